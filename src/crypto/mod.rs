@@ -1,0 +1,71 @@
+//! Hashes, keys and signatures. Every primitive is aws-lc-rs's; this module adds the formats.
+
+pub mod jws;
+pub mod pem;
+mod public_key;
+pub mod signed_json;
+mod signer;
+
+use aws_lc_rs::{constant_time, digest};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+pub use public_key::{Algorithm, KeyType, PublicKey};
+pub use signer::{Signer, SoftwareKey};
+
+pub type Sha256 = [u8; 32];
+
+/// Why a key, signature or signed object was not accepted or could not be made.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct CryptoError(pub String);
+
+impl CryptoError {
+    fn new(cause: impl Into<String>) -> Self {
+        Self(cause.into())
+    }
+}
+
+pub fn sha256(bytes: impl AsRef<[u8]>) -> Sha256 {
+    sha256_of_parts(&[bytes.as_ref()])
+}
+
+/// The hash of the parts, joined with nothing between them.
+pub fn sha256_of_parts(parts: &[&[u8]]) -> Sha256 {
+    let mut context = digest::Context::new(&digest::SHA256);
+    for part in parts {
+        context.update(part);
+    }
+    let mut hash = [0; 32];
+    hash.copy_from_slice(context.finish().as_ref());
+    hash
+}
+
+/// Compares in constant time.
+pub fn same_hash(a: &Sha256, b: &Sha256) -> bool {
+    constant_time::verify_slices_are_equal(a, b).is_ok()
+}
+
+#[expect(
+    clippy::expect_used,
+    reason = "without randomness no key, id or signature is safe, so there is no way on"
+)]
+pub fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    aws_lc_rs::rand::fill(&mut bytes).expect("the system's random source failed");
+    bytes
+}
+
+pub fn base64url(bytes: impl AsRef<[u8]>) -> String {
+    URL_SAFE_NO_PAD.encode(bytes)
+}
+
+/// Strict, so that one value has one spelling.
+pub fn from_base64url(text: &str) -> Option<Vec<u8>> {
+    URL_SAFE_NO_PAD.decode(text).ok()
+}
+
+/// Either alphabet, padded or not.
+pub fn from_any_base64(text: &str) -> Option<Vec<u8>> {
+    from_base64url(&text.trim_end_matches('=').replace('+', "-").replace('/', "_"))
+}

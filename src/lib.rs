@@ -1,0 +1,5 @@
+//! A self-hosted Trust Authority for AI agents.
+
+mod clock;
+mod crypto;
+mod text;

@@ -1,0 +1,74 @@
+//! Text files as people save them, and users' text as it may be shown.
+
+use std::borrow::Cow;
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Bytes that are not UTF-8 are
+/// read as Windows-1252, which is what Excel and Notepad write in Western locales.
+pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    let encoding = match (Encoding::for_bom(bytes), bytes) {
+        (Some((marked, _)), _) => marked,
+        (None, [1..=255, 0, ..]) => UTF_16LE,
+        (None, [0, 1..=255, ..]) => UTF_16BE,
+        (None, _) if std::str::from_utf8(bytes).is_ok() => UTF_8,
+        (None, _) => WINDOWS_1252,
+    };
+    encoding.decode_with_bom_removal(bytes).0
+}
+
+/// Reads a text file through [`decode`]. The error names the file.
+pub fn read(path: &Path) -> Result<String, String> {
+    std::fs::read(path)
+        .map(|bytes| decode(&bytes).into_owned())
+        .map_err(|error| format!("cannot read {}: {error}", path.display()))
+}
+
+/// Text from outside, made safe for a message, a terminal or a log line: control characters
+/// are escaped and anything past `max_chars` is cut.
+pub fn printable(text: &str, max_chars: usize) -> String {
+    let mut shown = String::new();
+    for (count, c) in text.chars().enumerate() {
+        if count == max_chars {
+            shown.push_str("...");
+            break;
+        }
+        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            shown.extend(c.escape_default());
+        } else {
+            shown.push(c);
+        }
+    }
+    shown
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_common_encoding_reads_the_same() {
+        let text = "name = \"Zoë\"";
+        let utf16 = |bom: &str, order: fn(u16) -> [u8; 2]| -> Vec<u8> {
+            format!("{bom}{text}").encode_utf16().flat_map(order).collect()
+        };
+        for bytes in [
+            text.as_bytes().to_vec(),
+            format!("\u{feff}{text}").into_bytes(),
+            utf16("\u{feff}", u16::to_le_bytes),
+            utf16("\u{feff}", u16::to_be_bytes),
+            utf16("", u16::to_le_bytes),
+            utf16("", u16::to_be_bytes),
+            b"name = \"Zo\xeb\"".to_vec(),
+        ] {
+            assert_eq!(decode(&bytes), text);
+        }
+    }
+
+    #[test]
+    fn escape_codes_are_shown_not_obeyed() {
+        assert_eq!(printable("a\u{1b}[2J\nb", 80), "a\\u{1b}[2J\\nb");
+        assert_eq!(printable("abcdef", 3), "abc...");
+    }
+}
