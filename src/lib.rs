@@ -2,4 +2,5 @@
 
 mod clock;
 mod crypto;
+mod identity;
 mod text;

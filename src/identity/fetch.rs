@@ -1,0 +1,165 @@
+//! Bounded downloads of key sets and discovery documents.
+
+use std::error::Error;
+use std::time::Duration;
+
+use reqwest::{Certificate, Client, Response, StatusCode, header, redirect};
+use url::{Host, Url};
+
+use super::Fetch;
+use crate::crypto::pem;
+use crate::text;
+
+pub const MAX_DOCUMENT_BYTES: usize = 1024 * 1024;
+pub const TOO_LARGE: &str = "is larger than the key set limit of 1 MiB";
+pub const TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_REDIRECTS: usize = 3;
+
+pub fn parse_url(text: &str) -> Result<Url, String> {
+    let url = Url::parse(text).ok();
+    let url = url.filter(|url| matches!(url.scheme(), "http" | "https"));
+    let url = url.ok_or_else(|| format!("{} is not an http or https URL", super::quoted(text)))?;
+    if !url.username().is_empty() || url.password().is_some() {
+        return Err("a key URL may not hold a user or password; use token_file".into());
+    }
+    Ok(url)
+}
+
+/// Parses a URL that the server at `from` pointed to, which may not drop TLS.
+pub fn follow(from: &Url, to: &str) -> Result<Url, String> {
+    let joined = from.join(to).map_or_else(|_| to.to_owned(), String::from);
+    let to = parse_url(&joined)?;
+    if from.scheme() == "https" && to.scheme() != "https" {
+        return Err(format!("{from} points to {to}, which is not https"));
+    }
+    Ok(to)
+}
+
+impl Fetch {
+    /// Whether the files can be read.
+    pub(super) fn check(&self) -> Result<(), String> {
+        self.bearer_token().and(self.roots()).map(drop)
+    }
+
+    pub(super) async fn get(&self, first: &Url) -> Result<Vec<u8>, String> {
+        let mut url = first.clone();
+        for _ in 0..=MAX_REDIRECTS {
+            let (settings, target) = (self.clone(), url.clone());
+            let prepare = move || Ok((settings.client(&target)?, settings.bearer_token()?));
+            let (client, token) = blocking(prepare).await?;
+            let mut request = client
+                .get(url.clone())
+                .header(header::ACCEPT, "application/json, */*");
+            if let Some(token) = token.filter(|_| url.origin() == first.origin()) {
+                request = request.bearer_auth(token);
+            }
+            let response = request
+                .send()
+                .await
+                .map_err(|error| unreachable(&url, &error))?;
+            let location = response.headers().get(header::LOCATION);
+            match location.and_then(|value| value.to_str().ok()) {
+                Some(next) if response.status().is_redirection() => url = follow(&url, next)?,
+                _ => return body(&url, response).await,
+            }
+        }
+        Err(format!("{first} redirects more than {MAX_REDIRECTS} times"))
+    }
+
+    /// Fetches are minutes apart, so a client is made for each, and sees a changed CA file.
+    fn client(&self, url: &Url) -> Result<Client, String> {
+        let mut builder = Client::builder()
+            .user_agent(concat!("attp/", env!("CARGO_PKG_VERSION")))
+            .redirect(redirect::Policy::none())
+            .timeout(TIMEOUT);
+        if is_loopback(url) {
+            builder = builder.no_proxy();
+        }
+        // Loading the system's roots is slow, and fails in an image that has none.
+        if self.ca_file.is_some() || url.scheme() == "http" {
+            builder = builder.tls_certs_only(self.roots()?);
+        }
+        builder.build().map_err(|error| unreachable(url, &error))
+    }
+
+    fn roots(&self) -> Result<Vec<Certificate>, String> {
+        let Some(path) = &self.ca_file else {
+            return Ok(Vec::new());
+        };
+        let roots: Vec<_> = pem::decode_all("CERTIFICATE", &text::read(path)?)
+            .filter_map(|der| Certificate::from_der(&der).ok())
+            .collect();
+        if roots.is_empty() {
+            return Err(format!(
+                "ca_file {} holds no PEM certificate",
+                path.display()
+            ));
+        }
+        Ok(roots)
+    }
+
+    fn bearer_token(&self) -> Result<Option<String>, String> {
+        let read = |path| text::read(path).map(|token| token.trim().to_owned());
+        self.token_file.as_deref().map(read).transpose()
+    }
+}
+
+/// Keeps file reads off the threads that serve requests.
+pub async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, String> + Send + 'static,
+) -> Result<T, String> {
+    tokio::task::spawn_blocking(work)
+        .await
+        .map_err(|error| error.to_string())?
+}
+
+async fn body(url: &Url, mut response: Response) -> Result<Vec<u8>, String> {
+    let status = response.status();
+    if !status.is_success() {
+        let advice = match status {
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
+                "; set token_file to a token that it accepts"
+            }
+            StatusCode::NOT_FOUND => "; check the URL",
+            _ => "",
+        };
+        return Err(format!("{url} answered {status}{advice}"));
+    }
+    let mut bytes = Vec::new();
+    while let Some(chunk) = response
+        .chunk()
+        .await
+        .map_err(|error| unreachable(url, &error))?
+    {
+        if bytes.len() + chunk.len() > MAX_DOCUMENT_BYTES {
+            return Err(format!("{url} {TOO_LARGE}"));
+        }
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok(bytes)
+}
+
+fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        host => host == Some(Host::Domain("localhost")),
+    }
+}
+
+fn unreachable(url: &Url, error: &reqwest::Error) -> String {
+    if error.is_timeout() {
+        return format!("{url} did not answer within {} s", TIMEOUT.as_secs());
+    }
+    let cause = root_cause(error);
+    let advice = if cause.contains("UnknownIssuer") {
+        "; set ca_file if the server uses a private CA"
+    } else {
+        ""
+    };
+    format!("cannot fetch {url}: {cause}{advice}")
+}
+
+pub fn root_cause(error: &dyn Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}

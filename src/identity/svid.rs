@@ -1,0 +1,86 @@
+//! SPIFFE IDs, and what a JWT-SVID must be beyond a JWT.
+
+use spiffe::SpiffeId;
+
+use super::claims::media_type;
+use super::{IdentityError, TrustDomain, VerifiedIdentity, check_name, quoted, refuse};
+use crate::clock::Time;
+use crate::crypto::jws::Jws;
+use crate::crypto::{Algorithm, Sha256};
+
+const SCHEME: &str = "spiffe://";
+
+pub fn has_scheme(id: &str) -> bool {
+    id.get(..SCHEME.len())
+        .is_some_and(|start| start.eq_ignore_ascii_case(SCHEME))
+}
+
+/// The ID of a workload. Only the canonical spelling is accepted, so that one workload cannot be
+/// two agents, each with limits and a kill switch of its own.
+pub fn parse_id(text: &str) -> Result<SpiffeId, IdentityError> {
+    check_name("SPIFFE ID", text).or_else(refuse)?;
+    let fault = match SpiffeId::new(text) {
+        Err(error) => error.to_string(),
+        Ok(id) if id.to_string() != text => "scheme and trust domain must be lower case".into(),
+        Ok(id) if id.path().is_empty() => "it has no path, so it names a whole trust domain".into(),
+        Ok(id) => return Ok(id),
+    };
+    refuse(format!(
+        "{} is not a workload's SPIFFE ID: {fault}",
+        quoted(text)
+    ))
+}
+
+/// JWT-SVID sections 2.1 and 2.3.
+pub fn check_header(token: &Jws) -> Result<(), IdentityError> {
+    if token.algorithm == Algorithm::EdDsa {
+        return refuse("a JWT-SVID may not use EdDSA; sign it with an RS, PS or ES algorithm");
+    }
+    match media_type(token).as_deref() {
+        None | Some("jwt" | "jose") => Ok(()),
+        Some(other) => refuse(format!(
+            "the token is of type {}; a JWT-SVID has type JWT, JOSE or none",
+            quoted(other)
+        )),
+    }
+}
+
+impl TrustDomain {
+    pub(super) fn source(&self) -> String {
+        format!("spiffe:{}", self.name)
+    }
+
+    pub(super) fn check_name(&self) -> Result<(), String> {
+        match spiffe::TrustDomain::new(&self.name) {
+            Ok(parsed) if parsed.as_str() == self.name => Ok(()),
+            Ok(parsed) => Err(format!(
+                "write the trust domain as {}",
+                quoted(parsed.as_str())
+            )),
+            Err(error) => Err(format!("not a trust domain: {error}")),
+        }
+    }
+
+    /// The caller has made sure that this trust domain stands behind `id`.
+    pub(super) fn identity(
+        &self,
+        id: &SpiffeId,
+        issued_at: Option<Time>,
+        expires_at: Time,
+        fingerprint: Sha256,
+    ) -> VerifiedIdentity {
+        VerifiedIdentity {
+            source: self.source(),
+            agent_id: id.to_string(),
+            principal: None,
+            name: None,
+            roles: None,
+            client_id: None,
+            issuer: None,
+            audiences: Vec::new(),
+            issued_at,
+            expires_at,
+            fingerprint,
+        }
+    }
+}
