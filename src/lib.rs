@@ -4,3 +4,4 @@ mod clock;
 mod crypto;
 mod identity;
 mod text;
+mod trust;

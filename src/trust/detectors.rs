@@ -1,0 +1,218 @@
+//! The anomaly detectors (attp-01 section 9, payment-trust-00 section 9).
+
+use std::collections::VecDeque;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use serde::{Deserialize, Serialize};
+
+use super::Policy;
+use super::policy::{MagnitudeRule, ProbingRule};
+use crate::clock::{DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, Time};
+
+/// The most recent allowed amounts.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Amounts {
+    recent: VecDeque<u64>,
+    largest: u64,
+}
+
+/// One amount beside the mean and the deviation of those before it.
+pub struct Baseline {
+    amount: f64,
+    mean: f64,
+    sigma: f64,
+}
+
+impl Amounts {
+    pub fn add(&mut self, cents: u64, policy: &Policy) {
+        if cents > 0 {
+            push_bounded(&mut self.recent, cents, policy.history_length.into());
+            self.largest = self.largest.max(cents);
+        }
+    }
+
+    pub fn largest(&self) -> u64 {
+        self.largest
+    }
+
+    pub fn baseline(&self, cents: u64, policy: &Policy) -> Option<Baseline> {
+        if cents == 0 || self.recent.len() < policy.baseline_amounts.into() {
+            return None;
+        }
+        let count = self.recent.len() as f64;
+        let amounts = self.recent.iter().map(|cents| *cents as f64);
+        let mean = amounts.clone().sum::<f64>() / count;
+        let variance = amounts
+            .map(|amount| (amount - mean) * (amount - mean))
+            .sum::<f64>()
+            / count;
+        let sigma = variance.sqrt().max(mean * policy.min_sigma);
+        Some(Baseline {
+            amount: cents as f64,
+            mean,
+            sigma,
+        })
+    }
+}
+
+impl Baseline {
+    pub fn is_passed_by(&self, sigmas: f64) -> bool {
+        self.amount > self.mean + sigmas * self.sigma
+    }
+
+    pub fn is_outsized(&self, policy: &Policy) -> bool {
+        match policy.magnitude_rule {
+            MagnitudeRule::Deviation => self.is_passed_by(policy.magnitude_sigmas),
+            MagnitudeRule::Multiple => self.amount > self.mean * policy.magnitude_multiple,
+        }
+    }
+}
+
+/// Short digests of the counterparties dealt with, the most recent last.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Counterparties(VecDeque<u32>);
+
+impl Counterparties {
+    pub fn digest(name: &str) -> u32 {
+        let hash = digest(&SHA256, name.trim().to_lowercase().as_bytes());
+        hash.as_ref()
+            .first_chunk()
+            .map_or(0, |bytes| u32::from_be_bytes(*bytes))
+    }
+
+    pub fn knows(&self, digest: u32) -> bool {
+        self.0.contains(&digest)
+    }
+
+    pub fn add(&mut self, digest: u32, policy: &Policy) {
+        if let Some(known) = self.0.iter().rposition(|known| *known == digest) {
+            self.0.remove(known);
+        }
+        push_bounded(&mut self.0, digest, policy.counterparties_remembered.into());
+    }
+}
+
+/// When the agent's allowed actions happen.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Hours {
+    /// For each UTC hour, the last day with an action in it.
+    last_day: [Option<i64>; 24],
+    days: u32,
+    actions: u32,
+}
+
+impl Hours {
+    pub fn add(&mut self, now: Time) {
+        let day = Some(now.ms().div_euclid(DAY_MS));
+        if self.last_day.iter().all(|last| *last < day) {
+            self.days = self.days.saturating_add(1);
+        }
+        if let Some(last) = self.last_day.get_mut(hour_of_day(now)) {
+            *last = day.max(*last);
+        }
+        self.actions = self.actions.saturating_add(1);
+    }
+
+    pub fn days(&self) -> u32 {
+        self.days
+    }
+
+    pub fn is_odd(&self, now: Time, policy: &Policy) -> bool {
+        let since = Some(now.ms().div_euclid(DAY_MS) - i64::from(policy.temporal_memory_days));
+        let is_usual = |(hour, last): (usize, &Option<i64>)| {
+            let apart = hour.abs_diff(hour_of_day(now));
+            apart.min(24 - apart) <= policy.temporal_margin_hours.into() && *last >= since
+        };
+        self.days >= policy.temporal_active_days
+            && self.actions >= policy.temporal_actions
+            && !self.last_day.iter().enumerate().any(is_usual)
+    }
+}
+
+/// Attempts in the present window, which opens with the first attempt after the last one closed.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Burst {
+    opened_at: Time,
+    count: u32,
+    peak: u32,
+}
+
+impl Burst {
+    /// True for the one attempt that takes the window past the bound.
+    pub fn add(&mut self, now: Time, policy: &Policy) -> bool {
+        let closed = now.ms_since(self.opened_at) >= i64::from(policy.velocity_seconds) * SECOND_MS;
+        if closed || self.count == 0 {
+            *self = Self {
+                opened_at: now,
+                count: 0,
+                peak: self.peak.max(self.count),
+            };
+        }
+        let usual = (f64::from(self.peak) * policy.velocity_peak_multiple) as u32;
+        let at_bound = self.count == usual.max(policy.velocity_min_actions);
+        self.count = self.count.saturating_add(1);
+        at_bound
+    }
+}
+
+/// The run of attempts that may turn out to be probing.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Probes(VecDeque<Probe>);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Probe {
+    at: Time,
+    cents: u64,
+    /// The largest amount allowed before it.
+    largest: u64,
+}
+
+impl Probes {
+    /// True if this attempt completes a run.
+    pub fn add(
+        &mut self,
+        cents: u64,
+        per_action_cents: u64,
+        largest: u64,
+        now: Time,
+        policy: &Policy,
+    ) -> bool {
+        let rising = policy.probing_rule == ProbingRule::Rising;
+        let near_limit = per_action_cents > 0
+            && cents as f64 > per_action_cents as f64 * policy.probing_limit_share;
+        if cents == 0 || !(rising || near_limit) {
+            return false;
+        }
+        if rising && self.0.back().is_some_and(|last| cents <= last.cents) {
+            self.0.clear();
+        }
+        let length = policy.probing_amounts.into();
+        push_bounded(
+            &mut self.0,
+            Probe {
+                at: now,
+                cents,
+                largest,
+            },
+            length,
+        );
+        self.0.front().is_some_and(|first| {
+            let steep = cents as f64 >= first.cents as f64 * policy.probing_multiple;
+            self.0.len() == length
+                && now.ms_since(first.at) <= i64::from(policy.probing_minutes) * MINUTE_MS
+                && (!rising || (steep && cents > first.largest))
+        })
+    }
+}
+
+fn hour_of_day(at: Time) -> usize {
+    (at.ms().rem_euclid(DAY_MS) / HOUR_MS) as usize
+}
+
+fn push_bounded<T>(queue: &mut VecDeque<T>, item: T, length: usize) {
+    queue.drain(..(queue.len() + 1).saturating_sub(length));
+    queue.push_back(item);
+}

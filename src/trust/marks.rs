@@ -1,0 +1,73 @@
+//! A yes or a no for each of the most recent events.
+
+use serde::{Deserialize, Serialize};
+
+use super::standing::Ratio;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Marks {
+    /// The newest mark is the lowest bit of the first word.
+    words: Vec<u64>,
+    len: u16,
+    pushed: u64,
+}
+
+impl Marks {
+    /// Keeps the newest `keep` marks, and returns the serial number of this one.
+    pub fn push(&mut self, mark: bool, keep: u16) -> u64 {
+        self.len = self.len.saturating_add(1).min(keep);
+        self.words.resize(usize::from(self.len).div_ceil(64), 0);
+        let mut carry = u64::from(mark);
+        for word in &mut self.words {
+            (*word, carry) = (*word << 1 | carry, *word >> 63);
+        }
+        if let Some(oldest) = self.words.last_mut() {
+            *oldest &= u64::MAX >> ((64 - self.len % 64) % 64);
+        }
+        self.pushed += 1;
+        self.pushed
+    }
+
+    /// Turns a mark to no, if it is still kept.
+    pub fn clear(&mut self, serial: u64) {
+        let age = self
+            .pushed
+            .checked_sub(serial)
+            .and_then(|age| usize::try_from(age).ok());
+        if let Some(age) = age
+            && let Some(word) = self.words.get_mut(age / 64)
+        {
+            *word &= !(1 << (age % 64));
+        }
+    }
+
+    pub fn ratio(&self) -> Ratio {
+        let hits = self.words.iter().map(|word| word.count_ones() as u16).sum();
+        Ratio { hits, of: self.len }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_newest_marks_count() {
+        for keep in [64, 200] {
+            let mut marks = Marks::default();
+            let serials: Vec<_> = (0..1_000).map(|n| marks.push(n % 4 != 0, keep)).collect();
+            marks.clear(serials[1]);
+            marks.clear(serials[999 - usize::from(keep)]);
+            assert_eq!(
+                marks.ratio(),
+                Ratio {
+                    hits: keep / 4 * 3,
+                    of: keep
+                }
+            );
+            marks.clear(serials[1_001 - usize::from(keep)]);
+            assert_eq!(marks.ratio().hits, keep / 4 * 3 - 1);
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! Scores, levels, limits and anomalies.
+//!
+//! Everything here is pure: state, an event and `now` go in, and a decision and new state come
+//! out. docs/trust-model.md states the rules.
+
+mod anomaly;
+mod budget;
+mod change;
+mod decision;
+mod detectors;
+mod history;
+mod level;
+mod marks;
+mod outcome;
+mod policy;
+pub mod scope;
+mod standing;
+mod verdict;
+mod window;
+
+pub use anomaly::{Anomaly, AnomalyKind, Flag};
+pub use budget::Budget;
+pub use change::{Change, Effects};
+pub use decision::{Actor, Attempt, Decision, Gate, Hold};
+pub use history::History;
+pub use level::Level;
+pub use outcome::{Booking, Outcome};
+pub use policy::{Limits, Policy, Preset};
+pub use standing::{
+    Admission, Admitted, Assessment, Dimensions, Promotion, RoleClaim, RoleMode, Standing,
+};
+pub use verdict::{Code, LimitKind, Refusal, Verdict};
+pub use window::{SharedSpend, SpendWindow};
+
+/// The largest amount that survives JSON and its canonical form (RFC 8785 section 3.2.2.3).
+pub const MAX_MAGNITUDE: u64 = (1 << 53) - 1;
