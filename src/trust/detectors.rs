@@ -14,6 +14,9 @@ use crate::clock::{DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, Time};
 #[serde(default)]
 pub struct Amounts {
     recent: VecDeque<u64>,
+    /// Of `recent`, exactly: a thousand squares of 53 bits fit with room to spare.
+    sum: u128,
+    sum_of_squares: u128,
     largest: u64,
 }
 
@@ -26,9 +29,18 @@ pub struct Baseline {
 
 impl Amounts {
     pub fn add(&mut self, cents: u64, policy: &Policy) {
-        if cents > 0 {
-            push_bounded(&mut self.recent, cents, policy.history_length.into());
-            self.largest = self.largest.max(cents);
+        if cents == 0 {
+            return;
+        }
+        self.largest = self.largest.max(cents);
+        self.recent.push_back(cents);
+        self.sum += u128::from(cents);
+        self.sum_of_squares += u128::from(cents).pow(2);
+        while self.recent.len() > policy.history_length.into()
+            && let Some(oldest) = self.recent.pop_front()
+        {
+            self.sum -= u128::from(oldest);
+            self.sum_of_squares -= u128::from(oldest).pow(2);
         }
     }
 
@@ -40,14 +52,10 @@ impl Amounts {
         if cents == 0 || self.recent.len() < policy.baseline_amounts.into() {
             return None;
         }
-        let count = self.recent.len() as f64;
-        let amounts = self.recent.iter().map(|cents| *cents as f64);
-        let mean = amounts.clone().sum::<f64>() / count;
-        let variance = amounts
-            .map(|amount| (amount - mean) * (amount - mean))
-            .sum::<f64>()
-            / count;
-        let sigma = variance.sqrt().max(mean * policy.min_sigma);
+        let count = self.recent.len() as u128;
+        let mean = self.sum as f64 / count as f64;
+        let spread = (count * self.sum_of_squares).saturating_sub(self.sum.pow(2));
+        let sigma = ((spread as f64).sqrt() / count as f64).max(mean * policy.min_sigma);
         Some(Baseline {
             amount: cents as f64,
             mean,

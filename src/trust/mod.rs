@@ -14,7 +14,10 @@ mod marks;
 mod outcome;
 mod policy;
 pub mod scope;
+mod simulation;
 mod standing;
+#[cfg(test)]
+mod tests;
 mod verdict;
 mod window;
 
@@ -26,6 +29,7 @@ pub use history::History;
 pub use level::Level;
 pub use outcome::{Booking, Outcome};
 pub use policy::{Limits, Policy, Preset};
+pub use simulation::{Event, Simulation};
 pub use standing::{
     Admission, Admitted, Assessment, Dimensions, Promotion, RoleClaim, RoleMode, Standing,
 };

@@ -22,7 +22,11 @@ pub struct Currency {
 
 impl Policy {
     /// `magnitude` minor units of `currency` in minor units of the base currency, rounded up.
-    pub fn to_base_cents(&self, magnitude: u64, currency: Option<&str>) -> Result<u64, String> {
+    pub(super) fn to_base_cents(
+        &self,
+        magnitude: u64,
+        currency: Option<&str>,
+    ) -> Result<u64, String> {
         let code = currency.unwrap_or(&self.base_currency);
         let cents = if code.eq_ignore_ascii_case(&self.base_currency) {
             Some(magnitude)
@@ -37,7 +41,7 @@ impl Policy {
             .filter(|cents| *cents <= MAX_MAGNITUDE)
             .ok_or_else(|| {
                 let base = &self.base_currency;
-                format!("magnitude must be at most {MAX_MAGNITUDE} minor units of {base}")
+                format!("magnitude must be at most {MAX_MAGNITUDE}, as given and in minor units of {base}")
             })
     }
 

@@ -7,6 +7,7 @@ mod settings;
 use serde::Deserialize;
 
 use super::{Level, scope};
+use crate::text::printable;
 use currency::Currencies;
 pub use levels::Limits;
 use levels::{LevelOverrides, LevelRules};
@@ -176,6 +177,22 @@ impl Policy {
         Level::ALL.into_iter().rfind(reached).unwrap_or_default()
     }
 
+    /// What an action is worth in the base currency. The error names the member at fault.
+    pub fn cents_of(
+        &self,
+        action: &str,
+        magnitude: Option<u64>,
+        currency: Option<&str>,
+    ) -> Result<u64, String> {
+        if magnitude.is_none() && self.is_financial(action) {
+            let action = printable(action, 80);
+            return Err(format!(
+                "magnitude is required, as \"{action}\" is a financial action"
+            ));
+        }
+        self.to_base_cents(magnitude.unwrap_or(0), currency)
+    }
+
     /// Whether `action` must state a magnitude.
     pub fn is_financial(&self, action: &str) -> bool {
         scope::covers(&self.financial_actions, action)
@@ -288,6 +305,17 @@ mod tests {
         ] {
             let error = toml::from_str::<Policy>(text).unwrap_err().to_string();
             assert!(error.contains(named), "{text}: {error}");
+        }
+    }
+
+    #[test]
+    fn the_manual_names_every_key() {
+        let manual = include_str!("../../../docs/policy.md");
+        let policy = format!("{:#?}", Policy::default());
+        let keys = policy.lines().filter(|line| line.ends_with(','));
+        for (key, _) in keys.filter_map(|line| line.trim().split_once(':')) {
+            let named = [format!("`{key}`"), format!("[policy.{key}]")];
+            assert!(named.iter().any(|name| manual.contains(name)), "{key}");
         }
     }
 }
