@@ -51,7 +51,10 @@ mod tests {
     fn every_common_encoding_reads_the_same() {
         let text = "name = \"Zoë\"";
         let utf16 = |bom: &str, order: fn(u16) -> [u8; 2]| -> Vec<u8> {
-            format!("{bom}{text}").encode_utf16().flat_map(order).collect()
+            format!("{bom}{text}")
+                .encode_utf16()
+                .flat_map(order)
+                .collect()
         };
         for bytes in [
             text.as_bytes().to_vec(),

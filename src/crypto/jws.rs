@@ -40,13 +40,17 @@ impl<'a> Jws<'a> {
         let (signed, signature, header, payload) = split(token)?;
         let decode = |part: &str, name: &str| {
             from_base64url(part).ok_or_else(|| {
-                CryptoError(format!("has a {name} that is not base64url; was it cut off?"))
+                CryptoError(format!(
+                    "has a {name} that is not base64url; was it cut off?"
+                ))
             })
         };
         let header: Header = serde_json::from_slice(&decode(header, "header")?)
             .map_err(|_| CryptoError::new("has a header that is not a JSON object with one alg"))?;
         if header.crit.is_some() {
-            return Err(CryptoError::new("demands a header extension (crit) that is not supported"));
+            return Err(CryptoError::new(
+                "demands a header extension (crit) that is not supported",
+            ));
         }
         Ok(Self {
             algorithm: algorithm(&header.alg)?,
@@ -63,7 +67,11 @@ impl<'a> Jws<'a> {
 }
 
 /// Signs `claims` under a header of `alg`, `typ` and `kid`.
-pub fn sign(signer: &dyn Signer, typ: &str, claims: &impl Serialize) -> Result<String, CryptoError> {
+pub fn sign(
+    signer: &dyn Signer,
+    typ: &str,
+    claims: &impl Serialize,
+) -> Result<String, CryptoError> {
     #[derive(Serialize)]
     struct Named<'a> {
         alg: &'a str,

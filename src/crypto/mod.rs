@@ -67,5 +67,10 @@ pub fn from_base64url(text: &str) -> Option<Vec<u8>> {
 
 /// Either alphabet, padded or not.
 pub fn from_any_base64(text: &str) -> Option<Vec<u8>> {
-    from_base64url(&text.trim_end_matches('=').replace('+', "-").replace('/', "_"))
+    from_base64url(
+        &text
+            .trim_end_matches('=')
+            .replace('+', "-")
+            .replace('/', "_"),
+    )
 }

@@ -24,7 +24,11 @@ pub fn decode(label: &str, text: &str) -> Option<Vec<u8>> {
 
 /// The contents of every readable block with this label.
 pub fn decode_all<'a>(label: &'a str, text: &'a str) -> impl Iterator<Item = Vec<u8>> + 'a {
-    let starts = text.match_indices("-----BEGIN ").filter_map(|(at, _)| text.get(at..));
+    let starts = text
+        .match_indices("-----BEGIN ")
+        .filter_map(|(at, _)| text.get(at..));
     let begin = format!("-----BEGIN {label}-----");
-    starts.filter(move |rest| rest.starts_with(&begin)).filter_map(move |rest| decode(label, rest))
+    starts
+        .filter(move |rest| rest.starts_with(&begin))
+        .filter_map(move |rest| decode(label, rest))
 }

@@ -187,9 +187,10 @@ impl PublicKey {
                 let (x, y) = tail(2 * width).split_at_checked(width).unwrap_or_default();
                 json!({"crv": crv, "kty": "EC", "x": base64url(x), "y": base64url(y)})
             }
-            (_, None) => rsa_components(spki).map_or(Value::Null, |key| {
-                json!({"e": base64url(key.e), "kty": "RSA", "n": base64url(key.n)})
-            }),
+            (_, None) => rsa_components(spki).map_or(
+                Value::Null,
+                |key| json!({"e": base64url(key.e), "kty": "RSA", "n": base64url(key.n)}),
+            ),
         }
     }
 
@@ -250,7 +251,10 @@ mod tests {
     fn the_thumbprint_of_rfc_8037_matches() {
         let x = "11qYAYKxCrfVS_7TyWQHOg7hcvPapiMlrwIaaPcHURo";
         let key = PublicKey::from_jwk(&json!({"kty": "OKP", "crv": "Ed25519", "x": x})).unwrap();
-        assert_eq!(key.thumbprint(), "kPrK_qmxVWaYVA9wwBF6Iuo3vVzz7TxHCTwXBygrS4k");
+        assert_eq!(
+            key.thumbprint(),
+            "kPrK_qmxVWaYVA9wwBF6Iuo3vVzz7TxHCTwXBygrS4k"
+        );
     }
 
     #[test]
@@ -262,7 +266,9 @@ mod tests {
             (&rcgen::PKCS_ED25519, KeyType::Ed25519),
             (&rcgen::PKCS_RSA_SHA256, KeyType::Rsa),
         ] {
-            let pem = rcgen::KeyPair::generate_for(algorithm).unwrap().public_key_pem();
+            let pem = rcgen::KeyPair::generate_for(algorithm)
+                .unwrap()
+                .public_key_pem();
             let key = PublicKey::from_pem(&pem.replace('\n', "\r\n  ")).unwrap();
             assert_eq!(key.key_type(), key_type);
             assert_eq!(PublicKey::from_jwk(&key.to_jwk()).unwrap(), key);

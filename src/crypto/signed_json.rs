@@ -32,7 +32,9 @@ pub fn is_signed_by(key: &PublicKey, object: &Map<String, Value>) -> bool {
 
 /// Checks an ES256 or Ed25519 signature as SDKs write them: hex or either base64, r‖s or DER.
 pub fn verifies(key: &PublicKey, message: &[u8], signature: &str) -> bool {
-    let bytes = hex::decode(signature).ok().or_else(|| from_any_base64(signature));
+    let bytes = hex::decode(signature)
+        .ok()
+        .or_else(|| from_any_base64(signature));
     bytes.is_some_and(|bytes| match key.key_type() {
         KeyType::Ed25519 => key.verifies(Algorithm::EdDsa, message, &bytes),
         KeyType::P256 if bytes.len() == 64 => key.verifies(Algorithm::Es256, message, &bytes),
@@ -61,16 +63,23 @@ mod tests {
         for member in ["magnitude", "kid", "added"] {
             let mut changed = signed.clone();
             changed[member] = 6.into();
-            assert!(!is_signed_by(key.public_key(), changed.as_object().unwrap()));
+            assert!(!is_signed_by(
+                key.public_key(),
+                changed.as_object().unwrap()
+            ));
         }
     }
 
     #[test]
     fn every_spelling_of_a_signature_is_read() {
-        let pair = rcgen::KeyPair::generate().unwrap();
+        let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
         let key = SoftwareKey::from_pem(&pair.serialize_pem()).unwrap();
         for bytes in [key.sign(b"m").unwrap(), pair.sign(b"m").unwrap()] {
-            for text in [base64url(&bytes), STANDARD.encode(&bytes), hex::encode(&bytes)] {
+            for text in [
+                base64url(&bytes),
+                STANDARD.encode(&bytes),
+                hex::encode(&bytes),
+            ] {
                 assert!(verifies(key.public_key(), b"m", &text), "{text}");
                 assert!(!verifies(key.public_key(), b"n", &text));
             }

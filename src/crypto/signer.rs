@@ -1,7 +1,9 @@
 //! Private keys behind one trait, so that a key in a file and a key in hardware look alike.
 
 use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair, KeyPair};
+use aws_lc_rs::signature::{
+    ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair, KeyPair,
+};
 use serde_json::Value;
 
 use super::{Algorithm, CryptoError, PublicKey, pem};
@@ -118,13 +120,22 @@ mod tests {
 
     #[test]
     fn a_saved_key_signs_as_the_same_key() {
-        for key in [SoftwareKey::generate_p256(), SoftwareKey::generate_ed25519()] {
+        for key in [
+            SoftwareKey::generate_p256(),
+            SoftwareKey::generate_ed25519(),
+        ] {
             let key = key.unwrap();
             let again = SoftwareKey::from_pem(&key.to_pem().unwrap()).unwrap();
             assert_eq!(again.kid(), key.kid());
             let signature = again.sign(b"pay").unwrap();
-            assert!(key.public_key().verifies(key.algorithm(), b"pay", &signature));
-            assert!(!key.public_key().verifies(key.algorithm(), b"paY", &signature));
+            assert!(
+                key.public_key()
+                    .verifies(key.algorithm(), b"pay", &signature)
+            );
+            assert!(
+                !key.public_key()
+                    .verifies(key.algorithm(), b"paY", &signature)
+            );
         }
     }
 }

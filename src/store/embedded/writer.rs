@@ -1,0 +1,182 @@
+//! The one thread that writes. Commits that wait together share one transaction and one sync.
+
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use rusqlite::{Connection, OptionalExtension, TransactionBehavior, params};
+use tokio::sync::oneshot;
+
+use crate::clock::Clock;
+use crate::store::{Append, Commit, Outcome, StoreError, Version};
+
+/// A disk that takes longer is treated as down, so that callers hear within two seconds.
+const COMMIT_TIMEOUT: Duration = Duration::from_millis(1_800);
+const MAX_GROUP: usize = 256;
+/// Together these remove up to 20,000 expired records a second, more than can be written.
+const SWEEP_EVERY: Duration = Duration::from_millis(100);
+const SWEEP_ROWS: i64 = 2_000;
+const IDLE_SWEEP_EVERY: Duration = Duration::from_secs(5);
+
+type Reply = Result<Outcome, StoreError>;
+type Job = (Commit, oneshot::Sender<Reply>);
+
+pub struct Writer {
+    running: Option<(mpsc::Sender<Job>, JoinHandle<()>)>,
+}
+
+impl Writer {
+    pub fn start(db: Connection, clock: Clock) -> Result<Self, StoreError> {
+        let (jobs, queue) = mpsc::channel();
+        let thread = std::thread::Builder::new()
+            .name("store-writer".into())
+            .spawn(move || run(db, &queue, &clock))
+            .map_err(|error| StoreError::Unusable(format!("cannot start a thread: {error}")))?;
+        Ok(Self {
+            running: Some((jobs, thread)),
+        })
+    }
+
+    pub async fn commit(&self, commit: Commit) -> Reply {
+        let (reply, answer) = oneshot::channel();
+        if let Some((jobs, _)) = &self.running {
+            // A failed send drops `reply`, which is reported below.
+            let _ = jobs.send((commit, reply));
+        }
+        match tokio::time::timeout(COMMIT_TIMEOUT, answer).await {
+            Ok(Ok(reply)) => reply,
+            _ => Err(StoreError::Unavailable(
+                "the embedded store did not finish a write in time".into(),
+            )),
+        }
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        if let Some((jobs, thread)) = self.running.take() {
+            drop(jobs);
+            let _ = thread.join();
+        }
+    }
+}
+
+fn run(mut db: Connection, queue: &mpsc::Receiver<Job>, clock: &Clock) {
+    let mut swept = Instant::now();
+    loop {
+        let first = match queue.recv_timeout(IDLE_SWEEP_EVERY) {
+            Ok(job) => Some(job),
+            Err(RecvTimeoutError::Timeout) => None,
+            Err(RecvTimeoutError::Disconnected) => return,
+        };
+        let waiting = first.into_iter().chain(queue.try_iter().take(MAX_GROUP));
+        let group: Vec<Job> = waiting.filter(|(_, reply)| !reply.is_closed()).collect();
+        let sweep = swept.elapsed() >= SWEEP_EVERY;
+        if sweep {
+            swept = Instant::now();
+        }
+        let replies = write(&mut db, &group, sweep, clock.now().ms())
+            .unwrap_or_else(|error| vec![Err(error.into()); group.len()]);
+        for ((_, sender), reply) in group.into_iter().zip(replies) {
+            let _ = sender.send(reply);
+        }
+    }
+}
+
+fn write(
+    db: &mut Connection,
+    group: &[Job],
+    sweep: bool,
+    now_ms: i64,
+) -> rusqlite::Result<Vec<Reply>> {
+    let transaction = db.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    let mut replies = Vec::with_capacity(group.len());
+    for (commit, _) in group {
+        let reply = check(&transaction, commit, now_ms)?;
+        if reply == Ok(Outcome::Committed) {
+            apply(&transaction, commit, now_ms)?;
+        }
+        replies.push(reply);
+    }
+    if sweep {
+        transaction
+            .prepare_cached(
+                "DELETE FROM records WHERE (part, key) IN
+                 (SELECT part, key FROM records WHERE expires_ms <= ?1 LIMIT ?2)",
+            )?
+            .execute([now_ms, SWEEP_ROWS])?;
+    }
+    transaction.commit()?;
+    Ok(replies)
+}
+
+fn check(db: &Connection, commit: &Commit, now_ms: i64) -> rusqlite::Result<Reply> {
+    let part = commit.partition.0;
+    let mut version = db.prepare_cached(
+        "SELECT version FROM records
+         WHERE part = ?1 AND key = ?2 AND (expires_ms IS NULL OR expires_ms > ?3)",
+    )?;
+    for (key, expected) in &commit.expect {
+        let found = version.query_row(params![part, key, now_ms], |row| row.get(0).map(Version));
+        if found.optional()? != *expected {
+            return Ok(Ok(Outcome::Conflict));
+        }
+    }
+    for append in &commit.appends {
+        if !ends_as_expected(db, part, append)? {
+            return Ok(Err(StoreError::broken_log(&append.log)));
+        }
+    }
+    Ok(Ok(Outcome::Committed))
+}
+
+fn ends_as_expected(db: &Connection, part: u8, append: &Append) -> rusqlite::Result<bool> {
+    let last = db
+        .prepare_cached(
+            "SELECT position, entry FROM logs WHERE part = ?1 AND log = ?2
+             ORDER BY position DESC LIMIT 1",
+        )?
+        .query_row(params![part, append.log], |row| {
+            Ok((row.get::<_, i64>(0)?, row.get::<_, Vec<u8>>(1)?))
+        });
+    let (position, entry) = last.optional()?.unwrap_or_default();
+    Ok(position.cast_unsigned() == append.after
+        && (position == 0 || entry.starts_with(&append.last_starts_with)))
+}
+
+fn apply(db: &Connection, commit: &Commit, now_ms: i64) -> rusqlite::Result<()> {
+    let part = commit.partition.0;
+    for write in &commit.writes {
+        let expires_ms = write.keep_ms.map(|ms| now_ms.saturating_add_unsigned(ms));
+        match &write.value {
+            Some(value) => db
+                .prepare_cached("INSERT OR REPLACE INTO records VALUES (?1, ?2, ?3, ?4, ?5)")?
+                .execute(params![
+                    part,
+                    write.key,
+                    commit.version.0,
+                    expires_ms,
+                    value
+                ])?,
+            None => db
+                .prepare_cached("DELETE FROM records WHERE part = ?1 AND key = ?2")?
+                .execute(params![part, write.key])?,
+        };
+    }
+    for append in &commit.appends {
+        let mut insert = db.prepare_cached("INSERT INTO logs VALUES (?1, ?2, ?3, ?4)")?;
+        for (position, entry) in (append.after.cast_signed() + 1..).zip(&append.entries) {
+            insert.execute(params![part, append.log, position, entry])?;
+        }
+    }
+    for change in &commit.index_changes {
+        let sql = if change.present {
+            "INSERT OR IGNORE INTO indexes VALUES (?1, ?2, ?3)"
+        } else {
+            "DELETE FROM indexes WHERE part = ?1 AND name = ?2 AND member = ?3"
+        };
+        db.prepare_cached(sql)?
+            .execute(params![part, change.index, change.member])?;
+    }
+    Ok(())
+}

@@ -1,0 +1,67 @@
+-- Applies one commit. Redis cannot roll a script back, so every check precedes every write.
+--
+-- KEYS: identity, receipt, then one key for each expectation, append, write and index change.
+-- ARGV: identity, version, the four counts, then the arguments of each item in the same order.
+-- A record is its 8-byte version followed by its value.
+
+if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 'foreign' end
+-- The same commit again, sent because the first reply was lost.
+if redis.call('EXISTS', KEYS[2]) == 1 then return 'committed' end
+
+local version = ARGV[2]
+local expects, appends = tonumber(ARGV[3]), tonumber(ARGV[4])
+local writes, index_changes = tonumber(ARGV[5]), tonumber(ARGV[6])
+local k, a = 3, 7
+
+for _ = 1, expects do
+  if redis.call('GETRANGE', KEYS[k], '0', '7') ~= ARGV[a] then return 'conflict' end
+  k, a = k + 1, a + 1
+end
+
+-- An append is: last position, start of the last entry, count, entries.
+local append_k, append_a = k, a
+for _ = 1, appends do
+  local last = redis.call('XREVRANGE', KEYS[k], '+', '-', 'COUNT', '1')[1]
+  local prefix = ARGV[a + 1]
+  if (last and last[1] or '0-0') ~= ARGV[a] .. '-0'
+      or (last and string.sub(last[2][2], 1, #prefix) ~= prefix) then
+    return 'broken ' .. KEYS[k]
+  end
+  k, a = k + 1, a + 3 + tonumber(ARGV[a + 2])
+end
+
+redis.call('SET', KEYS[2], '', 'PX', '10000')
+
+k, a = append_k, append_a
+for _ = 1, appends do
+  local after, count = tonumber(ARGV[a]), tonumber(ARGV[a + 2])
+  for i = 1, count do
+    redis.call('XADD', KEYS[k], string.format('%d-0', after + i), 'e', ARGV[a + 2 + i])
+  end
+  k, a = k + 1, a + 3 + count
+end
+
+-- A write is: lifetime ('keep', 'delete' or milliseconds), value.
+for _ = 1, writes do
+  local lifetime = ARGV[a]
+  if lifetime == 'keep' then
+    redis.call('SET', KEYS[k], version .. ARGV[a + 1])
+  elseif lifetime == 'delete' then
+    redis.call('DEL', KEYS[k])
+  else
+    redis.call('SET', KEYS[k], version .. ARGV[a + 1], 'PX', lifetime)
+  end
+  k, a = k + 1, a + 2
+end
+
+-- An index change is: 'add' or 'remove', member.
+for _ = 1, index_changes do
+  if ARGV[a] == 'add' then
+    redis.call('ZADD', KEYS[k], '0', ARGV[a + 1])
+  else
+    redis.call('ZREM', KEYS[k], ARGV[a + 1])
+  end
+  k, a = k + 1, a + 2
+end
+
+return 'committed'

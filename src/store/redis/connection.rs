@@ -1,0 +1,145 @@
+//! One pipelined connection, dialled again whenever it fails.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use redis::aio::MultiplexedConnection;
+use redis::{
+    AsyncConnectionConfig, Client, Cmd, ErrorKind, FromRedisValue, RedisError, Script,
+    ServerErrorKind,
+};
+use tokio::sync::Mutex;
+
+use super::identity;
+use crate::store::StoreError;
+
+pub static COMMIT_SCRIPT: LazyLock<Script> =
+    LazyLock::new(|| Script::new(include_str!("commit.lua")));
+
+/// For dialling, asking and asking again, so that callers hear within two seconds.
+const DEADLINE: Duration = Duration::from_millis(1_500);
+
+pub struct Connector {
+    client: Client,
+    note: PathBuf,
+    current: ArcSwapOption<Session>,
+    dialling: Mutex<()>,
+}
+
+pub struct Session {
+    connection: MultiplexedConnection,
+    /// What every partition of our data set holds under its identity key.
+    pub identity: String,
+}
+
+impl Connector {
+    pub fn new(url: &str, directory: &Path) -> Result<Self, StoreError> {
+        // The URL may hold a password, so it is never repeated.
+        let client = Client::open(url).map_err(|_| {
+            StoreError::Unusable("`store` is not a Redis URL such as redis://127.0.0.1:6379".into())
+        })?;
+        Ok(Self {
+            client,
+            note: directory.join("redis-identity"),
+            current: ArcSwapOption::empty(),
+            dialling: Mutex::default(),
+        })
+    }
+
+    /// Sends the command that `build` makes from the identity. After a failure that a new
+    /// connection can mend, it is sent once more; the script knows a commit it has seen.
+    pub async fn query<T: FromRedisValue>(
+        &self,
+        build: impl Fn(&str) -> Cmd,
+    ) -> Result<(T, Arc<Session>), StoreError> {
+        let attempts = async {
+            let mut first = true;
+            loop {
+                let session = self.session().await?;
+                let mut connection = session.connection.clone();
+                match build(&session.identity).query_async(&mut connection).await {
+                    Ok(answer) => return Ok((answer, session)),
+                    Err(error) if needs_new_connection(&error) => {
+                        self.current.compare_and_swap(&Some(session), None);
+                        if !std::mem::take(&mut first) {
+                            return Err(self.unavailable(error));
+                        }
+                    }
+                    Err(error) => return Err(self.unavailable(error)),
+                }
+            }
+        };
+        tokio::time::timeout(DEADLINE, attempts)
+            .await
+            .unwrap_or_else(|_| {
+                self.current.store(None);
+                Err(self.unavailable("no answer in time"))
+            })
+    }
+
+    pub async fn reset(&self) -> Result<(), StoreError> {
+        let reset = async { identity::reset(&mut self.dial().await?, &self.note).await };
+        let timed = tokio::time::timeout(DEADLINE, reset).await;
+        timed.unwrap_or_else(|_| Err(self.unavailable("no answer in time")))
+    }
+
+    async fn session(&self) -> Result<Arc<Session>, StoreError> {
+        if let Some(session) = self.current.load_full() {
+            return Ok(session);
+        }
+        let _alone = self.dialling.lock().await;
+        if let Some(session) = self.current.load_full() {
+            return Ok(session);
+        }
+        let mut connection = self.dial().await?;
+        let identity = identity::establish(&mut connection, &self.note).await?;
+        COMMIT_SCRIPT
+            .prepare_invoke()
+            .load_async(&mut connection)
+            .await?;
+        let session = Arc::new(Session {
+            connection,
+            identity,
+        });
+        self.current.store(Some(session.clone()));
+        Ok(session)
+    }
+
+    async fn dial(&self) -> Result<MultiplexedConnection, StoreError> {
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(None)
+            .set_response_timeout(None);
+        let dialled = self
+            .client
+            .get_multiplexed_async_connection_with_config(&config)
+            .await;
+        dialled.map_err(|error| match error.kind() {
+            ErrorKind::AuthenticationFailed => {
+                StoreError::Unusable("Redis refused the user name or password in `store`".into())
+            }
+            _ => self.unavailable(error),
+        })
+    }
+
+    fn unavailable(&self, cause: impl std::fmt::Display) -> StoreError {
+        let address = self.client.get_connection_info().addr();
+        StoreError::Unavailable(format!("Redis at {address}: {cause}"))
+    }
+}
+
+impl From<RedisError> for StoreError {
+    fn from(error: RedisError) -> Self {
+        Self::Unavailable(format!("Redis: {error}"))
+    }
+}
+
+/// `NOSCRIPT` follows a restart or a flush, and dialling loads the script. `READONLY` comes from
+/// a demoted primary, and dialling resolves the name again.
+fn needs_new_connection(error: &RedisError) -> bool {
+    use ServerErrorKind::{NoScript, ReadOnly};
+    error.is_io_error()
+        || error.is_unrecoverable_error()
+        || matches!(error.kind(), ErrorKind::Server(NoScript | ReadOnly))
+}

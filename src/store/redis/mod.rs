@@ -1,0 +1,212 @@
+//! The store that replicas share. Every key of a partition has the same hash tag.
+
+mod connection;
+mod identity;
+
+use std::path::Path;
+
+use redis::{Cmd, cmd};
+
+use super::{Answer, Commit, Outcome, Partition, Store, StoreError, Stored, Version};
+use connection::Connector;
+
+pub struct RedisStore {
+    connector: Connector,
+}
+
+/// The letter that keeps one kind of key apart from another.
+#[derive(Clone, Copy)]
+enum Kind {
+    Record = b'r' as isize,
+    Log = b'l' as isize,
+    Index = b'i' as isize,
+    Receipt = b'c' as isize,
+    Meta = b'm' as isize,
+}
+
+impl RedisStore {
+    /// Connects on first use. `directory` keeps the note of which data set this replica uses.
+    pub fn new(url: &str, directory: &Path) -> Result<Self, StoreError> {
+        Connector::new(url, directory).map(|connector| Self { connector })
+    }
+
+    /// What can be lost with this server's settings, if anything.
+    pub async fn durability_warning(&self) -> Result<Option<String>, StoreError> {
+        let (info, _) = self.connector.query::<String>(|_| cmd("INFO")).await?;
+        Ok(
+            (identity::info_field(&info, "aof_enabled") == Some("0")).then(|| {
+                "Redis has no append-only file: when it restarts, it forgets every kill and all \
+             spend since its last snapshot. Set `appendonly yes`"
+                    .into()
+            }),
+        )
+    }
+
+    /// Accepts whatever Redis now holds, even nothing, as this replica's data.
+    pub async fn reset(&self) -> Result<(), StoreError> {
+        self.connector.reset().await
+    }
+}
+
+impl Store for RedisStore {
+    fn read<'a>(
+        &'a self,
+        partition: Partition,
+        keys: &'a [String],
+    ) -> Answer<'a, Vec<Option<Stored>>> {
+        Box::pin(async move {
+            let get = |_: &str| {
+                let mut get = cmd("MGET");
+                get.arg(identity::key(partition));
+                for name in keys {
+                    get.arg(key(partition, Kind::Record, name));
+                }
+                get
+            };
+            let (values, session) = self.connector.query::<Vec<Option<Vec<u8>>>>(get).await?;
+            let mut values = values.into_iter();
+            if values.next().flatten().as_deref() != Some(session.identity.as_bytes()) {
+                return Err(identity::lost());
+            }
+            values.map(|value| value.map(record).transpose()).collect()
+        })
+    }
+
+    fn commit(&self, commit: Commit) -> Answer<'_, Outcome> {
+        Box::pin(async move {
+            let script = |identity: &str| invocation(&commit, identity);
+            match self.connector.query::<String>(script).await?.0.as_str() {
+                "committed" => Ok(Outcome::Committed),
+                "conflict" => Ok(Outcome::Conflict),
+                "foreign" => Err(identity::lost()),
+                broken => Err(StoreError::broken_log(broken.trim_start_matches("broken "))),
+            }
+        })
+    }
+
+    fn log<'a>(
+        &'a self,
+        partition: Partition,
+        log: &'a str,
+        from: u64,
+        limit: usize,
+    ) -> Answer<'a, Vec<(u64, Vec<u8>)>> {
+        Box::pin(async move {
+            let range = |_: &str| {
+                let mut range = cmd("XRANGE");
+                range.arg(key(partition, Kind::Log, log)).arg(from).arg("+");
+                range.arg("COUNT").arg(limit);
+                range
+            };
+            let (entries, _) = self.connector.query::<Vec<redis::Value>>(range).await?;
+            let entries = entries.into_iter().map(|entry| {
+                let (id, (_, bytes)): (String, (String, Vec<u8>)) =
+                    redis::from_redis_value(entry).ok()?;
+                Some((id.strip_suffix("-0")?.parse().ok()?, bytes))
+            });
+            let entries = entries.collect::<Option<_>>();
+            entries.ok_or_else(|| StoreError::broken_log(log))
+        })
+    }
+
+    fn index<'a>(
+        &'a self,
+        partition: Partition,
+        index: &'a str,
+        from: &'a str,
+        limit: usize,
+    ) -> Answer<'a, Vec<String>> {
+        Box::pin(async move {
+            // An emptied Redis must not pass for an empty index.
+            self.read(partition, &[]).await?;
+            let range = |_: &str| {
+                let mut range = cmd("ZRANGEBYLEX");
+                range
+                    .arg(key(partition, Kind::Index, index))
+                    .arg(format!("[{from}"))
+                    .arg("+");
+                range.arg("LIMIT").arg(0).arg(limit);
+                range
+            };
+            Ok(self.connector.query(range).await?.0)
+        })
+    }
+}
+
+fn key(partition: Partition, kind: Kind, name: &str) -> String {
+    format!("attp:{{{}}}:{}:{name}", partition.0, char::from(kind as u8))
+}
+
+fn record(mut bytes: Vec<u8>) -> Result<Stored, StoreError> {
+    let version = bytes.first_chunk().copied().map(Version).ok_or_else(|| {
+        StoreError::Unusable("Redis holds a record that attp did not write".into())
+    })?;
+    bytes.drain(..version.0.len());
+    Ok(Stored {
+        version,
+        value: bytes,
+    })
+}
+
+/// The call of commit.lua, which describes the layout.
+fn invocation(commit: &Commit, identity: &str) -> Cmd {
+    let key = |kind, name: &str| key(commit.partition, kind, name);
+    let counts = [
+        commit.expect.len(),
+        commit.appends.len(),
+        commit.writes.len(),
+        commit.index_changes.len(),
+    ];
+    let mut call = cmd("EVALSHA");
+    call.arg(connection::COMMIT_SCRIPT.get_hash());
+    call.arg(2 + counts.iter().sum::<usize>());
+    call.arg(identity::key(commit.partition));
+    call.arg(key(Kind::Receipt, &hex::encode(commit.version.0)));
+    let records = commit
+        .expect
+        .iter()
+        .map(|(name, _)| key(Kind::Record, name));
+    let logs = commit
+        .appends
+        .iter()
+        .map(|append| key(Kind::Log, &append.log));
+    let written = commit
+        .writes
+        .iter()
+        .map(|write| key(Kind::Record, &write.key));
+    let indexes = commit
+        .index_changes
+        .iter()
+        .map(|change| key(Kind::Index, &change.index));
+    for key in records.chain(logs).chain(written).chain(indexes) {
+        call.arg(key);
+    }
+
+    call.arg(identity)
+        .arg(commit.version.0.as_slice())
+        .arg(counts.as_slice());
+    for (_, version) in &commit.expect {
+        call.arg(version.as_ref().map_or(&[][..], |version| &version.0));
+    }
+    for append in &commit.appends {
+        call.arg(append.after)
+            .arg(&append.last_starts_with)
+            .arg(append.entries.len());
+        for entry in &append.entries {
+            call.arg(entry);
+        }
+    }
+    for write in &commit.writes {
+        match (&write.value, write.keep_ms) {
+            (None, _) => call.arg("delete").arg(""),
+            (Some(value), None) => call.arg("keep").arg(value),
+            // Redis refuses a lifetime of 0 or one that overflows, halfway through the script.
+            (Some(value), Some(ms)) => call.arg(ms.clamp(1, 1 << 53)).arg(value),
+        };
+    }
+    for change in &commit.index_changes {
+        call.arg(if change.present { "add" } else { "remove" })
+            .arg(&change.member);
+    }
+    call
+}
