@@ -1,0 +1,158 @@
+//! Exporting audit chains, and sealing them with signed checkpoints.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use futures_util::{Stream, StreamExt, stream};
+use serde_json::Value;
+
+use super::directory::unknown_principal;
+use super::ledger::chain::{self, Head};
+use super::records::Principal;
+use super::{Authority, Error, Manager};
+use crate::audit::{self, SYSTEM_CHAIN};
+
+const PAGE: usize = 500;
+const SEAL_AT_ONCE: usize = 16;
+
+/// An export in progress. It covers the chain as it was when the export began.
+struct Export {
+    authority: Arc<Authority>,
+    chain: String,
+    head: Head,
+    next_position: u64,
+    next_checkpoint: u64,
+    checkpoints: VecDeque<Value>,
+}
+
+impl Authority {
+    /// JSON lines from position `from`: the entries, each stored checkpoint after the entry that
+    /// it covers, and last a fresh checkpoint. An export that fails midway lacks that last line.
+    pub async fn export_chain(
+        self: &Arc<Self>,
+        by: &Manager,
+        chain: String,
+        from: u64,
+    ) -> Result<impl Stream<Item = Result<Vec<u8>, Error>> + use<>, Error> {
+        let (head, principal) = (Head::key(&chain), Principal::key(&chain));
+        let read = self
+            .ledger
+            .read(&chain, vec![head.name().into(), principal.name().into()])
+            .await?;
+        let exists = chain == SYSTEM_CHAIN
+            || self.source_naming(&chain).is_some()
+            || read.get(&principal)?.is_some();
+        if !exists || !by.reaches(&chain) {
+            return Err(unknown_principal(&chain));
+        }
+        let export = Export {
+            authority: self.clone(),
+            head: read.get(&head)?.unwrap_or_default(),
+            chain,
+            next_position: from.max(1),
+            next_checkpoint: 1,
+            checkpoints: VecDeque::new(),
+        };
+        Ok(stream::try_unfold(Some(export), |export| async move {
+            match export {
+                Some(export) => export.next_page().await.map(Some),
+                None => Ok(None),
+            }
+        }))
+    }
+
+    /// Stores a checkpoint for every chain that has grown since its last.
+    pub(super) async fn seal_chains(self: &Arc<Self>) -> Result<(), Error> {
+        let (mut from, mut result) = (String::new(), Ok(()));
+        loop {
+            let chains = self
+                .ledger
+                .index(None, chain::UNSEALED_INDEX, &from, PAGE)
+                .await?;
+            let Some(last) = chains.last() else {
+                return result;
+            };
+            from = format!("{last}\0");
+            let seals = stream::iter(chains).map(|chain| self.seal(chain));
+            // One broken chain must not leave the others unsealed.
+            let sealed: Vec<_> = seals.buffer_unordered(SEAL_AT_ONCE).collect().await;
+            result = sealed.into_iter().fold(result, Result::and);
+        }
+    }
+
+    async fn seal(&self, chain: String) -> Result<(), Error> {
+        let signer = self.signer.clone();
+        let sealed = self.ledger.transact(&chain, Vec::new(), move |txn| {
+            let chain = txn.scope().to_owned();
+            let mut head = txn.cloned(&Head::key(&chain))?.unwrap_or_default();
+            if head.sealed < head.link.position {
+                let checkpoint = head.link.checkpoint(&chain, txn.now(), &*signer)?;
+                txn.append(
+                    chain::checkpoint_log(&chain),
+                    head.checkpoints,
+                    checkpoint.to_string().into(),
+                );
+                txn.index(chain::UNSEALED_INDEX, &chain, false);
+                head.sealed = head.link.position;
+                head.checkpoints += 1;
+                txn.put(Head::key(&chain), head);
+            }
+            Ok(())
+        });
+        sealed.await
+    }
+}
+
+impl Export {
+    /// Some lines, and the export if it has more.
+    async fn next_page(mut self) -> Result<(Vec<u8>, Option<Self>), Error> {
+        let (mut lines, end) = (Vec::new(), self.head.link);
+        let log = chain::entry_log(&self.chain);
+        let mut entries = self
+            .authority
+            .ledger
+            .log(&self.chain, &log, self.next_position, PAGE)
+            .await?;
+        entries.retain(|(position, _)| *position <= end.position);
+        if entries.is_empty() {
+            let (now, signer) = (self.authority.clock.now(), &*self.authority.signer);
+            audit::write_checkpoint_line(&mut lines, &end.checkpoint(&self.chain, now, signer)?);
+            return Ok((lines, None));
+        }
+        for (position, stored) in entries {
+            audit::write_entry_line(&mut lines, &self.chain, position, &stored);
+            if let Some(checkpoint) = self.checkpoint_at(position).await? {
+                audit::write_checkpoint_line(&mut lines, &checkpoint);
+            }
+            self.next_position = position + 1;
+        }
+        Ok((lines, Some(self)))
+    }
+
+    async fn checkpoint_at(&mut self, position: u64) -> Result<Option<Value>, Error> {
+        loop {
+            if self.checkpoints.is_empty() && self.next_checkpoint <= self.head.checkpoints {
+                let log = chain::checkpoint_log(&self.chain);
+                let page = self
+                    .authority
+                    .ledger
+                    .log(&self.chain, &log, self.next_checkpoint, PAGE)
+                    .await?;
+                self.next_checkpoint = page.last().map_or(u64::MAX, |(last, _)| last + 1);
+                for (_, stored) in page {
+                    self.checkpoints
+                        .push_back(serde_json::from_slice(&stored).map_err(Error::internal)?);
+                }
+            }
+            let covered = self
+                .checkpoints
+                .front()
+                .and_then(|next| next.get("position")?.as_u64());
+            match covered {
+                Some(covered) if covered < position => drop(self.checkpoints.pop_front()),
+                Some(covered) if covered == position => return Ok(self.checkpoints.pop_front()),
+                _ => return Ok(None),
+            }
+        }
+    }
+}

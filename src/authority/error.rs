@@ -1,0 +1,109 @@
+//! The one error of every use case. It keeps apart what programs match on (kind and code), the
+//! hint for the caller, and the detail that only the log may see.
+
+use crate::crypto::CryptoError;
+use crate::identity::IdentityError;
+use crate::store::StoreError;
+
+pub const IDENTITY_INVALID: &str = "ATTP-IDENTITY-INVALID";
+pub const KILL_SWITCH_ACTIVE: &str = "ATTP-KILL-SWITCH-ACTIVE";
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{}", detail.as_deref().unwrap_or(hint))]
+pub struct Error {
+    pub kind: Kind,
+    /// An `ATTP-…` code, where one applies.
+    pub code: Option<&'static str>,
+    pub hint: String,
+    pub detail: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Invalid,
+    InvalidScope,
+    InvalidTarget,
+    UnsupportedGrant,
+    UnsupportedToken,
+    Unauthenticated,
+    Forbidden,
+    /// The agent, its principal or everything is stopped.
+    Stopped,
+    NotFound,
+    MethodNotAllowed,
+    Conflict,
+    TooLarge,
+    RateLimited {
+        retry_after_seconds: u32,
+    },
+    Unavailable,
+    Internal,
+}
+
+impl Error {
+    pub fn new(kind: Kind, hint: impl Into<String>) -> Self {
+        Self {
+            kind,
+            code: None,
+            hint: hint.into(),
+            detail: None,
+        }
+    }
+
+    pub fn invalid(hint: impl Into<String>) -> Self {
+        Self::new(Kind::Invalid, hint)
+    }
+
+    /// A credential that proves nothing.
+    pub fn identity(hint: impl Into<String>) -> Self {
+        Self::invalid(hint).with_code(IDENTITY_INVALID)
+    }
+
+    pub fn internal(detail: impl ToString) -> Self {
+        Self::new(
+            Kind::Internal,
+            "the authority failed; its log has the cause",
+        )
+        .with_detail(detail)
+    }
+
+    pub fn with_code(mut self, code: &'static str) -> Self {
+        self.code = Some(code);
+        self
+    }
+
+    pub fn with_detail(mut self, detail: impl ToString) -> Self {
+        self.detail = Some(detail.to_string());
+        self
+    }
+
+    /// True when the authority could not decide, as opposed to having refused.
+    pub fn is_fault(&self) -> bool {
+        matches!(self.kind, Kind::Unavailable | Kind::Internal)
+    }
+}
+
+impl From<StoreError> for Error {
+    fn from(error: StoreError) -> Self {
+        let hint = match error {
+            StoreError::Unavailable(_) => "the store is not answering; try again shortly",
+            StoreError::Unusable(_) => "the store needs an operator; the log has the cause",
+        };
+        Self::new(Kind::Unavailable, hint).with_detail(error)
+    }
+}
+
+impl From<IdentityError> for Error {
+    fn from(error: IdentityError) -> Self {
+        match error {
+            IdentityError::Refused(hint) => Self::identity(hint),
+            IdentityError::Unavailable(hint) => Self::new(Kind::Unavailable, hint),
+        }
+    }
+}
+
+impl From<CryptoError> for Error {
+    fn from(error: CryptoError) -> Self {
+        Self::internal(error)
+    }
+}

@@ -1,0 +1,174 @@
+//! The emergency freeze of every agent, which takes two operators (attp-01 section 7.3).
+//!
+//! The decision is one commit in the system scope. It is then copied to every partition, where
+//! requests read it atomically with their own records, and only then reported as done.
+
+use std::sync::Arc;
+
+use futures_util::future::try_join_all;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::ledger::{Key, Ledger, Txn};
+use super::records::{Freeze, Stop, StopKind};
+use super::{Authority, Error, Manager};
+use crate::audit::SYSTEM_CHAIN;
+use crate::clock::{MINUTE_MS, Time};
+
+const CONFIRM_WITHIN_MS: i64 = 10 * MINUTE_MS;
+
+#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct FreezeStatus {
+    pub frozen: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stop: Option<Stop>,
+    /// A request for the opposite state that awaits a second operator.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pending: Option<Pending>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Pending {
+    pub by: Manager,
+    pub reason: Option<String>,
+    #[schema(value_type = String, format = DateTime)]
+    pub expires_at: Time,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Control {
+    decided: Freeze,
+    /// The newest epoch that every partition is known to have.
+    spread_epoch: u64,
+    pending: Option<Pending>,
+}
+
+impl Authority {
+    /// One operator's vote to freeze, or to unfreeze.
+    pub async fn vote_freeze(
+        self: &Arc<Self>,
+        by: Manager,
+        frozen: bool,
+        reason: Option<String>,
+    ) -> Result<FreezeStatus, Error> {
+        let authority = self.clone();
+        // A task of its own, so that a caller who hangs up does not leave it half spread.
+        let voted = tokio::spawn(async move {
+            let vote = move |txn: &mut Txn<'_>| vote(txn, &by, frozen, &reason);
+            let keys = vec![Control::key().into_name()];
+            let last_thrown_at = authority.ledger.transact(SYSTEM_CHAIN, keys, vote).await?;
+            let status = authority.finish_freeze().await?;
+            if !status.frozen {
+                authority.outlast_second_of(last_thrown_at).await;
+            }
+            Ok(status)
+        });
+        voted.await.map_err(Error::internal)?
+    }
+
+    /// Completes a freeze or unfreeze that is decided but not yet in every partition, so the
+    /// status returned holds everywhere.
+    pub async fn finish_freeze(&self) -> Result<FreezeStatus, Error> {
+        let control = self
+            .ledger
+            .get(SYSTEM_CHAIN, &Control::key())
+            .await?
+            .unwrap_or_default();
+        let epoch = control.decided.epoch;
+        if control.spread_epoch < epoch {
+            let copies = Ledger::scope_of_each_partition()
+                .map(|scope| self.copy_freeze(scope, control.decided.clone()));
+            try_join_all(copies).await?;
+            let keys = vec![Control::key().into_name()];
+            let noted = self.ledger.transact(SYSTEM_CHAIN, keys, move |txn| {
+                let mut control = txn.cloned(&Control::key())?.unwrap_or_default();
+                control.spread_epoch = control.spread_epoch.max(epoch);
+                txn.put(Control::key(), control);
+                Ok(())
+            });
+            noted.await?;
+        }
+        Ok(FreezeStatus {
+            frozen: control.decided.switch.stop.is_some(),
+            stop: control.decided.switch.stop,
+            pending: control
+                .pending
+                .filter(|pending| self.clock.now() <= pending.expires_at),
+        })
+    }
+
+    async fn copy_freeze(&self, scope: String, decided: Freeze) -> Result<(), Error> {
+        let copied = self
+            .ledger
+            .transact(&scope, vec![Freeze::key().into_name()], move |txn| {
+                if txn
+                    .get(&Freeze::key())?
+                    .is_none_or(|held| held.epoch < decided.epoch)
+                {
+                    txn.put(Freeze::key(), decided.clone());
+                }
+                Ok(())
+            });
+        copied.await
+    }
+}
+
+impl Control {
+    fn key() -> Key<Self> {
+        Key::new("freeze-control", "")
+    }
+}
+
+/// Returns when the last freeze began.
+fn vote(
+    txn: &mut Txn<'_>,
+    by: &Manager,
+    frozen: bool,
+    reason: &Option<String>,
+) -> Result<Option<Time>, Error> {
+    let now = txn.now();
+    let mut control = txn.cloned(&Control::key())?.unwrap_or_default();
+    let switch = &mut control.decided.switch;
+    let pending = control
+        .pending
+        .take()
+        .filter(|pending| now <= pending.expires_at);
+    let name = if frozen { "freeze" } else { "unfreeze" };
+    match pending {
+        _ if switch.stop.is_some() == frozen => return Ok(switch.last_thrown_at),
+        Some(first) if first.by != *by => {
+            let reason = first.reason.or_else(|| reason.clone());
+            txn.audit(
+                None,
+                &json!({"type": name, "requestedBy": first.by, "by": by, "reason": reason}),
+            )?;
+            control.decided.epoch += 1;
+            if frozen {
+                switch.throw(Stop {
+                    kind: StopKind::Freeze,
+                    by: Some(by.clone()),
+                    at: now,
+                    reason,
+                });
+            } else {
+                switch.stop = None;
+            }
+        }
+        _ => {
+            txn.audit(
+                None,
+                &json!({"type": format!("{name}Requested"), "by": by, "reason": reason}),
+            )?;
+            control.pending = Some(Pending {
+                by: by.clone(),
+                reason: reason.clone(),
+                expires_at: now.plus_ms(CONFIRM_WITHIN_MS),
+            });
+        }
+    }
+    let last_thrown_at = control.decided.switch.last_thrown_at;
+    txn.put(Control::key(), control);
+    Ok(last_thrown_at)
+}

@@ -1,0 +1,133 @@
+//! One principal's queue: its waiting requests are loaded, decided and committed as a batch.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+
+use super::chain::Head;
+use super::record::Key;
+use super::txn::{Batch, Txn};
+use super::{Ledger, Snapshot};
+use crate::authority::{Error, Kind};
+use crate::crypto;
+use crate::store::{Outcome, Partition};
+
+/// Both must be spent before a batch gives up, so that a slow machine still gets its tries.
+const GIVE_UP_AFTER: Duration = Duration::from_millis(1_500);
+const GIVE_UP_AFTER_CONFLICTS: u32 = 20;
+const CLAIM_TURN_AFTER_CONFLICTS: u32 = 2;
+const TURN_MS: i64 = 250;
+
+/// A request in the queue. It may run several times; only its last run is answered.
+pub trait Job: Send {
+    fn keys(&self) -> &[String];
+
+    fn is_abandoned(&self) -> bool;
+
+    /// True when its effects are to be committed.
+    fn run(&mut self, txn: &mut Txn<'_>) -> bool;
+
+    fn answer(self: Box<Self>, committed: Result<(), Error>);
+}
+
+/// Left by a replica that keeps losing to another, which then stands back until the loser has
+/// committed. Backoff alone would let a busy replica starve a kill sent to a quiet one. This is
+/// only courtesy: versions, not turns, keep commits correct.
+#[derive(Serialize, Deserialize)]
+struct Turn {
+    replica: u64,
+}
+
+impl Turn {
+    fn key(scope: &str) -> Key<Self> {
+        Key::new("turn", scope)
+    }
+}
+
+impl Ledger {
+    /// Decides and commits `jobs`, again from a fresh read whenever another replica came first.
+    pub(super) async fn settle(&self, scope: &str, jobs: &mut [Box<dyn Job>]) -> Result<(), Error> {
+        let mut names = vec![Head::key(scope).into_name(), Turn::key(scope).into_name()];
+        names.extend(jobs.iter().flat_map(|job| job.keys()).cloned());
+        names.sort_unstable();
+        names.dedup();
+
+        let (started, mut conflicts) = (Instant::now(), 0);
+        loop {
+            let read = self.read(scope, names.clone()).await?;
+            let turn = read.get(&Turn::key(scope))?.map(|turn| turn.replica);
+            let patient = started.elapsed() < GIVE_UP_AFTER;
+            if turn.is_some_and(|replica| replica != self.replica) && patient {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+                continue;
+            }
+            if self.attempt(scope, read, turn.is_some(), jobs).await? == Outcome::Committed {
+                return Ok(());
+            }
+            conflicts += 1;
+            if conflicts >= GIVE_UP_AFTER_CONFLICTS && !patient {
+                return Err(Error::new(
+                    Kind::Unavailable,
+                    "replicas are contending for this principal; try again shortly",
+                ));
+            }
+            if conflicts >= CLAIM_TURN_AFTER_CONFLICTS {
+                let [jitter] = crypto::random();
+                if turn.is_some() {
+                    tokio::time::sleep(Duration::from_micros(u64::from(jitter) * 10)).await;
+                } else {
+                    self.claim_turn(scope).await?;
+                }
+            }
+        }
+    }
+
+    async fn attempt(
+        &self,
+        scope: &str,
+        read: Snapshot,
+        end_turn: bool,
+        jobs: &mut [Box<dyn Job>],
+    ) -> Result<Outcome, Error> {
+        let mut batch = Batch::new(scope, self.clock.now());
+        batch.load(read.names, read.records);
+        if end_turn {
+            batch.run(|txn| {
+                txn.delete(Turn::key(scope));
+                true
+            });
+        }
+        let mut waiting: Vec<_> = jobs.iter_mut().collect();
+        let mut one_snapshot = true;
+        loop {
+            let mut lacking = Vec::new();
+            waiting.retain_mut(|job| {
+                let unloaded = batch.run(|txn| job.run(txn));
+                let again = !unloaded.is_empty();
+                lacking.extend(unloaded);
+                again
+            });
+            if waiting.is_empty() {
+                break;
+            }
+            let more = self.read(scope, lacking).await?;
+            batch.load(more.names, more.records);
+            one_snapshot = false;
+        }
+        if one_snapshot && !batch.has_effects() {
+            return Ok(Outcome::Committed);
+        }
+        Ok(self
+            .store
+            .commit(batch.into_commit(Partition::of(scope))?)
+            .await?)
+    }
+
+    async fn claim_turn(&self, scope: &str) -> Result<(), Error> {
+        let (key, replica) = (Turn::key(scope), self.replica);
+        self.create(scope, key, Turn { replica }, Some(TURN_MS))
+            .await
+            .map(drop)
+    }
+}

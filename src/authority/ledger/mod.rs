@@ -1,0 +1,235 @@
+//! Typed reads and transactions on the store.
+//!
+//! A *scope*, usually a principal, picks the partition and the queue. Requests that wait in one
+//! queue are decided in order and committed once, so one principal can carry full load and
+//! version conflicts arise only between replicas.
+
+pub mod chain;
+mod lane;
+mod record;
+#[cfg(test)]
+mod tests;
+mod txn;
+
+use std::collections::{HashMap, VecDeque};
+use std::panic::AssertUnwindSafe;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use futures_util::FutureExt;
+use futures_util::future::try_join_all;
+use tokio::sync::oneshot;
+
+use super::{Error, Kind};
+use crate::clock::Clock;
+use crate::crypto;
+use crate::store::{Commit, Outcome, Partition, Store, Version, Write};
+use lane::Job;
+use record::AnyRecord;
+pub use record::{Key, Record, Snapshot};
+pub use txn::Txn;
+
+const MAX_BATCH: usize = 128;
+const MAX_QUEUE: usize = 8_192;
+
+type Queues = HashMap<String, VecDeque<Box<dyn Job>>>;
+
+pub struct Ledger {
+    store: Arc<dyn Store>,
+    clock: Clock,
+    replica: u64,
+    /// A scope is present exactly while a task is draining its queue.
+    queues: Mutex<Queues>,
+}
+
+struct Request<T, F> {
+    keys: Vec<String>,
+    decide: F,
+    result: Option<Result<T, Error>>,
+    reply: oneshot::Sender<Result<T, Error>>,
+}
+
+impl Ledger {
+    pub fn new(store: Arc<dyn Store>, clock: Clock) -> Arc<Self> {
+        Arc::new(Self {
+            store,
+            clock,
+            replica: u64::from_le_bytes(crypto::random()),
+            queues: Mutex::default(),
+        })
+    }
+
+    /// Runs `decide` on the scope's records and answers once its effects are durable.
+    ///
+    /// `decide` may run several times, so it must have no effect outside its [`Txn`]. An `Err`
+    /// discards what it wrote: a refusal that is to be recorded is an `Ok`. Naming its `keys`
+    /// here saves a round trip for each.
+    pub async fn transact<T, F>(
+        self: &Arc<Self>,
+        scope: &str,
+        keys: Vec<String>,
+        decide: F,
+    ) -> Result<T, Error>
+    where
+        T: Send + 'static,
+        F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send + 'static,
+    {
+        let (reply, answer) = oneshot::channel();
+        let result = None;
+        self.enqueue(
+            scope,
+            Box::new(Request {
+                keys,
+                decide,
+                result,
+                reply,
+            }),
+        )?;
+        answer
+            .await
+            .map_err(|_| Error::internal("a queued request was dropped"))?
+    }
+
+    /// Reads several records at one instant, without queueing.
+    pub async fn read(&self, scope: &str, names: Vec<String>) -> Result<Snapshot, Error> {
+        let records = self.store.read(Partition::of(scope), &names).await?;
+        Ok(Snapshot { names, records })
+    }
+
+    pub async fn get<T: Record>(&self, scope: &str, key: &Key<T>) -> Result<Option<T>, Error> {
+        self.read(scope, vec![key.name().to_owned()])
+            .await?
+            .get(key)
+    }
+
+    /// Writes a record only if there is none under its key. False when there was.
+    pub async fn create<T: Record>(
+        &self,
+        scope: &str,
+        key: Key<T>,
+        record: T,
+        keep_ms: Option<i64>,
+    ) -> Result<bool, Error> {
+        let mut commit = Commit::new(Partition::of(scope), Version(crypto::random()));
+        commit.expect.push((key.name().to_owned(), None));
+        commit.writes.push(Write {
+            key: key.into_name(),
+            value: Some(record.encode()?),
+            keep_ms: keep_ms.map(|ms| ms.max(1).cast_unsigned()),
+        });
+        Ok(self.store.commit(commit).await? == Outcome::Committed)
+    }
+
+    pub async fn log(
+        &self,
+        scope: &str,
+        log: &str,
+        from: u64,
+        limit: usize,
+    ) -> Result<Vec<(u64, Vec<u8>)>, Error> {
+        Ok(self
+            .store
+            .log(Partition::of(scope), log, from, limit)
+            .await?)
+    }
+
+    /// The first members, not less than `from`, of an index in the scope's partition, or with no
+    /// scope in all partitions together.
+    pub async fn index(
+        &self,
+        scope: Option<&str>,
+        index: &str,
+        from: &str,
+        limit: usize,
+    ) -> Result<Vec<String>, Error> {
+        let only = scope.map(Partition::of);
+        let partitions = Partition::all().filter(|partition| only.is_none_or(|p| p == *partition));
+        let pages = partitions.map(|partition| self.store.index(partition, index, from, limit));
+        let mut members = try_join_all(pages).await?.concat();
+        members.sort_unstable();
+        members.truncate(limit);
+        Ok(members)
+    }
+
+    /// One scope in each partition, for what must be written to all of them.
+    pub fn scope_of_each_partition() -> impl Iterator<Item = String> {
+        Partition::all().filter_map(|partition| {
+            let mut names = (0_u32..).map(|n| format!("\npartition {n}"));
+            names.find(|name| Partition::of(name) == partition)
+        })
+    }
+
+    fn enqueue(self: &Arc<Self>, scope: &str, job: Box<dyn Job>) -> Result<(), Error> {
+        let mut queues = self.queues();
+        match queues.get_mut(scope) {
+            Some(queue) if queue.len() >= MAX_QUEUE => {
+                return Err(Error::new(
+                    Kind::Unavailable,
+                    "too many requests are waiting for this principal; try again shortly",
+                ));
+            }
+            Some(queue) => queue.push_back(job),
+            None => {
+                queues.insert(scope.to_owned(), VecDeque::from([job]));
+                tokio::spawn(self.clone().drain(scope.to_owned()));
+            }
+        }
+        Ok(())
+    }
+
+    async fn drain(self: Arc<Self>, scope: String) {
+        while let Some(mut jobs) = self.next_batch(&scope) {
+            jobs.retain(|job| !job.is_abandoned());
+            // A panic must not leave the queue without a task for ever.
+            let settled = AssertUnwindSafe(self.settle(&scope, &mut jobs))
+                .catch_unwind()
+                .await;
+            let settled = settled.unwrap_or_else(|_| Err(Error::internal("a decision panicked")));
+            if settled.is_err() {
+                // Those behind would otherwise each wait out a timeout of their own.
+                jobs.extend(
+                    self.queues()
+                        .get_mut(&scope)
+                        .map(std::mem::take)
+                        .unwrap_or_default(),
+                );
+            }
+            for job in jobs {
+                job.answer(settled.clone());
+            }
+        }
+    }
+
+    fn next_batch(&self, scope: &str) -> Option<Vec<Box<dyn Job>>> {
+        let mut queues = self.queues();
+        let queue = queues.get_mut(scope)?;
+        if queue.is_empty() {
+            queues.remove(scope);
+            return None;
+        }
+        Some(queue.drain(..queue.len().min(MAX_BATCH)).collect())
+    }
+
+    fn queues(&self) -> MutexGuard<'_, Queues> {
+        self.queues.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl<T: Send, F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send> Job for Request<T, F> {
+    fn keys(&self) -> &[String] {
+        &self.keys
+    }
+
+    fn is_abandoned(&self) -> bool {
+        self.reply.is_closed()
+    }
+
+    fn run(&mut self, txn: &mut Txn<'_>) -> bool {
+        self.result.insert((self.decide)(txn)).is_ok()
+    }
+
+    fn answer(self: Box<Self>, committed: Result<(), Error>) {
+        let never_ran = || Err(Error::internal("a queued request never ran"));
+        let Self { reply, result, .. } = *self;
+        let _ = reply.send(committed.and_then(|()| result.unwrap_or_else(never_ran)));
+    }
+}

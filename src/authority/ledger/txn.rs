@@ -1,0 +1,259 @@
+//! What a use case sees of the store while it decides.
+
+use std::any::Any;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::chain::{self, Head};
+use super::record::{self, AnyRecord, Key, Record};
+use crate::audit::Link;
+use crate::authority::Error;
+use crate::clock::Time;
+use crate::crypto::{self, signed_json};
+use crate::store::{Append, Commit, IndexChange, Partition, Stored, Version, Write};
+
+/// One request's view of its principal's records, with the effects of the requests before it in
+/// the batch. Its own effects count only if it returns `Ok`.
+pub struct Txn<'a> {
+    batch: &'a mut Batch,
+    effects: Effects,
+    unloaded: Vec<String>,
+}
+
+/// The records that a batch has read, and what its requests have done so far.
+pub struct Batch {
+    scope: String,
+    now: Time,
+    loaded: HashMap<String, Loaded>,
+    effects: Effects,
+}
+
+struct Loaded {
+    stored: Option<Stored>,
+    decoded: Option<Arc<dyn AnyRecord>>,
+}
+
+#[derive(Default)]
+struct Effects {
+    writes: HashMap<String, Written>,
+    appends: Vec<Append>,
+    index_changes: Vec<IndexChange>,
+}
+
+struct Written {
+    record: Option<Arc<dyn AnyRecord>>,
+    keep_ms: Option<u64>,
+}
+
+impl Txn<'_> {
+    /// The same for the whole batch, and later than its first read.
+    pub fn now(&self) -> Time {
+        self.batch.now
+    }
+
+    /// The principal, which also names the audit chain.
+    pub fn scope(&self) -> &str {
+        &self.batch.scope
+    }
+
+    /// A key that was not named in advance ends this run with an error. The ledger then loads
+    /// it and runs the request again, so pass the error on with `?`.
+    pub fn get<T: Record>(&mut self, key: &Key<T>) -> Result<Option<Arc<T>>, Error> {
+        let name = key.name();
+        let written = self
+            .effects
+            .writes
+            .get(name)
+            .or_else(|| self.batch.effects.writes.get(name));
+        let record = if let Some(written) = written {
+            written.record.clone()
+        } else if let Some(loaded) = self.batch.loaded.get_mut(name) {
+            if let (Some(stored), None) = (&loaded.stored, &loaded.decoded) {
+                loaded.decoded = Some(Arc::new(record::decode::<T>(name, &stored.value)?));
+            }
+            loaded.decoded.clone()
+        } else {
+            self.unloaded.push(name.to_owned());
+            return Err(Error::internal("a record is not loaded yet"));
+        };
+        let typed = record.map(|record| (record as Arc<dyn Any + Send + Sync>).downcast());
+        typed
+            .transpose()
+            .map_err(|_| Error::internal(format!("two types share the key {name:?}")))
+    }
+
+    /// A copy to change and [`put`](Self::put) back.
+    pub fn cloned<T: Record + Clone>(&mut self, key: &Key<T>) -> Result<Option<T>, Error> {
+        Ok(self.get(key)?.map(Arc::unwrap_or_clone))
+    }
+
+    /// Without an earlier `get` of the key, this overwrites whatever is there.
+    pub fn put<T: Record>(&mut self, key: Key<T>, record: T) {
+        self.write(key, Some(Arc::new(record)), None);
+    }
+
+    /// The store may drop the record after `until`. A rule that depends on that time checks it
+    /// itself, since the store's clock is not ours.
+    pub fn put_until<T: Record>(&mut self, key: Key<T>, record: T, until: Time) {
+        let keep_ms = until.ms_since(self.now()).max(1).cast_unsigned();
+        self.write(key, Some(Arc::new(record)), Some(keep_ms));
+    }
+
+    pub fn delete<T: Record>(&mut self, key: Key<T>) {
+        self.write(key, None, None);
+    }
+
+    /// Adds to or removes from an ordered index of this partition.
+    pub fn index(&mut self, index: &str, member: &str, present: bool) {
+        self.effects.index_changes.push(IndexChange {
+            index: index.to_owned(),
+            member: member.to_owned(),
+            present,
+        });
+    }
+
+    /// Appends to a log of `length` entries. Keep the length in a record written alongside.
+    pub fn append(&mut self, log: String, length: u64, entry: Vec<u8>) {
+        self.effects.appends.push(Append {
+            log,
+            after: length,
+            last_starts_with: Vec::new(),
+            entries: vec![entry],
+        });
+    }
+
+    /// The end of this principal's audit chain.
+    pub fn audit_head(&mut self) -> Result<Link, Error> {
+        let head = self.get(&Head::key(self.scope()))?;
+        Ok(head.map_or_else(Link::default, |head| head.link))
+    }
+
+    /// Appends `entry` to this principal's audit chain exactly as it is.
+    pub fn audit_entry(&mut self, entry: &impl Serialize) -> Result<Link, Error> {
+        let chain = self.scope().to_owned();
+        let mut head = self.cloned(&Head::key(&chain))?.unwrap_or_default();
+        if head.sealed == head.link.position {
+            self.index(chain::UNSEALED_INDEX, &chain, true);
+        }
+        let canonical = signed_json::canonical(entry)?;
+        let link = head.link.next(&canonical);
+        self.effects.appends.push(Append {
+            log: chain::entry_log(&chain),
+            after: head.link.position,
+            // Section 11.2: integrity is verified on every append.
+            last_starts_with: head.link.hash.to_vec(),
+            entries: vec![link.stored(&canonical)],
+        });
+        head.link = link;
+        self.put(Head::key(&chain), head);
+        Ok(link)
+    }
+
+    /// Audits an event, which has a `type` member, adding the time and the agent if there is one.
+    pub fn audit(&mut self, agent_id: Option<&str>, event: &impl Serialize) -> Result<Link, Error> {
+        #[derive(Serialize)]
+        #[serde(rename_all = "camelCase")]
+        struct Entry<'a, E> {
+            timestamp: Time,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            agent_id: Option<&'a str>,
+            #[serde(flatten)]
+            event: E,
+        }
+        self.audit_entry(&Entry {
+            timestamp: self.now(),
+            agent_id,
+            event,
+        })
+    }
+
+    fn write<T>(&mut self, key: Key<T>, record: Option<Arc<dyn AnyRecord>>, keep_ms: Option<u64>) {
+        self.effects
+            .writes
+            .insert(key.into_name(), Written { record, keep_ms });
+    }
+}
+
+impl Batch {
+    pub fn new(scope: &str, now: Time) -> Self {
+        Self {
+            scope: scope.to_owned(),
+            now,
+            loaded: HashMap::new(),
+            effects: Effects::default(),
+        }
+    }
+
+    pub fn load(&mut self, names: Vec<String>, records: Vec<Option<Stored>>) {
+        for (name, stored) in names.into_iter().zip(records) {
+            let decoded = None;
+            self.loaded
+                .entry(name)
+                .or_insert(Loaded { stored, decoded });
+        }
+    }
+
+    /// Runs one request, which says whether its effects count. Returns the keys that it lacked.
+    pub fn run(&mut self, request: impl FnOnce(&mut Txn<'_>) -> bool) -> Vec<String> {
+        let mut txn = Txn {
+            batch: self,
+            effects: Effects::default(),
+            unloaded: Vec::new(),
+        };
+        let succeeded = request(&mut txn);
+        let (effects, unloaded) = (txn.effects, txn.unloaded);
+        if succeeded && unloaded.is_empty() {
+            self.effects.absorb(effects);
+        }
+        unloaded
+    }
+
+    pub fn has_effects(&self) -> bool {
+        let effects = &self.effects;
+        !(effects.writes.is_empty()
+            && effects.appends.is_empty()
+            && effects.index_changes.is_empty())
+    }
+
+    /// Expects every record that was read to be unchanged, the kill switches among them.
+    pub fn into_commit(self, partition: Partition) -> Result<Commit, Error> {
+        let mut commit = Commit::new(partition, Version(crypto::random()));
+        for (name, loaded) in self.loaded {
+            commit
+                .expect
+                .push((name, loaded.stored.map(|stored| stored.version)));
+        }
+        for (key, Written { record, keep_ms }) in self.effects.writes {
+            let value = record
+                .map(|record| AnyRecord::encode(&*record))
+                .transpose()?;
+            commit.writes.push(Write {
+                key,
+                value,
+                keep_ms,
+            });
+        }
+        commit.appends = self.effects.appends;
+        commit.index_changes = self.effects.index_changes;
+        Ok(commit)
+    }
+}
+
+impl Effects {
+    fn absorb(&mut self, later: Self) {
+        self.writes.extend(later.writes);
+        self.index_changes.extend(later.index_changes);
+        for append in later.appends {
+            match self
+                .appends
+                .iter_mut()
+                .find(|earlier| earlier.log == append.log)
+            {
+                Some(earlier) => earlier.entries.extend(append.entries),
+                None => self.appends.push(append),
+            }
+        }
+    }
+}

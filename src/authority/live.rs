@@ -1,0 +1,122 @@
+//! An agent with all three kill switches above it, as read for one request and never cached.
+
+use std::sync::Arc;
+
+use super::error::KILL_SWITCH_ACTIVE;
+use super::ledger::{Snapshot, Txn};
+use super::records::{Agent, Freeze, Principal, StopKind, Switch};
+use super::{Error, Kind};
+use crate::clock::Time;
+
+/// How often the agent, its principal and everything had been stopped at some moment.
+pub type StopCounts = [u64; 3];
+
+pub struct Live {
+    /// A copy: a use case that changes it puts it back.
+    pub agent: Agent,
+    pub principal: Arc<Principal>,
+    pub freeze: Arc<Freeze>,
+}
+
+impl Live {
+    /// What `load` and `from_snapshot` read.
+    pub fn keys(principal: &str, agent_id: &str) -> Vec<String> {
+        vec![
+            Agent::key(agent_id).into_name(),
+            Principal::key(principal).into_name(),
+            Freeze::key().into_name(),
+        ]
+    }
+
+    /// `None` for an agent that is not enrolled.
+    pub fn load(txn: &mut Txn<'_>, agent_id: &str) -> Result<Option<Self>, Error> {
+        let agent = txn.cloned(&Agent::key(agent_id))?;
+        agent.map(|agent| Self::around(txn, agent)).transpose()
+    }
+
+    pub fn around(txn: &mut Txn<'_>, agent: Agent) -> Result<Self, Error> {
+        Ok(Self {
+            agent,
+            principal: txn.get(&Principal::key(txn.scope()))?.unwrap_or_default(),
+            freeze: txn.get(&Freeze::key())?.unwrap_or_default(),
+        })
+    }
+
+    pub fn from_snapshot(
+        read: &Snapshot,
+        principal: &str,
+        agent_id: &str,
+    ) -> Result<Option<Self>, Error> {
+        let Some(agent) = read.get(&Agent::key(agent_id))? else {
+            return Ok(None);
+        };
+        Ok(Some(Self {
+            agent,
+            principal: Arc::new(read.get(&Principal::key(principal))?.unwrap_or_default()),
+            freeze: Arc::new(read.get(&Freeze::key())?.unwrap_or_default()),
+        }))
+    }
+
+    /// The stop's own reason is for its owner and the audit chain, not for the agent.
+    pub fn check_running(&self) -> Result<(), Error> {
+        let whose = ["the agent", "the agent's principal", "every agent"];
+        for (who, switch) in whose.into_iter().zip(self.switches()) {
+            if let Some(stop) = &switch.stop {
+                let (what, remedy) = match stop.kind {
+                    StopKind::Kill => ("killed", "a person must reactivate it"),
+                    StopKind::Quarantine => ("quarantined", "a person must reactivate it"),
+                    StopKind::Revoke => ("revoked", "a person must reactivate it"),
+                    StopKind::Freeze => ("frozen", "two operators must lift the freeze"),
+                };
+                return Err(stopped(format!(
+                    "{who} was {what} at {}; {remedy}",
+                    stop.at
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn stop_counts(&self) -> StopCounts {
+        self.switches().map(|switch| switch.count)
+    }
+
+    /// For one of our tokens, which carries the counts that it was minted under.
+    pub fn check_minted_under(&self, counts: StopCounts) -> Result<(), Error> {
+        self.check_running()?;
+        if counts == self.stop_counts() {
+            Ok(())
+        } else {
+            Err(predates_stop())
+        }
+    }
+
+    /// For another issuer's token. `iat` counts whole seconds, so a tie goes to the stop.
+    pub fn check_issued_at(&self, issued_at: Time) -> Result<(), Error> {
+        self.check_running()?;
+        let mut thrown = self
+            .switches()
+            .into_iter()
+            .filter_map(|switch| switch.last_thrown_at);
+        if thrown.any(|at| issued_at.seconds() <= at.seconds()) {
+            return Err(predates_stop());
+        }
+        Ok(())
+    }
+
+    fn switches(&self) -> [&Switch; 3] {
+        [
+            &self.agent.switch,
+            &self.principal.switch,
+            &self.freeze.switch,
+        ]
+    }
+}
+
+fn predates_stop() -> Error {
+    stopped("the token was issued before the agent was last stopped; get a new one".into())
+}
+
+fn stopped(hint: String) -> Error {
+    Error::new(Kind::Stopped, hint).with_code(KILL_SWITCH_ACTIVE)
+}

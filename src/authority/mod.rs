@@ -1,0 +1,114 @@
+//! The use cases. Each goes the same way: identify, load, decide, commit, answer.
+
+mod audit;
+mod callers;
+mod directory;
+mod enrol;
+mod error;
+mod exchange;
+mod freeze;
+mod introspect;
+mod ledger;
+mod live;
+mod records;
+mod revoke;
+mod sources;
+mod stops;
+mod token;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use crate::clock::Clock;
+use crate::crypto::Signer;
+use crate::identity::Verifier;
+use crate::store::Store;
+use crate::trust::Policy;
+pub use callers::{Callers, Client, Manager};
+use directory::Directory;
+pub use error::{Error, Kind};
+pub use exchange::{Exchange, Issued};
+pub use freeze::FreezeStatus;
+pub use introspect::Introspection;
+use ledger::Ledger;
+pub use records::check_principal_id;
+pub use sources::{Source, check_scopes};
+pub use stops::StopStatus;
+pub use token::PROTOCOL_VERSION;
+use token::TokenCache;
+
+/// Often enough for a checkpoint to follow every entry within a minute.
+const UPKEEP_EVERY: Duration = Duration::from_secs(20);
+
+/// What the operator decided.
+pub struct Settings {
+    /// Our public URL, and the `iss` of all we sign.
+    pub issuer: String,
+    pub policy: Policy,
+    pub sources: Vec<Source>,
+    pub callers: Callers,
+}
+
+pub struct Authority {
+    settings: Settings,
+    verifier: Verifier,
+    signer: Arc<dyn Signer>,
+    clock: Clock,
+    ledger: Arc<Ledger>,
+    directory: Directory,
+    tokens: TokenCache,
+}
+
+impl Authority {
+    pub fn new(
+        settings: Settings,
+        verifier: Verifier,
+        signer: Arc<dyn Signer>,
+        store: Arc<dyn Store>,
+        clock: Clock,
+    ) -> Arc<Self> {
+        let ledger = Ledger::new(store, clock.clone());
+        Arc::new(Self {
+            settings,
+            verifier,
+            signer,
+            clock,
+            directory: Directory::new(ledger.clone()),
+            ledger,
+            tokens: TokenCache::default(),
+        })
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn key_set(&self) -> Value {
+        json!({"keys": [self.signer.public_jwk()]})
+    }
+
+    /// Whether the store answers, and holds our data.
+    pub async fn ready(&self) -> Result<(), Error> {
+        self.ledger
+            .read(crate::audit::SYSTEM_CHAIN, Vec::new())
+            .await
+            .map(drop)
+    }
+
+    /// The work that no request drives. It never ends, and every replica may run it.
+    pub async fn run_upkeep(self: Arc<Self>) {
+        self.verifier.start();
+        loop {
+            let freeze = self.finish_freeze().await.map(drop);
+            for error in [freeze, self.seal_chains().await]
+                .into_iter()
+                .filter_map(Result::err)
+            {
+                tracing::warn!(%error, "upkeep failed and will be tried again");
+            }
+            tokio::time::sleep(UPKEEP_EVERY).await;
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! The stored records that every use case shares, and their keys.
+
+use serde::{Deserialize, Serialize};
+
+use super::Manager;
+use super::ledger::Key;
+use crate::audit::SYSTEM_CHAIN;
+use crate::clock::{MINUTE_MS, Time};
+use crate::crypto::Sha256;
+use crate::trust::{SpendWindow, Standing};
+
+const MAX_PRINCIPAL_ID_BYTES: usize = 255;
+
+/// Per partition: every agent id, and every principal id.
+pub const AGENT_INDEX: &str = "agents";
+pub const PRINCIPAL_INDEX: &str = "principals";
+
+/// What every request about an agent needs. It is rewritten for each token, so it stays small.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Agent {
+    pub source: String,
+    pub name: Option<String>,
+    pub enrolled_at: Time,
+    /// Only a registered agent has scopes of its own. Others have those of their source.
+    pub registered_scopes: Option<Vec<String>>,
+    pub switch: Switch,
+    pub standing: Standing,
+    pub tokens: MinuteCount,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Principal {
+    pub created_at: Time,
+    /// The source whose `principal_claim` first named it. No other source's may.
+    pub claimed_by: Option<String>,
+    pub api_key_hash: Option<Sha256>,
+    pub jurisdiction: Option<String>,
+    pub daily_limit_cents: Option<u64>,
+    pub public: bool,
+    pub switch: Switch,
+}
+
+/// The global freeze, as each partition holds a copy of it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Freeze {
+    /// Rises with each freeze and unfreeze, so that a late copy never undoes a newer one.
+    pub epoch: u64,
+    pub switch: Switch,
+}
+
+/// A kill switch.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Switch {
+    pub stop: Option<Stop>,
+    /// How often it has been thrown. Our tokens carry this, and end when it changes.
+    pub count: u64,
+    /// When it was last thrown. Other issuers' tokens from before then stay dead.
+    pub last_thrown_at: Option<Time>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Stop {
+    pub kind: StopKind,
+    /// Absent when the authority itself stopped the agent.
+    pub by: Option<Manager>,
+    #[schema(value_type = String, format = DateTime)]
+    pub at: Time,
+    pub reason: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub enum StopKind {
+    Kill,
+    Quarantine,
+    Revoke,
+    Freeze,
+}
+
+/// Events in the minute that began with the first of them.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct MinuteCount {
+    since: Time,
+    count: u32,
+}
+
+impl Agent {
+    pub fn key(id: &str) -> Key<Self> {
+        Key::new("agent", id)
+    }
+
+    pub fn spend_key(id: &str) -> Key<SpendWindow> {
+        Key::new("spend", id)
+    }
+
+    /// The index of one principal's agents.
+    pub fn index_of(principal: &str) -> String {
+        format!("{AGENT_INDEX}:{principal}")
+    }
+}
+
+impl Principal {
+    pub fn key(id: &str) -> Key<Self> {
+        Key::new("principal", id)
+    }
+}
+
+impl Freeze {
+    pub fn key() -> Key<Self> {
+        Key::new("freeze", "")
+    }
+}
+
+impl Switch {
+    /// A switch that is already thrown takes the newer stop, but an operator's hold stays theirs.
+    pub fn throw(&mut self, mut stop: Stop) {
+        match &self.stop {
+            None => {
+                self.count += 1;
+                self.last_thrown_at = Some(stop.at);
+            }
+            Some(held) if held.is_by_operator() && !stop.is_by_operator() => {
+                stop = Stop {
+                    kind: if stop.kind == StopKind::Revoke {
+                        stop.kind
+                    } else {
+                        held.kind
+                    },
+                    ..held.clone()
+                };
+            }
+            Some(_) => {}
+        }
+        self.stop = Some(stop);
+    }
+}
+
+impl Stop {
+    pub fn is_by_operator(&self) -> bool {
+        self.by.as_ref().is_some_and(Manager::is_operator)
+    }
+}
+
+impl MinuteCount {
+    /// Counts `more` events, or gives the seconds to wait if that would pass `limit`.
+    pub fn admit(&mut self, more: u32, limit: u32, now: Time) -> Result<(), u32> {
+        if now.ms_since(self.since) >= MINUTE_MS {
+            *self = Self {
+                since: now,
+                count: 0,
+            };
+        }
+        if self.count.saturating_add(more) > limit {
+            let wait_ms = (MINUTE_MS - now.ms_since(self.since)).clamp(1, MINUTE_MS);
+            return Err(wait_ms.cast_unsigned().div_ceil(1_000) as u32);
+        }
+        self.count += more;
+        Ok(())
+    }
+}
+
+pub fn check_principal_id(id: &str) -> Result<(), String> {
+    if id.is_empty() || id.len() > MAX_PRINCIPAL_ID_BYTES || id.chars().any(char::is_control) {
+        Err("a principal id has 1 to 255 bytes and no control character".into())
+    } else if id == SYSTEM_CHAIN {
+        Err("the principal id 'system' is taken by the audit chain of that name".into())
+    } else {
+        Ok(())
+    }
+}

@@ -1,0 +1,63 @@
+//! Revocation of one token (RFC 7009).
+
+use serde_json::json;
+
+use super::token::AccessToken;
+use super::{Authority, Client, Error, Kind};
+use crate::clock::MINUTE_MS;
+
+impl Authority {
+    /// Succeeds too for a token that is invalid or already dead, as RFC 7009 section 2.2 says.
+    pub async fn revoke_token(&self, client: Option<&Client>, text: &str) -> Result<(), Error> {
+        let token = match self.own_token(text) {
+            Some(Ok(token)) => token,
+            // Saying "done" about a token that introspection would still accept would be a lie.
+            None if self.verifier.verify_for_any_audience(text).await.is_ok() => {
+                return Err(Error::new(
+                    Kind::UnsupportedToken,
+                    "only this authority's tokens can be revoked here; to end another issuer's \
+                     tokens, kill the agent",
+                ));
+            }
+            _ => return Ok(()),
+        };
+        self.check_may_revoke(client, &token)?;
+        let Some(home) = self.directory.find(&token.sub).await? else {
+            return Ok(());
+        };
+        let by = client.map(|client| client.id.clone());
+        let keys = vec![token.revocation_key().into_name()];
+        let revoked = self.ledger.transact(&home.principal, keys, move |txn| {
+            if txn.get(&token.revocation_key())?.is_none() {
+                // The margin covers replicas whose clocks are behind.
+                txn.put_until(
+                    token.revocation_key(),
+                    (),
+                    token.expires_at().plus_ms(5 * MINUTE_MS),
+                );
+                let entry = json!({"type": "tokenRevoked", "jti": token.jti, "clientId": by});
+                txn.audit(Some(&token.sub), &entry)?;
+            }
+            Ok(())
+        });
+        revoked.await
+    }
+
+    /// The client that a token was issued to may revoke it, and so may an audience. An agent has
+    /// no client secret, so for its tokens holding one is enough.
+    fn check_may_revoke(&self, client: Option<&Client>, token: &AccessToken) -> Result<(), Error> {
+        let mut clients = self.settings.callers.clients();
+        match client {
+            Some(client) if client.id == token.client_id || client.owns_any(&token.aud.0) => Ok(()),
+            Some(_) => Err(Error::new(
+                Kind::Forbidden,
+                "the token was neither issued to this client nor meant for one of its audiences",
+            )),
+            None if clients.any(|client| client.id == token.client_id) => Err(Error::new(
+                Kind::Unauthenticated,
+                "the token was issued to a client with a secret; authenticate as that client",
+            )),
+            None => Ok(()),
+        }
+    }
+}

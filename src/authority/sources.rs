@@ -1,0 +1,71 @@
+//! What the operator allows the agents of each source of identities.
+
+use super::records::Agent;
+use super::{Authority, Error};
+use crate::trust::{Level, RoleMode};
+
+#[derive(Clone, Debug)]
+pub struct Source {
+    /// As in [`crate::identity::VerifiedIdentity::source`].
+    pub id: String,
+    pub roles: RoleMode,
+    pub scopes: Vec<String>,
+    /// For agents whose credential names no principal.
+    pub principal: String,
+    pub principal_daily_limit_cents: Option<u64>,
+    pub initial_level: Level,
+    pub max_level: Level,
+}
+
+/// The most that an agent may have under today's configuration.
+pub struct Entitlement<'a> {
+    pub scopes: &'a [String],
+    pub max_level: Level,
+}
+
+impl Authority {
+    pub(super) fn source(&self, id: &str) -> Result<&Source, Error> {
+        let found = self.settings.sources.iter().find(|source| source.id == id);
+        found.ok_or_else(|| Error::identity(format!("the source {id} is not configured")))
+    }
+
+    /// An agent whose source has left the configuration is entitled to nothing.
+    pub(super) fn entitlement<'a>(&'a self, agent: &'a Agent) -> Result<Entitlement<'a>, Error> {
+        if let Some(scopes) = &agent.registered_scopes {
+            let max_level = Level::L4;
+            return Ok(Entitlement { scopes, max_level });
+        }
+        self.source(&agent.source).map(|source| Entitlement {
+            scopes: &source.scopes,
+            max_level: source.max_level,
+        })
+    }
+
+    /// The source that names this principal in the configuration.
+    pub(super) fn source_naming(&self, principal: &str) -> Option<&Source> {
+        self.settings
+            .sources
+            .iter()
+            .find(|source| source.principal == principal)
+    }
+}
+
+/// Scopes are joined by spaces in `scope` and by commas in the `attp` claim.
+pub fn check_scopes(scopes: &[String]) -> Result<(), String> {
+    let fits = |scope: &str| {
+        let stem = scope.strip_suffix('*').unwrap_or(scope);
+        (1..=255).contains(&scope.len())
+            && stem
+                .bytes()
+                .all(|byte| byte.is_ascii_graphic() && !b"\"\\,*".contains(&byte))
+    };
+    match scopes.iter().find(|scope| !fits(scope)) {
+        None if scopes.len() > 100 => Err("the limit is 100 scopes".into()),
+        None => Ok(()),
+        Some(scope) => Err(format!(
+            "'{}' is not a scope: use 1 to 255 ASCII characters with no space, comma, quote or \
+             backslash, and * only at the end",
+            crate::text::printable(scope, 100)
+        )),
+    }
+}

@@ -1,0 +1,165 @@
+//! Our access token (RFC 9068) and its nested `attp` claim (attp-01 section 12.6).
+
+use std::sync::Arc;
+
+use quick_cache::sync::Cache;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::ledger::Key;
+use super::live::StopCounts;
+use super::{Authority, Error};
+use crate::clock::Time;
+use crate::crypto::jws::{self, Jws, MAX_TOKEN_BYTES};
+use crate::crypto::{self, Sha256};
+use crate::trust::{Level, Policy};
+
+pub const PROTOCOL_VERSION: &str = "1.0";
+const TOKEN_TYPE: &str = "at+jwt";
+const CACHED_TOKENS: usize = 20_000;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AccessToken {
+    pub iss: String,
+    pub sub: String,
+    pub aud: Audiences,
+    pub exp: i64,
+    pub iat: i64,
+    pub jti: String,
+    pub client_id: String,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub scope: String,
+    pub attp: AttpClaim,
+    pub attp_stops: StopCounts,
+}
+
+/// What an agent may do. Amounts are in cents.
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct AttpClaim {
+    #[schema(value_type = u8, maximum = 4)]
+    pub trust_level: Level,
+    pub trust_label: String,
+    pub payment_enabled: bool,
+    pub tx_limit: u64,
+    pub day_limit: u64,
+    /// Separated by commas.
+    pub scopes: String,
+    pub protocol_version: String,
+}
+
+/// A string when there is one, else an array.
+#[derive(Clone, Debug)]
+pub struct Audiences(pub Vec<String>);
+
+/// Tokens whose signature has been verified. Their state is still read for every request.
+pub struct TokenCache(Cache<Sha256, Arc<AccessToken>>);
+
+impl AccessToken {
+    pub fn scopes(&self) -> Vec<String> {
+        self.scope.split_whitespace().map(str::to_owned).collect()
+    }
+
+    pub fn expires_at(&self) -> Time {
+        Time::from_seconds(self.exp)
+    }
+
+    /// Present while the token is revoked. It is in the partition of the agent's principal.
+    pub fn revocation_key(&self) -> Key<()> {
+        Key::new("revoked", &self.jti)
+    }
+}
+
+impl AttpClaim {
+    pub fn new(level: Level, limit_level: Level, scopes: &[String], policy: &Policy) -> Self {
+        let limits = policy.limits(limit_level);
+        Self {
+            trust_level: level,
+            trust_label: level.label().to_owned(),
+            payment_enabled: limits.per_action_cents > 0,
+            tx_limit: limits.per_action_cents,
+            day_limit: limits.daily_cents,
+            scopes: scopes.join(","),
+            protocol_version: PROTOCOL_VERSION.to_owned(),
+        }
+    }
+}
+
+impl Authority {
+    pub(super) fn sign_token(&self, token: &AccessToken) -> Result<String, Error> {
+        Ok(jws::sign(&*self.signer, TOKEN_TYPE, token)?)
+    }
+
+    /// Checks the signature and lifetime of one of our tokens, and nothing in the store.
+    /// `None` for a token that does not even claim to be ours.
+    pub(super) fn own_token(&self, text: &str) -> Option<Result<Arc<AccessToken>, Error>> {
+        if text.len() > MAX_TOKEN_BYTES {
+            return None;
+        }
+        let hash = crypto::sha256(text);
+        let token = match self.tokens.0.get(&hash) {
+            Some(token) => token,
+            None => {
+                let jws = Jws::parse(text).ok()?;
+                if jws.header.kid.as_deref() != Some(self.signer.kid()) {
+                    return None;
+                }
+                match self.verify_own(&jws) {
+                    Ok(token) => {
+                        self.tokens.0.insert(hash, token.clone());
+                        token
+                    }
+                    Err(error) => return Some(Err(error)),
+                }
+            }
+        };
+        Some(if self.clock.now() < token.expires_at() {
+            Ok(token)
+        } else {
+            Err(Error::identity(format!(
+                "the token expired at {}; get a new one",
+                token.expires_at()
+            )))
+        })
+    }
+
+    fn verify_own(&self, jws: &Jws<'_>) -> Result<Arc<AccessToken>, Error> {
+        if !jws.is_signed_by(self.signer.public_key()) {
+            return Err(Error::identity("the token's signature is wrong"));
+        }
+        let token = serde_json::from_slice::<AccessToken>(&jws.payload).ok();
+        token
+            .filter(|token| token.iss == self.settings.issuer)
+            .filter(|_| jws.header.typ.as_deref() == Some(TOKEN_TYPE))
+            .map(Arc::new)
+            .ok_or_else(|| Error::identity("this is not an access token of this authority"))
+    }
+}
+
+impl Default for TokenCache {
+    fn default() -> Self {
+        Self(Cache::new(CACHED_TOKENS))
+    }
+}
+
+impl Serialize for Audiences {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.0.as_slice() {
+            [one] => one.serialize(serializer),
+            many => many.serialize(serializer),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Audiences {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        #[serde(untagged)]
+        enum Written {
+            One(String),
+            Many(Vec<String>),
+        }
+        Ok(Self(match Written::deserialize(deserializer)? {
+            Written::One(one) => vec![one],
+            Written::Many(many) => many,
+        }))
+    }
+}

@@ -1,0 +1,81 @@
+//! `attp check`: everything that `serve` depends on, one line each.
+
+use std::fmt::Display;
+
+use super::{Failure, Outcome, say};
+use crate::clock::Clock;
+use crate::config::{Config, ConfigError, wiring};
+use crate::store::EmbeddedStore;
+
+#[derive(Default)]
+struct Report {
+    problems: usize,
+}
+
+pub async fn run(mut config: Config) -> Outcome {
+    let mut report = Report::default();
+    report.line(
+        "config",
+        Ok::<_, String>(format!(
+            "issuer {}, listening on {}",
+            config.settings.issuer, config.listen
+        )),
+    );
+    config
+        .warnings
+        .iter()
+        .for_each(|warning| warn("config", warning));
+    if config.settings.sources.is_empty() {
+        warn(
+            "config",
+            "there is no [[oidc]] or [[spiffe]] entry, so no token can be exchanged",
+        );
+    }
+    report.line("store", store(&config).await);
+    report.line(
+        "signing key",
+        wiring::signer(&config).map(|signer| format!("kid {}", signer.kid())),
+    );
+    for (source, found) in wiring::verifier(&mut config, &Clock::system())?
+        .check()
+        .await
+    {
+        report.line(&source, found);
+    }
+    match report.problems {
+        0 => Ok(()),
+        1 => Err(Failure::Negative("1 problem".into())),
+        problems => Err(Failure::Negative(format!("{problems} problems"))),
+    }
+}
+
+async fn store(config: &Config) -> Result<String, ConfigError> {
+    let folder = config.data_dir.display();
+    if let Some(redis) = wiring::redis(config)? {
+        if let Some(warning) = redis.durability_warning().await? {
+            warn("store", warning);
+        }
+        Ok("Redis answers".into())
+    } else if EmbeddedStore::is_in_use(&config.data_dir) {
+        Ok(format!("embedded, in {folder}, and open in a running attp"))
+    } else {
+        EmbeddedStore::open(&config.data_dir, Clock::system())?;
+        Ok(format!("embedded, in {folder}"))
+    }
+}
+
+fn warn(what: &str, warning: impl Display) {
+    say(format!("warning  {what}: {warning}"));
+}
+
+impl Report {
+    fn line(&mut self, what: &str, result: Result<String, impl Display>) {
+        match result {
+            Ok(found) => say(format!("ok       {what}: {found}")),
+            Err(problem) => {
+                self.problems += 1;
+                say(format!("PROBLEM  {what}: {problem}"));
+            }
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! The `attp` command.
+
+mod check;
+mod demo;
+mod init;
+mod serve;
+mod store;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+use tracing_subscriber::EnvFilter;
+
+use crate::config::{Config, ConfigError};
+
+#[derive(Parser)]
+#[command(name = "attp", version, about)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start a throwaway issuer and authority, and show what they do
+    Demo(demo::Options),
+    /// Write a commented attp.toml with fresh secrets
+    Init(init::Options),
+    /// Run the authority
+    Serve(ConfigFile),
+    /// Check the config, the store and the issuers, and say how to mend what is wrong
+    Check(ConfigFile),
+    /// Look after the store
+    #[command(subcommand)]
+    Store(store::Command),
+}
+
+#[derive(Args)]
+struct ConfigFile {
+    /// The configuration file
+    #[arg(long, short, env = "ATTP_CONFIG", default_value = "attp.toml")]
+    config: PathBuf,
+}
+
+/// Why a command did not succeed, which decides its exit code.
+#[derive(Debug)]
+enum Failure {
+    /// 1: it ran, and the answer is no. The message may be empty if all has been said.
+    Negative(String),
+    /// 2: it could not run as it was asked or configured.
+    Usage(String),
+}
+
+type Outcome = Result<(), Failure>;
+
+/// Runs the command line of this process.
+pub fn run() -> ExitCode {
+    let command = Cli::parse().command;
+    // Fails only if one is installed already.
+    let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+    start_logging(if matches!(command, Command::Serve(_)) {
+        "info"
+    } else {
+        "error"
+    });
+    let outcome = match tokio::runtime::Runtime::new() {
+        Ok(runtime) => runtime.block_on(command.run()),
+        Err(error) => Err(Failure::Usage(format!("cannot start: {error}"))),
+    };
+    let (code, message) = match outcome {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(Failure::Negative(message)) => (1, message),
+        Err(Failure::Usage(message)) => (2, message),
+    };
+    if !message.is_empty() {
+        eprintln!("attp: {message}");
+    }
+    ExitCode::from(code)
+}
+
+impl Command {
+    async fn run(self) -> Outcome {
+        match self {
+            Self::Demo(options) => demo::run(options).await,
+            Self::Init(options) => init::run(&options),
+            Self::Serve(file) => serve::run(file.load()?).await,
+            Self::Check(file) => check::run(file.load()?).await,
+            Self::Store(command) => store::run(command).await,
+        }
+    }
+}
+
+impl ConfigFile {
+    fn load(&self) -> Result<Config, ConfigError> {
+        Config::load(&self.config)
+    }
+}
+
+impl From<ConfigError> for Failure {
+    fn from(error: ConfigError) -> Self {
+        Self::Usage(error.0)
+    }
+}
+
+/// Prints a line. Unlike `println!`, it does not panic when the reader has gone, as `head` does.
+fn say(line: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+/// JSON lines on standard error. `ATTP_LOG` sets our own level only, because the debug output of
+/// HTTP and Redis libraries can hold credentials.
+fn start_logging(default_level: &str) {
+    let level = std::env::var("ATTP_LOG")
+        .ok()
+        .filter(|level| level.parse::<tracing::Level>().is_ok());
+    let filter = EnvFilter::new(format!(
+        "error,attp={}",
+        level.as_deref().unwrap_or(default_level)
+    ));
+    tracing_subscriber::fmt()
+        .json()
+        .flatten_event(true)
+        .with_target(false)
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .init();
+}

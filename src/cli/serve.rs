@@ -1,0 +1,59 @@
+//! `attp serve`.
+
+use std::net::SocketAddr;
+
+use tokio::net::TcpListener;
+
+use super::{Failure, Outcome};
+use crate::clock::Clock;
+use crate::config::{Config, wiring};
+use crate::http::{App, listener};
+
+pub async fn run(config: Config) -> Outcome {
+    let (address, shutdown) = (config.listen, shutdown_signal()?);
+    let app = wiring::build(config, Clock::system()).await?;
+    let listener = bind(address).await?;
+    let address = listener.local_addr().unwrap_or(address);
+    tracing::info!(%address, issuer = app.authority().settings().issuer, "listening");
+    run_until(app, listener, shutdown).await;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+pub async fn run_until(app: App, listener: TcpListener, shutdown: impl Future<Output = ()>) {
+    let upkeep = tokio::spawn(app.authority().clone().run_upkeep());
+    listener::serve(listener, app.router(), shutdown).await;
+    upkeep.abort();
+}
+
+pub async fn bind(address: SocketAddr) -> Result<TcpListener, Failure> {
+    TcpListener::bind(address).await.map_err(|error| {
+        Failure::Usage(format!(
+            "cannot listen on {address}: {error}; set `listen` to a free address"
+        ))
+    })
+}
+
+/// Listens from now on, so that a signal during start-up is not lost.
+#[cfg(unix)]
+pub fn shutdown_signal() -> Result<impl Future<Output = ()>, Failure> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let listen = |kind| {
+        signal(kind).map_err(|error| Failure::Usage(format!("cannot listen for signals: {error}")))
+    };
+    let (mut interrupt, mut terminate) = (
+        listen(SignalKind::interrupt())?,
+        listen(SignalKind::terminate())?,
+    );
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+#[cfg(not(unix))]
+pub fn shutdown_signal() -> Result<impl Future<Output = ()>, Failure> {
+    Ok(async { drop(tokio::signal::ctrl_c().await) })
+}

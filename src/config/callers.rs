@@ -1,0 +1,126 @@
+//! `[[clients]]` and `[[operators]]`.
+
+use std::path::Path;
+
+use serde::Deserialize;
+
+use super::{Invalid, Secret, check_word};
+use crate::authority::{Callers, Client, Source};
+
+/// Below this a secret could be guessed, and `attp check` says so.
+const SHORT_SECRET_BYTES: usize = 16;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ClientTable {
+    id: String,
+    secret: Option<String>,
+    secret_file: Option<String>,
+    secret_env: Option<String>,
+    #[serde(default)]
+    audiences: Vec<String>,
+    mapper_for: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct OperatorTable {
+    id: String,
+    token: Option<String>,
+    token_file: Option<String>,
+    token_env: Option<String>,
+}
+
+pub fn build(
+    clients: Vec<ClientTable>,
+    operators: Vec<OperatorTable>,
+    sources: &[Source],
+    directory: &Path,
+    warnings: &mut Vec<String>,
+) -> Result<Callers, Invalid> {
+    let mut callers = Callers::default();
+    let mut warn_if_short = |who: &str, id: &str, secret: &str| {
+        if secret.len() < SHORT_SECRET_BYTES {
+            warnings.push(format!(
+                "{who} {id} has a secret short enough to guess; use 32 random characters"
+            ));
+        }
+    };
+    for (n, table) in clients.into_iter().enumerate() {
+        let at = |invalid: Invalid| invalid.under(format!("clients[{n}]"));
+        let (client, secret) = table.resolve(sources, directory).map_err(at)?;
+        if callers.clients().any(|other| other.id == client.id) {
+            return Err(at(Invalid::new("id", "another client has this id")));
+        }
+        warn_if_short("client", &client.id, &secret);
+        callers.add_client(client, &secret);
+    }
+    let mut seen: Vec<(String, String)> = Vec::new();
+    for (n, table) in operators.into_iter().enumerate() {
+        let at = |invalid: Invalid| invalid.under(format!("operators[{n}]"));
+        let (id, token) = table.resolve(directory).map_err(at)?;
+        if seen.iter().any(|(other, _)| *other == id) {
+            return Err(at(Invalid::new("id", "another operator has this id")));
+        }
+        if seen.iter().any(|(_, other)| *other == token) {
+            return Err(at(Invalid::new(
+                "token",
+                "another operator has this token; a freeze needs two that differ",
+            )));
+        }
+        warn_if_short("operator", &id, &token);
+        callers.add_operator(id.clone(), &token);
+        seen.push((id, token));
+    }
+    match seen.len() {
+        0 => warnings
+            .push("there is no [[operators]] entry, so no operator can kill an agent".into()),
+        1 => warnings.push("there is one [[operators]] entry, and a freeze takes two".into()),
+        _ => {}
+    }
+    Ok(callers)
+}
+
+impl ClientTable {
+    fn resolve(self, sources: &[Source], directory: &Path) -> Result<(Client, String), Invalid> {
+        check_word("id", &self.id)?;
+        self.audiences
+            .iter()
+            .try_for_each(|audience| check_word("audiences", audience))?;
+        if let Some(name) = &self.mapper_for
+            && !sources
+                .iter()
+                .any(|source| source.id == format!("oidc:{name}"))
+        {
+            return Err(Invalid::new(
+                "mapper_for",
+                format!("no [[oidc]] entry has the name {name:?}"),
+            ));
+        }
+        let secret = Secret {
+            key: "secret",
+            value: self.secret,
+            file: self.secret_file,
+            env: self.secret_env,
+        };
+        let client = Client {
+            id: self.id,
+            audiences: self.audiences,
+            mapper_for: self.mapper_for,
+        };
+        Ok((client, secret.required(directory)?))
+    }
+}
+
+impl OperatorTable {
+    fn resolve(self, directory: &Path) -> Result<(String, String), Invalid> {
+        check_word("id", &self.id)?;
+        let token = Secret {
+            key: "token",
+            value: self.token,
+            file: self.token_file,
+            env: self.token_env,
+        };
+        Ok((self.id, token.required(directory)?))
+    }
+}

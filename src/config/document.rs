@@ -1,0 +1,145 @@
+//! A TOML file whose every error names the file, the line and the key.
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use toml::de::{DeTable, DeValue};
+
+use crate::text::{self, printable};
+
+/// A whole message for the person who wrote the file.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(pub String);
+
+/// A value that parsed but cannot be used. `key` is a path such as `oidc[0].issuer`.
+#[derive(Debug)]
+pub struct Invalid {
+    pub key: String,
+    pub problem: String,
+}
+
+pub struct Document {
+    path: PathBuf,
+    text: String,
+}
+
+impl Invalid {
+    pub fn new(key: impl Into<String>, problem: impl Display) -> Self {
+        Self {
+            key: key.into(),
+            problem: problem.to_string(),
+        }
+    }
+
+    /// The same problem, in the table at `parent`.
+    pub fn under(self, parent: impl Display) -> Self {
+        Self::new(format!("{parent}.{}", self.key), self.problem)
+    }
+}
+
+impl Document {
+    pub fn read(path: &Path) -> Result<Self, ConfigError> {
+        Ok(Self::new(path, &text::read(path).map_err(ConfigError)?))
+    }
+
+    pub fn new(path: &Path, text: &str) -> Self {
+        Self {
+            path: path.to_owned(),
+            text: text.replace("\r\n", "\n").replace('\r', "\n"),
+        }
+    }
+
+    /// What relative paths in the file are relative to.
+    pub fn directory(&self) -> &Path {
+        self.path.parent().unwrap_or(Path::new(""))
+    }
+
+    /// Errors never quote the line, which may hold a secret.
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
+        let parser = toml::Deserializer::parse(&self.text).map_err(|error| {
+            let offset = error.span().map(|span| span.start);
+            let line = offset.and_then(|offset| self.text.lines().nth(self.line_at(offset) - 1));
+            let line = line.unwrap_or_default();
+            let key = line.split_once('=').map_or("", |(key, _)| key.trim());
+            self.error(
+                offset,
+                key,
+                &format!("{}{}", error.message(), syntax_hint(line)),
+            )
+        })?;
+        serde_path_to_error::deserialize(parser).map_err(|error| {
+            let (key, error) = (error.path().to_string(), error.into_inner());
+            let problem = unknown_key(error.message()).unwrap_or_else(|| error.message().into());
+            self.error(
+                error.span().map(|span| span.start),
+                key.trim_matches('.'),
+                &problem,
+            )
+        })
+    }
+
+    pub fn explain(&self, invalid: Invalid) -> ConfigError {
+        self.error(self.offset_of(&invalid.key), &invalid.key, &invalid.problem)
+    }
+
+    fn error(&self, offset: Option<usize>, key: &str, problem: &str) -> ConfigError {
+        let line = offset.map(|offset| format!(", line {}", self.line_at(offset)));
+        let key = (!key.is_empty()).then(|| format!("`{}`: ", printable(key, 100)));
+        let (line, key) = (line.unwrap_or_default(), key.unwrap_or_default());
+        ConfigError(format!(
+            "{}{line}: {key}{}",
+            self.path.display(),
+            problem.trim_end()
+        ))
+    }
+
+    fn line_at(&self, offset: usize) -> usize {
+        1 + self
+            .text
+            .bytes()
+            .take(offset)
+            .filter(|byte| *byte == b'\n')
+            .count()
+    }
+
+    /// Where the key is written, or else the table that lacks it.
+    fn offset_of(&self, key: &str) -> Option<usize> {
+        let root = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
+        let (mut value, mut offset) = (&root, None);
+        for step in key.split(['.', '[', ']']).filter(|step| !step.is_empty()) {
+            let next = step
+                .parse::<usize>()
+                .map_or_else(|_| value.get(step), |n| value.get(n));
+            let Some(next) = next else { break };
+            (value, offset) = (next.get_ref(), Some(next.span().start));
+        }
+        offset
+    }
+}
+
+/// Rewrites serde's "unknown field `x`, expected one of `a`, `b`" to name the nearest key.
+fn unknown_key(message: &str) -> Option<String> {
+    let mut quoted = message
+        .strip_prefix("unknown field ")?
+        .split('`')
+        .skip(1)
+        .step_by(2);
+    let given = quoted.next()?.to_lowercase();
+    let likeness = |known: &str| strsim::jaro_winkler(&given, known);
+    let nearest = quoted.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))?;
+    Some(format!("unknown key; the nearest known key is `{nearest}`"))
+}
+
+fn syntax_hint(line: &str) -> &'static str {
+    if line.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) {
+        "; the line has curly quotes, which must be straight ones"
+    } else if line.contains('\u{a0}') {
+        "; the line has a no-break space, which must be a plain one"
+    } else if line.contains('\\') {
+        "; write a Windows path in single quotes, or with forward slashes"
+    } else {
+        ""
+    }
+}

@@ -1,0 +1,274 @@
+//! Reading attp.toml, and wiring the service from it.
+
+mod callers;
+mod document;
+mod secret;
+mod sources;
+#[cfg(test)]
+mod tests;
+pub mod wiring;
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use crate::authority::Settings;
+use crate::identity::{OidcIssuer, TrustDomain};
+use crate::trust::Policy;
+pub use document::{ConfigError, Document, Invalid};
+pub use secret::Secret;
+use sources::Sources;
+
+pub const DEFAULT_LISTEN: &str = "127.0.0.1:8470";
+const MAX_LEEWAY_SECONDS: u32 = 300;
+
+/// The settings, checked and with their secrets resolved.
+pub struct Config {
+    pub listen: SocketAddr,
+    pub data_dir: PathBuf,
+    /// `None` for the embedded store. It may hold a password.
+    pub redis_url: Option<String>,
+    /// `None` to keep one in `data_dir`.
+    pub signing_key_pem: Option<String>,
+    pub trusted_proxies: Vec<IpNet>,
+    pub clock_leeway_seconds: u32,
+    pub oidc: Vec<OidcIssuer>,
+    pub spiffe: Vec<TrustDomain>,
+    pub settings: Settings,
+    /// What is allowed but probably not meant.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    issuer: Option<String>,
+    listen: Option<String>,
+    data_dir: Option<String>,
+    store: Option<String>,
+    store_file: Option<String>,
+    store_env: Option<String>,
+    signing_key: Option<String>,
+    signing_key_file: Option<String>,
+    signing_key_env: Option<String>,
+    #[serde(default)]
+    trusted_proxies: Vec<String>,
+    clock_leeway_seconds: Option<u32>,
+    #[serde(default)]
+    oidc: Vec<sources::OidcTable>,
+    #[serde(default)]
+    spiffe: Vec<sources::SpiffeTable>,
+    #[serde(default)]
+    clients: Vec<callers::ClientTable>,
+    #[serde(default)]
+    operators: Vec<callers::OperatorTable>,
+    #[serde(default)]
+    policy: Policy,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        if !path.exists() {
+            return Err(ConfigError(format!(
+                "{} does not exist; `attp init` writes one, and --config names another",
+                path.display()
+            )));
+        }
+        Self::from_document(&Document::read(path)?, &|name| std::env::var(name).ok())
+    }
+
+    /// `environment` supplies `ATTP_LISTEN` and the like, which override top-level keys.
+    pub fn from_document(
+        document: &Document,
+        environment: &dyn Fn(&str) -> Option<String>,
+    ) -> Result<Self, ConfigError> {
+        let variable = |key: &str| format!("ATTP_{}", key.to_uppercase());
+        let overriding = |key: &str| environment(&variable(key)).filter(|value| !value.is_empty());
+        let mut file: File = document.parse()?;
+        file.apply(&overriding)
+            .and_then(|()| file.resolve(document.directory()))
+            .map_err(|invalid| match overriding(&invalid.key) {
+                Some(_) => ConfigError(format!("{}: {}", variable(&invalid.key), invalid.problem)),
+                None => document.explain(invalid),
+            })
+    }
+}
+
+impl File {
+    fn apply(&mut self, overriding: &dyn Fn(&str) -> Option<String>) -> Result<(), Invalid> {
+        for (key, value) in [
+            ("issuer", &mut self.issuer),
+            ("listen", &mut self.listen),
+            ("data_dir", &mut self.data_dir),
+        ] {
+            *value = overriding(key).or(value.take());
+        }
+        for (key, value, file, env) in [
+            (
+                "store",
+                &mut self.store,
+                &mut self.store_file,
+                &mut self.store_env,
+            ),
+            (
+                "signing_key",
+                &mut self.signing_key,
+                &mut self.signing_key_file,
+                &mut self.signing_key_env,
+            ),
+        ] {
+            let given = (overriding(key), overriding(&format!("{key}_file")));
+            if given != (None, None) {
+                (*value, *file, *env) = (given.0, given.1, None);
+            }
+        }
+        if let Some(list) = overriding("trusted_proxies") {
+            self.trusted_proxies = list.split(',').map(|item| item.trim().to_owned()).collect();
+        }
+        if let Some(seconds) = overriding("clock_leeway_seconds") {
+            let invalid = |_| Invalid::new("clock_leeway_seconds", "is not a whole number");
+            self.clock_leeway_seconds = Some(seconds.parse().map_err(invalid)?);
+        }
+        Ok(())
+    }
+
+    fn resolve(self, directory: &Path) -> Result<Config, Invalid> {
+        let listen = listen_address(self.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
+        let issuer = our_issuer(self.issuer, listen)?;
+        let store = Secret {
+            key: "store",
+            value: self.store,
+            file: self.store_file,
+            env: self.store_env,
+        };
+        let redis_url = store
+            .optional(directory)?
+            .filter(|store| store != "embedded");
+        if redis_url
+            .as_ref()
+            .is_some_and(|url| !url.starts_with("redis://") && !url.starts_with("rediss://"))
+        {
+            return Err(Invalid::new(
+                "store",
+                "must be \"embedded\", or a redis:// or rediss:// URL",
+            ));
+        }
+        let signing_key = Secret {
+            key: "signing_key",
+            value: self.signing_key,
+            file: self.signing_key_file,
+            env: self.signing_key_env,
+        };
+        let clock_leeway_seconds = self.clock_leeway_seconds.unwrap_or(30);
+        if clock_leeway_seconds > MAX_LEEWAY_SECONDS {
+            return Err(Invalid::new(
+                "clock_leeway_seconds",
+                "is above the limit of 300",
+            ));
+        }
+
+        let mut warnings = Vec::new();
+        let context = sources::Context {
+            our_issuer: &issuer,
+            directory,
+        };
+        let Sources {
+            rules,
+            oidc,
+            spiffe,
+        } = Sources::build(self.oidc, self.spiffe, context)?;
+        let callers = callers::build(
+            self.clients,
+            self.operators,
+            &rules,
+            directory,
+            &mut warnings,
+        )?;
+        if callers.clients().all(|client| client.audiences.is_empty()) {
+            warnings.push("no [[clients]] entry has an audience, so no token can be issued".into());
+        }
+        Ok(Config {
+            listen,
+            data_dir: directory.join(self.data_dir.as_deref().unwrap_or("attp-data")),
+            redis_url,
+            signing_key_pem: signing_key.optional(directory)?,
+            trusted_proxies: self
+                .trusted_proxies
+                .iter()
+                .map(|proxy| network(proxy))
+                .collect::<Result<_, _>>()?,
+            clock_leeway_seconds,
+            oidc,
+            spiffe,
+            settings: Settings {
+                issuer,
+                policy: self.policy,
+                sources: rules,
+                callers,
+            },
+            warnings,
+        })
+    }
+}
+
+pub fn listen_address(text: &str) -> Result<SocketAddr, Invalid> {
+    let address = text.to_socket_addrs().ok().and_then(|found| found.min());
+    address.ok_or_else(|| {
+        Invalid::new(
+            "listen",
+            format!("{text:?} is not an address and port such as \"{DEFAULT_LISTEN}\""),
+        )
+    })
+}
+
+pub fn check_url(key: &str, text: &str) -> Result<(), Invalid> {
+    match url::Url::parse(text) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") && text.trim() == text => Ok(()),
+        _ => Err(Invalid::new(key, "is not an http:// or https:// URL")),
+    }
+}
+
+/// A name that is compared exactly, so that a stray space would be a silent fault.
+fn check_word(key: &str, text: &str) -> Result<(), Invalid> {
+    if text.is_empty() || text.trim() != text || text.chars().any(char::is_control) {
+        return Err(Invalid::new(
+            key,
+            "is empty, or has a control character or a space at one end",
+        ));
+    }
+    Ok(())
+}
+
+fn our_issuer(given: Option<String>, listen: SocketAddr) -> Result<String, Invalid> {
+    let Some(issuer) = given else {
+        if listen.ip().is_unspecified() {
+            return Err(Invalid::new(
+                "issuer",
+                "is missing; give the URL at which others reach this authority",
+            ));
+        }
+        return Ok(format!("http://{listen}"));
+    };
+    check_url("issuer", &issuer)?;
+    if issuer.contains(['?', '#']) {
+        return Err(Invalid::new(
+            "issuer",
+            "may have no query or fragment (RFC 8414)",
+        ));
+    }
+    Ok(issuer)
+}
+
+fn network(text: &str) -> Result<IpNet, Invalid> {
+    let parsed = text
+        .parse()
+        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    parsed.map_err(|_| {
+        Invalid::new(
+            "trusted_proxies",
+            format!("{text:?} is not an address or a CIDR such as \"10.0.0.0/8\""),
+        )
+    })
+}

@@ -1,0 +1,136 @@
+//! From settings to running parts: the data folder, the signing key, the store and the authority.
+
+use std::io::{ErrorKind, Write};
+use std::path::Path;
+use std::sync::Arc;
+
+use super::{Config, ConfigError};
+use crate::authority::Authority;
+use crate::clock::Clock;
+use crate::crypto::{Algorithm, Signer, SoftwareKey};
+use crate::http::App;
+use crate::identity::Verifier;
+use crate::store::{EmbeddedStore, RedisStore, Store, StoreError};
+use crate::text;
+
+const SIGNING_KEY_FILE: &str = "signing-key.pem";
+
+/// Builds the service. A store that is only unreachable does not stop it: it answers 503 until
+/// the store is back.
+pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError> {
+    for warning in &config.warnings {
+        tracing::warn!("{warning}");
+    }
+    let verifier = verifier(&mut config, &clock)?;
+    let store: Arc<dyn Store> = match redis(&config)? {
+        Some(redis) => {
+            match redis.durability_warning().await {
+                Ok(None) => {}
+                Ok(Some(warning)) => tracing::warn!("{warning}"),
+                Err(StoreError::Unavailable(error)) => {
+                    tracing::warn!(error, "the store is not answering yet")
+                }
+                Err(unusable) => return Err(unusable.into()),
+            }
+            Arc::new(redis)
+        }
+        None => Arc::new(EmbeddedStore::open(&config.data_dir, clock.clone())?),
+    };
+    let signer = signer(&config)?;
+    let authority = Authority::new(config.settings, verifier, signer, store, clock);
+    Ok(App::new(authority, config.trusted_proxies))
+}
+
+/// Takes the sources out of `config`.
+pub fn verifier(config: &mut Config, clock: &Clock) -> Result<Verifier, ConfigError> {
+    let (oidc, spiffe) = (
+        std::mem::take(&mut config.oidc),
+        std::mem::take(&mut config.spiffe),
+    );
+    Verifier::new(oidc, spiffe, config.clock_leeway_seconds, clock.clone()).map_err(ConfigError)
+}
+
+/// Makes the data folder, and gives the Redis store if one is configured.
+pub fn redis(config: &Config) -> Result<Option<RedisStore>, ConfigError> {
+    let mut folder = std::fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
+    folder
+        .recursive(true)
+        .create(&config.data_dir)
+        .map_err(|error| {
+            ConfigError(format!(
+                "cannot create data_dir {}: {error}",
+                config.data_dir.display()
+            ))
+        })?;
+    let url = config.redis_url.as_deref();
+    Ok(url
+        .map(|url| RedisStore::new(url, &config.data_dir))
+        .transpose()?)
+}
+
+pub fn signer(config: &Config) -> Result<Arc<dyn Signer>, ConfigError> {
+    let path = config.data_dir.join(SIGNING_KEY_FILE);
+    let (origin, pem) = match &config.signing_key_pem {
+        Some(pem) => ("signing_key".to_owned(), pem.clone()),
+        None => (
+            path.display().to_string(),
+            kept_key(&path, SoftwareKey::generate_p256)?,
+        ),
+    };
+    let key =
+        SoftwareKey::from_pem(&pem).map_err(|error| ConfigError(format!("{origin}: {error}")))?;
+    if key.algorithm() != Algorithm::Es256 {
+        return Err(ConfigError(format!(
+            "{origin}: the signing key must be P-256"
+        )));
+    }
+    Ok(Arc::new(key))
+}
+
+/// Writes a new file that only its owner can read, whole or not at all. False if it exists.
+pub fn create_private(path: &Path, contents: &str) -> Result<bool, ConfigError> {
+    let create = || {
+        let folder = path
+            .parent()
+            .filter(|folder| *folder != Path::new(""))
+            .unwrap_or(Path::new("."));
+        // A temporary file has mode 0600.
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
+        file.write_all(contents.as_bytes())?;
+        file.as_file().sync_all()?;
+        file.persist_noclobber(path).map_err(|error| error.error)?;
+        if cfg!(unix) {
+            std::fs::File::open(folder)?.sync_all()
+        } else {
+            Ok(())
+        }
+    };
+    match create() {
+        Ok(()) => Ok(true),
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(false),
+        Err(error) => Err(ConfigError(format!(
+            "cannot write {}: {error}",
+            path.display()
+        ))),
+    }
+}
+
+/// The key in `path`, made on first use. Replicas that share the folder end up with the same one.
+fn kept_key(
+    path: &Path,
+    generate: fn() -> Result<SoftwareKey, crate::crypto::CryptoError>,
+) -> Result<String, ConfigError> {
+    if !path.exists() {
+        let pem = generate().and_then(|key| key.to_pem());
+        create_private(path, &pem.map_err(|error| ConfigError(error.0))?)?;
+    }
+    text::read(path).map_err(ConfigError)
+}
+
+impl From<StoreError> for ConfigError {
+    fn from(error: StoreError) -> Self {
+        Self(error.to_string())
+    }
+}

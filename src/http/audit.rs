@@ -1,0 +1,50 @@
+//! The audit chain, as a stream of JSON lines.
+
+use std::sync::Arc;
+
+use axum::Extension;
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use serde::Deserialize;
+use utoipa_axum::routes;
+
+use super::Routes;
+use super::extract::Query;
+use crate::audit::SYSTEM_CHAIN;
+use crate::authority::{Authority, Error, Manager};
+
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+struct Which {
+    /// A principal's id, or `system`. By default a principal's own, and for an operator `system`.
+    chain: Option<String>,
+    /// The first position wanted.
+    from: Option<u64>,
+}
+
+pub fn routes() -> Routes {
+    Routes::new().routes(routes!(export_audit))
+}
+
+/// A chain's entries and checkpoints. The last line is a fresh checkpoint for its head.
+#[utoipa::path(get, path = "/v1/audit", params(Which), responses((status = 200, body = String, content_type = "application/x-ndjson")))]
+async fn export_audit(
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
+    Query(which): Query<Which>,
+) -> Result<impl IntoResponse, Error> {
+    let chain = which.chain.unwrap_or_else(|| match &by {
+        Manager::Principal(own) => own.clone(),
+        Manager::Operator(_) => SYSTEM_CHAIN.to_owned(),
+    });
+    let lines = authority
+        .export_chain(&by, chain, which.from.unwrap_or(1))
+        .await?;
+    Ok((
+        [(CONTENT_TYPE, "application/x-ndjson")],
+        Body::from_stream(lines),
+    ))
+}

@@ -1,0 +1,73 @@
+//! The well-known documents.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::header::CACHE_CONTROL;
+use axum::response::IntoResponse;
+use serde_json::{Value, json};
+use utoipa_axum::routes;
+
+use super::oauth::TOKEN_EXCHANGE;
+use super::{App, Routes};
+use crate::authority::PROTOCOL_VERSION;
+
+const KEY_SET_PATH: &str = "/.well-known/jwks.json";
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(authorization_server))
+        .routes(routes!(openid_configuration))
+        .routes(routes!(trust_authority))
+        .routes(routes!(key_set))
+}
+
+/// Authorization server metadata (RFC 8414).
+#[utoipa::path(get, path = "/.well-known/oauth-authorization-server", responses((status = 200, body = Object)))]
+async fn authorization_server(State(app): State<App>) -> Json<Value> {
+    let secrets = ["client_secret_basic", "client_secret_post"];
+    let secrets_or_none = ["client_secret_basic", "client_secret_post", "none"];
+    Json(json!({
+        "issuer": app.authority().settings().issuer,
+        "jwks_uri": app.url(KEY_SET_PATH),
+        "token_endpoint": app.url("/oauth/token"),
+        "introspection_endpoint": app.url("/oauth/introspect"),
+        "revocation_endpoint": app.url("/oauth/revoke"),
+        "grant_types_supported": [TOKEN_EXCHANGE],
+        "token_endpoint_auth_methods_supported": secrets_or_none,
+        "introspection_endpoint_auth_methods_supported": secrets,
+        "revocation_endpoint_auth_methods_supported": secrets_or_none,
+        // There is no authorization endpoint and no ID token, but libraries demand these three.
+        "response_types_supported": ["none"],
+        "subject_types_supported": ["public"],
+        "id_token_signing_alg_values_supported": ["ES256"],
+    }))
+}
+
+/// The same metadata, where OpenID Connect libraries look for it.
+#[utoipa::path(get, path = "/.well-known/openid-configuration", responses((status = 200, body = Object)))]
+async fn openid_configuration(app: State<App>) -> Json<Value> {
+    authorization_server(app).await
+}
+
+/// The Trust Authority's endpoints (attp-01 section 16).
+#[utoipa::path(get, path = "/.well-known/attp-trust", responses((status = 200, body = Object)))]
+async fn trust_authority(State(app): State<App>) -> Json<Value> {
+    Json(json!({
+        "issuer": app.authority().settings().issuer,
+        "protocolVersion": PROTOCOL_VERSION,
+        "jwksUri": app.url(KEY_SET_PATH),
+        "tokenEndpoint": app.url("/oauth/token"),
+        "introspectionEndpoint": app.url("/oauth/introspect"),
+        "revocationEndpoint": app.url("/oauth/revoke"),
+        "openapi": app.url("/openapi.json"),
+    }))
+}
+
+/// The public keys of everything that we sign.
+#[utoipa::path(get, path = "/.well-known/jwks.json", responses((status = 200, body = Object)))]
+async fn key_set(State(app): State<App>) -> impl IntoResponse {
+    (
+        [(CACHE_CONTROL, "max-age=300")],
+        Json(app.authority().key_set()),
+    )
+}

@@ -1,0 +1,60 @@
+//! Errors in the form of RFC 6749 section 5.2.
+
+use axum::Json;
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use serde::Serialize;
+
+use super::NO_STORE;
+use crate::authority::{Error, Kind};
+use crate::http::problem;
+
+/// What an `error_description` may not hold, beside everything outside ASCII.
+const BARRED: &AsciiSet = &CONTROLS.add(b'\\');
+
+pub struct OAuthError(Error);
+
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct OAuthRefusal {
+    error: &'static str,
+    error_description: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    attp_code: Option<&'static str>,
+}
+
+impl From<Error> for OAuthError {
+    fn from(error: Error) -> Self {
+        Self(error)
+    }
+}
+
+impl IntoResponse for OAuthError {
+    fn into_response(self) -> Response {
+        let Self(cause) = self;
+        let status = match cause.kind {
+            // RFC 8693 section 2.2.2: a subject token that policy rejects is a 400.
+            Kind::Stopped | Kind::Forbidden | Kind::NotFound | Kind::Conflict => {
+                StatusCode::BAD_REQUEST
+            }
+            kind => problem::status_and_code(kind).0,
+        };
+        let refusal = OAuthRefusal {
+            error: match cause.kind {
+                Kind::InvalidScope => "invalid_scope",
+                Kind::InvalidTarget => "invalid_target",
+                Kind::UnsupportedGrant => "unsupported_grant_type",
+                Kind::UnsupportedToken => "unsupported_token_type",
+                Kind::Unauthenticated => "invalid_client",
+                Kind::Forbidden => "unauthorized_client",
+                Kind::RateLimited { .. } => "slow_down",
+                Kind::Unavailable => "temporarily_unavailable",
+                Kind::Internal => "server_error",
+                _ => "invalid_request",
+            },
+            error_description: utf8_percent_encode(&cause.hint.replace('"', "'"), BARRED).collect(),
+            attp_code: cause.code,
+        };
+        problem::finish((status, NO_STORE, Json(refusal)).into_response(), cause)
+    }
+}

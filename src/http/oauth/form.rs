@@ -1,0 +1,92 @@
+//! The form of an OAuth request, and the client that it authenticates.
+
+use std::sync::Arc;
+
+use axum::extract::{FromRequest, Request};
+use axum::http::HeaderMap;
+use axum::http::header::CONTENT_TYPE;
+
+use super::error::OAuthError;
+use crate::authority::{Client, Error};
+use crate::http::{App, access, extract};
+
+const FORM: &str = "application/x-www-form-urlencoded";
+
+pub struct OAuthRequest {
+    /// Present only if it has authenticated.
+    pub client: Option<Arc<Client>>,
+    fields: Vec<(String, String)>,
+}
+
+impl OAuthRequest {
+    /// RFC 6749 section 3.2: an empty value is an absent one, and a repeated one is an error.
+    pub fn optional(&self, name: &str) -> Result<Option<&str>, Error> {
+        let mut values = self.all(name);
+        match (values.next(), values.next()) {
+            (first, None) => Ok(first),
+            _ => Err(Error::invalid(format!("{name} is given more than once"))),
+        }
+    }
+
+    pub fn required(&self, name: &str) -> Result<&str, Error> {
+        self.optional(name)?
+            .ok_or_else(|| Error::invalid(format!("{name} is missing")))
+    }
+
+    /// A token, without the line end that it gains when it is read from a file.
+    pub fn token(&self, name: &str) -> Result<&str, Error> {
+        self.required(name).map(str::trim)
+    }
+
+    pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
+        let given = self
+            .fields
+            .iter()
+            .filter(move |(key, value)| key == name && !value.is_empty());
+        given.map(|(_, value)| value.as_str())
+    }
+
+    fn authenticate(&self, app: &App, headers: &HeaderMap) -> Result<Option<Arc<Client>>, Error> {
+        let basic = access::basic_client(app.authority(), headers)?;
+        match (
+            basic,
+            self.optional("client_id")?,
+            self.optional("client_secret")?,
+        ) {
+            (Some(_), _, Some(_)) => Err(Error::invalid(
+                "send the client secret by Basic or in the form, not both",
+            )),
+            (Some(client), Some(id), None) if id != client.id => Err(access::wrong_client()),
+            (basic, _, None) => Ok(basic),
+            (None, id, Some(secret)) => {
+                let callers = &app.authority().settings().callers;
+                id.and_then(|id| callers.client(id, secret))
+                    .map(Some)
+                    .ok_or_else(access::wrong_client)
+            }
+        }
+    }
+}
+
+impl FromRequest<App> for OAuthRequest {
+    type Rejection = OAuthError;
+
+    async fn from_request(request: Request, app: &App) -> Result<Self, OAuthError> {
+        let (parts, body) = request.into_parts();
+        let bytes = extract::body_bytes(body).await?;
+        let media_type = parts
+            .headers
+            .get(CONTENT_TYPE)
+            .and_then(|value| value.to_str().ok()?.split(';').next());
+        if media_type.is_some_and(|media_type| !media_type.trim().eq_ignore_ascii_case(FORM)) {
+            return Err(Error::invalid(format!("the body must be a form: {FORM}")).into());
+        }
+        let fields = form_urlencoded::parse(&bytes).into_owned().collect();
+        let mut request = Self {
+            client: None,
+            fields,
+        };
+        request.client = request.authenticate(app, &parts.headers)?;
+        Ok(request)
+    }
+}

@@ -1,0 +1,60 @@
+//! Introspection and revocation.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use serde_json::json;
+use utoipa_axum::routes;
+
+use super::NO_STORE;
+use super::error::{OAuthError, OAuthRefusal};
+use super::form::OAuthRequest;
+use crate::authority::{Authority, Error, Introspection, Kind};
+use crate::http::Routes;
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(introspect))
+        .routes(routes!(revoke_token))
+}
+
+/// What a token is worth now (RFC 7662). One that is worth nothing gives `{"active": false}`.
+#[utoipa::path(post, path = "/oauth/introspect",
+    request_body(content = Object, content_type = "application/x-www-form-urlencoded", description = "`token`"),
+    responses((status = 200, body = Introspection), (status = "default", body = OAuthRefusal)))]
+async fn introspect(
+    State(authority): State<Arc<Authority>>,
+    request: OAuthRequest,
+) -> Result<Response, OAuthError> {
+    let client = request.client.as_deref().ok_or_else(|| {
+        Error::new(
+            Kind::Unauthenticated,
+            "introspection needs a client's id and secret",
+        )
+    })?;
+    Ok(
+        match authority
+            .introspect(client, request.token("token")?)
+            .await?
+        {
+            Some(active) => (NO_STORE, Json(active)).into_response(),
+            None => (NO_STORE, Json(json!({"active": false}))).into_response(),
+        },
+    )
+}
+
+/// Ends one of our tokens (RFC 7009).
+#[utoipa::path(post, path = "/oauth/revoke",
+    request_body(content = Object, content_type = "application/x-www-form-urlencoded", description = "`token`"),
+    responses((status = 200, description = "The token is dead"), (status = "default", body = OAuthRefusal)))]
+async fn revoke_token(
+    State(authority): State<Arc<Authority>>,
+    request: OAuthRequest,
+) -> Result<impl IntoResponse, OAuthError> {
+    authority
+        .revoke_token(request.client.as_deref(), request.token("token")?)
+        .await?;
+    Ok((NO_STORE, ()))
+}

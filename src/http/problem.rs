@@ -1,0 +1,76 @@
+//! Errors outside `/oauth`, as RFC 9457 problem documents.
+
+use axum::Json;
+use axum::http::header::{CONTENT_TYPE, RETRY_AFTER};
+use axum::http::{HeaderValue, StatusCode};
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+
+use crate::authority::{Error, Kind};
+
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct Problem<'a> {
+    r#type: &'static str,
+    title: &'static str,
+    status: u16,
+    detail: &'a str,
+    /// What programs match on.
+    code: &'static str,
+}
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        let (status, code) = status_and_code(self.kind);
+        let problem = Problem {
+            r#type: "about:blank",
+            title: status.canonical_reason().unwrap_or_default(),
+            status: status.as_u16(),
+            detail: &self.hint,
+            code: self.code.unwrap_or(code),
+        };
+        let response = (
+            status,
+            [(CONTENT_TYPE, "application/problem+json")],
+            Json(problem),
+        )
+            .into_response();
+        finish(response, self)
+    }
+}
+
+pub fn status_and_code(kind: Kind) -> (StatusCode, &'static str) {
+    match kind {
+        Kind::Invalid
+        | Kind::InvalidScope
+        | Kind::InvalidTarget
+        | Kind::UnsupportedGrant
+        | Kind::UnsupportedToken => (StatusCode::BAD_REQUEST, "ATTP-INVALID-REQUEST"),
+        Kind::Unauthenticated => (StatusCode::UNAUTHORIZED, "ATTP-UNAUTHENTICATED"),
+        Kind::Forbidden | Kind::Stopped => (StatusCode::FORBIDDEN, "ATTP-FORBIDDEN"),
+        Kind::NotFound => (StatusCode::NOT_FOUND, "ATTP-NOT-FOUND"),
+        Kind::MethodNotAllowed => (StatusCode::METHOD_NOT_ALLOWED, "ATTP-METHOD-NOT-ALLOWED"),
+        Kind::Conflict => (StatusCode::CONFLICT, "ATTP-CONFLICT"),
+        Kind::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "ATTP-TOO-LARGE"),
+        Kind::RateLimited { .. } => (StatusCode::TOO_MANY_REQUESTS, "ATTP-RATE-LIMITED"),
+        Kind::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "ATTP-UNAVAILABLE"),
+        Kind::Internal => (StatusCode::INTERNAL_SERVER_ERROR, "ATTP-INTERNAL"),
+    }
+}
+
+/// Adds `Retry-After` where it applies, and attaches the error for the log.
+pub fn finish(mut response: Response, error: Error) -> Response {
+    let wait_seconds = match error.kind {
+        Kind::RateLimited {
+            retry_after_seconds,
+        } => Some(retry_after_seconds),
+        Kind::Unavailable => Some(1),
+        _ => None,
+    };
+    if let Some(seconds) = wait_seconds {
+        response
+            .headers_mut()
+            .insert(RETRY_AFTER, HeaderValue::from(seconds));
+    }
+    response.extensions_mut().insert(error);
+    response
+}

@@ -1,0 +1,129 @@
+//! Kill switches and the freeze.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::{Extension, Json};
+use serde::Deserialize;
+use utoipa_axum::routes;
+
+use super::Routes;
+use super::extract::{JsonBody, PathId};
+use crate::authority::{Authority, Error, FreezeStatus, Manager, StopStatus};
+
+const MAX_REASON_CHARS: usize = 1024;
+
+#[derive(Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Why {
+    /// Kept in the audit chain, and not shown to the agent.
+    #[schema(max_length = 1024)]
+    reason: Option<String>,
+}
+
+impl Why {
+    pub fn reason(self) -> Result<Option<String>, Error> {
+        checked_reason(self.reason)
+    }
+}
+
+pub fn checked_reason(reason: Option<String>) -> Result<Option<String>, Error> {
+    if reason
+        .as_ref()
+        .is_some_and(|reason| reason.chars().count() > MAX_REASON_CHARS)
+    {
+        return Err(Error::invalid(
+            "reason: longer than the limit of 1,024 characters",
+        ));
+    }
+    Ok(reason)
+}
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(kill_agent))
+        .routes(routes!(reactivate_agent))
+        .routes(routes!(kill_principal))
+        .routes(routes!(reactivate_principal))
+        .routes(routes!(freeze_status, freeze))
+        .routes(routes!(unfreeze))
+}
+
+/// Defines a route that throws or lifts one switch, through the use case of the same name.
+macro_rules! switch_route {
+    ($name:ident, $path:literal, $summary:literal) => {
+        #[utoipa::path(post, path = $path, summary = $summary, params(("id" = String, Path)),
+            request_body = Option<Why>, responses((status = 200, body = StopStatus)))]
+        async fn $name(
+            State(authority): State<Arc<Authority>>,
+            Extension(by): Extension<Manager>,
+            PathId(id): PathId,
+            JsonBody(why): JsonBody<Why>,
+        ) -> Result<Json<StopStatus>, Error> {
+            let status = authority.$name(by.clone(), id, why.reason()?).await?;
+            tracing::info!(id = status.id, %by, stringify!($name));
+            Ok(Json(status))
+        }
+    };
+}
+
+switch_route!(
+    kill_agent,
+    "/v1/agents/{id}/kill",
+    "Stops an agent from its next request."
+);
+switch_route!(
+    reactivate_agent,
+    "/v1/agents/{id}/reactivate",
+    "Lifts an agent's stop."
+);
+switch_route!(
+    kill_principal,
+    "/v1/principals/{id}/kill",
+    "Stops every agent of a principal."
+);
+switch_route!(
+    reactivate_principal,
+    "/v1/principals/{id}/reactivate",
+    "Lifts a principal's stop."
+);
+
+/// Whether everything is frozen, and any request that awaits a second operator.
+#[utoipa::path(get, path = "/v1/freeze", responses((status = 200, body = FreezeStatus)))]
+async fn freeze_status(
+    State(authority): State<Arc<Authority>>,
+) -> Result<Json<FreezeStatus>, Error> {
+    authority.finish_freeze().await.map(Json)
+}
+
+macro_rules! freeze_route {
+    ($name:ident, $path:literal, $frozen:literal, $summary:literal) => {
+        #[utoipa::path(post, path = $path, summary = $summary, request_body = Option<Why>, responses(
+            (status = 200, body = FreezeStatus, description = "Done"),
+            (status = 202, body = FreezeStatus, description = "Another operator must ask within 10 minutes")))]
+        async fn $name(
+            State(authority): State<Arc<Authority>>,
+            Extension(by): Extension<Manager>,
+            JsonBody(why): JsonBody<Why>,
+        ) -> Result<(StatusCode, Json<FreezeStatus>), Error> {
+            let status = authority.vote_freeze(by.clone(), $frozen, why.reason()?).await?;
+            let done = status.frozen == $frozen;
+            tracing::warn!(%by, done, stringify!($name));
+            Ok((if done { StatusCode::OK } else { StatusCode::ACCEPTED }, Json(status)))
+        }
+    };
+}
+
+freeze_route!(
+    freeze,
+    "/v1/freeze",
+    true,
+    "Stops every agent, once two operators have asked."
+);
+freeze_route!(
+    unfreeze,
+    "/v1/unfreeze",
+    false,
+    "Lifts the freeze, once two operators have asked."
+);

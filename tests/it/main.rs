@@ -1,0 +1,14 @@
+//! Tests that drive the real `attp` binary from outside. They are one crate, so that it is linked once.
+
+#![cfg(test)]
+
+#[macro_use]
+mod support;
+
+mod access;
+mod audit;
+mod commands;
+mod exchange;
+mod introspection;
+mod outages;
+mod stops;
