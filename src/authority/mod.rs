@@ -1,5 +1,6 @@
 //! The use cases. Each goes the same way: identify, load, decide, commit, answer.
 
+mod agent_keys;
 mod audit;
 mod callers;
 mod directory;
