@@ -1,21 +1,40 @@
 //! A self-hosted Trust Authority for AI agents.
 
+#![cfg_attr(
+    not(feature = "server"),
+    allow(
+        dead_code,
+        unused_imports,
+        reason = "the guard uses only a part of the modules that it shares with the server"
+    )
+)]
+
+#[cfg(feature = "server")]
 mod audit;
+#[cfg(feature = "server")]
 mod authority;
+#[cfg(feature = "server")]
 mod cli;
 mod clock;
+#[cfg(feature = "server")]
 mod config;
 mod crypto;
+#[cfg(feature = "server")]
 mod http;
+#[cfg(feature = "server")]
 mod identity;
+#[cfg(feature = "server")]
 mod store;
+#[cfg(feature = "server")]
 mod strict_json;
-#[cfg(test)]
+#[cfg(all(test, feature = "server"))]
 #[path = "../tests/it/support/redis.rs"]
 mod test_redis;
 mod text;
+#[cfg(feature = "server")]
 mod trust;
 
 /// The entry point of the `attp` binary.
+#[cfg(feature = "server")]
 #[doc(hidden)]
 pub use cli::run as run_command_line;
