@@ -33,7 +33,11 @@ impl Claims {
 
     /// `aud` is a string or an array of them (RFC 7519 section 4.1.3).
     pub fn audiences(&self) -> Vec<String> {
-        let items = self.0.get("aud").map(one_or_many).unwrap_or_default();
+        self.texts("/aud")
+    }
+
+    pub fn texts(&self, pointer: &str) -> Vec<String> {
+        let items = self.0.pointer(pointer).map(one_or_many).unwrap_or_default();
         items
             .iter()
             .filter_map(Value::as_str)

@@ -4,6 +4,7 @@ use std::error::Error;
 use std::time::Duration;
 
 use reqwest::{Certificate, Client, Response, StatusCode, header, redirect};
+use rustls::ClientConfig;
 use url::{Host, Url};
 
 use super::Fetch;
@@ -41,11 +42,16 @@ impl Fetch {
         self.bearer_token().and(self.roots()).map(drop)
     }
 
-    pub(super) async fn get(&self, first: &Url) -> Result<Vec<u8>, String> {
+    /// `tls` replaces the Web PKI check of the server.
+    pub(super) async fn get(
+        &self,
+        first: &Url,
+        tls: Option<ClientConfig>,
+    ) -> Result<Vec<u8>, String> {
         let mut url = first.clone();
         for _ in 0..=MAX_REDIRECTS {
-            let (settings, target) = (self.clone(), url.clone());
-            let prepare = move || Ok((settings.client(&target)?, settings.bearer_token()?));
+            let (settings, target, tls) = (self.clone(), url.clone(), tls.clone());
+            let prepare = move || Ok((settings.client(&target, tls)?, settings.bearer_token()?));
             let (client, token) = blocking(prepare).await?;
             let mut request = client
                 .get(url.clone())
@@ -67,7 +73,7 @@ impl Fetch {
     }
 
     /// Fetches are minutes apart, so a client is made for each, and sees a changed CA file.
-    fn client(&self, url: &Url) -> Result<Client, String> {
+    fn client(&self, url: &Url, tls: Option<ClientConfig>) -> Result<Client, String> {
         let mut builder = Client::builder()
             .user_agent(concat!("attp/", env!("CARGO_PKG_VERSION")))
             .redirect(redirect::Policy::none())
@@ -75,8 +81,10 @@ impl Fetch {
         if is_loopback(url) {
             builder = builder.no_proxy();
         }
-        // Loading the system's roots is slow, and fails in an image that has none.
-        if self.ca_file.is_some() || url.scheme() == "http" {
+        if let Some(tls) = tls {
+            builder = builder.tls_backend_preconfigured(tls);
+        } else if self.ca_file.is_some() || url.scheme() == "http" {
+            // Loading the system's roots is slow, and fails in an image that has none.
             builder = builder.tls_certs_only(self.roots()?);
         }
         builder.build().map_err(|error| unreachable(url, &error))

@@ -53,14 +53,18 @@ enum Cause {
 }
 
 impl KeyCache {
-    pub fn new(source: String, origin: Origin, clock: Clock) -> Result<Arc<Self>, String> {
-        let good = origin
-            .load_at_start()?
-            .map(|set| (Arc::new(set), clock.now()));
+    pub fn new(
+        source: String,
+        origin: Result<Origin, String>,
+        clock: &Clock,
+    ) -> Result<Arc<Self>, String> {
+        let loaded = origin.and_then(|origin| Ok((origin.load_at_start()?, origin)));
+        let (set, origin) = loaded.map_err(|why| format!("{source}: {why}"))?;
+        let good = set.map(|set| (Arc::new(set), clock.now()));
         Ok(Arc::new(Self {
             source,
             origin,
-            clock,
+            clock: clock.clone(),
             state: ArcSwap::from_pointee(State {
                 good,
                 failure: None,
@@ -193,7 +197,8 @@ impl KeyCache {
 
     async fn load(&self) {
         let before = self.state.load_full();
-        let loaded = self.origin.load().await;
+        let latest = before.good.as_ref().map(|(set, _)| set.clone());
+        let loaded = self.origin.load(latest).await;
         let (now, source) = (self.clock.now(), &self.source);
         let after = match loaded {
             Ok(set) => {

@@ -1,8 +1,8 @@
 //! The keys that one source publishes, read from a JWK Set, a SPIFFE bundle or PEM.
 
-use rustls::pki_types::CertificateDer;
 use serde_json::Value;
 
+use super::x509::Anchor;
 use crate::crypto::jws::Jws;
 use crate::crypto::{Algorithm, PublicKey, from_any_base64, pem};
 use crate::text;
@@ -11,7 +11,7 @@ use crate::text;
 pub struct KeySet {
     pub signing: Vec<SigningKey>,
     /// Trust anchors for client certificates.
-    pub authorities: Vec<CertificateDer<'static>>,
+    pub authorities: Vec<Anchor>,
     pub refresh_hint_seconds: Option<i64>,
     /// Why each key that was left out is of no use.
     skipped: Vec<String>,
@@ -62,18 +62,17 @@ impl KeySet {
                 .and_then(Value::as_str)
                 .and_then(from_any_base64)
                 .ok_or_else(|| "an x509-svid key has no certificate in x5c".to_owned())
-                .and_then(|der| self.add_authority(der)),
+                .map(|der| self.add_authority(der)),
             Some(other) => Err(format!("its use is {}", super::quoted(other))),
         };
         self.skipped.extend(added.err());
     }
 
-    pub fn add_authority(&mut self, der: Vec<u8>) -> Result<(), String> {
-        let certificate = CertificateDer::from(der);
-        webpki::anchor_from_trusted_cert(&certificate)
-            .map_err(|error| format!("a certificate cannot be read ({error})"))?;
-        self.authorities.push(certificate);
-        Ok(())
+    pub fn add_authority(&mut self, der: Vec<u8>) {
+        match Anchor::new(der) {
+            Ok(anchor) => self.authorities.push(anchor),
+            Err(why) => self.skipped.push(why),
+        }
     }
 
     /// The key of this set that made the token's signature.
@@ -102,8 +101,7 @@ impl KeySet {
         };
         let usable = [
             count(self.signing.len(), "signing key"),
-            count(self.authorities.len(), "certificate authority")
-                .map(|text| text.replace("ys", "ies")),
+            count(self.authorities.len(), "CA certificate"),
         ];
         let usable = usable
             .into_iter()
@@ -127,8 +125,7 @@ impl KeySet {
         }
         let mut set = Self::default();
         for der in pem::decode_all("CERTIFICATE", text) {
-            let added = set.add_authority(der);
-            set.skipped.extend(added.err());
+            set.add_authority(der);
         }
         for der in pem::decode_all("PUBLIC KEY", text) {
             match PublicKey::from_der(&der) {

@@ -1,23 +1,40 @@
 //! A credential in, a [`VerifiedIdentity`] out.
 
+mod binding;
+mod certificates;
 mod claims;
+mod dpop;
 mod fetch;
 mod key_cache;
 mod key_set;
+mod may_act;
 mod oidc;
 mod origin;
 mod settings;
+mod spiffe_endpoint;
 mod svid;
 #[cfg(test)]
 mod tests;
+mod tokens;
 mod verifier;
+mod workload_api;
+mod x509;
 
 use crate::clock::Time;
 use crate::crypto::Sha256;
 use crate::text::printable;
 
-pub use settings::{BundleLocation, Fetch, KeyLocation, OidcIssuer, TrustDomain};
+pub use binding::Binding;
+pub use dpop::{DpopProof, DpopTarget};
+pub use may_act::{ActorNames, MayAct};
+pub use settings::{
+    BundleLocation, CertificateName, ClientCa, Fetch, KeyLocation, OidcIssuer, SpiffeEndpoint,
+    TrustDomain,
+};
+pub use tokens::Subject;
 pub use verifier::Verifier;
+pub use x509::Chain;
+pub use x509::forwarded::read as forwarded_certificate;
 
 const MAX_AGENT_ID_BYTES: usize = 2048;
 
@@ -25,9 +42,11 @@ const MAX_AGENT_ID_BYTES: usize = 2048;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct VerifiedIdentity {
-    /// `oidc:NAME` or `spiffe:TRUST_DOMAIN`.
+    /// `oidc:NAME`, `spiffe:TRUST_DOMAIN` or `x509:NAME`.
     pub source: String,
     pub agent_id: String,
+    /// The token's own `sub`. It differs from `agent_id` under another `agent_claim`.
+    pub subject: String,
     /// Only from an issuer's `principal_claim`.
     pub principal: Option<String>,
     /// For display only.
@@ -41,6 +60,9 @@ pub struct VerifiedIdentity {
     pub expires_at: Time,
     /// The hash of what was signed. It leaves out the signature, which ECDSA lets anyone respell.
     pub fingerprint: Sha256,
+    /// Whoever accepts the credential must have its holder prove these keys.
+    pub binding: Binding,
+    pub may_act: MayAct,
 }
 
 /// A whole sentence that says what was wrong and how to mend it. It never holds the credential.
@@ -51,6 +73,31 @@ pub enum IdentityError {
     /// The credential may be good, but the keys to check it are not to be had.
     #[error("{0}")]
     Unavailable(String),
+}
+
+impl VerifiedIdentity {
+    pub fn is_spiffe(&self) -> bool {
+        svid::has_scheme(&self.agent_id)
+    }
+
+    fn new(source: String, agent_id: String, expires_at: Time, fingerprint: Sha256) -> Self {
+        Self {
+            source,
+            subject: agent_id.clone(),
+            agent_id,
+            principal: None,
+            name: None,
+            roles: None,
+            client_id: None,
+            issuer: None,
+            audiences: Vec::new(),
+            issued_at: None,
+            expires_at,
+            fingerprint,
+            binding: Binding::default(),
+            may_act: MayAct::default(),
+        }
+    }
 }
 
 /// The rule for the id of every agent that does not come from a SPIFFE trust domain.

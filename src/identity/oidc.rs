@@ -53,31 +53,43 @@ impl OidcIssuer {
         format!("oidc:{}", self.name)
     }
 
-    /// The caller has made sure that the issuer stands behind `claims`.
+    /// The caller makes sure that the issuer stands behind `claims`. Claims that name a subject
+    /// but no agent, as a person's may, come with the reason why they name none.
     pub(super) fn identity(
         &self,
         claims: &Claims,
-        issued_at: Option<Time>,
         expires_at: Time,
         fingerprint: Sha256,
-    ) -> Result<VerifiedIdentity, IdentityError> {
+    ) -> Result<(VerifiedIdentity, Option<IdentityError>), IdentityError> {
         self.check_required(claims)?;
+        if self.agent_claim == "/sub" && claims.0.get("act").is_some_and(Value::is_object) {
+            return refuse(
+                "the token is already delegated (it has an act claim), so its holder is not its \
+                 subject; send the subject's own token, with the actor's as actor_token",
+            );
+        }
+        let subject = identifier(claims, "/sub").filter(|sub| check_agent_id(sub).is_ok());
+        let agent = self
+            .agent_id(claims)
+            .and_then(|id| Ok((id, self.principal(claims)?)));
+        let (agent_id, principal, not_an_agent) = match (agent, &subject) {
+            (Ok((id, principal)), _) => (id, principal, None),
+            (Err(why), Some(subject)) => (subject.clone(), None, Some(why)),
+            (Err(why), None) => return Err(why),
+        };
         let first_of = |names: &[&str]| names.iter().find_map(|name| claims.text(name));
-        Ok(VerifiedIdentity {
-            source: self.source(),
-            agent_id: self.agent_id(claims)?,
-            principal: self.principal(claims)?,
+        let identity = VerifiedIdentity {
+            subject: subject.unwrap_or_else(|| agent_id.clone()),
+            principal,
             name: first_of(&["preferred_username", "name"]).map(|name| printable(name, 200)),
             roles: claims.0.pointer(&self.roles_claim).and_then(roles),
             client_id: first_of(&["azp", "client_id"])
                 .filter(|id| check_name("client id", id).is_ok())
                 .map(str::to_owned),
             issuer: Some(self.issuer.clone()),
-            audiences: claims.audiences(),
-            issued_at,
-            expires_at,
-            fingerprint,
-        })
+            ..VerifiedIdentity::new(self.source(), agent_id, expires_at, fingerprint)
+        };
+        Ok((identity, not_an_agent))
     }
 
     fn agent_id(&self, claims: &Claims) -> Result<String, IdentityError> {

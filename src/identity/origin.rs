@@ -4,19 +4,23 @@ use std::fmt;
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde::Deserialize;
 use url::Url;
 
 use super::fetch::{self, MAX_DOCUMENT_BYTES, TOO_LARGE};
 use super::key_set::KeySet;
-use super::{BundleLocation, Fetch, KeyLocation, OidcIssuer, TrustDomain, quoted};
+use super::spiffe_endpoint::Endpoint;
+use super::{BundleLocation, Fetch, KeyLocation, OidcIssuer, TrustDomain, quoted, workload_api};
 use crate::text;
 
 pub enum Origin {
     File(PathBuf),
     Url(Url, Fetch),
     Discovery(Url, Box<OidcIssuer>),
+    SpiffeEndpoint(Box<Endpoint>),
+    WorkloadApi(String, spiffe::TrustDomain),
 }
 
 /// All that is read of a discovery document: workload issuers publish little more.
@@ -43,10 +47,19 @@ impl Origin {
     }
 
     pub fn of_trust_domain(domain: &TrustDomain) -> Result<Self, String> {
+        let name = domain.parsed_name()?;
         domain.fetch.check()?;
         Ok(match &domain.bundle {
             BundleLocation::File(path) => Self::File(path.clone()),
             BundleLocation::Url(url) => Self::Url(fetch::parse_url(url)?, domain.fetch.clone()),
+            BundleLocation::SpiffeEndpoint(settings) => Self::SpiffeEndpoint(Box::new(
+                Endpoint::new(&domain.name, settings, &domain.fetch)?,
+            )),
+            BundleLocation::WorkloadApi(address) => {
+                spiffe::transport::Endpoint::parse(address)
+                    .map_err(|error| format!("workload_socket: {error}"))?;
+                Self::WorkloadApi(address.clone(), name)
+            }
         })
     }
 
@@ -54,7 +67,7 @@ impl Origin {
     pub fn load_at_start(&self) -> Result<Option<KeySet>, String> {
         match self {
             Self::File(path) => read_file(path).map(Some),
-            Self::Url(..) | Self::Discovery(..) => Ok(None),
+            _ => Ok(None),
         }
     }
 
@@ -63,13 +76,15 @@ impl Origin {
         matches!(self, Self::File(_))
     }
 
-    pub async fn load(&self) -> Result<KeySet, String> {
+    pub async fn load(&self, latest: Option<Arc<KeySet>>) -> Result<KeySet, String> {
         match self {
             Self::File(path) => {
                 let path = path.clone();
                 fetch::blocking(move || read_file(&path)).await
             }
             Self::Url(url, fetch) => download(url, fetch).await,
+            Self::SpiffeEndpoint(endpoint) => endpoint.load(latest).await,
+            Self::WorkloadApi(address, domain) => workload_api::load(address, domain).await,
             Self::Discovery(url, issuer) => {
                 download(&discover(url, issuer).await?, &issuer.fetch).await
             }
@@ -82,11 +97,17 @@ impl fmt::Display for Origin {
         match self {
             Self::File(path) => path.display().fmt(f),
             Self::Url(url, _) | Self::Discovery(url, _) => url.fmt(f),
+            Self::SpiffeEndpoint(endpoint) => endpoint.url.fmt(f),
+            Self::WorkloadApi(address, _) => write!(f, "the Workload API at {address}"),
         }
     }
 }
 
-fn read_file(path: &Path) -> Result<KeySet, String> {
+pub fn read_file(path: &Path) -> Result<KeySet, String> {
+    KeySet::parse(&read_bytes(path)?).map_err(|why| format!("{} {why}", path.display()))
+}
+
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| {
@@ -97,15 +118,15 @@ fn read_file(path: &Path) -> Result<KeySet, String> {
     if bytes.len() > MAX_DOCUMENT_BYTES {
         return Err(format!("{} {TOO_LARGE}", path.display()));
     }
-    KeySet::parse(&bytes).map_err(|why| format!("{} {why}", path.display()))
+    Ok(bytes)
 }
 
 async fn download(url: &Url, fetch: &Fetch) -> Result<KeySet, String> {
-    KeySet::parse(&fetch.get(url).await?).map_err(|why| format!("{url} {why}"))
+    KeySet::parse(&fetch.get(url, None).await?).map_err(|why| format!("{url} {why}"))
 }
 
 async fn discover(url: &Url, issuer: &OidcIssuer) -> Result<Url, String> {
-    let document = issuer.fetch.get(url).await?;
+    let document = issuer.fetch.get(url, None).await?;
     let metadata: Metadata = serde_json::from_str(&text::decode(&document)).map_err(|_| {
         format!("{url} is not a discovery document with issuer and jwks_uri; check issuer, or set jwks_url")
     })?;

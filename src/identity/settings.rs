@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use serde::Deserialize;
 use serde_json::Value;
 
 /// How to reach a server that publishes keys. Both files are read again for every fetch.
@@ -39,7 +40,22 @@ pub struct OidcIssuer {
 #[derive(Clone, Debug)]
 pub enum BundleLocation {
     File(PathBuf),
+    /// A bundle endpoint of the `https_web` profile, or a plain key set.
     Url(String),
+    SpiffeEndpoint(SpiffeEndpoint),
+    /// `unix:///path` or `tcp://ip:port`.
+    WorkloadApi(String),
+}
+
+/// A bundle endpoint of the `https_spiffe` profile.
+#[derive(Clone, Debug)]
+pub struct SpiffeEndpoint {
+    pub url: String,
+    pub server_id: String,
+    /// A bundle of the server's trust domain.
+    pub bootstrap_file: PathBuf,
+    /// The folder in which the latest bundle is kept for the next start.
+    pub save_in: PathBuf,
 }
 
 #[derive(Clone, Debug)]
@@ -48,6 +64,27 @@ pub struct TrustDomain {
     pub audiences: Vec<String>,
     pub bundle: BundleLocation,
     pub fetch: Fetch,
+    /// For proxies that forward only the leaf. These are not trusted by themselves.
+    pub intermediates_file: Option<PathBuf>,
+}
+
+/// A CA of ordinary client certificates.
+#[derive(Clone, Debug)]
+pub struct ClientCa {
+    pub name: String,
+    pub ca_file: PathBuf,
+    pub agent_name: CertificateName,
+}
+
+/// Which of a certificate's names is the agent id.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum CertificateName {
+    #[default]
+    CommonName,
+    Dns,
+    Uri,
+    Email,
 }
 
 impl OidcIssuer {

@@ -3,10 +3,10 @@
 use spiffe::SpiffeId;
 
 use super::claims::media_type;
-use super::{IdentityError, TrustDomain, VerifiedIdentity, check_name, quoted, refuse};
-use crate::clock::Time;
+use super::{IdentityError, TrustDomain, check_name, quoted, refuse};
+
+use crate::crypto::Algorithm;
 use crate::crypto::jws::Jws;
-use crate::crypto::{Algorithm, Sha256};
 
 const SCHEME: &str = "spiffe://";
 
@@ -50,37 +50,14 @@ impl TrustDomain {
         format!("spiffe:{}", self.name)
     }
 
-    pub(super) fn check_name(&self) -> Result<(), String> {
+    pub(super) fn parsed_name(&self) -> Result<spiffe::TrustDomain, String> {
         match spiffe::TrustDomain::new(&self.name) {
-            Ok(parsed) if parsed.as_str() == self.name => Ok(()),
+            Ok(parsed) if parsed.as_str() == self.name => Ok(parsed),
             Ok(parsed) => Err(format!(
                 "write the trust domain as {}",
                 quoted(parsed.as_str())
             )),
             Err(error) => Err(format!("not a trust domain: {error}")),
-        }
-    }
-
-    /// The caller has made sure that this trust domain stands behind `id`.
-    pub(super) fn identity(
-        &self,
-        id: &SpiffeId,
-        issued_at: Option<Time>,
-        expires_at: Time,
-        fingerprint: Sha256,
-    ) -> VerifiedIdentity {
-        VerifiedIdentity {
-            source: self.source(),
-            agent_id: id.to_string(),
-            principal: None,
-            name: None,
-            roles: None,
-            client_id: None,
-            issuer: None,
-            audiences: Vec::new(),
-            issued_at,
-            expires_at,
-            fingerprint,
         }
     }
 }

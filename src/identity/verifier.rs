@@ -1,55 +1,38 @@
-//! Finds the source of a token and checks the token against that source's keys and rules.
+//! The configured sources of identities, each with its keys.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
 use serde_json::{Map, Value};
 
-use super::claims::{Claims, Lifetime, check_audience, fingerprint};
+use super::claims::Claims;
 use super::key_cache::KeyCache;
-use super::key_set::{KeySet, SigningKey};
 use super::origin::Origin;
-use super::{IdentityError, OidcIssuer, TrustDomain, VerifiedIdentity, oidc, quoted, refuse, svid};
+use super::tokens::TokenCache;
+use super::{ClientCa, IdentityError, OidcIssuer, TrustDomain, VerifiedIdentity, quoted, refuse};
 use crate::clock::{Clock, MINUTE_MS, SECOND_MS, Time};
-use crate::crypto::jws::Jws;
-use crate::crypto::{Sha256, sha256};
+use crate::crypto::sha256;
 
-/// The cache of verified tokens is bounded by their total length.
-const CACHE_BYTES: u64 = 32 * 1024 * 1024;
 const TICK: Duration = Duration::from_secs(1);
 
 pub struct Verifier {
-    issuers: Vec<Source<OidcIssuer>>,
+    pub(super) issuers: Vec<Source<OidcIssuer>>,
     /// Each `iss`, and its place in `issuers`.
-    spellings: HashMap<String, usize>,
+    pub(super) spellings: HashMap<String, usize>,
     domains: Vec<Source<TrustDomain>>,
-    verified: Cache<Sha256, Arc<Verified>, ByTokenLength>,
-    leeway_ms: i64,
-    clock: Clock,
+    pub(super) authorities: Vec<Source<ClientCa>>,
+    pub(super) verified: TokenCache,
+    pub(super) leeway_ms: i64,
+    pub(super) clock: Clock,
 }
 
-struct Source<Settings> {
-    settings: Settings,
-    keys: Arc<KeyCache>,
+pub(super) struct Source<Settings> {
+    pub settings: Settings,
+    pub keys: Arc<KeyCache>,
+    pub intermediates: Option<Arc<KeyCache>>,
 }
-
-/// What stays true of a token, and what is needed to check the rest on each use.
-struct Verified {
-    identity: Arc<VerifiedIdentity>,
-    lifetime: Lifetime,
-    /// Why the token is not meant for this authority, if it is not.
-    wrong_audience: Option<String>,
-    keys: Arc<KeyCache>,
-    signer: SigningKey,
-    token_bytes: usize,
-}
-
-#[derive(Clone)]
-struct ByTokenLength;
 
 impl Verifier {
     /// Reads key files, and asks nothing of the network.
@@ -59,15 +42,6 @@ impl Verifier {
         leeway_seconds: u32,
         clock: Clock,
     ) -> Result<Self, String> {
-        let mut names = HashSet::new();
-        let mut keys = |source: String, origin: Result<Origin, String>| {
-            if !names.insert(source.clone()) {
-                return Err(format!("{source} is configured twice"));
-            }
-            origin
-                .and_then(|origin| KeyCache::new(source.clone(), origin, clock.clone()))
-                .map_err(|why| format!("{source}: {why}"))
-        };
         let (mut issuers, mut spellings, mut domains) = (Vec::new(), HashMap::new(), Vec::new());
         for (place, settings) in oidc.into_iter().enumerate() {
             for spelling in settings.spellings() {
@@ -78,24 +52,52 @@ impl Verifier {
                     ));
                 }
             }
-            let keys = keys(settings.source(), Origin::of_issuer(&settings))?;
-            issuers.push(Source { settings, keys });
+            let keys = KeyCache::new(settings.source(), Origin::of_issuer(&settings), &clock)?;
+            issuers.push(Source {
+                settings,
+                keys,
+                intermediates: None,
+            });
         }
         for settings in spiffe {
-            let origin = settings
-                .check_name()
-                .and_then(|()| Origin::of_trust_domain(&settings));
-            let keys = keys(settings.source(), origin)?;
-            domains.push(Source { settings, keys });
+            let source = settings.source();
+            let intermediates = settings.intermediates_file.clone().map(|path| {
+                KeyCache::new(
+                    format!("{source} intermediates"),
+                    Ok(Origin::File(path)),
+                    &clock,
+                )
+            });
+            domains.push(Source {
+                keys: KeyCache::new(source, Origin::of_trust_domain(&settings), &clock)?,
+                intermediates: intermediates.transpose()?,
+                settings,
+            });
         }
-        Ok(Self {
+        Self {
             issuers,
             spellings,
             domains,
-            verified: Cache::with_weighter(CACHE_BYTES as usize / 1024, CACHE_BYTES, ByTokenLength),
+            authorities: Vec::new(),
+            verified: TokenCache::default(),
             leeway_ms: i64::from(leeway_seconds) * SECOND_MS,
             clock,
-        })
+        }
+        .without_twins()
+    }
+
+    /// Adds CAs whose ordinary client certificates name agents.
+    pub fn with_client_cas(mut self, cas: Vec<ClientCa>) -> Result<Self, String> {
+        for settings in cas {
+            let origin = Ok(Origin::File(settings.ca_file.clone()));
+            let keys = KeyCache::new(format!("x509:{}", settings.name), origin, &self.clock)?;
+            self.authorities.push(Source {
+                settings,
+                keys,
+                intermediates: None,
+            });
+        }
+        self.without_twins()
     }
 
     /// Keeps every source's keys fresh in the background, until the verifier is dropped.
@@ -109,23 +111,6 @@ impl Verifier {
                 tokio::time::sleep(TICK).await;
             }
         });
-    }
-
-    /// Checks an OIDC token or a JWT-SVID that must be meant for this authority.
-    pub async fn verify(&self, token: &str) -> Result<Arc<VerifiedIdentity>, IdentityError> {
-        let verified = self.verified(token).await?;
-        match &verified.wrong_audience {
-            Some(why) => refuse(why),
-            None => Ok(verified.identity.clone()),
-        }
-    }
-
-    /// Leaves it to the caller to judge `audiences`.
-    pub async fn verify_for_any_audience(
-        &self,
-        token: &str,
-    ) -> Result<Arc<VerifiedIdentity>, IdentityError> {
-        Ok(self.verified(token).await?.identity.clone())
     }
 
     /// The identity that a token with these claims would have, on the word of a client that speaks
@@ -163,7 +148,10 @@ impl Verifier {
         // In whole seconds, so that the token being issued does not look older than this call.
         let now = Time::from_seconds(self.clock.now().seconds());
         let hash = sha256(claims.0.to_string());
-        let mut identity = issuer.identity(&claims, Some(now), now.plus_ms(5 * MINUTE_MS), hash)?;
+        let (mut identity, not_an_agent) =
+            issuer.identity(&claims, now.plus_ms(5 * MINUTE_MS), hash)?;
+        not_an_agent.map_or(Ok(()), Err)?;
+        identity.issued_at = Some(now);
         identity.roles.get_or_insert(roles);
         Ok(identity)
     }
@@ -179,89 +167,21 @@ impl Verifier {
 
     pub(super) fn key_caches(&self) -> impl Iterator<Item = &Arc<KeyCache>> {
         let issuers = self.issuers.iter().map(|source| &source.keys);
-        issuers.chain(self.domains.iter().map(|source| &source.keys))
+        issuers
+            .chain(self.domains.iter().map(|source| &source.keys))
+            .chain(self.domains.iter().flat_map(|source| &source.intermediates))
+            .chain(self.authorities.iter().map(|source| &source.keys))
     }
 
-    async fn verified(&self, token: &str) -> Result<Arc<Verified>, IdentityError> {
-        // A token that was read from a file often keeps its line end.
-        let token = token.trim_ascii();
-        let (hash, now) = (sha256(token), self.clock.now());
-        let known = self.verified.get(&hash).filter(|known| {
-            known
-                .keys
-                .current(now)
-                .is_some_and(|set| set.signing.contains(&known.signer))
-        });
-        if let Some(known) = known {
-            return known.lifetime.check(now, self.leeway_ms).map(|()| known);
-        }
-        // Boxed, so that the callers' futures stay small on the common path above.
-        let fresh = Arc::new(Box::pin(self.verify_afresh(token)).await?);
-        fresh.lifetime.check(self.clock.now(), self.leeway_ms)?;
-        self.verified.insert(hash, fresh.clone());
-        Ok(fresh)
+    fn without_twins(self) -> Result<Self, String> {
+        let mut seen = HashSet::new();
+        let mut names = self.key_caches().map(|keys| keys.source().to_owned());
+        let twin = names.find(|name| !seen.insert(name.clone()));
+        drop(names);
+        twin.map_or(Ok(self), |name| Err(format!("{name} is configured twice")))
     }
 
-    async fn verify_afresh(&self, token: &str) -> Result<Verified, IdentityError> {
-        let (jws, claims) = Claims::parse("the token", token)?;
-        let issuer = claims.text("iss").and_then(|iss| self.spellings.get(iss));
-        let issuer = issuer.and_then(|place| self.issuers.get(*place));
-        let svid = claims
-            .text("sub")
-            .filter(|sub| svid::has_scheme(sub))
-            .map(|sub| {
-                let id = svid::parse_id(sub)?;
-                self.domain(id.trust_domain_name())
-                    .map(|domain| (id, domain))
-            });
-        let lifetime = claims.lifetime();
-        let (identity, wrong_audience, keys, signer) = match (svid, issuer) {
-            (Some(Ok((id, Source { settings, keys }))), _) => {
-                svid::check_header(&jws)?;
-                let signer = signer(keys, &jws).await?;
-                let Lifetime {
-                    issued_at,
-                    expires_at,
-                    ..
-                } = lifetime.clone()?;
-                let identity = VerifiedIdentity {
-                    issuer: claims.text("iss").map(str::to_owned),
-                    audiences: claims.audiences(),
-                    ..settings.identity(&id, issued_at, expires_at, fingerprint(token))
-                };
-                let wrong = check_audience(&identity.audiences, &settings.audiences).err();
-                let advice = "; fetch the JWT-SVID for that audience";
-                (identity, wrong.map(|why| why + advice), keys, signer)
-            }
-            (_, Some(Source { settings, keys })) => {
-                oidc::check_purpose(&jws, &claims)?;
-                let signer = signer(keys, &jws).await?;
-                let Lifetime {
-                    issued_at,
-                    expires_at,
-                    ..
-                } = lifetime.clone()?;
-                let identity =
-                    settings.identity(&claims, issued_at, expires_at, fingerprint(token))?;
-                let wrong = check_audience(&identity.audiences, &settings.audiences).err();
-                let advice =
-                    "; have the issuer add it (in Keycloak, give the client an audience mapper)";
-                (identity, wrong.map(|why| why + advice), keys, signer)
-            }
-            (Some(Err(refusal)), None) => return Err(refusal),
-            (None, None) => return refuse(self.unknown_issuer(claims.text("iss"))),
-        };
-        Ok(Verified {
-            identity: Arc::new(identity),
-            lifetime: lifetime?,
-            wrong_audience,
-            keys: keys.clone(),
-            signer,
-            token_bytes: token.len(),
-        })
-    }
-
-    fn domain(&self, name: &str) -> Result<&Source<TrustDomain>, IdentityError> {
+    pub(super) fn domain(&self, name: &str) -> Result<&Source<TrustDomain>, IdentityError> {
         match self
             .domains
             .iter()
@@ -273,60 +193,5 @@ impl Verifier {
                 quoted(name)
             )),
         }
-    }
-
-    fn unknown_issuer(&self, iss: Option<&str>) -> String {
-        let Some(iss) = iss else {
-            return "the token has no iss claim, and its sub is not a SPIFFE ID".into();
-        };
-        // The same path under another scheme, host or final slash is the usual mistake.
-        let core = |issuer: &str| {
-            let rest = issuer.split_once("://").map_or(issuer, |(_, rest)| rest);
-            let rest = rest.trim_end_matches('/');
-            rest.split_once('/')
-                .map_or(rest, |(_, path)| path)
-                .to_ascii_lowercase()
-        };
-        let advice = match self
-            .spellings
-            .keys()
-            .filter(|known| core(known) == core(iss))
-            .min()
-        {
-            Some(near) => format!(
-                "it must match {} exactly, or be listed in that source's issuer_aliases",
-                quoted(near)
-            ),
-            None => "add it to the configuration as [[oidc]]".into(),
-        };
-        format!(
-            "the token's issuer {} is not trusted here; {advice}",
-            quoted(iss)
-        )
-    }
-}
-
-async fn signer(keys: &Arc<KeyCache>, token: &Jws<'_>) -> Result<SigningKey, IdentityError> {
-    // A miss says whether the set has a key of that name, which then did not sign the token.
-    let find = |set: &KeySet| {
-        set.signer_of(token)
-            .cloned()
-            .ok_or_else(|| set.named_by(token).next().is_some())
-    };
-    let source = keys.source();
-    keys.check(find, |_| true).await?.or_else(|named| match &token.header.kid {
-        Some(kid) if !named => refuse(format!(
-            "the token is signed with the key {}, which {source} does not publish; get a fresh token",
-            quoted(kid)
-        )),
-        _ => refuse(format!(
-            "the token's signature does not match the keys of {source}; it was altered, or signed by someone else"
-        )),
-    })
-}
-
-impl Weighter<Sha256, Arc<Verified>> for ByTokenLength {
-    fn weight(&self, _: &Sha256, verified: &Arc<Verified>) -> u64 {
-        (verified.token_bytes + size_of::<VerifiedIdentity>() + size_of::<Verified>()) as u64
     }
 }

@@ -1,7 +1,12 @@
 //! Tokens here are minted by jsonwebtoken, which shares no JOSE code with what is tested.
 
+mod bundle_endpoints;
+mod certificates;
+mod dpop;
+mod forwarded;
 mod jwt_svids;
 mod keys;
+mod pki;
 mod shared_data;
 mod support;
 mod tokens;

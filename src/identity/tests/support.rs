@@ -104,6 +104,7 @@ pub fn domain(name: &str, bundle: BundleLocation) -> TrustDomain {
         audiences: vec!["attp".into()],
         bundle,
         fetch: Fetch::default(),
+        intermediates_file: None,
     }
 }
 

@@ -140,6 +140,8 @@ async fn each_bad_claim_is_refused_with_its_cause_and_cure() {
         (json!({"typ": "Offline"}), "type 'Offline'"),
         (json!({"typ": "Logout"}), "type 'Logout'"),
         (json!({"events": {}}), "security event"),
+        (json!({"act": {"sub": "other"}}), "already delegated"),
+        (json!({"cnf": {"kid": "k"}}), "holder cannot be checked"),
     ] {
         assert_refused(verifier.verify(&key.sign(&claims(changes))).await, cause);
     }
@@ -321,4 +323,49 @@ fn a_mapper_needs_no_claims_and_cannot_name_a_spiffe_id() {
     );
     assert_eq!(identity.roles.unwrap(), ["attp-l2"]);
     assert_refused(vouch("spiffe://example.org/a"), "[[spiffe]]");
+}
+
+#[tokio::test]
+async fn a_token_that_names_no_agent_can_still_be_a_subject() {
+    let key = Key::p256("k1");
+    let verifier = trusting(&[key.jwk()], clock(), |issuer| {
+        issuer.agent_claim = "/client_id".into()
+    });
+    let token = key.sign(&claims(json!({"sub": "person-7"})));
+    let subject = verifier.verify_subject(&token).await.unwrap();
+    assert_eq!(
+        (&*subject.identity.subject, subject.may_be_agent),
+        ("person-7", false)
+    );
+    assert_refused(verifier.verify(&token).await, "agent_claim");
+    assert_refused(
+        verifier.verify_for_any_audience(&token).await,
+        "agent_claim",
+    );
+}
+
+#[tokio::test]
+async fn may_act_must_name_someone_and_match_in_every_member() {
+    let (key, verifier) = usual();
+    let actor = ActorNames {
+        subjects: vec!["a"],
+        client_id: Some("c"),
+        issuers: vec![ISSUER],
+    };
+    for (may_act, allows) in [
+        (json!({"sub": "a"}), true),
+        (json!({"sub": ["b", "a"], "iss": ISSUER}), true),
+        (json!({"client_id": "c"}), true),
+        (json!({"sub": "a", "iss": "https://other.example"}), false),
+        (json!({"sub": "a", "client_id": "d"}), false),
+        (json!({"iss": ISSUER}), false),
+        (json!("a"), false),
+        (Value::Null, false),
+    ] {
+        let identity = verifier
+            .verify(&key.sign(&claims(json!({"may_act": may_act}))))
+            .await
+            .unwrap();
+        assert_eq!(identity.may_act.allows(&actor), allows, "{may_act}");
+    }
 }

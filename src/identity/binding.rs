@@ -1,0 +1,60 @@
+//! The keys that a token is bound to: its `cnf` claim (RFC 7800).
+
+use serde::{Deserialize, Serialize};
+
+use super::claims::Claims;
+use super::{IdentityError, refuse};
+
+/// Thumbprints in base64url. With neither, the token is a bearer token.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Binding {
+    /// RFC 8705 section 3.1.
+    #[serde(rename = "x5t#S256", default, skip_serializing_if = "Option::is_none")]
+    pub certificate: Option<String>,
+    /// RFC 9449 section 6.1.
+    #[serde(rename = "jkt", default, skip_serializing_if = "Option::is_none")]
+    pub dpop_key: Option<String>,
+}
+
+impl Binding {
+    pub fn is_empty(&self) -> bool {
+        self.certificate.is_none() && self.dpop_key.is_none()
+    }
+
+    /// Whether the caller has `proved` every key that the token is bound to.
+    pub fn check(&self, proved: &Self) -> Result<(), IdentityError> {
+        let keys = [
+            ("client certificate", &self.certificate, &proved.certificate),
+            ("DPoP key", &self.dpop_key, &proved.dpop_key),
+        ];
+        for (what, bound, proved) in keys {
+            match (bound, proved) {
+                (Some(_), None) => {
+                    return refuse(format!(
+                        "the token is bound to a {what}, and no proof of one came with it"
+                    ));
+                }
+                (Some(bound), Some(proved)) if bound != proved => {
+                    return refuse(format!(
+                        "the token is bound to another {what} than the one that was proved"
+                    ));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// A token that is bound in a way we cannot check must not pass for a bearer token.
+    pub(super) fn of(claims: &Claims) -> Result<Self, IdentityError> {
+        let Some(claim) = claims.0.get("cnf").filter(|claim| !claim.is_null()) else {
+            return Ok(Self::default());
+        };
+        match Self::deserialize(claim) {
+            Ok(binding) if !binding.is_empty() => Ok(binding),
+            _ => refuse(
+                "the token's cnf claim has neither x5t#S256 nor jkt, so its holder cannot be checked",
+            ),
+        }
+    }
+}

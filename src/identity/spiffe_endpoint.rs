@@ -1,0 +1,197 @@
+//! The `https_spiffe` profile of a bundle endpoint (SPIFFE Federation section 5.2.2): the server
+//! shows an X.509-SVID, not a Web PKI certificate.
+
+use std::fmt;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{CryptoProvider, aws_lc_rs, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::{ClientConfig, DigitallySignedStruct, SignatureScheme};
+use spiffe::SpiffeId;
+use url::Url;
+
+use super::key_set::KeySet;
+use super::x509::{Chain, Leaf, Purpose};
+use super::{Fetch, IdentityError, SpiffeEndpoint, fetch, origin, quoted, refuse, svid};
+use crate::clock::Time;
+use crate::crypto::sha256;
+
+#[derive(Clone)]
+pub struct Endpoint {
+    pub url: Url,
+    server: SpiffeId,
+    fetch: Fetch,
+    bootstrap_file: PathBuf,
+    /// Set when the bundle that the server hands out is also the one that vouches for it.
+    saved_file: Option<PathBuf>,
+}
+
+struct SvidVerifier {
+    server: SpiffeId,
+    bundle: Arc<KeySet>,
+    provider: Arc<CryptoProvider>,
+}
+
+impl Endpoint {
+    pub fn new(domain: &str, settings: &SpiffeEndpoint, fetch: &Fetch) -> Result<Self, String> {
+        let url = fetch::parse_url(&settings.url)?;
+        if url.scheme() != "https" {
+            return Err(format!(
+                "{url} must be https for its server to show a SPIFFE ID"
+            ));
+        }
+        let server = svid::parse_id(&settings.server_id).map_err(|error| error.to_string())?;
+        let bootstrap_file = settings.bootstrap_file.clone();
+        let bootstrap = origin::read_bytes(&bootstrap_file)?;
+        if origin::read_file(&bootstrap_file)?.authorities.is_empty() {
+            return Err(format!(
+                "{} holds no CA certificate",
+                bootstrap_file.display()
+            ));
+        }
+        // Named after the starting bundle, so that an operator who replaces it starts afresh.
+        let name = format!("{domain}-{:.16}.json", hex::encode(sha256(bootstrap)));
+        let saved_file =
+            (server.trust_domain_name() == domain).then(|| settings.save_in.join(name));
+        Ok(Self {
+            url,
+            server,
+            fetch: fetch.clone(),
+            bootstrap_file,
+            saved_file,
+        })
+    }
+
+    pub async fn load(&self, latest: Option<Arc<KeySet>>) -> Result<KeySet, String> {
+        let this = self.clone();
+        let tls = fetch::blocking(move || this.tls(latest)).await?;
+        let bytes = self.fetch.get(&self.url, Some(tls)).await?;
+        let set = KeySet::parse(&bytes).map_err(|why| format!("{} {why}", self.url))?;
+        // CAs rotate daily, so after a restart the starting bundle would no longer do.
+        if let Some(path) = self
+            .saved_file
+            .clone()
+            .filter(|_| !set.authorities.is_empty())
+        {
+            let saved = fetch::blocking(move || save(&path, &bytes).map_err(|e| e.to_string()));
+            if let Err(why) = saved.await {
+                tracing::warn!(url = %self.url, why, "cannot save the bundle for the next start");
+            }
+        }
+        Ok(set)
+    }
+
+    fn tls(&self, latest: Option<Arc<KeySet>>) -> Result<ClientConfig, String> {
+        let bundle = match (&self.saved_file, latest) {
+            (Some(_), Some(latest)) if !latest.authorities.is_empty() => latest,
+            (Some(saved), _) if saved.exists() => Arc::new(origin::read_file(saved)?),
+            _ => Arc::new(origin::read_file(&self.bootstrap_file)?),
+        };
+        let (server, provider) = (self.server.clone(), Arc::new(aws_lc_rs::default_provider()));
+        Ok(ClientConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions()
+            .map_err(|error| error.to_string())?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(SvidVerifier {
+                server,
+                bundle,
+                provider,
+            }))
+            .with_no_client_auth())
+    }
+}
+
+impl SvidVerifier {
+    fn check(&self, chain: Option<Chain>, now: Time) -> Result<(), IdentityError> {
+        let leaf = chain.as_ref().map(Leaf::of).transpose()?;
+        let id = leaf.as_ref().map(Leaf::spiffe_id).transpose()?.flatten();
+        match (leaf, id) {
+            (Some(leaf), Some(id)) if id == self.server => leaf
+                .validate(&self.bundle.authorities, &[], Purpose::Server, now, 0)
+                .map(drop)
+                .map_err(|error| {
+                    error.refusal("the latest bundle, or at first bootstrap_bundle_file")
+                }),
+            (_, Some(id)) => refuse(format!(
+                "the server is {}, but bundle_server_id is '{}'",
+                quoted(&id.to_string()),
+                self.server
+            )),
+            _ => refuse("the server shows no SPIFFE ID; for Web PKI, leave out bundle_server_id"),
+        }
+    }
+}
+
+impl ServerCertVerifier for SvidVerifier {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        let all = std::iter::once(leaf)
+            .chain(intermediates)
+            .map(|der| der.clone().into_owned());
+        Chain::new(all)
+            .and_then(|chain| self.check(chain, Time::from_seconds(now.as_secs().cast_signed())))
+            .map(|()| ServerCertVerified::assertion())
+            .map_err(|error| rustls::Error::General(error.to_string()))
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls12_signature(
+            message,
+            leaf,
+            signed,
+            &self.provider.signature_verification_algorithms,
+        )
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls13_signature(
+            message,
+            leaf,
+            signed,
+            &self.provider.signature_verification_algorithms,
+        )
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.provider
+            .signature_verification_algorithms
+            .supported_schemes()
+    }
+}
+
+impl fmt::Debug for SvidVerifier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "verifier of {}", self.server)
+    }
+}
+
+fn save(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
+    if std::fs::read(path).is_ok_and(|saved| saved == bytes) {
+        return Ok(());
+    }
+    let folder = path.parent().unwrap_or(path);
+    std::fs::create_dir_all(folder)?;
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    file.write_all(bytes)?;
+    file.as_file().sync_all()?;
+    file.persist(path).map(drop).map_err(|failed| failed.error)
+}
