@@ -23,6 +23,7 @@ pub enum Kind {
     Invalid,
     InvalidScope,
     InvalidTarget,
+    InvalidDpopProof,
     UnsupportedGrant,
     UnsupportedToken,
     Unauthenticated,
@@ -57,6 +58,23 @@ impl Error {
     /// A credential that proves nothing.
     pub fn identity(hint: impl Into<String>) -> Self {
         Self::invalid(hint).with_code(IDENTITY_INVALID)
+    }
+
+    /// The same refusal, of a credential with which a client authenticates.
+    pub fn of_client(error: IdentityError) -> Self {
+        let error = Self::from(error);
+        let kind = if error.is_fault() {
+            error.kind
+        } else {
+            Kind::Unauthenticated
+        };
+        Self { kind, ..error }
+    }
+
+    /// Says which of several things in a request was refused.
+    pub fn about(mut self, what: &str) -> Self {
+        self.hint = format!("{what}: {}", self.hint);
+        self
     }
 
     pub fn internal(detail: impl ToString) -> Self {

@@ -1,30 +1,40 @@
-//! Token exchange (RFC 8693): another issuer's word on who an agent is, for ours on what it may do.
+//! Issuing a token: another's word on who an agent is, for ours on what it may do.
 
 use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::live::Live;
-use super::token::{AccessToken, AttpClaim, Audiences};
-use super::{Authority, Client, Error, Kind, check_scopes};
+use super::delegation::Actor;
+use super::grants::{Claimants, Party, TokenRequest};
+use super::ledger::Txn;
+use super::live::{Live, StopCounts};
+use super::token::{AccessToken, Audiences};
+use super::worth::Worth;
+use super::{Authority, Error, Kind, check_scopes};
 use crate::clock::Time;
-use crate::crypto;
+use crate::crypto::{self, jws::MAX_TOKEN_BYTES};
+use crate::identity::Binding;
 use crate::text::printable;
 use crate::trust::{Level, scope};
 
-pub struct Exchange {
-    pub subject_token: String,
-    pub client: Option<Arc<Client>>,
-    /// Empty to take the only one there is.
-    pub audiences: Vec<String>,
-    /// `None` for all that the agent may have.
-    pub scopes: Option<Vec<String>>,
-}
+/// Each is looked up whenever the token is used. The deepest delegation needs 10.
+const MAX_ANCESTORS: usize = 16;
 
 pub struct Issued {
     pub access_token: String,
+    pub token_type: &'static str,
     pub expires_in_seconds: i64,
     pub scope: String,
+}
+
+/// All of a token that is settled before the store is asked.
+struct Draft {
+    claimants: Claimants,
+    jti: String,
+    audiences: Vec<String>,
+    scopes: Vec<String>,
+    cnf: Binding,
+    ancestors: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -36,59 +46,161 @@ struct IssuanceEntry<'a> {
     scope: &'a str,
     trust_level: Level,
     expires_at: Time,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    on_behalf_of: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    act: Option<&'a Actor>,
+    #[serde(skip_serializing_if = "Binding::is_empty")]
+    cnf: &'a Binding,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    exchanged_from: &'a [String],
 }
 
 impl Authority {
-    pub async fn exchange(self: &Arc<Self>, request: Exchange) -> Result<Issued, Error> {
-        let identity = self.verifier.verify(&request.subject_token).await?;
-        let audiences = self.audiences(request.audiences)?;
-        let scopes = narrow(&self.source(&identity.source)?.scopes, request.scopes)?;
-        // The verifier's leeway forgives the issuer's clock, but our token may not outlive this.
-        if identity.expires_at.seconds() <= self.clock.now().seconds() {
-            return Err(Error::identity(format!(
-                "the subject token expired at {}; get a new one",
-                identity.expires_at
-            )));
+    pub async fn issue(self: &Arc<Self>, request: TokenRequest<'_>) -> Result<Issued, Error> {
+        let claimants = self.claimants(&request).await?;
+        let (cnf, proof) = self.binding_for(&request, &claimants)?;
+        let draft = Draft {
+            jti: crypto::base64url(crypto::random::<16>()),
+            audiences: self.audiences(request.audiences, &claimants)?,
+            scopes: narrow(self.allowed_scopes(&claimants)?, request.scopes)?,
+            ancestors: ancestors(&claimants)?,
+            cnf,
+            claimants,
+        };
+        let (principal, keys) = self.locate(&draft.claimants).await?;
+        if let Some(proof) = proof {
+            Box::pin(self.use_up_proof(&proof)).await?;
         }
-        let client_id = request.client.map(|client| client.id.clone());
-        let client_id = client_id.or_else(|| identity.client_id.clone());
-        let client_id = client_id.unwrap_or_else(|| identity.agent_id.clone());
-        let jti = crypto::base64url(crypto::random::<16>());
-
-        let home = self.home_of(&identity).await?;
-        let (authority, keys) = (
-            self.clone(),
-            Live::keys(&home.principal, &identity.agent_id),
-        );
-        let decided = self.ledger.transact(&home.principal, keys, move |txn| {
-            let admitted = authority.admit(txn, &identity)?;
-            let (iat, policy) = (txn.now().seconds(), &authority.settings.policy);
-            let exp = iat + i64::from(policy.token_lifetime_seconds);
-            let token = AccessToken {
-                iss: authority.settings.issuer.clone(),
-                sub: identity.agent_id.clone(),
-                aud: Audiences(audiences.clone()),
-                exp: exp.min(identity.expires_at.seconds()),
-                iat,
-                jti: jti.clone(),
-                client_id: client_id.clone(),
-                scope: scopes.join(" "),
-                attp: AttpClaim::new(admitted.level, admitted.limit_level, &scopes, policy),
-                attp_stops: admitted.live.stop_counts(),
-            };
-            txn.audit(Some(&token.sub), &IssuanceEntry::of(&token))?;
-            Ok(token)
-        });
+        let authority = self.clone();
+        let decided = self
+            .ledger
+            .transact(&principal, keys, move |txn| authority.mint(txn, &draft));
         // Signed after the commit and outside the queue, so that one principal uses every core.
         let token = decided.await?;
+        let access_token = self.sign_token(&token)?;
+        if access_token.len() > MAX_TOKEN_BYTES {
+            return Err(Error::invalid(
+                "the token would be larger than the limit of 32 KiB; ask for fewer scopes",
+            ));
+        }
         Ok(Issued {
-            access_token: self.sign_token(&token)?,
+            access_token,
+            token_type: token.cnf.token_type(),
             expires_in_seconds: (token.exp - token.iat).max(0),
             scope: token.scope,
         })
     }
 
-    fn audiences(&self, asked: Vec<String>) -> Result<Vec<String>, Error> {
+    /// The one principal of all the agents, and the records that minting will read.
+    async fn locate(&self, claimants: &Claimants) -> Result<(String, Vec<String>), Error> {
+        let (mut principal, mut keys) = (None, Vec::new());
+        for party in claimants.agents() {
+            let home = match party {
+                Party::Identity(identity) => self.home_of(identity).await?,
+                Party::Token(token) => self.home_of_token(token).await?,
+            };
+            if *principal.get_or_insert_with(|| home.principal.clone()) != home.principal {
+                return Err(Error::invalid(
+                    "the subject is an agent of another principal; agents delegate only within one",
+                ));
+            }
+            keys.extend(match party {
+                Party::Identity(identity) => Live::keys(&home.principal, &identity.agent_id),
+                Party::Token(token) => token.keys(&home.principal),
+            });
+        }
+        Ok((principal.unwrap_or_default(), keys))
+    }
+
+    fn mint(&self, txn: &mut Txn<'_>, draft: &Draft) -> Result<AccessToken, Error> {
+        let (claimants, policy) = (&draft.claimants, &self.settings.policy);
+        let (mut worth, mut agents) = (Worth::at_most(Level::L4, draft.scopes.clone()), Vec::new());
+        for party in claimants.agents() {
+            self.admit_party(txn, party, &mut worth, &mut agents)?;
+        }
+        let mut agents = agents.into_iter();
+        let (holder, attp_stops) = agents
+            .next()
+            .ok_or_else(|| Error::internal("no agent was admitted"))?;
+        let (sub, act) = match (&claimants.delegator, &claimants.holder) {
+            (Some(delegator), _) => (delegator.sub().to_owned(), Some(delegator.act(&holder))),
+            (None, Party::Token(token)) => (token.sub.clone(), token.act.clone()),
+            (None, Party::Identity(_)) => (holder, None),
+        };
+        let iat = txn.now().seconds();
+        let ends = claimants
+            .credentials()
+            .map(|party| party.expires_at().seconds());
+        let token = AccessToken {
+            iss: self.settings.issuer.clone(),
+            sub,
+            aud: Audiences(draft.audiences.clone()),
+            exp: ends.fold(iat + i64::from(policy.token_lifetime_seconds), i64::min),
+            iat,
+            jti: draft.jti.clone(),
+            client_id: claimants.client_id.clone(),
+            scope: worth.scopes.join(" "),
+            cnf: draft.cnf.clone(),
+            act,
+            attp: worth.claim(policy),
+            attp_stops,
+            attp_delegators: agents.collect(),
+            attp_from: draft.ancestors.clone(),
+        };
+        txn.audit(Some(token.agent_id()), &IssuanceEntry::of(&token))?;
+        Ok(token)
+    }
+
+    /// Lowers `worth` to what the party has now, and adds the agents that it stands for.
+    fn admit_party(
+        &self,
+        txn: &mut Txn<'_>,
+        party: &Party,
+        worth: &mut Worth,
+        agents: &mut Vec<(String, StopCounts)>,
+    ) -> Result<(), Error> {
+        let admitted = match party {
+            Party::Identity(identity) => {
+                let admitted = self.admit(txn, identity)?;
+                agents.push((identity.agent_id.clone(), admitted.live.stop_counts()));
+                admitted
+            }
+            Party::Token(token) => {
+                let lives = token.load_agents(txn)?;
+                for live in &lives {
+                    self.lower_to_agent(worth, &live.agent, txn.now())?;
+                }
+                agents.extend(token.agents().map(|(id, counts)| (id.to_owned(), counts)));
+                let holder = lives
+                    .into_iter()
+                    .next()
+                    .ok_or_else(|| Error::internal("a token has no agent"))?;
+                self.count_token(txn, token.agent_id(), holder, token.attp.trust_level)?
+            }
+        };
+        worth.lower(admitted.level, admitted.limit_level);
+        Ok(())
+    }
+
+    fn allowed_scopes(&self, claimants: &Claimants) -> Result<Vec<String>, Error> {
+        let of = |party: &Party| match party {
+            Party::Identity(identity) => self
+                .source(&identity.source)
+                .map(|source| source.scopes.clone()),
+            Party::Token(token) => Ok(token.scopes()),
+        };
+        let mut others = claimants.agents().skip(1);
+        others.try_fold(of(&claimants.holder)?, |allowed, party| {
+            Ok(scope::intersect(&allowed, &of(party)?))
+        })
+    }
+
+    fn audiences(
+        &self,
+        mut asked: Vec<String>,
+        claimants: &Claimants,
+    ) -> Result<Vec<String>, Error> {
         let known = || {
             self.settings
                 .callers
@@ -96,6 +208,24 @@ impl Authority {
                 .flat_map(|client| &client.audiences)
         };
         let refuse = |hint: String| Err(Error::new(Kind::InvalidTarget, hint));
+        let inherited = |audience: &String| {
+            claimants
+                .own_tokens()
+                .all(|token| token.aud.0.contains(audience))
+        };
+        if let Some(token) = claimants.own_tokens().next().filter(|_| asked.is_empty()) {
+            asked.extend(
+                token
+                    .aud
+                    .0
+                    .iter()
+                    .filter(|audience| inherited(audience))
+                    .cloned(),
+            );
+            if asked.is_empty() {
+                return refuse("subject_token and actor_token have no audience in common".into());
+            }
+        }
         if let Some(unknown) = asked
             .iter()
             .find(|asked| !known().any(|known| known == *asked))
@@ -103,6 +233,11 @@ impl Authority {
             return refuse(format!(
                 "no client has the audience '{}'; add it to `audiences` of a [[clients]] entry",
                 printable(unknown, 200)
+            ));
+        }
+        if let Some(wider) = asked.iter().find(|asked| !inherited(asked)) {
+            return refuse(format!(
+                "a token of this authority can be exchanged only for audiences that it has, and '{wider}' is not one"
             ));
         }
         if !asked.is_empty() {
@@ -129,16 +264,37 @@ impl<'a> IssuanceEntry<'a> {
             scope: &token.scope,
             trust_level: token.attp.trust_level,
             expires_at: token.expires_at(),
+            on_behalf_of: token.act.as_ref().map(|_| token.sub.as_str()),
+            act: token.act.as_ref(),
+            cnf: &token.cnf,
+            exchanged_from: &token.attp_from,
         }
     }
 }
 
-fn narrow(allowed: &[String], asked: Option<Vec<String>>) -> Result<Vec<String>, Error> {
+/// Revoking a token must end what was got with it, or a thief would only have to exchange it.
+fn ancestors(claimants: &Claimants) -> Result<Vec<String>, Error> {
+    let ancestors = without_repeats(
+        claimants
+            .own_tokens()
+            .flat_map(AccessToken::lineage)
+            .cloned()
+            .collect(),
+    );
+    if ancestors.len() > MAX_ANCESTORS {
+        return Err(Error::invalid(format!(
+            "the token would descend from more than the limit of {MAX_ANCESTORS} tokens; start from a fresh credential"
+        )));
+    }
+    Ok(ancestors)
+}
+
+fn narrow(allowed: Vec<String>, asked: Option<Vec<String>>) -> Result<Vec<String>, Error> {
     let Some(asked) = asked else {
-        return Ok(allowed.to_vec());
+        return Ok(allowed);
     };
     check_scopes(&asked).map_err(|hint| Error::new(Kind::InvalidScope, hint))?;
-    match asked.iter().find(|wanted| !scope::covers(allowed, wanted)) {
+    match asked.iter().find(|wanted| !scope::covers(&allowed, wanted)) {
         None => Ok(without_repeats(asked)),
         Some(wanted) => Err(Error::new(
             Kind::InvalidScope,

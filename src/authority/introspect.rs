@@ -2,13 +2,16 @@
 
 use serde::Serialize;
 
+use super::delegation::Actor;
 use super::enrol::role_claim;
+use super::ledger::Snapshot;
 use super::live::Live;
 use super::records::Agent;
 use super::token::{AccessToken, AttpClaim, Audiences};
+use super::worth::{Worth, not_enrolled};
 use super::{Authority, Client, Error};
-use crate::identity::VerifiedIdentity;
-use crate::trust::{Level, RoleClaim, RoleMode, scope};
+use crate::identity::{Binding, VerifiedIdentity};
+use crate::trust::{Level, RoleClaim, RoleMode};
 
 /// The answer for an active token.
 #[derive(Serialize, utoipa::ToSchema)]
@@ -28,6 +31,13 @@ pub struct Introspection {
     #[serde(skip_serializing_if = "Option::is_none")]
     client_id: Option<String>,
     scope: String,
+    /// The keys whose proof the resource server must demand with the token.
+    #[serde(skip_serializing_if = "Binding::is_empty")]
+    #[schema(value_type = Option<Object>)]
+    cnf: Binding,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
+    act: Option<Actor>,
     attp: LiveClaim,
 }
 
@@ -37,12 +47,6 @@ struct LiveClaim {
     claim: AttpClaim,
     trust_score: u8,
     day_remaining: u64,
-}
-
-/// An agent's state, and what it has spent in the last 24 hours.
-struct Loaded {
-    live: Live,
-    spent_cents: u64,
 }
 
 impl Authority {
@@ -73,13 +77,19 @@ impl Authority {
         token: &AccessToken,
     ) -> Result<Introspection, Error> {
         check_audience(client, &token.aud.0)?;
-        let loaded = self.load_for_introspection(&token.sub, Some(token)).await?;
-        loaded.live.check_minted_under(token.attp_stops)?;
-        let (attp, scope) =
-            self.live_claim(&loaded, token.attp.trust_level, Some(&token.scopes()))?;
+        let principal = &self.home_of_token(token).await?.principal;
+        let ids: Vec<&str> = token.agents().map(|(id, _)| id).collect();
+        let read = self
+            .read_with_spend(principal, token.keys(principal), &ids)
+            .await?;
+        let agents = ids.into_iter().zip(token.read_agents(&read, principal)?);
+        let worth = Worth::at_most(token.attp.trust_level, token.scopes());
+        let (attp, scope) = self.live_claim(&read, agents, worth)?;
         Ok(Introspection {
             active: true,
-            token_type: "Bearer",
+            token_type: token.cnf.token_type(),
+            cnf: token.cnf.clone(),
+            act: token.act.clone(),
             iss: Some(token.iss.clone()),
             sub: token.sub.clone(),
             aud: token.aud.clone(),
@@ -99,23 +109,30 @@ impl Authority {
     ) -> Result<Introspection, Error> {
         let identity = self.verifier.verify_for_any_audience(token).await?;
         check_audience(client, &identity.audiences)?;
-        if identity.expires_at <= self.clock.now() {
-            return Err(Error::identity("the token has expired"));
-        }
-        let loaded = self
-            .load_for_introspection(&identity.agent_id, None)
+        let id = identity.agent_id.as_str();
+        let principal = &self
+            .directory
+            .find(id)
+            .await?
+            .ok_or_else(not_enrolled)?
+            .principal;
+        let read = self
+            .read_with_spend(principal, Live::keys(principal, id), &[id])
             .await?;
-        if loaded.live.agent.source != identity.source {
+        let live = Live::from_snapshot(&read, principal, id)?.ok_or_else(not_enrolled)?;
+        if live.agent.source != identity.source {
             return Err(Error::identity("the agent belongs to another source"));
         }
         // With no `iat`, a token cannot show that it came after a stop.
-        loaded
-            .live
-            .check_issued_at(identity.issued_at.unwrap_or_default())?;
-        let (attp, scope) = self.live_claim(&loaded, self.level_in(&identity)?, None)?;
+        live.check_issued_at(identity.issued_at.unwrap_or_default())?;
+        let scopes = self.entitlement(&live.agent)?.scopes.to_vec();
+        let worth = Worth::at_most(self.level_in(&identity)?, scopes);
+        let (attp, scope) = self.live_claim(&read, [(id, live)], worth)?;
         Ok(Introspection {
             active: true,
-            token_type: "Bearer",
+            token_type: identity.binding.token_type(),
+            cnf: identity.binding.clone(),
+            act: None,
             iss: identity.issuer.clone(),
             sub: identity.agent_id.clone(),
             aud: Audiences(identity.audiences.clone()),
@@ -139,58 +156,37 @@ impl Authority {
         )
     }
 
-    async fn load_for_introspection(
+    async fn read_with_spend(
         &self,
-        agent_id: &str,
-        own: Option<&AccessToken>,
-    ) -> Result<Loaded, Error> {
-        let unknown = || Error::identity("the agent is not enrolled");
-        let home = self.directory.find(agent_id).await?.ok_or_else(unknown)?;
-        let (spend, revocation) = (
-            Agent::spend_key(agent_id),
-            own.map(AccessToken::revocation_key),
-        );
-        let mut keys = Live::keys(&home.principal, agent_id);
-        keys.push(spend.name().to_owned());
-        keys.extend(revocation.iter().map(|key| key.name().to_owned()));
-        let read = self.ledger.read(&home.principal, keys).await?;
-        if let Some(key) = revocation
-            && read.get(&key)?.is_some()
-        {
-            return Err(Error::identity("the token was revoked"));
-        }
-        Ok(Loaded {
-            live: Live::from_snapshot(&read, &home.principal, agent_id)?.ok_or_else(unknown)?,
-            spent_cents: read
-                .get(&spend)?
-                .map_or(0, |window| window.spent(self.clock.now())),
-        })
+        principal: &str,
+        mut keys: Vec<String>,
+        agent_ids: &[&str],
+    ) -> Result<Snapshot, Error> {
+        keys.extend(agent_ids.iter().map(|id| Agent::spend_key(id).into_name()));
+        self.ledger.read(principal, keys).await
     }
 
-    /// The lesser of what the token says and what holds now, with the scopes in OAuth's form.
-    fn live_claim(
+    /// The least of what the token says and what holds now for any of its agents, with the scopes
+    /// in OAuth's form.
+    fn live_claim<'a>(
         &self,
-        loaded: &Loaded,
-        level: Level,
-        scopes: Option<&[String]>,
+        read: &Snapshot,
+        agents: impl IntoIterator<Item = (&'a str, Live)>,
+        mut worth: Worth,
     ) -> Result<(LiveClaim, String), Error> {
-        let (agent, policy) = (&loaded.live.agent, &self.settings.policy);
-        let entitled = self.entitlement(agent)?;
-        let cap = level.min(entitled.max_level);
-        let scopes = scope::intersect(scopes.unwrap_or(entitled.scopes), entitled.scopes);
-        let assessed = agent.standing.assess(self.clock.now(), policy);
-        let claim = AttpClaim::new(
-            assessed.level.min(cap),
-            assessed.limit_level.min(cap),
-            &scopes,
-            policy,
-        );
+        let (now, mut trust_score, mut spent_cents) = (self.clock.now(), u8::MAX, 0);
+        for (id, live) in agents {
+            trust_score = trust_score.min(self.lower_to_agent(&mut worth, &live.agent, now)?);
+            let window = read.get(&Agent::spend_key(id))?;
+            spent_cents = spent_cents.max(window.map_or(0, |window| window.spent(now)));
+        }
+        let claim = worth.claim(&self.settings.policy);
         let live = LiveClaim {
-            trust_score: assessed.score,
-            day_remaining: claim.day_limit.saturating_sub(loaded.spent_cents),
+            trust_score,
+            day_remaining: claim.day_limit.saturating_sub(spent_cents),
             claim,
         };
-        Ok((live, scopes.join(" ")))
+        Ok((live, worth.scopes.join(" ")))
     }
 }
 

@@ -22,7 +22,7 @@ impl Authority {
             _ => return Ok(()),
         };
         self.check_may_revoke(client, &token)?;
-        let Some(home) = self.directory.find(&token.sub).await? else {
+        let Some(home) = self.directory.find(token.agent_id()).await? else {
             return Ok(());
         };
         let by = client.map(|client| client.id.clone());
@@ -36,7 +36,7 @@ impl Authority {
                     token.expires_at().plus_ms(5 * MINUTE_MS),
                 );
                 let entry = json!({"type": "tokenRevoked", "jti": token.jti, "clientId": by});
-                txn.audit(Some(&token.sub), &entry)?;
+                txn.audit(Some(token.agent_id()), &entry)?;
             }
             Ok(())
         });

@@ -10,6 +10,8 @@ pub struct Source {
     pub id: String,
     pub roles: RoleMode,
     pub scopes: Vec<String>,
+    /// The agents that may act for its subjects. A trailing `*` matches any ending.
+    pub delegates: Vec<String>,
     /// For agents whose credential names no principal.
     pub principal: String,
     pub principal_daily_limit_cents: Option<u64>,

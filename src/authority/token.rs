@@ -5,12 +5,14 @@ use std::sync::Arc;
 use quick_cache::sync::Cache;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::delegation::Actor;
 use super::ledger::Key;
 use super::live::StopCounts;
 use super::{Authority, Error};
 use crate::clock::Time;
 use crate::crypto::jws::{self, Jws, MAX_TOKEN_BYTES};
 use crate::crypto::{self, Sha256};
+use crate::identity::Binding;
 use crate::trust::{Level, Policy};
 
 pub const PROTOCOL_VERSION: &str = "1.0";
@@ -20,6 +22,7 @@ const CACHED_TOKENS: usize = 20_000;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct AccessToken {
     pub iss: String,
+    /// In a delegated token this may be a person. The agent is [`AccessToken::agent_id`].
     pub sub: String,
     pub aud: Audiences,
     pub exp: i64,
@@ -28,8 +31,18 @@ pub struct AccessToken {
     pub client_id: String,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub scope: String,
+    #[serde(default, skip_serializing_if = "Binding::is_empty")]
+    pub cnf: Binding,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub act: Option<Actor>,
     pub attp: AttpClaim,
     pub attp_stops: StopCounts,
+    /// The other agents of a delegation, latest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub attp_delegators: Vec<(String, StopCounts)>,
+    /// The `jti` of each of our tokens that this one descends from.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub attp_from: Vec<String>,
 }
 
 /// What an agent may do. Amounts are in cents.
@@ -54,6 +67,25 @@ pub struct Audiences(pub Vec<String>);
 pub struct TokenCache(Cache<Sha256, Arc<AccessToken>>);
 
 impl AccessToken {
+    /// The agent that holds the token.
+    pub fn agent_id(&self) -> &str {
+        self.act.as_ref().map_or(&self.sub, |actor| &actor.sub)
+    }
+
+    /// Every agent that answers for the token, its holder first, with its counts at minting.
+    pub fn agents(&self) -> impl Iterator<Item = (&str, StopCounts)> {
+        let delegators = self
+            .attp_delegators
+            .iter()
+            .map(|(id, counts)| (id.as_str(), *counts));
+        std::iter::once((self.agent_id(), self.attp_stops)).chain(delegators)
+    }
+
+    /// Its own `jti`, and those whose revocation ends it too.
+    pub fn lineage(&self) -> impl Iterator<Item = &String> {
+        std::iter::once(&self.jti).chain(&self.attp_from)
+    }
+
     pub fn scopes(&self) -> Vec<String> {
         self.scope.split_whitespace().map(str::to_owned).collect()
     }
@@ -64,7 +96,11 @@ impl AccessToken {
 
     /// Present while the token is revoked. It is in the partition of the agent's principal.
     pub fn revocation_key(&self) -> Key<()> {
-        Key::new("revoked", &self.jti)
+        Self::revocation_key_of(&self.jti)
+    }
+
+    pub fn revocation_key_of(jti: &str) -> Key<()> {
+        Key::new("revoked", jti)
     }
 }
 

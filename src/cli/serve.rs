@@ -22,7 +22,7 @@ pub async fn run(config: Config) -> Outcome {
 
 pub async fn run_until(app: App, listener: TcpListener, shutdown: impl Future<Output = ()>) {
     let upkeep = tokio::spawn(app.authority().clone().run_upkeep());
-    listener::serve(listener, app.router(), shutdown).await;
+    listener::serve(listener, app.router(), app.tls().cloned(), shutdown).await;
     upkeep.abort();
 }
 

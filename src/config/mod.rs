@@ -6,16 +6,17 @@ mod secret;
 mod sources;
 #[cfg(test)]
 mod tests;
+mod transport;
 pub mod wiring;
 
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 
-use ipnet::IpNet;
 use serde::Deserialize;
 
 use crate::authority::Settings;
-use crate::identity::{OidcIssuer, TrustDomain};
+use crate::http::{Proxies, Tls};
+use crate::identity::{ClientCa, OidcIssuer, TrustDomain};
 use crate::trust::Policy;
 pub use document::{ConfigError, Document, Invalid};
 pub use secret::Secret;
@@ -32,10 +33,12 @@ pub struct Config {
     pub redis_url: Option<String>,
     /// `None` to keep one in `data_dir`.
     pub signing_key_pem: Option<String>,
-    pub trusted_proxies: Vec<IpNet>,
+    pub proxies: Proxies,
+    pub tls: Option<Tls>,
     pub clock_leeway_seconds: u32,
     pub oidc: Vec<OidcIssuer>,
     pub spiffe: Vec<TrustDomain>,
+    pub x509: Vec<ClientCa>,
     pub settings: Settings,
     /// What is allowed but probably not meant.
     pub warnings: Vec<String>,
@@ -55,11 +58,15 @@ struct File {
     signing_key_env: Option<String>,
     #[serde(default)]
     trusted_proxies: Vec<String>,
+    client_certificate_header: Option<String>,
+    tls: Option<transport::TlsTable>,
     clock_leeway_seconds: Option<u32>,
     #[serde(default)]
     oidc: Vec<sources::OidcTable>,
     #[serde(default)]
     spiffe: Vec<sources::SpiffeTable>,
+    #[serde(default)]
+    x509: Vec<sources::X509Table>,
     #[serde(default)]
     clients: Vec<callers::ClientTable>,
     #[serde(default)]
@@ -102,6 +109,10 @@ impl File {
             ("issuer", &mut self.issuer),
             ("listen", &mut self.listen),
             ("data_dir", &mut self.data_dir),
+            (
+                "client_certificate_header",
+                &mut self.client_certificate_header,
+            ),
         ] {
             *value = overriding(key).or(value.take());
         }
@@ -136,7 +147,7 @@ impl File {
 
     fn resolve(self, directory: &Path) -> Result<Config, Invalid> {
         let listen = listen_address(self.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
-        let issuer = our_issuer(self.issuer, listen)?;
+        let issuer = our_issuer(self.issuer, listen, self.tls.is_some())?;
         let store = Secret {
             key: "store",
             value: self.store,
@@ -170,15 +181,18 @@ impl File {
         }
 
         let mut warnings = Vec::new();
+        let data_dir = directory.join(self.data_dir.as_deref().unwrap_or("attp-data"));
         let context = sources::Context {
             our_issuer: &issuer,
+            data_dir: &data_dir,
             directory,
         };
         let Sources {
             rules,
             oidc,
             spiffe,
-        } = Sources::build(self.oidc, self.spiffe, context)?;
+            x509,
+        } = Sources::build(self.oidc, self.spiffe, self.x509, context)?;
         let callers = callers::build(
             self.clients,
             self.operators,
@@ -191,17 +205,18 @@ impl File {
         }
         Ok(Config {
             listen,
-            data_dir: directory.join(self.data_dir.as_deref().unwrap_or("attp-data")),
+            data_dir,
             redis_url,
             signing_key_pem: signing_key.optional(directory)?,
-            trusted_proxies: self
-                .trusted_proxies
-                .iter()
-                .map(|proxy| network(proxy))
-                .collect::<Result<_, _>>()?,
+            proxies: transport::proxies(
+                &self.trusted_proxies,
+                self.client_certificate_header.as_deref(),
+            )?,
+            tls: self.tls.map(|table| table.build(directory)).transpose()?,
             clock_leeway_seconds,
             oidc,
             spiffe,
+            x509,
             settings: Settings {
                 issuer,
                 policy: self.policy,
@@ -241,7 +256,7 @@ fn check_word(key: &str, text: &str) -> Result<(), Invalid> {
     Ok(())
 }
 
-fn our_issuer(given: Option<String>, listen: SocketAddr) -> Result<String, Invalid> {
+fn our_issuer(given: Option<String>, listen: SocketAddr, tls: bool) -> Result<String, Invalid> {
     let Some(issuer) = given else {
         if listen.ip().is_unspecified() {
             return Err(Invalid::new(
@@ -249,7 +264,8 @@ fn our_issuer(given: Option<String>, listen: SocketAddr) -> Result<String, Inval
                 "is missing; give the URL at which others reach this authority",
             ));
         }
-        return Ok(format!("http://{listen}"));
+        let scheme = if tls { "https" } else { "http" };
+        return Ok(format!("{scheme}://{listen}"));
     };
     check_url("issuer", &issuer)?;
     if issuer.contains(['?', '#']) {
@@ -261,14 +277,13 @@ fn our_issuer(given: Option<String>, listen: SocketAddr) -> Result<String, Inval
     Ok(issuer)
 }
 
-fn network(text: &str) -> Result<IpNet, Invalid> {
-    let parsed = text
-        .parse()
-        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-    parsed.map_err(|_| {
-        Invalid::new(
-            "trusted_proxies",
-            format!("{text:?} is not an address or a CIDR such as \"10.0.0.0/8\""),
-        )
-    })
+fn readable_file(directory: &Path, key: &str, file: &str) -> Result<PathBuf, Invalid> {
+    let path = directory.join(file);
+    match std::fs::File::open(&path) {
+        Ok(_) => Ok(path),
+        Err(error) => Err(Invalid::new(
+            key,
+            format!("cannot read {}: {error}", path.display()),
+        )),
+    }
 }

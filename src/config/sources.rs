@@ -1,4 +1,5 @@
-//! `[[oidc]]` and `[[spiffe]]`: how each source's credentials are verified, and what its agents get.
+//! `[[oidc]]`, `[[spiffe]]` and `[[x509]]`: how each source's credentials are verified, and what
+//! its agents get.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -6,9 +7,12 @@ use std::path::Path;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Invalid, check_url, check_word};
+use super::{Invalid, check_url, check_word, readable_file};
 use crate::authority::{Source, check_principal_id};
-use crate::identity::{BundleLocation, Fetch, KeyLocation, OidcIssuer, TrustDomain};
+use crate::identity::{
+    BundleLocation, CertificateName, ClientCa, Fetch, KeyLocation, OidcIssuer, SpiffeEndpoint,
+    TrustDomain,
+};
 use crate::trust::{Level, RoleMode};
 
 #[derive(Default)]
@@ -16,6 +20,7 @@ pub struct Sources {
     pub rules: Vec<Source>,
     pub oidc: Vec<OidcIssuer>,
     pub spiffe: Vec<TrustDomain>,
+    pub x509: Vec<ClientCa>,
 }
 
 #[derive(Deserialize)]
@@ -39,6 +44,8 @@ pub struct OidcTable {
     require: BTreeMap<String, Value>,
     #[serde(default)]
     scopes: Vec<String>,
+    #[serde(default)]
+    delegates: Vec<String>,
     principal: Option<String>,
     principal_daily_limit: Option<u64>,
     #[serde(default)]
@@ -53,10 +60,34 @@ pub struct SpiffeTable {
     audiences: Option<Vec<String>>,
     bundle_file: Option<String>,
     bundle_url: Option<String>,
+    bundle_server_id: Option<String>,
+    bootstrap_bundle_file: Option<String>,
+    workload_socket: Option<String>,
+    intermediates_file: Option<String>,
     ca_file: Option<String>,
     token_file: Option<String>,
     #[serde(default)]
     scopes: Vec<String>,
+    #[serde(default)]
+    delegates: Vec<String>,
+    principal: Option<String>,
+    principal_daily_limit: Option<u64>,
+    #[serde(default)]
+    initial_level: Level,
+    max_level: Option<Level>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct X509Table {
+    name: String,
+    ca_file: String,
+    #[serde(default)]
+    agent_name: CertificateName,
+    #[serde(default)]
+    scopes: Vec<String>,
+    #[serde(default)]
+    delegates: Vec<String>,
     principal: Option<String>,
     principal_daily_limit: Option<u64>,
     #[serde(default)]
@@ -69,12 +100,14 @@ pub struct SpiffeTable {
 pub struct Context<'a> {
     pub our_issuer: &'a str,
     pub directory: &'a Path,
+    pub data_dir: &'a Path,
 }
 
 impl Sources {
     pub fn build(
         oidc: Vec<OidcTable>,
         spiffe: Vec<SpiffeTable>,
+        x509: Vec<X509Table>,
         context: Context<'_>,
     ) -> Result<Self, Invalid> {
         let mut sources = Self::default();
@@ -87,6 +120,11 @@ impl Sources {
             sources
                 .add_spiffe(table, context)
                 .map_err(|invalid| invalid.under(format!("spiffe[{n}]")))?;
+        }
+        for (n, table) in x509.into_iter().enumerate() {
+            sources
+                .add_x509(table, context)
+                .map_err(|invalid| invalid.under(format!("x509[{n}]")))?;
         }
         Ok(sources)
     }
@@ -123,6 +161,7 @@ impl Sources {
                 id: format!("oidc:{}", table.name),
                 roles: table.roles,
                 scopes: table.scopes,
+                delegates: table.delegates,
                 principal: table.principal.unwrap_or_else(|| table.name.clone()),
                 principal_daily_limit_cents: table.principal_daily_limit,
                 initial_level: table.initial_level,
@@ -158,24 +197,14 @@ impl Sources {
         let name = spiffe::TrustDomain::new(&table.trust_domain)
             .map_err(|error| Invalid::new("trust_domain", error))?
             .to_string();
-        let bundle = match (table.bundle_file, table.bundle_url) {
-            (Some(file), None) => BundleLocation::File(context.file("bundle_file", &file)?),
-            (None, Some(url)) => {
-                check_url("bundle_url", &url).map(|()| BundleLocation::Url(url))?
-            }
-            _ => {
-                return Err(Invalid::new(
-                    "bundle_file",
-                    "give exactly one of bundle_file and bundle_url",
-                ));
-            }
-        };
+        let bundle = table.bundle(context)?;
         self.add_rules(
             "trust_domain",
             Source {
                 id: format!("spiffe:{name}"),
                 roles: RoleMode::Ignore,
                 scopes: table.scopes,
+                delegates: table.delegates,
                 principal: table.principal.unwrap_or_else(|| name.clone()),
                 principal_daily_limit_cents: table.principal_daily_limit,
                 initial_level: table.initial_level,
@@ -186,7 +215,34 @@ impl Sources {
             name,
             audiences: context.audiences(table.audiences)?,
             bundle,
+            intermediates_file: table
+                .intermediates_file
+                .map(|file| context.file("intermediates_file", &file))
+                .transpose()?,
             fetch: context.fetch(table.ca_file, table.token_file)?,
+        });
+        Ok(())
+    }
+
+    fn add_x509(&mut self, table: X509Table, context: Context<'_>) -> Result<(), Invalid> {
+        check_word("name", &table.name)?;
+        self.add_rules(
+            "name",
+            Source {
+                id: format!("x509:{}", table.name),
+                roles: RoleMode::Ignore,
+                scopes: table.scopes,
+                delegates: table.delegates,
+                principal: table.principal.unwrap_or_else(|| table.name.clone()),
+                principal_daily_limit_cents: table.principal_daily_limit,
+                initial_level: table.initial_level,
+                max_level: table.max_level.unwrap_or(Level::L4),
+            },
+        )?;
+        self.x509.push(ClientCa {
+            name: table.name,
+            ca_file: context.file("ca_file", &table.ca_file)?,
+            agent_name: table.agent_name,
         });
         Ok(())
     }
@@ -219,7 +275,64 @@ impl Sources {
     }
 }
 
+impl SpiffeTable {
+    fn bundle(&self, context: Context<'_>) -> Result<BundleLocation, Invalid> {
+        let location = match (&self.bundle_file, &self.bundle_url, &self.workload_socket) {
+            (Some(file), None, None) => BundleLocation::File(context.file("bundle_file", file)?),
+            (None, Some(url), None) => {
+                check_url("bundle_url", url).map(|()| BundleLocation::Url(url.clone()))?
+            }
+            (None, None, Some(socket)) => BundleLocation::WorkloadApi(context.socket(socket)?),
+            _ => {
+                return Err(Invalid::new(
+                    "bundle_file",
+                    "give exactly one of bundle_file, bundle_url and workload_socket",
+                ));
+            }
+        };
+        match (
+            location,
+            &self.bundle_server_id,
+            &self.bootstrap_bundle_file,
+        ) {
+            (location, None, None) => Ok(location),
+            (BundleLocation::Url(url), Some(server_id), Some(file)) => {
+                Ok(BundleLocation::SpiffeEndpoint(SpiffeEndpoint {
+                    url,
+                    server_id: server_id.clone(),
+                    bootstrap_file: context.file("bootstrap_bundle_file", file)?,
+                    save_in: context.data_dir.join("bundles"),
+                }))
+            }
+            (BundleLocation::Url(_), Some(_), None) => Err(Invalid::new(
+                "bootstrap_bundle_file",
+                "is missing; the server's SVID is first checked against it",
+            )),
+            _ => Err(Invalid::new(
+                "bundle_server_id",
+                "goes together with bundle_url and bootstrap_bundle_file",
+            )),
+        }
+    }
+}
+
 impl Context<'_> {
+    /// A path, or an address as in `SPIFFE_ENDPOINT_SOCKET`.
+    fn socket(self, given: &str) -> Result<String, Invalid> {
+        let address = if given.starts_with("unix:") || given.starts_with("tcp:") {
+            given.to_owned()
+        } else {
+            let path = self.directory.join(given);
+            format!(
+                "unix://{}",
+                std::path::absolute(&path).unwrap_or(path).display()
+            )
+        };
+        let parsed = spiffe::transport::Endpoint::parse(&address);
+        parsed
+            .map(|_| address)
+            .map_err(|error| Invalid::new("workload_socket", error))
+    }
     fn audiences(self, given: Option<Vec<String>>) -> Result<Vec<String>, Invalid> {
         let audiences = given.unwrap_or_else(|| vec![self.our_issuer.to_owned()]);
         if audiences.is_empty() {
@@ -243,14 +356,7 @@ impl Context<'_> {
     }
 
     fn file(self, key: &str, file: &str) -> Result<std::path::PathBuf, Invalid> {
-        let path = self.directory.join(file);
-        match std::fs::File::open(&path) {
-            Ok(_) => Ok(path),
-            Err(error) => Err(Invalid::new(
-                key,
-                format!("cannot read {}: {error}", path.display()),
-            )),
-        }
+        readable_file(self.directory, key, file)
     }
 }
 

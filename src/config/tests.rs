@@ -36,7 +36,7 @@ fn the_environment_overrides_top_level_keys() {
     .unwrap();
     assert_eq!(config.listen.port(), 9);
     assert_eq!(config.redis_url.as_deref(), Some("redis://db"));
-    assert_eq!(config.trusted_proxies.len(), 2);
+    assert_eq!(config.proxies.trusted.len(), 2);
     let error = load_with("", &[("ATTP_STORE", "mysql://db")])
         .err()
         .unwrap();
@@ -46,6 +46,7 @@ fn the_environment_overrides_top_level_keys() {
 #[test]
 fn a_wrong_file_names_the_line_the_key_and_the_remedy() {
     let oidc = |more: &str| format!("{OIDC}{more}");
+    let spiffe = |more: &str| format!("[[spiffe]]\ntrust_domain = 'a'\n{more}");
     let operator = |id: &str| format!("[[operators]]\nid = '{id}'\ntoken = 'same'\n");
     for (text, wanted) in [
         (
@@ -82,6 +83,23 @@ fn a_wrong_file_names_the_line_the_key_and_the_remedy() {
         (
             operator("a") + &operator("b"),
             "line 6: `operators[1].token`: another operator",
+        ),
+        (spiffe(""), "`spiffe[0].bundle_file`: give exactly one of"),
+        (
+            spiffe("bundle_url = 'https://a.example'\nbundle_server_id = 'spiffe://a/b'"),
+            "`spiffe[0].bootstrap_bundle_file`: is missing",
+        ),
+        (
+            spiffe("workload_socket = 'tcp://host'"),
+            "line 3: `spiffe[0].workload_socket`",
+        ),
+        (
+            "client_certificate_header = 'Client-Cert'".into(),
+            "needs trusted_proxies",
+        ),
+        (
+            "[tls]\ncert_file = 'a.pem'\nkey_file = 'a.key'".into(),
+            "line 2: `tls.cert_file`: cannot read",
         ),
         ("listen = '0.0.0.0:1'".into(), "`issuer`: is missing"),
         ("data_dir = \"C:\\Users\\x\"".into(), "single quotes"),

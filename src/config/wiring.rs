@@ -38,7 +38,7 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
     };
     let signer = signer(&config)?;
     let authority = Authority::new(config.settings, verifier, signer, store, clock);
-    Ok(App::new(authority, config.trusted_proxies))
+    Ok(App::new(authority, config.proxies, config.tls))
 }
 
 /// Takes the sources out of `config`.
@@ -47,7 +47,9 @@ pub fn verifier(config: &mut Config, clock: &Clock) -> Result<Verifier, ConfigEr
         std::mem::take(&mut config.oidc),
         std::mem::take(&mut config.spiffe),
     );
-    Verifier::new(oidc, spiffe, config.clock_leeway_seconds, clock.clone()).map_err(ConfigError)
+    Verifier::new(oidc, spiffe, config.clock_leeway_seconds, clock.clone())
+        .and_then(|verifier| verifier.with_client_cas(std::mem::take(&mut config.x509)))
+        .map_err(ConfigError)
 }
 
 /// Makes the data folder, and gives the Redis store if one is configured.

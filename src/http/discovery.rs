@@ -7,9 +7,10 @@ use axum::response::IntoResponse;
 use serde_json::{Value, json};
 use utoipa_axum::routes;
 
-use super::oauth::TOKEN_EXCHANGE;
+use super::oauth::GRANT_TYPES;
 use super::{App, Routes};
 use crate::authority::PROTOCOL_VERSION;
+use crate::crypto::Algorithm;
 
 const KEY_SET_PATH: &str = "/.well-known/jwks.json";
 
@@ -26,14 +27,21 @@ pub fn routes() -> Routes {
 async fn authorization_server(State(app): State<App>) -> Json<Value> {
     let secrets = ["client_secret_basic", "client_secret_post"];
     let secrets_or_none = ["client_secret_basic", "client_secret_post", "none"];
+    let takes_certificates = app.takes_certificates();
+    let mut token_methods = [&secrets_or_none[..], &["spiffe_jwt"]].concat();
+    if takes_certificates {
+        token_methods.extend(["tls_client_auth", "spiffe_x509"]);
+    }
     Json(json!({
         "issuer": app.authority().settings().issuer,
         "jwks_uri": app.url(KEY_SET_PATH),
         "token_endpoint": app.url("/oauth/token"),
         "introspection_endpoint": app.url("/oauth/introspect"),
         "revocation_endpoint": app.url("/oauth/revoke"),
-        "grant_types_supported": [TOKEN_EXCHANGE],
-        "token_endpoint_auth_methods_supported": secrets_or_none,
+        "grant_types_supported": GRANT_TYPES,
+        "token_endpoint_auth_methods_supported": token_methods,
+        "tls_client_certificate_bound_access_tokens": takes_certificates,
+        "dpop_signing_alg_values_supported": Algorithm::ALL.map(Algorithm::name),
         "introspection_endpoint_auth_methods_supported": secrets,
         "revocation_endpoint_auth_methods_supported": secrets_or_none,
         // There is no authorization endpoint and no ID token, but libraries demand these three.

@@ -9,7 +9,9 @@ pub mod listener;
 mod metrics;
 mod oauth;
 mod problem;
+mod proxies;
 mod stops;
+mod tls;
 
 use std::sync::Arc;
 
@@ -18,12 +20,14 @@ use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
 use axum::{Router, middleware};
 use bytes::Bytes;
-use ipnet::IpNet;
+
 use utoipa::openapi::{InfoBuilder, OpenApi, OpenApiBuilder};
 use utoipa_axum::router::OpenApiRouter;
 
 use crate::authority::{Authority, Error, Kind};
 use metrics::Metrics;
+pub use proxies::Proxies;
+pub use tls::{Tls, TlsFiles};
 
 type Routes = OpenApiRouter<App>;
 
@@ -33,22 +37,28 @@ pub struct App(Arc<Shared>);
 
 struct Shared {
     authority: Arc<Authority>,
-    trusted_proxies: Vec<IpNet>,
+    proxies: Proxies,
+    tls: Option<Tls>,
     metrics: Metrics,
 }
 
 impl App {
-    pub fn new(authority: Arc<Authority>, trusted_proxies: Vec<IpNet>) -> Self {
+    pub fn new(authority: Arc<Authority>, proxies: Proxies, tls: Option<Tls>) -> Self {
         let metrics = Metrics::new();
         Self(Arc::new(Shared {
             authority,
-            trusted_proxies,
+            proxies,
+            tls,
             metrics,
         }))
     }
 
     pub fn authority(&self) -> &Arc<Authority> {
         &self.0.authority
+    }
+
+    pub fn tls(&self) -> Option<&Tls> {
+        self.0.tls.as_ref()
     }
 
     pub fn router(&self) -> Router {
@@ -67,6 +77,11 @@ impl App {
                 Error::new(Kind::NotFound, "no such route; /openapi.json lists them")
             })
             .with_state(self.clone())
+    }
+
+    fn takes_certificates(&self) -> bool {
+        self.0.proxies.certificate_header.is_some()
+            || self.tls().is_some_and(|tls| tls.asks_for_certificate)
     }
 
     /// The public URL of one of our routes.

@@ -43,6 +43,7 @@ pub fn status_and_code(kind: Kind) -> (StatusCode, &'static str) {
         Kind::Invalid
         | Kind::InvalidScope
         | Kind::InvalidTarget
+        | Kind::InvalidDpopProof
         | Kind::UnsupportedGrant
         | Kind::UnsupportedToken => (StatusCode::BAD_REQUEST, "ATTP-INVALID-REQUEST"),
         Kind::Unauthenticated => (StatusCode::UNAUTHORIZED, "ATTP-UNAUTHENTICATED"),

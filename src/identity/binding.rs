@@ -21,6 +21,15 @@ impl Binding {
         self.certificate.is_none() && self.dpop_key.is_none()
     }
 
+    /// The OAuth `token_type`, which only DPoP changes.
+    pub fn token_type(&self) -> &'static str {
+        if self.dpop_key.is_some() {
+            "DPoP"
+        } else {
+            "Bearer"
+        }
+    }
+
     /// Whether the caller has `proved` every key that the token is bound to.
     pub fn check(&self, proved: &Self) -> Result<(), IdentityError> {
         let keys = [

@@ -55,11 +55,7 @@ impl Origin {
             BundleLocation::SpiffeEndpoint(settings) => Self::SpiffeEndpoint(Box::new(
                 Endpoint::new(&domain.name, settings, &domain.fetch)?,
             )),
-            BundleLocation::WorkloadApi(address) => {
-                spiffe::transport::Endpoint::parse(address)
-                    .map_err(|error| format!("workload_socket: {error}"))?;
-                Self::WorkloadApi(address.clone(), name)
-            }
+            BundleLocation::WorkloadApi(address) => Self::WorkloadApi(address.clone(), name),
         })
     }
 

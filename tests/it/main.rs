@@ -7,8 +7,12 @@ mod support;
 
 mod access;
 mod audit;
+mod certificates;
 mod commands;
+mod delegation;
+mod dpop;
 mod exchange;
 mod introspection;
 mod outages;
+mod spire;
 mod stops;

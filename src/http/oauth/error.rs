@@ -43,6 +43,7 @@ impl IntoResponse for OAuthError {
             error: match cause.kind {
                 Kind::InvalidScope => "invalid_scope",
                 Kind::InvalidTarget => "invalid_target",
+                Kind::InvalidDpopProof => "invalid_dpop_proof",
                 Kind::UnsupportedGrant => "unsupported_grant_type",
                 Kind::UnsupportedToken => "unsupported_token_type",
                 Kind::Unauthenticated => "invalid_client",

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use axum::extract::{FromRequest, Request};
-use axum::http::HeaderMap;
 use axum::http::header::CONTENT_TYPE;
+use axum::http::request::Parts;
 
 use super::error::OAuthError;
 use crate::authority::{Client, Error};
@@ -15,6 +15,7 @@ const FORM: &str = "application/x-www-form-urlencoded";
 pub struct OAuthRequest {
     /// Present only if it has authenticated.
     pub client: Option<Arc<Client>>,
+    pub parts: Parts,
     fields: Vec<(String, String)>,
 }
 
@@ -38,6 +39,10 @@ impl OAuthRequest {
         self.required(name).map(str::trim)
     }
 
+    pub fn has(&self, name: &str) -> bool {
+        self.all(name).next().is_some()
+    }
+
     pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
         let given = self
             .fields
@@ -46,8 +51,8 @@ impl OAuthRequest {
         given.map(|(_, value)| value.as_str())
     }
 
-    fn authenticate(&self, app: &App, headers: &HeaderMap) -> Result<Option<Arc<Client>>, Error> {
-        let basic = access::basic_client(app.authority(), headers)?;
+    fn authenticate(&self, app: &App) -> Result<Option<Arc<Client>>, Error> {
+        let basic = access::basic_client(app.authority(), &self.parts.headers)?;
         match (
             basic,
             self.optional("client_id")?,
@@ -84,9 +89,10 @@ impl FromRequest<App> for OAuthRequest {
         let fields = form_urlencoded::parse(&bytes).into_owned().collect();
         let mut request = Self {
             client: None,
+            parts,
             fields,
         };
-        request.client = request.authenticate(app, &parts.headers)?;
+        request.client = request.authenticate(app)?;
         Ok(request)
     }
 }

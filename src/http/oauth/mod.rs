@@ -9,7 +9,7 @@ use axum::http::header::{CACHE_CONTROL, PRAGMA};
 use axum::http::{HeaderName, HeaderValue};
 
 use super::Routes;
-pub use token::TOKEN_EXCHANGE;
+pub use token::GRANT_TYPES;
 
 /// RFC 6749 section 5.1.
 const NO_STORE: [(HeaderName, HeaderValue); 2] = [

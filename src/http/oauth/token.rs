@@ -1,7 +1,5 @@
 //! The token endpoint.
 
-use std::sync::Arc;
-
 use axum::Json;
 use axum::extract::State;
 use axum::response::IntoResponse;
@@ -11,10 +9,13 @@ use utoipa_axum::routes;
 use super::NO_STORE;
 use super::error::{OAuthError, OAuthRefusal};
 use super::form::OAuthRequest;
-use crate::authority::{Authority, Error, Exchange, Issued, Kind};
-use crate::http::Routes;
+use crate::authority::{Assertion, Error, Grant, Kind, TokenRequest};
+use crate::http::{App, Routes};
 
-pub const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
+pub const GRANT_TYPES: [&str; 2] = [TOKEN_EXCHANGE, CLIENT_CREDENTIALS];
+const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
+const CLIENT_CREDENTIALS: &str = "client_credentials";
+const JWT_SPIFFE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe";
 const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
 const ID_TOKEN: &str = "urn:ietf:params:oauth:token-type:id_token";
 const JWT: &str = "urn:ietf:params:oauth:token-type:jwt";
@@ -23,6 +24,7 @@ const JWT: &str = "urn:ietf:params:oauth:token-type:jwt";
 struct TokenResponse {
     access_token: String,
     issued_token_type: &'static str,
+    /// `Bearer` or `DPoP`.
     token_type: &'static str,
     expires_in: i64,
     #[serde(skip_serializing_if = "String::is_empty")]
@@ -33,13 +35,16 @@ pub fn routes() -> Routes {
     Routes::new().routes(routes!(token))
 }
 
-/// Exchanges an OIDC token or a JWT-SVID for a token with the `attp` claim (RFC 8693).
+/// Issues a token with the `attp` claim, for another token (RFC 8693), a client certificate
+/// (RFC 8705) or a client assertion. A `DPoP` header binds it to that key (RFC 9449).
 #[utoipa::path(post, path = "/oauth/token",
     request_body(content = Object, content_type = "application/x-www-form-urlencoded",
-        description = "`grant_type`, `subject_token`, `subject_token_type`; optionally `audience`, `resource` and `scope`"),
+        description = "`grant_type`; for an exchange `subject_token` and `subject_token_type`, and to delegate \
+            `actor_token` and `actor_token_type`; optionally `client_assertion`, `client_assertion_type`, \
+            `audience`, `resource` and `scope`"),
     responses((status = 200, body = TokenResponse), (status = "default", body = OAuthRefusal)))]
 async fn token(
-    State(authority): State<Arc<Authority>>,
+    State(app): State<App>,
     request: OAuthRequest,
 ) -> Result<impl IntoResponse, OAuthError> {
     let issued_token_type = match request.optional("requested_token_type")? {
@@ -52,46 +57,95 @@ async fn token(
             .into());
         }
     };
-    let issued = match request.required("grant_type")? {
-        TOKEN_EXCHANGE => exchange(&authority, &request).await?,
-        _ => {
-            return Err(Error::new(
-                Kind::UnsupportedGrant,
-                format!("grant_type must be {TOKEN_EXCHANGE}"),
-            )
-            .into());
-        }
-    };
+    let issued = app.authority().issue(read(&app, &request)?).await?;
     let response = TokenResponse {
         access_token: issued.access_token,
         issued_token_type,
-        token_type: "Bearer",
+        token_type: issued.token_type,
         expires_in: issued.expires_in_seconds,
         scope: issued.scope,
     };
     Ok((NO_STORE, Json(response)))
 }
 
-async fn exchange(authority: &Arc<Authority>, request: &OAuthRequest) -> Result<Issued, Error> {
-    let subject_token = request.token("subject_token")?.to_owned();
-    if ![ACCESS_TOKEN, ID_TOKEN, JWT].contains(&request.required("subject_token_type")?) {
-        return Err(Error::invalid(format!(
-            "subject_token_type must be {ACCESS_TOKEN}, {ID_TOKEN} or {JWT}"
-        )));
-    }
-    if request.optional("actor_token")?.is_some() {
-        return Err(Error::invalid("actor_token is not supported"));
-    }
+fn read<'a>(app: &App, request: &'a OAuthRequest) -> Result<TokenRequest<'a>, Error> {
+    let grant = match request.required("grant_type")? {
+        TOKEN_EXCHANGE => Grant::Exchange {
+            subject_token: typed_token(request, "subject_token", "subject_token_type")?,
+            actor_token: (request.has("actor_token") || request.has("actor_token_type"))
+                .then(|| typed_token(request, "actor_token", "actor_token_type"))
+                .transpose()?,
+        },
+        CLIENT_CREDENTIALS => Grant::ClientCredentials,
+        _ => {
+            let hint = format!("grant_type must be {TOKEN_EXCHANGE} or {CLIENT_CREDENTIALS}");
+            return Err(Error::new(Kind::UnsupportedGrant, hint));
+        }
+    };
+    let certificate = app.0.proxies.client_certificate(&request.parts);
     let scopes = request.optional("scope")?;
-    let exchange = Exchange {
-        subject_token,
-        client: request.client.clone(),
+    Ok(TokenRequest {
+        grant,
+        client: request.client.as_deref(),
+        client_id: request.optional("client_id")?,
+        assertion: assertion(request)?,
+        certificate: certificate.map_err(Error::of_client)?,
+        dpop: dpop(request)?.map(|proof| (proof, app.url("/oauth/token"))),
         audiences: request
             .all("audience")
             .chain(request.all("resource"))
             .map(str::to_owned)
             .collect(),
         scopes: scopes.map(|scopes| scopes.split_whitespace().map(str::to_owned).collect()),
-    };
-    authority.exchange(exchange).await
+    })
+}
+
+fn typed_token<'a>(
+    request: &'a OAuthRequest,
+    name: &str,
+    type_name: &str,
+) -> Result<&'a str, Error> {
+    let token = request.token(name)?;
+    if ![ACCESS_TOKEN, ID_TOKEN, JWT].contains(&request.required(type_name)?) {
+        return Err(Error::invalid(format!(
+            "{type_name} must be {ACCESS_TOKEN}, {ID_TOKEN} or {JWT}"
+        )));
+    }
+    Ok(token)
+}
+
+fn assertion(request: &OAuthRequest) -> Result<Option<Assertion<'_>>, Error> {
+    if !request.has("client_assertion") && !request.has("client_assertion_type") {
+        return Ok(None);
+    }
+    if request.client.is_some() {
+        return Err(Error::invalid(
+            "send a client secret or a client_assertion, not both",
+        ));
+    }
+    let assertion = request.token("client_assertion")?;
+    match request.required("client_assertion_type")? {
+        JWT_SPIFFE => Ok(Some(Assertion::Spiffe(assertion))),
+        _ => Err(Error::new(
+            Kind::Unauthenticated,
+            format!("client_assertion_type must be {JWT_SPIFFE}"),
+        )),
+    }
+}
+
+fn dpop(request: &OAuthRequest) -> Result<Option<&str>, Error> {
+    let mut proofs = request
+        .parts
+        .headers
+        .get_all("dpop")
+        .iter()
+        .map(|proof| proof.to_str());
+    match (proofs.next(), proofs.next()) {
+        (None, _) => Ok(None),
+        (Some(Ok(proof)), None) => Ok(Some(proof)),
+        _ => Err(Error::new(
+            Kind::InvalidDpopProof,
+            "send one DPoP header, which holds one JWT",
+        )),
+    }
 }

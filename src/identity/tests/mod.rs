@@ -6,6 +6,7 @@ mod dpop;
 mod forwarded;
 mod jwt_svids;
 mod keys;
+#[path = "../../../tests/it/support/pki.rs"]
 mod pki;
 mod shared_data;
 mod support;

@@ -1,18 +1,28 @@
 //! What the tests share: an authority in its own process, an issuer, Redis, and HTTP.
 
 mod api;
+mod daemon;
 mod issuer;
+pub mod pki;
 #[allow(dead_code, reason = "the library's tests use the rest")]
 mod redis;
 mod server;
+mod spire;
+mod workload;
 
 use base64::Engine;
 use serde_json::Value;
 
 pub use self::redis::{Redis, free_port};
 pub use api::{Answer, As, EXCHANGE, JWT_TYPE};
+pub use daemon::{Daemon, eventually};
 pub use issuer::Issuer;
 pub use server::{AUDIENCE, Attp, OTHER_AUDIENCE, Setup, Store, attp_command, secret_of};
+pub use spire::Spire;
+pub use workload::{
+    CLIENT_CREDENTIALS, DpopKey, SERVER_CA, bundled, exchange_form, server_certificate,
+    sha256_base64url, tls_client,
+};
 
 /// Runs each `async fn name(store: Store)` on the embedded store and on a real Redis.
 macro_rules! on_both_stores {

@@ -1,4 +1,4 @@
-//! Invented certificates.
+//! Invented certificates. The library's own tests use this file too.
 
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair,

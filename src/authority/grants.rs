@@ -1,0 +1,211 @@
+//! A request for a token, and who its credentials show to be behind it.
+
+use std::sync::Arc;
+
+use super::delegation::Delegator;
+use super::token::AccessToken;
+use super::{Authority, Client, Error, Kind};
+use crate::clock::Time;
+use crate::identity::{Binding, Chain, VerifiedIdentity};
+use crate::text::printable;
+
+pub struct TokenRequest<'a> {
+    pub grant: Grant<'a>,
+    /// Present only if it has authenticated with its secret.
+    pub client: Option<&'a Client>,
+    /// What the caller calls itself.
+    pub client_id: Option<&'a str>,
+    pub assertion: Option<Assertion<'a>>,
+    /// The caller has proved its key; nothing else about it is checked.
+    pub certificate: Option<Chain>,
+    /// A proof, and the public URL of the token endpoint.
+    pub dpop: Option<(&'a str, String)>,
+    /// Empty to take the default.
+    pub audiences: Vec<String>,
+    /// `None` for all that the agent may have.
+    pub scopes: Option<Vec<String>>,
+}
+
+pub enum Grant<'a> {
+    Exchange {
+        subject_token: &'a str,
+        actor_token: Option<&'a str>,
+    },
+    /// The agent is the client, proved by the assertion or else the certificate.
+    ClientCredentials,
+}
+
+pub enum Assertion<'a> {
+    Spiffe(&'a str),
+}
+
+/// A verified credential of an agent. The store has not been asked about it yet.
+pub(super) enum Party {
+    Identity(Arc<VerifiedIdentity>),
+    /// One of our own tokens, which can only be exchanged for the same or less.
+    Token(Arc<AccessToken>),
+}
+
+pub(super) struct Claimants {
+    /// The agent that will hold the token.
+    pub holder: Party,
+    pub delegator: Option<Delegator>,
+    pub client_id: String,
+}
+
+impl Authority {
+    pub(super) async fn claimants(&self, request: &TokenRequest<'_>) -> Result<Claimants, Error> {
+        let asserted = match &request.assertion {
+            Some(assertion) => Some(self.asserted(assertion, request).await?),
+            None => None,
+        };
+        let client_id = request.client.map(|client| client.id.clone());
+        let client_id = client_id.or_else(|| Some(asserted.as_ref()?.agent_id().to_owned()));
+        let (holder, delegator) = match (&request.grant, asserted) {
+            (
+                Grant::Exchange {
+                    subject_token,
+                    actor_token: None,
+                },
+                _,
+            ) => (self.party(subject_token).await?, None),
+            (
+                Grant::Exchange {
+                    subject_token,
+                    actor_token: Some(actor_token),
+                },
+                _,
+            ) => {
+                let actor = self
+                    .party(actor_token)
+                    .await
+                    .map_err(|error| error.about("actor_token"))?;
+                let delegator = Box::pin(self.delegator(subject_token, &actor)).await?;
+                (actor, Some(delegator))
+            }
+            (Grant::ClientCredentials, Some(asserted)) => (asserted, None),
+            (Grant::ClientCredentials, None) => (Box::pin(self.certified(request)).await?, None),
+        };
+        let client_id = client_id.unwrap_or_else(|| holder.client_id().to_owned());
+        Ok(Claimants {
+            holder,
+            delegator,
+            client_id,
+        })
+    }
+
+    async fn party(&self, token: &str) -> Result<Party, Error> {
+        match self.own_token(token) {
+            Some(own) => own.map(Party::Token),
+            None => Ok(Party::Identity(self.verifier.verify(token).await?)),
+        }
+    }
+
+    async fn asserted(
+        &self,
+        assertion: &Assertion<'_>,
+        request: &TokenRequest<'_>,
+    ) -> Result<Party, Error> {
+        let party = match assertion {
+            Assertion::Spiffe(svid) => {
+                let identity = self
+                    .verifier
+                    .verify_spiffe_assertion(svid, &self.settings.issuer);
+                Party::Identity(identity.await.map_err(Error::of_client)?)
+            }
+        };
+        check_client_id(request, party)
+    }
+
+    async fn certified(&self, request: &TokenRequest<'_>) -> Result<Party, Error> {
+        let Some(chain) = &request.certificate else {
+            let (kind, hint) = match request.client {
+                Some(_) => (
+                    Kind::Forbidden,
+                    "a client secret proves a platform, not an agent",
+                ),
+                None => (Kind::Unauthenticated, "no agent was proved"),
+            };
+            return Err(Error::new(
+                kind,
+                format!(
+                    "{hint}; send a client certificate or a client_assertion. A certificate in a header counts only \
+                 from trusted_proxies, in the header that client_certificate_header names"
+                ),
+            ));
+        };
+        let identity = self
+            .verifier
+            .verify_certificate(chain)
+            .await
+            .map_err(Error::of_client)?;
+        check_client_id(request, Party::Identity(Arc::new(identity)))
+    }
+}
+
+impl Party {
+    pub fn agent_id(&self) -> &str {
+        match self {
+            Self::Identity(identity) => &identity.agent_id,
+            Self::Token(token) => token.agent_id(),
+        }
+    }
+
+    pub fn own_token(&self) -> Option<&AccessToken> {
+        match self {
+            Self::Identity(_) => None,
+            Self::Token(token) => Some(token),
+        }
+    }
+
+    pub fn binding(&self) -> &Binding {
+        match self {
+            Self::Identity(identity) => &identity.binding,
+            Self::Token(token) => &token.cnf,
+        }
+    }
+
+    pub fn expires_at(&self) -> Time {
+        match self {
+            Self::Identity(identity) => identity.expires_at,
+            Self::Token(token) => token.expires_at(),
+        }
+    }
+
+    fn client_id(&self) -> &str {
+        match self {
+            Self::Identity(identity) => identity.client_id.as_ref().unwrap_or(&identity.agent_id),
+            Self::Token(token) => &token.client_id,
+        }
+    }
+}
+
+impl Claimants {
+    /// The holder first.
+    pub fn agents(&self) -> impl Iterator<Item = &Party> {
+        std::iter::once(&self.holder).chain(self.delegator.as_ref().and_then(Delegator::agent))
+    }
+
+    /// Every credential, a person's too.
+    pub fn credentials(&self) -> impl Iterator<Item = &Party> {
+        std::iter::once(&self.holder)
+            .chain(self.delegator.as_ref().map(|delegator| &delegator.party))
+    }
+
+    pub fn own_tokens(&self) -> impl Iterator<Item = &AccessToken> {
+        self.agents().filter_map(Party::own_token)
+    }
+}
+
+fn check_client_id(request: &TokenRequest<'_>, party: Party) -> Result<Party, Error> {
+    match request.client_id {
+        Some(id) if request.client.is_none() && id != party.agent_id() => {
+            let hint = format!(
+                "client_id must be '{}', which the credential names",
+                printable(party.agent_id(), 200)
+            );
+            Err(Error::new(Kind::Unauthenticated, hint))
+        }
+        _ => Ok(party),
+    }
+}

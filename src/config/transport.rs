@@ -1,0 +1,58 @@
+//! `[tls]`, and the proxies in front of us.
+
+use std::net::IpAddr;
+use std::path::Path;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use super::{Invalid, readable_file};
+use crate::http::{Proxies, Tls, TlsFiles};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TlsTable {
+    cert_file: String,
+    key_file: String,
+    request_client_certificate: Option<bool>,
+}
+
+impl TlsTable {
+    pub fn build(self, directory: &Path) -> Result<Tls, Invalid> {
+        let files = TlsFiles {
+            cert_file: readable_file(directory, "tls.cert_file", &self.cert_file)?,
+            key_file: readable_file(directory, "tls.key_file", &self.key_file)?,
+        };
+        Tls::new(files, self.request_client_certificate.unwrap_or(true))
+            .map_err(|problem| Invalid::new("tls", problem))
+    }
+}
+
+pub fn proxies(trusted: &[String], certificate_header: Option<&str>) -> Result<Proxies, Invalid> {
+    let invalid = |problem| Invalid::new("client_certificate_header", problem);
+    if certificate_header.is_some() && trusted.is_empty() {
+        return Err(invalid(
+            "needs trusted_proxies, the addresses from which it counts",
+        ));
+    }
+    let certificate_header = certificate_header.map(str::parse).transpose();
+    Ok(Proxies {
+        trusted: trusted
+            .iter()
+            .map(|proxy| network(proxy))
+            .collect::<Result<_, _>>()?,
+        certificate_header: certificate_header.map_err(|_| invalid("is not a header name"))?,
+    })
+}
+
+fn network(text: &str) -> Result<IpNet, Invalid> {
+    let parsed = text
+        .parse()
+        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    parsed.map_err(|_| {
+        Invalid::new(
+            "trusted_proxies",
+            format!("{text:?} is not an address or a CIDR such as \"10.0.0.0/8\""),
+        )
+    })
+}
