@@ -61,18 +61,35 @@ impl Authority {
         txn: &mut Txn<'_>,
         identity: &VerifiedIdentity,
     ) -> Result<Admitted, Error> {
-        let (id, source) = (&identity.agent_id, self.source(&identity.source)?);
-        let mut live = match Live::load(txn, id)? {
-            Some(live) => live,
-            None => {
-                let claimed_by = identity.principal.as_ref().map(|_| source.id.as_str());
-                enrol(txn, id, &source.id, claimed_by)?
-            }
-        };
+        let live = self.enrolled(txn, identity)?;
         match identity.issued_at {
             Some(issued_at) => live.check_issued_at(issued_at)?,
             None => live.check_running()?,
         }
+        self.admit_running(txn, identity, live)
+    }
+
+    /// The identity's agent, which is made now if it is new.
+    pub(super) fn enrolled(
+        &self,
+        txn: &mut Txn<'_>,
+        identity: &VerifiedIdentity,
+    ) -> Result<Live, Error> {
+        let (id, source) = (&identity.agent_id, identity.source.as_str());
+        match Live::load(txn, id)? {
+            Some(live) => Ok(live),
+            None => enrol(txn, id, source, identity.principal.as_ref().map(|_| source)),
+        }
+    }
+
+    /// The rest of [`Self::admit`], for an agent whose stops have been checked.
+    pub(super) fn admit_running(
+        &self,
+        txn: &mut Txn<'_>,
+        identity: &VerifiedIdentity,
+        mut live: Live,
+    ) -> Result<Admitted, Error> {
+        let (id, source) = (&identity.agent_id, self.source(&identity.source)?);
         if identity.name.is_some() {
             live.agent.name.clone_from(&identity.name);
         }

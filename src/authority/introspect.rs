@@ -146,14 +146,17 @@ impl Authority {
     }
 
     /// The most that another issuer's token stands for.
-    fn level_in(&self, identity: &VerifiedIdentity) -> Result<Level, Error> {
-        Ok(
-            match (self.source(&identity.source)?.roles, role_claim(identity)) {
-                (RoleMode::Ignore, _) => Level::L4,
-                (_, RoleClaim::Present(Some(level))) => level,
-                _ => Level::L0,
-            },
-        )
+    pub(super) fn level_in(&self, identity: &VerifiedIdentity) -> Result<Level, Error> {
+        let stated = identity
+            .stated_level
+            .map(|level| Level::from_number(level).unwrap_or(Level::L0));
+        let by_role = match (self.source(&identity.source)?.roles, role_claim(identity)) {
+            (RoleMode::Ignore, _) => Level::L4,
+            (_, RoleClaim::Present(level)) => level.unwrap_or(Level::L0),
+            // Keycloak's lightweight tokens have the `attp` claim and no roles.
+            (_, RoleClaim::Absent) => stated.unwrap_or(Level::L0),
+        };
+        Ok(by_role.min(stated.unwrap_or(Level::L4)))
     }
 
     async fn read_with_spend(

@@ -35,6 +35,7 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("POST", "/oauth/token", Who::OAuth),
     ("POST", "/oauth/introspect", Who::OAuth),
     ("POST", "/oauth/revoke", Who::OAuth),
+    ("POST", "/v1/mapper/claims", Who::Client),
 
     ("GET", "/.well-known/oauth-authorization-server", Who::Anyone),
     ("GET", "/.well-known/openid-configuration", Who::Anyone),

@@ -6,6 +6,7 @@ mod discovery;
 mod extract;
 mod health;
 pub mod listener;
+mod mapper;
 mod metrics;
 mod oauth;
 mod problem;
@@ -108,6 +109,7 @@ fn routes() -> (Router<App>, OpenApi) {
         .merge(discovery::routes())
         .merge(health::routes())
         .merge(oauth::routes())
+        .merge(mapper::routes())
         .merge(stops::routes())
         .merge(audit::routes())
         .split_for_parts();

@@ -53,6 +53,8 @@ pub struct VerifiedIdentity {
     pub name: Option<String>,
     /// `None` when the credential has no roles claim at all.
     pub roles: Option<Vec<String>>,
+    /// The level in the credential's own `attp` claim, which an issuer's mapper writes.
+    pub stated_level: Option<u64>,
     pub client_id: Option<String>,
     pub issuer: Option<String>,
     pub audiences: Vec<String>,
@@ -88,6 +90,7 @@ impl VerifiedIdentity {
             principal: None,
             name: None,
             roles: None,
+            stated_level: None,
             client_id: None,
             issuer: None,
             audiences: Vec::new(),

@@ -83,6 +83,10 @@ impl OidcIssuer {
             principal,
             name: first_of(&["preferred_username", "name"]).map(|name| printable(name, 200)),
             roles: claims.0.pointer(&self.roles_claim).and_then(roles),
+            stated_level: claims
+                .0
+                .pointer("/attp/trust_level")
+                .map(|level| level.as_u64().unwrap_or(0)),
             client_id: first_of(&["azp", "client_id"])
                 .filter(|id| check_name("client id", id).is_ok())
                 .map(str::to_owned),

@@ -7,9 +7,11 @@ import com.fasterxml.jackson.core.type.TypeReference;
 import com.fasterxml.jackson.databind.JsonNode;
 import com.fasterxml.jackson.databind.node.MissingNode;
 import java.io.IOException;
+import java.net.SocketException;
 import java.net.URLEncoder;
 import java.util.Base64;
 import java.util.Map;
+import java.util.Set;
 import org.apache.http.HttpEntity;
 import org.apache.http.HttpHeaders;
 import org.apache.http.NoHttpResponseException;
@@ -24,6 +26,8 @@ import org.keycloak.util.JsonSerialization;
 /** The call to {@code POST /v1/mapper/claims}. */
 final class Authority {
   private static final int MAX_ANSWER_BYTES = 64 * 1024;
+  private static final Set<String> AGENT_REFUSALS =
+      Set.of("ATTP-KILL-SWITCH-ACTIVE", "ATTP-IDENTITY-INVALID");
   private static final TypeReference<Map<String, Object>> OBJECT = new TypeReference<>() {};
 
   private final CloseableHttpClient http;
@@ -94,7 +98,7 @@ final class Authority {
   private Answer send(HttpPost post) throws IOException {
     try {
       return sendOnce(post);
-    } catch (NoHttpResponseException e) {
+    } catch (NoHttpResponseException | SocketException e) {
       // The other side closed a kept-alive connection just as it was reused. Asking twice is safe.
       return sendOnce(post);
     }
@@ -122,7 +126,7 @@ final class Authority {
     int status = answer.status();
     String detail = answer.body().path("detail").asText("no claim");
     String code = answer.body().path("code").asText("");
-    if (status == 403 && code.startsWith("ATTP-")) {
+    if (AGENT_REFUSALS.contains(code)) {
       return new NoClaim(Reason.REFUSED, code + ": " + detail);
     }
     if (status == 429) {

@@ -52,7 +52,7 @@ final class Settings {
   static final ProviderConfigProperty SECRET_VARIABLE =
       new ProviderConfigProperty(
           "attp.client.secret.env",
-          "Secret's environment variable",
+          "Environment variable for the secret",
           "The server's environment variable that holds the secret when the field above is empty. Its name must start with ATTP_MAPPER_.",
           STRING_TYPE,
           "ATTP_MAPPER_SECRET");

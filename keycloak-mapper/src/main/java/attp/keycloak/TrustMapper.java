@@ -95,7 +95,7 @@ public final class TrustMapper extends AbstractOIDCProtocolMapper
     try {
       new Settings(model.getConfig(), System::getenv);
     } catch (NoClaim e) {
-      throw new ProtocolMapperConfigException(e.getMessage(), "{0}", e.getMessage());
+      throw new ProtocolMapperConfigException("attpWrongSetting", e.getMessage(), new Object[0]);
     }
   }
 

@@ -101,11 +101,12 @@ class AuthorityTest {
       textBlock =
           """
       403 | {"code":"ATTP-KILL-SWITCH-ACTIVE","detail":"stopped"} | REFUSED | ATTP-KILL-SWITCH-ACTIVE: stopped
+      400 | {"code":"ATTP-IDENTITY-INVALID","detail":"no team"} | REFUSED | no team
       429 | {"detail":"slow down"} | THROTTLED | slow down
       503 | {"detail":"no store"} | UNAVAILABLE | no store
       502 | <html>Bad Gateway</html> | UNAVAILABLE | 502
       401 | {"detail":"wrong secret"} | MISCONFIGURED | wrong secret
-      403 | {"code":"forbidden","detail":"no mapper_for"} | MISCONFIGURED | no mapper_for
+      403 | {"code":"ATTP-FORBIDDEN","detail":"no mapper_for"} | MISCONFIGURED | no mapper_for
       307 | {} | MISCONFIGURED | 307
       200 | <html>Welcome</html> | MISCONFIGURED | no claim
       200 | {"attp":{"trust_level":"4"}} | MISCONFIGURED | no claim

@@ -1,0 +1,101 @@
+//! The `attp` claim for a token that another issuer signs, such as Keycloak with our mapper.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::live::Live;
+use super::token::AttpClaim;
+use super::worth::Worth;
+use super::{Authority, Client, Error, Kind};
+use crate::clock::Time;
+use crate::identity::VerifiedIdentity;
+
+/// What an issuer says about the subject of one of its tokens.
+#[derive(Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Vouched {
+    /// The token's `sub`.
+    subject: String,
+    #[serde(default)]
+    roles: Vec<String>,
+    /// For display only.
+    name: Option<String>,
+    /// The token's other claims, for the issuer's `agent_claim`, `principal_claim`, `roles_claim`
+    /// and `require`.
+    #[schema(value_type = Option<Object>)]
+    claims: Option<Value>,
+    /// False to describe a token that exists already, which is neither audited nor counted.
+    #[schema(default = true)]
+    issuing: Option<bool>,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct MappedClaim {
+    agent_id: String,
+    attp: AttpClaim,
+}
+
+impl Authority {
+    pub async fn mapped_claim(
+        self: &Arc<Self>,
+        client: Arc<Client>,
+        vouched: Vouched,
+    ) -> Result<MappedClaim, Error> {
+        let Some(issuer) = &client.mapper_for else {
+            let hint = "this client speaks for no issuer; set mapper_for in its [[clients]] entry";
+            return Err(Error::new(Kind::Forbidden, hint));
+        };
+        if vouched.subject.is_empty() {
+            return Err(Error::invalid("subject: must not be empty"));
+        }
+        let (name, claims) = (vouched.name.as_deref(), vouched.claims.as_ref());
+        let identity =
+            self.verifier
+                .vouched(issuer, &vouched.subject, name, vouched.roles, claims)?;
+        let (agent_id, home) = (identity.agent_id.clone(), self.home_of(&identity).await?);
+        let keys = Live::keys(&home.principal, &agent_id);
+
+        if vouched.issuing == Some(false) {
+            let read = self.ledger.read(&home.principal, keys.clone()).await?;
+            if let Some(live) = Live::from_snapshot(&read, &home.principal, &agent_id)? {
+                let iat = claims.and_then(|claims| claims.get("iat")?.as_u64());
+                let attp = self.described(&identity, &live, iat)?;
+                return Ok(MappedClaim { agent_id, attp });
+            }
+        }
+
+        let authority = self.clone();
+        let decided = self.ledger.transact(&home.principal, keys, move |txn| {
+            let live = authority.enrolled(txn, &identity)?;
+            // The token is yet to be made, so no earlier stop bears on it.
+            live.check_running()?;
+            let admitted = authority.admit_running(txn, &identity, live)?;
+            let (scopes, policy) = (&authority.source(&identity.source)?.scopes, &authority.settings.policy);
+            let entry = json!({"type": "claim", "clientId": client.id, "scope": scopes.join(" "), "trustLevel": admitted.level});
+            txn.audit(Some(&identity.agent_id), &entry)?;
+            Ok(AttpClaim::new(admitted.level, admitted.limit_level, scopes, policy))
+        });
+        let attp = decided.await?;
+        Ok(MappedClaim { agent_id, attp })
+    }
+
+    /// What a token that was issued at `iat` is worth now.
+    fn described(
+        &self,
+        identity: &VerifiedIdentity,
+        live: &Live,
+        iat: Option<u64>,
+    ) -> Result<AttpClaim, Error> {
+        match iat.and_then(|iat| u32::try_from(iat).ok()) {
+            Some(iat) => live.check_issued_at(Time::from_seconds(iat.into()))?,
+            None => live.check_running()?,
+        }
+        let scopes = self.entitlement(&live.agent)?.scopes.to_vec();
+        let mut worth = Worth::at_most(self.level_in(identity)?, scopes);
+        self.lower_to_agent(&mut worth, &live.agent, self.clock.now())?;
+        Ok(worth.claim(&self.settings.policy))
+    }
+}

@@ -1,0 +1,26 @@
+//! The route that Keycloak's mapper calls.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use utoipa_axum::routes;
+
+use super::Routes;
+use super::extract::JsonBody;
+use crate::authority::{Authority, Client, Error, MappedClaim, Vouched};
+
+pub fn routes() -> Routes {
+    Routes::new().routes(routes!(mapper_claims))
+}
+
+/// The `attp` claim for a token of the issuer that the client speaks for. It enrols the agent.
+#[utoipa::path(post, path = "/v1/mapper/claims", request_body = Vouched,
+    responses((status = 200, body = MappedClaim)))]
+async fn mapper_claims(
+    State(authority): State<Arc<Authority>>,
+    Extension(client): Extension<Arc<Client>>,
+    JsonBody(vouched): JsonBody<Vouched>,
+) -> Result<Json<MappedClaim>, Error> {
+    authority.mapped_claim(client, vouched).await.map(Json)
+}
