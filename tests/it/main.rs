@@ -13,6 +13,8 @@ mod delegation;
 mod dpop;
 mod exchange;
 mod introspection;
+mod keycloak;
+mod mapper;
 mod outages;
 mod spire;
 mod stops;
