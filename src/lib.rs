@@ -20,6 +20,8 @@ mod clock;
 mod config;
 mod crypto;
 #[cfg(feature = "server")]
+mod gates;
+#[cfg(feature = "server")]
 mod http;
 #[cfg(feature = "server")]
 mod identity;

@@ -56,6 +56,7 @@ pub struct Settings {
     pub policy: Policy,
     pub sources: Vec<Source>,
     pub callers: Callers,
+    pub gates: crate::gates::Chain,
 }
 
 pub struct Authority {

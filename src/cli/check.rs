@@ -42,6 +42,16 @@ pub async fn run(mut config: Config) -> Outcome {
     {
         report.line(&source, found);
     }
+    if let Some(lists) = wiring::sanctions_lists(&config, &Clock::system()).await? {
+        lists.refresh_due().await;
+        for list in lists.statuses() {
+            let holds = list.loaded.map(|loaded| loaded.0).unwrap_or_default();
+            report.line(
+                &format!("list {}", list.label),
+                list.alarm.map_or(Ok(holds), Err),
+            );
+        }
+    }
     match report.problems {
         0 => Ok(()),
         1 => Err(Failure::Negative("1 problem".into())),

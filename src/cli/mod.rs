@@ -3,6 +3,7 @@
 mod check;
 mod demo;
 mod init;
+mod screen;
 mod serve;
 mod store;
 
@@ -30,8 +31,10 @@ enum Command {
     Init(init::Options),
     /// Run the authority
     Serve(ConfigFile),
-    /// Check the config, the store and the issuers, and say how to mend what is wrong
+    /// Check the config, the store, the issuers and the lists, and say how to mend what is wrong
     Check(ConfigFile),
+    /// Screen names against sanctions lists; exits 1 if any matches
+    Screen(screen::Options),
     /// Look after the store
     #[command(subcommand)]
     Store(store::Command),
@@ -87,6 +90,7 @@ impl Command {
             Self::Init(options) => init::run(&options),
             Self::Serve(file) => serve::run(file.load()?).await,
             Self::Check(file) => check::run(file.load()?).await,
+            Self::Screen(options) => screen::run(options).await,
             Self::Store(command) => store::run(command).await,
         }
     }

@@ -22,7 +22,10 @@ pub async fn run(config: Config) -> Outcome {
 
 pub async fn run_until(app: App, listener: TcpListener, shutdown: impl Future<Output = ()>) {
     let upkeep = tokio::spawn(app.authority().clone().run_upkeep());
+    let lists = app.authority().settings().gates.sanctions().cloned();
+    let refreshing = lists.map(|lists| tokio::spawn(async move { lists.run().await }));
     listener::serve(listener, app.router(), app.tls().cloned(), shutdown).await;
+    refreshing.inspect(|task| task.abort());
     upkeep.abort();
 }
 

@@ -2,6 +2,7 @@
 
 mod callers;
 mod document;
+mod gates;
 mod secret;
 mod sources;
 #[cfg(test)]
@@ -39,6 +40,8 @@ pub struct Config {
     pub oidc: Vec<OidcIssuer>,
     pub spiffe: Vec<TrustDomain>,
     pub x509: Vec<ClientCa>,
+    /// `wiring` reads its lists and adds the gate to `settings`.
+    pub sanctions: Option<crate::gates::sanctions::Settings>,
     pub settings: Settings,
     /// What is allowed but probably not meant.
     pub warnings: Vec<String>,
@@ -73,6 +76,8 @@ struct File {
     operators: Vec<callers::OperatorTable>,
     #[serde(default)]
     policy: Policy,
+    #[serde(default)]
+    gates: gates::GatesTable,
 }
 
 impl Config {
@@ -203,6 +208,7 @@ impl File {
         if callers.clients().all(|client| client.audiences.is_empty()) {
             warnings.push("no [[clients]] entry has an audience, so no token can be issued".into());
         }
+        let (gates, sanctions) = self.gates.build(directory)?;
         Ok(Config {
             listen,
             data_dir,
@@ -217,11 +223,13 @@ impl File {
             oidc,
             spiffe,
             x509,
+            sanctions,
             settings: Settings {
                 issuer,
                 policy: self.policy,
                 sources: rules,
                 callers,
+                gates,
             },
             warnings,
         })

@@ -8,12 +8,14 @@ use super::{Config, ConfigError};
 use crate::authority::Authority;
 use crate::clock::Clock;
 use crate::crypto::{Algorithm, Signer, SoftwareKey};
+use crate::gates::sanctions::Keeper;
 use crate::http::App;
 use crate::identity::Verifier;
 use crate::store::{EmbeddedStore, RedisStore, Store, StoreError};
 use crate::text;
 
 const SIGNING_KEY_FILE: &str = "signing-key.pem";
+const KEPT_LISTS_FOLDER: &str = "lists";
 
 /// Builds the service. A store that is only unreachable does not stop it: it answers 503 until
 /// the store is back.
@@ -37,6 +39,13 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
         None => Arc::new(EmbeddedStore::open(&config.data_dir, clock.clone())?),
     };
     let signer = signer(&config)?;
+    if let Some(lists) = sanctions_lists(&config, &clock).await? {
+        if let Some(problem) = lists.unreadable_file() {
+            return Err(ConfigError(problem));
+        }
+        lists.await_first_downloads().await;
+        config.settings.gates.set_sanctions(Arc::new(lists));
+    }
     let authority = Authority::new(config.settings, verifier, signer, store, clock);
     Ok(App::new(authority, config.proxies, config.tls))
 }
@@ -50,6 +59,19 @@ pub fn verifier(config: &mut Config, clock: &Clock) -> Result<Verifier, ConfigEr
     Verifier::new(oidc, spiffe, config.clock_leeway_seconds, clock.clone())
         .and_then(|verifier| verifier.with_client_cas(std::mem::take(&mut config.x509)))
         .map_err(ConfigError)
+}
+
+/// The lists as the files and the kept downloads have them.
+pub async fn sanctions_lists(
+    config: &Config,
+    clock: &Clock,
+) -> Result<Option<Keeper>, ConfigError> {
+    let Some(settings) = config.sanctions.clone() else {
+        return Ok(None);
+    };
+    let folder = config.data_dir.join(KEPT_LISTS_FOLDER);
+    let opened = Keeper::open(settings, &folder, clock.clone()).await;
+    opened.map(Some).map_err(ConfigError)
 }
 
 /// Makes the data folder, and gives the Redis store if one is configured.

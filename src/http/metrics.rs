@@ -9,6 +9,9 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
+use super::list_metrics::ListMetrics;
+use crate::authority::Authority;
+
 pub struct Metrics {
     registry: Registry,
     requests: Family<Answered, Counter>,
@@ -27,13 +30,16 @@ struct Route {
 }
 
 impl Metrics {
-    pub fn new() -> Self {
+    pub fn new(authority: &Authority) -> Self {
         let requests = Family::<Answered, Counter>::default();
         let seconds: Family<Route, Histogram> =
             Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.000_5, 2.0, 13)));
         let mut registry = Registry::with_prefix("attp");
         registry.register("requests", "Requests answered", requests.clone());
         registry.register("request_seconds", "Time to answer", seconds.clone());
+        if let Some(lists) = authority.settings().gates.sanctions() {
+            registry.register_collector(Box::new(ListMetrics(lists.clone())));
+        }
         Self {
             registry,
             requests,

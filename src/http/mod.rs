@@ -5,6 +5,7 @@ mod audit;
 mod discovery;
 mod extract;
 mod health;
+mod list_metrics;
 pub mod listener;
 mod mapper;
 mod metrics;
@@ -45,7 +46,7 @@ struct Shared {
 
 impl App {
     pub fn new(authority: Arc<Authority>, proxies: Proxies, tls: Option<Tls>) -> Self {
-        let metrics = Metrics::new();
+        let metrics = Metrics::new(&authority);
         Self(Arc::new(Shared {
             authority,
             proxies,

@@ -16,5 +16,6 @@ mod introspection;
 mod keycloak;
 mod mapper;
 mod outages;
+mod screen;
 mod spire;
 mod stops;

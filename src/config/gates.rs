@@ -1,0 +1,264 @@
+//! `[gates.*]`: the compliance gates.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::{Invalid, Secret, check_url, check_word};
+use crate::clock::SECOND_MS;
+use crate::gates::jurisdiction::Jurisdiction;
+use crate::gates::messages::{ANY_ROLE, DEFAULT_PHRASES, Messages, Pattern, Patterns, Route};
+use crate::gates::outside::{self, Outside, Protocol};
+use crate::gates::sanctions::{self, DEFAULT_THRESHOLD, Source, THRESHOLDS};
+use crate::gates::{Chain, Gate};
+
+const HOUR_SECONDS: u32 = 3_600;
+const DAY_SECONDS: u32 = 24 * HOUR_SECONDS;
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct GatesTable {
+    sanctions: Option<SanctionsTable>,
+    jurisdiction: Option<Jurisdiction>,
+    messages: Option<MessagesTable>,
+    #[serde(default)]
+    outside: Vec<OutsideTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SanctionsTable {
+    lists: Vec<String>,
+    threshold: Option<u8>,
+    refresh_seconds: Option<u32>,
+    max_age_seconds: Option<u32>,
+    max_file_age_seconds: Option<u32>,
+    max_shrink_percent: Option<u8>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct MessagesTable {
+    default_patterns: Option<bool>,
+    #[serde(default)]
+    patterns: Vec<String>,
+    #[serde(default)]
+    regexes: Vec<String>,
+    #[serde(default)]
+    roles: BTreeMap<String, Vec<String>>,
+    #[serde(default)]
+    routes: Vec<Route>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct OutsideTable {
+    name: String,
+    protocol: Protocol,
+    url: String,
+    token: Option<String>,
+    token_file: Option<String>,
+    token_env: Option<String>,
+    timeout_ms: Option<u32>,
+    actions: Option<Vec<String>>,
+    #[serde(default)]
+    send_content: bool,
+}
+
+impl GatesTable {
+    /// The sanctions gate joins the chain later, when its lists have been read.
+    pub fn build(self, directory: &Path) -> Result<(Chain, Option<sanctions::Settings>), Invalid> {
+        let mut chain = Chain::default();
+        if let Some(jurisdiction) = self.jurisdiction {
+            if jurisdiction.rules.is_empty() {
+                return Err(Invalid::new("gates.jurisdiction.rules", "is empty"));
+            }
+            chain.push(Arc::new(jurisdiction));
+        }
+        if let Some(table) = self.messages {
+            let gate = table.build().map_err(|it| it.under("gates.messages"))?;
+            chain.push(Arc::new(gate));
+        }
+        let mut names = Vec::from(["sanctions", "jurisdiction", "messages"].map(String::from));
+        for (at, table) in self.outside.into_iter().enumerate() {
+            let under = |invalid: Invalid| invalid.under(format!("gates.outside[{at}]"));
+            let gate = table.build(directory).map_err(under)?;
+            if names.iter().any(|name| name == gate.name()) {
+                return Err(under(Invalid::new("name", "is another gate's name")));
+            }
+            names.push(gate.name().to_owned());
+            chain.push(Arc::new(gate));
+        }
+        let sanctions = self
+            .sanctions
+            .map(|table| table.build(directory))
+            .transpose();
+        Ok((chain, sanctions.map_err(|it| it.under("gates.sanctions"))?))
+    }
+}
+
+impl SanctionsTable {
+    fn build(self, directory: &Path) -> Result<sanctions::Settings, Invalid> {
+        if self.lists.is_empty() {
+            let advice = "is empty; give files, URLs, or \"ofac\", \"eu\", \"uk\" and \"un\"";
+            return Err(Invalid::new("lists", advice));
+        }
+        let max_age = self.max_age_seconds.unwrap_or(3 * DAY_SECONDS);
+        let usual_refresh = (max_age / 2).clamp(1, 6 * HOUR_SECONDS);
+        let refresh = within(
+            "refresh_seconds",
+            self.refresh_seconds,
+            usual_refresh,
+            1..=DAY_SECONDS,
+        )?;
+        if max_age <= refresh {
+            let problem = "must be more than refresh_seconds, or lists expire between refreshes";
+            return Err(Invalid::new("max_age_seconds", problem));
+        }
+        let ms = |seconds| i64::from(seconds) * SECOND_MS;
+        Ok(sanctions::Settings {
+            sources: Source::parse_all(&self.lists, directory)
+                .map_err(|problem| Invalid::new("lists", problem))?,
+            threshold: within("threshold", self.threshold, DEFAULT_THRESHOLD, THRESHOLDS)?,
+            refresh_ms: ms(refresh),
+            max_age_ms: ms(max_age),
+            max_file_age_ms: self.max_file_age_seconds.map(ms),
+            max_shrink_percent: within("max_shrink_percent", self.max_shrink_percent, 25, 0..=100)?,
+        })
+    }
+}
+
+impl MessagesTable {
+    fn build(self) -> Result<Messages, Invalid> {
+        let defaults = DEFAULT_PHRASES
+            .iter()
+            .filter(|_| self.default_patterns != Some(false));
+        let phrases = self
+            .patterns
+            .iter()
+            .map(String::as_str)
+            .chain(defaults.copied());
+        let phrases = (phrases.map(Pattern::phrase).enumerate()).map(|it| ("patterns", it));
+        let regexes = self.regexes.iter().map(|it| Pattern::regex(it));
+        let patterns = phrases
+            .chain(regexes.enumerate().map(|it| ("regexes", it)))
+            .map(|(key, (at, built))| built.map_err(|it| Invalid::new(format!("{key}[{at}]"), it)))
+            .collect::<Result<_, _>>()?;
+        for (at, route) in self.routes.iter().enumerate() {
+            for (key, role) in [("from", &route.from), ("to", &route.to)] {
+                if role != ANY_ROLE && !self.roles.contains_key(role) {
+                    let problem = format!("{role:?} is not in [gates.messages.roles]");
+                    return Err(Invalid::new(format!("routes[{at}].{key}"), problem));
+                }
+            }
+        }
+        Ok(Messages {
+            patterns: Patterns::new(patterns).map_err(|it| Invalid::new("patterns", it))?,
+            roles: self.roles,
+            routes: self.routes,
+        })
+    }
+}
+
+impl OutsideTable {
+    fn build(self, directory: &Path) -> Result<Outside, Invalid> {
+        check_word("name", &self.name)?;
+        check_url("url", &self.url)?;
+        let token = Secret {
+            key: "token",
+            value: self.token,
+            file: self.token_file,
+            env: self.token_env,
+        };
+        let timeout_ms = within("timeout_ms", self.timeout_ms, 1_000, 1..=10_000)?;
+        Outside::new(outside::Settings {
+            name: self.name,
+            protocol: self.protocol,
+            url: self.url.parse().map_err(|it| Invalid::new("url", it))?,
+            token: token.optional(directory)?,
+            timeout: Duration::from_millis(timeout_ms.into()),
+            actions: self.actions.unwrap_or_else(|| vec!["*".into()]),
+            send_content: self.send_content,
+        })
+        .map_err(|problem| Invalid::new("url", problem))
+    }
+}
+
+fn within<T: PartialOrd + std::fmt::Display>(
+    key: &str,
+    given: Option<T>,
+    default: T,
+    range: RangeInclusive<T>,
+) -> Result<T, Invalid> {
+    let problem = || format!("must be from {} to {}", range.start(), range.end());
+    let value = Some(given.unwrap_or(default)).filter(|value| range.contains(value));
+    value.ok_or_else(|| Invalid::new(key, problem()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::{Config, Document};
+
+    #[test]
+    fn a_wrong_gate_names_the_key_and_the_cause() {
+        let sanctions = "[gates.sanctions]\nlists = ['own.csv']\n";
+        let rule = "[[gates.jurisdiction.rules]]\nparty = 'agent'\n";
+        let outside = "[[gates.outside]]\nprotocol = 'opa'\nurl = 'http://127.0.0.1:1'\n";
+        for (table, more, wanted) in [
+            (
+                "[gates.sanctions]\n",
+                "lists = []",
+                "`gates.sanctions.lists`: is empty",
+            ),
+            (
+                "[gates.sanctions]\n",
+                "lists = ['ftp://x/y']",
+                "not an http://",
+            ),
+            (
+                sanctions,
+                "treshold = 80",
+                "nearest known key is `threshold`",
+            ),
+            (sanctions, "threshold = 101", "must be from 1 to 100"),
+            (
+                sanctions,
+                "refresh_seconds = 90000",
+                "must be from 1 to 86400",
+            ),
+            (
+                sanctions,
+                "refresh_seconds = 9\nmax_age_seconds = 9",
+                "more than refresh_seconds",
+            ),
+            (rule, "deny = ['KP']", "missing field `unknown`"),
+            (
+                rule,
+                "unknown = 'deny'\ndeny = ['Iran']",
+                "\"Iran\" is not a two-letter",
+            ),
+            (
+                "[gates.messages]\n",
+                "regexes = ['a', '(']",
+                "`gates.messages.regexes[1]`",
+            ),
+            (
+                "[[gates.messages.routes]]\n",
+                "from = '*'\nto = 'wroker'",
+                "\"wroker\" is not in",
+            ),
+            (outside, "name = 'sanctions'", "another gate's name"),
+        ] {
+            let document = Document::new("attp.toml".as_ref(), &format!("{table}{more}"));
+            let error = Config::from_document(&document, &|_| None).err().unwrap().0;
+            assert!(
+                error.contains(wanted) && error.contains(", line "),
+                "{error}"
+            );
+        }
+    }
+}

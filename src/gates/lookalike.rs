@@ -1,0 +1,40 @@
+//! Characters that pass for others, and characters that cannot be seen.
+
+/// The Latin letter that a Cyrillic or Greek one is drawn like.
+pub fn latin_twin(c: char) -> Option<char> {
+    const TWINS: [(&str, &str); 2] = [
+        (
+            "АВЕЅІЈКМНОРСТУХԚԜаеѕіјорсухԁһӏԛԝкмтнв",
+            "ABESIJKMHOPCTYXQWaesijopcyxdhlqwkmthb",
+        ),
+        ("ΑΒΕΖΗΙΚΜΝΟΡΤΥΧαεικνορτυχγϲϳ", "ABEZHIKMNOPTYXaeikvoptuxycj"),
+    ];
+    TWINS
+        .iter()
+        .flat_map(|(foreign, latin)| foreign.chars().zip(latin.chars()))
+        .find_map(|(foreign, latin)| (foreign == c).then_some(latin))
+}
+
+/// The letter that a digit stands for inside a word.
+pub fn letter_for_digit(c: u8) -> u8 {
+    match c {
+        b'0' => b'o',
+        b'1' => b'i',
+        b'3' => b'e',
+        b'4' => b'a',
+        b'5' => b's',
+        b'7' => b't',
+        b'8' => b'b',
+        b'6' | b'9' => b'g',
+        other => other,
+    }
+}
+
+/// Joiners, direction marks, fillers, variation selectors and tags: they split a word for a
+/// program and not for a reader.
+pub fn is_invisible(c: char) -> bool {
+    matches!(c,
+        '\u{ad}' | '\u{34f}' | '\u{61c}' | '\u{115f}' | '\u{1160}' | '\u{180b}'..='\u{180f}'
+        | '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{206f}'
+        | '\u{3164}' | '\u{fe00}'..='\u{fe0f}' | '\u{feff}' | '\u{e0000}'..='\u{e01ef}')
+}

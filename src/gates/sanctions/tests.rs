@@ -1,0 +1,238 @@
+use std::sync::{Arc, Mutex};
+
+use axum::http::StatusCode;
+use axum::response::Redirect;
+use axum::routing::get;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use super::*;
+use crate::clock::{Clock, DAY_MS, HOUR_MS, Time};
+use crate::gates::{Chain, Evaluation};
+use crate::trust::{self, Code, Policy};
+
+const LISTED: &str = "Zorvan Quillfeather";
+
+/// A publisher on loopback, and the folder and clock of an authority that follows it.
+struct Bench {
+    served: Arc<Mutex<(StatusCode, String)>>,
+    url: String,
+    folder: TempDir,
+    clock: Clock,
+}
+
+impl Bench {
+    async fn serving(list: &str) -> Self {
+        let served = Arc::new(Mutex::new((StatusCode::OK, list.to_owned())));
+        let shared = served.clone();
+        let app = axum::Router::new()
+            .route("/list.csv", get(async || Redirect::temporary("/signed")))
+            .route("/signed", get(async move || shared.lock().unwrap().clone()));
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!(
+            "http://{}/list.csv?key=hush",
+            listener.local_addr().unwrap()
+        );
+        tokio::spawn(async { axum::serve(listener, app).await });
+        Self {
+            served,
+            url,
+            folder: TempDir::new().unwrap(),
+            clock: Clock::manual(Time::from_seconds(1_800_000_000)),
+        }
+    }
+
+    async fn open(&self, list: &str) -> Arc<Keeper> {
+        let settings = Settings {
+            sources: Source::parse_all(&[list.to_owned()], self.folder.path()).unwrap(),
+            threshold: DEFAULT_THRESHOLD,
+            refresh_ms: HOUR_MS,
+            max_age_ms: DAY_MS,
+            max_file_age_ms: Some(2 * DAY_MS),
+            max_shrink_percent: 25,
+        };
+        let keeper = Keeper::open(settings, self.folder.path(), self.clock.clone());
+        let keeper = keeper.await.unwrap();
+        keeper.await_first_downloads().await;
+        Arc::new(keeper)
+    }
+
+    async fn publish(&self, keeper: &Keeper, status: StatusCode, list: &str) {
+        *self.served.lock().unwrap() = (status, list.to_owned());
+        self.clock.advance_ms(HOUR_MS);
+        keeper.refresh_due().await;
+    }
+}
+
+/// In OFAC's format, with `last` as the last of `count` entries.
+fn sdn(count: usize, last: &str) -> String {
+    let row = |at: usize| {
+        let name = if at == count {
+            last.into()
+        } else {
+            format!("HULL {at}")
+        };
+        format!("{at},\"{name}\"{}\r\n", ",-0- ".repeat(10))
+    };
+    (1..=count).map(row).collect::<String>() + "\u{1a}"
+}
+
+async fn evaluate(keeper: &Arc<Keeper>, counterparty: &str, financial: bool) -> Evaluation {
+    let mut chain = Chain::default();
+    chain.push(keeper.clone());
+    let query = Query {
+        counterparty: Some(counterparty),
+        financial,
+        ..Query::default()
+    };
+    chain.evaluate(&query).await
+}
+
+fn code(evaluation: &Evaluation) -> Option<Code> {
+    match evaluation.verdict(&Policy::default()) {
+        trust::Gate::Deny { code, .. } => Some(code),
+        _ => None,
+    }
+}
+
+async fn pay(keeper: &Arc<Keeper>, counterparty: &str) -> Option<Code> {
+    code(&evaluate(keeper, counterparty, true).await)
+}
+
+#[tokio::test]
+async fn a_new_version_replaces_the_remembered_answers() {
+    let bench = Bench::serving(&sdn(20, "Old Name")).await;
+    let keeper = bench.open(&bench.url).await;
+    assert_eq!(pay(&keeper, LISTED).await, None);
+    assert_eq!(pay(&keeper, "Old Name").await, Some(Code::SanctionsMatch));
+    bench
+        .publish(&keeper, StatusCode::OK, &sdn(19, LISTED))
+        .await;
+    assert_eq!(pay(&keeper, LISTED).await, Some(Code::SanctionsMatch));
+    assert_eq!(pay(&keeper, "Old Name").await, None);
+}
+
+#[tokio::test]
+async fn a_bad_download_keeps_the_old_list_and_raises_the_alarm() {
+    let whole = sdn(20, LISTED);
+    let bench = Bench::serving(&whole).await;
+    let keeper = bench.open(&bench.url).await;
+    for (status, body, cause) in [
+        (StatusCode::OK, "", "empty"),
+        (
+            StatusCode::OK,
+            whole.split_at(whole.len() - 20).0,
+            "line 20: the row has 9 of 12",
+        ),
+        (
+            StatusCode::OK,
+            sdn(19, "x").trim_end_matches('\u{1a}'),
+            "end mark",
+        ),
+        (StatusCode::OK, &sdn(10, "x"), "shrank from 20 to 10"),
+        (
+            StatusCode::OK,
+            "<!DOCTYPE html><html>Down</html>",
+            "web page",
+        ),
+        (StatusCode::SERVICE_UNAVAILABLE, &sdn(20, "x"), "503"),
+    ] {
+        bench.publish(&keeper, status, body).await;
+        let alarm = keeper.statuses().remove(0).alarm.unwrap();
+        assert!(alarm.contains(cause) && !alarm.contains("hush"), "{alarm}");
+        assert_eq!(pay(&keeper, LISTED).await, Some(Code::SanctionsMatch));
+        assert_eq!(pay(&keeper, "Acme Ltd").await, None);
+    }
+    bench.publish(&keeper, StatusCode::OK, &whole).await;
+    assert_eq!(keeper.statuses()[0].alarm, None);
+}
+
+#[tokio::test]
+async fn a_restart_uses_the_kept_copy_until_it_is_too_old() {
+    let bench = Bench::serving(&sdn(20, LISTED)).await;
+    let first = bench.open(&bench.url).await;
+    bench.publish(&first, StatusCode::OK, &sdn(2, "x")).await;
+
+    let keeper = bench.open(&bench.url).await;
+    keeper.refresh_due().await;
+    assert_eq!(pay(&keeper, LISTED).await, Some(Code::SanctionsMatch));
+    assert_eq!(pay(&keeper, "Acme Ltd").await, None);
+
+    bench.clock.advance_ms(DAY_MS);
+    let keeper = bench.open(&bench.url).await;
+    assert_eq!(pay(&keeper, "Acme Ltd").await, Some(Code::GateDeny));
+    let other = evaluate(&keeper, "Acme Ltd", false).await;
+    assert_eq!(other.result(), None);
+    let mut cleared = evaluate(&keeper, LISTED, true).await;
+    cleared.clear(|_| true);
+    assert_eq!(code(&cleared), Some(Code::GateDeny));
+}
+
+#[tokio::test]
+async fn a_payment_needs_a_list_and_a_counterparty() {
+    let bench = Bench::serving("").await;
+    let keeper = bench.open(&bench.url).await;
+    assert_eq!(pay(&keeper, "Acme Ltd").await, Some(Code::GateDeny));
+    bench
+        .publish(&keeper, StatusCode::OK, &sdn(3, LISTED))
+        .await;
+    assert_eq!(pay(&keeper, "Acme Ltd").await, None);
+    for nobody in ["", " -- ", "\u{200b}"] {
+        assert_eq!(pay(&keeper, nobody).await, Some(Code::GateDeny));
+    }
+}
+
+#[tokio::test]
+async fn an_edited_file_is_read_at_once_and_each_match_is_cleared_by_itself() {
+    let bench = Bench::serving("").await;
+    let path = bench.folder.path().join("own.csv");
+    std::fs::write(&path, "id,name\n1,Someone Else\n").unwrap();
+    let keeper = bench.open("own.csv").await;
+    std::fs::write(&path, format!("id,name\n1,{LISTED}\n2,{LISTED} Ltd\n")).unwrap();
+    keeper.refresh_due().await;
+
+    let mut evaluation = evaluate(&keeper, LISTED, true).await;
+    evaluation.clear(|hit| hit.id == "1");
+    assert_eq!(code(&evaluation), Some(Code::SanctionsMatch));
+    evaluation.clear(|hit| hit.id == "2");
+    assert_eq!(code(&evaluation), None);
+    let record: Value = json!(evaluation);
+    assert_eq!(record["result"], "allow");
+    assert_eq!(record["gates"][0]["lists"][0]["source"], "own.csv");
+    assert_eq!(
+        record["gates"][0]["cleared"][0],
+        json!({"list": "own.csv", "id": "1", "name": LISTED, "score": 100})
+    );
+}
+
+#[tokio::test]
+async fn a_publishers_file_that_nobody_updates_expires() {
+    let bench = Bench::serving("").await;
+    let path = bench.folder.path().join("sdn.csv");
+    std::fs::write(&path, sdn(3, LISTED)).unwrap();
+    let written = std::time::UNIX_EPOCH + std::time::Duration::from_secs(1_800_000_000);
+    let file = std::fs::File::options().write(true).open(&path).unwrap();
+    file.set_modified(written).unwrap();
+    let keeper = bench.open("sdn.csv").await;
+    for (days, expected) in [(2, None), (1, Some(Code::GateDeny))] {
+        bench.clock.advance_ms(days * DAY_MS);
+        keeper.refresh_due().await;
+        assert_eq!(pay(&keeper, "Acme Ltd").await, expected);
+    }
+    assert!(
+        keeper.statuses()[0]
+            .alarm
+            .as_ref()
+            .unwrap()
+            .contains("was last written")
+    );
+}
+
+#[test]
+fn short_names_are_addresses_and_labels_are_unique() {
+    let written = ["OFAC", "a/own.csv", "b/own.csv", "a/own.csv"].map(String::from);
+    let sources = Source::parse_all(&written, "/etc".as_ref()).unwrap();
+    let labels: Vec<_> = sources.iter().map(|it| it.label.as_str()).collect();
+    assert_eq!(labels, ["ofac", "own.csv", "own.csv#2"]);
+    assert!(sources[0].location.to_string().ends_with("/SDN.XML"));
+}
