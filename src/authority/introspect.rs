@@ -177,23 +177,36 @@ impl Authority {
         agents: impl IntoIterator<Item = (&'a str, Live)>,
         mut worth: Worth,
     ) -> Result<(LiveClaim, String), Error> {
-        let (now, mut trust_score, mut spent_cents) = (self.clock.now(), u8::MAX, 0);
+        let (now, mut trust_score, mut own_spend) = (self.clock.now(), u8::MAX, None);
+        let mut remaining = u64::MAX;
         for (id, live) in agents {
-            trust_score = trust_score.min(self.lower_to_agent(&mut worth, &live.agent, now)?);
+            let mut own = Worth::at_most(Level::L4, std::mem::take(&mut worth.scopes));
+            trust_score = trust_score.min(self.lower_to_agent(&mut own, &live.agent, now)?);
+            worth.lower(own.level, own.limit_level);
+            worth.scopes = own.scopes;
             let window = read.get(&Agent::spend_key(id))?;
-            spent_cents = spent_cents.max(window.map_or(0, |window| window.spent(now)));
+            let spent = window.map_or(0, |window| window.spent(now));
+            // As for an action: a delegator's spend meets its own limit, not the chain's lowest.
+            remaining = remaining.min(
+                self.settings
+                    .policy
+                    .limits(own.limit_level)
+                    .daily_cents
+                    .saturating_sub(spent),
+            );
+            own_spend.get_or_insert(spent);
         }
         let claim = worth.claim(&self.settings.policy);
         let live = LiveClaim {
             trust_score,
-            day_remaining: claim.day_limit.saturating_sub(spent_cents),
+            day_remaining: remaining.min(claim.day_limit.saturating_sub(own_spend.unwrap_or(0))),
             claim,
         };
         Ok((live, worth.scopes.join(" ")))
     }
 }
 
-fn check_audience(client: &Client, audiences: &[String]) -> Result<(), Error> {
+pub(super) fn check_audience(client: &Client, audiences: &[String]) -> Result<(), Error> {
     if client.owns_any(audiences) {
         Ok(())
     } else {

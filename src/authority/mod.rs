@@ -1,5 +1,6 @@
 //! The use cases. Each goes the same way: identify, load, decide, commit, answer.
 
+mod actions;
 mod agent_keys;
 mod audit;
 mod callers;
@@ -16,6 +17,7 @@ mod live;
 mod mapper;
 mod possession;
 mod records;
+mod reviews;
 mod revoke;
 mod sources;
 mod stops;
@@ -32,6 +34,10 @@ use crate::crypto::Signer;
 use crate::identity::Verifier;
 use crate::store::Store;
 use crate::trust::Policy;
+pub use actions::{
+    Action, ActionRequest, ActionState, Answer, Credential, Dpop, Possession, Reported,
+    SignedRequest,
+};
 pub use callers::{Callers, Client, Manager};
 use directory::Directory;
 pub use error::{Error, Kind};
@@ -41,6 +47,7 @@ pub use introspect::Introspection;
 use ledger::Ledger;
 pub use mapper::{MappedClaim, Vouched};
 pub use records::check_principal_id;
+pub use reviews::{ReviewPage, ReviewQuery, ReviewView};
 pub use sources::{Source, check_scopes};
 pub use stops::StopStatus;
 pub use token::PROTOCOL_VERSION;
@@ -110,7 +117,8 @@ impl Authority {
         self.verifier.start();
         loop {
             let freeze = self.finish_freeze().await.map(drop);
-            for error in [freeze, self.seal_chains().await]
+            let reviews = self.expire_reviews().await;
+            for error in [freeze, reviews, self.seal_chains().await]
                 .into_iter()
                 .filter_map(Result::err)
             {

@@ -5,6 +5,7 @@ mod demo;
 mod init;
 mod screen;
 mod serve;
+mod simulate;
 mod store;
 
 use std::io::Write;
@@ -35,6 +36,8 @@ enum Command {
     Check(ConfigFile),
     /// Screen names against sanctions lists; exits 1 if any matches
     Screen(screen::Options),
+    /// Run a history of events through the trust engine, to try a policy
+    Simulate(simulate::Options),
     /// Look after the store
     #[command(subcommand)]
     Store(store::Command),
@@ -91,6 +94,7 @@ impl Command {
             Self::Serve(file) => serve::run(file.load()?).await,
             Self::Check(file) => check::run(file.load()?).await,
             Self::Screen(options) => screen::run(options).await,
+            Self::Simulate(options) => simulate::run(&options),
             Self::Store(command) => store::run(command).await,
         }
     }

@@ -54,6 +54,15 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("POST", "/v1/freeze", Who::Operator),
     ("POST", "/v1/unfreeze", Who::Operator),
 
+    ("POST", "/v1/actions", Who::Client),
+    ("GET", "/v1/actions/{id}", Who::Client),
+    ("POST", "/v1/actions/{id}/outcome", Who::Client),
+    ("GET", "/v1/reviews", Who::Manager),
+    ("GET", "/v1/reviews/{id}", Who::Manager),
+    ("POST", "/v1/reviews/{id}/approve", Who::Operator),
+    ("POST", "/v1/reviews/{id}/reject", Who::Operator),
+    ("POST", "/v1/reviews/{id}/dismiss", Who::Operator),
+
     ("GET", "/v1/audit", Who::Manager),
 ];
 

@@ -67,6 +67,7 @@ async fn trust_authority(State(app): State<App>) -> Json<Value> {
         "tokenEndpoint": app.url("/oauth/token"),
         "introspectionEndpoint": app.url("/oauth/introspect"),
         "revocationEndpoint": app.url("/oauth/revoke"),
+        "actionsEndpoint": app.url("/v1/actions"),
         "openapi": app.url("/openapi.json"),
     }))
 }

@@ -11,11 +11,18 @@ use prometheus_client::registry::Registry;
 
 use super::list_metrics::ListMetrics;
 use crate::authority::Authority;
+use crate::trust::Code;
 
 pub struct Metrics {
     registry: Registry,
     requests: Family<Answered, Counter>,
     seconds: Family<Route, Histogram>,
+    decisions: Family<Decided, Counter>,
+}
+
+#[derive(Clone, Debug, Hash, PartialEq, Eq, EncodeLabelSet)]
+struct Decided {
+    code: String,
 }
 
 #[derive(Clone, Debug, Hash, PartialEq, Eq, EncodeLabelSet)]
@@ -40,7 +47,14 @@ impl Metrics {
         if let Some(lists) = authority.settings().gates.sanctions() {
             registry.register_collector(Box::new(ListMetrics(lists.clone())));
         }
+        let decisions = Family::<Decided, Counter>::default();
+        registry.register(
+            "decisions",
+            "Actions answered, by code or `allow`",
+            decisions.clone(),
+        );
         Self {
+            decisions,
             registry,
             requests,
             seconds,
@@ -55,6 +69,11 @@ impl Metrics {
         self.seconds
             .get_or_create(&Route { route })
             .observe(took.as_secs_f64());
+    }
+
+    pub fn record_decision(&self, code: Option<Code>) {
+        let code = code.map_or_else(|| "allow".into(), |code| code.to_string());
+        self.decisions.get_or_create(&Decided { code }).inc();
     }
 
     pub fn render(&self) -> String {

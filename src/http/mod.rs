@@ -1,6 +1,7 @@
 //! Routes, wire types and caller authentication. No rule lives here.
 
 mod access;
+mod actions;
 mod audit;
 mod discovery;
 mod extract;
@@ -12,6 +13,7 @@ mod metrics;
 mod oauth;
 mod problem;
 mod proxies;
+mod reviews;
 mod stops;
 mod tls;
 
@@ -112,6 +114,8 @@ fn routes() -> (Router<App>, OpenApi) {
         .merge(oauth::routes())
         .merge(mapper::routes())
         .merge(stops::routes())
+        .merge(actions::routes())
+        .merge(reviews::routes())
         .merge(audit::routes())
         .split_for_parts();
     access::describe(&mut openapi);

@@ -11,7 +11,9 @@ use crate::clock::{HOUR_MS, Time};
 /// time, even if dismissed.
 const OPEN_ANOMALIES: usize = 64;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema,
+)]
 #[serde(rename_all = "kebab-case")]
 pub enum AnomalyKind {
     Magnitude,
@@ -23,7 +25,7 @@ pub enum AnomalyKind {
 }
 
 /// What was odd about one attempt.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Anomaly {
     /// Counts the agent's anomalies.
     #[serde(rename = "anomaly")]

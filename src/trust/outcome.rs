@@ -8,7 +8,7 @@ use super::standing::Step;
 use super::{Actor, Attempt, Change, Level, Policy};
 use crate::clock::Time;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Outcome {
     Success,

@@ -1,8 +1,10 @@
 //! The words in which an action is answered.
 
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
     Allow,
@@ -11,7 +13,9 @@ pub enum Verdict {
 }
 
 /// Why an action is not allowed. The first that applies wins.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema,
+)]
 pub enum Code {
     #[serde(rename = "ATTP-IDENTITY-INVALID")]
     IdentityInvalid,
@@ -35,7 +39,7 @@ pub enum Code {
     ReviewRequired,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub enum LimitKind {
     PerAction,
@@ -78,5 +82,18 @@ impl Verdict {
             Some(Code::ReviewRequired) => Self::Review,
             Some(_) => Self::Deny,
         }
+    }
+}
+
+impl Code {
+    /// Such a refusal says nothing about the agent, since anyone can bring it about.
+    pub fn is_about_the_credential(self) -> bool {
+        self < Self::KillSwitchActive
+    }
+}
+
+impl fmt::Display for Code {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
     }
 }

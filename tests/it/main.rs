@@ -6,6 +6,7 @@
 mod support;
 
 mod access;
+mod actions;
 mod audit;
 mod certificates;
 mod commands;
@@ -17,5 +18,6 @@ mod keycloak;
 mod mapper;
 mod outages;
 mod screen;
+mod simulate;
 mod spire;
 mod stops;

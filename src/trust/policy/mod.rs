@@ -83,7 +83,7 @@ settings::declare! {
         /// How long an action's outcome can be reported or disputed.
         outcome_days: u32 = 120, in 1..=3_650;
         /// How long a held action waits for a person, and an approved one for its repeat.
-        review_hours: u32 = 24, in 1..=720;
+        review_seconds: u32 = 86_400, in 1..=2_592_000;
 
         /// How many recent outcomes, actions and amounts are remembered.
         history_length: u16 = 200, in 10..=1_000;

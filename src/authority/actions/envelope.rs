@@ -1,0 +1,108 @@
+//! A decision's entry in the audit chain: its signed envelope (attp-01 section 11.1).
+
+use std::net::IpAddr;
+
+use serde::Serialize;
+use serde_json::Value;
+
+use super::{ActionRecord, Case, Compliance, DecisionId};
+use crate::authority::ledger::Txn;
+use crate::authority::{Authority, Error};
+use crate::clock::Time;
+use crate::crypto::signed_json;
+use crate::trust::{AnomalyKind, Code, Dimensions, LimitKind, Verdict};
+
+/// The platform gets this in its receipt, so it holds nothing that a platform may not know.
+#[derive(Serialize)]
+#[serde(tag = "type", rename = "action", rename_all = "camelCase")]
+struct Envelope<'a> {
+    action: &'a str,
+    action_id: &'a str,
+    agent_id: &'a str,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    anomalies: &'a [AnomalyKind],
+    /// The magnitude in the base currency, which is what limits count.
+    base_magnitude: u64,
+    client_id: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    code: Option<Code>,
+    compliance_result: Compliance,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    counterparty: Option<&'a str>,
+    currency: String,
+    decision: Verdict,
+    decision_id: &'a DecisionId,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    delegators: &'a [String],
+    #[serde(skip_serializing_if = "Option::is_none")]
+    limit: Option<LimitKind>,
+    magnitude: u64,
+    previous_hash: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<&'a str>,
+    timestamp: Time,
+    trust_level: crate::trust::Level,
+}
+
+/// What only the principal and operators may see. It directly follows its envelope.
+#[derive(Serialize)]
+#[serde(tag = "type", rename = "evidence", rename_all = "camelCase")]
+struct Evidence<'a> {
+    decision_id: &'a DecisionId,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    compliance: Option<&'a Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    caller_address: Option<IpAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    dimensions: Option<Dimensions>,
+}
+
+impl Authority {
+    /// Returns the envelope's position. `dimensions` are given for an agent at L4, whose actions
+    /// get the fuller audit of attp-01 section 5.4.
+    pub(super) fn audit_action(
+        &self,
+        txn: &mut Txn<'_>,
+        (id, case, record): (&DecisionId, &Case, &ActionRecord),
+        anomalies: &[AnomalyKind],
+        dimensions: Option<Dimensions>,
+    ) -> Result<u64, Error> {
+        let (action, refusal) = (&case.action, record.refusal.as_ref());
+        let envelope = Envelope {
+            action: &action.action,
+            action_id: &action.action_id,
+            agent_id: &record.agent,
+            anomalies,
+            base_magnitude: case.cents,
+            client_id: &record.client,
+            code: refusal.map(|refusal| refusal.code),
+            compliance_result: record.compliance,
+            counterparty: action.counterparty.as_deref(),
+            currency: action.currency(&self.settings.policy),
+            decision: Verdict::of(refusal),
+            decision_id: id,
+            delegators: &record.delegators,
+            limit: refusal.and_then(|refusal| refusal.limit),
+            magnitude: action.magnitude.unwrap_or(0),
+            previous_hash: hex::encode(txn.audit_head()?.hash),
+            reason: refusal.map(|refusal| refusal.reason.as_str()),
+            timestamp: record.at,
+            trust_level: record.level,
+        };
+        let link = txn.audit_entry(&signed_json::sign(&*self.signer, &envelope)?)?;
+        let compliance = case.screening.record.as_ref();
+        if compliance.is_some() || dimensions.is_some() {
+            let caller_address = dimensions.and(case.address);
+            txn.audit(
+                Some(&record.agent),
+                &Evidence {
+                    decision_id: id,
+                    compliance,
+                    caller_address,
+                    dimensions,
+                },
+            )?;
+        }
+        Ok(link.position)
+    }
+}

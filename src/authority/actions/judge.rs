@@ -1,0 +1,294 @@
+//! The part of a decision that commits: with its stops, its spend, its nonce and its audit entry.
+
+use serde::{Deserialize, Serialize};
+
+use super::accounts::Accounts;
+use super::{ActionRecord, Answer, Case, Compliance, DecisionId, Review, Status};
+use crate::authority::enrol::audit_changes;
+use crate::authority::ledger::{Key, Txn};
+use crate::authority::live::Live;
+use crate::authority::records::{Agent, Stop, StopKind};
+use crate::authority::reviews::Queue;
+use crate::authority::stops::stop_agent;
+use crate::authority::worth::{Worth, not_enrolled};
+use crate::authority::{Authority, Error, Kind};
+use crate::clock::{DAY_MS, HOUR_MS, SECOND_MS, Time};
+use crate::crypto::{self, Sha256};
+use crate::trust::{Attempt, Code, Decision, Gate, Hold, Level, Policy, Refusal, Verdict, scope};
+
+/// The decision that an `actionId` first led to.
+#[derive(Serialize, Deserialize)]
+pub struct Repeat {
+    decision: DecisionId,
+    #[serde(with = "hex")]
+    fingerprint: Sha256,
+    until: Time,
+}
+
+/// The acting agent, with what it and the agents that it acts for may do now.
+struct Actors<'a> {
+    live: Live,
+    cap: Level,
+    in_scope: bool,
+    delegators: Vec<(&'a str, Level)>,
+}
+
+impl Authority {
+    pub(super) fn judge(
+        &self,
+        txn: &mut Txn<'_>,
+        case: &Case,
+        self_dealing: bool,
+    ) -> Result<Answer, Error> {
+        let (now, policy) = (txn.now(), &self.settings.policy);
+        let actors = match self.actors(txn, case) {
+            Err(error) if error.kind != Kind::Stopped => return Answer::unrecorded(error, now),
+            running_or_stopped => running_or_stopped,
+        };
+        if let Some(stale) = case.claimant.stale(txn)? {
+            let mut answer = Answer::unproved(stale.refusal, now);
+            if let Some(first) = stale
+                .first_use
+                .filter(|first| first.client == case.client.id)
+            {
+                answer.decision_id = first.decision.clone();
+            }
+            return Ok(answer);
+        }
+        let answer = match actors {
+            Err(stop) => self.deny_stopped(txn, case, stop.hint)?,
+            Ok(actors) => match case.earlier(txn)? {
+                Some((id, first)) if first.status(now) != Status::Approved => Answer {
+                    repeat: true,
+                    ..first.answer(&id, now, policy.preset)
+                },
+                approved => self.decide_afresh(txn, case, actors, approved, self_dealing)?,
+            },
+        };
+        case.claimant.use_up(txn, &case.client, &answer.decision_id);
+        Ok(answer)
+    }
+
+    fn actors<'a>(&self, txn: &mut Txn<'_>, case: &'a Case) -> Result<Actors<'a>, Error> {
+        let (claimant, action) = (&case.claimant, &case.action.action);
+        let mut agents = claimant.load_agents(txn)?.into_iter();
+        let live = agents.next().ok_or_else(not_enrolled)?;
+        let entitled = self.entitlement(&live.agent)?;
+        let mut cap = claimant.cap.min(entitled.max_level);
+        let mut in_scope = claimant.allows(action) && scope::covers(entitled.scopes, action);
+        let mut delegators = Vec::new();
+        for (id, other) in claimant.delegators.iter().zip(agents) {
+            let mut worth = Worth::at_most(Level::L4, vec![action.clone()]);
+            self.lower_to_agent(&mut worth, &other.agent, txn.now())?;
+            cap = cap.min(worth.level);
+            in_scope &= !worth.scopes.is_empty();
+            delegators.push((id.as_str(), worth.limit_level));
+        }
+        Ok(Actors {
+            live,
+            cap,
+            in_scope,
+            delegators,
+        })
+    }
+
+    /// Leaves the `actionId` as it was: unused, or still standing for its first decision.
+    fn deny_stopped(
+        &self,
+        txn: &mut Txn<'_>,
+        case: &Case,
+        reason: String,
+    ) -> Result<Answer, Error> {
+        let (now, policy) = (txn.now(), &self.settings.policy);
+        let agent = txn
+            .get(&Agent::key(&case.claimant.agent_id))?
+            .ok_or_else(not_enrolled)?;
+        let mut record = ActionRecord {
+            level: agent
+                .standing
+                .assess(now, policy)
+                .level
+                .min(case.claimant.cap),
+            refusal: Some(Refusal::new(Code::KillSwitchActive, reason)),
+            ..case.new_record(now, policy)
+        };
+        record.position = self.audit_action(txn, (&case.id, case, &record), &[], None)?;
+        let answer = record.answer(&case.id, now, policy.preset);
+        record.save(txn, &case.id);
+        Ok(answer)
+    }
+
+    /// An `approved` action keeps its id, so that the platform follows one action throughout.
+    fn decide_afresh(
+        &self,
+        txn: &mut Txn<'_>,
+        case: &Case,
+        actors: Actors<'_>,
+        approved: Option<(DecisionId, ActionRecord)>,
+        self_dealing: bool,
+    ) -> Result<Answer, Error> {
+        let (now, policy, agent_id) = (txn.now(), &self.settings.policy, &case.claimant.agent_id);
+        let Actors {
+            mut live,
+            cap,
+            in_scope,
+            delegators,
+        } = actors;
+        let attempt = Attempt {
+            action: &case.action.action,
+            in_scope,
+            cents: case.cents,
+            counterparty: case.action.counterparty.as_deref(),
+            self_dealing,
+            min_level: case.min_level,
+            cap,
+            gate: case.screening.gate.clone(),
+            hold: approved
+                .as_ref()
+                .map_or(Hold::Possible, |(_, held)| Hold::Lifted {
+                    flagged: held.flag.is_some() && held.dismissal.is_none(),
+                }),
+        };
+        let daily_cents = self.principal_daily_cents(txn.scope(), &live);
+        let mut accounts = Accounts::load(txn, agent_id, delegators)?;
+        let decision = accounts
+            .actor(&mut live.agent.standing, daily_cents)
+            .decide(&attempt, now, policy);
+        accounts.save(txn, decision.booking.is_some() && case.cents > 0);
+
+        let (id, held) = approved.unzip();
+        let id = id.as_ref().unwrap_or(&case.id);
+        let mut record = case.record_of(&decision, held, now, policy);
+        let dimensions =
+            (decision.level == Level::L4).then(|| live.agent.standing.dimensions(now, policy));
+        record.position =
+            self.audit_action(txn, (id, case, &record), &decision.anomalies, dimensions)?;
+        audit_changes(txn, agent_id, &decision.effects.changes)?;
+        if decision.effects.quarantine {
+            let reason = Some(format!("its score fell below {}", policy.quarantine_below));
+            let stop = Stop {
+                kind: StopKind::Quarantine,
+                by: None,
+                at: now,
+                reason,
+            };
+            stop_agent(txn, agent_id, &mut live.agent, stop, policy)?;
+        }
+        txn.put(Agent::key(agent_id), live.agent);
+
+        let answer = record.answer(id, now, policy.preset);
+        let mut until = now.plus_ms(i64::from(policy.repeat_hours) * HOUR_MS);
+        if answer.decision == Verdict::Review {
+            Queue::Held.set(txn, id, true);
+            until = until.max(now.plus_ms(2 * review_ms(policy)));
+        }
+        if decision.flag.is_some() {
+            Queue::Anomalies.set(txn, id, true);
+        }
+        let repeat = Repeat {
+            decision: id.clone(),
+            fingerprint: case.fingerprint,
+            until,
+        };
+        txn.put_until(case.repeat_key(), repeat, until);
+        record.until = record.until.max(until);
+        record.save(txn, id);
+        Ok(answer)
+    }
+
+    /// The principal's own limit, or else the one that the configuration gives it.
+    fn principal_daily_cents(&self, principal: &str, live: &Live) -> Option<u64> {
+        let sources = [
+            self.source(&live.agent.source).ok(),
+            self.source_naming(principal),
+        ];
+        let configured = sources
+            .into_iter()
+            .flatten()
+            .find_map(|source| source.principal_daily_limit_cents);
+        live.principal.daily_limit_cents.or(configured)
+    }
+}
+
+impl Case {
+    pub(super) fn repeat_key(&self) -> Key<Repeat> {
+        let parts = [
+            &self.client.id,
+            "\n",
+            &self.claimant.agent_id,
+            "\n",
+            &self.action.action_id,
+        ];
+        Key::new(
+            "repeat",
+            &crypto::base64url(crypto::sha256_of_parts(&parts.map(str::as_bytes))),
+        )
+    }
+
+    fn earlier(&self, txn: &mut Txn<'_>) -> Result<Option<(DecisionId, ActionRecord)>, Error> {
+        let Some(first) = txn
+            .get(&self.repeat_key())?
+            .filter(|first| txn.now() < first.until)
+        else {
+            return Ok(None);
+        };
+        if first.fingerprint != self.fingerprint {
+            return Err(Error::new(
+                Kind::Conflict,
+                "actionId: this agent has used it for an action with other content; choose a new one",
+            ));
+        }
+        let record = ActionRecord::load(txn, &first.decision)?;
+        Ok(record.map(|record| (first.decision.clone(), record)))
+    }
+
+    fn new_record(&self, now: Time, policy: &Policy) -> ActionRecord {
+        ActionRecord {
+            client: self.client.id.clone(),
+            agent: self.claimant.agent_id.clone(),
+            delegators: self.claimant.delegators.clone(),
+            action_id: self.action.action_id.clone(),
+            at: now,
+            until: now.plus_ms(i64::from(policy.repeat_hours) * HOUR_MS),
+            ..ActionRecord::default()
+        }
+    }
+
+    fn record_of(
+        &self,
+        decision: &Decision,
+        held: Option<ActionRecord>,
+        now: Time,
+        policy: &Policy,
+    ) -> ActionRecord {
+        let mut record = held.unwrap_or_else(|| self.new_record(now, policy));
+        record.at = now;
+        record.level = decision.level;
+        record.remaining = decision.day_remaining_cents;
+        record.refusal.clone_from(&decision.refusal);
+        record.booking.clone_from(&decision.booking);
+        record.flag = decision.flag.clone().or(record.flag);
+        record.compliance = match (&self.screening.gate, &self.screening.record) {
+            _ if !decision.reached_gates => Compliance::NotScreened,
+            (Gate::Allow, None) => Compliance::NotScreened,
+            (Gate::Allow, Some(_)) => Compliance::Clear,
+            (Gate::Review { .. }, _) => Compliance::Review,
+            (Gate::Deny { .. }, _) => Compliance::Blocked,
+        };
+        if Verdict::of(decision.refusal.as_ref()) == Verdict::Review {
+            let deadline = now.plus_ms(review_ms(policy));
+            record.review = Some(Review {
+                deadline,
+                ..Review::default()
+            });
+        }
+        if record.booking.is_some() || record.flag.is_some() {
+            record.until = now.plus_ms(i64::from(policy.outcome_days) * DAY_MS);
+        }
+        record
+    }
+}
+
+fn review_ms(policy: &Policy) -> i64 {
+    i64::from(policy.review_seconds) * SECOND_MS
+}

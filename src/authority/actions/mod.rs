@@ -1,0 +1,132 @@
+//! Deciding actions, and taking their outcomes (attp-01 sections 6, 8, 9 and 11).
+
+mod accounts;
+mod envelope;
+mod judge;
+mod outcome;
+mod proof;
+mod record;
+mod request;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::records::Agent;
+use super::{Authority, Client, Error};
+use crate::crypto::Sha256;
+use crate::trust::{Gate, Level};
+pub(super) use accounts::history_key;
+pub use outcome::Reported;
+use proof::Claimant;
+pub(super) use record::{ActionRecord, DecisionId, Review, Ruling};
+pub use record::{ActionState, Answer, Compliance, Status};
+pub use request::{Action, ActionRequest, Credential, Dpop, Possession, SignedRequest};
+
+/// What the compliance gates made of an action. The default is that no gate ran.
+#[derive(Clone, Debug, Default)]
+pub struct Screening {
+    pub gate: Gate,
+    /// The evaluation, for the audit chain and the reviewer. The caller never sees it.
+    pub record: Option<Value>,
+}
+
+/// All that is known about an action before its principal's records are read.
+struct Case {
+    id: DecisionId,
+    client: Arc<Client>,
+    address: Option<IpAddr>,
+    claimant: Claimant,
+    action: Action,
+    cents: u64,
+    min_level: Level,
+    /// Of the content, to tell a repeat from a reused `actionId`.
+    fingerprint: Sha256,
+    screening: Screening,
+}
+
+impl Authority {
+    /// Every decision is an `Ok`. An error is a malformed request, a reused `actionId`, or a
+    /// fault, and changes nothing.
+    pub async fn decide_action(self: &Arc<Self>, request: ActionRequest) -> Result<Answer, Error> {
+        let ActionRequest {
+            client,
+            address,
+            credential,
+            action,
+            min_level,
+        } = request;
+        let policy = &self.settings.policy;
+        let cents = action.checked_cents(policy)?;
+        let claimant = match self.identify(&client, credential).await {
+            Ok(claimant) => claimant,
+            Err(error) => return Answer::unrecorded(error, self.clock.now()),
+        };
+        let case = Arc::new(Case {
+            id: DecisionId::new(&claimant.principal, self.clock.now()),
+            fingerprint: action.fingerprint(&claimant.delegators, min_level, policy)?,
+            screening: Screening::default(),
+            client,
+            address,
+            claimant,
+            action,
+            cents,
+            min_level,
+        });
+        if let Some(answer) = self.commit_case(&case, None).await? {
+            return Ok(answer);
+        }
+        let payee = self
+            .directory
+            .find(case.payee().unwrap_or_default())
+            .await?;
+        let self_dealing = payee.is_some_and(|home| home.principal == case.claimant.principal);
+        let answer = self.commit_case(&case, Some(self_dealing)).await?;
+        answer.ok_or_else(|| Error::internal("an action was not decided"))
+    }
+
+    /// `None` if it must first be known whether this is `self_dealing`. Principals share
+    /// partitions, so finding the counterparty among the agents here does not settle that. But
+    /// not finding it does, which spares nearly every action a look at the directory.
+    async fn commit_case(
+        self: &Arc<Self>,
+        case: &Arc<Case>,
+        self_dealing: Option<bool>,
+    ) -> Result<Option<Answer>, Error> {
+        let (authority, queued) = (self.clone(), case.clone());
+        let decided = self
+            .ledger
+            .transact(&case.claimant.principal, case.keys(), move |txn| {
+                if let (None, Some(payee)) = (self_dealing, queued.payee())
+                    && txn.get(&Agent::key(payee))?.is_some()
+                {
+                    return Ok(None);
+                }
+                authority
+                    .judge(txn, &queued, self_dealing == Some(true))
+                    .map(Some)
+            });
+        decided.await
+    }
+}
+
+impl Case {
+    /// The counterparty, if it could be an agent's id.
+    fn payee(&self) -> Option<&str> {
+        let counterparty = self.action.counterparty.as_deref()?.trim();
+        Some(counterparty).filter(|id| !id.is_empty() && !id.contains(char::is_control))
+    }
+
+    fn keys(&self) -> Vec<String> {
+        let mut keys = self.claimant.keys();
+        keys.extend(accounts::keys(
+            &self.claimant.principal,
+            &self.claimant.agent_id,
+            &self.claimant.delegators,
+        ));
+        keys.push(self.repeat_key().into_name());
+        keys.extend(self.payee().map(|payee| Agent::key(payee).into_name()));
+        keys
+    }
+}

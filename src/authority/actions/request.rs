@@ -1,0 +1,182 @@
+//! An action as a platform asks about it.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::authority::{Client, Error};
+use crate::clock::Time;
+use crate::crypto::{self, Sha256};
+use crate::trust::{Level, Policy};
+
+const MAX_ID_CHARS: usize = 255;
+const MAX_COUNTERPARTY_CHARS: usize = 1024;
+const MAX_AGENT_ID_BYTES: usize = 2048;
+
+pub struct ActionRequest {
+    pub client: Arc<Client>,
+    pub address: Option<IpAddr>,
+    pub credential: Credential,
+    pub action: Action,
+    pub min_level: Level,
+}
+
+/// What proves the agent.
+pub enum Credential {
+    Token(String, Possession),
+    Signed(SignedRequest),
+}
+
+/// What the platform saw of the key that a token may be bound to.
+pub struct Possession {
+    pub certificate_thumbprint: Option<String>,
+    pub dpop: Option<Dpop>,
+}
+
+/// The agent's `DPoP` header, and the request to the platform that it came with.
+#[derive(Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Dpop {
+    pub proof: String,
+    pub method: String,
+    pub url: String,
+}
+
+/// An agent's signature over `message`, which holds the action and the other members here.
+pub struct SignedRequest {
+    pub agent_id: String,
+    pub nonce: String,
+    pub timestamp: Time,
+    pub message: Vec<u8>,
+    pub signature: String,
+}
+
+/// What an agent wants to do.
+#[derive(Clone, Debug, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Action {
+    /// The platform's name for it. Sending it again is safe.
+    #[schema(max_length = 255)]
+    pub action_id: String,
+    /// What the agent's scope must cover.
+    #[schema(max_length = 255)]
+    pub action: String,
+    /// In minor units. Required for a financial action; otherwise 0.
+    #[schema(maximum = 9_007_199_254_740_991_u64)]
+    #[serde(default, deserialize_with = "whole_amount")]
+    pub magnitude: Option<u64>,
+    /// By default the base currency.
+    pub currency: Option<String>,
+    #[schema(max_length = 1024)]
+    pub counterparty: Option<String>,
+    /// For the jurisdiction gate.
+    pub counterparty_country: Option<String>,
+    /// A message's text, for the message gate. It is never stored.
+    pub content: Option<String>,
+    /// For the message gate: the message asks to be acted on without a check.
+    pub auto_approve: Option<bool>,
+}
+
+impl Action {
+    /// Checks the stated limits, and gives the amount in the base currency.
+    pub(super) fn checked_cents(&self, policy: &Policy) -> Result<u64, Error> {
+        check_name("actionId", &self.action_id)?;
+        check_name("action", &self.action)?;
+        if self
+            .action
+            .contains(|c: char| c == '*' || c.is_whitespace())
+        {
+            return Err(Error::invalid(
+                "action: name one action, with no * and no space",
+            ));
+        }
+        for (member, text) in [
+            ("counterparty", &self.counterparty),
+            ("counterpartyCountry", &self.counterparty_country),
+        ] {
+            if text
+                .as_ref()
+                .is_some_and(|text| text.chars().count() > MAX_COUNTERPARTY_CHARS)
+            {
+                return Err(Error::invalid(format!(
+                    "{member}: longer than the limit of 1,024 characters"
+                )));
+            }
+        }
+        policy
+            .cents_of(&self.action, self.magnitude, self.currency.as_deref())
+            .map_err(Error::invalid)
+    }
+
+    pub(super) fn currency(&self, policy: &Policy) -> String {
+        self.currency
+            .as_ref()
+            .unwrap_or(&policy.base_currency)
+            .to_ascii_uppercase()
+    }
+
+    /// The same for two requests that ask the same, whether or not they spell out a default.
+    pub(super) fn fingerprint(
+        &self,
+        delegators: &[String],
+        min_level: Level,
+        policy: &Policy,
+    ) -> Result<Sha256, Error> {
+        let Self {
+            action_id: _,
+            action,
+            magnitude,
+            currency: _,
+            counterparty,
+            counterparty_country,
+            content,
+            auto_approve,
+        } = self;
+        let amount = (magnitude.unwrap_or(0), self.currency(policy));
+        let message = (content, auto_approve.unwrap_or(false));
+        digest(&(
+            action,
+            amount,
+            counterparty,
+            counterparty_country,
+            message,
+            delegators,
+            min_level,
+        ))
+    }
+}
+
+impl SignedRequest {
+    pub(super) fn check(&self) -> Result<(), Error> {
+        if self.agent_id.len() > MAX_AGENT_ID_BYTES {
+            return Err(Error::invalid(
+                "agentId: longer than the limit of 2,048 bytes",
+            ));
+        }
+        check_name("nonce", &self.nonce)
+    }
+}
+
+fn digest(value: &impl Serialize) -> Result<Sha256, Error> {
+    serde_json::to_vec(value)
+        .map(crypto::sha256)
+        .map_err(Error::internal)
+}
+
+fn check_name(member: &str, text: &str) -> Result<(), Error> {
+    if (1..=MAX_ID_CHARS).contains(&text.chars().count()) && !text.contains(char::is_control) {
+        return Ok(());
+    }
+    Err(Error::invalid(format!(
+        "{member}: must have 1 to 255 characters, and no control character"
+    )))
+}
+
+fn whole_amount<'de, D: serde::Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<u64>, D::Error> {
+    Option::deserialize(deserializer).map_err(|_| {
+        serde::de::Error::custom("must be a whole number of minor units (cents), from 0 to 2^53-1")
+    })
+}

@@ -1,0 +1,369 @@
+//! The review queue: actions that are held for a person, and anomalies that one may dismiss.
+
+use std::sync::Arc;
+
+use futures_util::future::try_join_all;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::actions::{ActionRecord, ActionState, DecisionId, Ruling, Status, history_key};
+use super::directory::{unknown_agent, unknown_principal};
+use super::enrol::audit_changes;
+use super::ledger::Txn;
+use super::records::Agent;
+use super::{Authority, Error, Kind, Manager};
+use crate::clock::{DAY_MS, SECOND_MS, Time};
+use crate::trust::Anomaly;
+
+const MAX_PAGE: usize = 100;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Queue {
+    /// Actions that wait for approval or rejection.
+    #[default]
+    Held,
+    /// Actions with an anomaly that has not been dismissed, whatever their decision.
+    Anomalies,
+}
+
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct ReviewQuery {
+    #[serde(default)]
+    #[param(inline)]
+    pub queue: Queue,
+    /// Only this principal's. A principal always gets only its own.
+    pub principal: Option<String>,
+    /// The `next` of the page before.
+    pub after: Option<String>,
+    /// 1 to 100, the default.
+    pub limit: Option<usize>,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct ReviewPage {
+    /// Oldest first.
+    pub reviews: Vec<ReviewView>,
+    pub next: Option<String>,
+}
+
+/// A decision with the evidence for a ruling on it.
+#[derive(Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ReviewView {
+    #[serde(flatten)]
+    pub state: ActionState,
+    pub principal_id: String,
+    /// What was asked, as the audit chain has it.
+    #[schema(value_type = Option<Object>)]
+    pub envelope: Option<Value>,
+    /// The gates' evaluation, and at L4 the caller's address and the agent's dimensions.
+    #[schema(value_type = Option<Object>)]
+    pub evidence: Option<Value>,
+    pub anomaly: Option<Anomaly>,
+    /// When the hold, or the approval, runs out.
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub expires_at: Option<Time>,
+    /// Who approved or rejected it.
+    pub ruling: Option<Ruling>,
+    /// Who dismissed its anomaly.
+    pub dismissal: Option<Ruling>,
+}
+
+impl Queue {
+    pub(super) fn set(self, txn: &mut Txn<'_>, id: &DecisionId, present: bool) {
+        for index in [self.index(None), self.index(Some(txn.scope()))] {
+            txn.index(&index, &id.0, present);
+        }
+    }
+
+    fn index(self, principal: Option<&str>) -> String {
+        let name = match self {
+            Self::Held => "held",
+            Self::Anomalies => "anomalies",
+        };
+        principal.map_or_else(
+            || name.to_owned(),
+            |principal| format!("{name}:{principal}"),
+        )
+    }
+
+    fn holds(self, record: &ActionRecord, now: Time) -> bool {
+        match self {
+            Self::Held => record.status(now) == Status::Held,
+            Self::Anomalies => record.flag.is_some() && record.dismissal.is_none(),
+        }
+    }
+}
+
+impl Authority {
+    pub async fn reviews(&self, by: &Manager, query: ReviewQuery) -> Result<ReviewPage, Error> {
+        let limit = query.limit.unwrap_or(MAX_PAGE);
+        if !(1..=MAX_PAGE).contains(&limit) {
+            return Err(Error::invalid("limit: must be from 1 to 100"));
+        }
+        let principal = match (query.principal.as_deref(), by) {
+            (Some(asked), _) if !by.reaches(asked) => return Err(unknown_principal(asked)),
+            (None, Manager::Principal(own)) => Some(own.as_str()),
+            (asked, _) => asked,
+        };
+        let from = query.after.map(|after| after + "\0").unwrap_or_default();
+        let mut ids = self
+            .ledger
+            .index(principal, &query.queue.index(principal), &from, limit + 1)
+            .await?;
+        let more = ids.len() > limit;
+        ids.truncate(limit);
+        let next = ids.last().filter(|_| more).cloned();
+        let views = ids.into_iter().map(DecisionId).map(async |id| {
+            match self
+                .stored_action(&id)
+                .await?
+                .filter(|record| query.queue.holds(record, self.clock.now()))
+            {
+                Some(record) => self.view(&id, record).await.map(Some),
+                None => Ok(None),
+            }
+        });
+        Ok(ReviewPage {
+            reviews: try_join_all(views).await?.into_iter().flatten().collect(),
+            next,
+        })
+    }
+
+    /// Any decision of a principal that `by` reaches, whether or not it is in a queue.
+    pub async fn review(&self, by: &Manager, id: String) -> Result<ReviewView, Error> {
+        let id = DecisionId(id);
+        let reached = by.reaches(&id.principal()?);
+        let record = self.stored_action(&id).await?.filter(|_| reached);
+        self.view(&id, record.ok_or_else(|| id.unknown())?).await
+    }
+
+    /// Lets the next repeat of a held action be decided without the hold. It spends nothing.
+    pub async fn approve_review(
+        self: &Arc<Self>,
+        by: Manager,
+        id: String,
+        reason: Option<String>,
+    ) -> Result<ReviewView, Error> {
+        self.rule_on(by, id, reason, |authority, txn, id, record, ruling| {
+            authority.lift_or_reject(txn, id, record, ruling, true)
+        })
+        .await
+    }
+
+    /// Also withdraws an approval that has not been used.
+    pub async fn reject_review(
+        self: &Arc<Self>,
+        by: Manager,
+        id: String,
+        reason: Option<String>,
+    ) -> Result<ReviewView, Error> {
+        self.rule_on(by, id, reason, |authority, txn, id, record, ruling| {
+            authority.lift_or_reject(txn, id, record, ruling, false)
+        })
+        .await
+    }
+
+    /// Returns the points of the decision's anomaly. A hold on the action stays.
+    pub async fn dismiss_anomaly(
+        self: &Arc<Self>,
+        by: Manager,
+        id: String,
+        reason: Option<String>,
+    ) -> Result<ReviewView, Error> {
+        self.rule_on(by, id, reason, Self::dismiss).await
+    }
+
+    /// Audits the holds that have run out, and drops from both queues what no longer belongs.
+    pub(super) async fn expire_reviews(&self) -> Result<(), Error> {
+        let policy = &self.settings.policy;
+        for (queue, lifetime_ms) in [
+            (Queue::Held, i64::from(policy.review_seconds) * SECOND_MS),
+            (Queue::Anomalies, i64::from(policy.outcome_days) * DAY_MS),
+        ] {
+            let (cutoff, mut from) = (self.clock.now().plus_ms(-lifetime_ms), String::new());
+            loop {
+                let ids = self
+                    .ledger
+                    .index(None, &queue.index(None), &from, MAX_PAGE)
+                    .await?;
+                let due: Vec<_> = ids
+                    .into_iter()
+                    .map(DecisionId)
+                    .filter(|id| id.made_at() <= cutoff)
+                    .collect();
+                let Some(last) = due.last() else { break };
+                from = format!("{}\0", last.0);
+                try_join_all(due.into_iter().map(|id| self.expire(queue, id))).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn expire(&self, queue: Queue, id: DecisionId) -> Result<(), Error> {
+        let (principal, keys) = (id.principal()?, vec![id.key().into_name()]);
+        let expired = self.ledger.transact(&principal, keys, move |txn| {
+            let record = ActionRecord::load(txn, &id)?;
+            if record
+                .as_ref()
+                .is_some_and(|record| queue.holds(record, txn.now()))
+            {
+                return Ok(());
+            }
+            queue.set(txn, &id, false);
+            // The mark keeps a second replica from auditing the same expiry.
+            if let Some(mut record) =
+                record.filter(|record| record.status(txn.now()) == Status::Expired)
+                && let Some(review) = record
+                    .review
+                    .as_mut()
+                    .filter(|review| !review.expiry_audited)
+            {
+                review.expiry_audited = true;
+                txn.audit(
+                    Some(&record.agent),
+                    &json!({"type": "review", "decisionId": id, "status": Status::Expired}),
+                )?;
+                record.save(txn, &id);
+            }
+            Ok(())
+        });
+        expired.await
+    }
+
+    async fn rule_on(
+        self: &Arc<Self>,
+        by: Manager,
+        id: String,
+        reason: Option<String>,
+        rule: impl Fn(&Self, &mut Txn<'_>, &DecisionId, &mut ActionRecord, Ruling) -> Result<(), Error>
+        + Send
+        + 'static,
+    ) -> Result<ReviewView, Error> {
+        if !by.is_operator() {
+            return Err(Error::new(
+                Kind::Forbidden,
+                "only an operator may rule on a review",
+            ));
+        }
+        let id = DecisionId(id);
+        let (authority, queued, principal) = (self.clone(), id.clone(), id.principal()?);
+        let ruled = self
+            .ledger
+            .transact(&principal, vec![id.key().into_name()], move |txn| {
+                let mut record =
+                    ActionRecord::load(txn, &queued)?.ok_or_else(|| queued.unknown())?;
+                let ruling = Ruling {
+                    by: by.clone(),
+                    at: txn.now(),
+                    reason: reason.clone(),
+                };
+                rule(&authority, txn, &queued, &mut record, ruling)?;
+                record.clone().save(txn, &queued);
+                Ok(record)
+            });
+        self.view(&id, ruled.await?).await
+    }
+
+    fn lift_or_reject(
+        &self,
+        txn: &mut Txn<'_>,
+        id: &DecisionId,
+        record: &mut ActionRecord,
+        ruling: Ruling,
+        approved: bool,
+    ) -> Result<(), Error> {
+        let status = record.status(txn.now());
+        let wanted = if approved {
+            Status::Approved
+        } else {
+            Status::Rejected
+        };
+        let review = match (status, &mut record.review) {
+            _ if status == wanted => return Ok(()),
+            (Status::Held | Status::Approved, Some(review)) => review,
+            _ => {
+                return Err(Error::new(
+                    Kind::Conflict,
+                    format!("the action is not held: its status is {}", json!(status)),
+                ));
+            }
+        };
+        let entry = json!({"type": "review", "decisionId": id, "status": wanted, "by": ruling.by, "reason": ruling.reason});
+        txn.audit(Some(&record.agent), &entry)?;
+        review.deadline = ruling
+            .at
+            .plus_ms(i64::from(self.settings.policy.review_seconds) * SECOND_MS);
+        (review.approved, review.ruling) = (approved, Some(ruling));
+        Queue::Held.set(txn, id, false);
+        Ok(())
+    }
+
+    fn dismiss(
+        &self,
+        txn: &mut Txn<'_>,
+        id: &DecisionId,
+        record: &mut ActionRecord,
+        ruling: Ruling,
+    ) -> Result<(), Error> {
+        let flag = record
+            .flag
+            .as_ref()
+            .ok_or_else(|| Error::new(Kind::Conflict, "the action has no anomaly to dismiss"))?;
+        if record.dismissal.is_some() {
+            return Ok(());
+        }
+        let agent_id = &record.agent;
+        let mut agent = txn
+            .cloned(&Agent::key(agent_id))?
+            .ok_or_else(|| unknown_agent(agent_id))?;
+        let mut history = txn.cloned(&history_key(agent_id))?.unwrap_or_default();
+        let changes = flag.dismiss(
+            &mut agent.standing,
+            &mut history,
+            txn.now(),
+            &self.settings.policy,
+        );
+        let entry = json!({"type": "review", "decisionId": id, "status": "dismissed", "by": ruling.by, "reason": ruling.reason});
+        txn.audit(Some(agent_id), &entry)?;
+        audit_changes(txn, agent_id, &changes)?;
+        txn.put(Agent::key(agent_id), agent);
+        txn.put(history_key(agent_id), history);
+        Queue::Anomalies.set(txn, id, false);
+        record.dismissal = Some(ruling);
+        Ok(())
+    }
+
+    async fn view(&self, id: &DecisionId, record: ActionRecord) -> Result<ReviewView, Error> {
+        let principal_id = id.principal()?;
+        let mut entries = self
+            .entries_at(&principal_id, record.position, 2)
+            .await?
+            .into_iter()
+            .map(|(_, entry)| entry);
+        let state = record.state(id, self.clock.now(), self.settings.policy.preset);
+        let open = matches!(
+            state.status,
+            Status::Held | Status::Approved | Status::Expired
+        );
+        Ok(ReviewView {
+            state,
+            principal_id,
+            envelope: entries.next(),
+            evidence: entries
+                .next()
+                .filter(|entry| entry.get("type").is_some_and(|kind| kind == "evidence")),
+            anomaly: record.flag.map(|flag| flag.anomaly),
+            expires_at: record
+                .review
+                .as_ref()
+                .filter(|_| open)
+                .map(|review| review.deadline),
+            ruling: record.review.and_then(|review| review.ruling),
+            dismissal: record.dismissal,
+        })
+    }
+}

@@ -1,0 +1,182 @@
+//! Actions and their outcomes.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+use utoipa_axum::routes;
+
+use super::extract::{JsonBody, PathId};
+use super::listener::Peer;
+use super::{App, Routes};
+use crate::authority::{
+    Action, ActionRequest, ActionState, Answer, Authority, Client, Credential, Dpop, Error,
+    Possession, Reported, SignedRequest,
+};
+use crate::clock::Time;
+use crate::crypto::signed_json;
+use crate::text::printable;
+use crate::trust::{Level, Outcome};
+
+/// The action's members come beside a `token`, or inside a `request` that the agent signed.
+#[derive(Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct ActionBody {
+    /// One of our tokens, or a configured issuer's for an enrolled agent.
+    token: Option<String>,
+    /// For a certificate-bound token: the `x5t#S256` of the certificate that the agent proved.
+    certificate_thumbprint: Option<String>,
+    /// For a DPoP-bound token.
+    dpop: Option<Dpop>,
+    /// The action's members, with `agentId`, `nonce`, `timestamp` and `signature`.
+    #[schema(value_type = Option<Object>)]
+    request: Option<Map<String, Value>>,
+    /// The lowest level that the platform accepts for this action.
+    #[schema(value_type = Option<u8>, maximum = 4)]
+    min_level: Option<Level>,
+    #[serde(flatten)]
+    #[schema(value_type = Option<Action>)]
+    action: Map<String, Value>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Signed {
+    agent_id: String,
+    nonce: String,
+    timestamp: Timestamp,
+    signature: String,
+    #[serde(flatten)]
+    action: Map<String, Value>,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    untagged,
+    expecting = "must be an RFC 3339 time, or milliseconds since 1970"
+)]
+enum Timestamp {
+    Milliseconds(i64),
+    Text(Time),
+}
+
+#[derive(Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+struct OutcomeBody {
+    status: Outcome,
+}
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(decide_action))
+        .routes(routes!(action_state))
+        .routes(routes!(report_outcome))
+}
+
+/// Decides an action, and counts its spend if it is allowed.
+#[utoipa::path(post, path = "/v1/actions", request_body = ActionBody,
+    responses((status = 200, body = Answer, description = "Allowed, denied or held")))]
+async fn decide_action(
+    State(app): State<App>,
+    Extension(client): Extension<Arc<Client>>,
+    Extension(peer): Extension<Peer>,
+    JsonBody(body): JsonBody<ActionBody>,
+) -> Result<Json<Answer>, Error> {
+    let possession = Possession {
+        certificate_thumbprint: body.certificate_thumbprint,
+        dpop: body.dpop,
+    };
+    let (credential, action) = match (body.token, body.request) {
+        (Some(token), None) => (Credential::Token(token, possession), read(body.action, "")?),
+        (None, Some(request)) => match body.action.keys().next() {
+            None => signed(request)?,
+            Some(stray) => {
+                let stray = printable(stray, 100);
+                return Err(Error::invalid(format!(
+                    "{stray}: unknown beside `request`, which holds the whole action"
+                )));
+            }
+        },
+        _ => {
+            return Err(Error::invalid(
+                "prove the agent with exactly one of `token` and `request`",
+            ));
+        }
+    };
+    let request = ActionRequest {
+        client: client.clone(),
+        address: Some(peer.address.ip()),
+        credential,
+        action,
+        min_level: body.min_level.unwrap_or_default(),
+    };
+    let answer = app.authority().decide_action(request).await?;
+    app.0.metrics.record_decision(answer.code);
+    if let Some(code) = answer.code.filter(|code| code.is_about_the_credential()) {
+        // These leave no audit entry.
+        tracing::info!(client = client.id, %code, cause = answer.reason, "action refused");
+    }
+    Ok(Json(answer))
+}
+
+/// A decision's present state, for the client that asked for it.
+#[utoipa::path(get, path = "/v1/actions/{id}", params(("id" = String, Path)), responses((status = 200, body = ActionState)))]
+async fn action_state(
+    State(authority): State<Arc<Authority>>,
+    Extension(client): Extension<Arc<Client>>,
+    PathId(id): PathId,
+) -> Result<Json<ActionState>, Error> {
+    authority.action_state(&client, id).await.map(Json)
+}
+
+/// Reports how an allowed action ended. A success is answered with a receipt.
+#[utoipa::path(post, path = "/v1/actions/{id}/outcome", params(("id" = String, Path)), request_body = OutcomeBody,
+    responses((status = 200, body = Reported)))]
+async fn report_outcome(
+    State(authority): State<Arc<Authority>>,
+    Extension(client): Extension<Arc<Client>>,
+    PathId(id): PathId,
+    JsonBody(body): JsonBody<OutcomeBody>,
+) -> Result<Json<Reported>, Error> {
+    authority
+        .report_outcome(&client, id, body.status)
+        .await
+        .map(Json)
+}
+
+fn signed(request: Map<String, Value>) -> Result<(Credential, Action), Error> {
+    let mut covered = request.clone();
+    covered.remove("signature");
+    let Signed {
+        agent_id,
+        nonce,
+        timestamp,
+        signature,
+        action,
+    } = read(request, "request: ")?;
+    let action = read(action, "request: ")?;
+    let timestamp = match timestamp {
+        Timestamp::Milliseconds(ms) => Time::from_ms(ms),
+        Timestamp::Text(time) => time,
+    };
+    let message = signed_json::canonical(&covered)?;
+    Ok((
+        Credential::Signed(SignedRequest {
+            agent_id,
+            nonce,
+            timestamp,
+            message,
+            signature,
+        }),
+        action,
+    ))
+}
+
+/// The error names the member, under `parent`.
+fn read<T: DeserializeOwned>(members: Map<String, Value>, parent: &str) -> Result<T, Error> {
+    serde_path_to_error::deserialize(Value::Object(members))
+        .map_err(|error| Error::invalid(printable(&format!("{parent}{error}"), 400)))
+}

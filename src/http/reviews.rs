@@ -1,0 +1,73 @@
+//! The review queue.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use utoipa_axum::routes;
+
+use super::Routes;
+use super::extract::{JsonBody, PathId, Query};
+use super::stops::Why;
+use crate::authority::{Authority, Error, Manager, ReviewPage, ReviewQuery, ReviewView};
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(list_reviews))
+        .routes(routes!(show_review))
+        .routes(routes!(approve_review))
+        .routes(routes!(reject_review))
+        .routes(routes!(dismiss_anomaly))
+}
+
+/// Held actions, or actions with an anomaly.
+#[utoipa::path(get, path = "/v1/reviews", params(ReviewQuery), responses((status = 200, body = ReviewPage)))]
+async fn list_reviews(
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
+    Query(query): Query<ReviewQuery>,
+) -> Result<Json<ReviewPage>, Error> {
+    authority.reviews(&by, query).await.map(Json)
+}
+
+/// One decision with its evidence, by its `decisionId`.
+#[utoipa::path(get, path = "/v1/reviews/{id}", params(("id" = String, Path)), responses((status = 200, body = ReviewView)))]
+async fn show_review(
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
+    PathId(id): PathId,
+) -> Result<Json<ReviewView>, Error> {
+    authority.review(&by, id).await.map(Json)
+}
+
+/// Defines the route of one ruling, through the use case of the same name.
+macro_rules! ruling_route {
+    ($name:ident, $path:literal, $summary:literal) => {
+        #[utoipa::path(post, path = $path, summary = $summary, params(("id" = String, Path)),
+                    request_body = Option<Why>, responses((status = 200, body = ReviewView)))]
+        async fn $name(
+            State(authority): State<Arc<Authority>>,
+            Extension(by): Extension<Manager>,
+            PathId(id): PathId,
+            JsonBody(why): JsonBody<Why>,
+        ) -> Result<Json<ReviewView>, Error> {
+            authority.$name(by, id, why.reason()?).await.map(Json)
+        }
+    };
+}
+
+ruling_route!(
+    approve_review,
+    "/v1/reviews/{id}/approve",
+    "Lets the next repeat of a held action go without the hold."
+);
+ruling_route!(
+    reject_review,
+    "/v1/reviews/{id}/reject",
+    "Denies a held action for good."
+);
+ruling_route!(
+    dismiss_anomaly,
+    "/v1/reviews/{id}/dismiss",
+    "Returns the points that an anomaly cost."
+);
