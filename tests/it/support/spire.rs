@@ -37,7 +37,7 @@ impl Spire {
         };
         let profile = web.map_or(r#""https_spiffe" {}"#, |pem| {
             fs::write(spire.path("web.pem"), pem).unwrap();
-            r#""https_web" { serving_cert_file { cert_file_path = "web.pem" key_file_path = "web.pem" } }"#
+            r#""https_web" { serving_cert_file { cert_file_path = "web.pem" key_file_path = "web.pem" file_sync_interval = "1h" } }"#
         });
         let socket = spire.path("server.sock");
         let config = format!(
