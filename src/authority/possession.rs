@@ -7,8 +7,8 @@ use crate::clock::MINUTE_MS;
 use crate::crypto::base64url;
 use crate::identity::{Binding, Chain, DpopProof, DpopTarget};
 
-/// How long a used proof is remembered past its time, for replicas whose clocks are behind.
-const MARGIN_MS: i64 = 5 * MINUTE_MS;
+/// How long a used proof or nonce is remembered past its time, for replicas whose clocks are behind.
+pub const MARGIN_MS: i64 = 5 * MINUTE_MS;
 
 impl Authority {
     /// The new token's `cnf`, once every bound credential in the request has been proved. The DPoP

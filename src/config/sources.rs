@@ -23,9 +23,43 @@ pub struct Sources {
     pub x509: Vec<ClientCa>,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct OidcTable {
+/// A table with the keys that every source has. Serde's `flatten` would lose unknown keys and
+/// their lines.
+macro_rules! source_table {
+    ($table:ident { $($own:tt)* }) => {
+        #[derive(Deserialize)]
+        #[serde(deny_unknown_fields)]
+        pub struct $table {
+            $($own)*
+            #[serde(default)]
+            scopes: Vec<String>,
+            #[serde(default)]
+            delegates: Vec<String>,
+            principal: Option<String>,
+            principal_daily_limit: Option<u64>,
+            #[serde(default)]
+            initial_level: Level,
+            max_level: Option<Level>,
+        }
+
+        impl $table {
+            fn rules(&self, kind: &str, name: &str, roles: RoleMode) -> Source {
+                Source {
+                    id: format!("{kind}:{name}"),
+                    roles,
+                    scopes: self.scopes.clone(),
+                    delegates: self.delegates.clone(),
+                    principal: self.principal.as_deref().unwrap_or(name).to_owned(),
+                    principal_daily_limit_cents: self.principal_daily_limit,
+                    initial_level: self.initial_level,
+                    max_level: self.max_level.unwrap_or(Level::L4),
+                }
+            }
+        }
+    };
+}
+
+source_table!(OidcTable {
     name: String,
     issuer: String,
     #[serde(default)]
@@ -42,20 +76,9 @@ pub struct OidcTable {
     principal_claim: Option<String>,
     #[serde(default)]
     require: BTreeMap<String, Value>,
-    #[serde(default)]
-    scopes: Vec<String>,
-    #[serde(default)]
-    delegates: Vec<String>,
-    principal: Option<String>,
-    principal_daily_limit: Option<u64>,
-    #[serde(default)]
-    initial_level: Level,
-    max_level: Option<Level>,
-}
+});
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct SpiffeTable {
+source_table!(SpiffeTable {
     trust_domain: String,
     audiences: Option<Vec<String>>,
     bundle_file: Option<String>,
@@ -66,34 +89,14 @@ pub struct SpiffeTable {
     intermediates_file: Option<String>,
     ca_file: Option<String>,
     token_file: Option<String>,
-    #[serde(default)]
-    scopes: Vec<String>,
-    #[serde(default)]
-    delegates: Vec<String>,
-    principal: Option<String>,
-    principal_daily_limit: Option<u64>,
-    #[serde(default)]
-    initial_level: Level,
-    max_level: Option<Level>,
-}
+});
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct X509Table {
+source_table!(X509Table {
     name: String,
     ca_file: String,
     #[serde(default)]
     agent_name: CertificateName,
-    #[serde(default)]
-    scopes: Vec<String>,
-    #[serde(default)]
-    delegates: Vec<String>,
-    principal: Option<String>,
-    principal_daily_limit: Option<u64>,
-    #[serde(default)]
-    initial_level: Level,
-    max_level: Option<Level>,
-}
+});
 
 /// What a table's defaults and relative paths refer to.
 #[derive(Clone, Copy)]
@@ -144,6 +147,7 @@ impl Sources {
                 "another [[oidc]] entry has this issuer",
             ));
         }
+        let rules = table.rules("oidc", &table.name, table.roles);
         let keys = match (table.jwks_url, table.jwks_file) {
             (None, None) => check_url("issuer", &table.issuer).map(|()| KeyLocation::Discovery)?,
             (Some(url), None) => check_url("jwks_url", &url).map(|()| KeyLocation::Url(url))?,
@@ -155,19 +159,7 @@ impl Sources {
                 ));
             }
         };
-        self.add_rules(
-            "name",
-            Source {
-                id: format!("oidc:{}", table.name),
-                roles: table.roles,
-                scopes: table.scopes,
-                delegates: table.delegates,
-                principal: table.principal.unwrap_or_else(|| table.name.clone()),
-                principal_daily_limit_cents: table.principal_daily_limit,
-                initial_level: table.initial_level,
-                max_level: table.max_level.unwrap_or(Level::L4),
-            },
-        )?;
+        self.add_rules("name", rules)?;
         let require = table
             .require
             .into_iter()
@@ -200,16 +192,7 @@ impl Sources {
         let bundle = table.bundle(context)?;
         self.add_rules(
             "trust_domain",
-            Source {
-                id: format!("spiffe:{name}"),
-                roles: RoleMode::Ignore,
-                scopes: table.scopes,
-                delegates: table.delegates,
-                principal: table.principal.unwrap_or_else(|| name.clone()),
-                principal_daily_limit_cents: table.principal_daily_limit,
-                initial_level: table.initial_level,
-                max_level: table.max_level.unwrap_or(Level::L4),
-            },
+            table.rules("spiffe", &name, RoleMode::Ignore),
         )?;
         self.spiffe.push(TrustDomain {
             name,
@@ -226,19 +209,7 @@ impl Sources {
 
     fn add_x509(&mut self, table: X509Table, context: Context<'_>) -> Result<(), Invalid> {
         check_word("name", &table.name)?;
-        self.add_rules(
-            "name",
-            Source {
-                id: format!("x509:{}", table.name),
-                roles: RoleMode::Ignore,
-                scopes: table.scopes,
-                delegates: table.delegates,
-                principal: table.principal.unwrap_or_else(|| table.name.clone()),
-                principal_daily_limit_cents: table.principal_daily_limit,
-                initial_level: table.initial_level,
-                max_level: table.max_level.unwrap_or(Level::L4),
-            },
-        )?;
+        self.add_rules("name", table.rules("x509", &table.name, RoleMode::Ignore))?;
         self.x509.push(ClientCa {
             name: table.name,
             ca_file: context.file("ca_file", &table.ca_file)?,

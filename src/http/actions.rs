@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 use utoipa_axum::routes;
 
 use super::extract::{JsonBody, PathId};
-use super::listener::Peer;
+use super::proxies::CallerAddress;
 use super::{App, Routes};
 use crate::authority::{
     Action, ActionRequest, ActionState, Answer, Authority, Client, Credential, Dpop, Error,
@@ -82,7 +82,7 @@ pub fn routes() -> Routes {
 async fn decide_action(
     State(app): State<App>,
     Extension(client): Extension<Arc<Client>>,
-    Extension(peer): Extension<Peer>,
+    CallerAddress(address): CallerAddress,
     JsonBody(body): JsonBody<ActionBody>,
 ) -> Result<Json<Answer>, Error> {
     let possession = Possession {
@@ -108,7 +108,7 @@ async fn decide_action(
     };
     let request = ActionRequest {
         client: client.clone(),
-        address: Some(peer.address.ip()),
+        address: Some(address),
         credential,
         action,
         min_level: body.min_level.unwrap_or_default(),

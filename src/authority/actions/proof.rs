@@ -9,16 +9,14 @@ use crate::authority::agent_keys::{AgentKeys, key_hash, no_key};
 use crate::authority::introspect::check_audience;
 use crate::authority::ledger::{Key, Txn};
 use crate::authority::live::Live;
+use crate::authority::possession::MARGIN_MS;
 use crate::authority::token::AccessToken;
 use crate::authority::worth::not_enrolled;
 use crate::authority::{Authority, Client, Error};
-use crate::clock::{MINUTE_MS, SECOND_MS, Time};
+use crate::clock::{SECOND_MS, Time};
 use crate::crypto::{base64url, signed_json};
 use crate::identity::{Binding, DpopProof, DpopTarget};
 use crate::trust::{Code, Level, Refusal, scope};
-
-/// How long a used nonce is remembered past its time, for replicas whose clocks are behind.
-const MARGIN_MS: i64 = 5 * MINUTE_MS;
 
 /// An agent whose credential is genuine.
 pub struct Claimant {
