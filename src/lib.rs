@@ -29,7 +29,8 @@ mod identity;
 mod store;
 #[cfg(feature = "server")]
 mod strict_json;
-#[cfg(all(test, feature = "server"))]
+#[cfg(test)]
+#[cfg(feature = "server")]
 #[path = "../tests/it/support/redis.rs"]
 mod test_redis;
 mod text;
