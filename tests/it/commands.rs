@@ -72,6 +72,9 @@ fn the_demo_shows_an_exchange_and_a_kill() {
     let shown = [
         "\"L2 -- Standard\"",
         "\"active\": true",
+        "\"decision\": \"allow\"",
+        "\"receipt\"",
+        "\"limit\": \"perAction\"",
         "\"stopped\": true",
         "\"active\": false",
     ];

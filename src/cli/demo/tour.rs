@@ -62,6 +62,24 @@ impl<'a> Tour<'a> {
         self.step("The shop asks POST /oauth/introspect what the token is worth right now.");
         show(&answer(self.introspect(token), 200).await?);
 
+        self.step("Before it takes a payment of $50, the shop asks POST /v1/actions.");
+        let paid = answer(self.pay(token, "order-17", 5_000, "Acme Ltd"), 200).await?;
+        show(&paid);
+
+        self.step("The payment goes through. The shop says so, and gets a signed receipt.");
+        let id = paid
+            .get("decisionId")
+            .and_then(Value::as_str)
+            .unwrap_or_default();
+        let report = self.as_shop(&format!("/v1/actions/{id}/outcome"));
+        show_part(
+            &answer(report.json(&json!({"status": "success"})), 200).await?,
+            "receipt",
+        );
+
+        self.step("A payment of $250 is more than L2 allows.");
+        show(&answer(self.pay(token, "order-18", 25_000, "Acme Ltd"), 200).await?);
+
         self.step(&format!(
             "An operator kills the agent: POST /v1/agents/{AGENT}/kill."
         ));
@@ -105,6 +123,13 @@ impl<'a> Tour<'a> {
             ),
             ("subject_token", subject_token),
         ])
+    }
+
+    fn pay(&self, token: &str, id: &str, cents: u64, counterparty: &str) -> RequestBuilder {
+        self.as_shop("/v1/actions").json(&json!({
+            "token": token, "actionId": id, "action": "payment_initiate",
+            "magnitude": cents, "counterparty": counterparty,
+        }))
     }
 
     fn introspect(&self, token: &str) -> RequestBuilder {
