@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::directory::{unknown_agent, unknown_principal};
-use super::enrol::principal_or_new;
+use super::enrol::{audit_changes, principal_or_new};
 use super::ledger::Txn;
 use super::records::{Agent, Principal, Stop, StopKind, Switch};
 use super::{Authority, Error, Kind, Manager};
@@ -167,7 +167,8 @@ pub(super) fn stop_agent(
     stop: Stop,
     policy: &Policy,
 ) -> Result<(), Error> {
-    agent.standing.pause(txn.now(), policy);
+    let changes = agent.standing.pause(txn.now(), policy);
+    audit_changes(txn, id, &changes)?;
     throw(txn, Some(id), &mut agent.switch, stop)
 }
 

@@ -54,10 +54,17 @@ pub fn run(options: &Options) -> Outcome {
     let mut events = Vec::new();
     for (number, line) in (1..).zip(history.split(['\n', '\r'])) {
         if !line.trim().is_empty() {
-            let event: Event =
-                strict_json::object(line.as_bytes()).map_err(|problem| at_line(number, problem))?;
+            let event: Event = strict_json::object(line.as_bytes()).map_err(|problem| {
+                at_line(number, problem.replace(" at line 1 column", " at column"))
+            })?;
             events.push((number, event));
         }
+    }
+    if events.is_empty() {
+        return Err(Failure::Usage(format!(
+            "{} has no events",
+            options.events.display()
+        )));
     }
 
     // Agents share their principal's limits, so a file that lists one agent after another must

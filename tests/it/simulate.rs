@@ -89,6 +89,7 @@ fn encoding_line_endings_and_order_do_not_matter() {
 
 #[test]
 fn a_bad_line_is_named_and_nothing_is_printed() {
+    assert_eq!(simulate("\n", None).status.code(), Some(2));
     let enrol = HISTORY.lines().next().unwrap();
     let event = |rest: &str| format!(r#"{{"at": "2026-02-01T00:00:00Z", {rest}}}"#);
     for (line, cause) in [

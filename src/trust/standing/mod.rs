@@ -132,14 +132,12 @@ impl Standing {
 
     /// Freezes the score of a stopped agent (attp-01 section 7.1). Outcomes reported meanwhile
     /// are kept, and show when it resumes.
-    pub fn pause(&mut self, now: Time, policy: &Policy) {
+    pub fn pause(&mut self, now: Time, policy: &Policy) -> Vec<Change> {
+        let changes = self.settle(now, policy);
         if self.frozen.is_none() {
-            // The next write reports a level that has changed here.
-            let audited = self.level;
-            self.settle(now, policy);
-            self.level = audited;
             self.freeze(policy);
         }
+        changes
     }
 
     /// The time spent stopped counts for nothing: not toward dormancy, recovery, cooling or
