@@ -1,10 +1,13 @@
 //! The hash chain of attp-01 section 11.2: its links, checkpoints and verification. Pure.
 
+mod verify;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::clock::Time;
 use crate::crypto::{self, CryptoError, Sha256, Signer, signed_json};
+pub use verify::Verifier;
 
 /// The chain of events that belong to no principal. No principal may take this name.
 pub const SYSTEM_CHAIN: &str = "system";

@@ -107,6 +107,10 @@ impl HeldKey {
         Ok(PublicKey::from_der(&self.spki)?)
     }
 
+    pub fn is(&self, key: &PublicKey) -> bool {
+        self.spki == key.spki()
+    }
+
     pub fn hash(&self) -> String {
         key_hash(&self.spki)
     }

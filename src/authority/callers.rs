@@ -25,6 +25,8 @@ pub struct Client {
     pub audiences: Vec<String>,
     /// The name of the issuer on whose behalf it may ask for claims.
     pub mapper_for: Option<String>,
+    /// It sees agents under ids that no other client shares.
+    pub pseudonymous: bool,
 }
 
 /// Whoever holds a bearer token for the management routes.

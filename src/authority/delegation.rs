@@ -108,6 +108,7 @@ impl Authority {
                 return Ok(true);
             }
             Party::Identity(identity) => self.source(&identity.source).ok(),
+            Party::Asserted(_) => None,
             Party::Token(token) => {
                 let home = self.directory.find(token.agent_id()).await?;
                 home.and_then(|home| self.source(&home.source).ok())
@@ -143,6 +144,7 @@ impl Delegator {
     pub fn sub(&self) -> &str {
         match &self.party {
             Party::Token(token) => &token.sub,
+            Party::Asserted(asserted) => &asserted.agent_id,
             Party::Identity(identity) if self.is_agent => &identity.agent_id,
             Party::Identity(person) => &person.subject,
         }

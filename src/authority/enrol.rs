@@ -105,6 +105,16 @@ impl Authority {
             .standing
             .admit(&admission, txn.now(), &self.settings.policy);
         audit_changes(txn, id, &admitted.changes)?;
+        if live.agent.code_vouched != source.vouches_for_code {
+            let (agent, now, policy) = (&mut live.agent, txn.now(), &self.settings.policy);
+            agent.code_vouched = source.vouches_for_code;
+            let changes = if agent.code_vouched {
+                agent.standing.attest(None, now, policy)
+            } else {
+                agent.standing.withdraw_attestation(now, policy)
+            };
+            audit_changes(txn, id, &changes)?;
+        }
         self.count_token(txn, id, live, admitted.cap)
     }
 
@@ -216,5 +226,8 @@ fn new_agent(source: &str, now: Time) -> Agent {
         switch: records::Switch::default(),
         standing: Standing::new(now),
         tokens: records::MinuteCount::default(),
+        jurisdiction: None,
+        code_vouched: false,
+        challenges: super::challenges::ChallengeFailures::default(),
     }
 }

@@ -61,8 +61,8 @@ impl Error {
     }
 
     /// The same refusal, of a credential with which a client authenticates.
-    pub fn of_client(error: IdentityError) -> Self {
-        let error = Self::from(error);
+    pub fn of_client(error: impl Into<Self>) -> Self {
+        let error = error.into();
         let kind = if error.is_fault() {
             error.kind
         } else {

@@ -68,6 +68,7 @@ impl Authority {
             cnf,
             claimants,
         };
+        let pseudonymous = self.pseudonymous_audience(&draft.audiences)?;
         let (principal, keys) = self.locate(&draft.claimants).await?;
         if let Some(proof) = proof {
             Box::pin(self.use_up_proof(&proof)).await?;
@@ -78,7 +79,10 @@ impl Authority {
             .transact(&principal, keys, move |txn| authority.mint(txn, &draft));
         // Signed after the commit and outside the queue, so that one principal uses every core.
         let token = decided.await?;
-        let access_token = self.sign_token(&token)?;
+        let access_token = match pseudonymous {
+            Some(client) => self.sign_token(&self.hide_ids(client, &token)?)?,
+            None => self.sign_token(&token)?,
+        };
         if access_token.len() > MAX_TOKEN_BYTES {
             return Err(Error::invalid(
                 "the token would be larger than the limit of 32 KiB; ask for fewer scopes",
@@ -99,6 +103,11 @@ impl Authority {
             let home = match party {
                 Party::Identity(identity) => self.home_of(identity).await?,
                 Party::Token(token) => self.home_of_token(token).await?,
+                Party::Asserted(asserted) => self
+                    .directory
+                    .find(&asserted.agent_id)
+                    .await?
+                    .ok_or_else(super::worth::not_enrolled)?,
             };
             if *principal.get_or_insert_with(|| home.principal.clone()) != home.principal {
                 return Err(Error::invalid(
@@ -108,6 +117,7 @@ impl Authority {
             keys.extend(match party {
                 Party::Identity(identity) => Live::keys(&home.principal, &identity.agent_id),
                 Party::Token(token) => token.keys(&home.principal),
+                Party::Asserted(asserted) => asserted.keys(),
             });
         }
         Ok((principal.unwrap_or_default(), keys))
@@ -126,7 +136,7 @@ impl Authority {
         let (sub, act) = match (&claimants.delegator, &claimants.holder) {
             (Some(delegator), _) => (delegator.sub().to_owned(), Some(delegator.act(&holder))),
             (None, Party::Token(token)) => (token.sub.clone(), token.act.clone()),
-            (None, Party::Identity(_)) => (holder, None),
+            (None, Party::Identity(_) | Party::Asserted(_)) => (holder, None),
         };
         let iat = txn.now().seconds();
         let ends = claimants
@@ -147,6 +157,7 @@ impl Authority {
             attp_stops,
             attp_delegators: agents.collect(),
             attp_from: draft.ancestors.clone(),
+            attp_pseudonymous: false,
         };
         txn.audit(Some(token.agent_id()), &IssuanceEntry::of(&token))?;
         Ok(token)
@@ -161,6 +172,11 @@ impl Authority {
         agents: &mut Vec<(String, StopCounts)>,
     ) -> Result<(), Error> {
         let admitted = match party {
+            Party::Asserted(asserted) => {
+                let admitted = self.admit_asserted(txn, asserted)?;
+                agents.push((asserted.agent_id.clone(), admitted.live.stop_counts()));
+                admitted
+            }
             Party::Identity(identity) => {
                 let admitted = self.admit(txn, identity)?;
                 agents.push((identity.agent_id.clone(), admitted.live.stop_counts()));
@@ -189,6 +205,7 @@ impl Authority {
                 .source(&identity.source)
                 .map(|source| source.scopes.clone()),
             Party::Token(token) => Ok(token.scopes()),
+            Party::Asserted(asserted) => Ok(asserted.scopes.clone()),
         };
         let mut others = claimants.agents().skip(1);
         others.try_fold(of(&claimants.holder)?, |allowed, party| {

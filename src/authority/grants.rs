@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::delegation::Delegator;
+use super::registry::Asserted;
 use super::token::AccessToken;
 use super::{Authority, Client, Error, Kind};
 use crate::clock::Time;
@@ -37,6 +38,8 @@ pub enum Grant<'a> {
 
 pub enum Assertion<'a> {
     Spiffe(&'a str),
+    /// RFC 7523, signed with a key of a registered agent.
+    AgentKey(&'a str),
 }
 
 /// A verified credential of an agent. The store has not been asked about it yet.
@@ -44,6 +47,8 @@ pub(super) enum Party {
     Identity(Arc<VerifiedIdentity>),
     /// One of our own tokens, which can only be exchanged for the same or less.
     Token(Arc<AccessToken>),
+    /// An agent that signed with its registered key.
+    Asserted(Arc<Asserted>),
 }
 
 pub(super) struct Claimants {
@@ -113,6 +118,19 @@ impl Authority {
                     .verify_spiffe_assertion(svid, &self.settings.issuer);
                 Party::Identity(identity.await.map_err(Error::of_client)?)
             }
+            Assertion::AgentKey(text) => {
+                let asserted = Box::pin(self.verify_agent_assertion(text)).await;
+                let asserted = Arc::new(asserted.map_err(Error::of_client)?);
+                // In an exchange it only names the client, so the token's commit does not use it up.
+                if let Grant::Exchange { .. } = request.grant {
+                    let once = asserted.clone();
+                    let use_up = move |txn: &mut super::ledger::Txn<'_>| once.use_up(txn).map(drop);
+                    self.ledger
+                        .transact(&asserted.principal, asserted.keys(), use_up)
+                        .await?;
+                }
+                Party::Asserted(asserted)
+            }
         };
         check_client_id(request, party)
     }
@@ -148,12 +166,13 @@ impl Party {
         match self {
             Self::Identity(identity) => &identity.agent_id,
             Self::Token(token) => token.agent_id(),
+            Self::Asserted(asserted) => &asserted.agent_id,
         }
     }
 
     pub fn own_token(&self) -> Option<&AccessToken> {
         match self {
-            Self::Identity(_) => None,
+            Self::Identity(_) | Self::Asserted(_) => None,
             Self::Token(token) => Some(token),
         }
     }
@@ -162,6 +181,7 @@ impl Party {
         match self {
             Self::Identity(identity) => &identity.binding,
             Self::Token(token) => &token.cnf,
+            Self::Asserted(asserted) => &asserted.binding,
         }
     }
 
@@ -169,6 +189,7 @@ impl Party {
         match self {
             Self::Identity(identity) => identity.expires_at,
             Self::Token(token) => token.expires_at(),
+            Self::Asserted(asserted) => asserted.expires_at,
         }
     }
 
@@ -176,6 +197,7 @@ impl Party {
         match self {
             Self::Identity(identity) => identity.client_id.as_ref().unwrap_or(&identity.agent_id),
             Self::Token(token) => &token.client_id,
+            Self::Asserted(asserted) => &asserted.agent_id,
         }
     }
 }

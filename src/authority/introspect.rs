@@ -84,7 +84,12 @@ impl Authority {
             .await?;
         let agents = ids.into_iter().zip(token.read_agents(&read, principal)?);
         let worth = Worth::at_most(token.attp.trust_level, token.scopes());
-        let (attp, scope) = self.live_claim(&read, agents, worth)?;
+        let (attp, scope) = self.live_claim(client, &read, agents, worth)?;
+        let hidden = client
+            .pseudonymous
+            .then(|| self.hide_ids(client, token))
+            .transpose()?;
+        let token = hidden.as_ref().unwrap_or(token);
         Ok(Introspection {
             active: true,
             token_type: token.cnf.token_type(),
@@ -127,7 +132,7 @@ impl Authority {
         live.check_issued_at(identity.issued_at.unwrap_or_default())?;
         let scopes = self.entitlement(&live.agent)?.scopes.to_vec();
         let worth = Worth::at_most(self.level_in(&identity)?, scopes);
-        let (attp, scope) = self.live_claim(&read, [(id, live)], worth)?;
+        let (attp, scope) = self.live_claim(client, &read, [(id, live)], worth)?;
         Ok(Introspection {
             active: true,
             token_type: identity.binding.token_type(),
@@ -173,6 +178,7 @@ impl Authority {
     /// in OAuth's form.
     fn live_claim<'a>(
         &self,
+        client: &Client,
         read: &Snapshot,
         agents: impl IntoIterator<Item = (&'a str, Live)>,
         mut worth: Worth,
@@ -180,6 +186,7 @@ impl Authority {
         let (now, mut trust_score, mut own_spend) = (self.clock.now(), u8::MAX, None);
         let mut remaining = u64::MAX;
         for (id, live) in agents {
+            live.check_welcome_at(&client.id)?;
             let mut own = Worth::at_most(Level::L4, std::mem::take(&mut worth.scopes));
             trust_score = trust_score.min(self.lower_to_agent(&mut own, &live.agent, now)?);
             worth.lower(own.level, own.limit_level);

@@ -77,6 +77,20 @@ impl Live {
         Ok(())
     }
 
+    /// A suspension for failed challenges holds only at the client where they failed.
+    pub fn check_welcome_at(&self, client_id: &str) -> Result<(), Error> {
+        if self
+            .agent
+            .challenges
+            .suspended_at
+            .iter()
+            .any(|at| at == client_id)
+        {
+            return Err(stopped("the agent failed too many challenges at this client, and is suspended here until its principal reactivates it".into()));
+        }
+        Ok(())
+    }
+
     pub fn stop_counts(&self) -> StopCounts {
         self.switches().map(|switch| switch.count)
     }

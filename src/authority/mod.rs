@@ -4,6 +4,7 @@ mod actions;
 mod agent_keys;
 mod audit;
 mod callers;
+mod challenges;
 mod delegation;
 mod directory;
 mod enrol;
@@ -16,11 +17,16 @@ mod ledger;
 mod live;
 mod mapper;
 mod possession;
+mod pseudonyms;
+mod public_trust;
 mod records;
+pub mod registry;
 mod reviews;
 mod revoke;
 mod sources;
 mod stops;
+#[cfg(test)]
+mod tests;
 mod token;
 mod worth;
 
@@ -39,6 +45,7 @@ pub use actions::{
     SignedRequest,
 };
 pub use callers::{Callers, Client, Manager};
+pub use challenges::{Challenge, ChallengeResponse, Verification};
 use directory::Directory;
 pub use error::{Error, Kind};
 pub use freeze::FreezeStatus;
@@ -46,6 +53,8 @@ pub use grants::{Assertion, Grant, TokenRequest};
 pub use introspect::Introspection;
 use ledger::Ledger;
 pub use mapper::{MappedClaim, Vouched};
+pub use pseudonyms::Pseudonyms;
+pub use public_trust::{Asker, Dialect, PublicTrust};
 pub use records::check_principal_id;
 pub use reviews::{ReviewPage, ReviewQuery, ReviewView};
 pub use sources::{Source, check_scopes};
@@ -63,6 +72,9 @@ pub struct Settings {
     pub policy: Policy,
     pub sources: Vec<Source>,
     pub callers: Callers,
+    pub registry: registry::RegistrySettings,
+    /// Present whenever a client is pseudonymous.
+    pub pseudonyms: Option<Pseudonyms>,
     pub gates: crate::gates::Chain,
 }
 

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Manager;
+use super::challenges::ChallengeFailures;
 use super::ledger::Key;
 use crate::audit::SYSTEM_CHAIN;
 use crate::clock::{MINUTE_MS, Time};
@@ -26,6 +27,13 @@ pub struct Agent {
     pub switch: Switch,
     pub standing: Standing,
     pub tokens: MinuteCount,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub jurisdiction: Option<String>,
+    /// Its attestation comes from its source's `vouches_for_code`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub code_vouched: bool,
+    #[serde(default, skip_serializing_if = "ChallengeFailures::is_empty")]
+    pub challenges: ChallengeFailures,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -16,6 +16,8 @@ pub struct Source {
     pub principal: String,
     pub principal_daily_limit_cents: Option<u64>,
     pub initial_level: Level,
+    /// Its agents count as attested, because it attests their code before it names them.
+    pub vouches_for_code: bool,
     pub max_level: Level,
 }
 

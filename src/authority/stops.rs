@@ -12,7 +12,7 @@ use super::ledger::Txn;
 use super::records::{Agent, Principal, Stop, StopKind, Switch};
 use super::{Authority, Error, Kind, Manager};
 use crate::clock::{SECOND_MS, Time};
-use crate::trust::Policy;
+use crate::trust::{Effects, Policy};
 
 /// The state of one kill switch.
 #[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
@@ -48,8 +48,13 @@ impl Authority {
     ) -> Result<StopStatus, Error> {
         let caller = by.clone();
         let lifted = self.change_agent(&caller, id, move |txn, id, agent, policy| {
+            let suspended = !std::mem::take(&mut agent.challenges)
+                .suspended_at
+                .is_empty();
             if lift(txn, Some(id), &mut agent.switch, &by, &reason)? {
                 agent.standing.resume(txn.now(), policy);
+            } else if suspended {
+                audit_reactivation(txn, Some(id), &by, &reason)?;
             }
             Ok(StopStatus::of(id, &agent.switch))
         });
@@ -88,13 +93,37 @@ impl Authority {
         Ok(status)
     }
 
-    /// Changes an agent that `by` reaches, in one transaction.
+    /// Audits what a penalty changed, and quarantines the agent if it calls for that.
+    pub(super) fn apply_effects(
+        &self,
+        txn: &mut Txn<'_>,
+        id: &str,
+        agent: &mut Agent,
+        effects: &Effects,
+    ) -> Result<(), Error> {
+        audit_changes(txn, id, &effects.changes)?;
+        if effects.quarantine {
+            let policy = &self.settings.policy;
+            let reason = Some(format!("its score fell below {}", policy.quarantine_below));
+            let stop = Stop {
+                kind: StopKind::Quarantine,
+                by: None,
+                at: txn.now(),
+                reason,
+            };
+            stop_agent(txn, id, agent, stop, policy)?;
+        }
+        Ok(())
+    }
+
+    /// Changes an agent that `by` reaches, in one transaction. `id` may be a pseudonym.
     pub(super) async fn change_agent<T: Send + 'static>(
         self: &Arc<Self>,
         by: &Manager,
         id: String,
         change: impl Fn(&mut Txn<'_>, &str, &mut Agent, &Policy) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
+        let id = self.real_id(&id);
         let home = self.managed_home(by, &id).await?;
         let (authority, keys) = (self.clone(), vec![Agent::key(&id).into_name()]);
         let changed = self.ledger.transact(&home.principal, keys, move |txn| {
@@ -213,9 +242,18 @@ fn lift(
             "an operator made this stop, and only an operator can lift it",
         ));
     }
+    audit_reactivation(txn, agent_id, by, reason).map(|()| true)
+}
+
+fn audit_reactivation(
+    txn: &mut Txn<'_>,
+    agent_id: Option<&str>,
+    by: &Manager,
+    reason: &Option<String>,
+) -> Result<(), Error> {
     txn.audit(
         agent_id,
         &json!({"type": "reactivate", "by": by, "reason": reason}),
-    )?;
-    Ok(true)
+    )
+    .map(drop)
 }

@@ -43,6 +43,9 @@ pub struct AccessToken {
     /// The `jti` of each of our tokens that this one descends from.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub attp_from: Vec<String>,
+    /// Its ids are pseudonyms. Only the signed form has them: they are resolved on verification.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub attp_pseudonymous: bool,
 }
 
 /// What an agent may do. Amounts are in cents.
@@ -162,11 +165,12 @@ impl Authority {
             return Err(Error::identity("the token's signature is wrong"));
         }
         let token = serde_json::from_slice::<AccessToken>(&jws.payload).ok();
-        token
+        let mut token = token
             .filter(|token| token.iss == self.settings.issuer)
             .filter(|_| jws.header.typ.as_deref() == Some(TOKEN_TYPE))
-            .map(Arc::new)
-            .ok_or_else(|| Error::identity("this is not an access token of this authority"))
+            .ok_or_else(|| Error::identity("this is not an access token of this authority"))?;
+        self.reveal_ids(&mut token)?;
+        Ok(Arc::new(token))
     }
 }
 

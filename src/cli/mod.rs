@@ -1,8 +1,10 @@
 //! The `attp` command.
 
+mod audit;
 mod check;
 mod demo;
 mod init;
+mod remote;
 mod screen;
 mod serve;
 mod simulate;
@@ -38,6 +40,9 @@ enum Command {
     Screen(screen::Options),
     /// Run a history of events through the trust engine, to try a policy
     Simulate(simulate::Options),
+    /// Export an audit chain, or verify one offline
+    #[command(subcommand)]
+    Audit(audit::Command),
     /// Look after the store
     #[command(subcommand)]
     Store(store::Command),
@@ -95,6 +100,7 @@ impl Command {
             Self::Check(file) => check::run(file.load()?).await,
             Self::Screen(options) => screen::run(options).await,
             Self::Simulate(options) => simulate::run(&options),
+            Self::Audit(command) => audit::run(command).await,
             Self::Store(command) => store::run(command).await,
         }
     }

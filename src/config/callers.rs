@@ -5,7 +5,7 @@ use std::path::Path;
 use serde::Deserialize;
 
 use super::{Invalid, Secret, check_word};
-use crate::authority::{Callers, Client, Source};
+use crate::authority::{Callers, Client, Pseudonyms, Source};
 
 /// Below this a secret could be guessed, and `attp check` says so.
 const SHORT_SECRET_BYTES: usize = 16;
@@ -20,6 +20,8 @@ pub struct ClientTable {
     #[serde(default)]
     audiences: Vec<String>,
     mapper_for: Option<String>,
+    #[serde(default)]
+    pseudonymous: bool,
 }
 
 #[derive(Deserialize)]
@@ -52,6 +54,15 @@ pub fn build(
         if callers.clients().any(|other| other.id == client.id) {
             return Err(at(Invalid::new("id", "another client has this id")));
         }
+        let hidden_from_one = |other: &Client| {
+            (client.pseudonymous || other.pseudonymous) && other.owns_any(&client.audiences)
+        };
+        if callers.clients().any(|other| hidden_from_one(other)) {
+            return Err(at(Invalid::new(
+                "audiences",
+                "a pseudonymous client cannot share an audience with another",
+            )));
+        }
         warn_if_short("client", &client.id, &secret);
         callers.add_client(client, &secret);
     }
@@ -81,6 +92,24 @@ pub fn build(
     Ok(callers)
 }
 
+pub fn pseudonyms(
+    secret: Secret<'_>,
+    callers: &Callers,
+    directory: &Path,
+) -> Result<Option<Pseudonyms>, Invalid> {
+    let key = secret.key;
+    let secret = if callers.clients().any(|client| client.pseudonymous) {
+        Some(secret.required(directory)?)
+    } else {
+        secret.optional(directory)?
+    };
+    let keyed = |secret: String| {
+        let pseudonyms = Pseudonyms::new(&secret).filter(|_| secret.len() >= 32);
+        pseudonyms.ok_or_else(|| Invalid::new(key, "needs at least 32 random characters"))
+    };
+    secret.map(keyed).transpose()
+}
+
 impl ClientTable {
     fn resolve(self, sources: &[Source], directory: &Path) -> Result<(Client, String), Invalid> {
         check_word("id", &self.id)?;
@@ -107,6 +136,7 @@ impl ClientTable {
             id: self.id,
             audiences: self.audiences,
             mapper_for: self.mapper_for,
+            pseudonymous: self.pseudonymous,
         };
         Ok((client, secret.required(directory)?))
     }

@@ -3,6 +3,7 @@
 mod callers;
 mod document;
 mod gates;
+mod registry;
 mod secret;
 mod sources;
 #[cfg(test)]
@@ -64,6 +65,13 @@ struct File {
     client_certificate_header: Option<String>,
     tls: Option<transport::TlsTable>,
     clock_leeway_seconds: Option<u32>,
+    pseudonym_secret: Option<String>,
+    pseudonym_secret_file: Option<String>,
+    pseudonym_secret_env: Option<String>,
+    #[serde(default)]
+    agent_key_set_urls: Vec<String>,
+    #[serde(default)]
+    attestors: Vec<registry::AttestorTable>,
     #[serde(default)]
     oidc: Vec<sources::OidcTable>,
     #[serde(default)]
@@ -134,14 +142,25 @@ impl File {
                 &mut self.signing_key_file,
                 &mut self.signing_key_env,
             ),
+            (
+                "pseudonym_secret",
+                &mut self.pseudonym_secret,
+                &mut self.pseudonym_secret_file,
+                &mut self.pseudonym_secret_env,
+            ),
         ] {
             let given = (overriding(key), overriding(&format!("{key}_file")));
             if given != (None, None) {
                 (*value, *file, *env) = (given.0, given.1, None);
             }
         }
-        if let Some(list) = overriding("trusted_proxies") {
-            self.trusted_proxies = list.split(',').map(|item| item.trim().to_owned()).collect();
+        for (key, items) in [
+            ("trusted_proxies", &mut self.trusted_proxies),
+            ("agent_key_set_urls", &mut self.agent_key_set_urls),
+        ] {
+            if let Some(list) = overriding(key) {
+                *items = list.split(',').map(|item| item.trim().to_owned()).collect();
+            }
         }
         if let Some(seconds) = overriding("clock_leeway_seconds") {
             let invalid = |_| Invalid::new("clock_leeway_seconds", "is not a whole number");
@@ -208,6 +227,12 @@ impl File {
         if callers.clients().all(|client| client.audiences.is_empty()) {
             warnings.push("no [[clients]] entry has an audience, so no token can be issued".into());
         }
+        let pseudonym_secret = Secret {
+            key: "pseudonym_secret",
+            value: self.pseudonym_secret,
+            file: self.pseudonym_secret_file,
+            env: self.pseudonym_secret_env,
+        };
         let (gates, sanctions) = self.gates.build(directory)?;
         Ok(Config {
             listen,
@@ -228,6 +253,8 @@ impl File {
                 issuer,
                 policy: self.policy,
                 sources: rules,
+                registry: registry::build(self.attestors, &self.agent_key_set_urls, directory)?,
+                pseudonyms: callers::pseudonyms(pseudonym_secret, &callers, directory)?,
                 callers,
                 gates,
             },

@@ -53,6 +53,7 @@ macro_rules! source_table {
                     principal_daily_limit_cents: self.principal_daily_limit,
                     initial_level: self.initial_level,
                     max_level: self.max_level.unwrap_or(Level::L4),
+                    vouches_for_code: false,
                 }
             }
         }
@@ -87,6 +88,8 @@ source_table!(SpiffeTable {
     bootstrap_bundle_file: Option<String>,
     workload_socket: Option<String>,
     intermediates_file: Option<String>,
+    #[serde(default)]
+    vouches_for_code: bool,
     ca_file: Option<String>,
     token_file: Option<String>,
 });
@@ -192,7 +195,10 @@ impl Sources {
         let bundle = table.bundle(context)?;
         self.add_rules(
             "trust_domain",
-            table.rules("spiffe", &name, RoleMode::Ignore),
+            Source {
+                vouches_for_code: table.vouches_for_code,
+                ..table.rules("spiffe", &name, RoleMode::Ignore)
+            },
         )?;
         self.spiffe.push(TrustDomain {
             name,

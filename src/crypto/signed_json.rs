@@ -142,3 +142,43 @@ mod tests {
         }
     }
 }
+
+/// The published vectors of RFC 8785.
+#[cfg(test)]
+mod shared_data {
+    use std::path::Path;
+
+    use super::*;
+
+    fn read(name: &str) -> String {
+        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/data/jcs");
+        std::fs::read_to_string(folder.join(name)).unwrap()
+    }
+
+    #[test]
+    #[ignore = "needs ../shared/data"]
+    fn the_jcs_vectors_pass() {
+        let text = |value: &Value| String::from_utf8(canonical(value).unwrap()).unwrap();
+        for name in [
+            "arrays",
+            "french",
+            "structures",
+            "unicode",
+            "values",
+            "weird",
+        ] {
+            let input = serde_json::from_str(&read(&format!("input/{name}.json"))).unwrap();
+            assert_eq!(text(&input), read(&format!("output/{name}.json")));
+        }
+        let numbers = read("es6-numbers-sample.txt");
+        let numbers: Vec<_> = numbers
+            .lines()
+            .filter_map(|line| line.split_once(','))
+            .collect();
+        assert_eq!(numbers.len(), 7);
+        for (bits, expected) in numbers {
+            let number = f64::from_bits(u64::from_str_radix(bits, 16).unwrap());
+            assert_eq!(text(&number.into()), expected);
+        }
+    }
+}

@@ -28,7 +28,7 @@ async fn authorization_server(State(app): State<App>) -> Json<Value> {
     let secrets = ["client_secret_basic", "client_secret_post"];
     let secrets_or_none = ["client_secret_basic", "client_secret_post", "none"];
     let takes_certificates = app.takes_certificates();
-    let mut token_methods = [&secrets_or_none[..], &["spiffe_jwt"]].concat();
+    let mut token_methods = [&secrets_or_none[..], &["private_key_jwt", "spiffe_jwt"]].concat();
     if takes_certificates {
         token_methods.extend(["tls_client_auth", "spiffe_x509"]);
     }
@@ -40,6 +40,7 @@ async fn authorization_server(State(app): State<App>) -> Json<Value> {
         "revocation_endpoint": app.url("/oauth/revoke"),
         "grant_types_supported": GRANT_TYPES,
         "token_endpoint_auth_methods_supported": token_methods,
+        "token_endpoint_auth_signing_alg_values_supported": ["ES256", "EdDSA"],
         "tls_client_certificate_bound_access_tokens": takes_certificates,
         "dpop_signing_alg_values_supported": Algorithm::ALL.map(Algorithm::name),
         "introspection_endpoint_auth_methods_supported": secrets,
@@ -68,7 +69,10 @@ async fn trust_authority(State(app): State<App>) -> Json<Value> {
         "introspectionEndpoint": app.url("/oauth/introspect"),
         "revocationEndpoint": app.url("/oauth/revoke"),
         "actionsEndpoint": app.url("/v1/actions"),
-        "openapi": app.url("/openapi.json"),
+        "trustEndpoint": app.url("/v1/trust/{id}"),
+    "trustBatchEndpoint": app.url("/v1/trust/batch"),
+    "challengeEndpoint": app.url("/v1/challenges"),
+    "openapi": app.url("/openapi.json"),
     }))
 }
 

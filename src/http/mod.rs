@@ -3,6 +3,7 @@
 mod access;
 mod actions;
 mod audit;
+mod challenges;
 mod discovery;
 mod extract;
 mod health;
@@ -13,6 +14,8 @@ mod metrics;
 mod oauth;
 mod problem;
 mod proxies;
+mod public_trust;
+mod registry;
 mod reviews;
 mod stops;
 mod tls;
@@ -114,6 +117,9 @@ fn routes() -> (Router<App>, OpenApi) {
         .merge(oauth::routes())
         .merge(mapper::routes())
         .merge(stops::routes())
+        .merge(registry::routes())
+        .merge(challenges::routes())
+        .merge(public_trust::routes())
         .merge(actions::routes())
         .merge(reviews::routes())
         .merge(audit::routes())

@@ -44,6 +44,7 @@ pub fn routes() -> Routes {
     Routes::new()
         .routes(routes!(kill_agent))
         .routes(routes!(reactivate_agent))
+        .routes(routes!(revoke_agent))
         .routes(routes!(kill_principal))
         .routes(routes!(reactivate_principal))
         .routes(routes!(freeze_status, freeze))
@@ -87,6 +88,12 @@ switch_route!(
     reactivate_principal,
     "/v1/principals/{id}/reactivate",
     "Lifts a principal's stop."
+);
+
+switch_route!(
+    revoke_agent,
+    "/v1/agents/{id}/revoke",
+    "Stops an agent and ends its passport."
 );
 
 /// Whether everything is frozen, and any request that awaits a second operator.

@@ -1,5 +1,6 @@
 //! A credential in, a [`VerifiedIdentity`] out.
 
+mod agent_assertion;
 mod binding;
 mod certificates;
 mod claims;
@@ -24,8 +25,10 @@ use crate::clock::Time;
 use crate::crypto::Sha256;
 use crate::text::printable;
 
+pub use agent_assertion::AgentAssertion;
 pub use binding::Binding;
 pub use dpop::{DpopProof, DpopTarget};
+pub use fetch::parse_url;
 pub use may_act::{ActorNames, MayAct};
 pub use settings::{
     BundleLocation, CertificateName, ClientCa, Fetch, KeyLocation, OidcIssuer, SpiffeEndpoint,
@@ -36,6 +39,8 @@ pub use verifier::Verifier;
 pub use x509::Chain;
 pub use x509::forwarded::read as forwarded_certificate;
 
+/// No real agent's id starts with this, so that none can pass for another's pseudonym.
+pub const PSEUDONYM_PREFIX: &str = "attp-anon.";
 const MAX_AGENT_ID_BYTES: usize = 2048;
 
 /// Who presented a credential that passed every check.
@@ -106,6 +111,11 @@ impl VerifiedIdentity {
 /// The rule for the id of every agent that does not come from a SPIFFE trust domain.
 pub fn check_agent_id(id: &str) -> Result<(), String> {
     check_name("agent id", id)?;
+    if id.starts_with(PSEUDONYM_PREFIX) {
+        return Err(format!(
+            "an agent id may not start with {PSEUDONYM_PREFIX}, which marks a pseudonym"
+        ));
+    }
     if svid::has_scheme(id) {
         return Err("only a [[spiffe]] trust domain can vouch for a spiffe:// agent id".into());
     }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use serde_json::{Map, Value};
 
+use super::agent_assertion::AgentKeySets;
 use super::claims::Claims;
 use super::key_cache::KeyCache;
 use super::origin::Origin;
@@ -24,6 +25,7 @@ pub struct Verifier {
     domains: Vec<Source<TrustDomain>>,
     pub(super) authorities: Vec<Source<ClientCa>>,
     pub(super) verified: TokenCache,
+    pub(super) agent_key_sets: AgentKeySets,
     pub(super) leeway_ms: i64,
     pub(super) clock: Clock,
 }
@@ -79,6 +81,7 @@ impl Verifier {
             spellings,
             domains,
             authorities: Vec::new(),
+            agent_key_sets: AgentKeySets::new(),
             verified: TokenCache::default(),
             leeway_ms: i64::from(leeway_seconds) * SECOND_MS,
             clock,

@@ -36,7 +36,26 @@ pub(super) struct Comparison {
     counterparty: Option<u32>,
 }
 
+/// What payment-trust-00 section 10.2 shows of a history.
+#[derive(Clone, Copy, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct TrackRecord {
+    /// Allowed actions, ever.
+    transaction_count: u64,
+    /// Good outcomes among the recent ones, from 0 to 1.
+    success_rate: f64,
+    operational_days: u32,
+}
+
 impl History {
+    pub fn track_record(&self, standing: &super::Standing) -> TrackRecord {
+        let good = self.good.ratio();
+        TrackRecord {
+            transaction_count: self.usual.pushed(),
+            success_rate: super::change::shown(f64::from(good.hits) / f64::from(good.of.max(1))),
+            operational_days: standing.active_days(),
+        }
+    }
     /// Runs the detectors that see every attempt, allowed or not.
     pub(super) fn watch(
         &mut self,

@@ -42,6 +42,11 @@ impl Marks {
         }
     }
 
+    /// How many marks there have ever been.
+    pub fn pushed(&self) -> u64 {
+        self.pushed
+    }
+
     pub fn ratio(&self) -> Ratio {
         let hits = self.words.iter().map(|word| word.count_ones() as u16).sum();
         Ratio { hits, of: self.len }

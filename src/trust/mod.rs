@@ -25,14 +25,12 @@ pub use anomaly::{Anomaly, AnomalyKind, Flag};
 pub use budget::Budget;
 pub use change::{Change, Effects};
 pub use decision::{Actor, Attempt, Decision, Gate, Hold};
-pub use history::History;
+pub use history::{History, TrackRecord};
 pub use level::Level;
 pub use outcome::{Booking, Outcome};
-pub use policy::{Limits, Policy, Preset};
+pub use policy::{Policy, Preset};
 pub use simulation::{Event, Simulation};
-pub use standing::{
-    Admission, Admitted, Assessment, Dimensions, Promotion, RoleClaim, RoleMode, Standing,
-};
+pub use standing::{Admission, Assessment, Dimensions, Promotion, RoleClaim, RoleMode, Standing};
 pub use verdict::{Code, LimitKind, Refusal, Verdict};
 pub use window::{SharedSpend, SpendWindow};
 

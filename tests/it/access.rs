@@ -1,23 +1,139 @@
 //! Every route, against every kind of caller.
 
 use reqwest::Method;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::support::*;
 
+/// What each caller gets: `.` is let in, `u` 401, `f` 403, and `n` the 404 of another's thing.
+/// The callers are, in order: nobody, a wrong token, the client that made the decision `{id}`,
+/// another client, the principal of the agent `{id}`, another principal, and an operator.
+#[rustfmt::skip]
+const WHO_MAY: &[(&str, &str)] = &[
+    ("GET /.well-known/attp-trust", "......."),
+    ("GET /.well-known/jwks.json", "......."),
+    ("GET /.well-known/oauth-authorization-server", "......."),
+    ("GET /.well-known/openid-configuration", "......."),
+    ("GET /healthz", "......."),
+    ("GET /readyz", "......."),
+    ("GET /metrics", "......."),
+    ("POST /oauth/token", "......."),
+    ("POST /oauth/revoke", "......."),
+    ("POST /oauth/introspect", "uu..uuu"),
+    ("POST /v1/mapper/claims", "uuffuuu"),
+
+    ("GET /v1/trust/{id}", ".u....."),
+    ("POST /v1/trust/batch", ".u....."),
+    ("GET /api/public/trust/{id}", ".u....."),
+    ("POST /api/public/trust/batch", ".u....."),
+    ("POST /v1/challenges", "uu..uuu"),
+    ("POST /v1/challenges/verify", "uu..uuu"),
+
+    ("POST /v1/actions", "uu..uuu"),
+    ("GET /v1/actions/{id}", "uu.nuuu"),
+    ("POST /v1/actions/{id}/outcome", "uu.nuuu"),
+    ("GET /v1/reviews", "uuuu..."),
+    ("GET /v1/reviews/{id}", "uuuu.n."),
+    ("POST /v1/reviews/{id}/approve", "uuuuff."),
+    ("POST /v1/reviews/{id}/reject", "uuuuff."),
+    ("POST /v1/reviews/{id}/dismiss", "uuuuff."),
+
+    ("GET /v1/audit", "uuuu.n."),
+    ("GET /v1/agents", "uuuu.n."),
+    ("POST /v1/agents", "uuuu.n."),
+    ("GET /v1/agents/{id}", "uuuu.n."),
+    ("POST /v1/agents/{id}/keys", "uuuu.n."),
+    ("POST /v1/agents/{id}/renew", "uuuu.n."),
+    ("POST /v1/agents/{id}/attest", "uuuu.n."),
+    ("POST /v1/agents/{id}/approve", "uuuu.n."),
+    ("POST /v1/agents/{id}/grant", "uuuuff."),
+    ("POST /v1/agents/{id}/reactivate", "uuuu.n."),
+    ("POST /v1/agents/{id}/kill", "uuuu.n."),
+    ("POST /v1/agents/{id}/revoke", "uuuu.n."),
+
+    ("GET /v1/principals", "uuuuff."),
+    ("POST /v1/principals", "uuuuff."),
+    ("GET /v1/principals/{id}", "uuuu.n."),
+    ("POST /v1/principals/{id}", "uuuu.n."),
+    ("POST /v1/principals/{id}/reactivate", "uuuu.n."),
+    ("POST /v1/principals/{id}/kill", "uuuu.n."),
+    ("GET /v1/freeze", "uuuuff."),
+    ("POST /v1/freeze", "uuuuff."),
+    ("POST /v1/unfreeze", "uuuuff."),
+    // Last, because it ends the owner's key.
+    ("POST /v1/principals/{id}/keys", "uuuu.n."),
+];
+
 #[tokio::test]
-async fn management_routes_refuse_strangers_and_clients() {
+async fn every_route_lets_in_only_its_callers_and_only_to_their_own() {
     let attp = Attp::start(Store::Embedded).await;
-    attp.token("a", 2).await;
-    for path in [
-        "/v1/agents/a/kill",
-        "/v1/principals/corp/kill",
-        "/v1/freeze",
-    ] {
-        for who in [As::Nobody, As::SHOP, As::Operator("stranger")] {
-            let answer = attp.post(who, path, json!({})).await;
-            answer.refused(401, &["ATTP-UNAUTHENTICATED"]);
-            assert_eq!(answer.headers["content-type"], "application/problem+json");
+    let owner = attp.principal(json!({"id": "acme"})).await;
+    let rival = attp.principal(json!({"id": "rival"})).await;
+    let key = attp.register("acme", "a", 3).await;
+    let token = attp.sign_in("a", &key).await.access_token();
+    let mut held = Value::Null;
+    for cents in [100, 200, 400, 800, 1600] {
+        let probe = json!({"token": token, "actionId": unique(), "action": "payment_initiate", "magnitude": cents});
+        held = attp.post(As::SHOP, "/v1/actions", probe).await.ok();
+    }
+    assert_eq!(held["decision"], "review");
+
+    let callers = [
+        As::Nobody,
+        As::Bearer("wrong"),
+        As::SHOP,
+        As::Client("other"),
+        As::Bearer(&owner),
+        As::Bearer(&rival),
+        As::OPS,
+    ];
+    for (route, expected) in WHO_MAY {
+        let (method, template) = route.split_once(' ').unwrap();
+        let id = match template.split('/').nth(2) {
+            Some("actions" | "reviews") => held["decisionId"].as_str().unwrap(),
+            Some("principals") => "acme",
+            _ => "a",
+        };
+        let (query, body) = match *route {
+            "GET /v1/audit" => ("?chain=acme", json!({})),
+            "GET /v1/agents" => ("?principalId=acme", json!({})),
+            "POST /v1/agents" => ("", json!({"principalId": "acme"})),
+            "POST /v1/agents/{id}/attest" => ("", json!({"codeDigest": "sha256:aa"})),
+            "POST /v1/actions/{id}/outcome" => ("", json!({"status": "success"})),
+            "POST /v1/mapper/claims" => ("", json!({"subject": "s", "roles": []})),
+            _ => ("", json!({})),
+        };
+        let mut got = String::new();
+        for who in callers {
+            let request = attp.request(
+                who,
+                method.parse().unwrap(),
+                &(template.replace("{id}", id) + query),
+            );
+            let request = match method {
+                "GET" => request,
+                _ if template.starts_with("/oauth") => request.form(&[("token", "x")]),
+                _ => request.json(&body),
+            };
+            got.push(match Answer::of(request).await.status {
+                401 => 'u',
+                403 => 'f',
+                404 => 'n',
+                500.. => '!',
+                _ => '.',
+            });
+        }
+        assert_eq!(got, *expected, "{route}");
+    }
+
+    let openapi = attp.get(As::Nobody, "/openapi.json").await.ok();
+    for (path, methods) in openapi["paths"].as_object().unwrap() {
+        for method in methods.as_object().unwrap().keys() {
+            let route = format!("{} {path}", method.to_uppercase());
+            assert!(
+                WHO_MAY.iter().any(|(listed, _)| *listed == route),
+                "{route} is not in the table"
+            );
         }
     }
 }

@@ -65,3 +65,84 @@ async fn a_long_chain_is_whole_and_sealed_after_a_crash(store: Store) {
     }
     panic!("no checkpoint was stored within a minute");
 }
+
+#[tokio::test]
+async fn an_export_is_verified_offline_and_a_receipt_exposes_a_rollback() {
+    let mut attp = Attp::start(Store::Embedded).await;
+    let save = |attp: &Attp, name: &str, text: &str| std::fs::write(attp.path(name), text).unwrap();
+    save(&attp, "token", &format!("{}\r\n", secret_of("ops-1")));
+    save(
+        &attp,
+        "jwks.json",
+        &attp.get(As::Nobody, "/.well-known/jwks.json").await.text,
+    );
+    let export = |attp: &Attp, file: &str| {
+        let arguments = [
+            "audit",
+            "export",
+            "--chain",
+            "corp",
+            "--token-file",
+            "token",
+            "--url",
+            &attp.url,
+            "-o",
+            file,
+        ];
+        assert!(attp.command(&arguments).status.success());
+        std::fs::read_to_string(attp.path(file)).unwrap()
+    };
+    let token = attp.token("a", 2).await;
+    export(&attp, "early.jsonl");
+    let payment =
+        json!({"token": token, "actionId": "1", "action": "payment_initiate", "magnitude": 1234});
+    let decision = attp.post(As::SHOP, "/v1/actions", payment).await.ok();
+    let outcome = format!(
+        "/v1/actions/{}/outcome",
+        decision["decisionId"].as_str().unwrap()
+    );
+    let receipt = attp
+        .post(As::SHOP, &outcome, json!({"status": "success"}))
+        .await;
+    save(&attp, "receipt.json", &receipt.text);
+    let whole = export(&attp, "whole.jsonl");
+    attp.crash();
+
+    save(
+        &attp,
+        "changed.jsonl",
+        &whole.replace("\"magnitude\":1234", "\"magnitude\":12"),
+    );
+    let from_powershell = format!("\u{feff}{}", whole.replace('\n', "\r\n"));
+    let from_powershell: Vec<u8> = from_powershell
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
+    std::fs::write(attp.path("windows.jsonl"), from_powershell).unwrap();
+    let changed_at = format!(
+        "broken at position {}:",
+        receipt.json["receipt"]["position"]
+    );
+    for (file, code, said) in [
+        ("whole.jsonl", 0, "intact"),
+        ("windows.jsonl", 0, "intact"),
+        ("changed.jsonl", 1, &changed_at),
+        ("early.jsonl", 1, "rolled back"),
+        ("absent.jsonl", 2, "absent.jsonl"),
+    ] {
+        let output = attp.command(&[
+            "audit",
+            "verify",
+            file,
+            "--jwks",
+            "jwks.json",
+            "--receipt",
+            "receipt.json",
+        ]);
+        let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        assert!(
+            output.status.code() == Some(code) && text.contains(said),
+            "{file}: {text}"
+        );
+    }
+}

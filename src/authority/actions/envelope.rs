@@ -49,6 +49,8 @@ struct Envelope<'a> {
 #[serde(tag = "type", rename = "evidence", rename_all = "camelCase")]
 struct Evidence<'a> {
     decision_id: &'a DecisionId,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    delegators: &'a [String],
     #[serde(skip_serializing_if = "Option::is_none")]
     compliance: Option<&'a Value>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -68,10 +70,16 @@ impl Authority {
         dimensions: Option<Dimensions>,
     ) -> Result<u64, Error> {
         let (action, refusal) = (&case.action, record.refusal.as_ref());
+        let shown = |id: &String| self.id_for(&case.client, id);
+        let delegators = record
+            .delegators
+            .iter()
+            .map(shown)
+            .collect::<Result<Vec<_>, _>>()?;
         let envelope = Envelope {
             action: &action.action,
             action_id: &action.action_id,
-            agent_id: &record.agent,
+            agent_id: &shown(&record.agent)?,
             anomalies,
             base_magnitude: case.cents,
             client_id: &record.client,
@@ -81,7 +89,7 @@ impl Authority {
             currency: action.currency(&self.settings.policy),
             decision: Verdict::of(refusal),
             decision_id: id,
-            delegators: &record.delegators,
+            delegators: &delegators,
             limit: refusal.and_then(|refusal| refusal.limit),
             magnitude: action.magnitude.unwrap_or(0),
             previous_hash: hex::encode(txn.audit_head()?.hash),
@@ -91,12 +99,13 @@ impl Authority {
         };
         let link = txn.audit_entry(&signed_json::sign(&*self.signer, &envelope)?)?;
         let compliance = case.screening.record.as_ref();
-        if compliance.is_some() || dimensions.is_some() {
+        if compliance.is_some() || dimensions.is_some() || case.client.pseudonymous {
             let caller_address = dimensions.and(case.address);
             txn.audit(
                 Some(&record.agent),
                 &Evidence {
                     decision_id: id,
+                    delegators: &record.delegators,
                     compliance,
                     caller_address,
                     dimensions,

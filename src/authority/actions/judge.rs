@@ -4,12 +4,12 @@ use serde::{Deserialize, Serialize};
 
 use super::accounts::Accounts;
 use super::{ActionRecord, Answer, Case, Compliance, DecisionId, Review, Status};
-use crate::authority::enrol::audit_changes;
+
 use crate::authority::ledger::{Key, Txn};
 use crate::authority::live::Live;
-use crate::authority::records::{Agent, Stop, StopKind};
+use crate::authority::records::Agent;
 use crate::authority::reviews::Queue;
-use crate::authority::stops::stop_agent;
+
 use crate::authority::worth::{Worth, not_enrolled};
 use crate::authority::{Authority, Error, Kind};
 use crate::clock::{DAY_MS, HOUR_MS, SECOND_MS, Time};
@@ -71,7 +71,11 @@ impl Authority {
 
     fn actors<'a>(&self, txn: &mut Txn<'_>, case: &'a Case) -> Result<Actors<'a>, Error> {
         let (claimant, action) = (&case.claimant, &case.action.action);
-        let mut agents = claimant.load_agents(txn)?.into_iter();
+        let agents = claimant.load_agents(txn)?;
+        agents
+            .iter()
+            .try_for_each(|live| live.check_welcome_at(&case.client.id))?;
+        let mut agents = agents.into_iter();
         let live = agents.next().ok_or_else(not_enrolled)?;
         let entitled = self.entitlement(&live.agent)?;
         let mut cap = claimant.cap.min(entitled.max_level);
@@ -163,17 +167,7 @@ impl Authority {
             (decision.level == Level::L4).then(|| live.agent.standing.dimensions(now, policy));
         record.position =
             self.audit_action(txn, (id, case, &record), &decision.anomalies, dimensions)?;
-        audit_changes(txn, agent_id, &decision.effects.changes)?;
-        if decision.effects.quarantine {
-            let reason = Some(format!("its score fell below {}", policy.quarantine_below));
-            let stop = Stop {
-                kind: StopKind::Quarantine,
-                by: None,
-                at: now,
-                reason,
-            };
-            stop_agent(txn, agent_id, &mut live.agent, stop, policy)?;
-        }
+        self.apply_effects(txn, agent_id, &mut live.agent, &decision.effects)?;
         txn.put(Agent::key(agent_id), live.agent);
 
         let answer = record.answer(id, now, policy.preset);

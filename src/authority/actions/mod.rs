@@ -39,6 +39,8 @@ struct Case {
     address: Option<IpAddr>,
     claimant: Claimant,
     action: Action,
+    /// The counterparty, if it could be an agent's id or pseudonym.
+    payee: Option<String>,
     cents: u64,
     min_level: Level,
     /// Of the content, to tell a repeat from a reused `actionId`.
@@ -63,7 +65,13 @@ impl Authority {
             Ok(claimant) => claimant,
             Err(error) => return Answer::unrecorded(error, self.clock.now()),
         };
+        let payee = action
+            .counterparty
+            .as_deref()
+            .map(str::trim)
+            .filter(|id| !id.is_empty() && !id.contains(char::is_control));
         let case = Arc::new(Case {
+            payee: payee.map(|id| self.real_id(id)),
             id: DecisionId::new(&claimant.principal, self.clock.now()),
             fingerprint: action.fingerprint(&claimant.delegators, min_level, policy)?,
             screening: Screening::default(),
@@ -112,10 +120,8 @@ impl Authority {
 }
 
 impl Case {
-    /// The counterparty, if it could be an agent's id.
     fn payee(&self) -> Option<&str> {
-        let counterparty = self.action.counterparty.as_deref()?.trim();
-        Some(counterparty).filter(|id| !id.is_empty() && !id.contains(char::is_control))
+        self.payee.as_deref()
     }
 
     fn keys(&self) -> Vec<String> {

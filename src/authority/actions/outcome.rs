@@ -29,7 +29,10 @@ impl Authority {
     pub async fn action_state(&self, client: &Client, id: String) -> Result<ActionState, Error> {
         let id = DecisionId(id);
         let record = self.own_action(client, &id).await?;
-        Ok(record.state(&id, self.clock.now(), self.settings.policy.preset))
+        Ok(ActionState {
+            agent_id: self.id_for(client, &record.agent)?,
+            ..record.state(&id, self.clock.now(), self.settings.policy.preset)
+        })
     }
 
     /// A stopped agent's outcomes are taken too: they tell what has already happened.

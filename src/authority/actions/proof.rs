@@ -136,6 +136,7 @@ impl Authority {
             message,
             signature,
         } = request;
+        let agent_id = self.real_id(&agent_id);
         let home = self
             .directory
             .find(&agent_id)
@@ -202,7 +203,7 @@ impl Claimant {
                 .ok_or_else(no_key)?;
             keys.passport_ends(txn.now())?;
             if keys.held(txn.now()).all(|key| key.hash() != *key_hash) {
-                return Err(Error::identity("the key is no longer the agent's"));
+                return Err(Error::identity("the key has just been replaced"));
             }
         }
         let live = Live::load(txn, &self.agent_id)?.ok_or_else(not_enrolled)?;

@@ -16,6 +16,7 @@ pub const GRANT_TYPES: [&str; 2] = [TOKEN_EXCHANGE, CLIENT_CREDENTIALS];
 const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
 const CLIENT_CREDENTIALS: &str = "client_credentials";
 const JWT_SPIFFE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe";
+const JWT_BEARER: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
 const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
 const ID_TOKEN: &str = "urn:ietf:params:oauth:token-type:id_token";
 const JWT: &str = "urn:ietf:params:oauth:token-type:jwt";
@@ -126,9 +127,10 @@ fn assertion(request: &OAuthRequest) -> Result<Option<Assertion<'_>>, Error> {
     let assertion = request.token("client_assertion")?;
     match request.required("client_assertion_type")? {
         JWT_SPIFFE => Ok(Some(Assertion::Spiffe(assertion))),
+        JWT_BEARER => Ok(Some(Assertion::AgentKey(assertion))),
         _ => Err(Error::new(
             Kind::Unauthenticated,
-            format!("client_assertion_type must be {JWT_SPIFFE}"),
+            format!("client_assertion_type must be {JWT_SPIFFE} or {JWT_BEARER}"),
         )),
     }
 }

@@ -107,6 +107,10 @@ impl Standing {
         }
     }
 
+    pub(super) fn active_days(&self) -> u32 {
+        self.active_days
+    }
+
     /// Includes a promotion or a dormancy that has come due since the last write.
     pub fn assess(&self, now: Time, policy: &Policy) -> Assessment {
         self.settled(now, policy).assessment(policy)

@@ -3,6 +3,7 @@
 mod api;
 mod daemon;
 mod issuer;
+mod keys;
 pub mod pki;
 #[allow(dead_code, reason = "the library's tests use the rest")]
 mod redis;
@@ -17,6 +18,7 @@ pub use self::redis::{Redis, free_port};
 pub use api::{Answer, As, EXCHANGE, JWT_TYPE};
 pub use daemon::{Daemon, eventually};
 pub use issuer::Issuer;
+pub use keys::{OwnKey, unique};
 pub use server::{AUDIENCE, Attp, OTHER_AUDIENCE, Setup, Store, attp_command, secret_of};
 pub use spire::Spire;
 pub use workload::{

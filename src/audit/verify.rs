@@ -1,0 +1,331 @@
+//! Checks an exported chain with nothing but the authority's public keys.
+
+use std::collections::HashMap;
+
+use serde::Deserialize;
+use serde_json::{Map, Value};
+
+use super::Link;
+use crate::crypto::{PublicKey, signed_json};
+use crate::strict_json;
+
+type Object = Map<String, Value>;
+
+/// Takes an export line by line.
+pub struct Verifier {
+    keys: HashMap<String, PublicKey>,
+    witnesses: Vec<Statement>,
+    chain: Option<String>,
+    end: Link,
+    /// The last position that a signature vouches for.
+    vouched: u64,
+    ends_with_checkpoint: bool,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("broken at position {position}: {cause}")]
+pub struct Broken {
+    pub position: u64,
+    pub cause: String,
+}
+
+/// What an entry line, a checkpoint and a receipt all say.
+#[derive(Deserialize)]
+struct Statement {
+    chain: String,
+    #[serde(flatten)]
+    link: Link,
+}
+
+impl Verifier {
+    pub fn new(key_set: &Value) -> Result<Self, String> {
+        let keys = key_set
+            .get("keys")
+            .and_then(Value::as_array)
+            .into_iter()
+            .flatten();
+        let keys: HashMap<_, _> = keys
+            .filter_map(|jwk| {
+                Some((
+                    jwk.get("kid")?.as_str()?.to_owned(),
+                    PublicKey::from_jwk(jwk).ok()?,
+                ))
+            })
+            .collect();
+        if keys.is_empty() {
+            return Err(
+                "holds no key with a kid; save the authority's /.well-known/jwks.json".into(),
+            );
+        }
+        Ok(Self {
+            keys,
+            witnesses: Vec::new(),
+            chain: None,
+            end: Link::default(),
+            vouched: 0,
+            ends_with_checkpoint: false,
+        })
+    }
+
+    /// Adds an earlier receipt or checkpoint, bare or as it was sent, that the chain must contain.
+    pub fn expect(&mut self, witness: &Object) -> Result<(), String> {
+        let inner = ["receipt", "checkpoint"]
+            .iter()
+            .find_map(|name| witness.get(*name)?.as_object());
+        let witness = inner.unwrap_or(witness);
+        self.check_signature(witness)
+            .map_err(|why| format!("is no receipt or checkpoint of this authority: {why}"))?;
+        self.witnesses.push(statement(witness)?);
+        Ok(())
+    }
+
+    pub fn line(&mut self, line: &[u8]) -> Result<(), Broken> {
+        let next = self.end.position + 1;
+        let at_next = |cause| Broken {
+            position: next,
+            cause,
+        };
+        let line: Object = strict_json::object(line).map_err(at_next)?;
+        match (line.get("entry"), line.get("checkpoint")) {
+            (Some(Value::Object(entry)), None) => {
+                self.entry(&statement(&line).map_err(at_next)?, entry)
+            }
+            (None, Some(Value::Object(checkpoint))) => self.checkpoint(checkpoint),
+            _ => Err(at_next(
+                "the line is neither an entry nor a checkpoint".into(),
+            )),
+        }
+    }
+
+    /// Gives the chain's name and its end.
+    pub fn finish(self) -> Result<(String, Link), Broken> {
+        let broken = |cause| {
+            Err(Broken {
+                position: self.end.position + 1,
+                cause,
+            })
+        };
+        let (true, Some(chain)) = (self.ends_with_checkpoint, self.chain) else {
+            return broken("the export does not end with a checkpoint, so it was cut off".into());
+        };
+        for Statement { chain: named, link } in &self.witnesses {
+            if *named != chain {
+                return broken(format!(
+                    "the receipt is from the chain {named:?}, and this is {chain:?}"
+                ));
+            }
+            if link.position > self.end.position {
+                return broken(format!(
+                    "the chain ends before position {}, which the receipt proves: it was rolled back",
+                    link.position
+                ));
+            }
+        }
+        Ok((chain, self.end))
+    }
+
+    fn entry(&mut self, said: &Statement, entry: &Object) -> Result<(), Broken> {
+        let position = self.end.position + 1;
+        let broken = |cause: String| Broken { position, cause };
+        self.check_chain(&said.chain).map_err(broken)?;
+        if said.link.position != position {
+            return Err(broken(format!(
+                "the entry is missing or out of order; position {} is in its place",
+                said.link.position
+            )));
+        }
+        let link = self
+            .end
+            .next(&signed_json::canonical(entry).map_err(|error| broken(error.0))?);
+        if link != said.link {
+            return Err(broken(
+                "the entry does not give its hash, so one of them was changed".into(),
+            ));
+        }
+        if entry.contains_key("signature") || entry.get("type").is_some_and(|kind| kind == "action")
+        {
+            self.check_signature(entry).map_err(broken)?;
+            if entry.get("previousHash").and_then(Value::as_str)
+                != Some(&hex::encode(self.end.hash))
+            {
+                return Err(self.rewritten("the signed previousHash of the entry", position));
+            }
+            self.vouched = position;
+        }
+        let mut witnesses = self
+            .witnesses
+            .iter()
+            .filter(|witness| witness.chain == said.chain);
+        if witnesses.any(|witness| witness.link.position == position && witness.link != link) {
+            return Err(broken("the receipt proves another history up to here: the chain was rolled back or rewritten".into()));
+        }
+        (self.end, self.ends_with_checkpoint) = (link, false);
+        Ok(())
+    }
+
+    fn checkpoint(&mut self, checkpoint: &Object) -> Result<(), Broken> {
+        let end = self.end.position;
+        let broken = |cause| Broken {
+            position: end,
+            cause: format!("the checkpoint after it is not valid: {cause}"),
+        };
+        self.check_signature(checkpoint).map_err(broken)?;
+        let said = statement(checkpoint).map_err(broken)?;
+        self.check_chain(&said.chain).map_err(broken)?;
+        if said.link.position != end {
+            let cause = format!(
+                "a checkpoint for position {} follows position {end}, so entries were removed or added",
+                said.link.position
+            );
+            return Err(Broken {
+                position: said.link.position.min(end) + 1,
+                cause,
+            });
+        }
+        if said.link != self.end {
+            return Err(self.rewritten("the checkpoint", end));
+        }
+        (self.vouched, self.ends_with_checkpoint) = (end, true);
+        Ok(())
+    }
+
+    /// Hashes that agree with each other but not with a signature were all computed again, so the
+    /// change can only be placed after the last signature that held.
+    fn rewritten(&self, witness: &str, at: u64) -> Broken {
+        Broken {
+            position: (self.vouched + 1).min(at),
+            cause: format!(
+                "{witness} at position {at} proves another history: an entry from here to there was changed"
+            ),
+        }
+    }
+
+    fn check_chain(&mut self, named: &str) -> Result<(), String> {
+        let chain = self.chain.get_or_insert_with(|| named.to_owned());
+        if chain == named {
+            Ok(())
+        } else {
+            Err(format!("it is from the chain {named:?}, not {chain:?}"))
+        }
+    }
+
+    fn check_signature(&self, object: &Object) -> Result<(), String> {
+        let kid = object
+            .get("kid")
+            .and_then(Value::as_str)
+            .ok_or("it has no kid")?;
+        let key = self
+            .keys
+            .get(kid)
+            .ok_or_else(|| format!("its key {kid:?} is not in the key set"))?;
+        if signed_json::is_signed_by(key, object) {
+            Ok(())
+        } else {
+            Err("its signature is wrong".into())
+        }
+    }
+}
+
+fn statement(object: &Object) -> Result<Statement, String> {
+    let part = |name: &str| {
+        (
+            name.to_owned(),
+            object.get(name).cloned().unwrap_or_default(),
+        )
+    };
+    serde_json::from_value(
+        ["chain", "position", "hash"]
+            .map(part)
+            .into_iter()
+            .collect(),
+    )
+    .map_err(|_| "it lacks a chain, a position or a hash".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::clock::Time;
+    use crate::crypto::{Signer, SoftwareKey};
+
+    /// One line for each amount, and a checkpoint.
+    fn export(key: &SoftwareKey, amounts: &[u64]) -> Vec<String> {
+        let (mut link, mut out) = (Link::default(), Vec::new());
+        for amount in amounts {
+            let entry = signed_json::canonical(&json!({"type": "note", "amount": amount})).unwrap();
+            link = link.next(&entry);
+            crate::audit::write_entry_line(&mut out, "p", link.position, &link.stored(&entry));
+        }
+        crate::audit::write_checkpoint_line(
+            &mut out,
+            &link.checkpoint("p", Time::default(), key).unwrap(),
+        );
+        String::from_utf8(out)
+            .unwrap()
+            .lines()
+            .map(str::to_owned)
+            .collect()
+    }
+
+    fn verify(key: &SoftwareKey, lines: &[String], witness: Option<&String>) -> Result<u64, u64> {
+        let mut verifier = Verifier::new(&json!({"keys": [key.public_jwk()]})).unwrap();
+        if let Some(witness) = witness {
+            verifier
+                .expect(&serde_json::from_str(witness).unwrap())
+                .unwrap();
+        }
+        let read = lines
+            .iter()
+            .try_for_each(|line| verifier.line(line.as_bytes()));
+        read.and_then(|()| verifier.finish())
+            .map(|(_, end)| end.position)
+            .map_err(|broken| broken.position)
+    }
+
+    #[test]
+    fn every_kind_of_tampering_is_placed() {
+        let key = SoftwareKey::generate_p256().unwrap();
+        let good = export(&key, &[10, 20, 30, 40]);
+        let pick = |lines: &[usize]| lines.iter().map(|n| good[*n].clone()).collect::<Vec<_>>();
+        let edit = |from: &str, to: &str| {
+            good.iter()
+                .map(|line| line.replace(from, to))
+                .collect::<Vec<_>>()
+        };
+        assert_eq!(verify(&key, &good, None), Ok(4));
+        assert_eq!(verify(&key, &export(&key, &[]), None), Ok(0));
+        let rehashed = [&export(&key, &[10, 21, 30, 40])[..4], &good[4..]].concat();
+        for (lines, position) in [
+            (edit("\"amount\":30", "\"amount\":31"), 3),
+            (edit("\"amount\":30", "\"amount\":99,\"amount\":30"), 3),
+            (edit("\"p\",\"position\":2", "\"q\",\"position\":2"), 2),
+            (pick(&[0, 2, 3, 4]), 2),
+            (pick(&[0, 2, 1, 3, 4]), 2),
+            (pick(&[1, 2, 3, 4]), 1),
+            (pick(&[0, 1, 2, 4]), 4),
+            (pick(&[0, 1, 2, 3]), 5),
+            (pick(&[]), 1),
+            (rehashed, 1),
+            (export(&SoftwareKey::generate_p256().unwrap(), &[10]), 1),
+        ] {
+            assert_eq!(verify(&key, &lines, None), Err(position), "{lines:?}");
+        }
+    }
+
+    #[test]
+    fn a_witness_exposes_a_rollback_that_the_authority_itself_signed() {
+        let key = SoftwareKey::generate_p256().unwrap();
+        let earlier = export(&key, &[10, 20, 30]);
+        assert_eq!(
+            verify(&key, &export(&key, &[10, 20, 30, 40]), earlier.last()),
+            Ok(4)
+        );
+        assert_eq!(verify(&key, &export(&key, &[10]), earlier.last()), Err(2));
+        assert_eq!(
+            verify(&key, &export(&key, &[10, 20, 99, 40]), earlier.last()),
+            Err(3)
+        );
+    }
+}

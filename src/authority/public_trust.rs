@@ -1,0 +1,273 @@
+//! What anyone may ask about an agent (attp-01 section 10; payment-trust-00 section 10).
+
+use std::net::IpAddr;
+
+use futures_util::future::try_join_all;
+use serde::Serialize;
+use serde_json::Value;
+
+use super::actions::history_key;
+use super::agent_keys::AgentKeys;
+use super::directory::unknown_agent;
+use super::ledger::Key;
+use super::live::Live;
+use super::records::MinuteCount;
+use super::registry::{SpendLimits, Trust};
+use super::{Authority, Error, Kind, PROTOCOL_VERSION};
+use crate::clock::{MINUTE_MS, Time};
+use crate::crypto::signed_json;
+use crate::trust::{Level, TrackRecord};
+
+const MAX_BATCH: usize = 100;
+
+/// Whose allowance a query counts against.
+pub enum Asker {
+    Address(IpAddr),
+    /// A client, operator or principal, in words that tell them apart.
+    Known(String),
+}
+
+/// The draft whose answer is wanted.
+#[derive(Clone, Copy)]
+pub enum Dialect {
+    Attp,
+    PaymentTrust,
+}
+
+#[derive(Clone, Copy, Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum Recommendation {
+    Allow,
+    AllowWithLimits,
+    Deny,
+}
+
+/// An unknown agent in a batch has only `agentId`, `recommendation`, `code` and `meta`.
+#[derive(Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PublicTrust<'a> {
+    agent_id: &'a str,
+    recommendation: Recommendation,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    code: Option<&'static str>,
+    /// `ACTIVE`, or `REVOKED` under any stop.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    status: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    trust: Option<Trust>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    limits: Option<SpendLimits>,
+    /// In place of `limits` under `/api/public`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    spend_limits: Option<PaymentLimits>,
+    /// Under `/api/public`, for a public principal.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
+    history: Option<TrackRecord>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    identity: Option<Identity>,
+    meta: Meta<'a>,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct PaymentLimits {
+    per_transaction: u64,
+    daily: u64,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct Identity {
+    /// It came with a verified credential, or holds a passport that is good.
+    verified: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    principal_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    jurisdiction: Option<String>,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct Meta<'a> {
+    protocol_version: &'static str,
+    #[schema(value_type = String, format = DateTime)]
+    queried_at: Time,
+    checked_by: &'a str,
+}
+
+impl Authority {
+    /// Counts one request, a batch too, against an allowance that replicas share.
+    pub async fn count_query(&self, asker: Asker) -> Result<(), Error> {
+        let policy = &self.settings.policy;
+        let (who, limit, whose) = match asker {
+            Asker::Known(who) => (who, policy.authenticated_queries_per_minute, "one caller"),
+            Asker::Address(address) => (
+                network_of(address),
+                policy.anonymous_queries_per_minute,
+                "one address",
+            ),
+        };
+        // The line feed keeps this queue apart from any principal's.
+        let scope = format!("\nqueries {who}");
+        let key = move || Key::<MinuteCount>::new("queries", &who);
+        let counted = self
+            .ledger
+            .transact(&scope, vec![key().into_name()], move |txn| {
+                let (mut count, now) = (txn.cloned(&key())?.unwrap_or_default(), txn.now());
+                count.admit(1, limit, now).map_err(|retry_after_seconds| {
+                    let hint = format!("the limit is {limit} trust queries a minute for {whose}");
+                    Error::new(
+                        Kind::RateLimited {
+                            retry_after_seconds,
+                        },
+                        hint,
+                    )
+                })?;
+                txn.put_until(key(), count, now.plus_ms(MINUTE_MS));
+                Ok(())
+            });
+        counted.await
+    }
+
+    pub async fn public_trust(
+        &self,
+        id: &str,
+        dialect: Dialect,
+        signed: bool,
+    ) -> Result<Value, Error> {
+        let answer = self.disclose(id, dialect).await?;
+        if answer.trust.is_none() {
+            return Err(unknown_agent(id));
+        }
+        self.publish(&answer, signed)
+    }
+
+    pub async fn public_trust_batch(
+        &self,
+        ids: &[String],
+        dialect: Dialect,
+        signed: bool,
+    ) -> Result<Vec<Value>, Error> {
+        if ids.len() > MAX_BATCH {
+            return Err(Error::invalid("agentIds: more than the batch limit of 100"));
+        }
+        if ids.iter().any(|id| id.len() > 2048) {
+            return Err(Error::invalid(
+                "agentIds: an id is longer than the limit of 2,048 bytes",
+            ));
+        }
+        let answers = try_join_all(ids.iter().map(|id| self.disclose(id, dialect))).await?;
+        answers
+            .iter()
+            .map(|answer| self.publish(answer, signed))
+            .collect()
+    }
+
+    fn publish(&self, answer: &PublicTrust<'_>, signed: bool) -> Result<Value, Error> {
+        if signed {
+            Ok(signed_json::sign(&*self.signer, answer)?)
+        } else {
+            serde_json::to_value(answer).map_err(Error::internal)
+        }
+    }
+
+    async fn disclose<'a>(
+        &'a self,
+        asked: &'a str,
+        dialect: Dialect,
+    ) -> Result<PublicTrust<'a>, Error> {
+        let (id, now) = (self.real_id(asked), self.clock.now());
+        let unknown = PublicTrust {
+            agent_id: asked,
+            recommendation: Recommendation::Deny,
+            code: Some("ATTP-NOT-FOUND"),
+            status: None,
+            trust: None,
+            limits: None,
+            spend_limits: None,
+            history: None,
+            identity: None,
+            meta: Meta {
+                protocol_version: PROTOCOL_VERSION,
+                queried_at: now,
+                checked_by: &self.settings.issuer,
+            },
+        };
+        let Some(home) = self.directory.find(&id).await? else {
+            return Ok(unknown);
+        };
+        let mut names = Live::keys(&home.principal, &id);
+        names.push(AgentKeys::key(&id).into_name());
+        let read = self.ledger.read(&home.principal, names).await?;
+        let Some(live) = Live::from_snapshot(&read, &home.principal, &id)? else {
+            return Ok(unknown);
+        };
+        let (_, trust, limits) = self.appraise(&live, now);
+        let running = live.check_running().is_ok();
+        let limits = if running {
+            limits
+        } else {
+            SpendLimits::default()
+        };
+        let (public, payment_trust) = (
+            live.principal.public,
+            matches!(dialect, Dialect::PaymentTrust),
+        );
+        let history = if public && payment_trust {
+            let history = self.ledger.get(&home.principal, &history_key(&id)).await?;
+            Some(
+                history
+                    .unwrap_or_default()
+                    .track_record(&live.agent.standing),
+            )
+        } else {
+            None
+        };
+        let has_passport = read
+            .get(&AgentKeys::key(&id))?
+            .is_some_and(|keys| keys.passport_ends(now).is_ok());
+        let verified = has_passport || live.agent.registered_scopes.is_none();
+        Ok(PublicTrust {
+            recommendation: if verified {
+                Recommendation::of(&live, trust.level)
+            } else {
+                Recommendation::Deny
+            },
+            code: None,
+            status: Some(if running { "ACTIVE" } else { "REVOKED" }),
+            trust: Some(trust),
+            limits: (!payment_trust).then_some(limits),
+            spend_limits: payment_trust.then_some(PaymentLimits {
+                per_transaction: limits.per_action,
+                daily: limits.daily,
+            }),
+            history,
+            identity: Some(Identity {
+                verified,
+                principal_id: public.then(|| home.principal.clone()),
+                jurisdiction: live.principal.jurisdiction.clone().filter(|_| public),
+            }),
+            ..unknown
+        })
+    }
+}
+
+impl Recommendation {
+    pub(super) fn of(live: &Live, level: Level) -> Self {
+        match level {
+            _ if live.check_running().is_err() => Self::Deny,
+            Level::L0 => Self::Deny,
+            Level::L1 => Self::AllowWithLimits,
+            _ => Self::Allow,
+        }
+    }
+}
+
+/// One IPv6 host usually has a whole /64.
+fn network_of(address: IpAddr) -> String {
+    match address.to_canonical() {
+        IpAddr::V4(address) => address.to_string(),
+        IpAddr::V6(address) => format!("{:x}/64", address.to_bits() >> 64),
+    }
+}

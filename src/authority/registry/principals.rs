@@ -1,0 +1,196 @@
+//! Principals and their API keys.
+
+use futures_util::future::try_join_all;
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::json;
+
+use super::{Page, Paging, country};
+use crate::authority::callers::new_api_key;
+use crate::authority::directory::unknown_principal;
+use crate::authority::enrol::principal_or_new;
+use crate::authority::ledger::Txn;
+use crate::authority::records::{PRINCIPAL_INDEX, Principal, Stop};
+use crate::authority::{Authority, Error, Kind, Manager, check_principal_id};
+use crate::clock::Time;
+use crate::crypto;
+use crate::trust::MAX_MAGNITUDE;
+
+#[derive(Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct NewPrincipal {
+    id: String,
+    /// A two-letter country code.
+    jurisdiction: Option<String>,
+    /// What all its agents together may spend in 24 hours, in cents.
+    daily_limit: Option<u64>,
+    /// Whether anyone may see who it is, and its agents' history.
+    public: Option<bool>,
+}
+
+/// An absent member stays as it is, and a null one is removed.
+#[derive(Clone, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct PrincipalChange {
+    #[serde(
+        default,
+        deserialize_with = "present",
+        skip_serializing_if = "Option::is_none"
+    )]
+    jurisdiction: Option<Option<String>>,
+    #[serde(
+        default,
+        deserialize_with = "present",
+        skip_serializing_if = "Option::is_none"
+    )]
+    daily_limit: Option<Option<u64>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    public: Option<bool>,
+}
+
+/// The key is shown this once. Only its hash is kept.
+#[derive(Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ApiKey {
+    id: String,
+    api_key: String,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PrincipalView {
+    pub id: String,
+    #[schema(value_type = String, format = DateTime)]
+    pub created_at: Time,
+    pub jurisdiction: Option<String>,
+    pub daily_limit: Option<u64>,
+    pub public: bool,
+    pub has_api_key: bool,
+    pub stop: Option<Stop>,
+}
+
+impl Authority {
+    /// Also adopts a principal that came into being with its first agent, and so has no key.
+    pub async fn create_principal(&self, by: Manager, new: NewPrincipal) -> Result<ApiKey, Error> {
+        check_principal_id(&new.id).map_err(|problem| Error::invalid(format!("id: {problem}")))?;
+        let change = PrincipalChange {
+            jurisdiction: new.jurisdiction.map(Some),
+            daily_limit: new.daily_limit.map(Some),
+            public: new.public,
+        };
+        let api_key = new_api_key(&new.id);
+        let (hash, keys) = (
+            crypto::sha256(&api_key),
+            vec![Principal::key(&new.id).into_name()],
+        );
+        let created = self.ledger.transact(&new.id, keys, move |txn| {
+            let mut principal = principal_or_new(txn)?;
+            if principal.api_key_hash.replace(hash).is_some() {
+                let hint =
+                    "this principal exists; POST /v1/principals/{id}/keys gives it a new API key";
+                return Err(Error::new(Kind::Conflict, hint));
+            }
+            change.apply(txn, &mut principal, &by, "principalCreated")?;
+            txn.put(Principal::key(txn.scope()), principal);
+            Ok(())
+        });
+        created.await?;
+        Ok(ApiKey {
+            id: new.id,
+            api_key,
+        })
+    }
+
+    pub async fn update_principal(
+        &self,
+        by: &Manager,
+        id: &str,
+        change: PrincipalChange,
+    ) -> Result<PrincipalView, Error> {
+        if !by.is_operator() && (change.jurisdiction.is_some() || change.daily_limit.is_some()) {
+            return Err(Error::new(
+                Kind::Forbidden,
+                "only an operator may set jurisdiction or dailyLimit",
+            ));
+        }
+        let caller = by.clone();
+        let changed = self.change_principal(by, id, move |txn, principal| {
+            change.apply(txn, principal, &caller, "principalChanged")?;
+            Ok(principal.clone())
+        });
+        Ok(self.principal_view(id, changed.await?))
+    }
+
+    /// The old key ends at once.
+    pub async fn rotate_api_key(&self, by: &Manager, id: String) -> Result<ApiKey, Error> {
+        let api_key = new_api_key(&id);
+        let (hash, caller) = (crypto::sha256(&api_key), by.clone());
+        let rotated = self.change_principal(by, &id, move |txn, principal| {
+            principal.api_key_hash = Some(hash);
+            txn.audit(None, &json!({"type": "apiKeyRotated", "by": caller}))
+        });
+        rotated.await?;
+        Ok(ApiKey { id, api_key })
+    }
+
+    pub async fn principal(&self, by: &Manager, id: &str) -> Result<PrincipalView, Error> {
+        let found = self
+            .ledger
+            .get(id, &Principal::key(id))
+            .await?
+            .filter(|_| by.reaches(id));
+        Ok(self.principal_view(id, found.ok_or_else(|| unknown_principal(id))?))
+    }
+
+    /// For an operator.
+    pub async fn principals(
+        &self,
+        by: &Manager,
+        paging: &Paging,
+    ) -> Result<Page<PrincipalView>, Error> {
+        let Page { items, next } = self.page_of_ids(None, PRINCIPAL_INDEX, paging).await?;
+        let items = try_join_all(items.iter().map(|id| self.principal(by, id))).await?;
+        Ok(Page { items, next })
+    }
+
+    fn principal_view(&self, id: &str, principal: Principal) -> PrincipalView {
+        let configured = || self.source_naming(id)?.principal_daily_limit_cents;
+        PrincipalView {
+            id: id.to_owned(),
+            created_at: principal.created_at,
+            jurisdiction: principal.jurisdiction,
+            daily_limit: principal.daily_limit_cents.or_else(configured),
+            public: principal.public,
+            has_api_key: principal.api_key_hash.is_some(),
+            stop: principal.switch.stop,
+        }
+    }
+}
+
+impl PrincipalChange {
+    fn apply(
+        &self,
+        txn: &mut Txn<'_>,
+        principal: &mut Principal,
+        by: &Manager,
+        event: &str,
+    ) -> Result<(), Error> {
+        if let Some(jurisdiction) = &self.jurisdiction {
+            principal.jurisdiction = jurisdiction.as_deref().map(country).transpose()?;
+        }
+        if let Some(limit) = self.daily_limit {
+            if limit > Some(MAX_MAGNITUDE) {
+                return Err(Error::invalid("dailyLimit: above the limit of 2^53-1"));
+            }
+            principal.daily_limit_cents = limit;
+        }
+        principal.public = self.public.unwrap_or(principal.public);
+        txn.audit(None, &json!({"type": event, "by": by, "settings": self}))
+            .map(drop)
+    }
+}
+
+fn present<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    value: D,
+) -> Result<Option<T>, D::Error> {
+    T::deserialize(value).map(Some)
+}

@@ -1,0 +1,192 @@
+//! Rules that take time to show, on a clock that the test moves.
+
+use serde_json::{Value, json};
+
+use super::ledger::Ledger;
+use super::records::Freeze;
+use super::*;
+use crate::clock::{DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS};
+use crate::config::{Config, Document, wiring};
+use crate::crypto::{self, SoftwareKey};
+
+struct World {
+    authority: Arc<Authority>,
+    clock: Clock,
+    _folder: tempfile::TempDir,
+}
+
+fn operator(n: u8) -> Manager {
+    Manager::Operator(format!("ops-{n}"))
+}
+
+fn parsed<T: serde::de::DeserializeOwned>(value: Value) -> T {
+    serde_json::from_value(value).unwrap()
+}
+
+fn private_key(registered: &registry::Registered) -> SoftwareKey {
+    SoftwareKey::from_pem(json!(registered)["privateKey"].as_str().unwrap()).unwrap()
+}
+
+impl World {
+    /// With the agent `a` at L2, whose key is returned.
+    async fn new() -> (Self, SoftwareKey) {
+        let folder = tempfile::tempdir().unwrap();
+        let clock = Clock::manual("2026-03-02T09:00:00Z".parse().unwrap());
+        let document = Document::new(
+            &folder.path().join("attp.toml"),
+            "[[clients]]\nid = 'shop'\nsecret = 's'",
+        );
+        let app = wiring::build(
+            Config::from_document(&document, &|_| None).unwrap(),
+            clock.clone(),
+        );
+        let authority = app.await.unwrap().authority().clone();
+        authority
+            .create_principal(operator(1), parsed(json!({"id": "p"})))
+            .await
+            .unwrap();
+        let agent = parsed(json!({"principalId": "p", "agentId": "a", "level": 2}));
+        let key = private_key(&authority.register_agent(operator(1), agent).await.unwrap());
+        (
+            Self {
+                authority,
+                clock,
+                _folder: folder,
+            },
+            key,
+        )
+    }
+
+    /// The code of a challenge answered after `delay_ms`; null when it is verified.
+    async fn prove(&self, key: &SoftwareKey, delay_ms: i64) -> Value {
+        let shop = self.authority.settings.callers.client("shop", "s").unwrap();
+        let challenge =
+            json!(self.authority.challenge(&shop, "a".into()).await.unwrap())["challenge"].clone();
+        self.clock.advance_ms(delay_ms);
+        let signature =
+            crypto::base64url(key.sign(challenge.as_str().unwrap().as_bytes()).unwrap());
+        let response =
+            parsed(json!({"agentId": "a", "challenge": challenge, "signature": signature}));
+        json!(
+            self.authority
+                .verify_challenge(&shop, response)
+                .await
+                .unwrap()
+        )["code"]
+            .clone()
+    }
+
+    async fn rotate(&self) -> SoftwareKey {
+        private_key(
+            &self
+                .authority
+                .rotate_key(&operator(1), "a".into(), parsed(json!({})))
+                .await
+                .unwrap(),
+        )
+    }
+
+    async fn score(&self) -> u8 {
+        self.authority
+            .agent(&operator(1), "a")
+            .await
+            .unwrap()
+            .trust
+            .score
+    }
+}
+
+#[tokio::test]
+async fn a_challenge_lasts_sixty_seconds_and_its_expiry_costs_nothing() {
+    let (world, key) = World::new().await;
+    assert_eq!(world.prove(&key, MINUTE_MS - 1).await, Value::Null);
+    assert_eq!(world.prove(&key, MINUTE_MS).await, "CHALLENGE_EXPIRED");
+    assert_eq!(world.score().await, 50);
+}
+
+#[tokio::test]
+async fn a_replaced_key_has_24_hours_of_grace() {
+    let (world, old) = World::new().await;
+    let new = world.rotate().await;
+    world.clock.advance_ms(24 * HOUR_MS - 1);
+    let newest = world.rotate().await;
+    assert_eq!(world.prove(&old, 0).await, Value::Null);
+    assert_eq!(world.score().await, 50);
+    assert_eq!(
+        world.prove(&old, 1).await,
+        "IMPERSONATION",
+        "a second rotation gave it no more time"
+    );
+    for key in [new, newest] {
+        assert_eq!(world.prove(&key, 0).await, Value::Null);
+    }
+}
+
+#[tokio::test]
+async fn a_key_proves_nothing_between_its_passports() {
+    let (world, key) = World::new().await;
+    world.clock.advance_ms(90 * DAY_MS - 1);
+    assert_eq!(world.prove(&key, 0).await, Value::Null);
+    assert_eq!(world.prove(&key, 1).await, "ATTP-IDENTITY-INVALID");
+    world
+        .authority
+        .renew_passport(&operator(1), "a".into())
+        .await
+        .unwrap();
+    assert_eq!(world.prove(&key, 0).await, Value::Null);
+
+    world.clock.advance_ms(90 * DAY_MS);
+    world.rotate().await;
+    assert_eq!(
+        world.prove(&key, 0).await,
+        "IMPERSONATION",
+        "an expired key gets no grace"
+    );
+}
+
+#[tokio::test]
+async fn a_killed_agents_score_is_frozen() {
+    let (world, _) = World::new().await;
+    world
+        .authority
+        .kill_agent(operator(1), "a".into(), None)
+        .await
+        .unwrap();
+    world.clock.advance_ms(100 * DAY_MS);
+    assert_eq!(world.score().await, 50);
+    world
+        .authority
+        .reactivate_agent(operator(1), "a".into(), None)
+        .await
+        .unwrap();
+    assert_eq!(world.score().await, 50);
+    world.clock.advance_ms(30 * DAY_MS);
+    assert_eq!(world.score().await, 40);
+}
+
+#[tokio::test]
+async fn a_request_to_freeze_lapses_after_ten_minutes() {
+    let (world, _) = World::new().await;
+    let vote = async |n| {
+        world
+            .authority
+            .vote_freeze(operator(n), true, None)
+            .await
+            .unwrap()
+            .frozen
+    };
+    assert!(!vote(1).await);
+    world.clock.advance_ms(10 * MINUTE_MS + SECOND_MS);
+    assert!(!vote(2).await);
+    world.clock.advance_ms(10 * MINUTE_MS);
+    assert!(vote(1).await);
+    for scope in Ledger::scope_of_each_partition() {
+        let copy = world
+            .authority
+            .ledger
+            .get(&scope, &Freeze::key())
+            .await
+            .unwrap();
+        assert!(copy.unwrap().switch.stop.is_some());
+    }
+}

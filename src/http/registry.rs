@@ -1,0 +1,256 @@
+//! Principals and agents, for their owners.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::http::header::CACHE_CONTROL;
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
+use serde::{Deserialize, Serialize};
+use utoipa_axum::routes;
+
+use super::Routes;
+use super::extract::{JsonBody, PathId, Query};
+use super::stops::{Why, checked_reason};
+use crate::authority::registry::{
+    AgentView, ApiKey, Attestation, KeyChange, NewAgent, NewPrincipal, Page, Paging,
+    PrincipalChange, PrincipalView, Registered,
+};
+use crate::authority::{Authority, Error, Manager};
+use crate::trust::Level;
+
+type Auth = State<Arc<Authority>>;
+type By = Extension<Manager>;
+
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct Listing {
+    /// Only this principal's agents.
+    principal_id: Option<String>,
+    /// Only ids that start with this.
+    prefix: Option<String>,
+    /// The `next` of the page before.
+    after: Option<String>,
+    /// 50 by default.
+    #[param(minimum = 1, maximum = 200)]
+    limit: Option<usize>,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+struct Agents {
+    agents: Vec<AgentView>,
+    next: Option<String>,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+struct Principals {
+    principals: Vec<PrincipalView>,
+    next: Option<String>,
+}
+
+#[derive(Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Grant {
+    #[schema(value_type = u8, maximum = 4)]
+    level: Level,
+    reason: Option<String>,
+}
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(list_principals, create_principal))
+        .routes(routes!(show_principal, update_principal))
+        .routes(routes!(rotate_api_key))
+        .routes(routes!(list_agents, register_agent))
+        .routes(routes!(show_agent))
+        .routes(routes!(rotate_agent_key))
+        .routes(routes!(renew_passport))
+        .routes(routes!(attest))
+        .routes(routes!(approve_agent))
+        .routes(routes!(grant))
+}
+
+/// Creates a principal, or gives an API key to one that has none.
+#[utoipa::path(post, path = "/v1/principals", request_body = NewPrincipal, responses((status = 201, body = ApiKey)))]
+async fn create_principal(
+    State(authority): Auth,
+    Extension(by): By,
+    JsonBody(new): JsonBody<NewPrincipal>,
+) -> Result<Response, Error> {
+    Ok(secret(
+        StatusCode::CREATED,
+        authority.create_principal(by, new).await?,
+    ))
+}
+
+/// Lists principals.
+#[utoipa::path(get, path = "/v1/principals", params(Listing), responses((status = 200, body = Principals)))]
+async fn list_principals(
+    State(authority): Auth,
+    Extension(by): By,
+    Query(listing): Query<Listing>,
+) -> Result<Json<Principals>, Error> {
+    let Page { items, next } = authority.principals(&by, &listing.paging()).await?;
+    Ok(Json(Principals {
+        principals: items,
+        next,
+    }))
+}
+
+/// Shows a principal.
+#[utoipa::path(get, path = "/v1/principals/{id}", params(("id" = String, Path)), responses((status = 200, body = PrincipalView)))]
+async fn show_principal(
+    State(authority): Auth,
+    Extension(by): By,
+    PathId(id): PathId,
+) -> Result<Json<PrincipalView>, Error> {
+    authority.principal(&by, &id).await.map(Json)
+}
+
+/// Changes a principal's settings. The principal itself may change only `public`.
+#[utoipa::path(post, path = "/v1/principals/{id}", params(("id" = String, Path)), request_body = PrincipalChange,
+    responses((status = 200, body = PrincipalView)))]
+async fn update_principal(
+    State(authority): Auth,
+    Extension(by): By,
+    PathId(id): PathId,
+    JsonBody(change): JsonBody<PrincipalChange>,
+) -> Result<Json<PrincipalView>, Error> {
+    authority.update_principal(&by, &id, change).await.map(Json)
+}
+
+/// Replaces a principal's API key. The old one ends at once.
+#[utoipa::path(post, path = "/v1/principals/{id}/keys", params(("id" = String, Path)), responses((status = 200, body = ApiKey)))]
+async fn rotate_api_key(
+    State(authority): Auth,
+    Extension(by): By,
+    PathId(id): PathId,
+) -> Result<Response, Error> {
+    Ok(secret(
+        StatusCode::OK,
+        authority.rotate_api_key(&by, id).await?,
+    ))
+}
+
+/// Registers an agent with a key of its own, and issues its passport.
+#[utoipa::path(post, path = "/v1/agents", request_body = NewAgent, responses((status = 201, body = Registered)))]
+async fn register_agent(
+    State(authority): Auth,
+    Extension(by): By,
+    JsonBody(new): JsonBody<NewAgent>,
+) -> Result<Response, Error> {
+    Ok(secret(
+        StatusCode::CREATED,
+        authority.register_agent(by, new).await?,
+    ))
+}
+
+/// Lists the agents that the caller reaches, by id.
+#[utoipa::path(get, path = "/v1/agents", params(Listing), responses((status = 200, body = Agents)))]
+async fn list_agents(
+    State(authority): Auth,
+    Extension(by): By,
+    Query(listing): Query<Listing>,
+) -> Result<Json<Agents>, Error> {
+    let Page { items, next } = authority
+        .agents(&by, listing.principal_id.as_deref(), &listing.paging())
+        .await?;
+    Ok(Json(Agents {
+        agents: items,
+        next,
+    }))
+}
+
+/// Shows an agent, with its dimensions and what a promotion still needs.
+#[utoipa::path(get, path = "/v1/agents/{id}", params(("id" = String, Path)), responses((status = 200, body = AgentView)))]
+async fn show_agent(
+    State(authority): Auth,
+    Extension(by): By,
+    PathId(id): PathId,
+) -> Result<Json<AgentView>, Error> {
+    authority.agent(&by, &id).await.map(Json)
+}
+
+/// Gives an agent a new key and passport. The old key stays good for the grace period.
+#[utoipa::path(post, path = "/v1/agents/{id}/keys", params(("id" = String, Path)), request_body = KeyChange,
+    responses((status = 200, body = Registered)))]
+async fn rotate_agent_key(
+    State(authority): Auth,
+    Extension(by): By,
+    PathId(id): PathId,
+    JsonBody(change): JsonBody<KeyChange>,
+) -> Result<Response, Error> {
+    Ok(secret(
+        StatusCode::OK,
+        authority.rotate_key(&by, id, change).await?,
+    ))
+}
+
+/// Issues a new passport for the agent's current key.
+#[utoipa::path(post, path = "/v1/agents/{id}/renew", params(("id" = String, Path)), responses((status = 200, body = Registered)))]
+async fn renew_passport(
+    State(authority): Auth,
+    Extension(by): By,
+    PathId(id): PathId,
+) -> Result<Json<Registered>, Error> {
+    authority.renew_passport(&by, id).await.map(Json)
+}
+
+/// Declares the code that an agent runs, with an attestor's statement about it.
+#[utoipa::path(post, path = "/v1/agents/{id}/attest", params(("id" = String, Path)), request_body = Attestation,
+    responses((status = 200, body = AgentView)))]
+async fn attest(
+    State(authority): Auth,
+    Extension(by): By,
+    PathId(id): PathId,
+    JsonBody(given): JsonBody<Attestation>,
+) -> Result<Json<AgentView>, Error> {
+    authority.attest(&by, id, given).await.map(Json)
+}
+
+/// Approves the promotion of an L3 agent to L4.
+#[utoipa::path(post, path = "/v1/agents/{id}/approve", params(("id" = String, Path)), request_body = Option<Why>,
+    responses((status = 200, body = AgentView)))]
+async fn approve_agent(
+    State(authority): Auth,
+    Extension(by): By,
+    PathId(id): PathId,
+    JsonBody(why): JsonBody<Why>,
+) -> Result<Json<AgentView>, Error> {
+    authority
+        .approve_agent(&by, id, why.reason()?)
+        .await
+        .map(Json)
+}
+
+/// Sets an agent's level, up or down, and clears its penalties. Its ceiling still holds.
+#[utoipa::path(post, path = "/v1/agents/{id}/grant", params(("id" = String, Path)), request_body = Grant,
+    responses((status = 200, body = AgentView)))]
+async fn grant(
+    State(authority): Auth,
+    Extension(by): By,
+    PathId(id): PathId,
+    JsonBody(grant): JsonBody<Grant>,
+) -> Result<Json<AgentView>, Error> {
+    authority
+        .grant(&by, id, grant.level, checked_reason(grant.reason)?)
+        .await
+        .map(Json)
+}
+
+impl Listing {
+    fn paging(&self) -> Paging {
+        Paging {
+            after: self.after.clone(),
+            prefix: self.prefix.clone(),
+            limit: self.limit,
+        }
+    }
+}
+
+/// An answer that may hold a key.
+fn secret(status: StatusCode, body: impl Serialize) -> Response {
+    (status, [(CACHE_CONTROL, "no-store")], Json(body)).into_response()
+}
