@@ -50,6 +50,7 @@ async fn real_keycloak() {
     step!(mapper::each_role_gives_its_claim_in_every_output);
     step!(mapper::roles_count_through_groups_and_composites);
     step!(mapper::every_output_leads_to_one_agent_with_one_call_a_request);
+    step!(mapper::a_lowered_level_shows_in_the_next_token);
     step!(mapper::a_killed_agent_gets_no_token_and_its_old_one_dies);
 
     step!(settings::an_outage_gives_no_token_or_l0);
