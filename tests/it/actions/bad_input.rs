@@ -55,26 +55,3 @@ async fn a_malformed_action_is_a_400_that_names_the_member_and_changes_nothing()
         .await;
     assert_eq!(gist(&answer), "deny ATTP-ACTION-LIMIT perAction");
 }
-
-#[tokio::test]
-async fn only_clients_act_and_only_operators_rule() {
-    let attp = Attp::start(Store::Embedded).await;
-    let token = attp.token("a", 3).await;
-    let held = attp.probe(&token).await;
-    for who in [As::Nobody, As::OPS, As::Bearer(&token)] {
-        attp.post(who, "/v1/actions", payment(&token, "x", 1))
-            .await
-            .refused(401, &[]);
-    }
-    for who in [As::Nobody, As::SHOP, As::Bearer(&token)] {
-        attp.get(who, "/v1/reviews").await.refused(401, &[]);
-        attp.post(
-            who,
-            &format!("/v1/reviews/{}/approve", id_of(&held)),
-            json!({}),
-        )
-        .await
-        .refused(401, &[]);
-    }
-    assert_eq!(attp.state_of(&held).await["status"], "held");
-}

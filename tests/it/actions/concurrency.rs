@@ -16,7 +16,7 @@ on_both_stores!(
 const IN_FLIGHT: usize = 200;
 
 /// Two replicas on Redis; the embedded store has one process.
-async fn replicas(store: Store) -> Vec<Attp> {
+pub async fn replicas(store: Store) -> Vec<Attp> {
     let mut all = vec![Attp::start(store).await];
     if store == Store::Redis {
         all.push(all[0].replica().await);
@@ -25,14 +25,14 @@ async fn replicas(store: Store) -> Vec<Attp> {
 }
 
 /// The answers in the order of `bodies`, which go to the replicas in turn.
-async fn race(replicas: &[Attp], bodies: impl Iterator<Item = Value>) -> Vec<Value> {
+pub async fn race(replicas: &[Attp], bodies: impl Iterator<Item = Value>) -> Vec<Value> {
     let sent = bodies
         .zip(replicas.iter().cycle())
         .map(|(body, attp)| attp.act(body));
     stream::iter(sent).buffered(IN_FLIGHT).collect().await
 }
 
-fn count(answers: &[Value], wanted: &str) -> usize {
+pub fn count(answers: &[Value], wanted: &str) -> usize {
     answers
         .iter()
         .filter(|answer| gist(answer) == wanted)

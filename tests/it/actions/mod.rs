@@ -6,10 +6,13 @@ mod concurrency;
 mod decisions;
 mod outcomes;
 mod reviews;
+mod signed;
 
 use serde_json::{Value, json};
 
 use crate::support::*;
+
+const PROBING_RUN: [u64; 5] = [100, 500, 1_000, 5_000, 10_000];
 
 /// A payment to Acme, by the holder of `token`.
 pub fn payment(token: &str, id: &str, cents: u64) -> Value {
@@ -60,7 +63,7 @@ impl Attp {
     /// The draft's probing run. Returns the answer to its last step, `probe-4`.
     pub async fn probe(&self, token: &str) -> Value {
         let mut last = Value::Null;
-        for (n, cents) in [100, 500, 1_000, 5_000, 10_000].into_iter().enumerate() {
+        for (n, cents) in PROBING_RUN.into_iter().enumerate() {
             last = self.pay(token, &format!("probe-{n}"), cents).await;
         }
         last

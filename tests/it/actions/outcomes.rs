@@ -1,30 +1,9 @@
-use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
-use base64::Engine;
-
 use super::*;
 
 on_both_stores!(
     a_success_gets_a_receipt_that_matches_the_chain,
     an_outcome_moves_only_as_the_contract_says
 );
-
-fn is_signed_by(jwk: &Value, object: &Value) -> bool {
-    let bytes = |text: &Value| {
-        base64::engine::general_purpose::URL_SAFE_NO_PAD
-            .decode(text.as_str().unwrap())
-            .unwrap()
-    };
-    let point = [vec![4], bytes(&jwk["x"]), bytes(&jwk["y"])].concat();
-    let mut covered = object.clone();
-    let signature = covered
-        .as_object_mut()
-        .unwrap()
-        .remove("signature")
-        .unwrap();
-    let message = serde_json_canonicalizer::to_vec(&covered).unwrap();
-    let key = UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, point);
-    object["kid"] == jwk["kid"] && key.verify(&message, &bytes(&signature)).is_ok()
-}
 
 async fn a_success_gets_a_receipt_that_matches_the_chain(store: Store) {
     let attp = Attp::start(store).await;
@@ -38,8 +17,7 @@ async fn a_success_gets_a_receipt_that_matches_the_chain(store: Store) {
         .await;
     let reported = attp.report(&decided, "success").await.ok();
     let (receipt, envelope) = (&reported["receipt"], &reported["receipt"]["envelope"]);
-    let keys = attp.get(As::Nobody, "/.well-known/jwks.json").await.ok();
-    assert!(is_signed_by(&keys["keys"][0], receipt) && is_signed_by(&keys["keys"][0], envelope));
+    assert!(attp.has_signed(receipt).await && attp.has_signed(envelope).await);
     assert_eq!(
         (&receipt["chain"], &receipt["compliance"]),
         (&json!("corp"), &json!("NOT_SCREENED"))
