@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::change::{Cause, Change};
 use super::{Level, Policy};
 use crate::clock::{DAY_MS, Time};
-pub use admission::{Admission, Admitted, RoleClaim, RoleMode};
+pub use admission::{Admission, RoleClaim, RoleMode};
 pub(super) use conduct::Step;
 pub use ladder::Promotion;
 pub use score::Dimensions;
