@@ -19,6 +19,7 @@ mod keycloak;
 mod mapper;
 mod outages;
 mod public_trust;
+mod python_verifier;
 mod registry;
 mod screen;
 mod simulate;
