@@ -13,6 +13,7 @@ pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
         (None, [1..=255, 0, ..]) => UTF_16LE,
         (None, [0, 1..=255, ..]) => UTF_16BE,
         (None, _) if std::str::from_utf8(bytes).is_ok() => UTF_8,
+        (None, _) if is_mostly_utf8(bytes) => return Cow::Owned(decode_mixed(bytes)),
         (None, _) => WINDOWS_1252,
     };
     encoding.decode_with_bom_removal(bytes).0
@@ -43,6 +44,24 @@ pub fn printable(text: &str, max_chars: usize) -> String {
     shown
 }
 
+/// One byte pasted in from another file must not turn every other accent into nonsense.
+fn is_mostly_utf8(bytes: &[u8]) -> bool {
+    let (mut letters, mut strays) = (0, 0);
+    for chunk in bytes.utf8_chunks() {
+        letters += chunk.valid().chars().filter(|c| !c.is_ascii()).count();
+        strays += chunk.invalid().len();
+    }
+    letters >= strays
+}
+
+fn decode_mixed(bytes: &[u8]) -> String {
+    let chunks = bytes.utf8_chunks().flat_map(|chunk| {
+        let stray = WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0;
+        [Cow::Borrowed(chunk.valid()), stray]
+    });
+    chunks.collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -67,6 +86,11 @@ mod tests {
         ] {
             assert_eq!(decode(&bytes), text);
         }
+    }
+
+    #[test]
+    fn a_stray_byte_spoils_no_other_letter() {
+        assert_eq!(decode(b"Zo\xc3\xab, Ren\xe9"), "Zoë, René");
     }
 
     #[test]

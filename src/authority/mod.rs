@@ -5,6 +5,7 @@ mod agent_keys;
 mod audit;
 mod callers;
 mod challenges;
+mod clearances;
 mod delegation;
 mod directory;
 mod enrol;
@@ -46,6 +47,7 @@ pub use actions::{
 };
 pub use callers::{Callers, Client, Manager};
 pub use challenges::{Challenge, ChallengeResponse, Verification};
+pub use clearances::{Clearance, ClearancePage, ListEntry};
 use directory::Directory;
 pub use error::{Error, Kind};
 pub use freeze::FreezeStatus;

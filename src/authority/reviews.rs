@@ -15,7 +15,7 @@ use super::{Authority, Error, Kind, Manager};
 use crate::clock::{DAY_MS, SECOND_MS, Time};
 use crate::trust::Anomaly;
 
-const MAX_PAGE: usize = 100;
+pub(super) const MAX_PAGE: usize = 100;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -25,6 +25,8 @@ pub enum Queue {
     Held,
     /// Actions with an anomaly that has not been dismissed, whatever their decision.
     Anomalies,
+    /// Actions denied for a sanctions match that has not been cleared.
+    Matches,
 }
 
 #[derive(Deserialize, utoipa::IntoParams)]
@@ -83,6 +85,7 @@ impl Queue {
         let name = match self {
             Self::Held => "held",
             Self::Anomalies => "anomalies",
+            Self::Matches => "matches",
         };
         principal.map_or_else(
             || name.to_owned(),
@@ -94,6 +97,7 @@ impl Queue {
         match self {
             Self::Held => record.status(now) == Status::Held,
             Self::Anomalies => record.flag.is_some() && record.dismissal.is_none(),
+            Self::Matches => record.has_open_match(),
         }
     }
 }
@@ -177,12 +181,13 @@ impl Authority {
         self.rule_on(by, id, reason, Self::dismiss).await
     }
 
-    /// Audits the holds that have run out, and drops from both queues what no longer belongs.
+    /// Audits the holds that have run out, and drops from the queues what no longer belongs.
     pub(super) async fn expire_reviews(&self) -> Result<(), Error> {
         let policy = &self.settings.policy;
         for (queue, lifetime_ms) in [
             (Queue::Held, i64::from(policy.review_seconds) * SECOND_MS),
             (Queue::Anomalies, i64::from(policy.outcome_days) * DAY_MS),
+            (Queue::Matches, i64::from(policy.outcome_days) * DAY_MS),
         ] {
             let (cutoff, mut from) = (self.clock.now().plus_ms(-lifetime_ms), String::new());
             loop {
@@ -234,7 +239,7 @@ impl Authority {
         expired.await
     }
 
-    async fn rule_on(
+    pub(super) async fn rule_on(
         self: &Arc<Self>,
         by: Manager,
         id: String,

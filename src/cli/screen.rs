@@ -14,7 +14,8 @@ use crate::gates::{MAX_COUNTERPARTY_CHARS, sanctions};
 use crate::text::{self, printable};
 
 /// A shorter run is over before a bar could be read.
-const NAMES_FOR_A_BAR: usize = 2_000;
+const NAMES_FOR_A_BAR: usize = 1_000;
+const INPUT_BUFFER_BYTES: usize = 16 << 20;
 /// Results shown under a name, without `--json`.
 const MAX_SHOWN: usize = 10;
 
@@ -51,22 +52,16 @@ pub async fn run(options: Options) -> Outcome {
     let mut run = Run {
         options: &options,
         screener,
+        bar: progress_bar(),
         matches: 0,
         times: Vec::new(),
     };
-    if !options.names.is_empty() {
-        run.screen_all(options.names.iter().map(String::as_str).collect())?;
-    } else if io::stdin().is_terminal() {
-        eprintln!("Type one name a line, and end with Ctrl-D.");
-        for line in io::stdin().lock().lines() {
-            run.screen_all(vec![&line.map_err(unreadable)?])?;
-        }
-    } else {
-        let mut bytes = Vec::new();
-        io::stdin().read_to_end(&mut bytes).map_err(unreadable)?;
-        let names = text::decode(&bytes).replace("\r\n", "\n");
-        run.screen_all(names.split(['\n', '\r']).collect())?;
-    }
+    let screened = match options.names.is_empty() {
+        true => run.screen_input(),
+        false => run.screen_all(options.names.iter().map(String::as_str).collect()),
+    };
+    run.bar.finish_and_clear();
+    screened?;
     if options.timing {
         run.report_timing(loading);
     }
@@ -79,30 +74,58 @@ pub async fn run(options: Options) -> Outcome {
 struct Run<'a> {
     options: &'a Options,
     screener: Screener,
+    bar: ProgressBar,
     matches: usize,
     times: Vec<Duration>,
 }
 
 impl Run<'_> {
+    /// Answers the lines that have arrived before it waits for more, so that another program can
+    /// hold a dialogue with it. A file arrives all at once, which gives the bar its length.
+    fn screen_input(&mut self) -> Outcome {
+        if io::stdin().is_terminal() {
+            eprintln!("Type one name a line, and end with Ctrl-D.");
+        }
+        let mut input = io::BufReader::with_capacity(INPUT_BUFFER_BYTES, io::stdin().lock());
+        loop {
+            let mut bytes = input.fill_buf().map_err(unreadable)?.to_vec();
+            input.consume(bytes.len());
+            match bytes.last() {
+                None => return Ok(()),
+                // UTF-16 cannot be cut at a newline byte.
+                _ if bytes.contains(&0) => input.read_to_end(&mut bytes),
+                Some(b'\n') => Ok(0),
+                Some(_) => input.read_until(b'\n', &mut bytes),
+            }
+            .map_err(unreadable)?;
+            let names = text::decode(&bytes).replace("\r\n", "\n");
+            self.screen_all(names.split_terminator(['\n', '\r']).collect())?;
+        }
+    }
+
     fn screen_all(&mut self, names: Vec<&str>) -> Outcome {
         let too_long = |name: &&str| name.chars().count() > MAX_COUNTERPARTY_CHARS;
         if let Some(at) = names.iter().position(too_long) {
             return Err(Failure::Usage(format!(
                 "name {} is longer than the limit of {MAX_COUNTERPARTY_CHARS} characters",
-                at + 1
+                self.bar.position() + at as u64 + 1
             )));
         }
-        let bar = progress_bar(names.len());
+        let bar = self.bar.clone();
+        bar.inc_length(names.len() as u64);
+        if names.len() >= NAMES_FOR_A_BAR && bar.is_hidden() {
+            bar.set_draw_target(ProgressDrawTarget::stderr());
+        }
         let mut out = io::BufWriter::new(io::stdout().lock());
         let to_terminal = io::stdout().is_terminal();
-        let written = bar.wrap_iter(names.into_iter()).try_for_each(|name| {
+        let written = names.into_iter().try_for_each(|name| {
+            bar.inc(1);
             let report = self.screen(name.trim());
             match to_terminal {
                 true => bar.suspend(|| out.write_all(report.as_bytes()).and_then(|()| out.flush())),
                 false => out.write_all(report.as_bytes()),
             }
         });
-        bar.finish_and_clear();
         // Exit 0 would say that names are clear which were never screened.
         let flushed = written.and_then(|()| out.flush());
         flushed.map_err(|error| Failure::Usage(format!("cannot write the results: {error}")))
@@ -178,14 +201,10 @@ async fn load(lists: &[String]) -> Result<Screener, String> {
     }
 }
 
-fn progress_bar(names: usize) -> ProgressBar {
-    let target = match names >= NAMES_FOR_A_BAR {
-        true => ProgressDrawTarget::stderr(),
-        false => ProgressDrawTarget::hidden(),
-    };
+fn progress_bar() -> ProgressBar {
     let style =
         ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} names, {eta} left");
-    ProgressBar::with_draw_target(Some(names as u64), target)
+    ProgressBar::with_draw_target(Some(0), ProgressDrawTarget::hidden())
         .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 

@@ -23,13 +23,6 @@ const CODES: &str = "\
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Country(&'static str);
 
-impl Country {
-    /// The country of a jurisdiction such as `DE` or `US-DE`.
-    pub fn of_jurisdiction(jurisdiction: &str) -> Option<Self> {
-        jurisdiction.split('-').next()?.parse().ok()
-    }
-}
-
 impl FromStr for Country {
     type Err = String;
 
@@ -74,7 +67,6 @@ mod tests {
         assert_eq!(CODES.split(' ').count(), 250);
         assert_eq!(" ir".parse(), Ok(Country("IR")));
         assert_eq!("uk".parse(), Ok(Country("GB")));
-        assert_eq!(Country::of_jurisdiction("US-DE"), Some(Country("US")));
         for text in ["Iran", "IRN", "ZZ", ""] {
             assert!(text.parse::<Country>().is_err(), "{text}");
         }

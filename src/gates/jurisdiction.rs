@@ -13,7 +13,8 @@ use crate::trust::scope::covers;
 #[serde(deny_unknown_fields)]
 pub struct Jurisdiction {
     pub rules: Vec<Rule>,
-    /// By id, where a trailing `*` matches any ending. An agent not named is where its principal is.
+    /// By id, where a trailing `*` matches any ending. It overrules what an agent was registered
+    /// with, which its principal may have chosen.
     #[serde(default)]
     agents: BTreeMap<String, Country>,
     /// For principals that were not registered with a jurisdiction.
@@ -50,6 +51,10 @@ impl Gate for Jurisdiction {
         "jurisdiction"
     }
 
+    fn needs_registered_countries(&self) -> bool {
+        (self.rules.iter()).any(|rule| !matches!(rule.party, Party::Counterparty))
+    }
+
     fn check<'a>(&'a self, query: &'a Query<'a>) -> BoxFuture<'a, Checked> {
         let rules = self.rules.iter().filter(|rule| match &rule.actions {
             Some(actions) => covers(actions, query.action),
@@ -67,7 +72,9 @@ impl Jurisdiction {
         let (party, country) = match rule.party {
             Party::Agent => (
                 "agent",
-                placed(&self.agents, query.agent_id).or_else(principal),
+                placed(&self.agents, query.agent_id)
+                    .or(query.agent_country)
+                    .or_else(principal),
             ),
             Party::Principal => ("principal", principal()),
             Party::Counterparty => ("counterparty", query.counterparty_country),

@@ -35,6 +35,12 @@ pub trait Gate: Send + Sync {
 
     /// `None` when the gate has nothing to say about such an action. An error denies the action.
     fn check<'a>(&'a self, query: &'a Query<'a>) -> BoxFuture<'a, Checked>;
+
+    /// The agent's and the principal's country cost reads of the store, so a query has them only
+    /// on request.
+    fn needs_registered_countries(&self) -> bool {
+        false
+    }
 }
 
 pub type Checked = Result<Option<Finding>, String>;
@@ -44,6 +50,7 @@ pub type Checked = Result<Option<Finding>, String>;
 #[serde(rename_all = "camelCase")]
 pub struct Query<'a> {
     pub agent_id: &'a str,
+    pub agent_country: Option<Country>,
     pub principal_id: &'a str,
     pub principal_country: Option<Country>,
     pub client_id: &'a str,
@@ -109,6 +116,12 @@ impl Chain {
 
     pub fn push(&mut self, gate: Arc<dyn Gate>) {
         self.gates.push(gate);
+    }
+
+    pub fn needs_registered_countries(&self) -> bool {
+        self.gates
+            .iter()
+            .any(|gate| gate.needs_registered_countries())
     }
 
     /// Asks every gate, even after one has denied: the audit entry is to show all that was wrong.

@@ -102,6 +102,10 @@ impl Gate for Outside {
         &self.settings.name
     }
 
+    fn needs_registered_countries(&self) -> bool {
+        true
+    }
+
     fn check<'a>(&'a self, query: &'a Query<'a>) -> BoxFuture<'a, Checked> {
         Box::pin(async move {
             match covers(&self.settings.actions, query.action) {

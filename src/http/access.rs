@@ -84,6 +84,9 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("POST", "/v1/reviews/{id}/approve", Who::Operator),
     ("POST", "/v1/reviews/{id}/reject", Who::Operator),
     ("POST", "/v1/reviews/{id}/dismiss", Who::Operator),
+    ("POST", "/v1/reviews/{id}/clear", Who::Operator),
+    ("GET", "/v1/clearances", Who::Manager),
+    ("POST", "/v1/clearances/withdraw", Who::Operator),
 
     ("GET", "/v1/audit", Who::Manager),
 ];

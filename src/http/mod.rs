@@ -4,6 +4,7 @@ mod access;
 mod actions;
 mod audit;
 mod challenges;
+mod clearances;
 mod discovery;
 mod extract;
 mod health;
@@ -122,6 +123,7 @@ fn routes() -> (Router<App>, OpenApi) {
         .merge(public_trust::routes())
         .merge(actions::routes())
         .merge(reviews::routes())
+        .merge(clearances::routes())
         .merge(audit::routes())
         .split_for_parts();
     access::describe(&mut openapi);

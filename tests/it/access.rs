@@ -37,6 +37,9 @@ const WHO_MAY: &[(&str, &str)] = &[
     ("POST /v1/reviews/{id}/approve", "uuuuff."),
     ("POST /v1/reviews/{id}/reject", "uuuuff."),
     ("POST /v1/reviews/{id}/dismiss", "uuuuff."),
+    ("POST /v1/reviews/{id}/clear", "uuuuff."),
+    ("GET /v1/clearances", "uuuu.n."),
+    ("POST /v1/clearances/withdraw", "uuuuff."),
 
     ("GET /v1/audit", "uuuu.n."),
     ("GET /v1/agents", "uuuu.n."),
@@ -96,6 +99,7 @@ async fn every_route_lets_in_only_its_callers_and_only_to_their_own() {
         };
         let (query, body) = match *route {
             "GET /v1/audit" => ("?chain=acme", json!({})),
+            "GET /v1/clearances" => ("?principal=acme", json!({})),
             "GET /v1/agents" => ("?principalId=acme", json!({})),
             "POST /v1/agents" => ("", json!({"principalId": "acme"})),
             "POST /v1/agents/{id}/attest" => ("", json!({"codeDigest": "sha256:aa"})),

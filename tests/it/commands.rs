@@ -66,7 +66,7 @@ fn init_writes_private_fresh_secrets_and_overwrites_nothing() {
 }
 
 #[test]
-fn the_demo_shows_an_exchange_and_a_kill() {
+fn the_demo_shows_an_exchange_a_blocked_payment_and_a_kill() {
     let (code, said) = run(Path::new("."), &["demo", "--once"]);
     assert_eq!(code, Some(0), "{said}");
     let shown = [
@@ -75,6 +75,7 @@ fn the_demo_shows_an_exchange_and_a_kill() {
         "\"decision\": \"allow\"",
         "\"receipt\"",
         "\"limit\": \"perAction\"",
+        "\"ATTP-SANCTIONS-MATCH\"",
         "\"stopped\": true",
         "\"active\": false",
     ];

@@ -14,6 +14,7 @@ mod commands;
 mod delegation;
 mod dpop;
 mod exchange;
+mod gates;
 mod introspection;
 mod keycloak;
 mod mapper;

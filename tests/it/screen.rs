@@ -1,7 +1,7 @@
 //! `attp screen`, and the lists in `attp check` and `attp serve`.
 
 use std::fs;
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 
 use serde_json::{Value, json};
@@ -63,6 +63,22 @@ fn each_name_gets_a_line_and_a_match_exits_with_one() {
         "{}",
         lines[2]
     );
+}
+
+#[test]
+fn a_name_is_answered_before_the_next_is_sent() {
+    let folder = TempDir::new().unwrap();
+    fs::write(folder.path().join("own.csv"), LIST).unwrap();
+    let mut command = attp_command(folder.path());
+    command.args(["screen", "--json", "--list", "own.csv"]);
+    let mut child = (command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()).unwrap();
+    let mut answers = BufReader::new(child.stdout.take().unwrap()).lines();
+    for (name, matches) in [("Acme", false), ("Zephyrion Marine", true)] {
+        writeln!(child.stdin.as_ref().unwrap(), "{name}").unwrap();
+        let answer: Value = answers.next().unwrap().unwrap().parse().unwrap();
+        assert_eq!(answer["match"], matches);
+    }
+    assert_eq!(child.wait().unwrap().code(), Some(1));
 }
 
 #[test]

@@ -3,13 +3,13 @@
 use std::net::IpAddr;
 
 use serde::Serialize;
-use serde_json::Value;
 
 use super::{ActionRecord, Case, Compliance, DecisionId};
 use crate::authority::ledger::Txn;
 use crate::authority::{Authority, Error};
 use crate::clock::Time;
 use crate::crypto::signed_json;
+use crate::gates::Evaluation;
 use crate::trust::{AnomalyKind, Code, Dimensions, LimitKind, Verdict};
 
 /// The platform gets this in its receipt, so it holds nothing that a platform may not know.
@@ -52,7 +52,7 @@ struct Evidence<'a> {
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     delegators: &'a [String],
     #[serde(skip_serializing_if = "Option::is_none")]
-    compliance: Option<&'a Value>,
+    compliance: Option<&'a Evaluation>,
     #[serde(skip_serializing_if = "Option::is_none")]
     caller_address: Option<IpAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -98,7 +98,8 @@ impl Authority {
             trust_level: record.level,
         };
         let link = txn.audit_entry(&signed_json::sign(&*self.signer, &envelope)?)?;
-        let compliance = case.screening.record.as_ref();
+        let evaluation = case.settled(txn)?;
+        let compliance = evaluation.result().map(|_| &*evaluation);
         if compliance.is_some() || dimensions.is_some() || case.client.pseudonymous {
             let caller_address = dimensions.and(case.address);
             txn.audit(

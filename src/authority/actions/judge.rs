@@ -14,7 +14,8 @@ use crate::authority::worth::{Worth, not_enrolled};
 use crate::authority::{Authority, Error, Kind};
 use crate::clock::{DAY_MS, HOUR_MS, SECOND_MS, Time};
 use crate::crypto::{self, Sha256};
-use crate::trust::{Attempt, Code, Decision, Gate, Hold, Level, Policy, Refusal, Verdict, scope};
+use crate::gates::{self, Evaluation};
+use crate::trust::{Attempt, Code, Decision, Hold, Level, Policy, Refusal, Verdict, scope};
 
 /// The decision that an `actionId` first led to.
 #[derive(Serialize, Deserialize)]
@@ -138,6 +139,7 @@ impl Authority {
             in_scope,
             delegators,
         } = actors;
+        let evaluation = case.settled(txn)?;
         let attempt = Attempt {
             action: &case.action.action,
             in_scope,
@@ -146,7 +148,7 @@ impl Authority {
             self_dealing,
             min_level: case.min_level,
             cap,
-            gate: case.screening.gate.clone(),
+            gate: evaluation.verdict(policy),
             hold: approved
                 .as_ref()
                 .map_or(Hold::Possible, |(_, held)| Hold::Lifted {
@@ -162,7 +164,7 @@ impl Authority {
 
         let (id, held) = approved.unzip();
         let id = id.as_ref().unwrap_or(&case.id);
-        let mut record = case.record_of(&decision, held, now, policy);
+        let mut record = case.record_of(&decision, &evaluation, held, now, policy);
         let dimensions =
             (decision.level == Level::L4).then(|| live.agent.standing.dimensions(now, policy));
         record.position =
@@ -175,6 +177,9 @@ impl Authority {
         if answer.decision == Verdict::Review {
             Queue::Held.set(txn, id, true);
             until = until.max(now.plus_ms(2 * review_ms(policy)));
+        }
+        if record.has_open_match() {
+            Queue::Matches.set(txn, id, true);
         }
         if decision.flag.is_some() {
             Queue::Anomalies.set(txn, id, true);
@@ -251,6 +256,7 @@ impl Case {
     fn record_of(
         &self,
         decision: &Decision,
+        evaluation: &Evaluation,
         held: Option<ActionRecord>,
         now: Time,
         policy: &Policy,
@@ -262,12 +268,11 @@ impl Case {
         record.refusal.clone_from(&decision.refusal);
         record.booking.clone_from(&decision.booking);
         record.flag = decision.flag.clone().or(record.flag);
-        record.compliance = match (&self.screening.gate, &self.screening.record) {
-            _ if !decision.reached_gates => Compliance::NotScreened,
-            (Gate::Allow, None) => Compliance::NotScreened,
-            (Gate::Allow, Some(_)) => Compliance::Clear,
-            (Gate::Review { .. }, _) => Compliance::Review,
-            (Gate::Deny { .. }, _) => Compliance::Blocked,
+        record.compliance = match evaluation.result().filter(|_| decision.reached_gates) {
+            None => Compliance::NotScreened,
+            Some(gates::Answer::Allow) => Compliance::Clear,
+            Some(gates::Answer::Review) => Compliance::Review,
+            Some(gates::Answer::Deny) => Compliance::Blocked,
         };
         if Verdict::of(decision.refusal.as_ref()) == Verdict::Review {
             let deadline = now.plus_ms(review_ms(policy));
@@ -276,7 +281,7 @@ impl Case {
                 ..Review::default()
             });
         }
-        if record.booking.is_some() || record.flag.is_some() {
+        if record.booking.is_some() || record.flag.is_some() || record.has_open_match() {
             record.until = now.plus_ms(i64::from(policy.outcome_days) * DAY_MS);
         }
         record

@@ -7,30 +7,22 @@ mod outcome;
 mod proof;
 mod record;
 mod request;
+mod screening;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use serde_json::Value;
-
 use super::records::Agent;
 use super::{Authority, Client, Error};
 use crate::crypto::Sha256;
-use crate::trust::{Gate, Level};
+use crate::gates::Evaluation;
+use crate::trust::Level;
 pub(super) use accounts::history_key;
 pub use outcome::Reported;
 use proof::Claimant;
 pub(super) use record::{ActionRecord, DecisionId, Review, Ruling};
 pub use record::{ActionState, Answer, Compliance, Status};
 pub use request::{Action, ActionRequest, Credential, Dpop, Possession, SignedRequest};
-
-/// What the compliance gates made of an action. The default is that no gate ran.
-#[derive(Clone, Debug, Default)]
-pub struct Screening {
-    pub gate: Gate,
-    /// The evaluation, for the audit chain and the reviewer. The caller never sees it.
-    pub record: Option<Value>,
-}
 
 /// All that is known about an action before its principal's records are read.
 struct Case {
@@ -45,7 +37,8 @@ struct Case {
     min_level: Level,
     /// Of the content, to tell a repeat from a reused `actionId`.
     fingerprint: Sha256,
-    screening: Screening,
+    /// What the gates said, before any match is cleared. The caller never sees it.
+    evaluation: Evaluation,
 }
 
 impl Authority {
@@ -70,11 +63,12 @@ impl Authority {
             .as_deref()
             .map(str::trim)
             .filter(|id| !id.is_empty() && !id.contains(char::is_control));
+        let evaluation = self.ask_gates(&client, &claimant, &action, cents).await?;
         let case = Arc::new(Case {
             payee: payee.map(|id| self.real_id(id)),
             id: DecisionId::new(&claimant.principal, self.clock.now()),
             fingerprint: action.fingerprint(&claimant.delegators, min_level, policy)?,
-            screening: Screening::default(),
+            evaluation,
             client,
             address,
             claimant,
@@ -133,6 +127,7 @@ impl Case {
         ));
         keys.push(self.repeat_key().into_name());
         keys.extend(self.payee().map(|payee| Agent::key(payee).into_name()));
+        keys.extend(self.clearance_key().map(|key| key.into_name()));
         keys
     }
 }

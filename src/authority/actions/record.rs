@@ -106,6 +106,9 @@ pub struct ActionRecord {
     pub flag: Option<Flag>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dismissal: Option<Ruling>,
+    /// A reviewer has cleared every sanctions match that denied it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub cleared: bool,
 }
 
 /// The hold on an action.
@@ -199,6 +202,11 @@ impl ActionRecord {
     pub fn save(self, txn: &mut Txn<'_>, id: &DecisionId) {
         let until = self.until;
         txn.put_until(id.key(), self, until);
+    }
+
+    pub fn has_open_match(&self) -> bool {
+        let code = self.refusal.as_ref().map(|refusal| refusal.code);
+        code == Some(Code::SanctionsMatch) && !self.cleared
     }
 
     pub fn status(&self, now: Time) -> Status {

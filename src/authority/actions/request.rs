@@ -8,10 +8,10 @@ use serde::{Deserialize, Serialize};
 use crate::authority::{Client, Error};
 use crate::clock::Time;
 use crate::crypto::{self, Sha256};
+use crate::gates::{Country, MAX_COUNTERPARTY_CHARS};
 use crate::trust::{Level, Policy};
 
 const MAX_ID_CHARS: usize = 255;
-const MAX_COUNTERPARTY_CHARS: usize = 1024;
 const MAX_AGENT_ID_BYTES: usize = 2048;
 
 pub struct ActionRequest {
@@ -70,8 +70,15 @@ pub struct Action {
     pub currency: Option<String>,
     #[schema(max_length = 1024)]
     pub counterparty: Option<String>,
-    /// For the jurisdiction gate.
-    pub counterparty_country: Option<String>,
+    /// For the jurisdiction gate: a two-letter ISO 3166 code.
+    #[schema(value_type = Option<String>)]
+    pub counterparty_country: Option<Country>,
+    /// For the message gate: the id of the agent that the message is for.
+    #[schema(max_length = 2048)]
+    pub receiver: Option<String>,
+    /// For the message gate: what kind of message it is. By default the action's name.
+    #[schema(max_length = 255)]
+    pub intent: Option<String>,
     /// A message's text, for the message gate. It is never stored.
     pub content: Option<String>,
     /// For the message gate: the message asks to be acted on without a check.
@@ -91,18 +98,23 @@ impl Action {
                 "action: name one action, with no * and no space",
             ));
         }
-        for (member, text) in [
-            ("counterparty", &self.counterparty),
-            ("counterpartyCountry", &self.counterparty_country),
-        ] {
-            if text
-                .as_ref()
-                .is_some_and(|text| text.chars().count() > MAX_COUNTERPARTY_CHARS)
-            {
-                return Err(Error::invalid(format!(
-                    "{member}: longer than the limit of 1,024 characters"
-                )));
-            }
+        let counterparty = self.counterparty.as_deref().unwrap_or_default();
+        if counterparty.chars().count() > MAX_COUNTERPARTY_CHARS {
+            return Err(Error::invalid(
+                "counterparty: longer than the limit of 1,024 characters",
+            ));
+        }
+        if self
+            .receiver
+            .as_ref()
+            .is_some_and(|id| id.len() > MAX_AGENT_ID_BYTES)
+        {
+            return Err(Error::invalid(
+                "receiver: longer than the limit of 2,048 bytes",
+            ));
+        }
+        if let Some(intent) = &self.intent {
+            check_name("intent", intent)?;
         }
         policy
             .cents_of(&self.action, self.magnitude, self.currency.as_deref())
@@ -130,11 +142,13 @@ impl Action {
             currency: _,
             counterparty,
             counterparty_country,
+            receiver,
+            intent,
             content,
             auto_approve,
         } = self;
         let amount = (magnitude.unwrap_or(0), self.currency(policy));
-        let message = (content, auto_approve.unwrap_or(false));
+        let message = (receiver, intent, content, auto_approve.unwrap_or(false));
         digest(&(
             action,
             amount,

@@ -14,6 +14,8 @@ use crate::crypto;
 use tour::Tour;
 
 const USUAL_PORT: u16 = 8470;
+/// The one name on the demo's sanctions list.
+const LISTED: &str = "Zephyrion Marine LLC";
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -55,6 +57,8 @@ pub async fn run(options: Options) -> Outcome {
 
     let issuer = issuer::router(stage.issuer_url.clone()).map_err(failed)?;
     tokio::spawn(async move { axum::serve(issuer_socket, issuer).await });
+    let list = folder.path().join("demo-list.csv");
+    std::fs::write(list, format!("name\n{LISTED}\n")).map_err(failed)?;
     // The environment is ignored, so that ATTP_STORE cannot point the demo at real data.
     let document = Document::new(&folder.path().join("attp.toml"), &stage.config());
     let app = wiring::build(
@@ -88,6 +92,7 @@ impl Stage {
             r#"issuer = "{authority_url}"
             operators = [{{ id = "ops-1", token = "{first}" }}, {{ id = "ops-2", token = "{second}" }}]
             clients = [{{ id = "shop", secret = "{client_secret}", audiences = ["https://shop.example"] }}]
+            gates.sanctions.lists = ["demo-list.csv"]
 
             [[oidc]]
             name = "demo"

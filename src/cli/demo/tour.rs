@@ -3,11 +3,12 @@
 use reqwest::{Client, RequestBuilder};
 use serde_json::{Value, json};
 
-use super::{Stage, failed};
+use super::{LISTED, Stage, failed};
 use crate::cli::{Failure, Outcome, say};
 use crate::crypto::jws::Jws;
 
 const AGENT: &str = "buyer-1";
+const DISGUISED: &str = "Marine Zefyrion Ltd";
 
 pub struct Tour<'a> {
     stage: &'a Stage,
@@ -79,6 +80,11 @@ impl<'a> Tour<'a> {
 
         self.step("A payment of $250 is more than L2 allows.");
         show(&answer(self.pay(token, "order-18", 25_000, "Acme Ltd"), 200).await?);
+
+        self.step(&format!(
+            "A payment to \"{DISGUISED}\" is blocked: the demo's sanctions list has the invented \"{LISTED}\"."
+        ));
+        show(&answer(self.pay(token, "order-19", 5_000, DISGUISED), 200).await?);
 
         self.step(&format!(
             "An operator kills the agent: POST /v1/agents/{AGENT}/kill."

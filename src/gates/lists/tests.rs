@@ -56,6 +56,10 @@ fn an_unreadable_list_names_the_line_and_the_cause() {
         ),
         ("name\nA\n\"B\nC\n", "line 3: a quote is never closed"),
         ("name\n\"A\nB\n\"C\"\n", "line 2: a quote is never closed"),
+        (
+            "name\nÊîðâàëåâ\n",
+            "line 2: the name is in an unknown code page",
+        ),
         ("PK\u{3}\u{4}", "line 1: this is a workbook"),
         (
             "<sdnList>\n<sdnEntry><uid>1</uid></sdnEntry>\n",

@@ -179,6 +179,9 @@ impl<'a> Aligner<'a> {
             };
             evidence.weight += weight * (1.0 - typos / letters);
             evidence.pairs += pair.listed.len();
+            let lengths = listed.iter().map(|it| it.spelling.letters().len());
+            evidence.listed_letters += lengths.sum::<usize>()
+                + usize::from(listed.iter().any(|it| it.spelling.unvowelled));
             evidence.words += telling;
             evidence.distinct_words += distinct;
             if distinct > 0 {

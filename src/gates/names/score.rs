@@ -15,7 +15,10 @@ pub struct Evidence {
     /// How many of them are not light, and how many of those are not generic either.
     pub words: usize,
     pub distinct_words: usize,
+    /// The listed words that were found, light ones included, and their length.
     pub pairs: usize,
+    pub listed_letters: usize,
+    /// The letters that typos are spread over. Those of common words count less.
     pub letters: f32,
     pub typos: f32,
     /// Words that one side gives only as initials or cut short.
@@ -50,9 +53,9 @@ impl Evidence {
         let per_typo = 0.05 + 1.35 / self.letters.max(1.0);
         // One typo alone never hides a name, unless it is a single word so short that every
         // other short word is one typo from some such name.
-        let per_typo = match self.letters >= 5.0 || self.pairs > 1 {
+        let per_typo = match self.listed_letters >= 5 || self.pairs > 1 {
             true => per_typo.min(0.29),
-            false => per_typo.max(0.5),
+            false => per_typo.max(0.6),
         };
         (1.0 - self.typos * per_typo).max(0.0)
     }
@@ -75,7 +78,7 @@ impl Evidence {
         let loss = |extra: f32| doubt * extra / (extra + 0.5);
         let abbreviation = doubt * 0.3 * self.abbreviated as f32;
         let whole_name_in_text = missing == 0.0 && self.inserted == 0.0;
-        let for_added = loss(added - replaced) * if whole_name_in_text { 0.7 } else { 1.0 };
+        let for_added = loss(added - replaced) * if whole_name_in_text { 0.65 } else { 1.0 };
         let for_missing = loss(missing - replaced) * if middle_names_left_out { 0.6 } else { 1.0 };
         [contradiction, for_added, for_missing, abbreviation]
             .iter()

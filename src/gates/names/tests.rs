@@ -66,6 +66,7 @@ fn shared_common_words_are_no_match() {
         ("Harbourside Marine LLC", COMPANY, Kind::Organisation),
         ("Limited Liability Company", COMPANY, Kind::Organisation),
         ("Aurora Dental Clinics Inc", "AURORA", Kind::Craft),
+        ("Initech", "NITC", Kind::Organisation),
         ("Northwind 7", "NORTHWIND 4", Kind::Craft),
     ] {
         assert!(score(query, listed, kind) < 70, "{query}");
