@@ -1,6 +1,6 @@
 //! The demo that `docker-compose.yml` and `scripts/stack` share, as shipped.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::claim_at;
 use super::server::{Keycloak, text};
@@ -47,12 +47,28 @@ pub async fn an_agent_reaches_the_shop_until_it_is_killed(keycloak: &Keycloak) {
         );
     }
 
+    let pay = async |token: &str, amount: Value| {
+        let request = http.post(format!("{shop_url}/payments")).bearer_auth(token);
+        Answer::of(request.json(&json!({"amount": amount, "to": "Acme Ltd"}))).await
+    };
+    let paid = pay(&ours, json!(2500)).await.ok();
+    assert_eq!(paid["dayRemaining"], 47_500);
+    assert!(paid["receipt"]["signature"].is_string(), "{paid}");
+    assert_eq!(pay(&theirs, json!(500)).await.ok()["dayRemaining"], 47_000);
+    pay(&ours, json!(25_000))
+        .await
+        .refused(403, &["ATTP-ACTION-LIMIT"]);
+    pay(&ours, json!("many")).await.refused(400, &["magnitude"]);
+
     let kill = http.post(format!("{authority_url}/v1/agents/{}/kill", text(&agent)));
     Answer::of(kill.bearer_auth("demo-only-operator-1-token"))
         .await
         .ok();
     for token in [&theirs, &ours] {
         whoami(token).await.refused(401, &["not active"]);
+        pay(token, json!(1))
+            .await
+            .refused(403, &["ATTP-KILL-SWITCH-ACTIVE"]);
     }
 }
 
