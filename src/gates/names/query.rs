@@ -6,6 +6,9 @@ use super::spelling::{RESPELLING, Spelling};
 use super::vocabulary::{TermId, Vocabulary, weight};
 use super::words::{Word, split};
 
+/// The shortest word that is looked for inside another.
+const MIN_GLUED: usize = 4;
+
 pub struct Query {
     pub words: Vec<QueryWord>,
     /// In order of term.
@@ -46,7 +49,10 @@ impl Query {
         let (mut phrase, mut rank) = (0, 0);
         let pieces = text.split([';', ':', '(', ')', '|', '/', '\n']);
         for piece in pieces.flat_map(|piece| piece.split(" - ")) {
-            for word in split(piece) {
+            for word in split(piece)
+                .into_iter()
+                .flat_map(|it| unglued(it, vocabulary))
+            {
                 let (spelling, class) = (Spelling::new(&word), Class::of_typed(&word.text));
                 let listed = vocabulary.exactly(spelling.letters());
                 let weight = (listed.filter(|(_, term)| term.class == class))
@@ -143,6 +149,27 @@ impl Query {
                 *bits |= bit;
             }
         }
+    }
+}
+
+/// A word that is like no listed one, but is two of them written together, is those two. The
+/// index has only neighbours joined, and so would miss `LastFirst`.
+fn unglued(word: Word, vocabulary: &Vocabulary) -> Vec<Word> {
+    let is_word = |text: &str| {
+        let known = vocabulary.exactly(text.as_bytes());
+        known.is_some_and(|(_, term)| term.is_word && term.class == Class::Plain)
+    };
+    let halves = (MIN_GLUED..=word.text.len().saturating_sub(MIN_GLUED))
+        .filter_map(|at| word.text.split_at_checked(at))
+        .find(|(first, second)| is_word(first) && is_word(second))
+        .filter(|_| {
+            vocabulary
+                .near(&Spelling::new(&word), true, true)
+                .is_empty()
+        });
+    match halves {
+        Some((first, second)) => [split(first), split(second)].concat(),
+        None => vec![word],
     }
 }
 
