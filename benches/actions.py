@@ -40,7 +40,7 @@ name = "bench"
 issuer = "{ISSUER}"
 audiences = ["attp"]
 jwks_file = "keys.json"
-scopes = ["payment_initiate"]
+scopes = ["payment_initiate", "data_read"]
 principal_claim = "/team"
 
 [[clients]]

@@ -1,4 +1,6 @@
 //! A self-hosted Trust Authority for AI agents.
+//!
+//! The library is [`guard`], with which a Rust service enforces an authority's decisions.
 
 #![cfg_attr(
     not(feature = "server"),
@@ -13,6 +15,7 @@
 mod audit;
 #[cfg(feature = "server")]
 mod authority;
+mod body;
 #[cfg(feature = "server")]
 mod cli;
 mod clock;
@@ -22,9 +25,14 @@ mod crypto;
 #[cfg(feature = "server")]
 mod gates;
 #[cfg(feature = "server")]
+mod gateway;
+pub mod guard;
+#[cfg(feature = "server")]
 mod http;
 #[cfg(feature = "server")]
 mod identity;
+mod proof;
+mod scope;
 #[cfg(feature = "server")]
 mod store;
 #[cfg(feature = "server")]

@@ -42,8 +42,8 @@ use crate::identity::Verifier;
 use crate::store::Store;
 use crate::trust::Policy;
 pub use actions::{
-    Action, ActionRequest, ActionState, Answer, Credential, Dpop, Possession, Reported,
-    SignedRequest,
+    Action, ActionRequest, ActionState, Answer, Credential, CredentialCheck, Dpop, Possession,
+    Reported, SignedRequest,
 };
 pub use callers::{Callers, Client, Manager};
 pub use challenges::{Challenge, ChallengeResponse, Verification};

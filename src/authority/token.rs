@@ -130,34 +130,32 @@ impl Authority {
     /// Checks the signature and lifetime of one of our tokens, and nothing in the store.
     /// `None` for a token that does not even claim to be ours.
     pub(super) fn own_token(&self, text: &str) -> Option<Result<Arc<AccessToken>, Error>> {
-        if text.len() > MAX_TOKEN_BYTES {
-            return None;
-        }
-        let hash = crypto::sha256(text);
-        let token = match self.tokens.0.get(&hash) {
-            Some(token) => token,
-            None => {
-                let jws = Jws::parse(text).ok()?;
-                if jws.header.kid.as_deref() != Some(self.signer.kid()) {
-                    return None;
-                }
-                match self.verify_own(&jws) {
-                    Ok(token) => {
-                        self.tokens.0.insert(hash, token.clone());
-                        token
-                    }
-                    Err(error) => return Some(Err(error)),
-                }
+        Some(self.genuine_token(text)?.and_then(|token| {
+            if self.clock.now() < token.expires_at() {
+                return Ok(token);
             }
-        };
-        Some(if self.clock.now() < token.expires_at() {
-            Ok(token)
-        } else {
             Err(Error::identity(format!(
                 "the token expired at {}; get a new one",
                 token.expires_at()
             )))
-        })
+        }))
+    }
+
+    /// As [`own_token`](Self::own_token), whether or not it has expired.
+    pub(super) fn genuine_token(&self, text: &str) -> Option<Result<Arc<AccessToken>, Error>> {
+        if text.len() > MAX_TOKEN_BYTES {
+            return None;
+        }
+        let hash = crypto::sha256(text);
+        if let Some(token) = self.tokens.0.get(&hash) {
+            return Some(Ok(token));
+        }
+        let jws = Jws::parse(text).ok()?;
+        if jws.header.kid.as_deref() != Some(self.signer.kid()) {
+            return None;
+        }
+        let verified = self.verify_own(&jws);
+        Some(verified.inspect(|token| self.tokens.0.insert(hash, token.clone())))
     }
 
     fn verify_own(&self, jws: &Jws<'_>) -> Result<Arc<AccessToken>, Error> {

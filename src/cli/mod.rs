@@ -3,6 +3,7 @@
 mod audit;
 mod check;
 mod demo;
+mod gateway;
 mod init;
 mod remote;
 mod screen;
@@ -34,6 +35,8 @@ enum Command {
     Init(init::Options),
     /// Run the authority
     Serve(ConfigFile),
+    /// Run a reverse proxy that has each call to a service decided
+    Gateway(gateway::Options),
     /// Check the config, the store, the issuers and the lists, and say how to mend what is wrong
     Check(ConfigFile),
     /// Screen names against sanctions lists; exits 1 if any matches
@@ -71,11 +74,13 @@ pub fn run() -> ExitCode {
     let command = Cli::parse().command;
     // Fails only if one is installed already.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-    start_logging(if matches!(command, Command::Serve(_)) {
-        "info"
-    } else {
-        "error"
-    });
+    start_logging(
+        if matches!(command, Command::Serve(_) | Command::Gateway(_)) {
+            "info"
+        } else {
+            "error"
+        },
+    );
     let outcome = match tokio::runtime::Runtime::new() {
         Ok(runtime) => runtime.block_on(command.run()),
         Err(error) => Err(Failure::Usage(format!("cannot start: {error}"))),
@@ -97,6 +102,7 @@ impl Command {
             Self::Demo(options) => demo::run(options).await,
             Self::Init(options) => init::run(&options),
             Self::Serve(file) => serve::run(file.load()?).await,
+            Self::Gateway(options) => gateway::run(options).await,
             Self::Check(file) => check::run(file.load()?).await,
             Self::Screen(options) => screen::run(options).await,
             Self::Simulate(options) => simulate::run(&options),

@@ -3,6 +3,7 @@
 mod callers;
 mod document;
 mod gates;
+mod gateway;
 mod registry;
 mod secret;
 mod sources;
@@ -21,6 +22,7 @@ use crate::http::{Proxies, Tls};
 use crate::identity::{ClientCa, OidcIssuer, TrustDomain};
 use crate::trust::Policy;
 pub use document::{ConfigError, Document, Invalid};
+pub use gateway::GatewayConfig;
 pub use secret::Secret;
 use sources::Sources;
 

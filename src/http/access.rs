@@ -40,6 +40,7 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("GET", "/.well-known/oauth-authorization-server", Who::Anyone),
     ("GET", "/.well-known/openid-configuration", Who::Anyone),
     ("GET", "/.well-known/attp-trust", Who::Anyone),
+    ("GET", "/.well-known/authzen-configuration", Who::Anyone),
     ("GET", "/.well-known/jwks.json", Who::Anyone),
     ("GET", "/healthz", Who::Anyone),
     ("GET", "/readyz", Who::Anyone),
@@ -76,6 +77,10 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("POST", "/v1/freeze", Who::Operator),
     ("POST", "/v1/unfreeze", Who::Operator),
 
+    ("POST", "/v1/credentials/verify", Who::Client),
+    ("POST", "/v1/credentials/recheck", Who::Client),
+    ("POST", "/access/v1/evaluation", Who::Client),
+    ("POST", "/access/v1/evaluations", Who::Client),
     ("POST", "/v1/actions", Who::Client),
     ("GET", "/v1/actions/{id}", Who::Client),
     ("POST", "/v1/actions/{id}/outcome", Who::Client),

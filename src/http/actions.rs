@@ -9,28 +9,25 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use utoipa_axum::routes;
 
+use super::credentials::Shown;
 use super::extract::{JsonBody, PathId};
 use super::proxies::CallerAddress;
 use super::{App, Routes};
 use crate::authority::{
-    Action, ActionRequest, ActionState, Answer, Authority, Client, Credential, Dpop, Error,
-    Possession, Reported, SignedRequest,
+    Action, ActionRequest, ActionState, Answer, Authority, Client, Credential, Error, Reported,
+    SignedRequest,
 };
 use crate::clock::Time;
 use crate::crypto::signed_json;
 use crate::text::printable;
 use crate::trust::{Level, Outcome};
 
-/// The action's members come beside a `token`, or inside a `request` that the agent signed.
+/// The action's members come beside a `token` or a `proof`, or inside a `request` that the agent signed.
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct ActionBody {
-    /// One of our tokens, or a configured issuer's for an enrolled agent.
-    token: Option<String>,
-    /// For a certificate-bound token: the `x5t#S256` of the certificate that the agent proved.
-    certificate_thumbprint: Option<String>,
-    /// For a DPoP-bound token.
-    dpop: Option<Dpop>,
+    #[serde(flatten)]
+    shown: Shown,
     /// The action's members, with `agentId`, `nonce`, `timestamp` and `signature`.
     #[schema(value_type = Option<Object>)]
     request: Option<Map<String, Value>>,
@@ -85,12 +82,8 @@ async fn decide_action(
     CallerAddress(address): CallerAddress,
     JsonBody(body): JsonBody<ActionBody>,
 ) -> Result<Json<Answer>, Error> {
-    let possession = Possession {
-        certificate_thumbprint: body.certificate_thumbprint,
-        dpop: body.dpop,
-    };
-    let (credential, action) = match (body.token, body.request) {
-        (Some(token), None) => (Credential::Token(token, possession), read(body.action, "")?),
+    let (credential, action) = match (body.shown.credential()?, body.request) {
+        (Some(credential), None) => (credential, read(body.action, "")?),
         (None, Some(request)) => match body.action.keys().next() {
             None => signed(request)?,
             Some(stray) => {
@@ -102,7 +95,7 @@ async fn decide_action(
         },
         _ => {
             return Err(Error::invalid(
-                "prove the agent with exactly one of `token` and `request`",
+                "prove the agent with exactly one of `token`, `proof` and `request`",
             ));
         }
     };
@@ -170,13 +163,18 @@ fn signed(request: Map<String, Value>) -> Result<(Credential, Action), Error> {
             timestamp,
             message,
             signature,
+            form: "the RFC 8785 form of the request without `signature`",
+            ..SignedRequest::default()
         }),
         action,
     ))
 }
 
 /// The error names the member, under `parent`.
-fn read<T: DeserializeOwned>(members: Map<String, Value>, parent: &str) -> Result<T, Error> {
+pub(super) fn read<T: DeserializeOwned>(
+    members: Map<String, Value>,
+    parent: &str,
+) -> Result<T, Error> {
     serde_path_to_error::deserialize(Value::Object(members))
         .map_err(|error| Error::invalid(printable(&format!("{parent}{error}"), 400)))
 }

@@ -70,9 +70,11 @@ async fn trust_authority(State(app): State<App>) -> Json<Value> {
         "revocationEndpoint": app.url("/oauth/revoke"),
         "actionsEndpoint": app.url("/v1/actions"),
         "trustEndpoint": app.url("/v1/trust/{id}"),
-    "trustBatchEndpoint": app.url("/v1/trust/batch"),
-    "challengeEndpoint": app.url("/v1/challenges"),
-    "openapi": app.url("/openapi.json"),
+        "trustBatchEndpoint": app.url("/v1/trust/batch"),
+        "challengeEndpoint": app.url("/v1/challenges"),
+        "baseCurrency": app.authority().settings().policy.base_currency,
+        "currencyDecimals": app.authority().settings().policy.currency_decimals(),
+        "openapi": app.url("/openapi.json"),
     }))
 }
 

@@ -3,8 +3,10 @@
 mod access;
 mod actions;
 mod audit;
+mod authzen;
 mod challenges;
 mod clearances;
+mod credentials;
 mod discovery;
 mod extract;
 mod health;
@@ -122,6 +124,8 @@ fn routes() -> (Router<App>, OpenApi) {
         .merge(challenges::routes())
         .merge(public_trust::routes())
         .merge(actions::routes())
+        .merge(credentials::routes())
+        .merge(authzen::routes())
         .merge(reviews::routes())
         .merge(clearances::routes())
         .merge(audit::routes())

@@ -27,10 +27,7 @@ pub struct CallerAddress(pub IpAddr);
 
 impl Proxies {
     /// The certificate whose key the caller proved, to us or to a trusted proxy.
-    pub(super) fn client_certificate(
-        &self,
-        request: &Parts,
-    ) -> Result<Option<Chain>, IdentityError> {
+    pub fn client_certificate(&self, request: &Parts) -> Result<Option<Chain>, IdentityError> {
         let Some(peer) = request.extensions.get::<Peer>() else {
             return Ok(None);
         };
@@ -46,7 +43,7 @@ impl Proxies {
         }
     }
 
-    pub(super) fn caller_address(&self, request: &Parts) -> Option<IpAddr> {
+    pub fn caller_address(&self, request: &Parts) -> Option<IpAddr> {
         let peer = request.extensions.get::<Peer>()?;
         Some(self.caller(peer.address.ip(), &request.headers))
     }

@@ -13,7 +13,6 @@ mod level;
 mod marks;
 mod outcome;
 mod policy;
-pub mod scope;
 mod simulation;
 mod standing;
 #[cfg(test)]
@@ -21,6 +20,7 @@ mod tests;
 mod verdict;
 mod window;
 
+pub(crate) use crate::scope;
 pub use anomaly::{Anomaly, AnomalyKind, Flag};
 pub use budget::Budget;
 pub use change::{Change, Effects};

@@ -29,6 +29,11 @@ const WHO_MAY: &[(&str, &str)] = &[
     ("POST /v1/challenges", "uu..uuu"),
     ("POST /v1/challenges/verify", "uu..uuu"),
 
+    ("GET /.well-known/authzen-configuration", "......."),
+    ("POST /access/v1/evaluation", "uu..uuu"),
+    ("POST /access/v1/evaluations", "uu..uuu"),
+    ("POST /v1/credentials/verify", "uu..uuu"),
+    ("POST /v1/credentials/recheck", "uu..uuu"),
     ("POST /v1/actions", "uu..uuu"),
     ("GET /v1/actions/{id}", "uu.nuuu"),
     ("POST /v1/actions/{id}/outcome", "uu.nuuu"),

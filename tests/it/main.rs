@@ -15,6 +15,7 @@ mod delegation;
 mod dpop;
 mod exchange;
 mod gates;
+mod gateway;
 mod introspection;
 mod keycloak;
 mod mapper;

@@ -51,12 +51,13 @@ impl Authority {
             if let Some(first) = stale
                 .first_use
                 .filter(|first| first.client == case.client.id)
+                && let Some(decision) = &first.decision
             {
-                answer.decision_id = first.decision.clone();
+                answer.decision_id = decision.clone();
             }
             return Ok(answer);
         }
-        let answer = match actors {
+        let mut answer = match actors {
             Err(stop) => self.deny_stopped(txn, case, stop.hint)?,
             Ok(actors) => match case.earlier(txn)? {
                 Some((id, first)) if first.status(now) != Status::Approved => Answer {
@@ -66,7 +67,12 @@ impl Authority {
                 approved => self.decide_afresh(txn, case, actors, approved, self_dealing)?,
             },
         };
-        case.claimant.use_up(txn, &case.client, &answer.decision_id);
+        answer.agent_id = Some(self.id_for(&case.client, &case.claimant.agent_id)?);
+        case.claimant
+            .use_up(txn, &case.client, Some(&answer.decision_id));
+        if case.claimant.supposed {
+            txn.discard();
+        }
         Ok(answer)
     }
 

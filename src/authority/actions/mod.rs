@@ -1,11 +1,13 @@
 //! Deciding actions, and taking their outcomes (attp-01 sections 6, 8, 9 and 11).
 
 mod accounts;
+mod credentials;
 mod envelope;
 mod judge;
 mod outcome;
 mod proof;
 mod record;
+mod relayed;
 mod request;
 mod screening;
 
@@ -18,6 +20,7 @@ use crate::crypto::Sha256;
 use crate::gates::Evaluation;
 use crate::trust::Level;
 pub(super) use accounts::history_key;
+pub use credentials::CredentialCheck;
 pub use outcome::Reported;
 use proof::Claimant;
 pub(super) use record::{ActionRecord, DecisionId, Review, Ruling};

@@ -29,10 +29,9 @@ impl Authority {
     pub async fn action_state(&self, client: &Client, id: String) -> Result<ActionState, Error> {
         let id = DecisionId(id);
         let record = self.own_action(client, &id).await?;
-        Ok(ActionState {
-            agent_id: self.id_for(client, &record.agent)?,
-            ..record.state(&id, self.clock.now(), self.settings.policy.preset)
-        })
+        let mut state = record.state(&id, self.clock.now(), self.settings.policy.preset);
+        state.answer.agent_id = Some(self.id_for(client, &record.agent)?);
+        Ok(state)
     }
 
     /// A stopped agent's outcomes are taken too: they tell what has already happened.

@@ -14,8 +14,9 @@ use crate::authority::token::AccessToken;
 use crate::authority::worth::not_enrolled;
 use crate::authority::{Authority, Client, Error};
 use crate::clock::{SECOND_MS, Time};
-use crate::crypto::{base64url, signed_json};
+use crate::crypto::base64url;
 use crate::identity::{Binding, DpopProof, DpopTarget};
+use crate::text::printable;
 use crate::trust::{Code, Level, Refusal, scope};
 
 /// An agent whose credential is genuine.
@@ -26,6 +27,8 @@ pub struct Claimant {
     pub delegators: Vec<String>,
     /// The most that the credential stands for.
     pub cap: Level,
+    /// Nothing that is decided for it is kept.
+    pub supposed: bool,
     proof: Proof,
     nonce: Option<Nonce>,
 }
@@ -34,6 +37,8 @@ enum Proof {
     Own(Arc<AccessToken>),
     Foreign { issued_at: Time },
     Signed { key_hash: String },
+    Certified,
+    Named,
 }
 
 /// What makes a signed request or a DPoP proof good only once, and only for a while.
@@ -41,13 +46,16 @@ struct Nonce {
     text: String,
     from: Time,
     until: Time,
+    /// The client that says it has had the signature verified, and may still ask for one action.
+    verified_by: Option<String>,
 }
 
 /// A nonce that has been used, and the decision that it led to.
 #[derive(Serialize, Deserialize)]
 pub struct UsedNonce {
     pub client: String,
-    pub decision: DecisionId,
+    /// `None` if its credential was only verified.
+    pub decision: Option<DecisionId>,
 }
 
 /// Why a nonce counts for nothing now.
@@ -58,46 +66,107 @@ pub struct Stale {
 
 impl Authority {
     pub(super) async fn identify(
-        &self,
+        self: &Arc<Self>,
         client: &Client,
         credential: Credential,
     ) -> Result<Claimant, Error> {
-        let (text, possession) = match credential {
-            Credential::Signed(request) => return self.identify_signer(request).await,
-            Credential::Token(text, possession) => (text, possession),
-        };
-        if let Some(token) = self.own_token(&text).transpose()? {
-            check_audience(client, &token.aud.0)?;
-            return Ok(Claimant {
-                nonce: self.check_possession(&text, &token.cnf, possession)?,
-                principal: self.home_of_token(&token).await?.principal.clone(),
-                agent_id: token.agent_id().to_owned(),
-                delegators: token
-                    .agents()
-                    .skip(1)
-                    .map(|(id, _)| id.to_owned())
-                    .collect(),
-                cap: token.attp.trust_level,
-                proof: Proof::Own(token),
-            });
+        match credential {
+            Credential::Signed(request) => self.identify_signer(client, request).await,
+            Credential::Token(text, shown) => {
+                let (claimant, bound) = self
+                    .bearer_of(client, &text, shown.audience.as_ref())
+                    .await?;
+                Ok(Claimant {
+                    nonce: self.check_possession(&text, &bound, shown)?,
+                    ..claimant
+                })
+            }
+            Credential::Supposed { agent_id, token } => {
+                let agent_id = self.real_id(&agent_id);
+                let claimant = match token {
+                    Some(text) => self
+                        .bearer_of(client, &text, None)
+                        .await?
+                        .0
+                        .being(&agent_id)?,
+                    None => self.named(agent_id).await?,
+                };
+                Ok(Claimant {
+                    supposed: true,
+                    ..claimant
+                })
+            }
         }
-        let identity = self.verifier.verify_for_any_audience(&text).await?;
+    }
+
+    /// The agent of a token of any issuer, and the keys that it has yet to prove.
+    pub(super) async fn bearer_of(
+        &self,
+        client: &Client,
+        text: &str,
+        audience: Option<&String>,
+    ) -> Result<(Claimant, Binding), Error> {
+        let check_named = |named: &[String]| match audience.filter(|wanted| !named.contains(wanted))
+        {
+            Some(wanted) => Err(Error::identity(format!(
+                "the token is not for the audience {}",
+                printable(wanted, 200)
+            ))),
+            None => Ok(()),
+        };
+        if let Some(token) = self.own_token(text).transpose()? {
+            check_named(&token.aud.0)?;
+            return self.holder_of(client, token).await;
+        }
+        let identity = self.verifier.verify_for_any_audience(text).await?;
+        check_named(&identity.audiences)?;
         check_audience(client, &identity.audiences)?;
         let home = self.directory.find(&identity.agent_id).await?;
         let home = home
             .filter(|home| home.source == identity.source)
             .ok_or_else(not_enrolled)?;
-        Ok(Claimant {
-            nonce: self.check_possession(&text, &identity.binding, possession)?,
-            principal: home.principal.clone(),
-            agent_id: identity.agent_id.clone(),
-            delegators: Vec::new(),
+        // With no `iat`, a token cannot show that it came after a stop.
+        let proof = Proof::Foreign {
+            issued_at: identity.issued_at.unwrap_or_default(),
+        };
+        let claimant = Claimant {
             cap: self.level_in(&identity)?,
-            // With no `iat`, a token cannot show that it came after a stop.
-            proof: Proof::Foreign {
-                issued_at: identity.issued_at.unwrap_or_default(),
-            },
-        })
+            ..Claimant::new(&home.principal, identity.agent_id.clone(), proof)
+        };
+        Ok((claimant, identity.binding.clone()))
+    }
+
+    pub(super) async fn holder_of(
+        &self,
+        client: &Client,
+        token: Arc<AccessToken>,
+    ) -> Result<(Claimant, Binding), Error> {
+        check_audience(client, &token.aud.0)?;
+        let home = self.home_of_token(&token).await?;
+        let claimant = Claimant {
+            delegators: token
+                .agents()
+                .skip(1)
+                .map(|(id, _)| id.to_owned())
+                .collect(),
+            cap: token.attp.trust_level,
+            ..Claimant::new(
+                &home.principal,
+                token.agent_id().to_owned(),
+                Proof::Own(token.clone()),
+            )
+        };
+        Ok((claimant, token.cnf.clone()))
+    }
+
+    /// An agent by its id alone, for questions that allow nothing.
+    pub(super) async fn named(&self, agent_id: String) -> Result<Claimant, Error> {
+        let home = self
+            .directory
+            .find(&agent_id)
+            .await?
+            .ok_or_else(not_enrolled)?;
+        Ok(Claimant::new(&home.principal, agent_id, Proof::Named))
     }
 
     /// A DPoP proof names its token, and so its principal, in whose commit it is used up.
@@ -118,63 +187,89 @@ impl Authority {
         let proof = proof.transpose()?;
         bound.check(&Binding {
             certificate: shown.certificate_thumbprint,
-            dpop_key: proof.as_ref().map(|proof| proof.key_thumbprint.clone()),
+            dpop_key: proof
+                .as_ref()
+                .map(|proof| proof.key_thumbprint.clone())
+                .or(shown.dpop_thumbprint),
         })?;
         Ok(proof.map(|proof| Nonce {
             text: format!("dpop\n{}", base64url(proof.id)),
             from: Time::default(),
             until: proof.usable_until,
+            verified_by: None,
         }))
     }
 
-    async fn identify_signer(&self, request: SignedRequest) -> Result<Claimant, Error> {
+    async fn identify_signer(
+        self: &Arc<Self>,
+        client: &Client,
+        mut request: SignedRequest,
+    ) -> Result<Claimant, Error> {
         request.check()?;
-        let SignedRequest {
-            agent_id,
-            nonce,
-            timestamp,
-            message,
-            signature,
-        } = request;
-        let agent_id = self.real_id(&agent_id);
-        let home = self
-            .directory
-            .find(&agent_id)
-            .await?
-            .ok_or_else(not_enrolled)?;
-        let keys = self
-            .ledger
-            .get(&home.principal, &AgentKeys::key(&agent_id))
-            .await?;
-        let usable = keys.ok_or_else(no_key)?.usable(self.clock.now())?;
-        let key = usable
-            .into_iter()
-            .find(|key| signed_json::verifies(key, &message, &signature));
-        let key = key.ok_or_else(|| {
-            Error::identity(
-                "the signature is wrong: it must be by the agent's registered key, over the \
-                 RFC 8785 form of the request without `signature`",
+        request.agent_id = self.real_id(&request.agent_id);
+        let (principal, proof) = if request.certificates.is_empty() {
+            let home = self
+                .directory
+                .find(&request.agent_id)
+                .await?
+                .ok_or_else(not_enrolled)?;
+            let keys = self
+                .ledger
+                .get(&home.principal, &AgentKeys::key(&request.agent_id))
+                .await?;
+            let usable = keys.ok_or_else(no_key)?.usable(self.clock.now())?;
+            let key = usable.into_iter().find(|key| request.is_signed_by(key));
+            let key = key.ok_or_else(|| request.wrong_signature("the agent's registered key"))?;
+            (
+                home.principal.clone(),
+                Proof::Signed {
+                    key_hash: key_hash(key.spki()),
+                },
             )
-        })?;
+        } else {
+            (
+                Box::pin(self.certified_signer(&request)).await?,
+                Proof::Certified,
+            )
+        };
         let window_ms = i64::from(self.settings.policy.signature_window_seconds) * SECOND_MS;
+        let latest = request.timestamp.plus_ms(window_ms);
+        let nonce = Nonce {
+            text: request.nonce,
+            from: request.timestamp.plus_ms(-window_ms),
+            until: request
+                .expires
+                .map_or(latest, |expires| expires.min(latest)),
+            verified_by: request.verified.then(|| client.id.clone()),
+        };
         Ok(Claimant {
-            principal: home.principal.clone(),
-            agent_id,
-            delegators: Vec::new(),
-            cap: Level::L4,
-            proof: Proof::Signed {
-                key_hash: key_hash(key.spki()),
-            },
-            nonce: Some(Nonce {
-                text: nonce,
-                from: timestamp.plus_ms(-window_ms),
-                until: timestamp.plus_ms(window_ms),
-            }),
+            nonce: Some(nonce),
+            ..Claimant::new(&principal, request.agent_id, proof)
         })
     }
 }
 
 impl Claimant {
+    fn new(principal: &str, agent_id: String, proof: Proof) -> Self {
+        Self {
+            principal: principal.to_owned(),
+            agent_id,
+            delegators: Vec::new(),
+            cap: Level::L4,
+            supposed: false,
+            proof,
+            nonce: None,
+        }
+    }
+
+    pub fn being(self, agent_id: &str) -> Result<Self, Error> {
+        if self.agent_id == agent_id {
+            Ok(self)
+        } else {
+            Err(Error::identity("the token is another agent's"))
+        }
+    }
+
     pub fn keys(&self) -> Vec<String> {
         let mut keys = match &self.proof {
             Proof::Own(token) => token.keys(&self.principal),
@@ -230,18 +325,21 @@ impl Claimant {
         }
         let reason = "the nonce or DPoP proof has been used; each request needs a new one";
         let used = txn.get(&self.key_of(nonce))?;
-        Ok(used.map(|used| Stale {
+        let follows = |used: &UsedNonce| {
+            used.decision.is_none() && nonce.verified_by.as_ref() == Some(&used.client)
+        };
+        Ok(used.filter(|used| !follows(used)).map(|used| Stale {
             refusal: Refusal::new(Code::NonceReplay, reason),
             first_use: Some(used),
         }))
     }
 
     /// Uses up the nonce, if the credential has one.
-    pub fn use_up(&self, txn: &mut Txn<'_>, client: &Client, decision: &DecisionId) {
+    pub fn use_up(&self, txn: &mut Txn<'_>, client: &Client, decision: Option<&DecisionId>) {
         if let Some(nonce) = &self.nonce {
             let used = UsedNonce {
                 client: client.id.clone(),
-                decision: decision.clone(),
+                decision: decision.cloned(),
             };
             txn.put_until(self.key_of(nonce), used, nonce.until.plus_ms(MARGIN_MS));
         }
@@ -250,7 +348,16 @@ impl Claimant {
     pub fn allows(&self, action: &str) -> bool {
         match &self.proof {
             Proof::Own(token) => scope::covers(&token.scopes(), action),
-            Proof::Foreign { .. } | Proof::Signed { .. } => true,
+            _ => true,
+        }
+    }
+
+    /// The most that the credential shows. An id alone shows nothing.
+    pub fn scopes(&self) -> Vec<String> {
+        match &self.proof {
+            Proof::Own(token) => token.scopes(),
+            Proof::Named => Vec::new(),
+            _ => vec!["*".into()],
         }
     }
 

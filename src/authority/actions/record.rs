@@ -22,6 +22,9 @@ pub struct DecisionId(pub String);
 #[serde(rename_all = "camelCase")]
 pub struct Answer {
     pub decision_id: DecisionId,
+    /// Absent if the credential proved nothing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub agent_id: Option<String>,
     pub decision: Verdict,
     pub code: Option<Code>,
     /// With `ATTP-ACTION-LIMIT`: which one.
@@ -75,7 +78,6 @@ pub struct ActionState {
     pub answer: Answer,
     pub status: Status,
     pub action_id: String,
-    pub agent_id: String,
     #[schema(value_type = String, format = DateTime)]
     pub decided_at: Time,
 }
@@ -250,6 +252,7 @@ impl ActionRecord {
         let limit = refusal.and_then(|refusal| refusal.limit);
         Answer {
             decision_id: id.clone(),
+            agent_id: Some(self.agent.clone()).filter(|agent| !agent.is_empty()),
             decision,
             code: refusal.map(|refusal| refusal.code),
             limit,
@@ -271,7 +274,6 @@ impl ActionRecord {
             answer: self.answer(id, now, preset),
             status: self.status(now),
             action_id: self.action_id.clone(),
-            agent_id: self.agent.clone(),
             decided_at: self.at,
         }
     }

@@ -26,12 +26,19 @@ pub struct ActionRequest {
 pub enum Credential {
     Token(String, Possession),
     Signed(SignedRequest),
+    /// The client only asks what would be decided, so nothing is kept and no key need be proved.
+    Supposed {
+        agent_id: String,
+        token: Option<String>,
+    },
 }
 
 /// What the platform saw of the key that a token may be bound to.
 pub struct Possession {
+    pub audience: Option<String>,
     pub certificate_thumbprint: Option<String>,
     pub dpop: Option<Dpop>,
+    pub dpop_thumbprint: Option<String>,
 }
 
 /// The agent's `DPoP` header, and the request to the platform that it came with.
@@ -44,12 +51,20 @@ pub struct Dpop {
 }
 
 /// An agent's signature over `message`, which holds the action and the other members here.
+#[derive(Default)]
 pub struct SignedRequest {
     pub agent_id: String,
     pub nonce: String,
     pub timestamp: Time,
     pub message: Vec<u8>,
     pub signature: String,
+    /// What `message` is, in words, for a signer who got it wrong.
+    pub form: &'static str,
+    pub expires: Option<Time>,
+    /// A chain in base64 DER, whose first key signed. With none, a registered key did.
+    pub certificates: Vec<String>,
+    /// The client has had it verified already, and now asks for its one action.
+    pub verified: bool,
 }
 
 /// What an agent wants to do.

@@ -105,6 +105,11 @@ impl Txn<'_> {
         self.write(key, None, None);
     }
 
+    /// Forgets all that this request has written so far.
+    pub fn discard(&mut self) {
+        self.effects = Effects::default();
+    }
+
     /// Adds to or removes from an ordered index of this partition.
     pub fn index(&mut self, index: &str, member: &str, present: bool) {
         self.effects.index_changes.push(IndexChange {

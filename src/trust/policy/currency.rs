@@ -45,6 +45,14 @@ impl Policy {
             })
     }
 
+    /// The digits of the minor unit of every currency that is taken.
+    pub fn currency_decimals(&self) -> BTreeMap<&str, u8> {
+        let others = self.currencies.iter().map(|(code, it)| (code, it.decimals));
+        let all = others.chain([(&self.base_currency, None)]);
+        all.map(|(code, given)| (code.as_str(), given.unwrap_or_else(|| iso_decimals(code))))
+            .collect()
+    }
+
     /// An amount of the base currency as people write it: `10.50 USD`.
     pub fn money(&self, cents: u64) -> String {
         let code = &self.base_currency;

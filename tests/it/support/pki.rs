@@ -27,7 +27,8 @@ impl Certified {
     }
 
     pub fn issue(&self, params: CertificateParams) -> Self {
-        let key = KeyPair::generate().unwrap();
+        // As SPIRE's, and unlike the root's.
+        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
         let issuer = Issuer::from_params(&self.params, &self.key);
         let certificate = params.signed_by(&key, &issuer).unwrap();
         Self {

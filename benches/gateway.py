@@ -1,0 +1,107 @@
+#!/usr/bin/env python3
+"""Measures what `attp gateway` adds to a call, on loopback. Needs Linux, nginx and openssl.
+
+One client sends the same request in turn straight to an nginx and through the gateway, over
+kept-alive connections. The added time is the difference between the two at each percentile.
+"""
+
+import argparse
+import http.client
+import json
+import statistics
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+from actions import SECRET, Authority, free_port, serving
+
+WARM_UP = 200
+TARGET_MS = 2.0
+KINDS = {
+    "/me": "a check of the agent, no action",
+    "/data": "an action with no amount",
+    "/payments": "a payment, with its outcome and receipt",
+}
+
+RULES = """
+[[rules]]
+match = "POST /me"
+
+[[rules]]
+match = "POST /data"
+action = "data_read"
+
+[[rules]]
+match = "POST /payments"
+action = "payment_initiate"
+magnitude = "/amount"
+counterparty = "/to"
+"""
+
+
+def start_upstream(folder: Path, stack: ExitStack) -> int:
+    port = free_port()
+    kinds = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+    paths = "".join(f"{kind}_temp_path tmp;" for kind in kinds)
+    (folder / "nginx.conf").write_text(
+        "daemon off; master_process off; pid nginx.pid; events {}\n"
+        f"http {{ access_log off; keepalive_requests 10000000; {paths}\n"
+        f"server {{ listen 127.0.0.1:{port}; return 200 '{{}}'; }} }}"
+    )
+    command = ["nginx", "-e", "stderr", "-c", "nginx.conf", "-p", str(folder)]
+    stack.enter_context(serving(command, port, folder))
+    return port
+
+
+def start_gateway(binary: Path, authority: Authority, upstream: int, stack: ExitStack) -> int:
+    port = free_port()
+    (authority.folder / "gateway.toml").write_text(
+        f'listen = "127.0.0.1:{port}"\nupstream = "http://127.0.0.1:{upstream}"\n'
+        f'authority = "http://127.0.0.1:{authority.port}"\naudience = "https://shop.example"\n'
+        f'client_id = "shop"\nclient_secret = "{SECRET}"\n{RULES}'
+    )
+    stack.enter_context(serving([str(binary.resolve()), "gateway"], port, authority.folder))
+    return port
+
+
+def timed_ms(connection: http.client.HTTPConnection, path: str, token: str) -> float:
+    headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+    start = time.perf_counter()
+    connection.request("POST", path, b'{"amount": 2000, "to": "Acme Ltd"}', headers)
+    response = connection.getresponse()
+    text = response.read()
+    elapsed = time.perf_counter() - start
+    if response.status != 200:
+        sys.exit(f"{path} answered {response.status}: {text.decode()}")
+    return elapsed * 1e3
+
+
+def main() -> int:
+    formatter = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
+    parser.add_argument("--binary", type=Path, default=Path("target/release/attp"))
+    parser.add_argument("--redis", action="store_true", help="start one, and use it")
+    parser.add_argument("--calls", type=int, default=3_000, help="of each kind")
+    options = parser.parse_args()
+    with ExitStack() as stack:
+        authority = Authority(options.binary, options.redis, stack)
+        token = json.loads(authority.action_body("agent", "team"))["token"]
+        upstream = start_upstream(authority.folder, stack)
+        ports = [upstream, start_gateway(options.binary, authority, upstream, stack)]
+        connections = [http.client.HTTPConnection("127.0.0.1", port, timeout=10) for port in ports]
+        worst = 0.0
+        for path, kind in KINDS.items():
+            rounds = range(WARM_UP + options.calls)
+            pairs = [[timed_ms(it, path, token) for it in connections] for _ in rounds][WARM_UP:]
+            direct, proxied = (statistics.quantiles(it, n=100) for it in zip(*pairs, strict=True))
+            median, p99 = (proxied[at] - direct[at] for at in (49, 98))
+            print(f"{kind}: adds {median:.2f} ms at the median and {p99:.2f} ms at p99")
+            worst = max(worst, median)
+        if authority.allowed() != 2 * (WARM_UP + options.calls):
+            sys.exit("some calls were forwarded without a decision")
+    return 0 if worst < TARGET_MS else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,138 @@
+//! Judging a credential with no action: for calls that spend nothing, and for open streams.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::proof::Claimant;
+use super::{Answer, Credential};
+use crate::authority::ledger::Txn;
+use crate::authority::worth::Worth;
+use crate::authority::{Authority, Client, Error, Kind};
+use crate::trust::{Code, Level, Refusal};
+
+#[derive(Serialize, utoipa::ToSchema)]
+#[serde(untagged)]
+pub enum CredentialCheck {
+    #[serde(rename_all = "camelCase")]
+    Verified {
+        verified: bool,
+        agent_id: String,
+        /// The lesser of the credential's and the live one, as `scopes` is.
+        #[schema(value_type = u8, maximum = 4)]
+        trust_level: Level,
+        scopes: Vec<String>,
+    },
+    Refused {
+        verified: bool,
+        code: Code,
+        reason: String,
+    },
+}
+
+impl Authority {
+    /// Uses up the credential's nonce or DPoP proof, and writes nothing else.
+    pub async fn verify_credential(
+        self: &Arc<Self>,
+        client: Arc<Client>,
+        credential: Credential,
+    ) -> Result<CredentialCheck, Error> {
+        let claimant = self.identify(&client, credential).await;
+        self.verification(client, claimant).await
+    }
+
+    /// Whether an agent that the client admitted earlier is still running. Its token may have expired
+    /// since: a reply that is under way must not be cut off for that.
+    pub async fn recheck(
+        self: &Arc<Self>,
+        client: Arc<Client>,
+        agent_id: String,
+        token: Option<String>,
+    ) -> Result<CredentialCheck, Error> {
+        let (agent_id, token) = (self.real_id(&agent_id), token.unwrap_or_default());
+        let claimant = match self.genuine_token(&token) {
+            Some(Ok(own)) => self
+                .holder_of(&client, own)
+                .await
+                .map(|(claimant, _)| claimant),
+            _ => match self.bearer_of(&client, &token, None).await {
+                Ok((claimant, _)) => Ok(claimant),
+                Err(_) => self.named(agent_id.clone()).await,
+            },
+        };
+        self.verification(
+            client,
+            claimant.and_then(|claimant| claimant.being(&agent_id)),
+        )
+        .await
+    }
+
+    async fn verification(
+        self: &Arc<Self>,
+        client: Arc<Client>,
+        claimant: Result<Claimant, Error>,
+    ) -> Result<CredentialCheck, Error> {
+        let authority = self.clone();
+        let judged = async move {
+            let claimant = claimant?;
+            let (principal, keys) = (claimant.principal.clone(), claimant.keys());
+            let judging = authority.clone();
+            authority
+                .ledger
+                .transact(&principal, keys, move |txn| {
+                    judging.verify_in(txn, &client, &claimant)
+                })
+                .await
+        };
+        judged.await.or_else(|error| {
+            let refusal = match error.kind {
+                Kind::Stopped => Refusal::new(Code::KillSwitchActive, error.hint),
+                _ => Refusal::new(
+                    Code::IdentityInvalid,
+                    Answer::unrecorded(error, self.clock.now())?.reason,
+                ),
+            };
+            Ok(refusal.into())
+        })
+    }
+
+    fn verify_in(
+        &self,
+        txn: &mut Txn<'_>,
+        client: &Client,
+        claimant: &Claimant,
+    ) -> Result<CredentialCheck, Error> {
+        let agents = match claimant.load_agents(txn) {
+            Err(error) if error.kind != Kind::Stopped => return Err(error),
+            running_or_stopped => running_or_stopped,
+        };
+        if let Some(stale) = claimant.stale(txn)? {
+            return Ok(stale.refusal.into());
+        }
+        claimant.use_up(txn, client, None);
+        let agents = match agents {
+            Ok(agents) => agents,
+            Err(stop) => return Ok(Refusal::new(Code::KillSwitchActive, stop.hint).into()),
+        };
+        let mut worth = Worth::at_most(claimant.cap, claimant.scopes());
+        for live in agents {
+            self.lower_to_agent(&mut worth, &live.agent, txn.now())?;
+        }
+        Ok(CredentialCheck::Verified {
+            verified: true,
+            agent_id: self.id_for(client, &claimant.agent_id)?,
+            trust_level: worth.level,
+            scopes: worth.scopes,
+        })
+    }
+}
+
+impl From<Refusal> for CredentialCheck {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused {
+            verified: false,
+            code: refusal.code,
+            reason: refusal.reason,
+        }
+    }
+}

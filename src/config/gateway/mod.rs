@@ -1,0 +1,373 @@
+//! Reading gateway.toml.
+
+mod rules;
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::transport::{self, TlsTable};
+use super::{
+    ConfigError, Document, Invalid, Secret, check_url, check_word, listen_address, readable_file,
+};
+use crate::gateway::{self, A2a, Connector, Endpoint, Gateway, Grpc, Protocol, Receiver, Upstream};
+use crate::guard::{Builder, Guard};
+use crate::http::{Proxies, Tls};
+use crate::{body, text};
+
+const DEFAULT_LISTEN: &str = "127.0.0.1:8471";
+
+pub struct GatewayConfig {
+    pub listen: SocketAddr,
+    pub tls: Option<Tls>,
+    pub proxies: Proxies,
+    pub gateway: Gateway,
+    /// What is allowed but probably not meant.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    listen: Option<String>,
+    public_url: Option<String>,
+    #[serde(default)]
+    protocol: Kind,
+    upstream: Option<String>,
+    upstream_ca_file: Option<String>,
+    upstream_authorization: Option<String>,
+    upstream_authorization_file: Option<String>,
+    upstream_authorization_env: Option<String>,
+    upstream_timeout_seconds: Option<u64>,
+    #[serde(default)]
+    forward_auth: bool,
+    path: Option<String>,
+    descriptor_set: Option<String>,
+    receiver: Option<String>,
+    authority: String,
+    authority_ca_file: Option<String>,
+    authority_timeout_seconds: Option<u64>,
+    client_id: String,
+    client_secret: Option<String>,
+    client_secret_file: Option<String>,
+    client_secret_env: Option<String>,
+    audience: String,
+    body_limit_bytes: Option<u32>,
+    outage_grace_seconds: Option<u64>,
+    #[serde(default)]
+    trusted_proxies: Vec<String>,
+    client_certificate_header: Option<String>,
+    tls: Option<TlsTable>,
+    #[serde(default)]
+    agents: Vec<AgentTable>,
+    #[serde(default)]
+    rules: Vec<rules::RuleTable>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Kind {
+    #[default]
+    Rest,
+    Mcp,
+    A2a,
+    Graphql,
+    Grpc,
+}
+
+/// One receiver of an A2A router.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AgentTable {
+    id: String,
+    prefix: Option<String>,
+    upstream: String,
+    path: Option<String>,
+}
+
+impl GatewayConfig {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        Self::from_document(&Document::read(path)?)
+    }
+
+    fn from_document(document: &Document) -> Result<Self, ConfigError> {
+        let file: File = document.parse()?;
+        file.resolve(document.directory())
+            .map_err(|invalid| document.explain(invalid))
+    }
+}
+
+impl File {
+    fn resolve(mut self, directory: &Path) -> Result<GatewayConfig, Invalid> {
+        self.check_keys_fit()?;
+        let listen = listen_address(self.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
+        let protocol = self.protocol(directory)?;
+        let receivers: Vec<_> = self.agents.iter().map(|agent| agent.id.as_str()).collect();
+        let mut upstreams = self
+            .upstream
+            .iter()
+            .chain(self.agents.iter().map(|agent| &agent.upstream));
+        let tls = upstreams.any(|url| url.to_ascii_lowercase().starts_with("https:"));
+        let roots = read_text(
+            directory,
+            "upstream_ca_file",
+            self.upstream_ca_file.as_deref(),
+        )?;
+        let gateway = Gateway {
+            rules: rules::build(std::mem::take(&mut self.rules), &protocol, &receivers)?,
+            guard: self.guard(directory, listen)?,
+            connector: Connector::new(self.protocol == Kind::Grpc, tls, roots.as_deref())
+                .map_err(|problem| Invalid::new("upstream_ca_file", problem))?,
+            upstream_timeout: seconds("upstream_timeout_seconds", self.upstream_timeout_seconds)?
+                .unwrap_or(Duration::from_secs(60)),
+            forward_auth: self.forward_auth,
+            protocol,
+        };
+        Ok(GatewayConfig {
+            listen,
+            tls: self.tls.map(|tls| tls.build(directory)).transpose()?,
+            proxies: transport::proxies(
+                &self.trusted_proxies,
+                self.client_certificate_header.as_deref(),
+            )?,
+            warnings: rules::warnings(&gateway.rules, &gateway.protocol),
+            gateway,
+        })
+    }
+
+    /// A key that would be ignored is a mistake, and may leave open what its writer thinks closed.
+    fn check_keys_fit(&self) -> Result<(), Invalid> {
+        let (kind, routes) = (self.protocol, !self.agents.is_empty());
+        let faults = [
+            (
+                "agents",
+                routes && kind != Kind::A2a,
+                "needs protocol = \"a2a\"",
+            ),
+            (
+                "receiver",
+                self.receiver.is_some() && (kind != Kind::A2a || routes),
+                "is for protocol = \"a2a\" with one `upstream`",
+            ),
+            (
+                "descriptor_set",
+                self.descriptor_set.is_some() && kind != Kind::Grpc,
+                "needs protocol = \"grpc\"",
+            ),
+            (
+                "path",
+                self.path.is_some() && (routes || matches!(kind, Kind::Rest | Kind::Grpc)),
+                "is for MCP, GraphQL, and A2A with one `upstream`",
+            ),
+            (
+                "forward_auth",
+                self.forward_auth && matches!(kind, Kind::A2a | Kind::Grpc),
+                "works for REST, MCP and GraphQL only",
+            ),
+            (
+                "upstream",
+                self.upstream.is_some() && (routes || self.forward_auth),
+                "cannot stand beside [[agents]] or forward_auth",
+            ),
+            (
+                "upstream",
+                self.upstream.is_none() && !routes && !self.forward_auth,
+                "is missing; give the URL of the service to protect, or set forward_auth = true",
+            ),
+            (
+                "body_limit_bytes",
+                self.body_limit_bytes == Some(0),
+                "must be at least 1",
+            ),
+        ];
+        faults
+            .into_iter()
+            .find(|(_, applies, _)| *applies)
+            .map_or(Ok(()), |(key, _, problem)| Err(Invalid::new(key, problem)))
+    }
+
+    fn guard(&self, directory: &Path, listen: SocketAddr) -> Result<Guard, Invalid> {
+        web_url("authority", &self.authority)?;
+        check_word("client_id", &self.client_id)?;
+        check_word("audience", &self.audience)?;
+        let secret = Secret {
+            key: "client_secret",
+            value: self.client_secret.clone(),
+            file: self.client_secret_file.clone(),
+            env: self.client_secret_env.clone(),
+        };
+        let grace = Duration::from_secs(self.outage_grace_seconds.unwrap_or(0));
+        if grace > Builder::MAX_OUTAGE_GRACE {
+            return Err(Invalid::new(
+                "outage_grace_seconds",
+                "is above the limit of 300",
+            ));
+        }
+        let mut builder = Guard::builder(&self.authority, &self.audience)
+            .client(&self.client_id, secret.required(directory)?)
+            .timeout(
+                seconds("authority_timeout_seconds", self.authority_timeout_seconds)?
+                    .unwrap_or(Builder::DEFAULT_TIMEOUT),
+            )
+            .body_limit(
+                self.body_limit_bytes
+                    .map_or(body::DEFAULT_LIMIT_BYTES, |bytes| bytes as usize),
+            )
+            .outage_grace(grace);
+        if let Some(url) = &self.public_url {
+            builder = builder.public_url(web_url("public_url", url)?);
+        } else if !listen.ip().is_unspecified() && !self.forward_auth {
+            builder = builder.public_url(format!(
+                "{}://{listen}",
+                if self.tls.is_some() { "https" } else { "http" }
+            ));
+        } else if check_url("audience", &self.audience).is_err() {
+            return Err(Invalid::new(
+                "public_url",
+                "is missing; give the URL at which callers reach this service",
+            ));
+        }
+        if let Some(roots) = read_text(
+            directory,
+            "authority_ca_file",
+            self.authority_ca_file.as_deref(),
+        )? {
+            builder = builder.root_certificates(roots);
+        }
+        builder
+            .build()
+            .map_err(|error| Invalid::new("authority_ca_file", error))
+    }
+
+    fn protocol(&self, directory: &Path) -> Result<Protocol, Invalid> {
+        let secret = Secret {
+            key: "upstream_authorization",
+            value: self.upstream_authorization.clone(),
+            file: self.upstream_authorization_file.clone(),
+            env: self.upstream_authorization_env.clone(),
+        };
+        let authorization = secret
+            .optional(directory)?
+            .map(|text| text.parse())
+            .transpose();
+        let authorization = authorization
+            .map_err(|_| Invalid::new("upstream_authorization", "is not a header's value"))?;
+        let upstream_at = |text: &str| {
+            let url = web_url("upstream", text)?;
+            let (origin, path) = (
+                url.origin().ascii_serialization(),
+                path("upstream", url.path())?,
+            );
+            Ok::<_, Invalid>(Upstream {
+                origin,
+                path,
+                authorization: Option::clone(&authorization),
+            })
+        };
+        let upstream = self
+            .upstream
+            .as_deref()
+            .map(upstream_at)
+            .transpose()?
+            .unwrap_or_default();
+        let given_path =
+            |text: &Option<String>| text.as_deref().map(|text| path("path", text)).transpose();
+        let endpoint = |usual: &str| {
+            let own = Some(upstream.path.clone()).filter(|own| !own.trimmed().is_empty());
+            let path = given_path(&self.path)?
+                .or(own.clone())
+                .map_or_else(|| path("path", usual), Ok)?;
+            Ok::<_, Invalid>(Endpoint {
+                upstream: Upstream {
+                    path: own.unwrap_or(path.clone()),
+                    ..upstream.clone()
+                },
+                path,
+            })
+        };
+        Ok(match self.protocol {
+            Kind::Rest => Protocol::Rest(upstream),
+            Kind::Mcp => Protocol::Mcp(endpoint("/mcp")?),
+            Kind::Graphql => Protocol::Graphql(endpoint("/graphql")?),
+            Kind::Grpc => {
+                let file = self
+                    .descriptor_set
+                    .as_deref()
+                    .map(|file| readable_file(directory, "descriptor_set", file))
+                    .transpose()?;
+                let bytes = file
+                    .map(std::fs::read)
+                    .transpose()
+                    .map_err(|error| Invalid::new("descriptor_set", error))?;
+                Protocol::Grpc(
+                    Grpc::new(upstream, &bytes.unwrap_or_default())
+                        .map_err(|problem| Invalid::new("descriptor_set", problem))?,
+                )
+            }
+            Kind::A2a if self.agents.is_empty() => {
+                let id = self.receiver.clone().unwrap_or(self.audience.clone());
+                Protocol::A2a(A2a(vec![Receiver::new(
+                    id,
+                    gateway::Path::default(),
+                    upstream,
+                    given_path(&self.path)?,
+                )]))
+            }
+            Kind::A2a => {
+                let (mut receivers, mut prefixes) = (Vec::new(), Vec::new());
+                for (index, agent) in self.agents.iter().enumerate() {
+                    let mut receiver = || {
+                        check_word("id", &agent.id)?;
+                        let prefix = path(
+                            "prefix",
+                            &agent.prefix.clone().unwrap_or(format!("/{}", agent.id)),
+                        )?;
+                        if prefixes.contains(&prefix.trimmed().to_vec()) {
+                            return Err(Invalid::new("prefix", "is an earlier agent's too"));
+                        }
+                        prefixes.push(prefix.trimmed().to_vec());
+                        Ok(Receiver::new(
+                            agent.id.clone(),
+                            prefix,
+                            upstream_at(&agent.upstream)?,
+                            given_path(&agent.path)?,
+                        ))
+                    };
+                    receivers.push(
+                        receiver().map_err(|invalid| invalid.under(format!("agents[{index}]")))?,
+                    );
+                }
+                Protocol::A2a(A2a(receivers))
+            }
+        })
+    }
+}
+
+fn web_url(key: &str, text: &str) -> Result<url::Url, Invalid> {
+    check_url(key, text)?;
+    let url = url::Url::parse(text).ok().filter(|url| {
+        url.username().is_empty() && url.password().is_none() && !text.contains(['?', '#'])
+    });
+    url.ok_or_else(|| Invalid::new(key, "may have no query, fragment or user name"))
+}
+
+fn path(key: &str, text: &str) -> Result<gateway::Path, Invalid> {
+    gateway::Path::normalise(text)
+        .map_err(|fault| Invalid::new(key, format!("has a path that {fault}")))
+}
+
+fn seconds(key: &str, given: Option<u64>) -> Result<Option<Duration>, Invalid> {
+    match given {
+        Some(0 | 86_401..) => Err(Invalid::new(key, "must be from 1 to 86400")),
+        _ => Ok(given.map(Duration::from_secs)),
+    }
+}
+
+fn read_text(directory: &Path, key: &str, file: Option<&str>) -> Result<Option<String>, Invalid> {
+    file.map(|file| text::read(&directory.join(file)).map_err(|problem| Invalid::new(key, problem)))
+        .transpose()
+}

@@ -1,0 +1,164 @@
+//! `[[rules]]`.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use crate::config::Invalid;
+use crate::gateway::{Pattern, Protocol, Rule, Rules, Text, Unit, sends_message};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RuleTable {
+    r#match: String,
+    receiver: Option<String>,
+    #[serde(default)]
+    public: bool,
+    action: Option<String>,
+    min_level: Option<u8>,
+    magnitude: Option<String>,
+    unit: Option<Unit>,
+    currency: Option<String>,
+    counterparty: Option<String>,
+    counterparty_country: Option<String>,
+    content: Option<String>,
+    #[serde(default)]
+    refund_on_error: bool,
+}
+
+pub fn build(
+    tables: Vec<RuleTable>,
+    protocol: &Protocol,
+    receivers: &[&str],
+) -> Result<Rules, Invalid> {
+    let rules = tables.into_iter().enumerate().map(|(index, table)| {
+        let rule = table.build(protocol, receivers).map(Arc::new);
+        rule.map_err(|invalid| invalid.under(format!("rules[{index}]")))
+    });
+    rules.collect::<Result<_, _>>().map(Rules)
+}
+
+/// A rule that is never reached is usually the stricter one, and its writer believes that it holds.
+pub fn warnings(Rules(rules): &Rules, protocol: &Protocol) -> Vec<String> {
+    if rules.is_empty() {
+        return vec!["there is no [[rules]] entry, so every call will be denied".into()];
+    }
+    let hidden = rules.iter().enumerate().filter_map(|(index, rule)| {
+        let hides = |earlier: &Arc<Rule>| match (protocol, &earlier.pattern, &rule.pattern) {
+            // Below an allowed field, a wildcard for root fields does not apply.
+            (Protocol::Graphql(_), Pattern::Name(wide), Pattern::Name(name)) if name.matches('.').count() > wide.matches('.').count() && !name.starts_with(char::is_uppercase) => false,
+            _ => earlier.pattern.covers(&rule.pattern) && (earlier.receiver.is_none() || earlier.receiver == rule.receiver),
+        };
+        let earlier = rules.iter().take(index).position(hides)?;
+        Some(format!("rules[{index}] is never reached, because rules[{earlier}] matches all that it does; the first match wins, so move it up"))
+    });
+    hidden.collect()
+}
+
+impl RuleTable {
+    fn build(self, protocol: &Protocol, receivers: &[&str]) -> Result<Rule, Invalid> {
+        let pattern = match protocol {
+            Protocol::Rest(_) => Pattern::route(&self.r#match),
+            _ => Pattern::name(&self.r#match),
+        };
+        let pattern = pattern.map_err(|problem| Invalid::new("match", problem))?;
+        let is_a2a = matches!(protocol, Protocol::A2a(_));
+        let for_action = [
+            &self.magnitude,
+            &self.counterparty,
+            &self.counterparty_country,
+            &self.content,
+        ];
+        let bad_name = |name: &String| {
+            name.is_empty() || name.contains(|c: char| c == '*' || c.is_whitespace())
+        };
+        let faults = [
+            (
+                "action",
+                self.action.as_ref().is_some_and(bad_name),
+                "must name one action, with no * and no space",
+            ),
+            (
+                "action",
+                self.action.is_none() && for_action.iter().any(|key| key.is_some()),
+                "is missing, and without it nothing that the rule reads would be decided",
+            ),
+            (
+                "action",
+                self.action.is_none() && is_a2a && !self.public && sends_message(&pattern),
+                "is missing, and without it messages would not pass the gates",
+            ),
+            (
+                "public",
+                self.public && (self.action.is_some() || self.min_level.is_some()),
+                "cannot stand beside `action` or `min_level`, which need an agent",
+            ),
+            ("min_level", self.min_level > Some(4), "must be from 0 to 4"),
+            (
+                "magnitude",
+                self.magnitude.is_none()
+                    && (self.unit.is_some() || self.currency.is_some() || self.refund_on_error),
+                "is missing, though the rule has `unit`, `currency` or `refund_on_error`",
+            ),
+            (
+                "refund_on_error",
+                self.refund_on_error && matches!(protocol, Protocol::Rest(_)),
+                "is not for REST, where the status decides",
+            ),
+            (
+                "content",
+                self.content.is_some() && is_a2a,
+                "is not for A2A, where the whole message is the content",
+            ),
+            (
+                "receiver",
+                self.receiver
+                    .as_deref()
+                    .is_some_and(|id| !receivers.contains(&id)),
+                "is not the id of any [[agents]] entry",
+            ),
+        ];
+        if let Some((key, _, problem)) = faults.into_iter().find(|(_, applies, _)| *applies) {
+            return Err(Invalid::new(key, problem));
+        }
+        let pointer = |key: &str, text: Option<String>| {
+            text.map(|text| text.parse().map_err(|problem| Invalid::new(key, problem)))
+                .transpose()
+        };
+        let code = |key: &str, text: Option<String>| match text {
+            Some(text)
+                if !text.is_empty()
+                    && text
+                        .bytes()
+                        .all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit()) =>
+            {
+                Ok(Some(Text::Fixed(text)))
+            }
+            Some(text) if !text.starts_with('/') => Err(Invalid::new(
+                key,
+                "must be a code in capitals, or a JSON Pointer that begins with a slash",
+            )),
+            text => Ok(pointer(key, text)?.map(Text::At)),
+        };
+        let rule = Rule {
+            pattern,
+            receiver: self.receiver,
+            public: self.public,
+            action: self.action,
+            min_level: self.min_level.unwrap_or(0),
+            magnitude: pointer("magnitude", self.magnitude)?,
+            unit: self.unit.unwrap_or_default(),
+            currency: code("currency", self.currency)?,
+            counterparty: pointer("counterparty", self.counterparty)?.map(Text::At),
+            counterparty_country: code("counterparty_country", self.counterparty_country)?,
+            content: pointer("content", self.content)?.map(Text::At),
+            refund_on_error: self.refund_on_error,
+        };
+        if let Protocol::Grpc(service) = protocol {
+            service
+                .check(&rule)
+                .map_err(|problem| Invalid::new("match", problem))?;
+        }
+        Ok(rule)
+    }
+}

@@ -1,0 +1,308 @@
+//! JSON as the caller wrote it: numbers keep their digits, and members their order.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde_json::Value;
+use serde_json::value::RawValue;
+use unicode_normalization::UnicodeNormalization;
+
+use crate::guard::Refusal;
+use crate::strict_json;
+use crate::text::printable;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Json {
+    #[default]
+    Null,
+    Bool(bool),
+    Number(String),
+    Text(String),
+    List(Vec<Json>),
+    Object(Vec<(String, Json)>),
+}
+
+/// An RFC 6901 JSON Pointer.
+#[derive(Clone, Debug)]
+pub struct Pointer {
+    text: String,
+    pub steps: Vec<String>,
+}
+
+/// Whatever a rule's pointers lead into.
+pub trait Fields: Sync {
+    /// The text or the digits at `pointer`. `None` if nothing is there.
+    fn scalar(&self, pointer: &Pointer) -> Result<Option<String>, Refusal>;
+}
+
+impl Json {
+    pub fn parse(bytes: &[u8]) -> Result<Self, Refusal> {
+        strict_json::check(bytes).map_err(Refusal::invalid)?;
+        let parsed = serde_json::from_slice(bytes).and_then(Self::from_raw);
+        parsed.map_err(|error| Refusal::invalid(format!("invalid JSON: {error}")))
+    }
+
+    /// A member that no upstream could take another for. Go's decoder ignores case, protobuf's takes
+    /// `a_b` for `aB`, and either would read a look-alike that we had passed over.
+    pub fn member(&self, name: &str) -> Result<Option<&Self>, Refusal> {
+        let Self::Object(members) = self else {
+            return Ok(None);
+        };
+        let (wanted, mut found) = (folded(name), None);
+        for (key, value) in members {
+            if key == name && found.is_none() {
+                found = Some(value);
+            } else if folded(key) == wanted {
+                let key = printable(key, 100);
+                return Err(Refusal::invalid(format!(
+                    "`{key}` could be taken for `{name}`; give it once, spelt so"
+                )));
+            }
+        }
+        Ok(found.filter(|value| **value != Self::Null))
+    }
+
+    pub fn text_member(&self, name: &str) -> Result<Option<&str>, Refusal> {
+        match self.member(name)? {
+            None => Ok(None),
+            Some(Self::Text(text)) => Ok(Some(text)),
+            Some(_) => Err(Refusal::invalid(format!("`{name}` must be a string"))),
+        }
+    }
+
+    pub fn member_mut(&mut self, name: &str) -> Option<&mut Self> {
+        let Self::Object(members) = self else {
+            return None;
+        };
+        members
+            .iter_mut()
+            .find(|(key, _)| key == name)
+            .map(|(_, value)| value)
+    }
+
+    pub fn remove(&mut self, name: &str) -> Option<Self> {
+        let Self::Object(members) = self else {
+            return None;
+        };
+        let at = members.iter().position(|(key, _)| key == name)?;
+        Some(members.remove(at).1)
+    }
+
+    /// Makes an object of anything that is not one.
+    pub fn set(&mut self, name: &str, value: Self) {
+        self.remove(name);
+        match self {
+            Self::Object(members) => members.push((name.to_owned(), value)),
+            _ => *self = Self::Object(vec![(name.to_owned(), value)]),
+        }
+    }
+
+    /// Refuses anything but an object with no other members than these. What we do not read could
+    /// mean something to the upstream.
+    pub fn only(&self, what: &str, known: &[&str]) -> Result<(), Refusal> {
+        let Self::Object(members) = self else {
+            return Err(Refusal::invalid(format!("{what} must be one JSON object")));
+        };
+        match members
+            .iter()
+            .find(|(key, _)| !known.contains(&key.as_str()))
+        {
+            Some((key, _)) => Err(Refusal::invalid(format!(
+                "{what} may not have the member `{}`",
+                printable(key, 100)
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    /// Numbers become doubles where they must, as RFC 8785 has it.
+    pub fn to_value(&self) -> Value {
+        match self {
+            Self::Null => Value::Null,
+            Self::Bool(truth) => (*truth).into(),
+            Self::Number(digits) => digits.parse().map_or(Value::Null, Value::Number),
+            Self::Text(text) => text.as_str().into(),
+            Self::List(items) => items.iter().map(Self::to_value).collect(),
+            Self::Object(members) => members
+                .iter()
+                .map(|(key, value)| (key.clone(), value.to_value()))
+                .collect(),
+        }
+    }
+
+    fn from_raw(raw: &RawValue) -> serde_json::Result<Self> {
+        let text = raw.get();
+        Ok(match text.as_bytes().first() {
+            Some(b'{') => {
+                let members = serde_json::from_str::<Members<'_>>(text)?.0.into_iter();
+                Self::Object(
+                    members
+                        .map(|(key, raw)| Ok((key, Self::from_raw(raw)?)))
+                        .collect::<serde_json::Result<_>>()?,
+                )
+            }
+            Some(b'[') => {
+                let items = serde_json::from_str::<Vec<&RawValue>>(text)?.into_iter();
+                Self::List(items.map(Self::from_raw).collect::<Result<_, _>>()?)
+            }
+            Some(b'"') => Self::Text(serde_json::from_str(text)?),
+            Some(b't' | b'f') => Self::Bool(text == "true"),
+            Some(b'n') => Self::Null,
+            _ => Self::Number(text.to_owned()),
+        })
+    }
+}
+
+impl Fields for Json {
+    fn scalar(&self, pointer: &Pointer) -> Result<Option<String>, Refusal> {
+        let mut at = self;
+        for step in &pointer.steps {
+            let next = match at {
+                // A rule that reads one item of several would leave the others undecided.
+                Self::List(items) if items.len() > 1 => {
+                    return Err(Refusal::invalid(format!(
+                        "{pointer} leads into a list of several items; send one at a time"
+                    )));
+                }
+                Self::List(items) => items.first().filter(|_| step == "0"),
+                _ => at.member(step)?,
+            };
+            let Some(next) = next else { return Ok(None) };
+            at = next;
+        }
+        match at {
+            Self::Null => Ok(None),
+            Self::Number(text) | Self::Text(text) => Ok(Some(text.clone())),
+            _ => Err(Refusal::invalid(format!(
+                "{pointer} must be a string or a number"
+            ))),
+        }
+    }
+}
+
+impl fmt::Display for Json {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let comma = |index| if index == 0 { "" } else { "," };
+        match self {
+            Self::Number(digits) => f.write_str(digits),
+            Self::List(items) => {
+                f.write_str("[")?;
+                for (index, item) in items.iter().enumerate() {
+                    write!(f, "{}{item}", comma(index))?;
+                }
+                f.write_str("]")
+            }
+            Self::Object(members) => {
+                f.write_str("{")?;
+                for (index, (key, value)) in members.iter().enumerate() {
+                    write!(f, "{}{}:{value}", comma(index), Value::from(key.as_str()))?;
+                }
+                f.write_str("}")
+            }
+            plain => write!(f, "{}", plain.to_value()),
+        }
+    }
+}
+
+impl FromStr for Pointer {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let steps = text
+            .strip_prefix('/')
+            .ok_or("is not a JSON Pointer, which begins with a slash, as in \"/amount\"")?;
+        let steps = steps
+            .split('/')
+            .map(|step| step.replace("~1", "/").replace("~0", "~"));
+        Ok(Self {
+            text: text.to_owned(),
+            steps: steps.collect(),
+        })
+    }
+}
+
+impl fmt::Display for Pointer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+/// A name with all that some reader ignores taken out: case, width, punctuation, and what follows a NUL.
+pub fn folded(name: &str) -> String {
+    let letters = name
+        .nfkd()
+        .take_while(|c| *c != '\0')
+        .flat_map(char::to_uppercase)
+        .flat_map(char::to_lowercase);
+    letters.filter(|c| c.is_alphanumeric()).collect()
+}
+
+struct Members<'a>(Vec<(String, &'a RawValue)>);
+
+impl<'de> Deserialize<'de> for Members<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Members(Vec::new()))
+    }
+}
+
+impl<'de> Visitor<'de> for Members<'de> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        while let Some(member) = map.next_entry()? {
+            self.0.push(member);
+        }
+        Ok(self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(json: &str, pointer: &str) -> Result<Option<String>, Refusal> {
+        Json::parse(json.as_bytes())?.scalar(&pointer.parse().unwrap())
+    }
+
+    #[test]
+    fn digits_and_order_survive_a_round_trip() {
+        let text = r#"{"z":12.50,"a":[123456789012345678901234567890,null,true,"é\n"],"m":{}}"#;
+        assert_eq!(Json::parse(text.as_bytes()).unwrap().to_string(), text);
+        assert_eq!(read(text, "/z").unwrap().unwrap(), "12.50");
+        assert_eq!(
+            read(r#"{"a/b":[{"c":"x"}]}"#, "/a~1b/0/c")
+                .unwrap()
+                .unwrap(),
+            "x"
+        );
+    }
+
+    #[test]
+    fn a_member_that_some_reader_would_take_for_ours_is_refused() {
+        for twin in [
+            "SUM_CENTS",
+            "sumCents",
+            "\u{17f}um_cents",
+            "ｓum_cents",
+            r"sum_cents\u0000x",
+            " sum_cents",
+            "sum-cents",
+        ] {
+            let error =
+                read(&format!(r#"{{"sum_cents":1,"{twin}":9}}"#), "/sum_cents").unwrap_err();
+            assert!(
+                error.reason().contains("could be taken for"),
+                "{twin}: {error}"
+            );
+        }
+        assert!(read(r#"{"Order":{"sum":9},"order":{"sum":1}}"#, "/order/sum").is_err());
+        assert!(read(r#"{"items":[{"sum":1},{"sum":9}]}"#, "/items/0/sum").is_err());
+        // serde_json's own `Value` would read this object as the number 1.
+        assert!(read(r#"{"sum":{"$serde_json::private::RawValue":"1"}}"#, "/sum").is_err());
+    }
+}

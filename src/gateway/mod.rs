@@ -1,0 +1,108 @@
+//! A reverse proxy that has every call decided before it is forwarded.
+//!
+//! A call goes one way: check its form, plan it by its protocol, admit it, forward it, settle it.
+
+mod admit;
+mod amount;
+mod call;
+mod forward;
+mod forward_auth;
+mod json;
+mod path;
+mod protocols;
+mod reply;
+mod rules;
+mod upstream;
+mod watch;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use http::StatusCode;
+
+use crate::guard::{Guard, Refusal};
+pub use amount::Unit;
+use call::Call;
+pub use call::Origin;
+pub use path::Path;
+use protocols::Step;
+pub use protocols::{A2a, Endpoint, Grpc, Protocol, Receiver, sends_message};
+pub use rules::{Pattern, Rule, Rules, Text};
+pub use upstream::{Connector, Upstream};
+
+pub struct Gateway {
+    pub guard: Guard,
+    pub protocol: Protocol,
+    pub rules: Rules,
+    pub connector: Connector,
+    /// From the end of the request to the head of the reply.
+    pub upstream_timeout: Duration,
+    /// Only answers another proxy's questions, and forwards nothing.
+    pub forward_auth: bool,
+}
+
+impl Gateway {
+    pub fn router(self) -> Router {
+        let router = Router::new().route("/.attp/healthz", get(async || "ok\n"));
+        let router = match self.forward_auth {
+            true => router.fallback(forward_auth::handle),
+            false => router.fallback(handle),
+        };
+        router.with_state(Arc::new(self))
+    }
+
+    async fn proxy(self: &Arc<Self>, call: &mut Call) -> Result<Response, Refusal> {
+        call.check()?;
+        match self.plan(call).await? {
+            Step::Answer(response) => Ok(response.into_response()),
+            Step::Forward(plan) => {
+                let admitted = self.admit(call, &plan).await?;
+                self.forward(call, *plan, admitted).await
+            }
+        }
+    }
+
+    /// A caller with no credential is told that first: it is how an MCP client learns to get one.
+    async fn plan(&self, call: &mut Call) -> Result<Step, Refusal> {
+        self.protocol.plan(self, call).await.map_err(|refusal| {
+            let about_the_call = matches!(refusal.status().as_u16(), 400 | 403 | 415);
+            if about_the_call && call.is_anonymous() {
+                Refusal::anonymous()
+            } else {
+                refusal
+            }
+        })
+    }
+}
+
+async fn handle(State(gateway): State<Arc<Gateway>>, request: Request) -> Response {
+    let mut call = Call::new(request, gateway.guard.0.body_limit);
+    match gateway.proxy(&mut call).await {
+        Ok(response) => response,
+        Err(refusal) => {
+            call.log(&refusal);
+            call.discard_body().await;
+            gateway.protocol.refuse(&gateway, &call.rpc_id, &refusal)
+        }
+    }
+}
+
+fn not_found(reason: impl Into<String>) -> Refusal {
+    Refusal::new(StatusCode::NOT_FOUND, "ATTP-NOT-FOUND", reason)
+}
+
+fn not_allowed(reason: impl Into<String>) -> Refusal {
+    Refusal::new(
+        StatusCode::METHOD_NOT_ALLOWED,
+        "ATTP-METHOD-NOT-ALLOWED",
+        reason,
+    )
+}
+
+fn unsupported(reason: impl Into<String>) -> Refusal {
+    Refusal::invalid(reason).with_status(StatusCode::UNSUPPORTED_MEDIA_TYPE)
+}

@@ -1,0 +1,344 @@
+//! The fields that a request would run, behind any aliases, fragments and variables.
+//!
+//! `@skip`, `@include` and type conditions are not weighed: a field that might run is counted.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use apollo_parser::Parser;
+use apollo_parser::cst::{self, CstNode, Definition, Selection};
+
+use crate::gateway::json::Json;
+use crate::gateway::rules::{Pattern, Rule, Rules, no_rule};
+use crate::guard::Refusal;
+use crate::text::printable;
+
+const MAX_DEPTH: usize = 64;
+const MAX_TOKENS: usize = 50_000;
+/// Fragments that each spread the next twice would otherwise take for ever.
+const MAX_SELECTIONS: usize = 1_000;
+
+pub struct Field {
+    pub rule: Arc<Rule>,
+    pub keys: Vec<String>,
+    pub arguments: Json,
+    pub mutates: bool,
+}
+
+struct Walk<'a> {
+    rules: &'a Rules,
+    /// `Query`, `Mutation` or `Subscription`.
+    root: &'static str,
+    fragments: HashMap<String, cst::FragmentDefinition>,
+    variables: HashMap<String, Json>,
+    selections: usize,
+    /// Bytes of variables that may yet be copied into arguments.
+    copy_budget: usize,
+    found: Vec<Field>,
+}
+
+/// Where the walk is.
+#[derive(Clone, Default)]
+struct Trail {
+    names: Vec<String>,
+    keys: Vec<String>,
+    /// A rule allows a field above.
+    allowed: bool,
+    depth: usize,
+}
+
+pub fn fields(request: &Json, rules: &Rules) -> Result<Vec<Field>, Refusal> {
+    let query = request
+        .text_member("query")?
+        .ok_or_else(|| Refusal::invalid("the request has no `query`"))?;
+    check_characters(query)?;
+    let tree = Parser::new(query)
+        .recursion_limit(MAX_DEPTH)
+        .token_limit(MAX_TOKENS)
+        .parse();
+    if let Some(error) = tree.errors().next() {
+        let (what, at) = (printable(error.message(), 200), error.index());
+        return Err(Refusal::invalid(format!(
+            "the query cannot be parsed at byte {at}: {what}"
+        )));
+    }
+    let (mut operations, mut fragments) = (HashMap::new(), HashMap::new());
+    for definition in tree.document().definitions() {
+        match definition {
+            Definition::OperationDefinition(found) => {
+                insert_once(&mut operations, name(found.name()), found)?
+            }
+            Definition::FragmentDefinition(found) => {
+                insert_once(
+                    &mut fragments,
+                    name(found.fragment_name().and_then(|it| it.name())),
+                    found,
+                )?;
+            }
+            _ => {
+                return Err(Refusal::invalid(
+                    "the query may hold only operations and fragments",
+                ));
+            }
+        }
+    }
+    let operation = match request
+        .text_member("operationName")?
+        .filter(|name| !name.is_empty())
+    {
+        Some(wanted) => operations.get(wanted),
+        None => operations.values().next().filter(|_| operations.len() == 1),
+    };
+    let operation = operation
+        .ok_or_else(|| Refusal::invalid("operationName must name one of the query's operations"))?;
+    let root = match operation.operation_type() {
+        Some(kind) if kind.mutation_token().is_some() => "Mutation",
+        Some(kind) if kind.subscription_token().is_some() => "Subscription",
+        _ => "Query",
+    };
+    let mut walk = Walk {
+        rules,
+        root,
+        fragments,
+        variables: HashMap::new(),
+        selections: 0,
+        copy_budget: 16 << 20,
+        found: Vec::new(),
+    };
+    walk.bind(operation, request.member("variables")?)?;
+    walk.select(operation.selection_set(), &Trail::default())?;
+    Ok(walk.found)
+}
+
+impl Walk<'_> {
+    fn bind(
+        &mut self,
+        operation: &cst::OperationDefinition,
+        given: Option<&Json>,
+    ) -> Result<(), Refusal> {
+        let members = match given {
+            None => &[][..],
+            Some(Json::Object(members)) => members,
+            Some(_) => return Err(Refusal::invalid("`variables` must be an object")),
+        };
+        // Variables are a map to every server, so their names are compared exactly.
+        let given: HashMap<_, _> = members.iter().map(|(name, value)| (name, value)).collect();
+        let mut bound = HashMap::new();
+        for definition in operation
+            .variable_definitions()
+            .iter()
+            .flat_map(|list| list.variable_definitions())
+        {
+            let name = name(definition.variable().and_then(|variable| variable.name()));
+            let value = match given.get(&name) {
+                Some(value) => (*value).clone(),
+                None => self.value(
+                    definition
+                        .default_value()
+                        .and_then(|default| default.value()),
+                )?,
+            };
+            insert_once(&mut bound, name, value)?;
+        }
+        self.variables = bound;
+        Ok(())
+    }
+
+    fn select(&mut self, set: Option<cst::SelectionSet>, trail: &Trail) -> Result<(), Refusal> {
+        for selection in set.iter().flat_map(|set| set.selections()) {
+            self.selections += 1;
+            if self.selections > MAX_SELECTIONS || trail.depth > MAX_DEPTH {
+                return Err(Refusal::invalid(
+                    "the query's fragments form a cycle, or expand to over 1,000 selections",
+                ));
+            }
+            let trail = Trail {
+                depth: trail.depth + 1,
+                ..trail.clone()
+            };
+            match selection {
+                Selection::Field(field) => self.field(&field, trail)?,
+                Selection::InlineFragment(fragment) => {
+                    self.select(fragment.selection_set(), &trail)?
+                }
+                Selection::FragmentSpread(spread) => {
+                    let name = name(spread.fragment_name().and_then(|it| it.name()));
+                    let unknown = || {
+                        Refusal::invalid(format!(
+                            "the fragment {} is not defined",
+                            printable(&name, 100)
+                        ))
+                    };
+                    self.select(
+                        self.fragments
+                            .get(&name)
+                            .ok_or_else(unknown)?
+                            .selection_set(),
+                        &trail,
+                    )?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn field(&mut self, field: &cst::Field, mut trail: Trail) -> Result<(), Refusal> {
+        let own_name = name(field.name());
+        if own_name == "__typename" {
+            return Ok(());
+        }
+        trail.keys.push(
+            field
+                .alias()
+                .map_or_else(|| own_name.clone(), |alias| name(alias.name())),
+        );
+        trail.names.push(own_name);
+        let path = trail.names.join(".");
+        let qualified = format!("{}.{path}", self.root);
+        let names = [
+            path.as_str(),
+            &qualified,
+            &format!("{}.{path}", self.root.to_lowercase()),
+        ];
+        // Below an allowed field, only a rule that names a deeper one adds anything.
+        let names_this = |rule: &&Arc<Rule>| {
+            !trail.allowed
+                || names.iter().any(|name| {
+                    rule_below(rule, name.rsplit_once('.').map_or("", |(parent, _)| parent))
+                })
+        };
+        let rule = match trail.allowed {
+            false => self.rules.named(&names, None)?,
+            true => self
+                .rules
+                .0
+                .iter()
+                .filter(names_this)
+                .find(|rule| names.iter().any(|name| rule.pattern.fits_name(name))),
+        };
+        let has_rules_below = self
+            .rules
+            .0
+            .iter()
+            .any(|rule| names.iter().any(|name| rule_below(rule, name)));
+        match rule {
+            Some(rule) => {
+                let given = field
+                    .arguments()
+                    .into_iter()
+                    .flat_map(|list| list.arguments());
+                let arguments = self.object(
+                    given
+                        .filter(|_| rule.reads_fields())
+                        .map(|argument| (argument.name(), argument.value())),
+                )?;
+                self.found.push(Field {
+                    rule: rule.clone(),
+                    keys: trail.keys.clone(),
+                    arguments,
+                    mutates: self.root == "Mutation",
+                });
+                trail.allowed = true;
+            }
+            None if trail.allowed || (has_rules_below && field.selection_set().is_some()) => {}
+            None => return Err(no_rule(&format!("the field {qualified}"))),
+        }
+        if has_rules_below {
+            self.select(field.selection_set(), &trail)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// A name that is given twice stays twice, and is refused if a rule reads it.
+    fn object(
+        &mut self,
+        members: impl Iterator<Item = (Option<cst::Name>, Option<cst::Value>)>,
+    ) -> Result<Json, Refusal> {
+        members
+            .map(|(key, value)| Ok((name(key), self.value(value)?)))
+            .collect::<Result<_, _>>()
+            .map(Json::Object)
+    }
+
+    fn value(&mut self, value: Option<cst::Value>) -> Result<Json, Refusal> {
+        let Some(value) = value else {
+            return Ok(Json::Null);
+        };
+        Ok(match &value {
+            cst::Value::Variable(variable) => {
+                let bound = self
+                    .variables
+                    .get(&name(variable.name()))
+                    .cloned()
+                    .unwrap_or_default();
+                let left = self.copy_budget.checked_sub(bound.to_string().len());
+                self.copy_budget = left
+                    .ok_or_else(|| Refusal::invalid("the query uses large variables too often"))?;
+                bound
+            }
+            // A plain string is also JSON. A block string is left as something that no rule can read.
+            cst::Value::StringValue(_) => {
+                serde_json::from_str(&token(&value)).map_or(Json::List(Vec::new()), Json::Text)
+            }
+            cst::Value::IntValue(_) | cst::Value::FloatValue(_) => Json::Number(token(&value)),
+            cst::Value::EnumValue(named) => Json::Text(name(named.name())),
+            cst::Value::BooleanValue(truth) => Json::Bool(truth.true_token().is_some()),
+            cst::Value::NullValue(_) => Json::Null,
+            cst::Value::ListValue(list) => Json::List(
+                list.values()
+                    .map(|item| self.value(Some(item)))
+                    .collect::<Result<_, _>>()?,
+            ),
+            cst::Value::ObjectValue(object) => self.object(
+                object
+                    .object_fields()
+                    .map(|member| (member.name(), member.value())),
+            )?,
+        })
+    }
+}
+
+/// Whether the rule names a field below the one at `path`.
+fn rule_below(rule: &Rule, path: &str) -> bool {
+    matches!(&rule.pattern, Pattern::Name(pattern) if pattern.strip_prefix(path).is_some_and(|rest| rest.starts_with('.')))
+}
+
+/// Lexers differ on which of these end a comment, and so on what is a comment and what a mutation.
+fn check_characters(query: &str) -> Result<(), Refusal> {
+    let unclear = |c: char| {
+        (c.is_control() && !matches!(c, '\t' | '\n')) || matches!(c, '\u{2028}' | '\u{2029}')
+    };
+    if query.split("\r\n").any(|line| line.contains(unclear)) {
+        return Err(Refusal::invalid(
+            "the query has a control character or an unusual line end; escape it, or use a variable",
+        ));
+    }
+    // They differ on where such a block string ends, too.
+    if query.contains("\\\"\"\"") && query.replace("\\\"\"\"", "").contains("\"\"\"") {
+        return Err(Refusal::invalid(
+            "the query has an escaped block quote; use a variable for that text",
+        ));
+    }
+    Ok(())
+}
+
+fn insert_once<T>(map: &mut HashMap<String, T>, name: String, value: T) -> Result<(), Refusal> {
+    let twice = Refusal::invalid(format!(
+        "the query defines `{}` twice",
+        printable(&name, 100)
+    ));
+    map.insert(name, value).map_or(Ok(()), |_| Err(twice))
+}
+
+fn name(name: Option<cst::Name>) -> String {
+    name.as_ref().map(token).unwrap_or_default()
+}
+
+/// A leaf's own text, without the spaces, commas and comments that the tree keeps beside it.
+fn token(node: &impl CstNode) -> String {
+    node.syntax()
+        .first_token()
+        .map(|token| token.text().to_owned())
+        .unwrap_or_default()
+}

@@ -1,0 +1,141 @@
+//! The tower layer.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use axum::BoxError;
+use axum::body::Body;
+use axum::response::IntoResponse;
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{Request, Response};
+use tower::{Layer, Service};
+
+use super::caller::Caller;
+use super::credential::{Credential, Offered};
+use super::refusal::unreadable;
+use super::{Agent, Guard, Refusal};
+use crate::body;
+
+/// Admits a request only from a running [`Agent`], and answers any other with a [`Refusal`], in
+/// gRPC's form if the request is gRPC.
+///
+/// It takes a bearer or key-bound token, the signed `X-ATTP-*` headers, or an RFC 9421 signature.
+/// Layers of one guard can be stacked, a general one outside and stricter ones on some routes: the
+/// agent is proved once.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct GuardLayer {
+    guard: Guard,
+    min_level: u8,
+    scopes: Vec<String>,
+}
+
+/// A service behind a [`GuardLayer`].
+#[derive(Clone, Debug)]
+pub struct GuardService<S> {
+    layer: GuardLayer,
+    inner: S,
+}
+
+impl GuardLayer {
+    /// Demands at least this trust level, from 0 to 4.
+    pub fn min_level(mut self, level: u8) -> Self {
+        self.min_level = level;
+        self
+    }
+
+    /// Demands a scope that covers `action`, beside any that is demanded already.
+    pub fn scope(mut self, action: impl Into<String>) -> Self {
+        self.scopes.push(action.into());
+        self
+    }
+
+    pub(super) fn new(guard: Guard) -> Self {
+        Self {
+            guard,
+            min_level: 0,
+            scopes: Vec::new(),
+        }
+    }
+
+    async fn admit(&self, request: Request<Body>) -> Result<Request<Body>, Refusal> {
+        let (mut parts, mut body) = request.into_parts();
+        let agent = match parts
+            .extensions
+            .remove::<Agent>()
+            .filter(|agent| agent.was_proved_to(&self.guard))
+        {
+            Some(agent) => agent,
+            None => {
+                let offered = Offered::of(&parts.headers).ok_or_else(Refusal::anonymous)?;
+                let mut bytes = Bytes::new();
+                if offered.covers_body() {
+                    bytes = body::read(body, self.guard.0.body_limit)
+                        .await
+                        .map_err(unreadable)?
+                        .into();
+                    body = bytes.clone().into();
+                }
+                let credential = Credential::read(&self.guard, offered, &parts, &bytes)?;
+                Agent::prove(Caller::new(&self.guard, credential, &parts.headers)?).await?
+            }
+        };
+        for scope in &self.scopes {
+            agent.standing().require(0, Some(scope))?;
+        }
+        agent.standing().require(self.min_level, None)?;
+        parts.extensions.insert(agent);
+        Ok(Request::from_parts(parts, body))
+    }
+}
+
+impl<S> Layer<S> for GuardLayer {
+    type Service = GuardService<S>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        GuardService {
+            layer: self.clone(),
+            inner,
+        }
+    }
+}
+
+impl<S, In, Out> Service<Request<In>> for GuardService<S>
+where
+    S: Service<Request<Body>, Response = Response<Out>> + Clone + Send + 'static,
+    S::Future: Send,
+    In: http_body::Body<Data = Bytes> + Send + 'static,
+    In::Error: Into<BoxError>,
+    Out: http_body::Body<Data = Bytes> + Send + 'static,
+    Out::Error: Into<BoxError>,
+{
+    type Response = Response<Body>;
+    type Error = S::Error;
+    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, S::Error>> + Send>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(context)
+    }
+
+    fn call(&mut self, request: Request<In>) -> Self::Future {
+        // The one that was polled is the one that is ready, so it is the clone that stays behind.
+        let fresh = self.inner.clone();
+        let (mut inner, layer) = (
+            std::mem::replace(&mut self.inner, fresh),
+            self.layer.clone(),
+        );
+        let grpc = request
+            .headers()
+            .get(CONTENT_TYPE)
+            .is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"));
+        let request = request.map(Body::new);
+        Box::pin(async move {
+            Ok(match layer.admit(request).await {
+                Ok(request) => inner.call(request).await?.map(Body::new),
+                Err(refusal) if grpc => refusal.grpc_response(),
+                Err(refusal) => refusal.into_response(),
+            })
+        })
+    }
+}

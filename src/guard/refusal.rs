@@ -1,0 +1,249 @@
+//! Why a request does not go ahead, and how HTTP and gRPC callers are told.
+
+use std::fmt;
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderMap, HeaderValue, StatusCode};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use serde_json::{Map, Value};
+
+use crate::body::BodyError;
+
+pub(crate) const DECISION_ID: &str = "x-attp-decision-id";
+pub(crate) const IDENTITY_INVALID: &str = "ATTP-IDENTITY-INVALID";
+pub(crate) const TIMESTAMP_EXPIRED: &str = "ATTP-TIMESTAMP-EXPIRED";
+pub(crate) const NONCE_REPLAY: &str = "ATTP-NONCE-REPLAY";
+pub(crate) const KILL_SWITCH_ACTIVE: &str = "ATTP-KILL-SWITCH-ACTIVE";
+pub(crate) const UNAVAILABLE: &str = "ATTP-UNAVAILABLE";
+const UNAUTHENTICATED: &str = "ATTP-UNAUTHENTICATED";
+
+/// Why a request or an action does not go ahead.
+///
+/// As a response it is an RFC 9457 problem document, so a handler can return it with `?`.
+#[derive(Clone, Debug)]
+pub struct Refusal(Box<Cause>);
+
+#[derive(Clone, Debug)]
+struct Cause {
+    status: StatusCode,
+    code: String,
+    reason: String,
+    /// More members for the caller, such as `decisionId`.
+    facts: Vec<(&'static str, String)>,
+}
+
+impl Refusal {
+    /// What programs match on, such as `ATTP-ACTION-LIMIT`. Later versions may add codes.
+    pub fn code(&self) -> &str {
+        &self.0.code
+    }
+
+    /// The cause in words, fit to show to the caller.
+    pub fn reason(&self) -> &str {
+        &self.0.reason
+    }
+
+    /// The status to answer with. It is 202 for an action that is held for a person's review.
+    pub fn status(&self) -> StatusCode {
+        self.0.status
+    }
+
+    /// The authority's decision, if it came to one.
+    pub fn decision_id(&self) -> Option<&str> {
+        let fact = self.0.facts.iter().find(|(name, _)| *name == "decisionId");
+        fact.map(|(_, id)| id.as_str())
+    }
+}
+
+impl Refusal {
+    pub(crate) fn new(
+        status: StatusCode,
+        code: impl Into<String>,
+        reason: impl Into<String>,
+    ) -> Self {
+        Self(Box::new(Cause {
+            status,
+            code: code.into(),
+            reason: reason.into(),
+            facts: Vec::new(),
+        }))
+    }
+
+    /// One of the authority's denials. A code that we do not know denies like any other.
+    pub(crate) fn denied(code: &str, reason: impl Into<String>) -> Self {
+        let status = match code {
+            IDENTITY_INVALID | TIMESTAMP_EXPIRED | NONCE_REPLAY => StatusCode::UNAUTHORIZED,
+            _ => StatusCode::FORBIDDEN,
+        };
+        Self::new(status, code, reason)
+    }
+
+    pub(crate) fn invalid(reason: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "ATTP-INVALID-REQUEST", reason)
+    }
+
+    pub(crate) fn identity(reason: impl Into<String>) -> Self {
+        Self::denied(IDENTITY_INVALID, reason)
+    }
+
+    pub(crate) fn anonymous() -> Self {
+        let reason =
+            "prove the agent with an access token in Authorization, or by signing the request";
+        Self::new(StatusCode::UNAUTHORIZED, UNAUTHENTICATED, reason)
+    }
+
+    pub(crate) fn unavailable() -> Self {
+        let reason =
+            "the trust authority cannot be reached, so nothing is allowed; try again shortly";
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, UNAVAILABLE, reason)
+    }
+
+    pub(crate) fn internal(reason: impl Into<String>) -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "ATTP-INTERNAL", reason)
+    }
+
+    pub(crate) fn with(mut self, name: &'static str, value: impl Into<String>) -> Self {
+        self.0.facts.push((name, value.into()));
+        self
+    }
+
+    pub(crate) fn with_status(mut self, status: StatusCode) -> Self {
+        self.0.status = status;
+        self
+    }
+
+    /// `code`, and whatever else a program may need.
+    pub(crate) fn facts(&self) -> Map<String, Value> {
+        let more = self
+            .0
+            .facts
+            .iter()
+            .map(|(name, value)| (*name, value.as_str()));
+        more.chain([("code", self.code())])
+            .map(|(name, value)| (name.into(), value.into()))
+            .collect()
+    }
+
+    pub(crate) fn problem(&self) -> Value {
+        let mut members = self.facts();
+        members.insert("type".into(), "about:blank".into());
+        members.insert("title".into(), self.status().canonical_reason().into());
+        members.insert("status".into(), self.status().as_u16().into());
+        members.insert("detail".into(), self.reason().into());
+        members.into()
+    }
+
+    /// A response with our status and headers, around a body in some protocol's own form.
+    pub(crate) fn respond(&self, content_type: &'static str, body: &Value) -> Response {
+        let mut headers = self.headers();
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+        match self.status().as_u16() {
+            401 => headers.insert(WWW_AUTHENTICATE, header_text(&self.challenge(None))),
+            429 | 503 => headers.insert(RETRY_AFTER, HeaderValue::from(1)),
+            _ => None,
+        };
+        (self.status(), headers, body.to_string()).into_response()
+    }
+
+    /// RFC 6750 section 3, with the URL of the RFC 9728 `metadata` if there is any.
+    pub(crate) fn challenge(&self, metadata: Option<&str>) -> String {
+        let error = if self.code() == UNAUTHENTICATED {
+            ""
+        } else {
+            ", error=\"invalid_token\""
+        };
+        match metadata {
+            Some(url) => format!("Bearer resource_metadata=\"{url}\"{error}"),
+            None => format!("Bearer realm=\"attp\"{error}"),
+        }
+    }
+
+    pub(crate) fn grpc_trailers(&self) -> HeaderMap {
+        let status: u16 = match self.status().as_u16() {
+            400 | 415 => 3,
+            504 => 4,
+            409 => 6,
+            413 | 429 => 8,
+            202 => 9,
+            404 | 405 => 12,
+            500 => 13,
+            502 | 503 => 14,
+            401 => 16,
+            _ => 7,
+        };
+        let mut trailers = self.headers();
+        trailers.insert("grpc-status", status.into());
+        trailers.insert(
+            "grpc-message",
+            header_text(&self.to_string().replace('%', "%25")),
+        );
+        trailers
+    }
+
+    /// gRPC's "trailers-only" response.
+    pub(crate) fn grpc_response(&self) -> Response {
+        (
+            self.grpc_trailers(),
+            [(CONTENT_TYPE, "application/grpc")],
+            Body::empty(),
+        )
+            .into_response()
+    }
+
+    /// For callers who never see a body: those behind nginx, and gRPC's.
+    fn headers(&self) -> HeaderMap {
+        let mut headers = HeaderMap::new();
+        headers.insert("x-attp-code", header_text(self.code()));
+        for (fact, value) in &self.0.facts {
+            match *fact {
+                "decisionId" => headers.insert(DECISION_ID, header_text(value)),
+                "actionId" => headers.insert("x-attp-action-id", header_text(value)),
+                _ => None,
+            };
+        }
+        headers
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.code(), self.reason())
+    }
+}
+
+impl std::error::Error for Refusal {}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        self.respond("application/problem+json", &self.problem())
+    }
+}
+
+pub(crate) fn unreadable(error: BodyError) -> Refusal {
+    match error {
+        BodyError::TooLarge(_) => Refusal::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "ATTP-TOO-LARGE",
+            error.to_string(),
+        ),
+        _ => Refusal::invalid(error.to_string()),
+    }
+}
+
+/// Percent-encodes what is not printable ASCII.
+pub(crate) fn header_text(text: &str) -> HeaderValue {
+    encoded(text, CONTROLS)
+}
+
+/// An id in a header. `%` and the space are encoded too, so that two ids never look alike.
+pub(crate) fn header_id(id: &str) -> HeaderValue {
+    const AMBIGUOUS: &AsciiSet = &CONTROLS.add(b'%').add(b' ');
+    encoded(id, AMBIGUOUS)
+}
+
+fn encoded(text: &str, set: &'static AsciiSet) -> HeaderValue {
+    HeaderValue::try_from(utf8_percent_encode(text, set).to_string())
+        .unwrap_or(HeaderValue::from_static(""))
+}

@@ -1,0 +1,200 @@
+//! The AuthZEN 1.0 evaluation API: what would be decided now. It spends and records nothing.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::HeaderMap;
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+use utoipa_axum::routes;
+
+use super::actions::read;
+use super::extract::JsonBody;
+use super::{App, Routes};
+use crate::authority::{ActionRequest, Client, Credential, Error};
+use crate::trust::Verdict;
+
+const MAX_BATCH: usize = 100;
+const REQUEST_ID: &str = "x-request-id";
+/// The members of an action that may be among `action.properties`. AuthZEN has others ignored.
+const PROPERTIES: [&str; 8] = [
+    "magnitude",
+    "currency",
+    "counterparty",
+    "counterpartyCountry",
+    "content",
+    "autoApprove",
+    "receiver",
+    "intent",
+];
+
+type Object = Map<String, Value>;
+
+#[derive(Deserialize)]
+struct Evaluation {
+    subject: Entity,
+    action: Named,
+    #[serde(rename = "resource")]
+    _resource: Entity,
+}
+
+#[derive(Deserialize)]
+struct Entity {
+    #[serde(rename = "type")]
+    _kind: String,
+    id: String,
+    #[serde(default)]
+    properties: Object,
+}
+
+#[derive(Deserialize)]
+struct Named {
+    name: String,
+    #[serde(default)]
+    properties: Object,
+}
+
+#[derive(Deserialize)]
+struct Batch {
+    #[serde(default)]
+    evaluations: Vec<Object>,
+    #[serde(default)]
+    options: Options,
+    #[serde(flatten)]
+    defaults: Object,
+}
+
+#[derive(Default, Deserialize)]
+struct Options {
+    #[serde(default)]
+    evaluations_semantic: Semantic,
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Semantic {
+    #[default]
+    ExecuteAll,
+    DenyOnFirstDeny,
+    PermitOnFirstPermit,
+}
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(authzen_configuration))
+        .routes(routes!(evaluate_one))
+        .routes(routes!(evaluate_many))
+}
+
+/// AuthZEN's metadata.
+#[utoipa::path(get, path = "/.well-known/authzen-configuration", responses((status = 200, body = Object)))]
+async fn authzen_configuration(State(app): State<App>) -> Json<Value> {
+    Json(json!({
+        "policy_decision_point": app.authority().settings().issuer,
+        "access_evaluation_endpoint": app.url("/access/v1/evaluation"),
+        "access_evaluations_endpoint": app.url("/access/v1/evaluations"),
+    }))
+}
+
+/// Whether the agent `subject.id` would be allowed the action `action.name` now. Nothing is spent.
+#[utoipa::path(post, path = "/access/v1/evaluation", request_body = Object, responses((status = 200, body = Object)))]
+async fn evaluate_one(
+    State(app): State<App>,
+    Extension(client): Extension<Arc<Client>>,
+    headers: HeaderMap,
+    body: Result<JsonBody<Object>, Error>,
+) -> Response {
+    echoing(
+        &headers,
+        async { evaluate(&app, &client, body?.0).await }.await,
+    )
+}
+
+/// Up to 100 evaluations, each as if it were the only one.
+#[utoipa::path(post, path = "/access/v1/evaluations", request_body = Object, responses((status = 200, body = Object)))]
+async fn evaluate_many(
+    State(app): State<App>,
+    Extension(client): Extension<Arc<Client>>,
+    headers: HeaderMap,
+    body: Result<JsonBody<Batch>, Error>,
+) -> Response {
+    echoing(
+        &headers,
+        async { evaluate_batch(&app, &client, body?.0).await }.await,
+    )
+}
+
+async fn evaluate_batch(app: &App, client: &Arc<Client>, batch: Batch) -> Result<Value, Error> {
+    match batch.evaluations.len() {
+        0 => return evaluate(app, client, batch.defaults).await,
+        1..=MAX_BATCH => {}
+        _ => return Err(Error::invalid("evaluations: longer than the limit of 100")),
+    }
+    let mut answers = Vec::new();
+    for own in batch.evaluations {
+        let mut members = batch.defaults.clone();
+        members.extend(own);
+        let answer = match evaluate(app, client, members).await {
+            Err(error) if !error.is_fault() => {
+                json!({"decision": false, "context": {"error": {"status": 400, "message": error.hint}}})
+            }
+            answer => answer?,
+        };
+        let allowed = answer.get("decision") == Some(&Value::Bool(true));
+        answers.push(answer);
+        if let (Semantic::DenyOnFirstDeny, false) | (Semantic::PermitOnFirstPermit, true) =
+            (batch.options.evaluations_semantic, allowed)
+        {
+            break;
+        }
+    }
+    Ok(json!({"evaluations": answers}))
+}
+
+async fn evaluate(app: &App, client: &Arc<Client>, members: Object) -> Result<Value, Error> {
+    let Evaluation {
+        mut subject,
+        mut action,
+        ..
+    } = read(members, "")?;
+    let min_level = serde_json::from_value::<Option<_>>(
+        action.properties.remove("minLevel").unwrap_or_default(),
+    );
+    let token = serde_json::from_value(subject.properties.remove("token").unwrap_or_default());
+    action
+        .properties
+        .retain(|name, _| PROPERTIES.contains(&name.as_str()));
+    action
+        .properties
+        .insert("action".into(), action.name.into());
+    action.properties.insert(
+        "actionId".into(),
+        hex::encode(crate::crypto::random::<16>()).into(),
+    );
+    let request = ActionRequest {
+        client: client.clone(),
+        address: None,
+        credential: Credential::Supposed {
+            agent_id: subject.id,
+            token: token
+                .map_err(|_| Error::invalid("subject.properties.token: must be a string"))?,
+        },
+        action: read(action.properties, "action.properties.")?,
+        min_level: min_level
+            .map_err(|_| Error::invalid("action.properties.minLevel: must be 0 to 4"))?
+            .unwrap_or_default(),
+    };
+    let answer = app.authority().decide_action(request).await?;
+    let context = json!({"code": answer.code, "limit": answer.limit, "reason": answer.reason, "trustLevel": answer.trust_level});
+    Ok(json!({"decision": answer.decision == Verdict::Allow, "context": context}))
+}
+
+fn echoing(request: &HeaderMap, answer: Result<Value, Error>) -> Response {
+    let mut response = answer.map(Json).into_response();
+    if let Some(id) = request.get(REQUEST_ID) {
+        response.headers_mut().insert(REQUEST_ID, id.clone());
+    }
+    response
+}

@@ -1,0 +1,125 @@
+//! How a platform hands over an agent's credential, and the routes that judge one with no action.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use serde::Deserialize;
+use serde_json::{Map, Value};
+use utoipa_axum::routes;
+
+use super::Routes;
+use super::extract::JsonBody;
+use crate::authority::{
+    Authority, Client, Credential, CredentialCheck, Dpop, Error, Possession, SignedRequest,
+};
+use crate::proof::Proof;
+use crate::text::printable;
+
+/// A `token` with what goes with it, or a `proof`.
+#[derive(Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Shown {
+    /// One of our tokens, or a configured issuer's for an enrolled agent.
+    token: Option<String>,
+    /// Which of the client's audiences the token must name. By default any.
+    audience: Option<String>,
+    /// For a certificate-bound token: the `x5t#S256` of the certificate that the agent proved.
+    certificate_thumbprint: Option<String>,
+    /// For a DPoP-bound token.
+    dpop: Option<Dpop>,
+    /// In place of `dpop`, for further actions of a request whose proof has been accepted: its `jkt`.
+    dpop_thumbprint: Option<String>,
+    /// A signature that the agent made for the platform, of `type` `rest`, `http-signature` or `mcps`.
+    #[schema(value_type = Option<Object>)]
+    proof: Option<Proof>,
+    /// This client has had `proof` verified, and now asks for the one action that it stands for.
+    #[serde(default)]
+    proof_verified: bool,
+}
+
+#[derive(Deserialize)]
+struct VerifyBody {
+    #[serde(flatten)]
+    shown: Shown,
+    #[serde(flatten)]
+    unknown: Map<String, Value>,
+}
+
+#[derive(Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct RecheckBody {
+    agent_id: String,
+    /// The token that it was admitted on, if any.
+    token: Option<String>,
+}
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(verify_credential))
+        .routes(routes!(recheck_agent))
+}
+
+impl Shown {
+    /// `None` if neither a token nor a proof is given.
+    pub fn credential(self) -> Result<Option<Credential>, Error> {
+        let Self {
+            token,
+            audience,
+            certificate_thumbprint,
+            dpop,
+            dpop_thumbprint,
+            proof,
+            proof_verified,
+        } = self;
+        match (token, proof) {
+            (Some(token), None) => Ok(Some(Credential::Token(
+                token,
+                Possession {
+                    audience,
+                    certificate_thumbprint,
+                    dpop,
+                    dpop_thumbprint,
+                },
+            ))),
+            (None, Some(proof)) => SignedRequest::relayed(proof, proof_verified)
+                .map(Credential::Signed)
+                .map(Some),
+            (None, None) => Ok(None),
+            (Some(_), Some(_)) => Err(Error::invalid("give only one of `token` and `proof`")),
+        }
+    }
+}
+
+/// Who a credential proves, if that agent is running. It uses up a nonce or DPoP proof, and spends nothing.
+#[utoipa::path(post, path = "/v1/credentials/verify", request_body = Shown, responses((status = 200, body = CredentialCheck)))]
+async fn verify_credential(
+    State(authority): State<Arc<Authority>>,
+    Extension(client): Extension<Arc<Client>>,
+    JsonBody(body): JsonBody<VerifyBody>,
+) -> Result<Json<CredentialCheck>, Error> {
+    let stray = body.unknown.keys().next().map(|name| printable(name, 100));
+    if let Some(name) = stray.or(body.shown.proof_verified.then(|| "proofVerified".into())) {
+        return Err(Error::invalid(format!("{name}: unknown member")));
+    }
+    let credential = body.shown.credential()?;
+    let credential =
+        credential.ok_or_else(|| Error::invalid("prove the agent with `token` or `proof`"))?;
+    authority
+        .verify_credential(client, credential)
+        .await
+        .map(Json)
+}
+
+/// Whether an agent that was admitted earlier is still running. This proves nothing about a new request.
+#[utoipa::path(post, path = "/v1/credentials/recheck", request_body = RecheckBody, responses((status = 200, body = CredentialCheck)))]
+async fn recheck_agent(
+    State(authority): State<Arc<Authority>>,
+    Extension(client): Extension<Arc<Client>>,
+    JsonBody(body): JsonBody<RecheckBody>,
+) -> Result<Json<CredentialCheck>, Error> {
+    authority
+        .recheck(client, body.agent_id, body.token)
+        .await
+        .map(Json)
+}

@@ -1,0 +1,14 @@
+//! `attp gateway` and `attp::guard`, between real callers and real services.
+
+mod a2a;
+mod authzen;
+mod credentials;
+mod evasion;
+mod graphql;
+mod grpc;
+mod guard;
+mod mcp;
+mod proxies;
+mod rest;
+mod rig;
+mod streams;
