@@ -8,15 +8,27 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Bytes that are not UTF-8 are
 /// read as Windows-1252, which is what Excel and Notepad write in Western locales.
 pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
-    let encoding = match (Encoding::for_bom(bytes), bytes) {
+    let encoding = encoding_of(bytes);
+    if encoding == WINDOWS_1252 && is_mostly_utf8(bytes) {
+        return Cow::Owned(decode_mixed(bytes));
+    }
+    encoding.decode_with_bom_removal(bytes).0
+}
+
+/// Whether [`decode`] has to fall back on Windows-1252.
+pub fn is_guessed(bytes: &[u8]) -> bool {
+    encoding_of(bytes) == WINDOWS_1252
+}
+
+fn encoding_of(bytes: &[u8]) -> &'static Encoding {
+    match (Encoding::for_bom(bytes), bytes) {
         (Some((marked, _)), _) => marked,
         (None, [1..=255, 0, ..]) => UTF_16LE,
         (None, [0, 1..=255, ..]) => UTF_16BE,
         (None, _) if std::str::from_utf8(bytes).is_ok() => UTF_8,
-        (None, _) if is_mostly_utf8(bytes) => return Cow::Owned(decode_mixed(bytes)),
+
         (None, _) => WINDOWS_1252,
-    };
-    encoding.decode_with_bom_removal(bytes).0
+    }
 }
 
 /// Reads a text file through [`decode`]. The error names the file.

@@ -170,6 +170,10 @@ impl Verifier {
             cause: format!("the checkpoint after it is not valid: {cause}"),
         };
         self.check_signature(checkpoint).map_err(broken)?;
+        // A receipt has a signed chain, position and hash too, but never says that the chain ended.
+        if !checkpoint.contains_key("at") {
+            return Err(broken("it has no `at`".into()));
+        }
         let said = statement(checkpoint).map_err(broken)?;
         self.check_chain(&said.chain).map_err(broken)?;
         if said.link.position != end {
@@ -296,6 +300,9 @@ mod tests {
         };
         assert_eq!(verify(&key, &good, None), Ok(4));
         assert_eq!(verify(&key, &export(&key, &[]), None), Ok(0));
+        let mut second: Object = serde_json::from_str(&good[1]).unwrap();
+        second.remove("entry");
+        let receipt = signed_json::sign(&key, &second).unwrap();
         let rehashed = [&export(&key, &[10, 21, 30, 40])[..4], &good[4..]].concat();
         for (lines, position) in [
             (edit("\"amount\":30", "\"amount\":31"), 3),
@@ -308,6 +315,10 @@ mod tests {
             (pick(&[0, 1, 2, 3]), 5),
             (pick(&[]), 1),
             (rehashed, 1),
+            (
+                [&good[..2], &[json!({"checkpoint": receipt}).to_string()]].concat(),
+                2,
+            ),
             (export(&SoftwareKey::generate_p256().unwrap(), &[10]), 1),
         ] {
             assert_eq!(verify(&key, &lines, None), Err(position), "{lines:?}");

@@ -21,6 +21,13 @@ pub struct Actor {
     pub act: Option<Box<Actor>>,
 }
 
+/// RFC 9493 section 3.2.3.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "format", rename_all = "snake_case")]
+pub enum SubjectId {
+    IssSub { iss: String, sub: String },
+}
+
 /// The subject of a delegation, which has allowed it.
 pub(super) struct Delegator {
     pub party: Party,
@@ -147,6 +154,18 @@ impl Delegator {
             Party::Asserted(asserted) => &asserted.agent_id,
             Party::Identity(identity) if self.is_agent => &identity.agent_id,
             Party::Identity(person) => &person.subject,
+        }
+    }
+
+    /// Whose `sub` that is, if it is a person's. Only agents' ids are unique across issuers.
+    pub fn sub_id(&self) -> Option<SubjectId> {
+        match &self.party {
+            Party::Token(token) => token.sub_id.clone(),
+            Party::Identity(person) if !self.is_agent => Some(SubjectId::IssSub {
+                iss: person.issuer.clone()?,
+                sub: person.subject.clone(),
+            }),
+            _ => None,
         }
     }
 

@@ -90,6 +90,8 @@ impl Authority {
         mut live: Live,
     ) -> Result<Admitted, Error> {
         let (id, source) = (&identity.agent_id, self.source(&identity.source)?);
+        let newest = live.agent.issued_ahead.max(identity.issued_at);
+        live.agent.issued_ahead = newest.filter(|at| *at > txn.now());
         if identity.name.is_some() {
             live.agent.name.clone_from(&identity.name);
         }
@@ -226,6 +228,7 @@ fn new_agent(source: &str, now: Time) -> Agent {
         switch: records::Switch::default(),
         standing: Standing::new(now),
         tokens: records::MinuteCount::default(),
+        issued_ahead: None,
         jurisdiction: None,
         code_vouched: false,
         challenges: super::challenges::ChallengeFailures::default(),

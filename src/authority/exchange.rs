@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::delegation::Actor;
+use super::delegation::{Actor, SubjectId};
 use super::grants::{Claimants, Party, TokenRequest};
 use super::ledger::Txn;
 use super::live::{Live, StopCounts};
@@ -48,6 +48,8 @@ struct IssuanceEntry<'a> {
     expires_at: Time,
     #[serde(skip_serializing_if = "Option::is_none")]
     on_behalf_of: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sub_id: Option<&'a SubjectId>,
     #[serde(skip_serializing_if = "Option::is_none")]
     act: Option<&'a Actor>,
     #[serde(skip_serializing_if = "Binding::is_empty")]
@@ -145,6 +147,13 @@ impl Authority {
         let token = AccessToken {
             iss: self.settings.issuer.clone(),
             sub,
+            sub_id: match &claimants.delegator {
+                Some(delegator) => delegator.sub_id(),
+                None => claimants
+                    .holder
+                    .own_token()
+                    .and_then(|token| token.sub_id.clone()),
+            },
             aud: Audiences(draft.audiences.clone()),
             exp: ends.fold(iat + i64::from(policy.token_lifetime_seconds), i64::min),
             iat,
@@ -282,6 +291,7 @@ impl<'a> IssuanceEntry<'a> {
             trust_level: token.attp.trust_level,
             expires_at: token.expires_at(),
             on_behalf_of: token.act.as_ref().map(|_| token.sub.as_str()),
+            sub_id: token.sub_id.as_ref(),
             act: token.act.as_ref(),
             cnf: &token.cnf,
             exchanged_from: &token.attp_from,

@@ -91,7 +91,21 @@ impl Authority {
             (Grant::ClientCredentials, Some(asserted)) => (asserted, None),
             (Grant::ClientCredentials, None) => (Box::pin(self.certified(request)).await?, None),
         };
-        let client_id = client_id.unwrap_or_else(|| holder.client_id().to_owned());
+        let client_id = client_id.unwrap_or_else(|| {
+            // Another issuer's word must not read as if one of our clients had authenticated.
+            let named = holder.client_id();
+            let ours = self
+                .settings
+                .callers
+                .clients()
+                .any(|client| client.id == named);
+            if ours && holder.own_token().is_none() {
+                holder.agent_id()
+            } else {
+                named
+            }
+            .to_owned()
+        });
         Ok(Claimants {
             holder,
             delegator,

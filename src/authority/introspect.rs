@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::delegation::Actor;
+use super::delegation::{Actor, SubjectId};
 use super::enrol::role_claim;
 use super::ledger::Snapshot;
 use super::live::Live;
@@ -21,6 +21,9 @@ pub struct Introspection {
     #[serde(skip_serializing_if = "Option::is_none")]
     iss: Option<String>,
     sub: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
+    sub_id: Option<SubjectId>,
     #[schema(value_type = Value)]
     aud: Audiences,
     exp: i64,
@@ -97,6 +100,7 @@ impl Authority {
             act: token.act.clone(),
             iss: Some(token.iss.clone()),
             sub: token.sub.clone(),
+            sub_id: token.sub_id.clone(),
             aud: token.aud.clone(),
             exp: token.exp,
             iat: Some(token.iat),
@@ -130,7 +134,11 @@ impl Authority {
         }
         // With no `iat`, a token cannot show that it came after a stop.
         live.check_issued_at(identity.issued_at.unwrap_or_default())?;
-        let scopes = self.entitlement(&live.agent)?.scopes.to_vec();
+        let scopes = identity
+            .stated_scopes
+            .as_deref()
+            .unwrap_or(self.entitlement(&live.agent)?.scopes)
+            .to_vec();
         let worth = Worth::at_most(self.level_in(&identity)?, scopes);
         let (attp, scope) = self.live_claim(client, &read, [(id, live)], worth)?;
         Ok(Introspection {
@@ -140,6 +148,7 @@ impl Authority {
             act: None,
             iss: identity.issuer.clone(),
             sub: identity.agent_id.clone(),
+            sub_id: None,
             aud: Audiences(identity.audiences.clone()),
             exp: identity.expires_at.seconds(),
             iat: identity.issued_at.map(|at| at.seconds()),
@@ -170,6 +179,7 @@ impl Authority {
         mut keys: Vec<String>,
         agent_ids: &[&str],
     ) -> Result<Snapshot, Error> {
+        self.ledger.check_writable(Some(principal)).await?;
         keys.extend(agent_ids.iter().map(|id| Agent::spend_key(id).into_name()));
         self.ledger.read(principal, keys).await
     }

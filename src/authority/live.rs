@@ -128,7 +128,9 @@ impl Live {
 }
 
 fn predates_stop() -> Error {
-    stopped("the token was issued before the agent was last stopped; get a new one".into())
+    stopped(
+        "the token or signature is from before the agent was last stopped; get a new one".into(),
+    )
 }
 
 fn stopped(hint: String) -> Error {

@@ -120,6 +120,7 @@ impl Authority {
 
     /// Whether the store answers, and holds our data.
     pub async fn ready(&self) -> Result<(), Error> {
+        self.ledger.check_writable(None).await?;
         self.ledger
             .read(crate::audit::SYSTEM_CHAIN, Vec::new())
             .await

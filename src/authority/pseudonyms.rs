@@ -117,7 +117,7 @@ impl Authority {
             hidden.client_id = self.id_for(client, token.agent_id())?;
         }
         rename(&mut hidden, |id| self.id_for(client, id))?;
-        hidden.attp_pseudonymous = true;
+        (hidden.sub_id, hidden.attp_pseudonymous) = (None, true);
         Ok(hidden)
     }
 

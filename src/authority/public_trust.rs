@@ -197,6 +197,7 @@ impl Authority {
         let Some(home) = self.directory.find(&id).await? else {
             return Ok(unknown);
         };
+        self.ledger.check_writable(Some(&home.principal)).await?;
         let mut names = Live::keys(&home.principal, &id);
         names.push(AgentKeys::key(&id).into_name());
         let read = self.ledger.read(&home.principal, names).await?;

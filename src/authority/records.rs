@@ -27,6 +27,10 @@ pub struct Agent {
     pub switch: Switch,
     pub standing: Standing,
     pub tokens: MinuteCount,
+    /// The latest `iat` that was still in our future, as its issuer's clock is ahead. A stop must
+    /// end that token too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub issued_ahead: Option<Time>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub jurisdiction: Option<String>,
     /// Its attestation comes from its source's `vouches_for_code`.
@@ -121,24 +125,19 @@ impl Freeze {
 }
 
 impl Switch {
-    /// A switch that is already thrown takes the newer stop, but an operator's hold stays theirs.
+    /// A switch that is already thrown takes the newer stop, but an operator's hold stays theirs,
+    /// and a revocation stays one.
     pub fn throw(&mut self, mut stop: Stop) {
-        match &self.stop {
-            None => {
-                self.count += 1;
-                self.last_thrown_at = Some(stop.at);
+        self.count += 1;
+        self.last_thrown_at = self.last_thrown_at.max(Some(stop.at));
+        if let Some(held) = &self.stop {
+            let revoked = [held.kind, stop.kind].contains(&StopKind::Revoke);
+            if held.is_by_operator() && !stop.is_by_operator() {
+                stop = held.clone();
             }
-            Some(held) if held.is_by_operator() && !stop.is_by_operator() => {
-                stop = Stop {
-                    kind: if stop.kind == StopKind::Revoke {
-                        stop.kind
-                    } else {
-                        held.kind
-                    },
-                    ..held.clone()
-                };
+            if revoked {
+                stop.kind = StopKind::Revoke;
             }
-            Some(_) => {}
         }
         self.stop = Some(stop);
     }
@@ -171,6 +170,8 @@ impl MinuteCount {
 pub fn check_principal_id(id: &str) -> Result<(), String> {
     if id.is_empty() || id.len() > MAX_PRINCIPAL_ID_BYTES || id.chars().any(char::is_control) {
         Err("a principal id has 1 to 255 bytes and no control character".into())
+    } else if matches!(id, "." | "..") {
+        Err("a principal id may not be . or .., which no URL path could name for a kill".into())
     } else if id == SYSTEM_CHAIN {
         Err("the principal id 'system' is taken by the audit chain of that name".into())
     } else {

@@ -5,6 +5,7 @@ use serde_json::json;
 use super::token::AccessToken;
 use super::{Authority, Client, Error, Kind};
 use crate::clock::MINUTE_MS;
+use crate::identity::IdentityError;
 
 impl Authority {
     /// Succeeds too for a token that is invalid or already dead, as RFC 7009 section 2.2 says.
@@ -12,14 +13,19 @@ impl Authority {
         let token = match self.own_token(text) {
             Some(Ok(token)) => token,
             // Saying "done" about a token that introspection would still accept would be a lie.
-            None if self.verifier.verify_for_any_audience(text).await.is_ok() => {
+            None => {
+                if let Err(IdentityError::Refused(_)) =
+                    self.verifier.verify_for_any_audience(text).await
+                {
+                    return Ok(());
+                }
                 return Err(Error::new(
                     Kind::UnsupportedToken,
                     "only this authority's tokens can be revoked here; to end another issuer's \
                      tokens, kill the agent",
                 ));
             }
-            _ => return Ok(()),
+            Some(Err(_)) => return Ok(()),
         };
         self.check_may_revoke(client, &token)?;
         let Some(home) = self.directory.find(token.agent_id()).await? else {

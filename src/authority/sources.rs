@@ -1,6 +1,6 @@
 //! What the operator allows the agents of each source of identities.
 
-use super::records::Agent;
+use super::records::{Agent, Principal};
 use super::{Authority, Error};
 use crate::trust::{Level, RoleMode};
 
@@ -43,6 +43,17 @@ impl Authority {
             scopes: &source.scopes,
             max_level: source.max_level,
         })
+    }
+
+    /// The principal's own limit, or else the one that the configuration gives it.
+    pub(super) fn principal_daily_cents(&self, id: &str, principal: &Principal) -> Option<u64> {
+        let claiming = || self.source(principal.claimed_by.as_ref()?).ok();
+        let configured = || {
+            self.source_naming(id)
+                .or_else(claiming)?
+                .principal_daily_limit_cents
+        };
+        principal.daily_limit_cents.or_else(configured)
     }
 
     /// The source that names this principal in the configuration.

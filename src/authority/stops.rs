@@ -126,14 +126,16 @@ impl Authority {
         let id = self.real_id(&id);
         let home = self.managed_home(by, &id).await?;
         let (authority, keys) = (self.clone(), vec![Agent::key(&id).into_name()]);
-        let changed = self.ledger.transact(&home.principal, keys, move |txn| {
-            let mut agent = txn
-                .cloned(&Agent::key(&id))?
-                .ok_or_else(|| unknown_agent(&id))?;
-            let result = change(txn, &id, &mut agent, &authority.settings.policy)?;
-            txn.put(Agent::key(&id), agent);
-            Ok(result)
-        });
+        let changed = self
+            .ledger
+            .transact_first(&home.principal, keys, move |txn| {
+                let mut agent = txn
+                    .cloned(&Agent::key(&id))?
+                    .ok_or_else(|| unknown_agent(&id))?;
+                let result = change(txn, &id, &mut agent, &authority.settings.policy)?;
+                txn.put(Agent::key(&id), agent);
+                Ok(result)
+            });
         changed.await
     }
 
@@ -149,18 +151,18 @@ impl Authority {
             return Err(unknown_principal(id));
         }
         let configured = self.source_naming(id).is_some();
-        let changed = self
-            .ledger
-            .transact(id, vec![Principal::key(id).into_name()], move |txn| {
-                let key = Principal::key(txn.scope());
-                if !configured && txn.get(&key)?.is_none() {
-                    return Err(unknown_principal(txn.scope()));
-                }
-                let mut principal = principal_or_new(txn)?;
-                let result = change(txn, &mut principal)?;
-                txn.put(key, principal);
-                Ok(result)
-            });
+        let changed =
+            self.ledger
+                .transact_first(id, vec![Principal::key(id).into_name()], move |txn| {
+                    let key = Principal::key(txn.scope());
+                    if !configured && txn.get(&key)?.is_none() {
+                        return Err(unknown_principal(txn.scope()));
+                    }
+                    let mut principal = principal_or_new(txn)?;
+                    let result = change(txn, &mut principal)?;
+                    txn.put(key, principal);
+                    Ok(result)
+                });
         changed.await
     }
 
@@ -198,7 +200,9 @@ pub(super) fn stop_agent(
 ) -> Result<(), Error> {
     let changes = agent.standing.pause(txn.now(), policy);
     audit_changes(txn, id, &changes)?;
-    throw(txn, Some(id), &mut agent.switch, stop)
+    throw(txn, Some(id), &mut agent.switch, stop)?;
+    agent.switch.last_thrown_at = agent.switch.last_thrown_at.max(agent.issued_ahead);
+    Ok(())
 }
 
 fn kill(by: &Manager, at: Time, reason: &Option<String>) -> Stop {

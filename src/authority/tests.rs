@@ -145,6 +145,27 @@ async fn a_key_proves_nothing_between_its_passports() {
 }
 
 #[tokio::test]
+async fn a_passport_lasts_180_days_from_l3() {
+    let (world, _) = World::new().await;
+    world
+        .authority
+        .grant(&operator(1), "a".into(), crate::trust::Level::L3, None)
+        .await
+        .unwrap();
+    let renewed = json!(
+        world
+            .authority
+            .renew_passport(&operator(1), "a".into())
+            .await
+            .unwrap()
+    );
+    assert_eq!(
+        renewed["passport"]["expiresAt"],
+        json!(world.clock.now().plus_ms(180 * DAY_MS))
+    );
+}
+
+#[tokio::test]
 async fn a_killed_agents_score_is_frozen() {
     let (world, _) = World::new().await;
     world

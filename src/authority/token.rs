@@ -5,7 +5,7 @@ use std::sync::Arc;
 use quick_cache::sync::Cache;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::delegation::Actor;
+use super::delegation::{Actor, SubjectId};
 use super::ledger::Key;
 use super::live::StopCounts;
 use super::{Authority, Error};
@@ -24,6 +24,8 @@ pub struct AccessToken {
     pub iss: String,
     /// In a delegated token this may be a person. The agent is [`AccessToken::agent_id`].
     pub sub: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sub_id: Option<SubjectId>,
     pub aud: Audiences,
     pub exp: i64,
     pub iat: i64,

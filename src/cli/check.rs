@@ -5,6 +5,7 @@ use std::fmt::Display;
 use super::{Failure, Outcome, say};
 use crate::clock::Clock;
 use crate::config::{Config, ConfigError, wiring};
+use crate::crypto::Signer;
 use crate::store::EmbeddedStore;
 
 #[derive(Default)]
@@ -31,11 +32,16 @@ pub async fn run(mut config: Config) -> Outcome {
             "there is no [[oidc]] or [[spiffe]] entry, so no token can be exchanged",
         );
     }
-    report.line("store", store(&config).await);
+    let signer = wiring::signer(&config);
     report.line(
         "signing key",
-        wiring::signer(&config).map(|signer| format!("kid {}", signer.kid())),
+        signer
+            .as_ref()
+            .map(|signer| format!("kid {}", signer.kid())),
     );
+    if let Ok(signer) = &signer {
+        report.line("store", store(&config, &**signer).await);
+    }
     for (source, found) in wiring::verifier(&mut config, &Clock::system())?
         .check()
         .await
@@ -59,9 +65,10 @@ pub async fn run(mut config: Config) -> Outcome {
     }
 }
 
-async fn store(config: &Config) -> Result<String, ConfigError> {
+async fn store(config: &Config, signer: &dyn Signer) -> Result<String, ConfigError> {
+    wiring::check_store_kind(config)?;
     let folder = config.data_dir.display();
-    if let Some(redis) = wiring::redis(config)? {
+    if let Some(redis) = wiring::redis(config, signer)? {
         if let Some(warning) = redis.durability_warning().await? {
             warn("store", warning);
         }

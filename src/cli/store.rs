@@ -5,7 +5,7 @@ use crate::config::{ConfigError, wiring};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Go on with a Redis that has lost its data, forgetting the kills and spend that it held
+    /// Go on with an emptied or a different store, forgetting the kills and spend that it lacks
     Reset {
         #[command(flatten)]
         file: ConfigFile,
@@ -16,18 +16,20 @@ pub enum Command {
 }
 
 pub async fn run(Command::Reset { file, accept_loss }: Command) -> Outcome {
-    let redis = wiring::redis(&file.load()?)?;
-    let redis = redis.ok_or_else(|| Failure::Usage("only a Redis store needs a reset".into()))?;
+    let config = file.load()?;
     if !accept_loss {
         return Err(Failure::Usage(
             "after a reset, every agent that was killed can enrol again, with nothing spent; \
-             restore Redis from a backup if you can, or else add --accept-loss"
+             restore the data from a backup if you can, or else add --accept-loss"
                 .into(),
         ));
     }
-    redis.reset().await.map_err(ConfigError::from)?;
+    if let Some(redis) = wiring::redis(&config, &*wiring::signer(&config)?)? {
+        redis.reset().await.map_err(ConfigError::from)?;
+    }
+    wiring::forget_store_kind(&config)?;
     say(
-        "This replica now accepts what Redis holds. Restart it, and repeat any kill that was lost.",
+        "This replica now accepts what its store holds. Restart it, and repeat any kill that was lost.",
     );
     Ok(())
 }

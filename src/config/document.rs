@@ -41,7 +41,28 @@ impl Invalid {
 
 impl Document {
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
-        Ok(Self::new(path, &text::read(path).map_err(ConfigError)?))
+        let bytes = std::fs::read(path)
+            .map_err(|error| ConfigError(format!("cannot read {}: {error}", path.display())))?;
+        let document = Self::new(path, &text::decode(&bytes));
+        // A legacy code page can only be guessed, and a wrong guess would change an id or a secret.
+        let unreadable = |line: &str| {
+            line.split('#')
+                .next()
+                .is_some_and(|setting| !setting.is_ascii())
+        };
+        match document
+            .text
+            .lines()
+            .position(unreadable)
+            .filter(|_| text::is_guessed(&bytes))
+        {
+            Some(index) => Err(ConfigError(format!(
+                "{}, line {}: the file is not UTF-8; save it as UTF-8",
+                path.display(),
+                index + 1
+            ))),
+            None => Ok(document),
+        }
     }
 
     pub fn new(path: &Path, text: &str) -> Self {
@@ -62,7 +83,11 @@ impl Document {
             let offset = error.span().map(|span| span.start);
             let line = offset.and_then(|offset| self.text.lines().nth(self.line_at(offset) - 1));
             let line = line.unwrap_or_default();
-            let key = line.split_once('=').map_or("", |(key, _)| key.trim());
+            // Without a value, the "key" may be the padded end of a base64 secret.
+            let setting = line
+                .split_once('=')
+                .filter(|(_, value)| !value.trim_matches(['=', '"', '\'', ' ']).is_empty());
+            let key = setting.map_or("", |(key, _)| key.trim());
             self.error(
                 offset,
                 key,
@@ -71,7 +96,17 @@ impl Document {
         })?;
         serde_path_to_error::deserialize(parser).map_err(|error| {
             let (key, error) = (error.path().to_string(), error.into_inner());
-            let problem = unknown_key(error.message()).unwrap_or_else(|| error.message().into());
+            let problem = match unknown_key(error.message()) {
+                Some(problem) => problem,
+                None if ["secret", "token", "key", "store"]
+                    .iter()
+                    .any(|name| key.ends_with(name))
+                    && error.message().starts_with("invalid type") =>
+                {
+                    "must be text in quotes".into()
+                }
+                None => error.message().into(),
+            };
             self.error(
                 error.span().map(|span| span.start),
                 key.trim_matches('.'),

@@ -39,7 +39,7 @@ impl Secret<'_> {
             }
             (None, None, Some(name)) => {
                 let read = std::env::var(&name).map(|text| text.trim().to_owned());
-                let unset = |_| format!("the environment variable {name} is not set");
+                let unset = |_| "names an environment variable that is not set".to_owned();
                 (format!("{key}_env"), read.map_err(unset))
             }
             _ => {

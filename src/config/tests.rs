@@ -115,10 +115,31 @@ fn an_error_never_repeats_a_secret() {
     for text in [
         "[[clients]]\nid = 'a'\nsecret = \"hunter2",
         "store = 'rediz://:hunter2@db'",
+        "[[clients]]\nid = 'a'\nsecret_env = 'hunter2'",
+        "[[clients]]\nid = 'a'\nsecret = 7777",
+        "hunter2==",
     ] {
         let error = load_with(text, &[]).err().unwrap();
-        assert!(!error.contains("hunter2"), "{error}");
+        assert!(
+            !error.contains("hunter2") && !error.contains("7777"),
+            "{error}"
+        );
     }
+}
+
+#[test]
+fn a_code_page_is_guessed_only_in_comments() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, b"# caf\xe9\n").unwrap();
+    assert!(Config::load(file.path()).is_ok());
+    std::fs::write(&file, b"\ndata_dir = '\xe4\xe0\xed\xed\xfb\xe5'\n").unwrap();
+    assert!(
+        Config::load(file.path())
+            .err()
+            .unwrap()
+            .0
+            .contains("line 2: the file is not UTF-8")
+    );
 }
 
 #[test]

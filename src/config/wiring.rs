@@ -15,6 +15,7 @@ use crate::store::{EmbeddedStore, RedisStore, Store, StoreError};
 use crate::text;
 
 const SIGNING_KEY_FILE: &str = "signing-key.pem";
+const STORE_KIND_FILE: &str = "store-kind";
 const KEPT_LISTS_FOLDER: &str = "lists";
 
 /// Builds the service. A store that is only unreachable does not stop it: it answers 503 until
@@ -24,7 +25,9 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
         tracing::warn!("{warning}");
     }
     let verifier = verifier(&mut config, &clock)?;
-    let store: Arc<dyn Store> = match redis(&config)? {
+    let signer = signer(&config)?;
+    check_store_kind(&config)?;
+    let store: Arc<dyn Store> = match redis(&config, &*signer)? {
         Some(redis) => {
             match redis.durability_warning().await {
                 Ok(None) => {}
@@ -38,7 +41,7 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
         }
         None => Arc::new(EmbeddedStore::open(&config.data_dir, clock.clone())?),
     };
-    let signer = signer(&config)?;
+    create_private(&config.data_dir.join(STORE_KIND_FILE), store_kind(&config))?;
     if let Some(lists) = sanctions_lists(&config, &clock).await? {
         if let Some(problem) = lists.unreadable_file() {
             return Err(ConfigError(problem));
@@ -74,8 +77,46 @@ pub async fn sanctions_lists(
     opened.map(Some).map_err(ConfigError)
 }
 
-/// Makes the data folder, and gives the Redis store if one is configured.
-pub fn redis(config: &Config) -> Result<Option<RedisStore>, ConfigError> {
+/// The Redis store, if one is configured.
+pub fn redis(config: &Config, signer: &dyn Signer) -> Result<Option<RedisStore>, ConfigError> {
+    let open = |url| RedisStore::new(url, &config.data_dir, signer.kid());
+    Ok(config.redis_url.as_deref().map(open).transpose()?)
+}
+
+/// A changed or forgotten `store` setting would otherwise start afresh, with every kill undone.
+pub fn check_store_kind(config: &Config) -> Result<(), ConfigError> {
+    match text::read(&config.data_dir.join(STORE_KIND_FILE)) {
+        Ok(used) if used.trim() != store_kind(config) => Err(ConfigError(format!(
+            "{} was used with the {} store, and the {} store does not know its kills and spend. \
+             Set `store` back, or accept the loss with `attp store reset`",
+            config.data_dir.display(),
+            text::printable(used.trim(), 20),
+            store_kind(config)
+        ))),
+        _ => Ok(()),
+    }
+}
+
+pub fn forget_store_kind(config: &Config) -> Result<(), ConfigError> {
+    let path = config.data_dir.join(STORE_KIND_FILE);
+    match std::fs::remove_file(&path) {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(ConfigError(format!(
+            "cannot remove {}: {error}",
+            path.display()
+        ))),
+        _ => Ok(()),
+    }
+}
+
+fn store_kind(config: &Config) -> &'static str {
+    if config.redis_url.is_some() {
+        "Redis"
+    } else {
+        "embedded"
+    }
+}
+
+fn make_data_dir(config: &Config) -> Result<(), ConfigError> {
     let mut folder = std::fs::DirBuilder::new();
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
@@ -87,14 +128,12 @@ pub fn redis(config: &Config) -> Result<Option<RedisStore>, ConfigError> {
                 "cannot create data_dir {}: {error}",
                 config.data_dir.display()
             ))
-        })?;
-    let url = config.redis_url.as_deref();
-    Ok(url
-        .map(|url| RedisStore::new(url, &config.data_dir))
-        .transpose()?)
+        })
 }
 
+/// Makes the data folder too, so it comes before all that uses the folder.
 pub fn signer(config: &Config) -> Result<Arc<dyn Signer>, ConfigError> {
+    make_data_dir(config)?;
     let path = config.data_dir.join(SIGNING_KEY_FILE);
     let (origin, pem) = match &config.signing_key_pem {
         Some(pem) => ("signing_key".to_owned(), pem.clone()),

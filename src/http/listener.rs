@@ -48,6 +48,11 @@ pub async fn serve(
         .http1()
         .timer(TokioTimer::new())
         .header_read_timeout(HEADER_TIMEOUT);
+    // Without pings, a peer that vanished would keep its connection for ever.
+    builder
+        .http2()
+        .timer(TokioTimer::new())
+        .keep_alive_interval(HEADER_TIMEOUT);
     let connections = GracefulShutdown::new();
     let reloading = tls.clone().map(|tls| tokio::spawn(tls.follow_files()));
     let mut shutdown = std::pin::pin!(shutdown);

@@ -34,7 +34,7 @@ impl Proxies {
         // A proxy's own certificate must not become the identity of all who come through it.
         match (self.trusts(peer.address.ip()), &self.certificate_header) {
             (true, Some(name)) => forwarded_certificate(&request.headers, name),
-            (true, None) if request.headers.contains_key(FORWARDED_FOR) => Ok(None),
+            (true, None) => Ok(None),
             _ => Chain::new(
                 peer.certificates
                     .iter()

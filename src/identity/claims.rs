@@ -85,7 +85,7 @@ impl Lifetime {
         match self.not_before.max(self.issued_at) {
             Some(start) if start.ms_since(now) > leeway_ms => refuse(format!(
                 "the token is not valid until {start} and it is now {now}; \
-                 set the clocks right, or raise leeway_seconds"
+                 set the clocks right, or raise clock_leeway_seconds"
             )),
             _ => Ok(()),
         }

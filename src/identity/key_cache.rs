@@ -77,6 +77,10 @@ impl KeyCache {
         &self.source
     }
 
+    pub fn held(&self) -> Option<Arc<KeySet>> {
+        self.current(self.clock.now())
+    }
+
     pub fn current(&self, now: Time) -> Option<Arc<KeySet>> {
         let state = self.state.load();
         let (set, loaded_at) = state.good.as_ref()?;
@@ -90,7 +94,7 @@ impl KeyCache {
         check: impl Fn(&KeySet) -> Result<T, E>,
         fresh_keys_may_help: impl Fn(&E) -> bool,
     ) -> Result<Result<T, E>, IdentityError> {
-        let held = self.current(self.clock.now());
+        let held = self.held();
         let verdict = held.as_deref().map(&check);
         let verdict = match verdict {
             Some(Err(miss)) if fresh_keys_may_help(&miss) => Some(Err(miss)),

@@ -60,6 +60,8 @@ pub struct VerifiedIdentity {
     pub roles: Option<Vec<String>>,
     /// The level in the credential's own `attp` claim, which an issuer's mapper writes.
     pub stated_level: Option<u64>,
+    /// The scopes in that claim.
+    pub stated_scopes: Option<Vec<String>>,
     pub client_id: Option<String>,
     pub issuer: Option<String>,
     pub audiences: Vec<String>,
@@ -96,6 +98,7 @@ impl VerifiedIdentity {
             name: None,
             roles: None,
             stated_level: None,
+            stated_scopes: None,
             client_id: None,
             issuer: None,
             audiences: Vec::new(),
@@ -111,6 +114,11 @@ impl VerifiedIdentity {
 /// The rule for the id of every agent that does not come from a SPIFFE trust domain.
 pub fn check_agent_id(id: &str) -> Result<(), String> {
     check_name("agent id", id)?;
+    if matches!(id, "." | "..") {
+        return Err(
+            "an agent id may not be . or .., which no URL path could name for a kill".into(),
+        );
+    }
     if id.starts_with(PSEUDONYM_PREFIX) {
         return Err(format!(
             "an agent id may not start with {PSEUDONYM_PREFIX}, which marks a pseudonym"

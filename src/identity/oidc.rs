@@ -87,6 +87,17 @@ impl OidcIssuer {
                 .0
                 .pointer("/attp/trust_level")
                 .map(|level| level.as_u64().unwrap_or(0)),
+            stated_scopes: claims.0.pointer("/attp/scopes").map(|scopes| {
+                let listed = scopes
+                    .as_str()
+                    .unwrap_or_default()
+                    .split(',')
+                    .map(str::trim);
+                listed
+                    .filter(|scope| !scope.is_empty())
+                    .map(str::to_owned)
+                    .collect()
+            }),
             client_id: first_of(&["azp", "client_id"])
                 .filter(|id| check_name("client id", id).is_ok())
                 .map(str::to_owned),

@@ -228,7 +228,17 @@ async fn signer(keys: &Arc<KeyCache>, token: &Jws<'_>) -> Result<SigningKey, Ide
             .ok_or_else(|| set.named_by(token).next().is_some())
     };
     let source = keys.source();
-    keys.check(find, |_| true).await?.or_else(|named| match &token.header.kid {
+    let checked = match keys.check(find, |_| true).await {
+        // The source is down, but we hold the very key that the token names.
+        Err(_)
+            if token.header.kid.is_some()
+                && keys.held().is_some_and(|set| find(&set) == Err(true)) =>
+        {
+            Err(true)
+        }
+        checked => checked?,
+    };
+    checked.or_else(|named| match &token.header.kid {
         Some(kid) if !named => refuse(format!(
             "the token is signed with the key {}, which {source} does not publish; get a fresh token",
             quoted(kid)

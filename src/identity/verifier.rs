@@ -161,10 +161,21 @@ impl Verifier {
 
     /// Loads every source's keys now: what was found, or what is wrong and how to mend it.
     pub async fn check(&self) -> Vec<(String, Result<String, String>)> {
-        let reports = self
-            .key_caches()
-            .cloned()
-            .map(|keys| async move { (keys.source().to_owned(), keys.report().await) });
+        let reports = self.key_caches().cloned().map(|keys| async move {
+            let of_issuer = self
+                .issuers
+                .iter()
+                .any(|issuer| Arc::ptr_eq(&issuer.keys, &keys));
+            let report = keys.report().await.and_then(|found| {
+                if of_issuer && keys.held().is_some_and(|set| set.signing.is_empty()) {
+                    return Err(format!(
+                        "{found}, but no signing key; give a JWK Set or a PEM public key"
+                    ));
+                }
+                Ok(found)
+            });
+            (keys.source().to_owned(), report)
+        });
         join_all(reports.collect::<Vec<_>>()).await
     }
 

@@ -26,7 +26,7 @@ macro_rules! on_both_stores {
             #[ignore = "needs redis-server"]
             async fn $test() {
                 let (redis, directory) = (Redis::start(), tempfile::tempdir().unwrap());
-                super::$test(&RedisStore::new(&redis.url(), directory.path()).unwrap()).await;
+                super::$test(&RedisStore::new(&redis.url(), directory.path(), "kid").unwrap()).await;
             })*
         }
     };
@@ -193,7 +193,7 @@ mod redis_faults {
 
     async fn used() -> (Redis, tempfile::TempDir, RedisStore) {
         let (redis, directory) = (Redis::start(), tempfile::tempdir().unwrap());
-        let store = RedisStore::new(&redis.url(), directory.path()).unwrap();
+        let store = RedisStore::new(&redis.url(), directory.path(), "kid").unwrap();
         store.commit(put("k", b"1")).await.unwrap();
         (redis, directory, store)
     }
@@ -233,8 +233,22 @@ mod redis_faults {
         let (redis, _directory, store) = used().await;
         // Its own address: a primary that never answers the handshake, so the data stays.
         redis.command(&["REPLICAOF", "127.0.0.1", &redis.port().to_string()]);
-        assert!(store.commit(put("k", b"2")).await.is_err());
-        assert!(refusal(&store).await.contains("read-only replica"));
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        assert!(
+            refusal(&store).await.contains("read-only replica"),
+            "though no write told us"
+        );
+        redis.command(&["REPLICAOF", "NO", "ONE"]);
+        get(&store, "k").await;
+        redis.command(&["REPLICAOF", "127.0.0.1", &redis.port().to_string()]);
+        assert!(
+            store
+                .commit(put("k", b"2"))
+                .await
+                .unwrap_err()
+                .to_string()
+                .contains("read-only replica")
+        );
         redis.command(&["REPLICAOF", "NO", "ONE"]);
         assert_eq!(store.commit(put("k", b"2")).await, Ok(Outcome::Committed));
     }
@@ -251,12 +265,12 @@ mod redis_faults {
         // A new replica cannot know, and starts afresh; that must not satisfy the old one.
         let elsewhere = tempfile::tempdir().unwrap();
         get(
-            &RedisStore::new(&redis.url(), elsewhere.path()).unwrap(),
+            &RedisStore::new(&redis.url(), elsewhere.path(), "kid").unwrap(),
             "k",
         )
         .await;
         assert!(refusal(&store).await.contains("attp store reset"));
-        let restarted = RedisStore::new(&redis.url(), directory.path()).unwrap();
+        let restarted = RedisStore::new(&redis.url(), directory.path(), "kid").unwrap();
         assert!(refusal(&restarted).await.contains("attp store reset"));
 
         restarted.reset().await.unwrap();
@@ -265,9 +279,11 @@ mod redis_faults {
 
     #[tokio::test]
     #[ignore = "needs redis-server"]
-    async fn eviction_and_a_later_format_are_refused() {
+    async fn another_key_a_later_format_and_eviction_are_refused() {
         let (redis, directory, _store) = used().await;
-        let fresh = || RedisStore::new(&redis.url(), directory.path()).unwrap();
+        let other_key = RedisStore::new(&redis.url(), directory.path(), "other").unwrap();
+        assert!(refusal(&other_key).await.contains("signing_key_file"));
+        let fresh = || RedisStore::new(&redis.url(), directory.path(), "kid").unwrap();
         redis.command(&["SET", "attp:{0}:m:complete", "99:x"]);
         assert!(refusal(&fresh()).await.contains("format 99"));
         redis.command(&["CONFIG", "SET", "maxmemory-policy", "allkeys-lru"]);
@@ -279,7 +295,7 @@ mod redis_faults {
     async fn no_command_crosses_a_cluster_slot() {
         let redis = Redis::start_single_node_cluster();
         let directory = tempfile::tempdir().unwrap();
-        let store = RedisStore::new(&redis.url(), directory.path()).unwrap();
+        let store = RedisStore::new(&redis.url(), directory.path(), "kid").unwrap();
         a_conflict_writes_nothing(&store).await;
         values_are_opaque_bytes(&store).await;
     }

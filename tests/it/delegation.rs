@@ -35,6 +35,10 @@ async fn a_person_lends_a_name_and_no_trust_and_is_not_enrolled(store: Store) {
         .access_token();
     for said in [claims(&token), attp.introspect(&token).await] {
         assert_eq!(
+            said["sub_id"],
+            json!({"format": "iss_sub", "iss": attp.issuer.url, "sub": "person-7"})
+        );
+        assert_eq!(
             (&said["sub"], &said["act"]),
             (&json!("person-7"), &json!({"sub": "buyer"}))
         );

@@ -230,6 +230,10 @@ async fn client_authentication_is_optional_and_checked_when_sent() {
     }
     let unproved = ask(As::Nobody, &[("client_id", "shop")]).await;
     assert_eq!(claims(&unproved.access_token())["client_id"], "a");
+    let namesake = attp
+        .exchange(&attp.issuer.token_with("a", 2, json!({"azp": "shop"})))
+        .await;
+    assert_eq!(claims(&namesake.access_token())["client_id"], "a");
     let wrong = ask(As::Client("stranger"), &[]).await;
     wrong.refused(401, &["invalid_client"]);
     assert_eq!(wrong.headers["www-authenticate"], "Basic realm=\"attp\"");
@@ -262,6 +266,7 @@ async fn a_refusal_names_its_cause_and_leaves_no_trace_of_the_token() {
         (with(json!({"exp": now() - 2})), "expired"),
         (with(json!({"aud": "account"})), "audience mapper"),
         (with(json!({"sub": null})), "basic"),
+        (with(json!({"sub": ".."})), "URL path"),
         (
             with(json!({"iss": "https://\u{e9}vil.example/\"\n"})),
             "vil.example",

@@ -61,6 +61,22 @@ async fn another_issuers_token_is_judged_for_an_enrolled_agent(store: Store) {
         .await;
     revoked.refused(400, &["unsupported_token_type"]);
 
+    let narrow = attp.issuer.token_with(
+        "a",
+        2,
+        json!({"aud": AUDIENCE, "attp": {"scopes": "data_read,admin"}}),
+    );
+    assert_eq!(
+        attp.introspect(&narrow).await["attp"]["scopes"],
+        "data_read"
+    );
+    let payment =
+        json!({"token": narrow, "actionId": "1", "action": "payment_initiate", "magnitude": 1});
+    assert_eq!(
+        attp.post(As::SHOP, "/v1/actions", payment).await.ok()["code"],
+        "ATTP-SCOPE-DENIED"
+    );
+
     let before = theirs(2);
     attp.operate("a", "kill").await;
     attp.operate("a", "reactivate").await;

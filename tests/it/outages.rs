@@ -81,6 +81,57 @@ async fn an_emptied_redis_is_refused_until_an_operator_accepts_the_loss() {
 }
 
 #[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_redis_that_cannot_take_a_kill_vouches_for_nobody() {
+    let attp = Attp::start(Store::Redis).await;
+    let token = attp.token("a", 2).await;
+    let kill = async || attp.post(As::OPS, "/v1/agents/a/kill", json!({})).await;
+    let introspect = async || {
+        attp.post_form(As::SHOP, "/oauth/introspect", &[("token", &token)])
+            .await
+    };
+    attp.redis().command(&["CONFIG", "SET", "maxmemory", "1"]);
+    for answer in [
+        kill().await,
+        introspect().await,
+        attp.get(As::Nobody, "/readyz").await,
+    ] {
+        answer.refused(503, &["operator"]);
+    }
+    attp.redis().command(&["CONFIG", "SET", "maxmemory", "0"]);
+    assert!(attp.is_active(&token).await);
+
+    let delete_chain = "return redis.call('DEL', redis.call('KEYS', '*:l:audit:corp')[1])";
+    attp.redis().command(&["EVAL", delete_chain, "0"]);
+    kill().await.refused(503, &["operator"]);
+    introspect().await.refused(503, &["operator"]);
+    attp.get(As::Nobody, "/readyz").await.ok();
+}
+
+#[tokio::test]
+async fn another_kind_of_store_is_refused_until_an_operator_accepts_the_loss() {
+    let mut attp = Attp::start(Store::Embedded).await;
+    attp.crash();
+    let mut serve = attp_command(&attp.path(""));
+    let moved = serve
+        .arg("serve")
+        .env("ATTP_STORE", format!("redis://127.0.0.1:{}", free_port()))
+        .output()
+        .unwrap();
+    assert_eq!(moved.status.code(), Some(2));
+    assert!(String::from_utf8_lossy(&moved.stderr).contains("was used with the embedded store"));
+
+    std::fs::write(attp.path("attp-data/store-kind"), "Redis").unwrap();
+    assert_eq!(attp.command(&["check"]).status.code(), Some(1));
+    assert!(
+        attp.command(&["store", "reset", "--accept-loss"])
+            .status
+            .success()
+    );
+    assert!(attp.command(&["check"]).status.success());
+}
+
+#[tokio::test]
 async fn a_second_process_on_one_embedded_store_is_refused() {
     let attp = Attp::start(Store::Embedded).await;
     let second = attp.command(&["serve"]);

@@ -101,7 +101,10 @@ async fn revocation_ends_the_passport_until_it_is_renewed(store: Store) {
             2
         );
     }
-    let third = OwnKey::ed25519();
+    let (third, leaked) = (
+        OwnKey::ed25519(),
+        attp.sign_in("a", &second).await.access_token(),
+    );
     attp.post(
         As::OPS,
         "/v1/agents/a/keys",
@@ -112,7 +115,11 @@ async fn revocation_ends_the_passport_until_it_is_renewed(store: Store) {
     attp.sign_in("a", &second)
         .await
         .refused(401, &["not signed by a key of the agent"]);
-    attp.sign_in("a", &third).await.ok();
+    assert!(!attp.is_active(&leaked).await);
+    assert!(
+        attp.is_active(&attp.sign_in("a", &third).await.access_token())
+            .await
+    );
     assert!(attp.audit_types("corp").await.contains(&"revoke".into()));
 }
 
@@ -292,6 +299,50 @@ async fn a_bad_registration_names_the_member_and_changes_nothing() {
     attp.post(As::OPS, "/v1/principals", json!({"id": "system"}))
         .await
         .refused(400, &["system"]);
+}
+
+#[tokio::test]
+async fn no_way_of_acting_escapes_the_count() {
+    let setup =
+        Setup::new(Store::Embedded).corp("principal_claim = '/org'\nprincipal_daily_limit = 1000");
+    let attp = setup
+        .tables("[policy.currencies]\nJPY = 0.0067")
+        .start()
+        .await;
+    attp.exchange(
+        &attp
+            .issuer
+            .token_with("enrolled", 2, json!({"org": "team"})),
+    )
+    .await
+    .ok();
+    let key = attp.register("team", "a", 2).await;
+    let token = attp.sign_in("a", &key).await.access_token();
+    assert_eq!(attp.pay(&token, "over", 1001).await["limit"], "principal");
+
+    let refunded = attp.pay(&token, "retried", 1000).await;
+    attp.report(&refunded, "failed").await.ok();
+    let again = attp.pay(&token, "retried", 1000).await;
+    assert_eq!(
+        json!([again["decision"], again["repeat"], again["decisionId"]]),
+        json!(["deny", true, refunded["decisionId"]])
+    );
+    let huge = merged(
+        crate::actions::payment(&token, "yen", (1 << 53) + 1),
+        json!({"currency": "JPY"}),
+    );
+    attp.post(As::SHOP, "/v1/actions", huge)
+        .await
+        .refused(400, &["magnitude"]);
+
+    let timestamp = jiff::Timestamp::from_second(now()).unwrap().to_string();
+    let early = json!({"actionId": "1", "agentId": "a", "action": "data_read", "nonce": unique(), "timestamp": timestamp});
+    attp.operate("a", "kill").await;
+    attp.operate("a", "reactivate").await;
+    assert_eq!(
+        attp.act(json!({"request": key.sign_json(early)})).await["code"],
+        "ATTP-KILL-SWITCH-ACTIVE"
+    );
 }
 
 #[tokio::test]

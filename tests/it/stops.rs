@@ -136,6 +136,25 @@ async fn a_freeze_takes_two_operators_and_reaches_every_principal(store: Store) 
 }
 
 #[tokio::test]
+async fn a_kill_ends_tokens_from_a_fast_clock_and_from_an_earlier_stop() {
+    let attp = Attp::start(Store::Embedded).await;
+    let ahead = attp
+        .issuer
+        .token_with("fast", 2, json!({"iat": now() + 25}));
+    attp.exchange(&ahead).await.ok();
+    attp.token("a", 2).await;
+    attp.operate("a", "revoke").await;
+    tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+    let meanwhile = attp.issuer.token("a", 2);
+    assert_eq!(attp.operate("a", "kill").await["stop"]["kind"], "revoke");
+    attp.operate("fast", "kill").await;
+    for (agent, subject) in [("a", meanwhile), ("fast", ahead)] {
+        attp.operate(agent, "reactivate").await;
+        attp.exchange(&subject).await.refused(400, &[STOPPED]);
+    }
+}
+
+#[tokio::test]
 #[ignore = "needs redis-server"]
 async fn two_replicas_act_as_one() {
     let first = Attp::start(Store::Redis).await;

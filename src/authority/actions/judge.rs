@@ -60,6 +60,15 @@ impl Authority {
         let mut answer = match actors {
             Err(stop) => self.deny_stopped(txn, case, stop.hint)?,
             Ok(actors) => match case.earlier(txn)? {
+                // Its spend was given back, so an "allow" now would move money that nothing counts.
+                Some((id, first)) if first.status(now) == Status::Failed => Answer {
+                    decision: Verdict::Deny,
+                    code: Some(Code::NonceReplay),
+                    reason: "this action was reported as failed; try again under a new actionId"
+                        .into(),
+                    repeat: true,
+                    ..first.answer(&id, now, policy.preset)
+                },
                 Some((id, first)) if first.status(now) != Status::Approved => Answer {
                     repeat: true,
                     ..first.answer(&id, now, policy.preset)
@@ -161,7 +170,7 @@ impl Authority {
                     flagged: held.flag.is_some() && held.dismissal.is_none(),
                 }),
         };
-        let daily_cents = self.principal_daily_cents(txn.scope(), &live);
+        let daily_cents = self.principal_daily_cents(txn.scope(), &live.principal);
         let mut accounts = Accounts::load(txn, agent_id, delegators)?;
         let decision = accounts
             .actor(&mut live.agent.standing, daily_cents)
@@ -199,19 +208,6 @@ impl Authority {
         record.until = record.until.max(until);
         record.save(txn, id);
         Ok(answer)
-    }
-
-    /// The principal's own limit, or else the one that the configuration gives it.
-    fn principal_daily_cents(&self, principal: &str, live: &Live) -> Option<u64> {
-        let sources = [
-            self.source(&live.agent.source).ok(),
-            self.source_naming(principal),
-        ];
-        let configured = sources
-            .into_iter()
-            .flatten()
-            .find_map(|source| source.principal_daily_limit_cents);
-        live.principal.daily_limit_cents.or(configured)
     }
 }
 

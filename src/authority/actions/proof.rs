@@ -35,9 +35,17 @@ pub struct Claimant {
 
 enum Proof {
     Own(Arc<AccessToken>),
-    Foreign { issued_at: Time },
-    Signed { key_hash: String },
-    Certified,
+    Foreign {
+        issued_at: Time,
+        scopes: Option<Vec<String>>,
+    },
+    Signed {
+        key_hash: String,
+        issued_at: Time,
+    },
+    Certified {
+        issued_at: Time,
+    },
     Named,
 }
 
@@ -128,6 +136,7 @@ impl Authority {
         // With no `iat`, a token cannot show that it came after a stop.
         let proof = Proof::Foreign {
             issued_at: identity.issued_at.unwrap_or_default(),
+            scopes: identity.stated_scopes.clone(),
         };
         let claimant = Claimant {
             cap: self.level_in(&identity)?,
@@ -224,12 +233,15 @@ impl Authority {
                 home.principal.clone(),
                 Proof::Signed {
                     key_hash: key_hash(key.spki()),
+                    issued_at: request.timestamp,
                 },
             )
         } else {
             (
                 Box::pin(self.certified_signer(&request)).await?,
-                Proof::Certified,
+                Proof::Certified {
+                    issued_at: request.timestamp,
+                },
             )
         };
         let window_ms = i64::from(self.settings.policy.signature_window_seconds) * SECOND_MS;
@@ -292,7 +304,7 @@ impl Claimant {
         if let Proof::Own(token) = &self.proof {
             return token.load_agents(txn);
         }
-        if let Proof::Signed { key_hash } = &self.proof {
+        if let Proof::Signed { key_hash, .. } = &self.proof {
             let keys = txn
                 .get(&AgentKeys::key(&self.agent_id))?
                 .ok_or_else(no_key)?;
@@ -303,7 +315,9 @@ impl Claimant {
         }
         let live = Live::load(txn, &self.agent_id)?.ok_or_else(not_enrolled)?;
         match self.proof {
-            Proof::Foreign { issued_at } => live.check_issued_at(issued_at)?,
+            Proof::Foreign { issued_at, .. }
+            | Proof::Signed { issued_at, .. }
+            | Proof::Certified { issued_at } => live.check_issued_at(issued_at)?,
             _ => live.check_running()?,
         }
         Ok(vec![live])
@@ -348,6 +362,10 @@ impl Claimant {
     pub fn allows(&self, action: &str) -> bool {
         match &self.proof {
             Proof::Own(token) => scope::covers(&token.scopes(), action),
+            Proof::Foreign {
+                scopes: Some(stated),
+                ..
+            } => scope::covers(stated, action),
             _ => true,
         }
     }
@@ -356,6 +374,10 @@ impl Claimant {
     pub fn scopes(&self) -> Vec<String> {
         match &self.proof {
             Proof::Own(token) => token.scopes(),
+            Proof::Foreign {
+                scopes: Some(stated),
+                ..
+            } => stated.clone(),
             Proof::Named => Vec::new(),
             _ => vec!["*".into()],
         }

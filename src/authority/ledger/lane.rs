@@ -118,10 +118,14 @@ impl Ledger {
         if one_snapshot && !batch.has_effects() {
             return Ok(Outcome::Committed);
         }
-        Ok(self
+        let outcome = self
             .store
             .commit(batch.into_commit(Partition::of(scope))?)
-            .await?)
+            .await;
+        if outcome != Ok(Outcome::Conflict) {
+            self.note_commit(scope, outcome.is_err());
+        }
+        Ok(outcome?)
     }
 
     async fn claim_turn(&self, scope: &str) -> Result<(), Error> {

@@ -11,7 +11,7 @@ mod record;
 mod tests;
 mod txn;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -30,6 +30,7 @@ pub use txn::Txn;
 
 const MAX_BATCH: usize = 128;
 const MAX_QUEUE: usize = 8_192;
+const MAX_UNWRITABLE: usize = 100_000;
 
 type Queues = HashMap<String, VecDeque<Box<dyn Job>>>;
 
@@ -39,6 +40,14 @@ pub struct Ledger {
     replica: u64,
     /// A scope is present exactly while a task is draining its queue.
     queues: Mutex<Queues>,
+    /// The scopes whose last commit failed.
+    unwritable: Mutex<HashSet<String>>,
+}
+
+#[derive(Clone, Copy)]
+enum Place {
+    Last,
+    First,
 }
 
 struct Request<T, F> {
@@ -55,6 +64,7 @@ impl Ledger {
             clock,
             replica: u64::from_le_bytes(crypto::random()),
             queues: Mutex::default(),
+            unwritable: Mutex::default(),
         })
     }
 
@@ -73,10 +83,62 @@ impl Ledger {
         T: Send + 'static,
         F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send + 'static,
     {
+        self.queue(scope, Place::Last, keys, decide).await
+    }
+
+    /// As [`transact`](Self::transact), but ahead of all that waits, and with room kept for it: a
+    /// kill must not be held up or turned away by the load that it is meant to stop.
+    pub async fn transact_first<T, F>(
+        self: &Arc<Self>,
+        scope: &str,
+        keys: Vec<String>,
+        decide: F,
+    ) -> Result<T, Error>
+    where
+        T: Send + 'static,
+        F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send + 'static,
+    {
+        self.queue(scope, Place::First, keys, decide).await
+    }
+
+    /// A store that answers reads but takes no writes cannot take a kill either. So once a commit
+    /// has failed, an answer that only reads must not vouch for the scope until one succeeds.
+    /// With no scope, this asks about the store as a whole.
+    pub async fn check_writable(self: &Arc<Self>, scope: Option<&str>) -> Result<(), Error> {
+        let in_doubt = {
+            let unwritable = self
+                .unwritable
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner);
+            match scope {
+                _ if unwritable.is_empty() => false,
+                Some(scope) if unwritable.len() < MAX_UNWRITABLE => unwritable.contains(scope),
+                _ => true,
+            }
+        };
+        if !in_doubt {
+            return Ok(());
+        }
+        let scope = scope.unwrap_or(crate::audit::SYSTEM_CHAIN);
+        Box::pin(self.transact(scope, Vec::new(), |txn| txn.probe())).await
+    }
+
+    async fn queue<T, F>(
+        self: &Arc<Self>,
+        scope: &str,
+        place: Place,
+        keys: Vec<String>,
+        decide: F,
+    ) -> Result<T, Error>
+    where
+        T: Send + 'static,
+        F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send + 'static,
+    {
         let (reply, answer) = oneshot::channel();
         let result = None;
         self.enqueue(
             scope,
+            place,
             Box::new(Request {
                 keys,
                 decide,
@@ -158,16 +220,28 @@ impl Ledger {
         })
     }
 
-    fn enqueue(self: &Arc<Self>, scope: &str, job: Box<dyn Job>) -> Result<(), Error> {
+    fn enqueue(
+        self: &Arc<Self>,
+        scope: &str,
+        place: Place,
+        job: Box<dyn Job>,
+    ) -> Result<(), Error> {
+        let room = match place {
+            Place::Last => MAX_QUEUE,
+            Place::First => 2 * MAX_QUEUE,
+        };
         let mut queues = self.queues();
         match queues.get_mut(scope) {
-            Some(queue) if queue.len() >= MAX_QUEUE => {
+            Some(queue) if queue.len() >= room => {
                 return Err(Error::new(
                     Kind::Unavailable,
                     "too many requests are waiting for this principal; try again shortly",
                 ));
             }
-            Some(queue) => queue.push_back(job),
+            Some(queue) => match place {
+                Place::Last => queue.push_back(job),
+                Place::First => queue.push_front(job),
+            },
             None => {
                 queues.insert(scope.to_owned(), VecDeque::from([job]));
                 tokio::spawn(self.clone().drain(scope.to_owned()));
@@ -196,6 +270,18 @@ impl Ledger {
             for job in jobs {
                 job.answer(settled.clone());
             }
+        }
+    }
+
+    fn note_commit(&self, scope: &str, failed: bool) {
+        let mut unwritable = self
+            .unwritable
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        if !failed {
+            unwritable.remove(scope);
+        } else if unwritable.len() < MAX_UNWRITABLE {
+            unwritable.insert(scope.to_owned());
         }
     }
 

@@ -47,6 +47,27 @@ async fn replicas_count_as_one_and_a_refusal_leaves_no_trace() {
 }
 
 #[tokio::test]
+async fn an_urgent_request_passes_a_full_queue() {
+    let (_directory, [ledger, _]) = replicas();
+    let mut waiting: Vec<_> = (0..=MAX_QUEUE)
+        .map(|_| Box::pin(count(&ledger, false)))
+        .collect();
+    let polled = waiting
+        .iter_mut()
+        .filter_map(|request| request.now_or_never());
+    assert_eq!(
+        polled
+            .map(|refused| refused.unwrap_err().kind)
+            .collect::<Vec<_>>(),
+        [Kind::Unavailable]
+    );
+    let seen = ledger.transact_first("p", vec![counter().into_name()], |txn| {
+        txn.cloned(&counter())
+    });
+    assert_eq!(seen.await, Ok(None));
+}
+
+#[tokio::test]
 async fn a_panic_fails_its_batch_and_not_the_next() {
     let (_directory, [ledger, _]) = replicas();
     let panicked = ledger

@@ -135,6 +135,24 @@ impl Txn<'_> {
         Ok(head.map_or_else(Link::default, |head| head.link))
     }
 
+    /// Changes nothing, but commits only if an audit entry could.
+    pub(super) fn probe(&mut self) -> Result<(), Error> {
+        let end = self.audit_head()?;
+        self.extend_chain(end, Vec::new());
+        self.delete(Key::<()>::new("probe", ""));
+        Ok(())
+    }
+
+    fn extend_chain(&mut self, end: Link, entries: Vec<Vec<u8>>) {
+        self.effects.appends.push(Append {
+            log: chain::entry_log(self.scope()),
+            after: end.position,
+            // Section 11.2: integrity is verified on every append.
+            last_starts_with: end.hash.to_vec(),
+            entries,
+        });
+    }
+
     /// Appends `entry` to this principal's audit chain exactly as it is.
     pub fn audit_entry(&mut self, entry: &impl Serialize) -> Result<Link, Error> {
         let chain = self.scope().to_owned();
@@ -144,13 +162,7 @@ impl Txn<'_> {
         }
         let canonical = signed_json::canonical(entry)?;
         let link = head.link.next(&canonical);
-        self.effects.appends.push(Append {
-            log: chain::entry_log(&chain),
-            after: head.link.position,
-            // Section 11.2: integrity is verified on every append.
-            last_starts_with: head.link.hash.to_vec(),
-            entries: vec![link.stored(&canonical)],
-        });
+        self.extend_chain(head.link, vec![link.stored(&canonical)]);
         head.link = link;
         self.put(Head::key(&chain), head);
         Ok(link)

@@ -49,7 +49,7 @@ pub struct KeyChange {
     public_key: Option<Value>,
     jwks_uri: Option<String>,
     key_type: Option<Curve>,
-    /// Ends the old keys now instead of after their grace period, as when one has leaked.
+    /// Ends the old keys and the agent's tokens now, instead of after their grace period, as when one has leaked.
     #[serde(default)]
     revoke_old: bool,
 }
@@ -173,6 +173,8 @@ impl Authority {
                 now.plus_ms(i64::from(policy.key_grace_hours) * HOUR_MS * i64::from(graced)),
             );
             key.install(&mut keys, now);
+            // Tokens carry this count, so those got with a leaked key end too.
+            agent.switch.count += u64::from(change.revoke_old);
             authority.issue_passport(txn, (id, agent), keys, &caller)
         });
         Ok(Registered {

@@ -153,12 +153,12 @@ impl Authority {
     }
 
     fn principal_view(&self, id: &str, principal: Principal) -> PrincipalView {
-        let configured = || self.source_naming(id)?.principal_daily_limit_cents;
+        let daily_limit = self.principal_daily_cents(id, &principal);
         PrincipalView {
             id: id.to_owned(),
             created_at: principal.created_at,
             jurisdiction: principal.jurisdiction,
-            daily_limit: principal.daily_limit_cents.or_else(configured),
+            daily_limit,
             public: principal.public,
             has_api_key: principal.api_key_hash.is_some(),
             stop: principal.switch.stop,

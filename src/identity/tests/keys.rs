@@ -125,6 +125,8 @@ async fn an_issuer_that_is_down_is_retried_and_its_keys_last_an_hour() {
     clock.advance_ms(HOUR_MS - 1);
     tick(&verifier).await;
     verifier.verify(&token).await.unwrap();
+    let forged = Key::p256("k1").sign(&claims(json!({})));
+    assert_refused(verifier.verify(&forged).await, "signature does not match");
     let unknown = Key::p256("k2").sign(&claims(json!({})));
     assert_unavailable(
         verifier.verify(&unknown).await,

@@ -1,8 +1,8 @@
 //! One pipelined connection, dialled again whenever it fails.
 
-use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use redis::aio::MultiplexedConnection;
@@ -23,26 +23,30 @@ const DEADLINE: Duration = Duration::from_millis(1_500);
 
 pub struct Connector {
     client: Client,
-    note: PathBuf,
+    replica: identity::Replica,
     current: ArcSwapOption<Session>,
     dialling: Mutex<()>,
 }
 
 pub struct Session {
     connection: MultiplexedConnection,
+    dialled: Instant,
+    /// The second since `dialled` in which the server was last found fit.
+    checked_second: AtomicU64,
+    checking: Mutex<()>,
     /// What every partition of our data set holds under its identity key.
     pub identity: String,
 }
 
 impl Connector {
-    pub fn new(url: &str, directory: &Path) -> Result<Self, StoreError> {
+    pub fn new(url: &str, replica: identity::Replica) -> Result<Self, StoreError> {
         // The URL may hold a password, so it is never repeated.
         let client = Client::open(url).map_err(|_| {
             StoreError::Unusable("`store` is not a Redis URL such as redis://127.0.0.1:6379".into())
         })?;
         Ok(Self {
             client,
-            note: directory.join("redis-identity"),
+            replica,
             current: ArcSwapOption::empty(),
             dialling: Mutex::default(),
         })
@@ -67,7 +71,11 @@ impl Connector {
                             return Err(self.unavailable(error));
                         }
                     }
-                    Err(error) => return Err(self.unavailable(error)),
+                    Err(error) => {
+                        return Err(
+                            needs_operator(&error).unwrap_or_else(|| self.unavailable(error))
+                        );
+                    }
                 }
             }
         };
@@ -80,27 +88,33 @@ impl Connector {
     }
 
     pub async fn reset(&self) -> Result<(), StoreError> {
-        let reset = async { identity::reset(&mut self.dial().await?, &self.note).await };
+        let reset = async { identity::reset(&mut self.dial().await?, &self.replica).await };
         let timed = tokio::time::timeout(DEADLINE, reset).await;
         timed.unwrap_or_else(|_| Err(self.unavailable("no answer in time")))
     }
 
     async fn session(&self) -> Result<Arc<Session>, StoreError> {
         if let Some(session) = self.current.load_full() {
-            return Ok(session);
+            if session.is_fit().await {
+                return Ok(session);
+            }
+            self.current.compare_and_swap(&Some(session), None);
         }
         let _alone = self.dialling.lock().await;
         if let Some(session) = self.current.load_full() {
             return Ok(session);
         }
         let mut connection = self.dial().await?;
-        let identity = identity::establish(&mut connection, &self.note).await?;
+        let identity = identity::establish(&mut connection, &self.replica).await?;
         COMMIT_SCRIPT
             .prepare_invoke()
             .load_async(&mut connection)
             .await?;
         let session = Arc::new(Session {
             connection,
+            dialled: Instant::now(),
+            checked_second: AtomicU64::new(0),
+            checking: Mutex::default(),
             identity,
         });
         self.current.store(Some(session.clone()));
@@ -129,10 +143,39 @@ impl Connector {
     }
 }
 
+impl Session {
+    /// A primary that was demoted still answers reads, from data that no kill reaches. So the
+    /// server is asked about itself in each second that it is used.
+    async fn is_fit(&self) -> bool {
+        let second = self.dialled.elapsed().as_secs();
+        if self.checked_second.load(Ordering::Relaxed) >= second {
+            return true;
+        }
+        let _alone = self.checking.lock().await;
+        let fit = self.checked_second.load(Ordering::Relaxed) >= second
+            || identity::check_server(&mut self.connection.clone())
+                .await
+                .is_ok();
+        if fit {
+            self.checked_second.fetch_max(second, Ordering::Relaxed);
+        }
+        fit
+    }
+}
+
 impl From<RedisError> for StoreError {
     fn from(error: RedisError) -> Self {
-        Self::Unavailable(format!("Redis: {error}"))
+        needs_operator(&error).unwrap_or_else(|| Self::Unavailable(format!("Redis: {error}")))
     }
+}
+
+fn needs_operator(error: &RedisError) -> Option<StoreError> {
+    let cause = match error.code()? {
+        "OOM" => "Redis has reached its maxmemory and takes no writes; give it more",
+        "MOVED" => "Redis is a cluster of several nodes; `store` must be a single primary",
+        _ => return None,
+    };
+    Some(StoreError::Unusable(cause.into()))
 }
 
 /// `NOSCRIPT` follows a restart or a flush, and dialling loads the script. `READONLY` comes from

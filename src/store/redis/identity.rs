@@ -5,13 +5,21 @@
 //! replica notes it on its own disk.
 
 use std::io::{ErrorKind, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use redis::aio::MultiplexedConnection;
 use redis::cmd;
 
 use super::Kind;
 use crate::store::{FORMAT, Partition, StoreError};
+
+/// What one replica brings to the data that all share.
+pub struct Replica {
+    /// The file in which it notes the identity.
+    pub note: PathBuf,
+    /// Names its signing key.
+    pub kid: String,
+}
 
 pub fn key(partition: Partition) -> String {
     super::key(partition, Kind::Meta, "identity")
@@ -34,7 +42,7 @@ pub fn info_field<'a>(info: &'a str, name: &str) -> Option<&'a str> {
 /// The identity to expect, made now if neither this replica nor this Redis has been used.
 pub async fn establish(
     redis: &mut MultiplexedConnection,
-    note: &Path,
+    Replica { note, kid }: &Replica,
 ) -> Result<String, StoreError> {
     check_server(redis).await?;
     let noted = match std::fs::read_to_string(note) {
@@ -57,11 +65,28 @@ pub async fn establish(
         Some(_) => {}
         None => write_note(note, &identity)?,
     }
+    cmd("SETNX")
+        .arg(kid_key())
+        .arg(kid)
+        .exec_async(redis)
+        .await?;
+    let shared: String = cmd("GET").arg(kid_key()).query_async(redis).await?;
+    if shared != *kid {
+        return Err(StoreError::Unusable(format!(
+            "this Redis is used with the signing key {shared}, and this replica has {kid}, so each \
+         would refuse the other's tokens. Give all replicas one key, by signing_key_file. If the \
+         old key is gone for good, run `attp store reset`"
+        )));
+    }
     Ok(identity)
 }
 
-pub async fn reset(redis: &mut MultiplexedConnection, note: &Path) -> Result<(), StoreError> {
+pub async fn reset(
+    redis: &mut MultiplexedConnection,
+    Replica { note, kid }: &Replica,
+) -> Result<(), StoreError> {
     check_server(redis).await?;
+    cmd("SET").arg(kid_key()).arg(kid).exec_async(redis).await?;
     write_note(note, &mark_partitions(redis).await?)
 }
 
@@ -70,7 +95,11 @@ fn completion_key() -> String {
     super::key(Partition(0), Kind::Meta, "complete")
 }
 
-async fn check_server(redis: &mut MultiplexedConnection) -> Result<(), StoreError> {
+fn kid_key() -> String {
+    super::key(Partition(0), Kind::Meta, "kid")
+}
+
+pub async fn check_server(redis: &mut MultiplexedConnection) -> Result<(), StoreError> {
     // Managed services disable CONFIG, but not INFO.
     let info: String = cmd("INFO").query_async(redis).await?;
     if info_field(&info, "role") == Some("slave") {

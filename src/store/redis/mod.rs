@@ -26,8 +26,13 @@ enum Kind {
 
 impl RedisStore {
     /// Connects on first use. `directory` keeps the note of which data set this replica uses.
-    pub fn new(url: &str, directory: &Path) -> Result<Self, StoreError> {
-        Connector::new(url, directory).map(|connector| Self { connector })
+    /// A replica whose `kid` is not that of the others is refused.
+    pub fn new(url: &str, directory: &Path, kid: &str) -> Result<Self, StoreError> {
+        let replica = identity::Replica {
+            note: directory.join("redis-identity"),
+            kid: kid.to_owned(),
+        };
+        Connector::new(url, replica).map(|connector| Self { connector })
     }
 
     /// What can be lost with this server's settings, if anything.

@@ -38,7 +38,7 @@ impl Policy {
             currency.convert(magnitude, decimals, iso_decimals(&self.base_currency))
         };
         cents
-            .filter(|cents| *cents <= MAX_MAGNITUDE)
+            .filter(|cents| magnitude.max(*cents) <= MAX_MAGNITUDE)
             .ok_or_else(|| {
                 let base = &self.base_currency;
                 format!("magnitude must be at most {MAX_MAGNITUDE}, as given and in minor units of {base}")

@@ -158,7 +158,8 @@ impl Standing {
             &mut self.points_at,
             &mut self.active_at,
         ];
-        for time in clocks.into_iter().chain(cooling) {
+        let anomalies = self.anomaly_at.iter_mut().chain(&mut self.critical_at);
+        for time in clocks.into_iter().chain(cooling).chain(anomalies) {
             *time = time.plus_ms(stopped_ms);
         }
     }

@@ -238,6 +238,32 @@ fn a_dispute_takes_back_what_the_success_earned() {
 }
 
 #[test]
+fn payment_trust_flags_five_times_the_mean_and_eleven_in_a_minute() {
+    let policy = toml::from_str("preset = 'payment-trust'").unwrap();
+    for (cents, flagged) in [(500, false), (501, true)] {
+        let mut fleet = Fleet::of(L2, &policy);
+        for hour in [9.0, 9.1, 9.2, 9.3, 9.4] {
+            fleet.pay(at(0, hour), 100, "shop");
+        }
+        assert_eq!(
+            fleet
+                .pay(at(0, 9.5), cents, "shop")
+                .anomalies()
+                .contains(&Magnitude),
+            flagged
+        );
+    }
+    let mut fleet = Fleet::of(L2, &policy);
+    let burst = [100; 11].map(|cents| {
+        fleet
+            .pay(at(0, 9.0), cents, "shop")
+            .anomalies()
+            .contains(&Velocity)
+    });
+    assert_eq!(burst.iter().position(|flagged| *flagged), Some(10));
+}
+
+#[test]
 fn payment_trust_blocks_the_third_amount_near_the_limit() {
     let policy = toml::from_str("preset = 'payment-trust'").unwrap();
     let mut fleet = Fleet::of(L2, &policy);

@@ -107,7 +107,12 @@ pub async fn people_can_be_left_out(keycloak: &Keycloak) {
         ];
         claims(&keycloak.call("shared", "token", &form).await.access_token())
     };
-    assert_eq!(person().await["attp"], claim_at(0, SCOPE));
+    assert_eq!(person().await["attp"], claim_at(0, ""));
+    assert_eq!(
+        attp.get(As::OPS, "/v1/agents").await.ok()["agents"],
+        json!([]),
+        "a person with no role is not enrolled"
+    );
 
     keycloak
         .point_mapper_at(&attp, json!({"attp.service.accounts.only": "true"}))

@@ -26,12 +26,19 @@ enum Level {
   static Level highestIn(Collection<String> roles) {
     Level highest = L0;
     for (Level level : values()) {
-      if (roles.contains("attp-l" + level.ordinal())
-          || roles.contains("mcps-l" + level.ordinal())) {
+      if (level.isNamedIn(roles)) {
         highest = level;
       }
     }
     return highest;
+  }
+
+  static boolean anyIn(Collection<String> roles) {
+    return highestIn(roles).isNamedIn(roles);
+  }
+
+  private boolean isNamedIn(Collection<String> roles) {
+    return roles.contains("attp-l" + ordinal()) || roles.contains("mcps-l" + ordinal());
   }
 
   /** The {@code attp} claim of an agent at this level, with comma-separated scopes. */

@@ -90,7 +90,7 @@ final class Settings {
       new ProviderConfigProperty(
           "attp.service.accounts.only",
           "Service accounts only",
-          "Turn this on if people log in through the same clients. They then get no claim, are not enrolled as agents, and can log in while the authority is down.",
+          "When on, users other than service accounts get no claim and are never enrolled as agents. When off, such a user is an agent if they have an attp role, and otherwise gets an L0 claim without the authority being asked.",
           BOOLEAN_TYPE,
           "false");
 

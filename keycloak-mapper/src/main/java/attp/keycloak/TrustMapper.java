@@ -165,7 +165,8 @@ public final class TrustMapper extends AbstractOIDCProtocolMapper
       boolean issuing)
       throws NoClaim {
     Settings settings = new Settings(model.getConfig(), System::getenv);
-    if (settings.serviceAccountsOnly && user.getServiceAccountClientLink() == null) {
+    boolean person = user.getServiceAccountClientLink() == null;
+    if (settings.serviceAccountsOnly && person) {
       return;
     }
     // The session lasts one request, whose access and ID tokens so share one call and one answer.
@@ -174,7 +175,10 @@ public final class TrustMapper extends AbstractOIDCProtocolMapper
         String.join("/", ID, model.getId(), client.getId(), user.getId(), String.valueOf(issuing));
     Object claim = session.getAttribute(key);
     if (claim == null) {
-      claim = claimFor(Agent.of(token, user, client), settings, session, issuing);
+      Agent agent = Agent.of(token, user, client);
+      // Asking would enrol the person as an L0 agent, and hold whoever acts for them to L0.
+      boolean noAgent = person && !Level.anyIn(agent.roles());
+      claim = noAgent ? Level.L0.claim("") : claimFor(agent, settings, session, issuing);
       session.setAttribute(key, claim);
     }
     token.getOtherClaims().put(CLAIM, claim);
