@@ -9,6 +9,7 @@ mod forward;
 mod forward_auth;
 mod json;
 mod path;
+mod pattern;
 mod protocols;
 mod reply;
 mod rules;
@@ -29,9 +30,10 @@ pub use amount::Unit;
 use call::Call;
 pub use call::Origin;
 pub use path::Path;
+pub use pattern::Pattern;
 use protocols::Step;
 pub use protocols::{A2a, Endpoint, Grpc, Protocol, Receiver, sends_message};
-pub use rules::{Pattern, Rule, Rules, Text};
+pub use rules::{Rule, Rules, Text};
 pub use upstream::{Connector, Upstream};
 
 pub struct Gateway {

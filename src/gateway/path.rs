@@ -3,6 +3,7 @@
 use std::fmt;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
+use unicode_normalization::UnicodeNormalization;
 
 /// What RFC 3986 does not allow in a segment, and `;`.
 const ESCAPED: &AsciiSet = &CONTROLS
@@ -51,9 +52,7 @@ impl Path {
                 segments.pop().ok_or("climbs above the root")?;
             } else if !open_end {
                 let stem = segment.split([';', '?', '#']).next().unwrap_or_default();
-                if unicode_normalization::UnicodeNormalization::nfkc(stem)
-                    .all(|c| matches!(c, '.' | ' '))
-                {
+                if stem.nfkc().all(|c| matches!(c, '.' | ' ')) {
                     return Err("has a segment that some servers read as a dot segment");
                 }
                 segments.push(segment.into_owned());

@@ -15,6 +15,7 @@ const RETRY_PAUSES_MS: [u64; 4] = [100, 400, 1_500, 4_000];
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[must_use]
+#[non_exhaustive]
 pub struct Action {
     pub(crate) action: String,
     #[serde(skip)]
@@ -43,6 +44,7 @@ pub struct Action {
 /// Say how it ended. If you cannot tell, as after a timeout, drop the permit: the amount stays spent.
 #[derive(Debug)]
 #[must_use = "report how the action ended"]
+#[non_exhaustive]
 pub struct Permit {
     pub(super) guard: Guard,
     pub(super) decision_id: Option<String>,
@@ -53,6 +55,7 @@ pub struct Permit {
 /// The authority's signed record of an action that succeeded. It serializes as that JSON object.
 #[derive(Clone, Debug, Serialize)]
 #[serde(transparent)]
+#[non_exhaustive]
 pub struct Receipt(pub(crate) Value);
 
 #[derive(Deserialize)]

@@ -15,6 +15,7 @@ use crate::scope;
 /// Behind a [`GuardLayer`](super::GuardLayer) it is an axum extractor, and is in the request's
 /// extensions, which is where a tonic service finds it. Cloning is cheap.
 #[derive(Clone)]
+#[non_exhaustive]
 pub struct Agent(Arc<(Caller, Standing)>);
 
 impl Agent {

@@ -16,6 +16,7 @@ const HELD_CALLS: usize = 10_000;
 
 /// The settings of a [`Guard`]. Only [`client`](Self::client) is required.
 #[must_use]
+#[non_exhaustive]
 pub struct Builder {
     authority: String,
     audience: String,

@@ -25,6 +25,7 @@ use crate::body;
 /// agent is proved once.
 #[derive(Clone, Debug)]
 #[must_use]
+#[non_exhaustive]
 pub struct GuardLayer {
     guard: Guard,
     min_level: u8,
@@ -33,6 +34,7 @@ pub struct GuardLayer {
 
 /// A service behind a [`GuardLayer`].
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct GuardService<S> {
     layer: GuardLayer,
     inner: S,

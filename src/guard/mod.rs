@@ -45,6 +45,7 @@ pub use signer::RequestSigner;
 
 /// A resource server's connection to an authority. Cloning is cheap.
 #[derive(Clone)]
+#[non_exhaustive]
 pub struct Guard(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
@@ -65,6 +66,7 @@ pub(crate) struct Shared {
 /// If your service ends TLS, put one into each request's extensions ahead of the layer. Without
 /// it, tokens that are bound to a certificate (RFC 8705) are refused.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct ClientCertificate {
     pub(crate) thumbprint: String,
 }
@@ -72,6 +74,7 @@ pub struct ClientCertificate {
 /// A setting or key that cannot be used, or an outcome that could not be reported.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
+#[non_exhaustive]
 pub struct Error(String);
 
 impl Guard {

@@ -23,6 +23,7 @@ const UNAUTHENTICATED: &str = "ATTP-UNAUTHENTICATED";
 ///
 /// As a response it is an RFC 9457 problem document, so a handler can return it with `?`.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Refusal(Box<Cause>);
 
 #[derive(Clone, Debug)]

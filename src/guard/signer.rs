@@ -14,6 +14,7 @@ use crate::crypto::{Signer, SoftwareKey, pem, sha256};
 use crate::proof::Rest;
 
 /// Signs an agent's requests, so that it needs no token.
+#[non_exhaustive]
 pub struct RequestSigner {
     agent_id: String,
     key: SoftwareKey,

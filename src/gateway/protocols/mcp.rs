@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::{Endpoint, Need, Step, Verdict, json_rpc};
 use crate::crypto::{from_any_base64, sha256};
 use crate::gateway::call::Call;
-use crate::gateway::json::Json;
+use crate::gateway::json::{Json, folded};
 use crate::gateway::rules::no_rule;
 use crate::gateway::{Gateway, not_allowed};
 use crate::guard::Refusal;
@@ -167,7 +167,7 @@ async fn need_of(gateway: &Gateway, call: &mut Call) -> Result<Option<Need>, Ref
         let rule = gateway
             .rules
             .named(&[method], None)?
-            .filter(|_| crate::gateway::json::folded(method) != "toolscall");
+            .filter(|_| folded(method) != "toolscall");
         (
             rule.ok_or_else(|| no_rule(&format!("the method {method}")))?,
             params,

@@ -9,7 +9,8 @@ use apollo_parser::Parser;
 use apollo_parser::cst::{self, CstNode, Definition, Selection};
 
 use crate::gateway::json::Json;
-use crate::gateway::rules::{Pattern, Rule, Rules, no_rule};
+use crate::gateway::pattern::Pattern;
+use crate::gateway::rules::{Rule, Rules, no_rule};
 use crate::guard::Refusal;
 use crate::text::printable;
 
