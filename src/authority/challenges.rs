@@ -189,7 +189,7 @@ impl Authority {
             (),
             challenge.expires_at.plus_ms(REMEMBER_MS),
         );
-        let mut live = Live::load(txn, id)?.ok_or_else(|| unknown_agent(id))?;
+        let mut live = Live::load(txn, id)?.ok_or_else(|| unknown_agent(&challenge.agent_id))?;
         let keys = match txn
             .get(&AgentKeys::key(id))?
             .unwrap_or_default()

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 
+use super::deletion::exhume;
 use super::directory::Home;
 use super::ledger::Txn;
 use super::live::Live;
@@ -176,6 +177,7 @@ pub(super) fn role_claim(identity: &VerifiedIdentity) -> RoleClaim {
 }
 
 /// Makes a new agent, and its principal if that is new too. The caller saves the agent.
+/// One that was deleted comes back with all that its tombstone holds.
 pub(super) fn enrol(
     txn: &mut Txn<'_>,
     agent_id: &str,
@@ -191,7 +193,14 @@ pub(super) fn enrol(
     txn.index(AGENT_INDEX, agent_id, true);
     txn.index(&Agent::index_of(&scope), agent_id, true);
     txn.audit(Some(agent_id), &json!({"type": "enrol", "source": source}))?;
-    Live::around(txn, new_agent(source, now))
+    let agent = exhume(txn, agent_id)?.unwrap_or_else(|| new_agent(source, now));
+    Live::around(
+        txn,
+        Agent {
+            enrolled_at: now,
+            ..agent
+        },
+    )
 }
 
 /// The transaction's principal, saved now if it is new.

@@ -58,11 +58,16 @@ impl Authority {
         let (agent_id, home) = (identity.agent_id.clone(), self.home_of(&identity).await?);
         let keys = Live::keys(&home.principal, &agent_id);
 
-        if vouched.issuing == Some(false) {
+        let describing = vouched.issuing == Some(false);
+        let iat = claims.and_then(|claims| claims.get("iat")?.as_u64());
+        let iat = iat
+            .and_then(|iat| u32::try_from(iat).ok())
+            .filter(|_| describing);
+        let issued_at = iat.map(|iat| Time::from_seconds(iat.into()));
+        if describing {
             let read = self.ledger.read(&home.principal, keys.clone()).await?;
             if let Some(live) = Live::from_snapshot(&read, &home.principal, &agent_id)? {
-                let iat = claims.and_then(|claims| claims.get("iat")?.as_u64());
-                let attp = self.described(&identity, &live, iat)?;
+                let attp = self.described(&identity, &live, issued_at)?;
                 return Ok(MappedClaim { agent_id, attp });
             }
         }
@@ -70,8 +75,7 @@ impl Authority {
         let authority = self.clone();
         let decided = self.ledger.transact(&home.principal, keys, move |txn| {
             let live = authority.enrolled(txn, &identity)?;
-            // The token is yet to be made, so no earlier stop bears on it.
-            live.check_running()?;
+            check_unstopped(&live, issued_at)?;
             let admitted = authority.admit_running(txn, &identity, live)?;
             let (scopes, policy) = (&authority.source(&identity.source)?.scopes, &authority.settings.policy);
             let entry = json!({"type": "claim", "clientId": client.id, "scope": scopes.join(" "), "trustLevel": admitted.level});
@@ -82,20 +86,22 @@ impl Authority {
         Ok(MappedClaim { agent_id, attp })
     }
 
-    /// What a token that was issued at `iat` is worth now.
+    /// What a token that was issued at `issued_at` is worth now.
     fn described(
         &self,
         identity: &VerifiedIdentity,
         live: &Live,
-        iat: Option<u64>,
+        issued_at: Option<Time>,
     ) -> Result<AttpClaim, Error> {
-        match iat.and_then(|iat| u32::try_from(iat).ok()) {
-            Some(iat) => live.check_issued_at(Time::from_seconds(iat.into()))?,
-            None => live.check_running()?,
-        }
+        check_unstopped(live, issued_at)?;
         let scopes = self.entitlement(&live.agent)?.scopes.to_vec();
         let mut worth = Worth::at_most(self.level_in(identity)?, scopes);
         self.lower_to_agent(&mut worth, &live.agent, self.clock.now())?;
         Ok(worth.claim(&self.settings.policy))
     }
+}
+
+/// A token that is yet to be made has no time, and no earlier stop bears on it.
+fn check_unstopped(live: &Live, issued_at: Option<Time>) -> Result<(), Error> {
+    issued_at.map_or_else(|| live.check_running(), |at| live.check_issued_at(at))
 }

@@ -7,6 +7,7 @@ mod callers;
 mod challenges;
 mod clearances;
 mod delegation;
+mod deletion;
 mod directory;
 mod enrol;
 mod error;
@@ -29,6 +30,7 @@ mod stops;
 #[cfg(test)]
 mod tests;
 mod token;
+pub mod track_records;
 mod worth;
 
 use std::sync::Arc;
@@ -78,12 +80,15 @@ pub struct Settings {
     /// Present whenever a client is pseudonymous.
     pub pseudonyms: Option<Pseudonyms>,
     pub gates: crate::gates::Chain,
+    pub atep: crate::atep::Rules,
 }
 
 pub struct Authority {
     settings: Settings,
     verifier: Verifier,
     signer: Arc<dyn Signer>,
+    /// Ed25519, for ATEP passports.
+    passport_key: Arc<dyn Signer>,
     clock: Clock,
     ledger: Arc<Ledger>,
     directory: Directory,
@@ -95,6 +100,7 @@ impl Authority {
         settings: Settings,
         verifier: Verifier,
         signer: Arc<dyn Signer>,
+        passport_key: Arc<dyn Signer>,
         store: Arc<dyn Store>,
         clock: Clock,
     ) -> Arc<Self> {
@@ -103,6 +109,7 @@ impl Authority {
             settings,
             verifier,
             signer,
+            passport_key,
             clock,
             directory: Directory::new(ledger.clone()),
             ledger,

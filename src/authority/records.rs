@@ -128,8 +128,7 @@ impl Switch {
     /// A switch that is already thrown takes the newer stop, but an operator's hold stays theirs,
     /// and a revocation stays one.
     pub fn throw(&mut self, mut stop: Stop) {
-        self.count += 1;
-        self.last_thrown_at = self.last_thrown_at.max(Some(stop.at));
+        self.end_tokens(stop.at);
         if let Some(held) = &self.stop {
             let revoked = [held.kind, stop.kind].contains(&StopKind::Revoke);
             if held.is_by_operator() && !stop.is_by_operator() {
@@ -140,6 +139,12 @@ impl Switch {
             }
         }
         self.stop = Some(stop);
+    }
+
+    /// Ends every token issued until `at`, ours and other issuers'.
+    pub fn end_tokens(&mut self, at: Time) {
+        self.count += 1;
+        self.last_thrown_at = self.last_thrown_at.max(Some(at));
     }
 }
 

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::actions::{ActionRecord, ActionState, DecisionId, Ruling, Status, history_key};
+use super::deletion::even_if_deleted;
 use super::directory::{unknown_agent, unknown_principal};
 use super::enrol::audit_changes;
 use super::ledger::Txn;
@@ -178,7 +179,13 @@ impl Authority {
         id: String,
         reason: Option<String>,
     ) -> Result<ReviewView, Error> {
-        self.rule_on(by, id, reason, Self::dismiss).await
+        self.rule_on(by, id, reason, |authority, txn, id, record, ruling| {
+            let agent = record.agent.clone();
+            even_if_deleted(txn, &[&agent], |txn| {
+                authority.dismiss(txn, id, record, ruling)
+            })
+        })
+        .await
     }
 
     /// Audits the holds that have run out, and drops from the queues what no longer belongs.

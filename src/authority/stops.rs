@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::json;
 
+use super::deletion::even_if_deleted;
 use super::directory::{unknown_agent, unknown_principal};
 use super::enrol::{audit_changes, principal_or_new};
 use super::ledger::Txn;
@@ -32,7 +33,7 @@ impl Authority {
         id: String,
         reason: Option<String>,
     ) -> Result<StopStatus, Error> {
-        self.change_agent(&by.clone(), id, move |txn, id, agent, policy| {
+        self.change_even_deleted(&by.clone(), id, move |txn, id, agent, policy| {
             let stop = kill(&by, txn.now(), &reason);
             stop_agent(txn, id, agent, stop, policy)?;
             Ok(StopStatus::of(id, &agent.switch))
@@ -47,7 +48,7 @@ impl Authority {
         reason: Option<String>,
     ) -> Result<StopStatus, Error> {
         let caller = by.clone();
-        let lifted = self.change_agent(&caller, id, move |txn, id, agent, policy| {
+        let lifted = self.change_even_deleted(&caller, id, move |txn, id, agent, policy| {
             let suspended = !std::mem::take(&mut agent.challenges)
                 .suspended_at
                 .is_empty();
@@ -123,18 +124,40 @@ impl Authority {
         id: String,
         change: impl Fn(&mut Txn<'_>, &str, &mut Agent, &Policy) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
+        self.change(by, id, false, change).await
+    }
+
+    /// A deleted agent can enrol again, so its switch must stay within reach.
+    async fn change_even_deleted<T: Send + 'static>(
+        self: &Arc<Self>,
+        by: &Manager,
+        id: String,
+        change: impl Fn(&mut Txn<'_>, &str, &mut Agent, &Policy) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.change(by, id, true, change).await
+    }
+
+    async fn change<T: Send + 'static>(
+        self: &Arc<Self>,
+        by: &Manager,
+        id: String,
+        deleted_too: bool,
+        change: impl Fn(&mut Txn<'_>, &str, &mut Agent, &Policy) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
         let id = self.real_id(&id);
         let home = self.managed_home(by, &id).await?;
         let (authority, keys) = (self.clone(), vec![Agent::key(&id).into_name()]);
         let changed = self
             .ledger
             .transact_first(&home.principal, keys, move |txn| {
-                let mut agent = txn
-                    .cloned(&Agent::key(&id))?
-                    .ok_or_else(|| unknown_agent(&id))?;
-                let result = change(txn, &id, &mut agent, &authority.settings.policy)?;
-                txn.put(Agent::key(&id), agent);
-                Ok(result)
+                even_if_deleted(txn, deleted_too.then_some(&id).as_slice(), |txn| {
+                    let mut agent = txn
+                        .cloned(&Agent::key(&id))?
+                        .ok_or_else(|| unknown_agent(&id))?;
+                    let result = change(txn, &id, &mut agent, &authority.settings.policy)?;
+                    txn.put(Agent::key(&id), agent);
+                    Ok(result)
+                })
             });
         changed.await
     }

@@ -39,6 +39,10 @@ pub async fn run(mut config: Config) -> Outcome {
             .as_ref()
             .map(|signer| format!("kid {}", signer.kid())),
     );
+    report.line(
+        "passport key",
+        wiring::passport_key(&config).map(|key| format!("kid {}", key.kid())),
+    );
     if let Ok(signer) = &signer {
         report.line("store", store(&config, &**signer).await);
     }

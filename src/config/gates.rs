@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use super::atep::TierGateTable;
 use super::{Invalid, Secret, check_url, check_word};
+use crate::atep::Ladder;
 use crate::clock::SECOND_MS;
 use crate::gates::jurisdiction::Jurisdiction;
 use crate::gates::messages::{ANY_ROLE, DEFAULT_PHRASES, Messages, Pattern, Patterns, Route};
@@ -25,6 +27,8 @@ pub struct GatesTable {
     sanctions: Option<SanctionsTable>,
     jurisdiction: Option<Jurisdiction>,
     messages: Option<MessagesTable>,
+    #[serde(default)]
+    tiers: TierGateTable,
     #[serde(default)]
     outside: Vec<OutsideTable>,
 }
@@ -71,7 +75,11 @@ struct OutsideTable {
 
 impl GatesTable {
     /// The sanctions gate joins the chain later, when its lists have been read.
-    pub fn build(self, directory: &Path) -> Result<(Chain, Option<sanctions::Settings>), Invalid> {
+    pub fn build(
+        self,
+        ladder: &Ladder,
+        directory: &Path,
+    ) -> Result<(Chain, Option<sanctions::Settings>), Invalid> {
         let mut chain = Chain::default();
         if let Some(jurisdiction) = self.jurisdiction {
             if jurisdiction.rules.is_empty() {
@@ -83,7 +91,9 @@ impl GatesTable {
             let gate = table.build().map_err(|it| it.under("gates.messages"))?;
             chain.push(Arc::new(gate));
         }
-        let mut names = Vec::from(["sanctions", "jurisdiction", "messages"].map(String::from));
+        chain.push(Arc::new(self.tiers.build(ladder)?));
+        let mut names =
+            Vec::from(["sanctions", "jurisdiction", "messages", "tiers"].map(String::from));
         for (at, table) in self.outside.into_iter().enumerate() {
             let under = |invalid: Invalid| invalid.under(format!("gates.outside[{at}]"));
             let gate = table.build(directory).map_err(under)?;
@@ -188,7 +198,7 @@ impl OutsideTable {
     }
 }
 
-fn within<T: PartialOrd + std::fmt::Display>(
+pub(super) fn within<T: PartialOrd + std::fmt::Display>(
     key: &str,
     given: Option<T>,
     default: T,

@@ -1,5 +1,6 @@
 //! Reading attp.toml, and wiring the service from it.
 
+mod atep;
 mod callers;
 mod document;
 mod gates;
@@ -37,6 +38,8 @@ pub struct Config {
     pub redis_url: Option<String>,
     /// `None` to keep one in `data_dir`.
     pub signing_key_pem: Option<String>,
+    /// The same for the key that signs ATEP passports.
+    pub passport_key_pem: Option<String>,
     pub proxies: Proxies,
     pub tls: Option<Tls>,
     pub clock_leeway_seconds: u32,
@@ -88,6 +91,8 @@ struct File {
     policy: Policy,
     #[serde(default)]
     gates: gates::GatesTable,
+    #[serde(default)]
+    atep: atep::AtepTable,
 }
 
 impl Config {
@@ -235,12 +240,19 @@ impl File {
             file: self.pseudonym_secret_file,
             env: self.pseudonym_secret_env,
         };
-        let (gates, sanctions) = self.gates.build(directory)?;
+        let atep = self.atep.build(&issuer, directory);
+        let (atep, passport_key_pem) = atep.map_err(|it| it.under("atep"))?;
+        let signing_key_pem = signing_key.optional(directory)?;
+        if redis_url.is_some() && signing_key_pem.is_some() && passport_key_pem.is_none() {
+            warnings.push("[atep] has no signing_key, so each replica with its own data_dir signs passports with another key".into());
+        }
+        let (gates, sanctions) = self.gates.build(&atep.ladder, directory)?;
         Ok(Config {
             listen,
             data_dir,
             redis_url,
-            signing_key_pem: signing_key.optional(directory)?,
+            signing_key_pem,
+            passport_key_pem,
             proxies: transport::proxies(
                 &self.trusted_proxies,
                 self.client_certificate_header.as_deref(),
@@ -259,6 +271,7 @@ impl File {
                 pseudonyms: callers::pseudonyms(pseudonym_secret, &callers, directory)?,
                 callers,
                 gates,
+                atep,
             },
             warnings,
         })

@@ -16,6 +16,7 @@ use crate::text;
 
 const SIGNING_KEY_FILE: &str = "signing-key.pem";
 const STORE_KIND_FILE: &str = "store-kind";
+const PASSPORT_KEY_FILE: &str = "passport-key.pem";
 const KEPT_LISTS_FOLDER: &str = "lists";
 
 /// Builds the service. A store that is only unreachable does not stop it: it answers 503 until
@@ -42,6 +43,7 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
         None => Arc::new(EmbeddedStore::open(&config.data_dir, clock.clone())?),
     };
     create_private(&config.data_dir.join(STORE_KIND_FILE), store_kind(&config))?;
+    let passport_key = passport_key(&config)?;
     if let Some(lists) = sanctions_lists(&config, &clock).await? {
         if let Some(problem) = lists.unreadable_file() {
             return Err(ConfigError(problem));
@@ -49,7 +51,14 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
         lists.await_first_downloads().await;
         config.settings.gates.set_sanctions(Arc::new(lists));
     }
-    let authority = Authority::new(config.settings, verifier, signer, store, clock);
+    let authority = Authority::new(
+        config.settings,
+        verifier,
+        signer,
+        passport_key,
+        store,
+        clock,
+    );
     Ok(App::new(authority, config.proxies, config.tls))
 }
 
@@ -150,6 +159,23 @@ pub fn signer(config: &Config) -> Result<Arc<dyn Signer>, ConfigError> {
         )));
     }
     Ok(Arc::new(key))
+}
+
+/// The key that signs ATEP passports, whose envelope does not allow ES256.
+pub fn passport_key(config: &Config) -> Result<Arc<dyn Signer>, ConfigError> {
+    let path = config.data_dir.join(PASSPORT_KEY_FILE);
+    let (origin, pem) = match &config.passport_key_pem {
+        Some(pem) => ("atep.signing_key".to_owned(), pem.clone()),
+        None => (
+            path.display().to_string(),
+            kept_key(&path, SoftwareKey::generate_ed25519)?,
+        ),
+    };
+    match SoftwareKey::from_pem(&pem) {
+        Ok(key) if key.algorithm() == Algorithm::EdDsa => Ok(Arc::new(key)),
+        Ok(_) => Err(ConfigError(format!("{origin}: the key must be Ed25519"))),
+        Err(error) => Err(ConfigError(format!("{origin}: {error}"))),
+    }
 }
 
 /// Writes a new file that only its owner can read, whole or not at all. False if it exists.

@@ -14,6 +14,7 @@ pub mod messages;
 mod names;
 pub mod outside;
 pub mod sanctions;
+pub mod tiers;
 
 use std::sync::Arc;
 
@@ -24,6 +25,7 @@ pub use country::Country;
 pub use evaluation::Evaluation;
 use sanctions::{Keeper, Screening};
 
+use crate::atep::Tier;
 use crate::crypto::sha256;
 
 pub const MAX_COUNTERPARTY_CHARS: usize = 1_024;
@@ -39,6 +41,11 @@ pub trait Gate: Send + Sync {
     /// The agent's and the principal's country cost reads of the store, so a query has them only
     /// on request.
     fn needs_registered_countries(&self) -> bool {
+        false
+    }
+
+    /// The same for the agent's tier.
+    fn needs_tier(&self, _query: &Query<'_>) -> bool {
         false
     }
 }
@@ -67,6 +74,9 @@ pub struct Query<'a> {
     #[serde(skip)]
     pub content: Option<&'a str>,
     pub auto_approve: bool,
+    /// The lowest ATEP tier among the agent and those that it acts for.
+    #[serde(skip)]
+    pub tier: Option<Tier>,
 }
 
 /// From the mildest to the most severe.
@@ -122,6 +132,10 @@ impl Chain {
         self.gates
             .iter()
             .any(|gate| gate.needs_registered_countries())
+    }
+
+    pub fn needs_tier(&self, query: &Query<'_>) -> bool {
+        self.gates.iter().any(|gate| gate.needs_tier(query))
     }
 
     /// Asks every gate, even after one has denied: the audit entry is to show all that was wrong.

@@ -15,11 +15,13 @@ pub mod listener;
 mod mapper;
 mod metrics;
 mod oauth;
+mod passports;
 mod problem;
 mod proxies;
 mod public_trust;
 mod registry;
 mod reviews;
+mod sessions;
 mod stops;
 mod tls;
 
@@ -128,6 +130,8 @@ fn routes() -> (Router<App>, OpenApi) {
         .merge(authzen::routes())
         .merge(reviews::routes())
         .merge(clearances::routes())
+        .merge(sessions::routes())
+        .merge(passports::routes())
         .merge(audit::routes())
         .split_for_parts();
     access::describe(&mut openapi);

@@ -64,7 +64,7 @@ pub fn routes() -> Routes {
         .routes(routes!(show_principal, update_principal))
         .routes(routes!(rotate_api_key))
         .routes(routes!(list_agents, register_agent))
-        .routes(routes!(show_agent))
+        .routes(routes!(show_agent, delete_agent))
         .routes(routes!(rotate_agent_key))
         .routes(routes!(renew_passport))
         .routes(routes!(attest))
@@ -171,6 +171,18 @@ async fn show_agent(
     PathId(id): PathId,
 ) -> Result<Json<AgentView>, Error> {
     authority.agent(&by, &id).await.map(Json)
+}
+
+/// Deletes an agent and its track record. Its stop, penalties and spend wait for its return.
+#[utoipa::path(delete, path = "/v1/agents/{id}", params(("id" = String, Path)), request_body = Option<Why>, responses((status = 204)))]
+async fn delete_agent(
+    State(authority): Auth,
+    Extension(by): By,
+    PathId(id): PathId,
+    JsonBody(why): JsonBody<Why>,
+) -> Result<StatusCode, Error> {
+    authority.delete_agent(&by, &id, why.reason()?).await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 /// Gives an agent a new key and passport. The old key stays good for the grace period.

@@ -46,6 +46,27 @@ const WHO_MAY: &[(&str, &str)] = &[
     ("GET /v1/clearances", "uuuu.n."),
     ("POST /v1/clearances/withdraw", "uuuuff."),
 
+    ("POST /v1/sessions", "uu..uuu"),
+    ("POST /v1/sessions/{id}/events", "uu.nuuu"),
+    ("POST /v1/sessions/{id}/status", "uu.nuuu"),
+    ("POST /v1/vcap/negotiation", "uu..uuu"),
+    ("POST /v1/vcap/escrows", "uu..uuu"),
+    ("POST /v1/vcap/settlements", "uu..uuu"),
+    ("GET /agents/{id}/passport/public", "nunnnnn"),
+    ("GET /agents/{id}/passport", "uuuu.n."),
+    ("GET /agents/{id}/passport/envelope", "uuuu.n."),
+    ("GET /agents/{id}/passport/credential", "uuuu.n."),
+    ("GET /agents/{id}/passport/aggregate", "uuuu.n."),
+    ("GET /agents/{id}/passport/log", "uuuu.n."),
+    ("POST /agents/{id}/passport/imports", "uuuu.n."),
+    ("GET /v1/agents/{id}/tier", "uuuu.n."),
+    ("POST /v1/agents/{id}/tier/review", "uuuuff."),
+    ("POST /v1/agents/{id}/tier/demote", "uuuuff."),
+    ("POST /v1/agents/{id}/tier/reinstate", "uuuuff."),
+    ("GET /.well-known/atep-keys.json", "......."),
+    ("GET /.well-known/did.json", "......."),
+    ("GET /did.json", "......."),
+
     ("GET /v1/audit", "uuuu.n."),
     ("GET /v1/agents", "uuuu.n."),
     ("POST /v1/agents", "uuuu.n."),
@@ -58,6 +79,8 @@ const WHO_MAY: &[(&str, &str)] = &[
     ("POST /v1/agents/{id}/reactivate", "uuuu.n."),
     ("POST /v1/agents/{id}/kill", "uuuu.n."),
     ("POST /v1/agents/{id}/revoke", "uuuu.n."),
+    // The owner has deleted it before the operator asks.
+    ("DELETE /v1/agents/{id}", "uuuu.nn"),
 
     ("GET /v1/principals", "uuuuff."),
     ("POST /v1/principals", "uuuuff."),
@@ -85,6 +108,10 @@ async fn every_route_lets_in_only_its_callers_and_only_to_their_own() {
         held = attp.post(As::SHOP, "/v1/actions", probe).await.ok();
     }
     assert_eq!(held["decision"], "review");
+    let session = attp
+        .post(As::SHOP, "/v1/sessions", json!({"token": token}))
+        .await
+        .ok();
 
     let callers = [
         As::Nobody,
@@ -99,6 +126,7 @@ async fn every_route_lets_in_only_its_callers_and_only_to_their_own() {
         let (method, template) = route.split_once(' ').unwrap();
         let id = match template.split('/').nth(2) {
             Some("actions" | "reviews") => held["decisionId"].as_str().unwrap(),
+            Some("sessions") => session["sessionId"].as_str().unwrap(),
             Some("principals") => "acme",
             _ => "a",
         };
@@ -109,6 +137,8 @@ async fn every_route_lets_in_only_its_callers_and_only_to_their_own() {
             "POST /v1/agents" => ("", json!({"principalId": "acme"})),
             "POST /v1/agents/{id}/attest" => ("", json!({"codeDigest": "sha256:aa"})),
             "POST /v1/actions/{id}/outcome" => ("", json!({"status": "success"})),
+            "POST /v1/sessions/{id}/events" => ("", json!({"type": "CLICK"})),
+            "POST /v1/sessions/{id}/status" => ("", json!({"status": "FAILED"})),
             "POST /v1/mapper/claims" => ("", json!({"subject": "s", "roles": []})),
             _ => ("", json!({})),
         };

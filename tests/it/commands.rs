@@ -30,7 +30,11 @@ fn init_writes_private_fresh_secrets_and_overwrites_nothing() {
     assert_eq!(run(&["init"]).0, Some(2));
     assert_eq!(std::fs::read_to_string(path("attp.toml")).unwrap(), written);
     assert_eq!(run(&["check"]).0, Some(0));
-    for private in ["attp.toml", "attp-data/signing-key.pem"] {
+    for private in [
+        "attp.toml",
+        "attp-data/signing-key.pem",
+        "attp-data/passport-key.pem",
+    ] {
         assert_eq!(
             path(private).metadata().unwrap().permissions().mode() & 0o777,
             0o600
@@ -76,6 +80,8 @@ fn the_demo_shows_an_exchange_a_blocked_payment_and_a_kill() {
         "\"receipt\"",
         "\"limit\": \"perAction\"",
         "\"ATTP-SANCTIONS-MATCH\"",
+        "\"session_milestone_10\"",
+        "\"algorithm\": \"Ed25519\"",
         "\"stopped\": true",
         "\"active\": false",
     ];

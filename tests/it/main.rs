@@ -7,6 +7,7 @@ mod support;
 
 mod access;
 mod actions;
+mod atep;
 mod audit;
 mod certificates;
 mod challenges;

@@ -22,9 +22,10 @@ use crate::trust::Level;
 pub(super) use accounts::history_key;
 pub use credentials::CredentialCheck;
 pub use outcome::Reported;
-use proof::Claimant;
+pub(super) use proof::Claimant;
 pub(super) use record::{ActionRecord, DecisionId, Review, Ruling};
 pub use record::{ActionState, Answer, Compliance, Status};
+pub(super) use request::check_name;
 pub use request::{Action, ActionRequest, Credential, Dpop, Possession, SignedRequest};
 
 /// All that is known about an action before its principal's records are read.

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::accounts::{self, Accounts};
 use super::{ActionRecord, ActionState, DecisionId, Status};
+use crate::authority::deletion::even_if_deleted;
 use crate::authority::enrol::audit_changes;
 use crate::authority::ledger::{Txn, chain};
 use crate::authority::records::Agent;
@@ -45,9 +46,13 @@ impl Authority {
         let (principal, known) = (id.principal()?, self.own_action(client, &id).await?);
         let mut keys = accounts::keys(&principal, &known.agent, &known.delegators);
         keys.extend([id.key().into_name(), Agent::key(&known.agent).into_name()]);
+        keys.extend(known.delegators.iter().map(|id| Agent::key(id).into_name()));
         let (authority, queued) = (self.clone(), id.clone());
         let applied = self.ledger.transact(&principal, keys, move |txn| {
-            authority.apply_outcome(txn, &queued, outcome)
+            let agents: Vec<_> = known.delegators.iter().chain([&known.agent]).collect();
+            even_if_deleted(txn, &agents, |txn| {
+                authority.apply_outcome(txn, &queued, outcome)
+            })
         });
         let record = applied.await?;
         let receipt = match outcome {

@@ -73,7 +73,7 @@ pub struct Stale {
 }
 
 impl Authority {
-    pub(super) async fn identify(
+    pub(in crate::authority) async fn identify(
         self: &Arc<Self>,
         client: &Client,
         credential: Credential,

@@ -193,7 +193,7 @@ fn digest(value: &impl Serialize) -> Result<Sha256, Error> {
         .map_err(Error::internal)
 }
 
-fn check_name(member: &str, text: &str) -> Result<(), Error> {
+pub fn check_name(member: &str, text: &str) -> Result<(), Error> {
     if (1..=MAX_ID_CHARS).contains(&text.chars().count()) && !text.contains(char::is_control) {
         return Ok(());
     }

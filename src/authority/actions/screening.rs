@@ -32,7 +32,7 @@ impl Authority {
             agent_country = agent.and_then(|it| it.jurisdiction?.parse().ok());
             principal_country = principal.and_then(|it| it.jurisdiction?.parse().ok());
         }
-        let query = Query {
+        let mut query = Query {
             agent_id: &claimant.agent_id,
             principal_id,
             principal_country,
@@ -47,7 +47,16 @@ impl Authority {
             intent: action.intent.as_deref(),
             content: action.content.as_deref(),
             auto_approve: action.auto_approve.unwrap_or(false),
+            tier: None,
         };
+        if gates.needs_tier(&query) {
+            let agents: Vec<_> = claimant
+                .delegators
+                .iter()
+                .chain([&claimant.agent_id])
+                .collect();
+            query.tier = Some(self.lowest_tier(principal_id, &agents).await?);
+        }
         Ok(gates.evaluate(&query).await)
     }
 }

@@ -16,7 +16,7 @@ use crate::authority::{Authority, Error, Kind, Manager, StopStatus, check_scopes
 use crate::clock::{HOUR_MS, Time};
 use crate::crypto::{self, KeyType, PublicKey, Signer, SoftwareKey};
 use crate::identity::check_agent_id;
-use crate::trust::Level;
+use crate::trust::{Level, scope};
 
 const MAX_NAME_CHARS: usize = 200;
 
@@ -116,6 +116,7 @@ impl Authority {
                         return Err(id_taken());
                     }
                     let mut agent = enrol(txn, &id, SOURCE, None)?.agent;
+                    check_inherited_bounds(&agent, &new.scope, &jurisdiction, &by)?;
                     agent.name.clone_from(&new.name);
                     agent.jurisdiction.clone_from(&jurisdiction);
                     agent.registered_scopes = Some(new.scope.clone());
@@ -409,6 +410,33 @@ fn public_key(given: &Value) -> Result<PublicKey, Error> {
         KeyType::P256 | KeyType::Ed25519 => Ok(key),
         _ => Err(refuse("must be P-256 or Ed25519")),
     }
+}
+
+/// An id that was deleted brings back its level, which was given or earned within its old bounds.
+fn check_inherited_bounds(
+    agent: &Agent,
+    scopes: &[String],
+    jurisdiction: &Option<String>,
+    by: &Manager,
+) -> Result<(), Error> {
+    let Some(old) = agent
+        .registered_scopes
+        .as_ref()
+        .filter(|_| !by.is_operator())
+    else {
+        return Ok(());
+    };
+    let problem = if !scopes.iter().all(|it| scope::covers(old, it)) {
+        "scope: wider than"
+    } else if *jurisdiction != agent.jurisdiction {
+        "jurisdiction: not"
+    } else {
+        return Ok(());
+    };
+    let hint = format!(
+        "{problem} that of the deleted agent with this id; ask an operator, or choose another id"
+    );
+    Err(Error::new(Kind::Forbidden, hint))
 }
 
 fn id_taken() -> Error {

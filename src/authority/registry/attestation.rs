@@ -50,7 +50,7 @@ struct Statement {
 }
 
 impl Attested {
-    pub(super) fn key(agent_id: &str) -> Key<Self> {
+    pub(in crate::authority) fn key(agent_id: &str) -> Key<Self> {
         Key::new("code", agent_id)
     }
 }

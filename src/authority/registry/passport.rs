@@ -76,6 +76,7 @@ impl Authority {
             expires_at,
             document: passport.to_string(),
         });
+        self.note_keys(txn, id, &keys)?;
         txn.put(AgentKeys::key(id), keys);
         Ok(passport)
     }

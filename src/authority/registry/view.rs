@@ -9,7 +9,7 @@ use crate::authority::agent_keys::AgentKeys;
 use crate::authority::directory::{unknown_agent, unknown_principal};
 use crate::authority::live::Live;
 use crate::authority::records::{AGENT_INDEX, Agent, Stop};
-use crate::authority::{Authority, Error, Manager};
+use crate::authority::{Authority, Error, Kind, Manager};
 use crate::clock::Time;
 use crate::trust::{Assessment, Dimensions, Level, Promotion};
 
@@ -154,7 +154,12 @@ impl Authority {
         };
         let index = principal.map_or(AGENT_INDEX.to_owned(), Agent::index_of);
         let Page { items, next } = self.page_of_ids(principal, &index, paging).await?;
-        let items = try_join_all(items.iter().map(|id| self.agent(by, id))).await?;
+        let views = items.iter().map(async |id| match self.agent(by, id).await {
+            // It was deleted after the index was read.
+            Err(error) if error.kind == Kind::NotFound => Ok(None),
+            found => found.map(Some),
+        });
+        let items = try_join_all(views).await?.into_iter().flatten().collect();
         Ok(Page { items, next })
     }
 

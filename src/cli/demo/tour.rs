@@ -86,6 +86,8 @@ impl<'a> Tour<'a> {
         ));
         show(&answer(self.pay(token, "order-19", 5_000, DISGUISED), 200).await?);
 
+        self.track_record(token, operator).await?;
+
         self.step(&format!(
             "An operator kills the agent: POST /v1/agents/{AGENT}/kill."
         ));
@@ -99,6 +101,25 @@ impl<'a> Tour<'a> {
 
         self.step("And the agent gets no other.");
         show(&answer(self.exchange(&subject), 400).await?);
+        Ok(())
+    }
+
+    async fn track_record(&mut self, token: &str, operator: &str) -> Outcome {
+        self.step("The shop reports ten finished jobs at POST /v1/sessions. They earn a tier and a badge, in a signed ATEP passport that other platforms can check.");
+        for _ in 0..10 {
+            let open = self.as_shop("/v1/sessions").json(&json!({"token": token}));
+            let opened = answer(open, 201).await?;
+            let id = opened.get("sessionId").and_then(Value::as_str);
+            let end = self.as_shop(&format!("/v1/sessions/{}/status", id.unwrap_or_default()));
+            answer(end.json(&json!({"status": "COMPLETED"})), 200).await?;
+        }
+        let base = &self.stage.authority_url;
+        let url = format!("{base}/agents/{AGENT}/passport/envelope?view=public");
+        let envelope = answer(self.http.get(url).bearer_auth(operator), 200).await?;
+        for member in ["trust_tier", "badges"] {
+            show_part(envelope.get("payload").unwrap_or(&Value::Null), member);
+        }
+        show_part(&envelope, "signature");
         Ok(())
     }
 

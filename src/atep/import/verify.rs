@@ -1,0 +1,262 @@
+//! The checks on a passport from elsewhere: issuer, signature, age and arithmetic (section 9).
+
+use aws_lc_rs::hmac;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::{Imported, Platform};
+use crate::atep::badges::MILESTONE_PREFIX;
+use crate::atep::portable::sha512;
+use crate::atep::{Format, MAX_NUMBER, Rules, Statistics, Tier, VERSION};
+use crate::clock::{HOUR_MS, MINUTE_MS, Time};
+use crate::crypto::{self, Algorithm, signed_json};
+use crate::text::printable;
+
+const MAX_CLOCK_LEAD_MS: i64 = 5 * MINUTE_MS;
+const MAX_ID_BYTES: usize = 255;
+/// A rate may have been cut to two decimals.
+const RATE_TOLERANCE: f64 = 0.01;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Signature {
+    algorithm: String,
+    value: String,
+    /// Nothing vouches for it, so every configured key is tried.
+    #[serde(rename = "key_id")]
+    _key_id: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Envelope {
+    envelope_version: String,
+    format: Format,
+    issued_at: Time,
+    expires_at: Time,
+    #[serde(default)]
+    subject: Subject,
+    payload: Value,
+}
+
+#[derive(Default, Deserialize)]
+struct Subject {
+    passport_id: Option<String>,
+    trust_tier: Option<String>,
+}
+
+/// The members of a full or public passport that are judged.
+#[derive(Deserialize)]
+struct Claims {
+    atep_version: String,
+    passport_id: String,
+    issuer: Issuer,
+    statistics: Numbers,
+    trust_tier: Standing,
+    badges: Vec<Named>,
+    updated_at: Time,
+}
+
+#[derive(Deserialize)]
+struct Issuer {
+    platform_url: String,
+    issued_at: Time,
+}
+
+#[derive(Deserialize)]
+struct Numbers {
+    #[serde(flatten)]
+    sessions: Statistics,
+    total_cost_cents: Option<u64>,
+    average_cost_cents: Option<u64>,
+    first_session_at: Option<Time>,
+    last_session_at: Option<Time>,
+}
+
+#[derive(Deserialize)]
+struct Standing {
+    current: String,
+}
+
+#[derive(Deserialize)]
+struct Named {
+    badge_type: String,
+}
+
+impl Imported {
+    /// Takes an envelope, or a passport with an HMAC in `issuer.signature`. An error is the cause.
+    pub fn verify(mut document: Value, rules: &Rules, now: Time) -> Result<Self, String> {
+        let url = document.pointer("/issuer/platform_url");
+        let url = url.and_then(Value::as_str).ok_or(
+            "issuer.platform_url is missing; send a portability envelope, or a passport that \
+             has issuer.signature",
+        )?;
+        let platform = rules.platform_at(url).ok_or_else(|| {
+            let url = printable(url, 200);
+            format!("the issuer is unknown: no [[atep.platforms]] entry has the url '{url}'")
+        })?;
+        let enveloped = document.get("envelope_version").is_some();
+        let signature = take_signature(&mut document, enveloped)?;
+        platform.check_signature(&document, &signature)?;
+
+        let claims = if enveloped {
+            read::<Envelope>(&document)?.open(rules, now)?
+        } else {
+            read::<Claims>(&document)?
+        };
+        if claims.atep_version != VERSION {
+            return Err("atep_version: only 1.0 is known".into());
+        }
+        if !platform.is_at(&claims.issuer.platform_url) {
+            return Err("the passport names another platform than its envelope".into());
+        }
+        if !(1..=MAX_ID_BYTES).contains(&claims.passport_id.len()) {
+            return Err("passport_id: must have 1 to 255 bytes".into());
+        }
+        check_age("issuer.issued_at", claims.issuer.issued_at, rules, now)?;
+        check_age("updated_at", claims.updated_at, rules, now)?;
+        let tier = Tier::of_standard_name(&claims.trust_tier.current)
+            .ok_or("trust_tier.current: not one of the four standard tiers")?;
+        if let Some(cause) = claims.contradiction(tier) {
+            return Err(format!("the passport contradicts itself: {cause}"));
+        }
+        Ok(Self {
+            platform_url: platform.url.clone(),
+            passport_id: claims.passport_id,
+            tier,
+            statistics: claims.statistics.sessions,
+            updated_at: claims.updated_at,
+            signature: signature.value,
+        })
+    }
+}
+
+impl Platform {
+    fn check_signature(&self, body: &Value, signature: &Signature) -> Result<(), String> {
+        let message = signed_json::canonical(body).map_err(|error| error.0)?;
+        let (name, value) = (&self.name, &signature.value);
+        let bytes = hex::decode(value).ok();
+        let bytes = bytes.or_else(|| crypto::from_any_base64(value));
+        let bytes = bytes.unwrap_or_default();
+        let genuine = match (signature.algorithm.as_str(), &self.secret) {
+            ("Ed25519", _) if !self.keys.is_empty() => {
+                let digest = sha512(&message);
+                let mut keys = self.keys.iter();
+                keys.any(|key| key.verifies(Algorithm::EdDsa, digest.as_ref(), &bytes))
+            }
+            ("HMAC-SHA256", Some(secret)) => hmac::verify(secret, &message, &bytes).is_ok(),
+            ("Ed25519", _) => return Err(format!("no public_key is configured for {name}")),
+            ("HMAC-SHA256", None) => {
+                return Err(format!(
+                    "no secret is configured for {name}; ask it for an Ed25519 envelope"
+                ));
+            }
+            _ => return Err("signature.algorithm: must be Ed25519 or HMAC-SHA256".into()),
+        };
+        let forged = || format!("the signature is not that of {name}: forged, or changed since");
+        genuine.then_some(()).ok_or_else(forged)
+    }
+}
+
+impl Envelope {
+    fn open(self, rules: &Rules, now: Time) -> Result<Claims, String> {
+        if self.envelope_version != "1.0" {
+            return Err("envelope_version: only 1.0 is known".into());
+        }
+        if self.expires_at <= now {
+            return Err(format!(
+                "the envelope is stale: it expired at {}",
+                self.expires_at
+            ));
+        }
+        check_age("issued_at", self.issued_at, rules, now)?;
+        let passport = match self.format {
+            Format::AtepNative => Some(&self.payload),
+            Format::W3cVc => self.payload.pointer("/credentialSubject/atep_passport"),
+        };
+        let claims: Claims = read(passport.ok_or("payload: the credential has no atep_passport")?)?;
+        let differs = |said: Option<String>, inside: &str| said.is_some_and(|said| said != inside);
+        if differs(self.subject.passport_id, &claims.passport_id)
+            || differs(self.subject.trust_tier, &claims.trust_tier.current)
+        {
+            return Err("the envelope's subject contradicts its passport".into());
+        }
+        Ok(claims)
+    }
+}
+
+impl Claims {
+    /// Platforms choose their own thresholds, so a tier is not held against the draft's.
+    fn contradiction(&self, tier: Tier) -> Option<&'static str> {
+        let (numbers, sessions) = (&self.statistics, &self.statistics.sessions);
+        let total = sessions.total_sessions;
+        let finished = (sessions.successful_sessions).saturating_add(sessions.failed_sessions);
+        let rate = sessions.successful_sessions as f64 / total.max(1) as f64;
+        let milestones = self.badges.iter().filter_map(|badge| {
+            let digits = badge.badge_type.strip_prefix(MILESTONE_PREFIX)?;
+            digits.parse::<u64>().ok()
+        });
+        let costs = numbers.average_cost_cents.zip(numbers.total_cost_cents);
+        let times = numbers.first_session_at.zip(numbers.last_session_at);
+        let faults = [
+            (total > MAX_NUMBER, "total_sessions is above 2^53-1"),
+            (
+                finished > total,
+                "successful_sessions and failed_sessions exceed total_sessions",
+            ),
+            (
+                !(0.0..=1.0).contains(&sessions.success_rate.0)
+                    || (sessions.success_rate.0 - rate).abs() >= RATE_TOLERANCE,
+                "success_rate is not successful_sessions over total_sessions",
+            ),
+            (
+                tier > Tier::UNVERIFIED && total == 0,
+                "it has a tier and no sessions",
+            ),
+            (
+                milestones.max().is_some_and(|milestone| milestone > total),
+                "a milestone badge needs more than total_sessions",
+            ),
+            (
+                costs.is_some_and(|(average, total)| average > total),
+                "average_cost_cents exceeds total_cost_cents",
+            ),
+            (
+                times.is_some_and(|(first, last)| first > last),
+                "first_session_at is after last_session_at",
+            ),
+        ];
+        (faults.into_iter()).find_map(|(found, cause)| found.then_some(cause))
+    }
+}
+
+/// Leaves in `document` exactly what was signed.
+fn take_signature(document: &mut Value, enveloped: bool) -> Result<Signature, String> {
+    let holder = document.pointer_mut(if enveloped { "" } else { "/issuer" });
+    match holder.and_then(|holder| holder.as_object_mut()?.remove("signature")) {
+        None => Err("the passport has no signature; send its portability envelope".into()),
+        Some(Value::String(value)) if !enveloped => Ok(Signature {
+            algorithm: "HMAC-SHA256".into(),
+            value,
+            _key_id: None,
+        }),
+        Some(object) => read(&object).map_err(|problem| format!("signature: {problem}")),
+    }
+}
+
+fn check_age(member: &str, at: Time, rules: &Rules, now: Time) -> Result<(), String> {
+    let hours = rules.freshness_hours;
+    if now.ms_since(at) > i64::from(hours) * HOUR_MS {
+        Err(format!(
+            "the passport is stale: {member} is {at}, more than {hours} hours ago"
+        ))
+    } else if at.ms_since(now) > MAX_CLOCK_LEAD_MS {
+        Err(format!("{member} is {at}, which is in the future"))
+    } else {
+        Ok(())
+    }
+}
+
+fn read<T: DeserializeOwned>(value: &Value) -> Result<T, String> {
+    serde_path_to_error::deserialize(value).map_err(|error| printable(&error.to_string(), 400))
+}

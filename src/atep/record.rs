@@ -1,0 +1,174 @@
+//! The running totals of an agent's work log (section 5).
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Badge, MAX_NUMBER, Rank, Rules, Session, SessionStatus, Tier};
+use crate::clock::Time;
+
+/// These keep the cost of a write from growing. Later ones are logged but not listed.
+pub(super) const MAX_DOMAINS: usize = 500;
+const MAX_TASK_TYPES: usize = 100;
+
+/// One line of a work log. It names no agent, key or client, so a log is anonymous once nothing
+/// points to it.
+#[derive(Clone, Debug, Serialize)]
+#[serde(
+    tag = "type",
+    rename_all = "camelCase",
+    rename_all_fields = "camelCase"
+)]
+pub enum Fact {
+    Opened {
+        session: u64,
+    },
+    Event {
+        session: u64,
+        event: String,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        host: Option<String>,
+    },
+    Status {
+        session: u64,
+        status: SessionStatus,
+        cost_cents: u64,
+    },
+    /// A settled escrow is a whole session (section 8.3).
+    Settled {
+        released: bool,
+        cost_cents: u64,
+    },
+    /// The agent has a new key.
+    Key {
+        ed25519: bool,
+    },
+    Approved,
+    Demoted {
+        to: Tier,
+    },
+    Reinstated,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct TrackRecord {
+    pub rank: Rank,
+    pub promoted_at: Option<Time>,
+    /// When its present key was registered, if that is Ed25519.
+    pub key_at: Option<Time>,
+    pub(super) reviewed_at: Option<Time>,
+    pub(super) total: u64,
+    pub(super) successful: u64,
+    /// Of completed sessions only (section 5.2).
+    pub(super) cost_cents: u64,
+    pub(super) first_at: Option<Time>,
+    pub(super) last_at: Option<Time>,
+    /// Each host, with the number of sessions that navigated to it.
+    pub(super) domains: BTreeMap<String, u64>,
+    pub(super) tasks: BTreeMap<String, TaskCount>,
+    pub(super) badges: Vec<Badge>,
+    pub(super) past_badges: Vec<Badge>,
+}
+
+/// The completed sessions that had an event of one type.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct TaskCount {
+    pub completed: u64,
+    pub last_completed_at: Time,
+}
+
+impl TrackRecord {
+    /// The fact of one more session.
+    pub fn open(&self) -> Fact {
+        let session = self.total + 1;
+        Fact::Opened { session }
+    }
+
+    /// `session` is the one that the fact names, and is left alone if it names none.
+    pub fn apply(&mut self, fact: &Fact, session: &mut Session, now: Time, rules: &Rules) {
+        self.age(now, &rules.badges);
+        match fact {
+            Fact::Opened { session: number } => {
+                session.number = *number;
+                return self.count_session(now);
+            }
+            Fact::Event { event, host, .. } => return self.count_event(session, event, host),
+            Fact::Status {
+                status, cost_cents, ..
+            } => {
+                session.status = *status;
+                if !status.is_final() {
+                    return;
+                }
+                let completed = *status == SessionStatus::Completed;
+                self.count_finish(completed, *cost_cents);
+                session.domains.clear();
+                let tasks = std::mem::take(&mut session.tasks);
+                for task in tasks.into_iter().filter(|_| completed) {
+                    let count = self.tasks.entry(task).or_default();
+                    count.completed += 1;
+                    count.last_completed_at = now;
+                }
+            }
+            Fact::Settled {
+                released,
+                cost_cents,
+            } => {
+                self.count_session(now);
+                self.count_finish(*released, *cost_cents);
+            }
+            Fact::Key { ed25519 } => self.key_at = ed25519.then_some(now),
+            Fact::Approved => (self.reviewed_at, self.rank.demoted_to) = (Some(now), None),
+            Fact::Demoted { to } => return self.demote(*to, now),
+            Fact::Reinstated => self.rank.demoted_to = None,
+        }
+        // Section 5.3: after a finished session, a new key or a review.
+        self.award(now, &rules.badges);
+        let earned = rules.ladder.highest(|it| it.are_met(self, now));
+        let earned = self.rank.capped(earned);
+        if earned > self.rank.tier {
+            (self.rank.tier, self.promoted_at) = (earned, Some(now));
+        }
+    }
+
+    fn count_session(&mut self, now: Time) {
+        self.total += 1;
+        // Replicas' clocks may differ.
+        self.first_at = Some(self.first_at.map_or(now, |first| first.min(now)));
+        self.last_at = self.last_at.max(Some(now));
+    }
+
+    fn count_event(&mut self, session: &mut Session, event: &str, host: &Option<String>) {
+        session.events += 1;
+        if self.tasks.len() < MAX_TASK_TYPES || self.tasks.contains_key(event) {
+            self.tasks.entry(event.to_owned()).or_default();
+            session.tasks.insert(event.to_owned());
+        }
+        if let Some(host) = host
+            && (self.domains.len() < MAX_DOMAINS || self.domains.contains_key(host))
+            && session.domains.insert(host.clone())
+        {
+            *self.domains.entry(host.clone()).or_default() += 1;
+        }
+    }
+
+    fn count_finish(&mut self, completed: bool, cost_cents: u64) {
+        self.rank.finished += 1;
+        if completed {
+            self.successful += 1;
+            self.cost_cents = self.cost_cents.saturating_add(cost_cents).min(MAX_NUMBER);
+        }
+    }
+
+    fn demote(&mut self, to: Tier, now: Time) {
+        self.rank.demoted_to = Some(to);
+        if to < self.rank.tier {
+            (self.rank.tier, self.promoted_at) = (to, None);
+        }
+        if to < Tier::TRUSTED {
+            self.void_review(now);
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! Where an agent's track record is kept, and the one way to change it.
+
+use serde::{Deserialize, Serialize};
+
+use super::conflict;
+use crate::atep::{self, Fact, Imports, Passport, Rank, Rules, Session, TrackRecord};
+use crate::authority::agent_keys::{AgentKeys, HeldKey};
+use crate::authority::deletion::hashed;
+use crate::authority::ledger::{Key, Txn};
+use crate::authority::{Authority, Error};
+use crate::clock::Time;
+use crate::crypto::{self, KeyType};
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Book {
+    pub passport_id: String,
+    /// The name of its work log. It is random and never shown, so deleting this record leaves
+    /// the log anonymous.
+    pub log: String,
+    length: u64,
+    pub record: TrackRecord,
+}
+
+/// What [`Book::open`] reads.
+pub fn keys(agent_id: &str) -> Vec<String> {
+    vec![
+        Book::key(agent_id).into_name(),
+        rank_key(agent_id).into_name(),
+        imports_key(agent_id).into_name(),
+    ]
+}
+
+/// A copy of the record's rank, so that a decision need not read the rest. It is under the
+/// hashed id, because a demotion outlives the agent.
+pub fn rank_key(agent_id: &str) -> Key<Rank> {
+    Key::new("rank", &hashed(agent_id))
+}
+
+pub fn imports_key(agent_id: &str) -> Key<Imports> {
+    Key::new("imports", agent_id)
+}
+
+/// Removes the passport of an agent that is being deleted (section 7.3).
+pub fn forget(txn: &mut Txn<'_>, agent_id: &str) -> Result<(), Error> {
+    txn.delete(Book::key(agent_id));
+    txn.delete(imports_key(agent_id));
+    let demoted_to = txn.get(&rank_key(agent_id))?.and_then(|it| it.demoted_to);
+    let rank = Rank {
+        demoted_to,
+        ..Rank::default()
+    };
+    match demoted_to {
+        Some(_) => txn.put(rank_key(agent_id), rank),
+        None => txn.delete(rank_key(agent_id)),
+    }
+    Ok(())
+}
+
+impl Book {
+    pub fn key(agent_id: &str) -> Key<Self> {
+        Key::new("track-record", agent_id)
+    }
+
+    /// The book of an enrolled agent, which is saved now if it is new.
+    pub fn open(txn: &mut Txn<'_>, agent_id: &str, rules: &Rules) -> Result<Self, Error> {
+        if let Some(book) = txn.cloned(&Self::key(agent_id))? {
+            return Ok(book);
+        }
+        let mut book = Self {
+            passport_id: atep::new_uuid(),
+            log: format!("work:{}", hex::encode(crypto::random::<16>())),
+            length: 0,
+            record: TrackRecord::default(),
+        };
+        match txn.get(&rank_key(agent_id))?.and_then(|it| it.demoted_to) {
+            Some(to) => book.note(txn, agent_id, &Fact::Demoted { to }, rules)?,
+            None => txn.put(Self::key(agent_id), book.clone()),
+        }
+        Ok(book)
+    }
+
+    /// The book in which some work began. An agent that was enrolled again has another.
+    pub fn reopen(txn: &mut Txn<'_>, agent_id: &str, log: &str) -> Result<Self, Error> {
+        let book = txn.cloned(&Self::key(agent_id))?;
+        book.filter(|book| book.log == log)
+            .ok_or_else(|| conflict("the agent has been deleted, and its track record with it"))
+    }
+
+    /// [`Self::note_in`], for a fact that names no session.
+    pub fn note(
+        &mut self,
+        txn: &mut Txn<'_>,
+        agent_id: &str,
+        fact: &Fact,
+        rules: &Rules,
+    ) -> Result<(), Error> {
+        self.note_in(txn, agent_id, fact, &mut Session::default(), rules)
+    }
+
+    /// Logs and applies a fact, audits a promotion that it brings, and saves the book.
+    pub fn note_in(
+        &mut self,
+        txn: &mut Txn<'_>,
+        agent_id: &str,
+        fact: &Fact,
+        session: &mut Session,
+        rules: &Rules,
+    ) -> Result<(), Error> {
+        #[derive(Serialize)]
+        struct Line<'a> {
+            at: Time,
+            #[serde(flatten)]
+            fact: &'a Fact,
+        }
+        let (at, before) = (txn.now(), self.record.rank);
+        let line = serde_json::to_vec(&Line { at, fact }).map_err(Error::internal)?;
+        txn.append(self.log.clone(), self.length, line);
+        self.length += 1;
+        self.record.apply(fact, session, at, rules);
+        let rank = self.record.rank;
+        if rank.tier > before.tier {
+            let [from, to] = [before.tier, rank.tier].map(|tier| rules.ladder.name(tier));
+            let entry = serde_json::json!({"type": "tier", "from": from, "to": to});
+            txn.audit(Some(agent_id), &entry)?;
+        }
+        if rank != before {
+            txn.put(rank_key(agent_id), rank);
+        }
+        txn.put(Self::key(agent_id), self.clone());
+        Ok(())
+    }
+
+    /// With its badges brought up to `now`. It shows no key.
+    pub fn passport<'a>(
+        &'a mut self,
+        agent_id: &'a str,
+        rules: &'a Rules,
+        now: Time,
+    ) -> Passport<'a> {
+        self.record.age(now, &rules.badges);
+        Passport {
+            id: &self.passport_id,
+            agent_id,
+            public_key: None,
+            record: &self.record,
+            rules,
+            now,
+        }
+    }
+}
+
+impl Authority {
+    /// Brings the track record in step with the agent's keys (section 5.3).
+    pub(in crate::authority) fn note_keys(
+        &self,
+        txn: &mut Txn<'_>,
+        agent_id: &str,
+        keys: &AgentKeys,
+    ) -> Result<(), Error> {
+        let added_at = identity_key(keys).map(|key| key.added_at);
+        let book = txn.get(&Book::key(agent_id))?;
+        if added_at == book.and_then(|book| book.record.key_at) {
+            return Ok(());
+        }
+        let (ed25519, rules) = (added_at.is_some(), &self.settings.atep);
+        Book::open(txn, agent_id, rules)?.note(txn, agent_id, &Fact::Key { ed25519 }, rules)
+    }
+}
+
+/// The draft counts only an Ed25519 key as a cryptographic identity.
+pub fn identity_key(keys: &AgentKeys) -> Option<&HeldKey> {
+    keys.current()
+        .filter(|held| (held.public_key()).is_ok_and(|key| key.key_type() == KeyType::Ed25519))
+}

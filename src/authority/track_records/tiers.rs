@@ -1,0 +1,120 @@
+//! An agent's tier: as its owner sees it, as decisions go by it, and as operators rule on it.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde_json::json;
+
+use super::book::{Book, imports_key, rank_key};
+use super::conflict;
+use crate::atep::{Badge, Fact, Statistics, Tier};
+use crate::authority::{Authority, Error, Manager};
+use crate::clock::Time;
+
+#[derive(Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct TrackRecordView {
+    /// The tier earned here, which may be a custom one.
+    pub tier: String,
+    /// What gates and escrows go by: higher than `tier` while an import counts.
+    pub honoured_tier: String,
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub promoted_at: Option<Time>,
+    /// It cannot rise above this until an operator reinstates or approves it.
+    pub demoted_to: Option<String>,
+    pub statistics: Statistics,
+    pub badges: Vec<Badge>,
+}
+
+pub enum TierRuling {
+    /// The manual review that TRUSTED needs. A rejection is only audited.
+    Review {
+        approved: bool,
+    },
+    Demote {
+        tier: String,
+    },
+    Reinstate,
+}
+
+impl Authority {
+    pub async fn track_record(
+        self: &Arc<Self>,
+        by: &Manager,
+        agent_id: &str,
+    ) -> Result<TrackRecordView, Error> {
+        let (id, rules) = (&self.real_id(agent_id), &self.settings.atep);
+        let mut file = self.managed_file(by, id).await?;
+        let passport = file.book.passport(id, rules, self.clock.now());
+        let (record, name) = (passport.record, |tier| rules.ladder.name(tier).to_owned());
+        Ok(TrackRecordView {
+            tier: name(record.rank.tier),
+            honoured_tier: name(file.imports.honoured(&record.rank, rules, passport.now)),
+            promoted_at: record.promoted_at,
+            demoted_to: record.rank.demoted_to.map(name),
+            statistics: record.statistics(),
+            badges: passport.badges(),
+        })
+    }
+
+    /// For an operator.
+    pub async fn rule_on_tier(
+        self: &Arc<Self>,
+        by: &Manager,
+        agent_id: String,
+        ruling: TierRuling,
+        reason: Option<String>,
+    ) -> Result<TrackRecordView, Error> {
+        let (authority, caller) = (self.clone(), by.clone());
+        let ruled = self.change_agent(by, agent_id.clone(), move |txn, id, _, _| {
+            let rules = &authority.settings.atep;
+            let mut book = Book::open(txn, id, rules)?;
+            let imports = txn.get(&imports_key(id))?.unwrap_or_default();
+            let held = imports.honoured(&book.record.rank, rules, txn.now());
+            let (fact, entry) = match &ruling {
+                TierRuling::Review { approved } => (
+                    approved.then_some(Fact::Approved),
+                    json!({"type": "tierReview", "approved": approved, "by": caller, "reason": reason}),
+                ),
+                TierRuling::Reinstate => (
+                    book.record.rank.demoted_to.map(|_| Fact::Reinstated),
+                    json!({"type": "tierReinstated", "by": caller, "reason": reason}),
+                ),
+                TierRuling::Demote { tier } => {
+                    let to = rules.ladder.find(tier);
+                    let to = to.map_err(|why| Error::invalid(why).about("tier"))?;
+                    let from = rules.ladder.name(held);
+                    if to >= held {
+                        return Err(conflict(format!("tier: must be below the agent's, {from}")));
+                    }
+                    (
+                        Some(Fact::Demoted { to }),
+                        json!({"type": "tierDemoted", "from": from, "to": tier, "by": caller, "reason": reason}),
+                    )
+                }
+            };
+            txn.audit(Some(id), &entry)?;
+            fact.map_or(Ok(()), |fact| book.note(txn, id, &fact, rules))
+        });
+        ruled.await?;
+        self.track_record(by, &agent_id).await
+    }
+
+    /// The lowest honoured tier among some agents of one principal.
+    pub(in crate::authority) async fn lowest_tier(
+        &self,
+        principal: &str,
+        agent_ids: &[&String],
+    ) -> Result<Tier, Error> {
+        let names = (agent_ids.iter())
+            .flat_map(|id| [rank_key(id).into_name(), imports_key(id).into_name()])
+            .collect();
+        let (read, mut tiers) = (self.ledger.read(principal, names).await?, Vec::new());
+        for id in agent_ids {
+            let rank = read.get(&rank_key(id))?.unwrap_or_default();
+            let imports = read.get(&imports_key(id))?.unwrap_or_default();
+            tiers.push(imports.honoured(&rank, &self.settings.atep, self.clock.now()));
+        }
+        Ok(tiers.into_iter().min().unwrap_or_default())
+    }
+}
