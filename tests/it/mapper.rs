@@ -86,7 +86,7 @@ async fn a_lookup_writes_nothing_and_knows_an_old_token(store: Store) {
 
     attp.operate("a", "kill").await;
     attp.operate("a", "reactivate").await;
-    ask(&attp, lookup).await.refused(403, &["issued before"]);
+    ask(&attp, lookup).await.refused(403, &["from before"]);
 }
 
 async fn a_role_removed_at_the_issuer_is_not_restored_by_an_older_token(store: Store) {
