@@ -2,7 +2,7 @@
 """Measures decisions on a real `attp serve`, on loopback. Needs Linux, wrk and openssl.
 
 history     the cost of one decision after a million actions, and after a thousand
-throughput  decisions a second beside token exchanges a second, for one principal
+throughput  exchanges, introspections and decisions a second, for one principal
 """
 
 import argparse
@@ -233,9 +233,14 @@ def throughput(authority: Authority, agents: int, seconds: int) -> None:
     exchanges = [authority.exchange_body(name, "one") for name in names]
     actions = [authority.action_body(name, "one") for name in names]
     tokens = authority.load("/oauth/token", FORM, exchanges, seconds)
+    asked = [f"token={json.loads(action)['token']}" for action in actions]
+    answers = authority.load("/oauth/introspect", FORM, asked, seconds)
+    if not all(json.loads(authority.send("/oauth/introspect", a))["active"] for a in asked):
+        sys.exit("some tokens were inactive")
     decisions = authority.load("/v1/actions", "application/json", actions, seconds)
     authority.allowed()
-    print(f"{tokens:,.0f} exchanges/s, {decisions:,.0f} decisions/s", end=" ")
+    print(f"{tokens:,.0f} exchanges/s, {answers:,.0f} introspections/s,", end=" ")
+    print(f"{decisions:,.0f} decisions/s", end=" ")
     print(f"({decisions / tokens:.0%}) with {agents} agents")
 
 
