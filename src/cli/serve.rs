@@ -2,12 +2,15 @@
 
 use std::net::SocketAddr;
 
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
 
 use super::{Failure, Outcome};
 use crate::clock::Clock;
 use crate::config::{Config, wiring};
 use crate::http::{App, listener};
+
+/// A burst of connections past the usual 128 would each wait a second to be tried again.
+const BACKLOG: u32 = 4_096;
 
 pub async fn run(config: Config) -> Outcome {
     let (address, shutdown) = (config.listen, shutdown_signal()?);
@@ -30,7 +33,17 @@ pub async fn run_until(app: App, listener: TcpListener, shutdown: impl Future<Ou
 }
 
 pub async fn bind(address: SocketAddr) -> Result<TcpListener, Failure> {
-    TcpListener::bind(address).await.map_err(|error| {
+    let listen = || {
+        let socket = if address.is_ipv4() {
+            TcpSocket::new_v4()?
+        } else {
+            TcpSocket::new_v6()?
+        };
+        socket.set_reuseaddr(cfg!(unix))?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    listen().map_err(|error| {
         Failure::Usage(format!(
             "cannot listen on {address}: {error}; set `listen` to a free address"
         ))

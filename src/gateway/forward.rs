@@ -68,10 +68,11 @@ impl Gateway {
         let (mut body, arriving) = call.take_body();
         let length = body.size_hint().exact();
         let (sent, all_sent) = oneshot::channel::<()>();
-        let upload = arriving.then(|| Watch::start(admitted.sender.clone()));
-        match upload.clone() {
-            Some(watch) => body = watched(body, watch, sent),
-            None => drop(sent),
+        let mut watch = Watch::start(admitted.sender.clone());
+        if arriving {
+            body = watched(body, watch.clone(), sent);
+        } else {
+            drop(sent);
         }
         let late = async {
             let _ = all_sent.await;
@@ -96,9 +97,10 @@ impl Gateway {
         }
         let (refusal, may_have_arrived) = tokio::select! {
             sent = self.connector.send(request) => match sent {
-                Ok(response) => return self.relay(call, plan, admitted, response).await,
-                Err(failure) => (upload.and_then(|watch| watch.refusal()).unwrap_or(failure.refusal), failure.may_have_arrived),
+                Ok(response) => return self.relay(call, plan, admitted, watch, response).await,
+                Err(failure) => (watch.refusal().unwrap_or(failure.refusal), failure.may_have_arrived),
             },
+            refusal = watch.ended() => (refusal, true),
             () = late => (self.too_late(), true),
         };
         Err(admitted.abandon(refusal, may_have_arrived).await)

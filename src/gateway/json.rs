@@ -165,8 +165,15 @@ impl Fields for Json {
                         "{pointer} leads into a list of several items; send one at a time"
                     )));
                 }
-                Self::List(items) => items.first().filter(|_| step == "0"),
-                _ => at.member(step)?,
+                Self::List(items) if step == "0" => items.first(),
+                Self::Object(_) if step != "0" => at.member(step)?,
+                Self::Null => None,
+                // Upstreams coerce one shape into another, so what we would pass over may still be read.
+                _ => {
+                    return Err(Refusal::invalid(format!(
+                        "{pointer} meets a value of another shape than the rule expects"
+                    )));
+                }
             };
             let Some(next) = next else { return Ok(None) };
             at = next;
@@ -280,6 +287,15 @@ mod tests {
                 .unwrap(),
             "x"
         );
+    }
+
+    #[test]
+    fn a_value_of_another_shape_is_refused_and_not_passed_over() {
+        for json in [r#"{"to":[{"name":"x"}]}"#, r#"{"to":"{\"name\":\"x\"}"}"#] {
+            assert!(read(json, "/to/name").is_err(), "{json}");
+        }
+        assert!(read(r#"{"to":{"name":"x"}}"#, "/to/0/name").is_err());
+        assert_eq!(read(r#"{"to":null}"#, "/to/name").unwrap(), None);
     }
 
     #[test]

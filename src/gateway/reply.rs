@@ -54,6 +54,7 @@ impl Gateway {
         call: &Call,
         plan: Plan,
         admitted: Admitted,
+        mut watch: Watch,
         reply: Response,
     ) -> Result<Response, Refusal> {
         let (mut head, body) = reply.into_parts();
@@ -75,7 +76,10 @@ impl Gateway {
 
         let mut document = None;
         if !is_rest && is_json(&kind) && (plan.card.is_some() || !admitted.grants.is_empty()) {
-            let read = tokio::time::timeout(self.upstream_timeout, read_ahead(&mut chunks)).await;
+            let read = tokio::select! {
+                read = tokio::time::timeout(self.upstream_timeout, read_ahead(&mut chunks)) => read,
+                refusal = watch.ended() => Ok(Err(refusal)),
+            };
             let (mut bytes, whole) = match read.unwrap_or_else(|_| Err(self.too_late())) {
                 Ok(read) => read,
                 Err(refusal) => return Err(admitted.abandon(refusal, true).await),
@@ -96,7 +100,7 @@ impl Gateway {
             chunks = stream::iter([Ok(bytes)]).chain(chunks).boxed();
         }
 
-        let Admitted { sender, mut grants } = admitted;
+        let mut grants = admitted.grants;
         if is_rest || !is_events || !head.status.is_success() {
             let verdict = |need: &_| self.protocol.verdict(head.status, document.as_ref(), need);
             add_receipts(
@@ -112,7 +116,7 @@ impl Gateway {
         let flow = Flow {
             gateway: self.clone(),
             chunks,
-            watch: Watch::start(sender),
+            watch,
             rpc_id: call.rpc_id.clone(),
             events: (is_events && (plain || !grants.is_empty())).then(Events::default),
             grants,

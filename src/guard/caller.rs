@@ -212,6 +212,10 @@ impl Caller {
                 return Ok(self.permit(Some(decision_id), agent_id, trust_level));
             }
             ("allow", Some(_)) => self.repeated(&decision_id).await,
+            // The first was given up. Its token is as good as before, so this is no 401.
+            _ if repeat && code == super::refusal::NONCE_REPLAY => {
+                self.repeated(&decision_id).await
+            }
             ("review", _) => {
                 let held = Refusal::new(StatusCode::ACCEPTED, code, reason);
                 held.with("decision", "review").with("actionId", action_id)

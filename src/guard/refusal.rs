@@ -53,12 +53,25 @@ impl Refusal {
 
     /// The authority's decision, if it came to one.
     pub fn decision_id(&self) -> Option<&str> {
-        let fact = self.0.facts.iter().find(|(name, _)| *name == "decisionId");
-        fact.map(|(_, id)| id.as_str())
+        self.fact("decisionId")
+    }
+
+    /// For a held action: the id under which to send it again once it is approved.
+    pub fn action_id(&self) -> Option<&str> {
+        self.fact("actionId")
+    }
+
+    /// With `ATTP-ACTION-LIMIT`: `perAction`, `daily`, `principal` or `rate`.
+    pub fn limit(&self) -> Option<&str> {
+        self.fact("limit")
     }
 }
 
 impl Refusal {
+    fn fact(&self, wanted: &str) -> Option<&str> {
+        let fact = self.0.facts.iter().find(|(name, _)| *name == wanted);
+        fact.map(|(_, value)| value.as_str())
+    }
     pub(crate) fn new(
         status: StatusCode,
         code: impl Into<String>,
@@ -161,7 +174,8 @@ impl Refusal {
         }
     }
 
-    pub(crate) fn grpc_trailers(&self) -> HeaderMap {
+    /// The refusal in gRPC's form, from which `tonic::Status::from_header_map` makes a status.
+    pub fn grpc_trailers(&self) -> HeaderMap {
         let status: u16 = match self.status().as_u16() {
             400 | 415 => 3,
             504 => 4,

@@ -107,6 +107,11 @@ async fn three_wrong_answers_suspend_the_agent_at_that_client_only(store: Store)
         attp.post(As::SHOP, "/v1/actions", read).await.ok()["code"],
         "ATTP-KILL-SWITCH-ACTIVE"
     );
+    let check = attp
+        .post(As::SHOP, "/v1/credentials/recheck", json!({"agentId": "a"}))
+        .await
+        .ok();
+    assert_eq!(check["code"], "ATTP-KILL-SWITCH-ACTIVE");
     assert_eq!(
         prove(&attp, As::Client("other"), &key).await["verified"],
         true

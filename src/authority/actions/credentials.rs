@@ -76,6 +76,7 @@ impl Authority {
         let judged = async move {
             let claimant = claimant?;
             let (principal, keys) = (claimant.principal.clone(), claimant.keys());
+            authority.ledger.check_writable(Some(&principal)).await?;
             let judging = authority.clone();
             authority
                 .ledger
@@ -102,7 +103,7 @@ impl Authority {
         client: &Client,
         claimant: &Claimant,
     ) -> Result<CredentialCheck, Error> {
-        let agents = match claimant.load_agents(txn) {
+        let agents = match claimant.load_agents(txn, client) {
             Err(error) if error.kind != Kind::Stopped => return Err(error),
             running_or_stopped => running_or_stopped,
         };

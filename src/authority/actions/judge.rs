@@ -87,11 +87,7 @@ impl Authority {
 
     fn actors<'a>(&self, txn: &mut Txn<'_>, case: &'a Case) -> Result<Actors<'a>, Error> {
         let (claimant, action) = (&case.claimant, &case.action.action);
-        let agents = claimant.load_agents(txn)?;
-        agents
-            .iter()
-            .try_for_each(|live| live.check_welcome_at(&case.client.id))?;
-        let mut agents = agents.into_iter();
+        let mut agents = claimant.load_agents(txn, &case.client)?.into_iter();
         let live = agents.next().ok_or_else(not_enrolled)?;
         let entitled = self.entitlement(&live.agent)?;
         let mut cap = claimant.cap.min(entitled.max_level);

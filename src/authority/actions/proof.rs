@@ -299,8 +299,17 @@ impl Claimant {
     }
 
     /// The acting agent and then its delegators. It is an error if the credential has been
-    /// revoked, or if any of them is stopped or has been since the credential was made.
-    pub fn load_agents(&self, txn: &mut Txn<'_>) -> Result<Vec<Live>, Error> {
+    /// revoked, or if any of them is stopped or has been since the credential was made, or is
+    /// suspended at this client.
+    pub fn load_agents(&self, txn: &mut Txn<'_>, client: &Client) -> Result<Vec<Live>, Error> {
+        let agents = self.running_agents(txn)?;
+        agents
+            .iter()
+            .try_for_each(|live| live.check_welcome_at(&client.id))?;
+        Ok(agents)
+    }
+
+    fn running_agents(&self, txn: &mut Txn<'_>) -> Result<Vec<Live>, Error> {
         if let Proof::Own(token) = &self.proof {
             return token.load_agents(txn);
         }

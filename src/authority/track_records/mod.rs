@@ -36,8 +36,7 @@ impl Authority {
         keys.extend(book::keys(&claimant.agent_id));
         let (authority, client) = (self.clone(), client.clone());
         let done = self.ledger.transact(&principal, keys, move |txn| {
-            for live in claimant.load_agents(txn)? {
-                live.check_welcome_at(&client.id)?;
+            for live in claimant.load_agents(txn, &client)? {
                 authority.entitlement(&live.agent)?;
             }
             if let Some(stale) = claimant.stale(txn)? {

@@ -178,7 +178,10 @@ async fn need_of(gateway: &Gateway, call: &mut Call) -> Result<Option<Need>, Ref
             "this call needs an id, since its outcome is read from the reply",
         ));
     }
-    Need::of(gateway, rule, fields).await.map(Some)
+    Ok(Some(Need {
+        in_session: call.head.headers.contains_key("mcp-session-id"),
+        ..Need::of(gateway, rule, fields).await?
+    }))
 }
 
 /// The decision is made on the body, and whatever is behind us may route by these.

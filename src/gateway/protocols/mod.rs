@@ -64,6 +64,9 @@ pub struct Need {
     pub action: Option<Action>,
     /// Where a GraphQL reply tells of it.
     pub place: graphql::Place,
+    /// An MCP server with sessions routes replies by the id that the caller chose. So an error may
+    /// answer another request with the same id, and refunds nothing.
+    pub in_session: bool,
 }
 
 /// How an action ended, as far as the reply shows.
@@ -126,11 +129,13 @@ impl Protocol {
             (Self::Rest(_), _) => return by_status(status),
             _ if status.is_server_error() => return Verdict::Unknown,
             (Self::A2a(_), Some(document)) => a2a::verdict(document, false),
+            (Self::Mcp(_), Some(document)) if status.is_client_error() => mcp::verdict(document),
             (_, Some(document)) => self.event_verdict(document, need),
             (_, None) => Verdict::Unknown,
         };
         // A 4xx from in front of the protocol, such as a failed authentication.
         let turned_away = by_status(status) == Verdict::Refused
+            && !need.place.one_of_several
             && document.is_none_or(|document| {
                 document.is_object()
                     && !["jsonrpc", "data", "errors"]
@@ -142,7 +147,10 @@ impl Protocol {
 
     pub(super) fn event_verdict(&self, event: &Value, need: &Need) -> Verdict {
         match self {
-            Self::Mcp(_) => mcp::verdict(event),
+            Self::Mcp(_) => match mcp::verdict(event) {
+                Verdict::Refused | Verdict::Errored if need.in_session => Verdict::Unknown,
+                verdict => verdict,
+            },
             Self::A2a(_) => a2a::verdict(event, true),
             Self::Graphql(_) => graphql::verdict(event, &need.place),
             Self::Rest(_) | Self::Grpc(_) => Verdict::Unknown,
@@ -170,6 +178,7 @@ impl Need {
             rule: rule.clone(),
             action,
             place: graphql::Place::default(),
+            in_session: false,
         })
     }
 }

@@ -124,7 +124,7 @@ async fn no_message_slips_past_its_tools_rule() {
     for (body, cause) in [
         (json!([small, large]), "batches"),
         (call("PAY", json!({"amount": 99_999})), "only in spelling"),
-        (call("pay", json!("{\"amount\":99999}")), "is missing"),
+        (call("pay", json!("{\"amount\":99999}")), "another shape"),
         (with(json!({"method": "Tools/Call"})), "no rule"),
         (
             with(json!({"method": "ping", "Method": "tools/call"})),

@@ -9,6 +9,7 @@ mod grpc;
 mod guard;
 mod mcp;
 mod proxies;
+mod refunds;
 mod rest;
 mod rig;
 mod streams;

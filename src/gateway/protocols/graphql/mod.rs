@@ -23,6 +23,9 @@ const MAX_FIELDS: usize = 100;
 pub struct Place {
     /// Which request of a batch.
     request: usize,
+    /// A server may carry out some of a batch and then fail as a whole, so only this request's own
+    /// reply can refund it.
+    pub one_of_several: bool,
     /// The response keys from the root.
     keys: Vec<String>,
 }
@@ -70,6 +73,7 @@ pub async fn plan(
         for field in operation::fields(request, &gateway.rules)? {
             let place = Place {
                 request: index,
+                one_of_several: requests.len() > 1,
                 keys: field.keys,
             };
             let need = Need {
@@ -97,7 +101,11 @@ pub fn errors(refusal: &Refusal) -> Value {
 }
 
 pub fn verdict(reply: &Value, place: &Place) -> Verdict {
-    let reply = reply.get(place.request).unwrap_or(reply);
+    let reply = match reply.get(place.request) {
+        Some(own) => own,
+        None if place.one_of_several => return Verdict::Unknown,
+        None => reply,
+    };
     let errors = reply
         .get("errors")
         .and_then(Value::as_array)

@@ -113,6 +113,7 @@ impl Grpc {
             (
                 None,
                 Need {
+                    in_session: false,
                     rule: rule.clone(),
                     action: None,
                     place: Default::default(),
