@@ -128,7 +128,7 @@ impl Authority {
     }
 
     /// A deleted agent can enrol again, so its switch must stay within reach.
-    async fn change_even_deleted<T: Send + 'static>(
+    pub(super) async fn change_even_deleted<T: Send + 'static>(
         self: &Arc<Self>,
         by: &Manager,
         id: String,

@@ -22,6 +22,7 @@ pub struct AgentAssertion<'a> {
     pub agent_id: String,
     /// The `jti`, which may be used once.
     pub id: String,
+    pub issued_at: Option<Time>,
     pub usable_until: Time,
     token: Jws<'a>,
 }
@@ -72,6 +73,7 @@ impl Verifier {
         Ok(AgentAssertion {
             agent_id: agent_id.to_owned(),
             id: id.to_owned(),
+            issued_at: lifetime.issued_at,
             usable_until: lifetime.expires_at.plus_ms(leeway_ms),
             token,
         })

@@ -375,10 +375,13 @@ async fn a_bad_assertion_names_its_cause() {
     ))
     .await
     .ok();
+    let early = key.assertion(&attp, "a", json!({"iat": now()}));
     attp.operate("a", "kill").await;
     attp.sign_in("a", &key)
         .await
         .refused(400, &["ATTP-KILL-SWITCH-ACTIVE"]);
+    attp.operate("a", "reactivate").await;
+    attp.assert(&early).await.refused(400, &["last stopped"]);
 }
 
 #[tokio::test]

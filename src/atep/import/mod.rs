@@ -31,6 +31,9 @@ pub struct Imported {
     pub statistics: Statistics,
     pub updated_at: Time,
     signature: String,
+    /// The key of the agent that it is about. It is needed only at the import.
+    #[serde(skip)]
+    pub public_key: Option<PublicKey>,
 }
 
 /// One agent's imports: one for each platform, so that nothing is counted twice.
@@ -47,6 +50,9 @@ impl Platform {
 }
 
 impl Imports {
+    pub fn is_empty(&self) -> bool {
+        self.sources.is_empty()
+    }
     /// Replaces the platform's earlier passport. An older one may show a tier since lost.
     pub fn add(&mut self, new: Imported) -> Result<(), String> {
         let same_platform = |held: &Imported| held.platform_url == new.platform_url;

@@ -6,11 +6,11 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::{Imported, Platform};
-use crate::atep::badges::MILESTONE_PREFIX;
+use crate::atep::badges::{BadgeRule, MILESTONE_PREFIX};
 use crate::atep::portable::sha512;
 use crate::atep::{Format, MAX_NUMBER, Rules, Statistics, Tier, VERSION};
 use crate::clock::{HOUR_MS, MINUTE_MS, Time};
-use crate::crypto::{self, Algorithm, signed_json};
+use crate::crypto::{self, Algorithm, PublicKey, signed_json};
 use crate::text::printable;
 
 const MAX_CLOCK_LEAD_MS: i64 = 5 * MINUTE_MS;
@@ -54,7 +54,13 @@ struct Claims {
     statistics: Numbers,
     trust_tier: Standing,
     badges: Vec<Named>,
+    identity: Option<Identity>,
     updated_at: Time,
+}
+
+#[derive(Deserialize)]
+struct Identity {
+    public_key: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -127,6 +133,11 @@ impl Imported {
             statistics: claims.statistics.sessions,
             updated_at: claims.updated_at,
             signature: signature.value,
+            public_key: claims.identity.and_then(|identity| {
+                let text = identity.public_key?;
+                let encoded = || PublicKey::from_der(&crypto::from_any_base64(&text)?).ok();
+                PublicKey::from_pem(&text).ok().or_else(encoded)
+            }),
         })
     }
 }
@@ -196,6 +207,15 @@ impl Claims {
             let digits = badge.badge_type.strip_prefix(MILESTONE_PREFIX)?;
             digits.parse::<u64>().ok()
         });
+        let unearned = BadgeRule::standard().into_iter().any(|rule| {
+            let needed = rule.criteria.sessions.max(rule.criteria.domain_sessions);
+            needed > total
+                && self
+                    .badges
+                    .iter()
+                    .any(|badge| badge.badge_type == rule.badge_type)
+        });
+        let latest = self.updated_at.plus_ms(MAX_CLOCK_LEAD_MS);
         let costs = numbers.average_cost_cents.zip(numbers.total_cost_cents);
         let times = numbers.first_session_at.zip(numbers.last_session_at);
         let faults = [
@@ -224,6 +244,17 @@ impl Claims {
             (
                 times.is_some_and(|(first, last)| first > last),
                 "first_session_at is after last_session_at",
+            ),
+            (unearned, "a badge needs more than total_sessions"),
+            (
+                costs.is_some_and(|(average, cost)| {
+                    cost > average.saturating_add(1).saturating_mul(total)
+                }),
+                "total_cost_cents exceeds average_cost_cents for every session",
+            ),
+            (
+                numbers.first_session_at.max(numbers.last_session_at) > Some(latest),
+                "a session is later than updated_at",
             ),
         ];
         (faults.into_iter()).find_map(|(found, cause)| found.then_some(cause))

@@ -99,6 +99,8 @@ fn a_genuine_signature_does_not_excuse_what_it_covers() {
         ("/payload/statistics/average_cost_cents", json!(9_999), "exceeds total_cost_cents"),
         ("/payload/statistics/first_session_at", json!(early), "after last_session_at"),
         ("/payload/badges/0/badge_type", json!("session_milestone_500"), "milestone"),
+        ("/payload/statistics/total_cost_cents", json!(9_999_999), "for every session"),
+        ("/payload/statistics/last_session_at", json!(early), "later than updated_at"),
     ];
     for (pointer, value, cause) in cases {
         let mut envelope = pair.envelope(Format::AtepNative, View::Full);

@@ -215,7 +215,7 @@ impl Authority {
         id: String,
         reason: Option<String>,
     ) -> Result<StopStatus, Error> {
-        self.change_agent(&by.clone(), id, move |txn, id, agent, policy| {
+        self.change_even_deleted(&by.clone(), id, move |txn, id, agent, policy| {
             if let Some(mut keys) = txn.cloned(&AgentKeys::key(id))? {
                 keys.passport = None;
                 txn.put(AgentKeys::key(id), keys);

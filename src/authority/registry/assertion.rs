@@ -23,6 +23,7 @@ pub struct Asserted {
     pub binding: Binding,
     signer: Signer,
     id: String,
+    issued_at: Option<Time>,
     usable_until: Time,
 }
 
@@ -57,6 +58,7 @@ impl Authority {
             binding: Binding::default(),
             agent_id: assertion.agent_id,
             id: assertion.id,
+            issued_at: assertion.issued_at,
             usable_until: assertion.usable_until,
         })
     }
@@ -141,7 +143,11 @@ impl Asserted {
         // The margin covers replicas whose clocks are behind.
         txn.put_until(self.use_key(), (), self.usable_until.plus_ms(5 * MINUTE_MS));
         let live = Live::load(txn, id)?.ok_or_else(not_enrolled)?;
-        live.check_running().map(|()| live)
+        match self.issued_at {
+            Some(issued_at) => live.check_issued_at(issued_at)?,
+            None => live.check_running()?,
+        }
+        Ok(live)
     }
 
     pub fn keys(&self) -> Vec<String> {

@@ -80,9 +80,10 @@ impl Book {
     }
 
     /// The book in which some work began. An agent that was enrolled again has another.
-    pub fn reopen(txn: &mut Txn<'_>, agent_id: &str, log: &str) -> Result<Self, Error> {
+    /// Work remembers the passport's id and not the log's name, which would outlive a deletion.
+    pub fn reopen(txn: &mut Txn<'_>, agent_id: &str, passport_id: &str) -> Result<Self, Error> {
         let book = txn.cloned(&Self::key(agent_id))?;
-        book.filter(|book| book.log == log)
+        book.filter(|book| book.passport_id == passport_id)
             .ok_or_else(|| conflict("the agent has been deleted, and its track record with it"))
     }
 

@@ -42,7 +42,7 @@ pub struct Settled {
 struct Hold {
     principal: String,
     agent: String,
-    log: String,
+    passport_id: String,
     terms: EscrowTerms,
 }
 
@@ -81,17 +81,18 @@ impl Authority {
             Ok(Hold {
                 principal: txn.scope().to_owned(),
                 agent: agent.to_owned(),
-                log: book.log,
+                passport_id: book.passport_id,
                 terms: EscrowTerms::new(tier, amount_cents, rules),
             })
         });
         let (asked, name) = (asked.await?, name_of(client, &escrow_id));
-        let log = asked.log.clone();
+        let book = asked.passport_id.clone();
         self.ledger
             .create(&name, Hold::key(&name), asked, None)
             .await?;
         let held = self.ledger.get(&name, &Hold::key(&name)).await?;
-        let held = held.filter(|held| held.log == log && held.terms.amount_cents == amount_cents);
+        let held =
+            held.filter(|held| held.passport_id == book && held.terms.amount_cents == amount_cents);
         let used = || conflict("escrowId: it has been used for another agent or amount");
         let terms = held.ok_or_else(used)?.terms;
         Ok(Escrow { escrow_id, terms })
@@ -125,7 +126,7 @@ impl Authority {
                 released: status == Settlement::Released,
                 cost_cents: hold.terms.amount_cents,
             };
-            let mut book = Book::reopen(txn, &hold.agent, &hold.log)?;
+            let mut book = Book::reopen(txn, &hold.agent, &hold.passport_id)?;
             txn.audit(Some(&hold.agent), &entry)?;
             book.note(txn, &hold.agent, &fact, &authority.settings.atep)?;
             Ok(false)

@@ -125,9 +125,15 @@ impl Authority {
     ) -> Result<Value, Error> {
         let id = self.real_id(agent_id);
         let home = self.managed_home(by, &id).await?;
-        self.managed_file(by, &id).await?;
+        let keys = self.managed_file(by, &id).await?.keys;
         let imported = Imported::verify(document, &self.settings.atep, self.clock.now());
         let imported = imported.map_err(Error::invalid)?;
+        // Passports are made to be shown, so having one says nothing about whose it is.
+        let named = imported.public_key.as_ref().zip(keys.current());
+        if !by.is_operator() && !named.is_some_and(|(named, own)| own.is(named)) {
+            let hint = "the passport does not name this agent's current key, so only an operator may import it";
+            return Err(Error::new(crate::authority::Kind::Forbidden, hint));
+        }
         self.claim_passport(&imported, &id).await?;
         let entry = json!({
             "type": "passportImported", "by": by, "platformUrl": imported.platform_url,

@@ -29,7 +29,7 @@ struct Pointer {
     client: String,
     principal: String,
     agent: String,
-    log: String,
+    passport_id: String,
     until: Time,
 }
 
@@ -52,7 +52,7 @@ impl Authority {
                 client: client_id.clone(),
                 principal: txn.scope().to_owned(),
                 agent: agent.to_owned(),
-                log: book.log,
+                passport_id: book.passport_id,
                 until,
             })
         });
@@ -115,7 +115,7 @@ impl Authority {
         let (authority, principal) = (self.clone(), at.principal.clone());
         let written = self.ledger.transact(&principal, keys, move |txn| {
             let mut session = txn.cloned(&session_key(&id))?.ok_or_else(unknown)?;
-            let mut book = Book::reopen(txn, &at.agent, &at.log)?;
+            let mut book = Book::reopen(txn, &at.agent, &at.passport_id)?;
             let fact = fact_for(&session).map_err(conflict)?;
             if let Fact::Status { status, .. } = fact
                 && status.is_final()

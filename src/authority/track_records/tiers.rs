@@ -84,8 +84,9 @@ impl Authority {
                     let to = rules.ladder.find(tier);
                     let to = to.map_err(|why| Error::invalid(why).about("tier"))?;
                     let from = rules.ladder.name(held);
-                    if to >= held {
-                        return Err(conflict(format!("tier: must be below the agent's, {from}")));
+                    // At its present tier, a demotion keeps an import on probation from raising it.
+if to > held || (to == held && imports.is_empty()) {
+return Err(conflict(format!("tier: must be below the agent's, {from}")));
                     }
                     (
                         Some(Fact::Demoted { to }),

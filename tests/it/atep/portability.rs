@@ -57,6 +57,37 @@ async fn a_passport_crosses_to_a_second_authority(store: Store) {
         Value::Null
     );
 
+    let owner = here.principal(json!({"id": "acme"})).await;
+    here.register("acme", "stranger", 0).await;
+    let by_owner = async |agent: &str, document: Value| {
+        here.post(
+            As::Bearer(&owner),
+            &format!("/agents/{agent}/passport/imports"),
+            document,
+        )
+        .await
+    };
+    for form in ["/envelope", "/envelope?view=public"] {
+        by_owner("stranger", there.atep("old", form).await)
+            .await
+            .refused(403, &["current key"]);
+    }
+    there.keyed_agent("moving").await;
+    let key = &there.get(As::OPS, "/v1/agents/moving").await.ok()["keys"][0]["jwk"];
+    here.post(
+        As::Bearer(&owner),
+        "/v1/agents",
+        json!({"agentId": "moved", "publicKey": key}),
+    )
+    .await
+    .ok();
+    by_owner("moved", there.atep("moving", "/envelope").await)
+        .await
+        .ok();
+    here.rule_on_tier("moved", "demote", json!({"tier": "UNVERIFIED"}))
+        .await
+        .ok();
+
     import(&here, "new", envelope.clone()).await.ok();
     import(&here, "new", envelope.clone()).await.ok();
     for form in [
