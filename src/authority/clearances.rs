@@ -53,8 +53,10 @@ impl Clearance {
         Self::key_of(&Self::id(principal, counterparty))
     }
 
+    /// An id may be given to another party later, so the name must be the one that was reviewed.
     pub(super) fn covers(&self, hit: &Hit) -> bool {
-        (self.entries.iter()).any(|entry| entry.list == hit.list && entry.id == hit.id)
+        let mut entries = self.entries.iter();
+        entries.any(|it| it.list == hit.list && it.id == hit.id && it.name == hit.name)
     }
 
     /// Case and spacing do not make another counterparty. Any other difference does.
@@ -216,4 +218,35 @@ fn choose(matches: &[Hit], chosen: Option<Vec<ListEntry>>) -> Result<Vec<Hit>, E
         .iter()
         .filter(|hit| chosen.iter().any(|it| is(hit, it)));
     Ok(hits.cloned().collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_clearance_does_not_pass_to_another_party_under_the_same_id() {
+        let cleared = ClearedEntry {
+            list: "own.csv".into(),
+            id: "7".into(),
+            name: "Zoe Vorpal".into(),
+            ruling: Ruling {
+                by: Manager::Operator("ops".into()),
+                at: crate::clock::Time::default(),
+                reason: None,
+            },
+        };
+        let clearance = Clearance {
+            counterparty: "Z. Vorpal".into(),
+            entries: vec![cleared],
+        };
+        let hit = |name: &str| Hit {
+            list: "own.csv".into(),
+            id: "7".into(),
+            name: name.into(),
+            score: 80,
+        };
+        assert!(clearance.covers(&hit("Zoe Vorpal")));
+        assert!(!clearance.covers(&hit("Zed Vorpal")));
+    }
 }

@@ -96,7 +96,7 @@ pub struct Action {
     pub intent: Option<String>,
     /// A message's text, for the message gate. It is never stored.
     pub content: Option<String>,
-    /// For the message gate: the message asks to be acted on without a check.
+    /// The message asks to be acted on without a check. Only outside decision points read it.
     pub auto_approve: Option<bool>,
 }
 

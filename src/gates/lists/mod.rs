@@ -100,12 +100,16 @@ pub fn parse(bytes: &[u8]) -> Result<ListFile, Unreadable> {
     let mut file = match content.trim_start().chars().next() {
         None => return Err(Unreadable::at(1, "the file is empty")),
         Some('<') => xml::read(content)?,
-        Some(_) => table::read(content)?,
+        Some(_) => table::read(content, crate::text::is_guessed(bytes))?,
     };
     file.has_end_mark = unmarked.is_some();
-    if file.records == 0 {
+    if file.usable_records() == 0 {
         let last = content.trim_end().lines().count();
-        return Err(Unreadable::at(last as u64, "the list has no entries"));
+        let cause = match file.records {
+            0 => "the list has no entries",
+            _ => "no entry of the list has a name",
+        };
+        return Err(Unreadable::at(last as u64, cause));
     }
     Ok(file)
 }
@@ -183,6 +187,15 @@ impl Entries {
 }
 
 impl ListFile {
+    /// Its records, less the entries that have no name and so can never match.
+    pub fn usable_records(&self) -> usize {
+        let nameless = self.entries.iter().filter(|it| it.names.is_empty());
+        match self.format {
+            Format::OfacComments | Format::OfacAddresses => self.records,
+            _ => self.records.saturating_sub(nameless.count()),
+        }
+    }
+
     fn new(format: Format, entries: Vec<Entry>) -> Self {
         Self {
             format,

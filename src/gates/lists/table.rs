@@ -1,5 +1,7 @@
 //! Lists in CSV: finds the separator and the header, and hands the rows to their format.
 
+use std::cmp::Reverse;
+
 use csv::{ReaderBuilder, StringRecord};
 
 use super::{Entries, Entry, Format, ListFile, Unreadable, eu, ofac, own, uk};
@@ -40,11 +42,13 @@ impl Row {
     }
 }
 
-pub fn read(text: &str) -> Result<ListFile, Unreadable> {
+/// `guessed` says that the file was not Unicode, and was read as Windows-1252.
+pub fn read(text: &str, guessed: bool) -> Result<ListFile, Unreadable> {
     let layout = SEPARATORS
         .into_iter()
-        .filter_map(|separator| Layout::find(text, separator))
-        .min_by_key(|layout| (layout.width == 1, layout.skip))
+        .flat_map(|separator| Layout::candidates(text, separator, guessed))
+        // A title such as "Name" above the header is not the header.
+        .min_by_key(|layout| (Reverse(layout.likeness), layout.width == 1, layout.skip))
         .ok_or_else(|| {
             Unreadable::at(
                 1,
@@ -74,19 +78,21 @@ struct Layout {
     /// The rows up to and including the header.
     skip: usize,
     width: usize,
+    /// How much its first row looks like a header.
+    likeness: usize,
     reader: RowReader,
 }
 
 impl Layout {
-    fn find(text: &str, separator: u8) -> Option<Self> {
+    fn candidates(text: &str, separator: u8, guessed: bool) -> impl Iterator<Item = Self> {
         let top = rows(text, separator).take(MAX_TITLE_ROWS).enumerate();
-        top.filter_map(|(at, (_, row))| {
+        top.filter_map(move |(at, (_, row))| {
             let row = row.ok()?;
             let (skip, (format, reader)) = match ofac::recognise(&row).filter(|_| at == 0) {
                 Some(headless) => (0, headless),
                 None => {
                     let known = eu::recognise(&row).or_else(|| uk::recognise(&row));
-                    (at + 1, known.or_else(|| own::recognise(&row))?)
+                    (at + 1, known.or_else(|| own::recognise(&row, guessed))?)
                 }
             };
             Some(Self {
@@ -94,11 +100,13 @@ impl Layout {
                 separator,
                 skip,
                 width: row.len(),
+                likeness: match format {
+                    Format::Own => own::header_likeness(&row),
+                    _ => usize::MAX,
+                },
                 reader,
             })
         })
-        // A title such as "Name" above a wider header is not the header.
-        .min_by_key(|layout| layout.width == 1)
     }
 
     fn entry(&self, mut row: Row) -> Result<Option<Entry>, String> {

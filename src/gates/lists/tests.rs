@@ -27,6 +27,9 @@ fn a_list_saved_by_a_spreadsheet_reads_like_a_clean_one() {
         "\u{feff}Blocked, by name;;\n;;\n\n Name ;Id;\nZoë\u{a0} Vorpal ;1;\n;;\nQuill, Ltd;2;\n"
             .as_bytes(),
         "sep=;\rid;name\r1;Zoë Vorpal\r2;Quill, Ltd\r".as_bytes(),
+        "Name,,\nid,name,type\n1,Zoë Vorpal,\n2,\"Quill, Ltd\",\n".as_bytes(),
+        "Name:,Blocked payees\nid,name\n1,Zoë Vorpal\n2,\"Quill, Ltd\"\n".as_bytes(),
+        "id,name\n1,ZoÃ« Vorpal\n2,\"Quill, Ltd\"\n".as_bytes(),
         "Name\nid,name\n1,Zoë Vorpal\n2,\"Quill, Ltd\"\n".as_bytes(),
     ] {
         assert_eq!(
@@ -45,6 +48,56 @@ fn in_a_single_column_a_comma_belongs_to_the_name() {
 }
 
 #[test]
+fn a_name_in_several_columns_is_joined() {
+    for file in [
+        "id,Name,Surname\n1,Zoe,Vorpal\n",
+        "id,Last Name,first_name\n1,Vorpal,Zoe\n",
+        "id,Name,First name\n1,Vorpal,Zoe\n",
+        "id,name,surname\n1,Zoe Vorpal,Vorpal\n",
+        "id,name,first name,last name\n1,,Zoe,Vorpal\n",
+    ] {
+        assert_eq!(names(file), [("1".into(), "Zoe Vorpal".into())], "{file}");
+    }
+}
+
+#[test]
+fn aliases_in_columns_are_names() {
+    let file = "name,Aliases,AKA 2\nA1,B1; C1|n/a,\"Zed Quill, Zoe Vorpal\"\nD1,-,\"Quill, Ltd\"\n";
+    let found: Vec<_> = names(file).into_iter().map(|it| it.1).collect();
+    let expected = "A1|B1|C1|Zed Quill, Zoe Vorpal|Zed Quill|Zoe Vorpal|D1|Quill, Ltd";
+    assert_eq!(found.join("|"), expected);
+}
+
+#[test]
+fn a_placeholder_is_no_id() {
+    let found = names("id,name\n-,Vorpal\n-,Quill\nN/A,Brask\n");
+    let ids: Vec<_> = found.into_iter().map(|it| it.0).collect();
+    assert_eq!(ids, ["Vorpal", "Quill", "Brask"]);
+}
+
+#[test]
+fn another_code_page_is_refused_and_the_western_one_is_read() {
+    use encoding_rs::{WINDOWS_1250, WINDOWS_1251, WINDOWS_1252};
+    for (encoding, name) in [
+        (WINDOWS_1251, "Ким Илья"),
+        (WINDOWS_1251, "Ли Ян"),
+        (WINDOWS_1250, "Łukasz Żołądek"),
+        (WINDOWS_1250, "Paweł Vorpal"),
+    ] {
+        let error = parse(&encoding.encode(&format!("name\n{name}\n")).0).unwrap_err();
+        assert!(
+            error
+                .to_string()
+                .starts_with("line 2: the name is in an unknown code page")
+        );
+    }
+    for name in ["Þórður Jääskeläinen", "Conceição Nº 2", "«Cœur à Quill®»"] {
+        let read = entries(&[&WINDOWS_1252.encode(&format!("name\n{name}\n")).0]);
+        assert_eq!(read[0].names[0].text, name);
+    }
+}
+
+#[test]
 fn an_unreadable_list_names_the_line_and_the_cause() {
     for (file, expected) in [
         ("", "line 1: the file is empty"),
@@ -60,6 +113,15 @@ fn an_unreadable_list_names_the_line_and_the_cause() {
             "name\nÊîðâàëåâ\n",
             "line 2: the name is in an unknown code page",
         ),
+        (
+            "name\nA\n??? ????\n",
+            "line 3: letters of the name were lost",
+        ),
+        (
+            "name\n?ukasz Vorpal\n",
+            "line 2: letters of the name were lost",
+        ),
+        ("id,name\n1,A\n2,\n", "line 3: the row has no name"),
         ("PK\u{3}\u{4}", "line 1: this is a workbook"),
         (
             "<sdnList>\n<sdnEntry><uid>1</uid></sdnEntry>\n",

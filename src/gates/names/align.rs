@@ -1,5 +1,7 @@
 //! Pairs the words of a query with those of one listed name, in any order.
 
+mod extent;
+
 use std::cmp::Reverse;
 use std::ops::Range;
 
@@ -9,6 +11,7 @@ use super::query::{Query, QueryWord};
 use super::score::Evidence;
 use super::spelling::TYPO;
 use super::vocabulary::{Term, Vocabulary};
+use extent::Extent;
 
 /// How many other words may stand among those of a name inside a longer text.
 const MAX_INSERTED: usize = 2;
@@ -144,11 +147,22 @@ impl<'a> Aligner<'a> {
                 self.pairs.push(offer.clone());
             }
         }
+        let mut best = self.score_pairs(Extent::Whole, name);
+        if let Some(at) = self.address() {
+            best = best.max(self.score_pairs(Extent::BeforeAddress(at), name));
+        }
+        if let Some(at) = self.pair_up_to_cut() {
+            best = best.max(self.score_pairs(Extent::BeforeCut(at), name));
+        }
+        best
+    }
+
+    fn score_pairs(&mut self, extent: Extent, name: &Listed) -> u8 {
         let mut evidence = Evidence::default();
         let Some(span) = self.weigh_pairs(&mut evidence) else {
             return 0;
         };
-        self.collect_spares(&span, &mut evidence);
+        self.collect_spares(&span, extent, &mut evidence);
         if evidence.distinct_words > 0 {
             let initials = name.kind.may_be_person();
             let (asked, listed) = (&mut self.spare_asked, &mut self.spare_listed);
@@ -156,7 +170,11 @@ impl<'a> Aligner<'a> {
                 abbreviations(asked, listed, initials) + abbreviations(listed, asked, initials);
         }
         self.weigh_spares(&span, name, &mut evidence);
-        evidence.score(name)
+        // What follows may as well be the rest of another name, so this one must be complete.
+        match evidence.has_address && evidence.missing > 0.0 {
+            true => 0,
+            false => evidence.score(name),
+        }
     }
 
     /// Returns the part of the query that the telling pairs lie in.
@@ -200,12 +218,18 @@ impl<'a> Aligner<'a> {
     }
 
     /// Words in other phrases than the name's are context, and are not collected.
-    fn collect_spares(&mut self, span: &Range<usize>, evidence: &mut Evidence) {
+    fn collect_spares(&mut self, span: &Range<usize>, extent: Extent, evidence: &mut Evidence) {
+        let (mut asked_end, mut listed_end) = (span.end + MAX_CONTEXT_WORDS, self.listed.len());
+        match extent {
+            Extent::Whole => {}
+            Extent::BeforeAddress(at) => (asked_end, evidence.has_address) = (at, true),
+            Extent::BeforeCut(at) => (listed_end, evidence.is_cut) = (at, true),
+        }
         let phrase = |at: usize| self.query.words.get(at).map_or(0, |word| word.phrase);
         let phrases = phrase(span.start)..=phrase(span.end - 1);
         self.spare_asked.clear();
         let words = self.query.words.iter().enumerate();
-        let nearby = words.take(span.end + MAX_CONTEXT_WORDS);
+        let nearby = words.take(asked_end);
         for (at, word) in nearby.skip(span.start.saturating_sub(MAX_CONTEXT_WORDS)) {
             if self.pairs.iter().any(|pair| pair.asked.contains(&at)) {
                 continue;
@@ -219,7 +243,7 @@ impl<'a> Aligner<'a> {
             }
         }
         self.spare_listed.clear();
-        for (at, term) in self.listed.iter().enumerate() {
+        for (at, term) in self.listed.iter().enumerate().take(listed_end) {
             if !self.pairs.iter().any(|pair| pair.listed.contains(&at)) {
                 self.spare_listed.push(Spare::listed(at, term));
             }
@@ -232,8 +256,9 @@ impl<'a> Aligner<'a> {
         evidence.other_number = both_have(Class::Number);
         evidence.other_form = both_have(Class::Form);
         evidence.added_form = has(&self.spare_asked, Class::Form);
+        let shared_surname = name.kind.may_be_person() && self.has_joint_payee(span);
         for spare in &self.spare_asked {
-            let inside = span.contains(&spare.at);
+            let inside = span.contains(&spare.at) && !shared_surname;
             match spare.class {
                 Class::Plain | Class::Generic if inside => evidence.inserted += spare.weight,
                 Class::Plain | Class::Generic => evidence.added += spare.weight,
@@ -255,6 +280,17 @@ impl<'a> Aligner<'a> {
             }
         }
         evidence.missing_distinct = has(&self.spare_listed, Class::Plain);
+    }
+
+    /// In `Ann and Bob Quill`, the other words among those of `Ann Quill` are all on one side of
+    /// a conjunction. In `Ann Vorpal and Bob Quill` they are not.
+    fn has_joint_payee(&self, span: &Range<usize>) -> bool {
+        let side = |at: usize| self.query.words.get(at).map(|word| word.side);
+        let among = |it: &&Spare| span.contains(&it.at) && !it.class.is_light();
+        let mut others = self.spare_asked.iter().filter(among).peekable();
+        let first = others.peek().and_then(|it| side(it.at));
+        side(span.start) != side(span.end - 1)
+            && others.all(|it| it.class == Class::Plain && side(it.at) == first)
     }
 }
 

@@ -6,6 +6,7 @@ use super::align::Aligner;
 use super::buckets::Buckets;
 use super::query::Query;
 use super::readings::readings;
+use super::repair::repaired;
 use super::vocabulary::{Term, TermId, Vocabulary, weight};
 use super::words::Word;
 use super::{Found, Kind, Name};
@@ -57,10 +58,21 @@ impl Listed {
 impl Index {
     /// Every party with a name that scores `floor` or more, best first.
     pub fn search(&self, text: &str, floor: u8) -> Vec<Found> {
+        let mut found = self.names_like(text, floor);
+        let repaired = repaired(text, &self.vocabulary);
+        if repaired != text {
+            found.extend(self.names_like(&repaired, floor));
+        }
+        found.sort_unstable_by_key(|it| (it.party, u8::MAX - it.score, it.name));
+        found.dedup_by_key(|it| it.party);
+        found.sort_by_key(|it| u8::MAX - it.score);
+        found
+    }
+
+    fn names_like(&self, text: &str, floor: u8) -> Vec<Found> {
         let query = Query::new(text, &self.vocabulary);
         let mut aligner = Aligner::new(&query, &self.vocabulary);
-        let mut found: Vec<Found> = self
-            .candidates(&query)
+        self.candidates(&query)
             .filter_map(|listed| {
                 let score = aligner.score(listed);
                 (score >= floor).then_some(Found {
@@ -69,11 +81,7 @@ impl Index {
                     score,
                 })
             })
-            .collect();
-        found.sort_unstable_by_key(|it| (it.party, u8::MAX - it.score, it.name));
-        found.dedup_by_key(|it| it.party);
-        found.sort_by_key(|it| u8::MAX - it.score);
-        found
+            .collect()
     }
 
     fn candidates(&self, query: &Query) -> impl Iterator<Item = &Listed> {

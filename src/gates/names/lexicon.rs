@@ -51,6 +51,19 @@ impl Class {
     }
 }
 
+/// Whether `word` joins the names of two people.
+pub fn is_conjunction(word: &str) -> bool {
+    matches!(word, "and" | "or" | "und" | "oder" | "et" | "y")
+}
+
+/// Whether a word of a legal form is as often an adjective, and so ends no name.
+pub fn is_adjective(word: &str) -> bool {
+    matches!(
+        word,
+        "closed" | "joint" | "open" | "private" | "public" | "stock"
+    )
+}
+
 /// Abbreviations, translations and national forms of `word` that spelling rules do not reach.
 pub fn equivalents(word: &str) -> impl Iterator<Item = &'static str> {
     let group = GROUPS.get(word).copied().unwrap_or_default();

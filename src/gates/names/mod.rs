@@ -9,12 +9,14 @@ mod index;
 mod lexicon;
 mod query;
 mod readings;
+mod repair;
 mod score;
 mod spelling;
 mod vocabulary;
 mod words;
 
 pub use index::{Index, IndexBuilder};
+pub use repair::decoded;
 
 /// What a listed party is, where its list says.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -30,6 +32,11 @@ pub enum Kind {
 /// Whether there is anything in `text` to compare with a name.
 pub fn has_words(text: &str) -> bool {
     text.bytes().any(|byte| byte.is_ascii_alphanumeric()) || !words::split(text).is_empty()
+}
+
+/// Whether `text` is more than legal forms, titles and the like.
+pub fn is_telling(text: &str) -> bool {
+    (words::split(text).iter()).any(|word| !lexicon::Class::of(&word.text).is_light())
 }
 
 impl Kind {

@@ -1,16 +1,24 @@
 //! A text to screen: its words, and the listed terms that each may stand for.
 
 use super::index::MAX_JOINED;
-use super::lexicon::{Class, equivalents};
+use super::lexicon::{Class, equivalents, is_adjective, is_conjunction};
+use super::repair::MIN_GLUED;
 use super::spelling::{RESPELLING, Spelling};
 use super::vocabulary::{TermId, Vocabulary, weight};
-use super::words::{Word, split};
+use super::words::{GAP, Word, split};
 
-/// The shortest word that is looked for inside another.
-const MIN_GLUED: usize = 4;
+/// A text this long may have been cut at the width of a field, which is often 35.
+const MIN_CUT_CHARS: usize = 30;
+/// Fewer letters begin too many words to look them all up.
+const MIN_COMPLETED: usize = 3;
+/// Bounds the work that a long text causes.
+const MAX_WORDS_WITH_GAPS: usize = 8;
 
 pub struct Query {
     pub words: Vec<QueryWord>,
+    pub may_be_cut: bool,
+    /// What the last word may have been before the cut.
+    completions: Vec<(TermId, f32)>,
     /// In order of term.
     links: Vec<Link>,
     /// A bit for each term id modulo its size, which spares most searches of `links`.
@@ -25,6 +33,10 @@ pub struct QueryWord {
     pub phrase: usize,
     /// How many words that are not light come before it.
     pub rank: usize,
+    /// How many conjunctions come before it.
+    pub side: usize,
+    /// An address may follow: it is a number or a trailing legal form, or stands before a comma.
+    pub may_end_name: bool,
 }
 
 /// The words `start..start + len` of the query may be `term`.
@@ -42,35 +54,54 @@ impl Query {
     pub fn new(text: &str, vocabulary: &Vocabulary) -> Self {
         let mut query = Self {
             words: Vec::new(),
+            may_be_cut: text.chars().count() >= MIN_CUT_CHARS,
+            completions: Vec::new(),
             links: Vec::new(),
             linked: [0; 64],
         };
         let mut written = Vec::new();
-        let (mut phrase, mut rank) = (0, 0);
+        let (mut phrase, mut rank, mut side) = (0, 0, 0);
         let pieces = text.split([';', ':', '(', ')', '|', '/', '\n']);
         for piece in pieces.flat_map(|piece| piece.split(" - ")) {
-            for word in split(piece)
-                .into_iter()
-                .flat_map(|it| unglued(it, vocabulary))
-            {
-                let (spelling, class) = (Spelling::new(&word), Class::of_typed(&word.text));
-                let listed = vocabulary.exactly(spelling.letters());
-                let weight = (listed.filter(|(_, term)| term.class == class))
-                    .map_or_else(|| weight(class, &spelling, 0.0), |(_, term)| term.weight);
-                phrase += usize::from(class == Class::Filler);
-                query.words.push(QueryWord {
-                    spelling,
-                    class,
-                    weight,
-                    phrase,
-                    rank,
-                });
-                rank += usize::from(!class.is_light());
-                written.push(word);
+            for clause in piece.split_inclusive([',', '&', '+']) {
+                for word in (split(clause).into_iter()).flat_map(|it| unglued(it, vocabulary)) {
+                    let (spelling, class) = (Spelling::new(&word), Class::of_typed(&word.text));
+                    let listed = vocabulary.exactly(spelling.letters());
+                    let weight = (listed.filter(|(_, term)| term.class == class))
+                        .map_or_else(|| weight(class, &spelling, 0.0), |(_, term)| term.weight);
+                    phrase += usize::from(class == Class::Filler);
+                    side += usize::from(is_conjunction(&word.text));
+                    query.words.push(QueryWord {
+                        spelling,
+                        class,
+                        weight,
+                        phrase,
+                        rank,
+                        side,
+                        may_end_name: class == Class::Number
+                            || class == Class::Form && !is_adjective(&word.text),
+                    });
+                    rank += usize::from(!class.is_light());
+                    written.push(word);
+                }
+                side += usize::from(clause.ends_with(['&', '+']));
+                if let Some(last) = query.words.last_mut() {
+                    last.may_end_name |= clause.ends_with(',');
+                }
             }
             phrase += 1;
         }
+        // `Surname, Given` has no address.
+        let personal =
+            |it: &QueryWord| !matches!(it.class, Class::Form | Class::Generic | Class::Number);
+        if text.matches(',').count() == 1 && query.words.iter().all(personal) {
+            query
+                .words
+                .iter_mut()
+                .for_each(|it| it.may_end_name = false);
+        }
         query.link(&written, vocabulary);
+        query.complete(vocabulary);
         query
     }
 
@@ -92,20 +123,40 @@ impl Query {
                 let weight = links.iter().map(|link| link.weight).fold(0.0, f32::max);
                 (weight > 0.0).then_some((links.first()?.term, weight))
             })
+            .chain(self.completions.iter().copied())
     }
 
     /// The weight of the lightest phrase that could be a name.
     pub fn least_weight(&self) -> f32 {
-        let phrases = self.words.chunk_by(|a, b| a.phrase == b.phrase);
+        let words = match self.words.split_last() {
+            Some((last, rest))
+                if self.may_be_cut && last.spelling.letters().len() < MIN_COMPLETED =>
+            {
+                rest
+            }
+            _ => &self.words,
+        };
+        let phrases = words.chunk_by(|a, b| a.phrase == b.phrase);
         let weigh = |words: &[QueryWord]| -> f32 {
             let telling = |it: &&QueryWord| matches!(it.class, Class::Plain | Class::Generic);
             words.iter().filter(telling).map(|word| word.weight).sum()
         };
         let least = phrases.map(weigh).filter(|it| *it >= 1.0).reduce(f32::min);
-        least.unwrap_or_else(|| weigh(&self.words))
+        least.unwrap_or_else(|| weigh(words))
+    }
+
+    fn complete(&mut self, vocabulary: &Vocabulary) {
+        if let Some(last) = self.words.last().filter(|it| it.class != Class::Form)
+            && self.may_be_cut
+            && last.spelling.letters().len() >= MIN_COMPLETED
+        {
+            let terms = vocabulary.completions(last.spelling.letters());
+            self.completions.extend(terms.map(|id| (id, last.weight)));
+        }
     }
 
     fn link(&mut self, written: &[Word], vocabulary: &Vocabulary) {
+        let mut with_gaps = 0..MAX_WORDS_WITH_GAPS;
         for len in 1..=MAX_JOINED {
             let runs = written.windows(len).zip(self.words.windows(len));
             for (start, (run, words)) in runs.enumerate() {
@@ -118,6 +169,10 @@ impl Query {
                     let others = equivalents(&word.text)
                         .filter_map(|other| vocabulary.exactly(other.as_bytes()));
                     near.extend(others.map(|(id, _)| (id, 2 * RESPELLING)));
+                    if word.text.contains(GAP) && with_gaps.next().is_some() {
+                        let filled = vocabulary.fillings(&word.text);
+                        near.extend(filled.into_iter().map(|id| (id, RESPELLING)));
+                    }
                 }
                 let own_weight: f32 = words.iter().map(|word| word.weight).sum();
                 for (id, cost) in near {

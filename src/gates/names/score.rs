@@ -34,6 +34,10 @@ pub struct Evidence {
     /// Titles, particles and legal forms on one side only.
     pub light_extras: usize,
     pub has_context: bool,
+    /// The rest of the query was taken for an address.
+    pub has_address: bool,
+    /// The rest of the listed name was taken to be cut off.
+    pub is_cut: bool,
     pub added_form: bool,
     pub other_form: bool,
     pub other_number: bool,
@@ -106,6 +110,11 @@ impl Evidence {
         [
             (true, doubt * 0.05 * self.light_extras.min(2) as f32),
             (self.has_context, doubt * 0.3),
+            (
+                self.has_address,
+                doubt * if not_a_company { 0.4 } else { 0.18 },
+            ),
+            (self.is_cut, 0.05 + doubt * 0.15),
             (self.other_form, doubt * 0.15),
             (self.added_form && not_a_company, doubt * 0.4),
             (

@@ -73,6 +73,96 @@ fn shared_common_words_are_no_match() {
     }
 }
 
+const BANK: &str = "JOINT STOCK COMPANY NORTHERN AGRICULTURAL DEVELOPMENT BANK OF VELMORIA";
+
+/// Each query matches its listed name, or none does.
+fn check(matches: bool, kind: Kind, pairs: &[(&str, &str)]) {
+    let scored = pairs.iter().map(|it| (it.0, score(it.0, it.1, kind)));
+    let wrong: Vec<_> = scored.filter(|it| (it.1 >= 70) != matches).collect();
+    assert_eq!(wrong, []);
+}
+
+#[test]
+fn a_name_cut_at_the_width_of_a_field_is_found() {
+    for width in 30..BANK.len() {
+        check(true, Kind::Organisation, &[(BANK.split_at(width).0, BANK)]);
+    }
+    let others = [
+        ("JOINT STOCK COMPANY NORTHERN AGRONO", BANK),
+        ("JOINT STOCK COMPANY SOUTHERN AGRICU", BANK),
+        ("Payment for invoice 2291 to Northern", BANK),
+        ("Northern Agri", BANK),
+    ];
+    check(false, Kind::Organisation, &others);
+}
+
+#[test]
+fn a_company_is_found_before_its_address() {
+    let addressed = [
+        ("PJSC Tarvexa, 16 Quillon Street, Moscow", "TARVEXA PAO"),
+        ("TARVEXA LTD 12 HARBOUR ROAD LIMASSOL CY", "Tarvexa Ltd"),
+        ("TARVEXA LTD HARBOUR ROAD LIMASSOL", "Tarvexa"),
+        ("Tarvexa 12 Harbour Road Limassol", "Tarvexa Ltd"),
+    ];
+    check(true, Kind::Unknown, &addressed);
+    let others = [
+        ("Acme Ltd, 12 Harbour Road, Tarvexa", "Tarvexa Ltd"),
+        ("Quill, Irina", "Quill Ltd"),
+        ("Korvalev, Irina, 12 Harbour Road", PERSON),
+    ];
+    check(false, Kind::Unknown, &others);
+}
+
+#[test]
+fn a_glued_number_or_legal_form_hides_no_name() {
+    let glued = [
+        ("Dmitriy Korvalev2291", PERSON),
+        ("INV2291ZEPHYRION MARINE", COMPANY),
+        ("ZEPHYRIONMARINELTD", COMPANY),
+        ("TARVEXALLC", "Tarvexa Ltd"),
+        ("OOOTARVEXA", "Tarvexa Ltd"),
+        ("TarvexaCoLtd2291", "Tarvexa"),
+    ];
+    check(true, Kind::Unknown, &glued);
+    check(false, Kind::Craft, &[("Northwind77", "NORTHWIND 44")]);
+}
+
+#[test]
+fn damage_to_the_encoding_hides_no_name() {
+    let listed = "MUÑOZ PEÑA, José";
+    let damaged = [
+        ("JosÃ© MuÃ±oz PeÃ±a", listed),
+        ("Jos? Mu?oz Pe?a", listed),
+        ("Jos?? Mu??oz Pe??a", listed),
+        ("JOSE MU#OZ PE#A", listed),
+        ("Jos\u{fffd} Mu\u{fffd}oz Pe\u{fffd}a", listed),
+        ("Jos%C3%A9%20Mu%C3%B1oz%20Pe%C3%B1a", listed),
+        ("Jos&eacute; Mu&#241;oz Pe&#xF1;a", listed),
+        ("?ukasz ?o??dek", "Łukasz Żołądek"),
+        ("Zephyrion%20Marine%20LLC", COMPANY),
+        ("Brask &amp; Sonner", "Brask & Sonner"),
+        ("Brask &amp;amp; Sonner", "Brask & Sonner"),
+    ];
+    check(true, Kind::Unknown, &damaged);
+    check(false, Kind::Unknown, &[("J??? M???? P???", listed)]);
+}
+
+#[test]
+fn each_of_two_payees_with_one_surname_is_found() {
+    let joint = [
+        "Dmitriy and Irina Korvalev",
+        "Irina and Dmitriy Korvalev",
+        "Dmitriy & Irina Petrovna Korvalev",
+        "Korvalev, Irina or Dmitriy",
+    ];
+    check(true, Kind::Person, &joint.map(|it| (it, PERSON)));
+    let others = [
+        "Dmitriy Belousov and Irina Korvalev",
+        "Oleg and Irina Korvalev",
+    ];
+    check(false, Kind::Person, &others.map(|it| (it, PERSON)));
+}
+
 #[test]
 fn a_word_that_many_listed_parties_share_weighs_less() {
     let mut index = IndexBuilder::default();

@@ -7,7 +7,7 @@
 use super::buckets::Buckets;
 use super::lexicon::Class;
 use super::spelling::{Outline, Spelling, TYPO};
-use super::words::Word;
+use super::words::{GAP, Word};
 
 pub type TermId = u32;
 
@@ -38,6 +38,8 @@ pub struct Vocabulary {
     terms: Vec<Term>,
     by_letters: Table<()>,
     by_skeleton: Table<(Outline, bool)>,
+    /// The terms that are words, in alphabetical order.
+    sorted: Vec<TermId>,
 }
 
 impl Vocabulary {
@@ -49,7 +51,11 @@ impl Vocabulary {
             let about = (term.spelling.outline(), term.is_word);
             skeleton_keys(&term.spelling.skeleton(), term.is_word).for_each(|key| file(key, about));
         });
+        let words = (0..).zip(&terms).filter(|(_, term)| term.is_word);
+        let mut words: Vec<_> = words.map(|it| (it.1.spelling.letters(), it.0)).collect();
+        words.sort_unstable();
         Self {
+            sorted: words.into_iter().map(|it| it.1).collect(),
             terms,
             by_letters,
             by_skeleton,
@@ -64,6 +70,33 @@ impl Vocabulary {
         (self.by_letters.get(hash(letters, None)))
             .filter_map(|(id, ())| Some((id, self.term(id)?)))
             .find(|(_, term)| term.spelling.letters() == letters)
+    }
+
+    /// The longer words that begin with `start`.
+    pub fn completions(&self, start: &[u8]) -> impl Iterator<Item = TermId> {
+        let letters = |id: &TermId| self.term(*id).map_or(&[][..], |it| it.spelling.letters());
+        let first = self.sorted.partition_point(|id| letters(id) <= start);
+        let from_first = self.sorted.iter().skip(first).copied();
+        from_first.take_while(move |id| letters(id).starts_with(start))
+    }
+
+    /// The terms that `word` is with its gaps filled.
+    pub fn fillings(&self, word: &str) -> Vec<TermId> {
+        /// The letters that take accents. One letter may also have left two gaps.
+        const LOST: [&str; 17] = [
+            "", "a", "c", "d", "e", "g", "i", "l", "n", "o", "r", "s", "ss", "t", "u", "y", "z",
+        ];
+        let gaps = word.matches(GAP).count();
+        if gaps > MAX_GAPS || gaps * 2 > word.len() {
+            return Vec::new();
+        }
+        let mut filled = vec![word.to_owned()];
+        for _ in 0..gaps {
+            let fill = |word: &String| LOST.map(|letter| word.replacen(GAP, letter, 1));
+            filled = filled.iter().flat_map(fill).collect();
+        }
+        let known = filled.iter().filter_map(|it| self.exactly(it.as_bytes()));
+        known.map(|(id, _)| id).collect()
     }
 
     /// The terms that may be the same word, each with its distance. `is_word` is as in [`Term`].
@@ -132,6 +165,7 @@ pub fn weight(class: Class, spelling: &Spelling, share: f32) -> f32 {
 /// A shorter skeleton with a consonant deleted would fit too many words.
 const MIN_SKELETON_FOR_DELETION: usize = 5;
 const MAX_LETTERS_FOR_DELETION: usize = 64;
+const MAX_GAPS: usize = 3;
 
 fn skeleton_keys(skeleton: &[u8], is_word: bool) -> impl Iterator<Item = u32> {
     keys(

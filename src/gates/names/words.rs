@@ -6,6 +6,10 @@ use unicode_normalization::char::is_combining_mark;
 
 use crate::gates::lookalike::{is_invisible, latin_twin};
 
+/// ASCII's substitute character. In a word it stands for an unknown letter, and becomes [`GAP`].
+pub const LOST_LETTER: char = '\u{1a}';
+pub const GAP: &str = "?";
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Word {
     pub text: String,
@@ -52,7 +56,7 @@ impl Splitter {
             self.end_word(false);
             self.pending.push(c);
             self.end_word(false);
-        } else if c.is_alphanumeric() || is_combining_mark(c) {
+        } else if c.is_alphanumeric() || is_combining_mark(c) || c == LOST_LETTER {
             self.pending.push(c);
         } else {
             self.end_word(c == '.');
@@ -72,7 +76,7 @@ impl Splitter {
         let letter = written.chars().count() == 1 && written.chars().all(char::is_alphabetic);
         match self.words.last_mut() {
             Some(last) if letter && self.dotted => last.text.push_str(&word.text),
-            _ if word.text.is_empty() => {}
+            _ if word.text.split(GAP).all(str::is_empty) => {}
             _ => self.words.push(word),
         }
         self.dotted = letter && by_dot;
@@ -88,6 +92,10 @@ fn romanise(written: &str) -> Word {
             .all(|c| c < '\u{370}' || latin_twin(c).is_some());
     let mut text = String::with_capacity(written.len());
     for c in written.chars() {
+        if c == LOST_LETTER {
+            text.push_str(GAP);
+            continue;
+        }
         let twin = (disguised && !c.is_ascii()).then(|| latin_twin(c));
         let ascii = match twin.flatten().unwrap_or(c) {
             // The general table leaves alef out, and gives these two as few names have them.

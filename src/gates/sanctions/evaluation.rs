@@ -88,6 +88,28 @@ fn shared_data_listed_names_match_as_they_are_and_mistyped() {
     }
 }
 
+/// 35 characters is a line of a SWIFT message.
+#[test]
+#[ignore = "needs ../shared/data"]
+fn shared_data_names_match_when_cut_short() {
+    let non_sdn = load(&["ofac/non-sdn/cons_prim.csv"]);
+    for (title, (entries, screener), stride) in [
+        ("OFAC non-SDN, cut", &non_sdn, 1),
+        ("OFAC and UN, cut", &*OFAC_AND_UN, STRIDE),
+    ] {
+        let names = (entries.iter()).flat_map(|it| it.names.iter().map(move |name| (it, name)));
+        let long = names.filter(|(_, name)| name.text.chars().count() > 35);
+        let found: Vec<bool> = (long.step_by(stride))
+            .map(|(entry, name)| {
+                let cut: String = name.text.chars().take(35).collect();
+                finds(screener, cut.trim_end(), entry)
+            })
+            .collect();
+        let count = found.iter().filter(|it| **it).count();
+        assert!(percent(title, count, found.len()) >= 90.0);
+    }
+}
+
 #[test]
 #[ignore = "needs ../shared/data"]
 fn shared_data_unlisted_names_rarely_match() {
@@ -104,7 +126,6 @@ fn shared_data_unlisted_names_rarely_match() {
     assert!(percent("synthetic people", people.count(), 1000) <= 3.0);
 }
 
-/// The pairs at even positions were used to calibrate the score; the others were held out.
 #[test]
 #[ignore = "needs ../shared/data"]
 fn shared_data_labelled_pairs_are_told_apart() {
@@ -113,8 +134,6 @@ fn shared_data_labelled_pairs_are_told_apart() {
         .map(|(label, query, listed)| (*label, matches(&listing(listed), query)))
         .collect();
     assert_eq!(outcomes.len(), 218);
-    f1("calibration pairs", outcomes.iter().step_by(2));
-    f1("held-out pairs", outcomes.iter().skip(1).step_by(2));
     assert!(f1("all pairs", outcomes.iter()) >= 0.8);
 }
 

@@ -134,18 +134,17 @@ impl Edition {
     /// reads without an error.
     pub(super) fn may_replace(&self, old: &Self, max_shrink_percent: u8) -> Result<(), String> {
         let (new, old) = (&self.file, &old.file);
-        let lost = old.records.saturating_sub(new.records);
+        let (before, after) = (old.usable_records(), new.usable_records());
+        let lost = before.saturating_sub(after);
         if new.format.publisher() != old.format.publisher() {
             Err("it is now another publisher's list, or none's".into())
-        } else if old.has_end_mark && !new.has_end_mark && new.format == old.format && lost > 0 {
+        } else if new.format != old.format {
+            Err("it is now another of the publisher's files".into())
+        } else if old.has_end_mark && !new.has_end_mark && lost > 0 {
             Err("it lacks the end mark of OFAC's files, so it is cut off".into())
-        } else if lost > ALWAYS_REMOVABLE
-            && lost * 100 > old.records * usize::from(max_shrink_percent)
-        {
+        } else if lost > ALWAYS_REMOVABLE && lost * 100 > before * usize::from(max_shrink_percent) {
             Err(format!(
-                "it shrank from {} to {} {}, which is more than max_shrink_percent allows",
-                old.records,
-                new.records,
+                "it shrank from {before} to {after} {}, which is more than max_shrink_percent allows",
                 new.format.unit()
             ))
         } else {

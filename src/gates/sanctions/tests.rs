@@ -132,6 +132,23 @@ async fn a_bad_download_keeps_the_old_list_and_raises_the_alarm() {
         (StatusCode::OK, &sdn(10, "x"), "shrank from 20 to 10"),
         (
             StatusCode::OK,
+            &"1,2,\"Quay 4\",-0- ,-0- ,-0- \r\n".repeat(20),
+            "another of the publisher's files",
+        ),
+        (
+            StatusCode::OK,
+            &(1..15).fold(whole.clone(), |list, at| {
+                list.replace(&format!("\"HULL {at}\""), "")
+            }),
+            "shrank from 20 to 6",
+        ),
+        (
+            StatusCode::OK,
+            "<sdnList><sdnEntry><uid>1</uid><surname>X</surname></sdnEntry></sdnList>",
+            "no entry of the list has a name",
+        ),
+        (
+            StatusCode::OK,
             "<!DOCTYPE html><html>Down</html>",
             "web page",
         ),
