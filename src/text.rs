@@ -47,13 +47,18 @@ pub fn printable(text: &str, max_chars: usize) -> String {
             shown.push_str("...");
             break;
         }
-        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+        if is_unprintable(c) {
             shown.extend(c.escape_default());
         } else {
             shown.push(c);
         }
     }
     shown
+}
+
+/// A character that moves the cursor, or changes the direction of what follows.
+pub fn is_unprintable(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// One byte pasted in from another file must not turn every other accent into nonsense.

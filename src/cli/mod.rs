@@ -5,6 +5,7 @@ mod check;
 mod demo;
 mod gateway;
 mod init;
+mod operate;
 mod remote;
 mod screen;
 mod serve;
@@ -15,10 +16,11 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 
 use crate::config::{Config, ConfigError};
+use operate::Operation;
 
 #[derive(Parser)]
 #[command(name = "attp", version, about)]
@@ -43,12 +45,22 @@ enum Command {
     Screen(screen::Options),
     /// Run a history of events through the trust engine, to try a policy
     Simulate(simulate::Options),
+    /// List, show, stop and register agents
+    Agent(Operation<operate::agent::Command>),
+    /// Manage principals, who answer for agents
+    Principal(Operation<operate::principal::Command>),
+    /// Rule on held actions, anomalies and sanctions matches
+    Review(Operation<operate::review::Command>),
+    /// Stop every agent at once, which takes two operators
+    Freeze(Operation<operate::freeze::Command>),
     /// Export an audit chain, or verify one offline
     #[command(subcommand)]
     Audit(audit::Command),
     /// Look after the store
     #[command(subcommand)]
     Store(store::Command),
+    /// Print a shell's completions for attp
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
@@ -106,6 +118,16 @@ impl Command {
             Self::Check(file) => check::run(file.load()?).await,
             Self::Screen(options) => screen::run(options).await,
             Self::Simulate(options) => simulate::run(&options),
+            Self::Agent(operation) => operate::agent::run(operation).await,
+            Self::Principal(operation) => operate::principal::run(operation).await,
+            Self::Review(operation) => operate::review::run(operation).await,
+            Self::Freeze(operation) => operate::freeze::run(operation).await,
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "attp", &mut script);
+                say(String::from_utf8_lossy(&script));
+                Ok(())
+            }
             Self::Audit(command) => audit::run(command).await,
             Self::Store(command) => store::run(command).await,
         }

@@ -28,7 +28,7 @@ pub use decision::{Actor, Attempt, Decision, Gate, Hold};
 pub use history::{History, TrackRecord};
 pub use level::Level;
 pub use outcome::{Booking, Outcome};
-pub use policy::{Policy, Preset};
+pub use policy::{Policy, Preset, money};
 pub use simulation::{Event, Simulation};
 pub use standing::{Admission, Assessment, Dimensions, Promotion, RoleClaim, RoleMode, Standing};
 pub use verdict::{Code, LimitKind, Refusal, Verdict};

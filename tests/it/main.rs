@@ -20,6 +20,7 @@ mod gateway;
 mod introspection;
 mod keycloak;
 mod mapper;
+mod operate;
 mod outages;
 mod public_trust;
 mod python_verifier;

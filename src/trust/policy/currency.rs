@@ -20,6 +20,15 @@ pub struct Currency {
     decimals: Option<u8>,
 }
 
+/// Minor units of an ISO 4217 currency as people write them.
+pub fn money(cents: u64, code: &str) -> String {
+    let width = usize::from(iso_decimals(code));
+    match 10_u64.pow(iso_decimals(code).into()) {
+        1 => format!("{cents} {code}"),
+        unit => format!("{}.{:0width$} {code}", cents / unit, cents % unit),
+    }
+}
+
 impl Policy {
     /// `magnitude` minor units of `currency` in minor units of the base currency, rounded up.
     pub(super) fn to_base_cents(
@@ -55,12 +64,7 @@ impl Policy {
 
     /// An amount of the base currency as people write it: `10.50 USD`.
     pub fn money(&self, cents: u64) -> String {
-        let code = &self.base_currency;
-        let width = usize::from(iso_decimals(code));
-        match 10_u64.pow(iso_decimals(code).into()) {
-            1 => format!("{cents} {code}"),
-            unit => format!("{}.{:0width$} {code}", cents / unit, cents % unit),
-        }
+        money(cents, &self.base_currency)
     }
 
     pub(super) fn check_currencies(&self) -> Result<(), String> {

@@ -9,6 +9,7 @@ use serde::Deserialize;
 use super::{Level, scope};
 use crate::text::printable;
 use currency::Currencies;
+pub use currency::money;
 pub use levels::Limits;
 use levels::{LevelOverrides, LevelRules};
 

@@ -1,0 +1,219 @@
+//! `attp agent`.
+
+use std::path::{Path, PathBuf};
+
+use serde_json::{Value, json};
+
+use super::output::{Column, at, facts};
+use super::{Api, Extent, Operation, Target, path, stop_of, switch};
+use crate::cli::{Failure, Outcome};
+use crate::config::wiring::create_private;
+use crate::text;
+use crate::trust::Level;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List agents
+    List {
+        /// Only this principal's
+        #[arg(long)]
+        principal: Option<String>,
+        /// Only ids that start with this
+        #[arg(long)]
+        prefix: Option<String>,
+        #[command(flatten)]
+        extent: Extent,
+    },
+    /// Show an agent's trust, limits and stop, and what a promotion still needs
+    Show { id: String },
+    /// Stop an agent from its next request
+    Kill(Target),
+    /// Lift an agent's stop
+    Reactivate(Target),
+    /// Stop an agent and end its passport
+    Revoke(Target),
+    /// Register an agent with a key of its own
+    Register(New),
+    /// Set an agent's level, up or down, and clear its penalties
+    Grant {
+        #[command(flatten)]
+        target: Target,
+        /// L0 to L4
+        #[arg(long, short, value_parser = level)]
+        level: Level,
+    },
+    /// Approve the promotion of an L3 agent to L4
+    Approve(Target),
+}
+
+#[derive(clap::Args)]
+pub struct New {
+    /// Its id [default: a made-up one]
+    id: Option<String>,
+    /// Whose it is [default: the principal whose API key is used]
+    #[arg(long)]
+    principal: Option<String>,
+    /// For display
+    #[arg(long)]
+    name: Option<String>,
+    /// An action that it may take; may be repeated
+    #[arg(long, value_delimiter = ',')]
+    scope: Vec<String>,
+    /// L0 to L4; only an operator may give one
+    #[arg(long, short, value_parser = level)]
+    level: Option<Level>,
+    /// Its public key, as PEM or a JWK [default: a key is generated]
+    #[arg(long, value_name = "FILE")]
+    public_key: Option<PathBuf>,
+    /// Write the generated private key to this new file, instead of printing it
+    #[arg(long, value_name = "FILE", conflicts_with = "public_key")]
+    key_out: Option<PathBuf>,
+}
+
+const LIST: &[Column] = &[
+    ("ID", |it| at(it, "/agentId")),
+    ("NAME", |it| at(it, "/name")),
+    ("PRINCIPAL", |it| at(it, "/principalId")),
+    ("LEVEL", |it| format!("L{}", at(it, "/trust/level"))),
+    ("SCORE", |it| at(it, "/trust/score")),
+    ("CENTS IN 24 H", spend),
+    ("STATE", |it| match at(it, "/refused").is_empty() {
+        true => "active".into(),
+        false => "stopped".into(),
+    }),
+];
+
+const FACTS: &[Column] = &[
+    ("Agent", |it| at(it, "/agentId")),
+    ("Name", |it| at(it, "/name")),
+    ("Principal", |it| at(it, "/principalId")),
+    ("State", state),
+    ("Suspended at", |it| at(it, "/suspendedAt")),
+    ("Level", |it| at(it, "/trust/label")),
+    ("Score", |it| at(it, "/trust/score")),
+    ("Cooling until", |it| at(it, "/coolingUntil")),
+    ("Cents for one action", |it| at(it, "/limits/perAction")),
+    ("Cents in 24 hours", spend),
+    ("Scope", |it| at(it, "/scope")),
+    ("Promotion", promotion),
+    ("Enrolled", |it| {
+        format!("{} by {}", at(it, "/enrolledAt"), at(it, "/source"))
+    }),
+    ("Passport until", |it| at(it, "/passport/expiresAt")),
+];
+
+pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {
+    let show: fn(&Value) -> String = |agent| facts(FACTS, agent);
+    let (answer, for_people): (_, fn(&Value) -> String) = match command {
+        Command::List {
+            principal,
+            prefix,
+            extent,
+        } => {
+            let filter = [("principalId", principal), ("prefix", prefix)];
+            return api.list("agents", &filter, &extent, LIST).await;
+        }
+        Command::Register(new) => return register(&api, new).await,
+        Command::Show { id } => (api.get(&path("agents", &id)?).await?, show),
+        Command::Kill(agent) => (api.change("agents", &agent, "kill").await?, switch),
+        Command::Reactivate(agent) => (api.change("agents", &agent, "reactivate").await?, switch),
+        Command::Revoke(agent) => (api.change("agents", &agent, "revoke").await?, switch),
+        Command::Approve(agent) => (api.change("agents", &agent, "approve").await?, show),
+        Command::Grant { target, level } => {
+            let body = json!({"level": level, "reason": target.why.reason});
+            (
+                api.post(&(path("agents", &target.id)? + "/grant"), &body)
+                    .await?,
+                show,
+            )
+        }
+    };
+    api.print(&answer, for_people);
+    Ok(())
+}
+
+async fn register(api: &Api, new: New) -> Outcome {
+    if let Some(taken) = new.key_out.as_deref().filter(|path| path.exists()) {
+        return Err(exists(taken));
+    }
+    let public_key = new.public_key.as_deref().map(text::read).transpose();
+    let body = json!({
+        "agentId": new.id, "principalId": new.principal, "name": new.name, "scope": new.scope,
+        "level": new.level, "publicKey": public_key.map_err(Failure::Usage)?,
+    });
+    let mut answer = api.post("/v1/agents", &body).await?;
+    // A key that cannot be saved is printed, since it is given only once.
+    let saved = new
+        .key_out
+        .map_or(Ok(()), |path| move_key(&mut answer, &path));
+    api.print(&answer, |answer| {
+        let (id, until) = (at(answer, "/agentId"), at(answer, "/passport/expiresAt"));
+        let said = format!("{id} is registered, with a passport until {until}");
+        match answer.get("privateKey").and_then(Value::as_str) {
+            Some(pem) => format!(
+                "{said}. Its private key is shown only now:\n{}",
+                pem.trim_end()
+            ),
+            None => said,
+        }
+    });
+    saved
+}
+
+fn move_key(answer: &mut Value, path: &Path) -> Outcome {
+    let pem = answer.get("privateKey").and_then(Value::as_str);
+    if !create_private(path, pem.unwrap_or_default())? {
+        return Err(exists(path));
+    }
+    answer
+        .as_object_mut()
+        .map(|members| members.remove("privateKey"));
+    Ok(())
+}
+
+fn exists(path: &Path) -> Failure {
+    Failure::Usage(format!("{} exists; name a new file", path.display()))
+}
+
+fn level(text: &str) -> Result<Level, &'static str> {
+    let number = text.strip_prefix(['L', 'l']).unwrap_or(text).parse().ok();
+    number
+        .and_then(Level::from_number)
+        .ok_or("a level is L0 to L4")
+}
+
+fn spend(agent: &Value) -> String {
+    format!(
+        "{} of {}",
+        at(agent, "/daySpent"),
+        at(agent, "/limits/daily")
+    )
+}
+
+fn state(agent: &Value) -> String {
+    let refused = Some(at(agent, "/refused")).filter(|why| !why.is_empty());
+    stop_of(agent)
+        .or(refused)
+        .unwrap_or_else(|| "active".into())
+}
+
+fn promotion(agent: &Value) -> String {
+    let Some(promotion) = agent.get("promotion").filter(|it| it.is_object()) else {
+        return String::new();
+    };
+    let needs = [
+        ("/points", "{} more points"),
+        ("/successes", "{} more successes"),
+        ("/waitUntil", "to wait until {}"),
+        ("/anomalyUntil", "no anomaly until {}"),
+        ("/approval", "its principal's approval"),
+        ("/higherCeiling", "a higher role or max_level"),
+    ];
+    let unmet: Vec<_> = (needs
+        .iter()
+        .map(|(pointer, words)| (at(promotion, pointer), words)))
+    .filter(|(value, _)| !["", "0", "no"].contains(&value.as_str()))
+    .map(|(value, words)| words.replace("{}", &value))
+    .collect();
+    format!("L{} needs {}", at(promotion, "/to"), unmet.join(", "))
+}

@@ -1,0 +1,98 @@
+//! Answers as a terminal shows them. Every text passes through [`at`], so none can drive it.
+
+use serde_json::Value;
+use unicode_width::UnicodeWidthStr;
+
+use crate::text::{is_unprintable, printable};
+
+/// The longest id, which must stay whole to be copied.
+const MAX_CHARS: usize = 2048;
+
+/// A heading, and how its cell is got from a row.
+pub type Column = (&'static str, fn(&Value) -> String);
+
+/// The value at a JSON Pointer as text; empty if there is none.
+pub fn at(value: &Value, pointer: &str) -> String {
+    match value.pointer(pointer) {
+        None | Some(Value::Null) => String::new(),
+        Some(Value::Bool(yes)) => if *yes { "yes" } else { "no" }.into(),
+        Some(Value::String(text)) => printable(text, MAX_CHARS),
+        Some(Value::Array(items)) => {
+            let items: Vec<_> = items.iter().map(|item| at(item, "")).collect();
+            items.join(", ")
+        }
+        Some(other) => printable(&other.to_string(), MAX_CHARS),
+    }
+}
+
+pub fn table(columns: &[Column], rows: &[Value]) -> String {
+    let headings = columns.iter().map(|(heading, _)| (*heading).to_owned());
+    let cells = |row| columns.iter().map(|(_, cell)| cell(row)).collect();
+    aligned(
+        std::iter::once(headings.collect())
+            .chain(rows.iter().map(cells))
+            .collect(),
+    )
+}
+
+/// One thing, a line for each fact that it has.
+pub fn facts(columns: &[Column], thing: &Value) -> String {
+    let facts = columns.iter().map(|(name, fact)| (name, fact(thing)));
+    let known = facts.filter(|(_, fact)| !fact.is_empty());
+    aligned(
+        known
+            .map(|(name, fact)| vec![(*name).to_owned(), fact])
+            .collect(),
+    )
+}
+
+/// JSON itself escapes only the first 32 control characters.
+pub fn json(value: &Value) -> String {
+    let mut text = String::new();
+    for c in format!("{value:#}").chars() {
+        if c > '~' && is_unprintable(c) {
+            text.push_str(&format!("\\u{:04x}", u32::from(c)));
+        } else {
+            text.push(c);
+        }
+    }
+    text
+}
+
+fn aligned(mut rows: Vec<Vec<String>>) -> String {
+    let mut widths = vec![1; rows.first().map_or(0, Vec::len)];
+    for row in &mut rows {
+        for (cell, width) in row.iter_mut().zip(&mut widths) {
+            if cell.is_empty() {
+                cell.push('-');
+            }
+            *width = cell.width().max(*width);
+        }
+    }
+    let line = |row: &Vec<String>| {
+        let padded = (row.iter().zip(&widths))
+            .map(|(cell, width)| format!("{cell}{}", " ".repeat(width + 2 - cell.width())));
+        padded.collect::<String>().trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn columns_line_up_beside_wide_letters() {
+        let columns: &[Column] = &[("NAME", |it| at(it, "/name")), ("N", |it| at(it, "/n"))];
+        let rows = [json!({"name": "購買係", "n": 1}), json!({"n": 22})];
+        assert_eq!(table(columns, &rows), "NAME    N\n購買係  1\n-       22");
+    }
+
+    #[test]
+    fn json_keeps_its_meaning_without_any_control_character() {
+        let value = json!("a\u{1b}\u{7f}\u{9b}\u{202e}é");
+        assert_eq!(super::json(&value), r#""a\u001b\u007f\u009b\u202eé""#);
+    }
+}
