@@ -11,6 +11,8 @@ pub const SECOND_MS: i64 = 1_000;
 pub const MINUTE_MS: i64 = 60 * SECOND_MS;
 pub const HOUR_MS: i64 = 60 * MINUTE_MS;
 pub const DAY_MS: i64 = 24 * HOUR_MS;
+/// What a manual clock holds once it follows the wall clock.
+const CAUGHT_UP: i64 = i64::MIN;
 
 /// An instant, in milliseconds since the Unix epoch.
 ///
@@ -115,11 +117,18 @@ impl Clock {
         }
     }
 
+    /// Makes a manual clock, and its clones, follow the wall clock from now on.
+    pub fn catch_up(&self) {
+        if let Some(manual) = &self.manual_ms {
+            manual.store(CAUGHT_UP, Ordering::SeqCst);
+        }
+    }
+
     #[expect(clippy::disallowed_methods, reason = "this is the clock")]
     pub fn now(&self) -> Time {
-        match &self.manual_ms {
-            Some(manual) => Time(manual.load(Ordering::SeqCst)),
-            None => Time(jiff::Timestamp::now().as_millisecond()),
+        match self.manual_ms.as_ref().map(|it| it.load(Ordering::SeqCst)) {
+            None | Some(CAUGHT_UP) => Time(jiff::Timestamp::now().as_millisecond()),
+            Some(ms) => Time(ms),
         }
     }
 }

@@ -23,6 +23,8 @@ mod cli;
 mod clock;
 #[cfg(feature = "server")]
 mod config;
+#[cfg(feature = "server")]
+mod console;
 mod crypto;
 #[cfg(feature = "server")]
 mod gates;

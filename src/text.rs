@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use serde_json::Value;
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Bytes that are not UTF-8 are
 /// read as Windows-1252, which is what Excel and Notepad write in Western locales.
@@ -54,6 +55,22 @@ pub fn printable(text: &str, max_chars: usize) -> String {
         }
     }
     shown
+}
+
+/// The value at a JSON Pointer as [`printable`] text; empty if there is none.
+pub fn at(value: &Value, pointer: &str) -> String {
+    // An id must stay whole, to be copied.
+    const MAX_CHARS: usize = 2048;
+    match value.pointer(pointer) {
+        None | Some(Value::Null) => String::new(),
+        Some(Value::Bool(yes)) => if *yes { "yes" } else { "no" }.into(),
+        Some(Value::String(text)) => printable(text, MAX_CHARS),
+        Some(Value::Array(items)) => {
+            let items: Vec<_> = items.iter().map(|item| at(item, "")).collect();
+            items.join(", ")
+        }
+        Some(other) => printable(&other.to_string(), MAX_CHARS),
+    }
 }
 
 /// A character that moves the cursor, or changes the direction of what follows.

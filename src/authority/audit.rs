@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::directory::unknown_principal;
 use super::ledger::chain::{self, Head};
 use super::records::Principal;
-use super::{Authority, Error, Manager};
+use super::{Authority, Error, Manager, fleet};
 use crate::audit::{self, SYSTEM_CHAIN};
 
 const PAGE: usize = 500;
@@ -34,20 +34,9 @@ impl Authority {
         chain: String,
         from: u64,
     ) -> Result<impl Stream<Item = Result<Vec<u8>, Error>> + use<>, Error> {
-        let (head, principal) = (Head::key(&chain), Principal::key(&chain));
-        let read = self
-            .ledger
-            .read(&chain, vec![head.name().into(), principal.name().into()])
-            .await?;
-        let exists = chain == SYSTEM_CHAIN
-            || self.source_naming(&chain).is_some()
-            || read.get(&principal)?.is_some();
-        if !exists || !by.reaches(&chain) {
-            return Err(unknown_principal(&chain));
-        }
         let export = Export {
             authority: self.clone(),
-            head: read.get(&head)?.unwrap_or_default(),
+            head: self.head_of(by, &chain).await?,
             chain,
             next_position: from.max(1),
             next_checkpoint: 1,
@@ -61,7 +50,23 @@ impl Authority {
         }))
     }
 
-    /// Stores a checkpoint for every chain that has grown since its last.
+    /// The head of a chain that `by` reaches.
+    pub(super) async fn head_of(&self, by: &Manager, chain: &str) -> Result<Head, Error> {
+        let (head, principal) = (Head::key(chain), Principal::key(chain));
+        let read = self
+            .ledger
+            .read(chain, vec![head.name().into(), principal.name().into()])
+            .await?;
+        let exists = chain == SYSTEM_CHAIN
+            || self.source_naming(chain).is_some()
+            || read.get(&principal)?.is_some();
+        if !exists || !by.reaches(chain) {
+            return Err(unknown_principal(chain));
+        }
+        Ok(read.get(&head)?.unwrap_or_default())
+    }
+
+    /// Stores a checkpoint for every chain that has grown since its last, and settles its counts.
     pub(super) async fn seal_chains(self: &Arc<Self>) -> Result<(), Error> {
         let (mut from, mut result) = (String::new(), Ok(()));
         loop {
@@ -82,23 +87,26 @@ impl Authority {
 
     async fn seal(&self, chain: String) -> Result<(), Error> {
         let signer = self.signer.clone();
-        let sealed = self.ledger.transact(&chain, Vec::new(), move |txn| {
-            let chain = txn.scope().to_owned();
-            let mut head = txn.cloned(&Head::key(&chain))?.unwrap_or_default();
-            if head.sealed < head.link.position {
-                let checkpoint = head.link.checkpoint(&chain, txn.now(), &*signer)?;
-                txn.append(
-                    chain::checkpoint_log(&chain),
-                    head.checkpoints,
-                    checkpoint.to_string().into(),
-                );
+        let sealed = self
+            .ledger
+            .transact(&chain, fleet::tally_keys(&chain), move |txn| {
+                let chain = txn.scope().to_owned();
+                let mut head = txn.cloned(&Head::key(&chain))?.unwrap_or_default();
+                if head.sealed < head.link.position {
+                    let checkpoint = head.link.checkpoint(&chain, txn.now(), &*signer)?;
+                    txn.append(
+                        chain::checkpoint_log(&chain),
+                        head.checkpoints,
+                        checkpoint.to_string().into(),
+                    );
+                    head.sealed = head.link.position;
+                    head.checkpoints += 1;
+                }
+                fleet::settle_tally(txn, &std::mem::take(&mut head.tally))?;
                 txn.index(chain::UNSEALED_INDEX, &chain, false);
-                head.sealed = head.link.position;
-                head.checkpoints += 1;
                 txn.put(Head::key(&chain), head);
-            }
-            Ok(())
-        });
+                Ok(())
+            });
         sealed.await
     }
 }

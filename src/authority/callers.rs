@@ -78,6 +78,14 @@ impl Manager {
         }
     }
 
+    /// The one principal that it reaches; `None` for an operator.
+    pub fn principal(&self) -> Option<&str> {
+        match self {
+            Self::Operator(_) => None,
+            Self::Principal(own) => Some(own),
+        }
+    }
+
     pub fn is_operator(&self) -> bool {
         matches!(self, Self::Operator(_))
     }
@@ -95,22 +103,31 @@ impl fmt::Display for Manager {
 impl Authority {
     /// Who holds this operator token or API key.
     pub async fn manager(&self, bearer: &str) -> Result<Manager, Error> {
-        let given = crypto::sha256(bearer);
+        let (given, named) = (crypto::sha256(bearer), principal_of_api_key(bearer));
+        let holder = self.manager_by_hash(&given, named.as_deref()).await?;
+        holder.ok_or_else(|| {
+            Error::new(
+                Kind::Unauthenticated,
+                "the bearer token is neither an operator's token nor a principal's current API key",
+            )
+        })
+    }
+
+    /// The operator whose token has this hash, or else `principal` if its API key has.
+    pub(super) async fn manager_by_hash(
+        &self,
+        given: &Sha256,
+        principal: Option<&str>,
+    ) -> Result<Option<Manager>, Error> {
         let mut operators = self.settings.callers.operators.iter();
-        if let Some((id, _)) = operators.find(|(_, hash)| crypto::same_hash(hash, &given)) {
-            return Ok(Manager::Operator(id.clone()));
+        if let Some((id, _)) = operators.find(|(_, hash)| crypto::same_hash(hash, given)) {
+            return Ok(Some(Manager::Operator(id.clone())));
         }
-        if let Some(id) = principal_of_api_key(bearer) {
-            let principal = self.ledger.get(&id, &Principal::key(&id)).await?;
-            let hash = principal.and_then(|principal| principal.api_key_hash);
-            if hash.is_some_and(|hash| crypto::same_hash(&hash, &given)) {
-                return Ok(Manager::Principal(id));
-            }
-        }
-        Err(Error::new(
-            Kind::Unauthenticated,
-            "the bearer token is neither an operator's token nor a principal's current API key",
-        ))
+        let Some(id) = principal else { return Ok(None) };
+        let stored = self.ledger.get(id, &Principal::key(id)).await?;
+        let hash = stored.and_then(|principal| principal.api_key_hash);
+        let holds = hash.is_some_and(|hash| crypto::same_hash(&hash, given));
+        Ok(holds.then(|| Manager::Principal(id.to_owned())))
     }
 }
 

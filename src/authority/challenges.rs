@@ -228,7 +228,7 @@ impl Authority {
                 ..Verification::default()
             }
         };
-        txn.put(Agent::key(id), live.agent);
+        self.save_agent(txn, id, live.agent)?;
         Ok(verification)
     }
 

@@ -15,7 +15,7 @@ use super::enrol::audit_changes;
 use super::ledger::{Key, Txn};
 use super::records::{AGENT_INDEX, Agent};
 use super::registry::Attested;
-use super::{Authority, Error, Manager, track_records};
+use super::{Authority, Error, Manager, fleet, track_records};
 use crate::crypto;
 use crate::trust::{History, SpendWindow};
 
@@ -51,7 +51,7 @@ impl Authority {
             agent
                 .switch
                 .end_tokens(agent.issued_ahead.unwrap_or(now).max(now));
-            txn.put(Agent::key(&id), agent);
+            authority.save_agent(txn, &id, agent)?;
             bury(txn, &id)?;
 
             txn.delete(AgentKeys::key(&id));
@@ -109,8 +109,10 @@ pub(super) fn hashed(id: &str) -> String {
 
 fn bury(txn: &mut Txn<'_>, id: &str) -> Result<(), Error> {
     let agent = txn.cloned(&Agent::key(id))?;
+    let mut agent = agent.ok_or_else(|| unknown_agent(id))?;
+    fleet::withdraw(txn, id, &mut agent)?;
     let tombstone = Tombstone {
-        agent: agent.ok_or_else(|| unknown_agent(id))?,
+        agent,
         spend: txn.cloned(&Agent::spend_key(id))?,
         history: txn.cloned(&history_key(id))?,
     };

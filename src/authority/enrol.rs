@@ -36,23 +36,7 @@ impl Authority {
                 self.directory.claim(&identity.agent_id, wanted).await?
             }
         };
-        if home.source != identity.source {
-            return Err(Error::identity(
-                "this agent id belongs to another source of identities; give the agent another \
-                 id, or set agent_claim to a claim that differs",
-            ));
-        }
-        if identity
-            .principal
-            .as_ref()
-            .is_some_and(|named| *named != home.principal)
-        {
-            return Err(Error::identity(
-                "the token names another principal than the one that this agent was enrolled \
-                 under; an agent cannot move, so give it a new id",
-            ));
-        }
-        Ok(home)
+        check_home(identity, &home).map(|()| home)
     }
 
     /// Enrols the agent if need be, refuses it if it is stopped, applies its roles and counts one
@@ -139,7 +123,7 @@ impl Authority {
         let assessed = live.agent.standing.assess(now, policy);
         let changes = live.agent.standing.note_activity(now, policy);
         audit_changes(txn, agent_id, &changes)?;
-        txn.put(Agent::key(agent_id), live.agent.clone());
+        self.save_agent(txn, agent_id, live.agent.clone())?;
         Ok(Admitted {
             live,
             level: assessed.level.min(cap),
@@ -148,7 +132,7 @@ impl Authority {
     }
 
     /// A claim's value comes from outside, so it may not reach into another source's principal.
-    async fn principal_for(
+    pub(super) async fn principal_for(
         &self,
         identity: &VerifiedIdentity,
         source: &Source,
@@ -167,6 +151,27 @@ impl Authority {
         }
         Ok(named.clone())
     }
+}
+
+/// An agent stays with the source and the principal that enrolled it.
+pub(super) fn check_home(identity: &VerifiedIdentity, home: &Home) -> Result<(), Error> {
+    if home.source != identity.source {
+        return Err(Error::identity(
+            "this agent id belongs to another source of identities; give the agent another \
+                 id, or set agent_claim to a claim that differs",
+        ));
+    }
+    if identity
+        .principal
+        .as_ref()
+        .is_some_and(|named| *named != home.principal)
+    {
+        return Err(Error::identity(
+            "the token names another principal than the one that this agent was enrolled \
+                 under; an agent cannot move, so give it a new id",
+        ));
+    }
+    Ok(())
 }
 
 pub(super) fn role_claim(identity: &VerifiedIdentity) -> RoleClaim {
@@ -241,5 +246,6 @@ fn new_agent(source: &str, now: Time) -> Agent {
         jurisdiction: None,
         code_vouched: false,
         challenges: super::challenges::ChallengeFailures::default(),
+        trail: super::fleet::Trail::default(),
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::delegation::{Actor, SubjectId};
+use super::fleet::Origin;
 use super::grants::{Claimants, Party, TokenRequest};
 use super::ledger::Txn;
 use super::live::{Live, StopCounts};
@@ -35,6 +36,7 @@ struct Draft {
     scopes: Vec<String>,
     cnf: Binding,
     ancestors: Vec<String>,
+    origin: Option<Origin>,
 }
 
 #[derive(Serialize)]
@@ -67,6 +69,10 @@ impl Authority {
             audiences: self.audiences(request.audiences, &claimants)?,
             scopes: narrow(self.allowed_scopes(&claimants)?, request.scopes)?,
             ancestors: ancestors(&claimants)?,
+            origin: match request.address {
+                Some(address) => Some(self.origin_of(address).await?),
+                None => None,
+            },
             cnf,
             claimants,
         };
@@ -168,6 +174,9 @@ impl Authority {
             attp_from: draft.ancestors.clone(),
             attp_pseudonymous: false,
         };
+        if let Some(origin) = draft.origin {
+            origin.note(txn, token.agent_id())?;
+        }
         txn.audit(Some(token.agent_id()), &IssuanceEntry::of(&token))?;
         Ok(token)
     }

@@ -1,5 +1,6 @@
 //! A request for a token, and who its credentials show to be behind it.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::delegation::Delegator;
@@ -25,6 +26,7 @@ pub struct TokenRequest<'a> {
     pub audiences: Vec<String>,
     /// `None` for all that the agent may have.
     pub scopes: Option<Vec<String>>,
+    pub address: Option<IpAddr>,
 }
 
 pub enum Grant<'a> {

@@ -12,11 +12,14 @@ mod directory;
 mod enrol;
 mod error;
 mod exchange;
+pub mod fleet;
 mod freeze;
 mod grants;
+mod inspect;
 mod introspect;
 mod ledger;
 mod live;
+mod logins;
 mod mapper;
 mod possession;
 mod pseudonyms;
@@ -38,14 +41,16 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::clock::Clock;
+pub use crate::audit::SYSTEM_CHAIN;
+use crate::clock::{Clock, Time};
 use crate::crypto::Signer;
+pub use crate::identity::LoginAttempt;
 use crate::identity::Verifier;
 use crate::store::Store;
 use crate::trust::Policy;
 pub use actions::{
     Action, ActionRequest, ActionState, Answer, Credential, CredentialCheck, Dpop, Possession,
-    Reported, SignedRequest,
+    Reported, SignedRequest, Status, principal_of_decision,
 };
 pub use callers::{Callers, Client, Manager};
 pub use challenges::{Challenge, ChallengeResponse, Verification};
@@ -54,13 +59,15 @@ use directory::Directory;
 pub use error::{Error, Kind};
 pub use freeze::FreezeStatus;
 pub use grants::{Assertion, Grant, TokenRequest};
+pub use inspect::Inspection;
 pub use introspect::Introspection;
 use ledger::Ledger;
+pub use logins::{ConsoleSettings, Proof};
 pub use mapper::{MappedClaim, Vouched};
 pub use pseudonyms::Pseudonyms;
 pub use public_trust::{Asker, Dialect, PublicTrust};
-pub use records::check_principal_id;
-pub use reviews::{ReviewPage, ReviewQuery, ReviewView};
+pub use records::{Stop, StopKind, check_principal_id};
+pub use reviews::{Queue, ReviewPage, ReviewQuery, ReviewView};
 pub use sources::{Source, check_scopes};
 pub use stops::StopStatus;
 pub use token::PROTOCOL_VERSION;
@@ -81,6 +88,7 @@ pub struct Settings {
     pub pseudonyms: Option<Pseudonyms>,
     pub gates: crate::gates::Chain,
     pub atep: crate::atep::Rules,
+    pub console: ConsoleSettings,
 }
 
 pub struct Authority {
@@ -93,6 +101,7 @@ pub struct Authority {
     ledger: Arc<Ledger>,
     directory: Directory,
     tokens: TokenCache,
+    origin_key: fleet::OriginKey,
 }
 
 impl Authority {
@@ -114,11 +123,16 @@ impl Authority {
             directory: Directory::new(ledger.clone()),
             ledger,
             tokens: TokenCache::default(),
+            origin_key: fleet::OriginKey::default(),
         })
     }
 
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    pub fn now(&self) -> Time {
+        self.clock.now()
     }
 
     pub fn key_set(&self) -> Value {
@@ -137,6 +151,7 @@ impl Authority {
     /// The work that no request drives. It never ends, and every replica may run it.
     pub async fn run_upkeep(self: Arc<Self>) {
         self.verifier.start();
+        let mut rounds = fleet::Rounds::default();
         loop {
             let freeze = self.finish_freeze().await.map(drop);
             let reviews = self.expire_reviews().await;
@@ -145,6 +160,9 @@ impl Authority {
                 .filter_map(Result::err)
             {
                 tracing::warn!(%error, "upkeep failed and will be tried again");
+            }
+            if let Err(error) = self.make_rounds(&mut rounds).await {
+                tracing::warn!(%error, "the round of the fleet failed and will go on later");
             }
             tokio::time::sleep(UPKEEP_EVERY).await;
         }

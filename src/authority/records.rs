@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Manager;
 use super::challenges::ChallengeFailures;
+use super::fleet::Trail;
 use super::ledger::Key;
 use crate::audit::SYSTEM_CHAIN;
 use crate::clock::{MINUTE_MS, Time};
@@ -17,6 +18,7 @@ pub const AGENT_INDEX: &str = "agents";
 pub const PRINCIPAL_INDEX: &str = "principals";
 
 /// What every request about an agent needs. It is rewritten for each token, so it stays small.
+/// `Authority::save_agent` writes it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Agent {
     pub source: String,
@@ -38,6 +40,8 @@ pub struct Agent {
     pub code_vouched: bool,
     #[serde(default, skip_serializing_if = "ChallengeFailures::is_empty")]
     pub challenges: ChallengeFailures,
+    #[serde(default)]
+    pub trail: Trail,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -169,6 +173,10 @@ impl MinuteCount {
         }
         self.count += more;
         Ok(())
+    }
+
+    pub fn take_back(&mut self) {
+        self.count = self.count.saturating_sub(1);
     }
 }
 

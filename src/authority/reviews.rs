@@ -73,6 +73,8 @@ pub struct ReviewView {
     pub ruling: Option<Ruling>,
     /// Who dismissed its anomaly.
     pub dismissal: Option<Ruling>,
+    /// It was denied for a sanctions match that has not been cleared.
+    pub open_match: bool,
 }
 
 impl Queue {
@@ -82,7 +84,7 @@ impl Queue {
         }
     }
 
-    fn index(self, principal: Option<&str>) -> String {
+    pub(super) fn index(self, principal: Option<&str>) -> String {
         let name = match self {
             Self::Held => "held",
             Self::Anomalies => "anomalies",
@@ -342,7 +344,7 @@ impl Authority {
         let entry = json!({"type": "review", "decisionId": id, "status": "dismissed", "by": ruling.by, "reason": ruling.reason});
         txn.audit(Some(agent_id), &entry)?;
         audit_changes(txn, agent_id, &changes)?;
-        txn.put(Agent::key(agent_id), agent);
+        self.save_agent(txn, agent_id, agent)?;
         txn.put(history_key(agent_id), history);
         Queue::Anomalies.set(txn, id, false);
         record.dismissal = Some(ruling);
@@ -363,6 +365,7 @@ impl Authority {
         );
         Ok(ReviewView {
             state,
+            open_match: record.has_open_match(),
             principal_id,
             envelope: entries.next(),
             evidence: entries

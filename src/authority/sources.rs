@@ -45,6 +45,11 @@ impl Authority {
         })
     }
 
+    pub(super) fn max_level(&self, agent: &Agent) -> Level {
+        self.entitlement(agent)
+            .map_or(Level::L0, |entitled| entitled.max_level)
+    }
+
     /// The principal's own limit, or else the one that the configuration gives it.
     pub(super) fn principal_daily_cents(&self, id: &str, principal: &Principal) -> Option<u64> {
         let claiming = || self.source(principal.claimed_by.as_ref()?).ok();

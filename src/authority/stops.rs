@@ -155,7 +155,7 @@ impl Authority {
                         .cloned(&Agent::key(&id))?
                         .ok_or_else(|| unknown_agent(&id))?;
                     let result = change(txn, &id, &mut agent, &authority.settings.policy)?;
-                    txn.put(Agent::key(&id), agent);
+                    authority.save_agent(txn, &id, agent)?;
                     Ok(result)
                 })
             });

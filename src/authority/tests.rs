@@ -9,17 +9,17 @@ use crate::clock::{DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS};
 use crate::config::{Config, Document, wiring};
 use crate::crypto::{self, SoftwareKey};
 
-struct World {
-    authority: Arc<Authority>,
-    clock: Clock,
+pub struct World {
+    pub authority: Arc<Authority>,
+    pub clock: Clock,
     _folder: tempfile::TempDir,
 }
 
-fn operator(n: u8) -> Manager {
+pub fn operator(n: u8) -> Manager {
     Manager::Operator(format!("ops-{n}"))
 }
 
-fn parsed<T: serde::de::DeserializeOwned>(value: Value) -> T {
+pub fn parsed<T: serde::de::DeserializeOwned>(value: Value) -> T {
     serde_json::from_value(value).unwrap()
 }
 
@@ -29,7 +29,7 @@ fn private_key(registered: &registry::Registered) -> SoftwareKey {
 
 impl World {
     /// With the agent `a` at L2, whose key is returned.
-    async fn new() -> (Self, SoftwareKey) {
+    pub async fn new() -> (Self, SoftwareKey) {
         let folder = tempfile::tempdir().unwrap();
         let clock = Clock::manual("2026-03-02T09:00:00Z".parse().unwrap());
         let document = Document::new(

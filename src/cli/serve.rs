@@ -27,7 +27,8 @@ pub async fn run_until(app: App, listener: TcpListener, shutdown: impl Future<Ou
     let upkeep = tokio::spawn(app.authority().clone().run_upkeep());
     let lists = app.authority().settings().gates.sanctions().cloned();
     let refreshing = lists.map(|lists| tokio::spawn(async move { lists.run().await }));
-    listener::serve(listener, app.router(), app.tls().cloned(), shutdown).await;
+    let router = app.router().merge(crate::console::router(&app));
+    listener::serve(listener, router, app.tls().cloned(), shutdown).await;
     refreshing.inspect(|task| task.abort());
     upkeep.abort();
 }

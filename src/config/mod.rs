@@ -2,6 +2,7 @@
 
 mod atep;
 mod callers;
+mod console;
 mod document;
 mod gates;
 mod gateway;
@@ -93,6 +94,8 @@ struct File {
     gates: gates::GatesTable,
     #[serde(default)]
     atep: atep::AtepTable,
+    #[serde(default)]
+    console: console::ConsoleTable,
 }
 
 impl Config {
@@ -264,6 +267,7 @@ impl File {
             x509,
             sanctions,
             settings: Settings {
+                console: self.console.build(&issuer, directory)?,
                 issuer,
                 policy: self.policy,
                 sources: rules,

@@ -37,8 +37,11 @@ use utoipa::openapi::{InfoBuilder, OpenApi, OpenApiBuilder};
 use utoipa_axum::router::OpenApiRouter;
 
 use crate::authority::{Authority, Error, Kind};
+pub use extract::body_bytes;
 use metrics::Metrics;
-pub use proxies::Proxies;
+pub use problem::{finish, status_and_code};
+pub use proxies::{CallerAddress, Proxies};
+pub use stops::checked_reason;
 pub use tls::{Tls, TlsFiles};
 
 type Routes = OpenApiRouter<App>;

@@ -13,6 +13,7 @@ use utoipa_axum::routes;
 use super::Routes;
 use super::extract::{JsonBody, PathId, Query};
 use super::stops::{Why, checked_reason};
+use crate::authority::fleet::AgentFilter;
 use crate::authority::registry::{
     AgentView, ApiKey, Attestation, KeyChange, NewAgent, NewPrincipal, Page, Paging,
     PrincipalChange, PrincipalView, Registered,
@@ -27,13 +28,32 @@ type By = Extension<Manager>;
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct Listing {
-    /// Only this principal's agents.
-    principal_id: Option<String>,
     /// Only ids that start with this.
     prefix: Option<String>,
     /// The `next` of the page before.
     after: Option<String>,
     /// 50 by default.
+    #[param(minimum = 1, maximum = 200)]
+    limit: Option<usize>,
+}
+
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct AgentListing {
+    /// Only this principal's agents.
+    principal_id: Option<String>,
+    /// Only ids that start with this. It cannot go with `search`, `level` or `stopped`.
+    prefix: Option<String>,
+    /// The start of an id or name, or of a word in either, in any case.
+    search: Option<String>,
+    #[param(value_type = Option<u8>, maximum = 4)]
+    level: Option<Level>,
+    /// True for only the agents with a stop of their own.
+    stopped: Option<bool>,
+    /// The `next` of the page before.
+    after: Option<String>,
+    /// 50 by default. Under several filters, a page may have fewer and still have a `next`.
     #[param(minimum = 1, maximum = 200)]
     limit: Option<usize>,
 }
@@ -148,15 +168,49 @@ async fn register_agent(
 }
 
 /// Lists the agents that the caller reaches, by id.
-#[utoipa::path(get, path = "/v1/agents", params(Listing), responses((status = 200, body = Agents)))]
+#[utoipa::path(get, path = "/v1/agents", params(AgentListing), responses((status = 200, body = Agents)))]
 async fn list_agents(
     State(authority): Auth,
     Extension(by): By,
-    Query(listing): Query<Listing>,
+    Query(listing): Query<AgentListing>,
 ) -> Result<Json<Agents>, Error> {
-    let Page { items, next } = authority
-        .agents(&by, listing.principal_id.as_deref(), &listing.paging())
-        .await?;
+    let AgentListing {
+        principal_id: principal,
+        prefix,
+        search: text,
+        level,
+        stopped,
+        after,
+        limit,
+    } = listing;
+    let (paging, stopped) = (
+        Paging {
+            after,
+            prefix,
+            limit,
+        },
+        stopped == Some(true),
+    );
+    let Page { items, next } = if text.is_none() && level.is_none() && !stopped {
+        authority.agents(&by, principal.as_deref(), &paging).await?
+    } else if paging.prefix.is_none() {
+        let (filter, limit) = (
+            AgentFilter {
+                text,
+                principal,
+                level,
+                stopped,
+            },
+            paging.checked_limit()?,
+        );
+        authority
+            .find_agents(&by, &filter, paging.after, limit)
+            .await?
+    } else {
+        return Err(Error::invalid(
+            "prefix: cannot go with search, level or stopped",
+        ));
+    };
     Ok(Json(Agents {
         agents: items,
         next,

@@ -73,7 +73,7 @@ impl Fetch {
     }
 
     /// Fetches are minutes apart, so a client is made for each, and sees a changed CA file.
-    fn client(&self, url: &Url, tls: Option<ClientConfig>) -> Result<Client, String> {
+    pub(super) fn client(&self, url: &Url, tls: Option<ClientConfig>) -> Result<Client, String> {
         let mut builder = Client::builder()
             .user_agent(concat!("attp/", env!("CARGO_PKG_VERSION")))
             .redirect(redirect::Policy::none())
@@ -121,7 +121,7 @@ pub async fn blocking<T: Send + 'static>(
         .map_err(|error| error.to_string())?
 }
 
-async fn body(url: &Url, mut response: Response) -> Result<Vec<u8>, String> {
+async fn body(url: &Url, response: Response) -> Result<Vec<u8>, String> {
     let status = response.status();
     if !status.is_success() {
         let advice = match status {
@@ -133,6 +133,10 @@ async fn body(url: &Url, mut response: Response) -> Result<Vec<u8>, String> {
         };
         return Err(format!("{url} answered {status}{advice}"));
     }
+    bounded(url, response).await
+}
+
+pub async fn bounded(url: &Url, mut response: Response) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     while let Some(chunk) = response
         .chunk()
@@ -155,7 +159,7 @@ fn is_loopback(url: &Url) -> bool {
     }
 }
 
-fn unreachable(url: &Url, error: &reqwest::Error) -> String {
+pub fn unreachable(url: &Url, error: &reqwest::Error) -> String {
     if error.is_timeout() {
         return format!("{url} did not answer within {} s", TIMEOUT.as_secs());
     }

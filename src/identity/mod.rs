@@ -5,9 +5,11 @@ mod binding;
 mod certificates;
 mod claims;
 mod dpop;
+mod examine;
 mod fetch;
 mod key_cache;
 mod key_set;
+mod login;
 mod may_act;
 mod oidc;
 mod origin;
@@ -28,7 +30,9 @@ use crate::text::printable;
 pub use agent_assertion::AgentAssertion;
 pub use binding::Binding;
 pub use dpop::{DpopProof, DpopTarget};
+pub use examine::Check;
 pub use fetch::parse_url;
+pub use login::{LoginAttempt, OidcLogin};
 pub use may_act::{ActorNames, MayAct};
 pub use settings::{
     BundleLocation, CertificateName, ClientCa, Fetch, KeyLocation, OidcIssuer, SpiffeEndpoint,

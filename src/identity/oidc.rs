@@ -160,7 +160,7 @@ impl OidcIssuer {
 }
 
 /// Some issuers write ids as integers.
-fn identifier(claims: &Claims, pointer: &str) -> Option<String> {
+pub fn identifier(claims: &Claims, pointer: &str) -> Option<String> {
     match claims.0.pointer(pointer)? {
         Value::String(text) => Some(text.clone()),
         Value::Number(number) if !number.is_f64() => Some(number.to_string()),
@@ -169,7 +169,7 @@ fn identifier(claims: &Claims, pointer: &str) -> Option<String> {
 }
 
 /// Issuers write roles as an array, as words in one string (`scope`), or as an object's keys.
-fn roles(claim: &Value) -> Option<Vec<String>> {
+pub fn roles(claim: &Value) -> Option<Vec<String>> {
     Some(match claim {
         Value::Array(items) => items
             .iter()

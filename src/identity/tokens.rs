@@ -38,6 +38,16 @@ struct Verified {
     token_bytes: usize,
 }
 
+/// The source that a token says it is from, and what it says. No signature has been checked.
+pub(super) struct Attribution<'a> {
+    pub keys: &'a Arc<KeyCache>,
+    pub audiences: &'a [String],
+    /// How to get a token for one of `audiences`.
+    pub advice: &'static str,
+    /// With the reason why it names no agent, if it does not.
+    pub said: Result<(VerifiedIdentity, Option<IdentityError>), IdentityError>,
+}
+
 #[derive(Clone)]
 struct ByTokenLength;
 
@@ -113,39 +123,13 @@ impl Verifier {
 
     async fn verify_afresh(&self, token: &str) -> Result<Verified, IdentityError> {
         let (jws, claims) = Claims::parse("the token", token)?;
-        let (iss, hash) = (claims.text("iss"), fingerprint(token));
-        let issuer = iss.and_then(|iss| self.issuers.get(*self.spellings.get(iss)?));
-        let svid = claims.text("sub").filter(|sub| svid::has_scheme(sub));
-        let svid = svid.map(|sub| {
-            let id = svid::parse_id(sub)?;
-            Ok((self.domain(id.trust_domain_name())?, id))
-        });
+        let Attribution {
+            keys,
+            audiences: accepted,
+            advice,
+            said,
+        } = self.source_of(&jws, &claims, token)?;
         // Claims are judged only after the signature, so that a stranger learns nothing from them.
-        let (keys, accepted, advice, said) = match (svid, issuer) {
-            (Some(Ok((domain, id))), _) => {
-                svid::check_header(&jws)?;
-                let said = claims.lifetime().map(|lifetime| {
-                    let source = domain.settings.source();
-                    let mut identity =
-                        VerifiedIdentity::new(source, id.to_string(), lifetime.expires_at, hash);
-                    identity.issuer = iss.map(str::to_owned);
-                    (identity, None)
-                });
-                let advice = "fetch the JWT-SVID for that audience";
-                (&domain.keys, &domain.settings.audiences, advice, said)
-            }
-            (_, Some(issuer)) => {
-                oidc::check_purpose(&jws, &claims)?;
-                let said = claims.lifetime().and_then(|lifetime| {
-                    issuer.settings.identity(&claims, lifetime.expires_at, hash)
-                });
-                let advice =
-                    "have the issuer add it (in Keycloak, give the client an audience mapper)";
-                (&issuer.keys, &issuer.settings.audiences, advice, said)
-            }
-            (Some(Err(refusal)), None) => return Err(refusal),
-            (None, None) => return refuse(self.unknown_issuer(iss)),
-        };
         let signer = signer(keys, &jws).await?;
         let ((identity, not_an_agent), lifetime) = (said?, claims.lifetime()?);
         let identity = VerifiedIdentity {
@@ -165,6 +149,52 @@ impl Verifier {
             keys: keys.clone(),
             signer,
             token_bytes: token.len(),
+        })
+    }
+
+    pub(super) fn source_of(
+        &self,
+        jws: &Jws<'_>,
+        claims: &Claims,
+        token: &str,
+    ) -> Result<Attribution<'_>, IdentityError> {
+        let (iss, hash) = (claims.text("iss"), fingerprint(token));
+        let issuer = iss.and_then(|iss| self.issuers.get(*self.spellings.get(iss)?));
+        let svid = claims.text("sub").filter(|sub| svid::has_scheme(sub));
+        let svid = svid.map(|sub| {
+            let id = svid::parse_id(sub)?;
+            Ok((self.domain(id.trust_domain_name())?, id))
+        });
+        let (keys, audiences, advice, said) = match (svid, issuer) {
+            (Some(Ok((domain, id))), _) => {
+                svid::check_header(jws)?;
+                let said = claims.lifetime().map(|lifetime| {
+                    let source = domain.settings.source();
+                    let mut identity =
+                        VerifiedIdentity::new(source, id.to_string(), lifetime.expires_at, hash);
+                    identity.issuer = iss.map(str::to_owned);
+                    (identity, None)
+                });
+                let advice = "fetch the JWT-SVID for that audience";
+                (&domain.keys, &domain.settings.audiences, advice, said)
+            }
+            (_, Some(issuer)) => {
+                oidc::check_purpose(jws, claims)?;
+                let said = claims.lifetime().and_then(|lifetime| {
+                    issuer.settings.identity(claims, lifetime.expires_at, hash)
+                });
+                let advice =
+                    "have the issuer add it (in Keycloak, give the client an audience mapper)";
+                (&issuer.keys, &issuer.settings.audiences, advice, said)
+            }
+            (Some(Err(refusal)), None) => return Err(refusal),
+            (None, None) => return refuse(self.unknown_issuer(iss)),
+        };
+        Ok(Attribution {
+            keys,
+            audiences,
+            advice,
+            said,
         })
     }
 
@@ -220,7 +250,10 @@ impl Default for TokenCache {
     }
 }
 
-async fn signer(keys: &Arc<KeyCache>, token: &Jws<'_>) -> Result<SigningKey, IdentityError> {
+pub(super) async fn signer(
+    keys: &Arc<KeyCache>,
+    token: &Jws<'_>,
+) -> Result<SigningKey, IdentityError> {
     // A miss says whether the set has a key of that name, which then did not sign the token.
     let find = |set: &KeySet| {
         set.signer_of(token)

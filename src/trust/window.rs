@@ -136,6 +136,16 @@ impl SharedSpend {
             .fold(0, |sum, window| sum.saturating_add(window.spent(now)))
     }
 
+    pub fn spent_at(&self, level: Level, now: Time) -> u64 {
+        match level {
+            Level::L0 => 0,
+            Level::L1 => self.l1.spent(now),
+            Level::L2 => self.l2.spent(now),
+            Level::L3 => self.l3.spent(now),
+            Level::L4 => self.l4.spent(now),
+        }
+    }
+
     /// L0 never spends, and has no window of its own.
     pub(super) fn at(&mut self, level: Level) -> &mut SpendWindow {
         match level {

@@ -91,24 +91,42 @@ fn the_demo_shows_an_exchange_a_blocked_payment_and_a_kill() {
     );
 }
 
-#[test]
+#[tokio::test]
 #[ignore = "needs curl"]
-fn the_curl_lines_of_the_demo_work() {
+async fn the_curl_lines_and_the_login_link_of_the_demo_work() {
     let mut demo = attp_command(Path::new("."))
         .args(["demo", "--port", "0"])
         .stdout(Stdio::piped())
         .spawn()
         .unwrap();
-    let lines = BufReader::new(demo.stdout.take().unwrap())
-        .lines()
-        .map(Result::unwrap);
-    let lines = lines
-        .skip_while(|line| !line.starts_with("SUBJECT="))
-        .take_while(|line| !line.is_empty());
-    let script = lines.collect::<Vec<_>>().join("\n");
-    let output = Command::new("sh").args(["-ec", &script]).output();
+    let lines = BufReader::new(demo.stdout.take().unwrap()).lines();
+    let mut lines = lines
+        .map(Result::unwrap)
+        .skip_while(|line| !line.starts_with("SUBJECT="));
+    let script: Vec<_> = lines.by_ref().take_while(|line| !line.is_empty()).collect();
+    let output = Command::new("sh")
+        .args(["-ec", &script.join("\n")])
+        .output();
+    let link = lines.find_map(|line| Some(line.strip_prefix("  ops-1  ")?.to_owned()));
+    let toured = tokio::spawn(async move {
+        let link = link.unwrap();
+        let (url, login) = link.split_at(link.find("/console").unwrap());
+        let mut browser = crate::console::Browser::at(url);
+        assert_eq!(browser.get(login).await.status, 303);
+        browser
+            .shows("/console", &["Hotel booker", "harbour-freight", "Current"])
+            .await;
+        browser
+            .shows("/console/reviews", &["Treasury sweep", "Toll payer"])
+            .await;
+        browser
+            .shows("/console/reviews?queue=matches", &["Port fees"])
+            .await;
+    });
+    let toured = toured.await;
     demo.kill().unwrap();
     demo.wait().unwrap();
+    toured.unwrap();
     let said = String::from_utf8(output.unwrap().stdout).unwrap();
     let shown = [
         "\"trust_level\":3",

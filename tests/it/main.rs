@@ -12,6 +12,7 @@ mod audit;
 mod certificates;
 mod challenges;
 mod commands;
+mod console;
 mod delegation;
 mod dpop;
 mod exchange;

@@ -59,7 +59,12 @@ async fn an_agent_is_listed_shown_killed_and_granted() {
         &["killed by operator ops-1 at", ": leaked"],
     );
     assert!(!attp.is_active(&token).await);
-    says(&attp, "agent list", &["stopped"]);
+    says(
+        &attp,
+        "agent list --stopped --level L2 --search A?",
+        &["stopped"],
+    );
+    says(&attp, "agent list --level 3", &["No agents."]);
     says(&attp, "agent reactivate team/a?b", &["is not stopped"]);
     assert_eq!(
         json_of(&attp, "agent grant team/a?b --level L1")["trust"]["level"],

@@ -86,6 +86,6 @@ impl<'a> Accounts<'a> {
     }
 }
 
-fn shared_key(principal: &str) -> Key<SharedSpend> {
+pub fn shared_key(principal: &str) -> Key<SharedSpend> {
     Key::new("shared-spend", principal)
 }

@@ -116,8 +116,8 @@ impl Authority {
         reason: String,
     ) -> Result<Answer, Error> {
         let (now, policy) = (txn.now(), &self.settings.policy);
-        let agent = txn
-            .get(&Agent::key(&case.claimant.agent_id))?
+        let mut agent = txn
+            .cloned(&Agent::key(&case.claimant.agent_id))?
             .ok_or_else(not_enrolled)?;
         let mut record = ActionRecord {
             level: agent
@@ -129,6 +129,10 @@ impl Authority {
             ..case.new_record(now, policy)
         };
         record.position = self.audit_action(txn, (&case.id, case, &record), &[], None)?;
+        agent
+            .trail
+            .note_decision(txn, (Verdict::Deny, case.cents), record.position)?;
+        self.save_agent(txn, &case.claimant.agent_id, agent)?;
         let answer = record.answer(&case.id, now, policy.preset);
         record.save(txn, &case.id);
         Ok(answer)
@@ -181,7 +185,15 @@ impl Authority {
         record.position =
             self.audit_action(txn, (id, case, &record), &decision.anomalies, dimensions)?;
         self.apply_effects(txn, agent_id, &mut live.agent, &decision.effects)?;
-        txn.put(Agent::key(agent_id), live.agent);
+        let (trail, verdict) = (
+            &mut live.agent.trail,
+            Verdict::of(decision.refusal.as_ref()),
+        );
+        trail.note_decision(txn, (verdict, case.cents), record.position)?;
+        trail
+            .marks
+            .note_action(txn, agent_id, attempt.action, attempt.counterparty);
+        self.save_agent(txn, agent_id, live.agent)?;
 
         let answer = record.answer(id, now, policy.preset);
         let mut until = now.plus_ms(i64::from(policy.repeat_hours) * HOUR_MS);

@@ -19,12 +19,12 @@ use super::{Authority, Client, Error};
 use crate::crypto::Sha256;
 use crate::gates::Evaluation;
 use crate::trust::Level;
-pub(super) use accounts::history_key;
+pub(super) use accounts::{history_key, shared_key};
 pub use credentials::CredentialCheck;
 pub use outcome::Reported;
 pub(super) use proof::Claimant;
 pub(super) use record::{ActionRecord, DecisionId, Review, Ruling};
-pub use record::{ActionState, Answer, Compliance, Status};
+pub use record::{ActionState, Answer, Compliance, Status, principal_of_decision};
 pub(super) use request::check_name;
 pub use request::{Action, ActionRequest, Credential, Dpop, Possession, SignedRequest};
 

@@ -136,7 +136,7 @@ impl Authority {
         );
         let changes = reported.map_err(|hint| Error::new(Kind::Conflict, hint))?;
         accounts.save(txn, outcome == Outcome::Failed);
-        txn.put(Agent::key(&record.agent), agent);
+        self.save_agent(txn, &record.agent, agent)?;
         txn.audit(
             Some(&record.agent),
             &json!({"type": "outcome", "decisionId": id, "status": outcome}),

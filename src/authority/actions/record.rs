@@ -132,6 +132,11 @@ pub struct Ruling {
     pub reason: Option<String>,
 }
 
+/// Whose chain holds the envelope of the decision with this id.
+pub fn principal_of_decision(id: &str) -> Result<String, Error> {
+    DecisionId(id.to_owned()).principal()
+}
+
 impl DecisionId {
     pub fn new(principal: &str, now: Time) -> Self {
         let (random, principal) = (

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Key;
+use super::tally::Tally;
 use crate::audit::Link;
 
 /// Per partition: the chains whose newest entries no stored checkpoint covers.
@@ -15,11 +16,19 @@ pub struct Head {
     pub sealed: u64,
     /// The length of the log of checkpoints.
     pub checkpoints: u64,
+    /// What has been counted since the chain was last sealed.
+    #[serde(default, skip_serializing_if = "Tally::is_empty")]
+    pub tally: Tally,
 }
 
 impl Head {
     pub fn key(chain: &str) -> Key<Self> {
         Key::new("head", chain)
+    }
+
+    /// While this is false, the chain is in [`UNSEALED_INDEX`].
+    pub fn is_sealed(&self) -> bool {
+        self.sealed == self.link.position && self.tally.is_empty()
     }
 }
 

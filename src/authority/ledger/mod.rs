@@ -7,6 +7,7 @@
 pub mod chain;
 mod lane;
 mod record;
+pub mod tally;
 #[cfg(test)]
 mod tests;
 mod txn;
@@ -149,6 +150,27 @@ impl Ledger {
         answer
             .await
             .map_err(|_| Error::internal("a queued request was dropped"))?
+    }
+
+    /// Runs `decide` as [`Self::transact`] would, and throws its effects away.
+    pub async fn rehearse<T>(
+        &self,
+        scope: &str,
+        mut keys: Vec<String>,
+        decide: impl Fn(&mut Txn<'_>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let (mut batch, mut result) = (txn::Batch::new(scope, self.clock.now()), None);
+        loop {
+            let read = self.read(scope, keys).await?;
+            batch.load(read.names, read.records);
+            keys = batch.run(|txn| {
+                result = Some(decide(txn));
+                false
+            });
+            if let Some(result) = result.take().filter(|_| keys.is_empty()) {
+                return result;
+            }
+        }
     }
 
     /// Reads several records at one instant, without queueing.

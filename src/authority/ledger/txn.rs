@@ -8,6 +8,7 @@ use serde::Serialize;
 
 use super::chain::{self, Head};
 use super::record::{self, AnyRecord, Key, Record};
+use super::tally::Tally;
 use crate::audit::Link;
 use crate::authority::Error;
 use crate::clock::Time;
@@ -156,10 +157,7 @@ impl Txn<'_> {
     /// Appends `entry` to this principal's audit chain exactly as it is.
     pub fn audit_entry(&mut self, entry: &impl Serialize) -> Result<Link, Error> {
         let chain = self.scope().to_owned();
-        let mut head = self.cloned(&Head::key(&chain))?.unwrap_or_default();
-        if head.sealed == head.link.position {
-            self.index(chain::UNSEALED_INDEX, &chain, true);
-        }
+        let mut head = self.unsealed_head(&chain)?;
         let canonical = signed_json::canonical(entry)?;
         let link = head.link.next(&canonical);
         self.extend_chain(head.link, vec![link.stored(&canonical)]);
@@ -184,6 +182,24 @@ impl Txn<'_> {
             agent_id,
             event,
         })
+    }
+
+    /// Changes this principal's counts for the overview.
+    pub fn tally(&mut self, change: impl FnOnce(&mut Tally)) -> Result<(), Error> {
+        let chain = self.scope().to_owned();
+        let mut head = self.unsealed_head(&chain)?;
+        change(&mut head.tally);
+        self.put(Head::key(&chain), head);
+        Ok(())
+    }
+
+    /// A copy of the head, for a change that upkeep will have to seal.
+    fn unsealed_head(&mut self, chain: &str) -> Result<Head, Error> {
+        let head = self.cloned(&Head::key(chain))?.unwrap_or_default();
+        if head.is_sealed() {
+            self.index(chain::UNSEALED_INDEX, chain, true);
+        }
+        Ok(head)
     }
 
     fn write<T>(&mut self, key: Key<T>, record: Option<Arc<dyn AnyRecord>>, keep_ms: Option<u64>) {

@@ -130,7 +130,7 @@ impl Authority {
                     let mut keys = AgentKeys::default();
                     key.install(&mut keys, txn.now());
                     let passport = authority.issue_passport(txn, (&id, &agent), keys, &by)?;
-                    txn.put(Agent::key(&id), agent);
+                    authority.save_agent(txn, &id, agent)?;
                     Ok(passport)
                 });
         Ok(Registered {

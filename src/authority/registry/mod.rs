@@ -44,6 +44,16 @@ pub struct Page<T> {
     pub next: Option<String>,
 }
 
+impl Paging {
+    pub fn checked_limit(&self) -> Result<usize, Error> {
+        let limit = self.limit.unwrap_or(DEFAULT_PAGE);
+        if !(1..=MAX_PAGE).contains(&limit) {
+            return Err(Error::invalid("limit: must be from 1 to 200"));
+        }
+        Ok(limit)
+    }
+}
+
 impl Authority {
     async fn page_of_ids(
         &self,
@@ -51,10 +61,7 @@ impl Authority {
         index: &str,
         paging: &Paging,
     ) -> Result<Page<String>, Error> {
-        let limit = paging.limit.unwrap_or(DEFAULT_PAGE);
-        if !(1..=MAX_PAGE).contains(&limit) {
-            return Err(Error::invalid("limit: must be from 1 to 200"));
-        }
+        let limit = paging.checked_limit()?;
         let prefix = paging.prefix.clone().unwrap_or_default();
         let from = paging
             .after

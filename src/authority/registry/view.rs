@@ -170,9 +170,7 @@ impl Authority {
         now: Time,
     ) -> (Assessment, Trust, SpendLimits) {
         let policy = &self.settings.policy;
-        let max_level = self
-            .entitlement(&live.agent)
-            .map_or(Level::L0, |entitled| entitled.max_level);
+        let max_level = self.max_level(&live.agent);
         let mut assessed = live.agent.standing.assess(now, policy);
         assessed.ceiling = assessed.ceiling.min(max_level);
         let level = assessed.level.min(max_level);

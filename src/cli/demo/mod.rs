@@ -1,5 +1,6 @@
 //! `attp demo`: a throwaway issuer and authority on loopback, and a tour of them over real HTTP.
 
+mod fleet;
 mod issuer;
 mod tour;
 
@@ -8,9 +9,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 use tokio::net::TcpListener;
 
 use super::{Failure, Outcome, say, serve};
-use crate::clock::Clock;
+use crate::clock::{Clock, HOUR_MS, Time};
 use crate::config::{Config, Document, wiring};
 use crate::crypto;
+use crate::http::App;
 use tour::Tour;
 
 const USUAL_PORT: u16 = 8470;
@@ -61,11 +63,13 @@ pub async fn run(options: Options) -> Outcome {
     std::fs::write(list, format!("name\n{LISTED}\n")).map_err(failed)?;
     // The environment is ignored, so that ATTP_STORE cannot point the demo at real data.
     let document = Document::new(&folder.path().join("attp.toml"), &stage.config());
-    let app = wiring::build(
-        Config::from_document(&document, &|_| None)?,
-        Clock::system(),
-    )
-    .await?;
+    let mut config = Config::from_document(&document, &|_| None)?;
+    config.settings.console.login_links = true;
+    let app = if options.once {
+        wiring::build(config, Clock::system()).await?
+    } else {
+        with_a_past(config).await?
+    };
     tokio::spawn(serve::run_until(
         app,
         authority_socket,
@@ -78,6 +82,25 @@ pub async fn run(options: Options) -> Outcome {
         shutdown.await;
     }
     Ok(())
+}
+
+/// An authority whose console has something to show.
+async fn with_a_past(config: Config) -> Result<App, Failure> {
+    say("Running four weeks of an invented fleet through the trust engine...");
+    let this_hour = Clock::system().now().ms() / HOUR_MS;
+    let clock = Clock::manual(Time::from_ms((this_hour - fleet::HOURS) * HOUR_MS));
+    let app = wiring::build(config, clock.clone()).await?;
+    let settings = app.authority().settings();
+    for shop in settings.callers.clients() {
+        fleet::play(app.authority(), shop, &clock)
+            .await
+            .map_err(failed)?;
+    }
+    clock.catch_up();
+    if let Some(lists) = settings.gates.sanctions() {
+        lists.refresh_due().await;
+    }
+    Ok(app)
 }
 
 impl Stage {
@@ -108,7 +131,7 @@ impl Stage {
             authority_url: url,
             issuer_url,
             client_secret,
-            operator_tokens: [operator, _],
+            operator_tokens: [operator, second],
         } = self;
         format!(
             r#"
@@ -120,6 +143,11 @@ curl -s -w '\n' -u shop:{client_secret} {url}/oauth/introspect -d token="$TOKEN"
 curl -s -w '\n' -H 'Authorization: Bearer {operator}' -X POST {url}/v1/agents/my-agent/kill
 curl -s -w '\n' -u shop:{client_secret} {url}/oauth/introspect -d token="$TOKEN"
 curl -s -H 'Authorization: Bearer {operator}' '{url}/v1/audit?chain=demo'
+
+The console has a fleet with four weeks of history. A freeze takes both operators:
+
+  ops-1  {url}/console/login?token={operator}
+  ops-2  {url}/console/login?token={second}
 "#
         )
     }

@@ -21,6 +21,15 @@ pub enum Command {
         /// Only ids that start with this
         #[arg(long)]
         prefix: Option<String>,
+        /// Only those whose id or name, or a word in either, starts with this
+        #[arg(long, short)]
+        search: Option<String>,
+        /// Only those at this level, L0 to L4
+        #[arg(long, short, value_parser = level)]
+        level: Option<Level>,
+        /// Only those with a stop of their own
+        #[arg(long)]
+        stopped: bool,
         #[command(flatten)]
         extent: Extent,
     },
@@ -108,9 +117,18 @@ pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {
         Command::List {
             principal,
             prefix,
+            search,
+            level,
+            stopped,
             extent,
         } => {
-            let filter = [("principalId", principal), ("prefix", prefix)];
+            let filter = [
+                ("principalId", principal),
+                ("prefix", prefix),
+                ("search", search),
+                ("level", level.map(|it| it.number().to_string())),
+                ("stopped", Some(stopped.to_string())),
+            ];
             return api.list("agents", &filter, &extent, LIST).await;
         }
         Command::Register(new) => return register(&api, new).await,

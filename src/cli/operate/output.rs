@@ -3,27 +3,11 @@
 use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
-use crate::text::{is_unprintable, printable};
-
-/// The longest id, which must stay whole to be copied.
-const MAX_CHARS: usize = 2048;
+pub use crate::text::at;
+use crate::text::is_unprintable;
 
 /// A heading, and how its cell is got from a row.
 pub type Column = (&'static str, fn(&Value) -> String);
-
-/// The value at a JSON Pointer as text; empty if there is none.
-pub fn at(value: &Value, pointer: &str) -> String {
-    match value.pointer(pointer) {
-        None | Some(Value::Null) => String::new(),
-        Some(Value::Bool(yes)) => if *yes { "yes" } else { "no" }.into(),
-        Some(Value::String(text)) => printable(text, MAX_CHARS),
-        Some(Value::Array(items)) => {
-            let items: Vec<_> = items.iter().map(|item| at(item, "")).collect();
-            items.join(", ")
-        }
-        Some(other) => printable(&other.to_string(), MAX_CHARS),
-    }
-}
 
 pub fn table(columns: &[Column], rows: &[Value]) -> String {
     let headings = columns.iter().map(|(heading, _)| (*heading).to_owned());

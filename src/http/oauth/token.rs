@@ -87,6 +87,7 @@ fn read<'a>(app: &App, request: &'a OAuthRequest) -> Result<TokenRequest<'a>, Er
     let scopes = request.optional("scope")?;
     Ok(TokenRequest {
         grant,
+        address: app.0.proxies.caller_address(&request.parts),
         client: request.client.as_deref(),
         client_id: request.optional("client_id")?,
         assertion: assertion(request)?,

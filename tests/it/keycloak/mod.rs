@@ -3,6 +3,7 @@
 //! Keycloak takes long to start, so this is one test whose steps share it. Each step starts its own
 //! authority and points the mapper at it.
 
+mod console;
 mod exchange;
 mod mapper;
 mod server;
@@ -18,7 +19,7 @@ use crate::support::Store;
 use server::Keycloak;
 
 #[tokio::test]
-#[ignore = "needs Java, Maven, Node.js, Python and redis-server"]
+#[ignore = "needs Chromium, Java, Maven, Node.js, Python and redis-server"]
 async fn real_keycloak() {
     let keycloak = Keycloak::start().await;
     let mut failed = Vec::new();
@@ -34,6 +35,7 @@ async fn real_keycloak() {
     // First, while the realm is as shipped.
     step!(stack::an_agent_reaches_the_shop_until_it_is_killed);
     step!(stack::an_operator_logs_in_with_the_role_in_the_id_token);
+    step!(console::an_operator_kills_an_agent_and_approves_a_payment_in_a_browser);
 
     step!(exchange::init_then_serve_works_without_the_mapper);
     step!(

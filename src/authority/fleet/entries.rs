@@ -1,0 +1,132 @@
+//! Audit entries to read: a page of a chain, an agent's recent decisions, and a chain's check.
+
+use std::sync::Arc;
+
+use futures_util::TryStreamExt;
+use futures_util::future::try_join_all;
+use serde_json::Value;
+use tokio::sync::Semaphore;
+
+use crate::audit::{Link, Verifier};
+use crate::authority::directory::unknown_agent;
+use crate::authority::records::Agent;
+use crate::authority::{Authority, Error, Kind, Manager};
+use crate::clock::Time;
+use crate::crypto::Sha256;
+
+const PAGE: u64 = 50;
+/// A check keeps a core busy, and requests need the others.
+static CHECKS: Semaphore = Semaphore::const_new(1);
+
+pub struct Entry {
+    pub chain: String,
+    pub position: u64,
+    pub hash: Sha256,
+    pub entry: Value,
+}
+
+pub struct ChainPage {
+    pub length: u64,
+    /// Newest first.
+    pub entries: Vec<Entry>,
+}
+
+pub struct Past {
+    /// The start of each day with a request, and that day's last score. Oldest first.
+    pub scores: Vec<(Time, u8)>,
+    /// The envelopes of its latest allowed actions and of its latest refused ones, newest first.
+    pub decisions: Vec<Entry>,
+}
+
+impl Authority {
+    pub async fn past_of(&self, by: &Manager, id: &str) -> Result<Past, Error> {
+        let id = &self.real_id(id);
+        let chain = &self.managed_home(by, id).await?.principal;
+        let agent = self.ledger.get(chain, &Agent::key(id)).await?;
+        let trail = agent.ok_or_else(|| unknown_agent(id))?.trail;
+        let entries = trail
+            .decisions()
+            .into_iter()
+            .map(|position| self.entry(chain, position));
+        let decisions = try_join_all(entries).await?.into_iter().flatten().collect();
+        Ok(Past {
+            scores: trail.scores(),
+            decisions,
+        })
+    }
+
+    /// The entries that end at position `until`, or else with the newest.
+    pub async fn chain_page(
+        &self,
+        by: &Manager,
+        chain: &str,
+        until: Option<u64>,
+    ) -> Result<ChainPage, Error> {
+        let length = self.head_of(by, chain).await?.link.position;
+        let last = until.map_or(length, |until| until.min(length));
+        let count = last.min(PAGE);
+        let mut entries = self
+            .entries(chain, last - count + 1, count as usize)
+            .await?;
+        entries.reverse();
+        Ok(ChainPage { length, entries })
+    }
+
+    /// Checks every hash and signature, as `attp audit verify` would an export. The inner result is
+    /// the chain's end, or where it is broken.
+    pub async fn verify_chain(
+        self: &Arc<Self>,
+        by: &Manager,
+        chain: String,
+    ) -> Result<Result<Link, String>, Error> {
+        let mut pages = std::pin::pin!(self.export_chain(by, chain, 1).await?);
+        let _turn = CHECKS.try_acquire().map_err(|_| {
+            Error::new(
+                Kind::Conflict,
+                "another chain is being verified; try again shortly",
+            )
+        })?;
+        let mut verifier = Verifier::new(&self.key_set()).map_err(Error::internal)?;
+        while let Some(page) = pages.try_next().await? {
+            let checked = tokio::task::spawn_blocking(move || {
+                let mut lines = page
+                    .split(|byte| *byte == b'\n')
+                    .filter(|it| !it.is_empty());
+                lines
+                    .try_for_each(|line| verifier.line(line))
+                    .map(|()| verifier)
+            });
+            verifier = match checked.await.map_err(Error::internal)? {
+                Ok(verifier) => verifier,
+                Err(broken) => return Ok(Err(broken.to_string())),
+            };
+        }
+        Ok(verifier
+            .finish()
+            .map(|(_, end)| end)
+            .map_err(|broken| broken.to_string()))
+    }
+
+    /// `None` if it has left the store.
+    pub(super) async fn entry(&self, chain: &str, position: u64) -> Result<Option<Entry>, Error> {
+        Ok(self.entries(chain, position, 1).await?.pop())
+    }
+
+    async fn entries(&self, chain: &str, from: u64, count: usize) -> Result<Vec<Entry>, Error> {
+        if count == 0 {
+            return Ok(Vec::new());
+        }
+        let found = self
+            .entries_at(chain, from, count)
+            .await?
+            .into_iter()
+            .zip(from..);
+        let entry = |((hash, entry), position)| Entry {
+            chain: chain.to_owned(),
+            position,
+            hash,
+            entry,
+        };
+        Ok(found.map(entry).collect())
+    }
+}

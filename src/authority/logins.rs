@@ -1,0 +1,155 @@
+//! People's logins to the console. They are kept in the store, so every replica honours them.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::ledger::Key;
+use super::public_trust::network_of;
+use super::records::MinuteCount;
+use super::{Authority, Error, Kind, Manager};
+use crate::clock::{HOUR_MS, MINUTE_MS, Time};
+use crate::crypto::{self, Sha256};
+use crate::identity::{LoginAttempt, OidcLogin};
+
+const FAILURES_PER_MINUTE: u32 = 10;
+
+pub struct ConsoleSettings {
+    pub enabled: bool,
+    pub session_hours: u32,
+    pub oidc: Option<OidcLogin>,
+    /// A link may carry an operator's token. Only the demo sets this.
+    pub login_links: bool,
+}
+
+/// How somebody shows who they are.
+pub enum Proof<'a> {
+    /// An operator's token or a principal's API key.
+    Bearer(&'a str),
+    /// What the identity provider sent them back with.
+    Code {
+        attempt: LoginAttempt,
+        state: &'a str,
+        code: &'a str,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+struct Session {
+    who: Manager,
+    until: Time,
+    /// The hash of the token or key, or of the OIDC settings. The session ends when that changes.
+    #[serde(with = "hex")]
+    basis: Sha256,
+}
+
+impl Authority {
+    /// Gives the secret of a new session.
+    pub async fn log_in(&self, proof: Proof<'_>, from: IpAddr) -> Result<String, Error> {
+        // Counted before it is tried, so that guesses sent together cannot pass the limit.
+        self.count_login(from, true).await?;
+        let (who, basis) = match proof {
+            Proof::Bearer(bearer) => (self.manager(bearer).await?, crypto::sha256(bearer)),
+            Proof::Code {
+                attempt,
+                state,
+                code,
+            } => {
+                let oidc = self.oidc_login()?;
+                let id = oidc.finish(attempt, state, code, self.clock.now()).await;
+                (
+                    Manager::Operator(id.map_err(Error::of_client)?),
+                    oidc.fingerprint(),
+                )
+            }
+        };
+        self.count_login(from, false).await?;
+        tracing::info!(%who, "logged in to the console");
+        let keep_ms = i64::from(self.settings.console.session_hours) * HOUR_MS;
+        let session = Session {
+            who,
+            until: self.clock.now().plus_ms(keep_ms),
+            basis,
+        };
+        let secret = crypto::base64url(crypto::random::<32>());
+        let (scope, key) = place_of(&secret);
+        self.ledger
+            .create(&scope, key, session, Some(keep_ms))
+            .await?;
+        Ok(secret)
+    }
+
+    /// Where to send the browser, and what it must bring back. Nothing is stored.
+    pub async fn begin_oidc_login(&self) -> Result<(String, LoginAttempt), Error> {
+        Ok(self.oidc_login()?.begin(self.clock.now()).await?)
+    }
+
+    /// Whose session this is, if it still holds.
+    pub async fn session(&self, secret: &str) -> Result<Option<Manager>, Error> {
+        let (scope, key) = place_of(secret);
+        let session = self.ledger.get(&scope, &key).await?;
+        let Some(Session { who, basis, .. }) = session.filter(|it| self.clock.now() < it.until)
+        else {
+            return Ok(None);
+        };
+        let by_oidc = self
+            .settings
+            .console
+            .oidc
+            .as_ref()
+            .is_some_and(|it| it.fingerprint() == basis);
+        let holds = by_oidc
+            || self
+                .manager_by_hash(&basis, who.principal())
+                .await?
+                .as_ref()
+                == Some(&who);
+        Ok(holds.then_some(who))
+    }
+
+    pub async fn log_out(&self, secret: &str) -> Result<(), Error> {
+        let ((scope, _), secret) = (place_of(secret), secret.to_owned());
+        let ended = self.ledger.transact(&scope, Vec::new(), move |txn| {
+            txn.delete(place_of(&secret).1);
+            Ok(())
+        });
+        ended.await
+    }
+
+    fn oidc_login(&self) -> Result<&OidcLogin, Error> {
+        let none = || {
+            Error::new(
+                Kind::NotFound,
+                "no identity provider is set up in [console.oidc]",
+            )
+        };
+        self.settings.console.oidc.as_ref().ok_or_else(none)
+    }
+
+    /// Counts an attempt, or takes back one that has succeeded.
+    async fn count_login(&self, from: IpAddr, attempt: bool) -> Result<(), Error> {
+        let network = network_of(from);
+        let scope = format!("\nlogins {network}");
+        let key = move || Key::<MinuteCount>::new("logins", &network);
+        let counted = self.ledger.transact(&scope, vec![key().into_name()], move |txn| {
+            let (mut count, now) = (txn.cloned(&key())?.unwrap_or_default(), txn.now());
+            if attempt {
+                count.admit(1, FAILURES_PER_MINUTE, now).map_err(|retry_after_seconds| {
+                    let hint = format!("too many logins from this address have failed; try again in {retry_after_seconds} s");
+                    Error::new(Kind::RateLimited { retry_after_seconds }, hint)
+                })?;
+            } else {
+                count.take_back();
+            }
+            txn.put_until(key(), count, now.plus_ms(MINUTE_MS));
+            Ok(())
+        });
+        counted.await
+    }
+}
+
+/// The store holds only a hash of the secret.
+fn place_of(secret: &str) -> (String, Key<Session>) {
+    let hash = crypto::base64url(crypto::sha256(secret));
+    (format!("\nsession {hash}"), Key::new("session", &hash))
+}
