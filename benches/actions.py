@@ -59,14 +59,19 @@ calls_per_minute = 100000000
 """
 
 # Sends the lines of a file in turn, with a fresh id and one of 5,000 payees filled in.
+# Lines with nothing to fill in are formatted once, since wrk shares the server's cores.
 WRK_SCRIPT = """
-local bodies, sent, run = {}, 0, nil
+local bodies, ready, sent, run = {}, {}, 0, nil
 function init(args)
-  for line in io.lines(args[1]) do bodies[#bodies + 1] = line end
+  for line in io.lines(args[1]) do
+    bodies[#bodies + 1] = line
+    if not line:find("@id") then ready[#bodies] = wrk.format("POST", nil, nil, line) end
+  end
   run = args[2]
 end
 function request()
   sent = sent + 1
+  if ready[1] then return ready[sent % #bodies + 1] end
   local body = bodies[sent % #bodies + 1]:gsub("@id", run .. sent):gsub("@payee", sent % 5000)
   return wrk.format("POST", nil, nil, body)
 end

@@ -62,7 +62,8 @@ impl Authority {
         let judged = match self.own_token(token) {
             Some(Ok(token)) => self.introspect_own(client, &token).await,
             Some(Err(error)) => Err(error),
-            None => self.introspect_foreign(client, token).await,
+            // Boxed, so that the common case need not allocate room for fetching keys.
+            None => Box::pin(self.introspect_foreign(client, token)).await,
         };
         match judged {
             Ok(active) => Ok(Some(active)),
@@ -178,10 +179,10 @@ impl Authority {
         principal: &str,
         mut keys: Vec<String>,
         agent_ids: &[&str],
-    ) -> Result<Snapshot, Error> {
+    ) -> Result<std::sync::Arc<Snapshot>, Error> {
         self.ledger.check_writable(Some(principal)).await?;
         keys.extend(agent_ids.iter().map(|id| Agent::spend_key(id).into_name()));
-        self.ledger.read(principal, keys).await
+        self.ledger.read_shared(principal, keys).await
     }
 
     /// The least of what the token says and what holds now for any of its agents, with the scopes

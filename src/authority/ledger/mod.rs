@@ -6,6 +6,7 @@
 
 pub mod chain;
 mod lane;
+mod reads;
 mod record;
 pub mod tally;
 #[cfg(test)]
@@ -41,6 +42,7 @@ pub struct Ledger {
     replica: u64,
     /// A scope is present exactly while a task is draining its queue.
     queues: Mutex<Queues>,
+    readers: reads::Waiting,
     /// The scopes whose last commit failed.
     unwritable: Mutex<HashSet<String>>,
 }
@@ -65,6 +67,7 @@ impl Ledger {
             clock,
             replica: u64::from_le_bytes(crypto::random()),
             queues: Mutex::default(),
+            readers: reads::Waiting::default(),
             unwritable: Mutex::default(),
         })
     }
@@ -174,7 +177,9 @@ impl Ledger {
     }
 
     /// Reads several records at one instant, without queueing.
-    pub async fn read(&self, scope: &str, names: Vec<String>) -> Result<Snapshot, Error> {
+    pub async fn read(&self, scope: &str, mut names: Vec<String>) -> Result<Snapshot, Error> {
+        names.sort_unstable();
+        names.dedup();
         let records = self.store.read(Partition::of(scope), &names).await?;
         Ok(Snapshot { names, records })
     }

@@ -59,6 +59,7 @@ pub fn decode<T: Record>(name: &str, bytes: &[u8]) -> Result<T, Error> {
 
 /// Records read at one instant, outside any transaction.
 pub struct Snapshot {
+    /// In order.
     pub(super) names: Vec<String>,
     pub(super) records: Vec<Option<Stored>>,
 }
@@ -66,9 +67,9 @@ pub struct Snapshot {
 impl Snapshot {
     /// An error, never `None`, for a key that was not asked for.
     pub fn get<T: Record>(&self, key: &Key<T>) -> Result<Option<T>, Error> {
-        let mut read = self.names.iter().zip(&self.records);
-        let (name, record) = read
-            .find(|(name, _)| **name == key.name)
+        let (name, place) = (&key.name, self.names.binary_search(&key.name).ok());
+        let record = place
+            .and_then(|place| self.records.get(place))
             .ok_or_else(|| Error::internal(format!("{:?} was not read", key.name)))?;
         record
             .as_ref()

@@ -67,6 +67,17 @@ async fn an_urgent_request_passes_a_full_queue() {
     assert_eq!(seen.await, Ok(None));
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_shared_read_sees_every_commit_before_it() {
+    let (_directory, [ledger, _]) = replicas();
+    let rounds = (0..300).map(async |_| {
+        let counted = count(&ledger, false).await.unwrap();
+        let read = ledger.read_shared("p", vec![counter().into_name()]).await;
+        assert!(read.unwrap().get(&counter()).unwrap() >= Some(counted));
+    });
+    join_all(rounds).await;
+}
+
 #[tokio::test]
 async fn a_panic_fails_its_batch_and_not_the_next() {
     let (_directory, [ledger, _]) = replicas();

@@ -73,6 +73,17 @@ impl OAuthRequest {
     }
 }
 
+/// A token is long and has nothing to decode, and finding that out is quicker than decoding it.
+fn field(pair: &[u8]) -> Option<(String, String)> {
+    let plain = !pair.contains(&b'%') && !pair.contains(&b'+');
+    match std::str::from_utf8(pair).ok().filter(|_| plain) {
+        Some(pair) => pair
+            .split_once('=')
+            .map(|(name, value)| (name.into(), value.into())),
+        None => form_urlencoded::parse(pair).into_owned().next(),
+    }
+}
+
 impl FromRequest<App> for OAuthRequest {
     type Rejection = OAuthError;
 
@@ -86,7 +97,10 @@ impl FromRequest<App> for OAuthRequest {
         if media_type.is_some_and(|media_type| !media_type.trim().eq_ignore_ascii_case(FORM)) {
             return Err(Error::invalid(format!("the body must be a form: {FORM}")).into());
         }
-        let fields = form_urlencoded::parse(&bytes).into_owned().collect();
+        let fields = bytes
+            .split(|byte| *byte == b'&')
+            .filter_map(field)
+            .collect();
         let mut request = Self {
             client: None,
             parts,
