@@ -73,6 +73,19 @@ pub fn at(value: &Value, pointer: &str) -> String {
     }
 }
 
+/// JSON text with the same meaning. JSON itself escapes only the first 32 control characters.
+pub fn printable_json(json: &str) -> String {
+    let mut text = String::new();
+    for c in json.chars() {
+        if c > '~' && is_unprintable(c) {
+            text.push_str(&format!("\\u{:04x}", u32::from(c)));
+        } else {
+            text.push(c);
+        }
+    }
+    text
+}
+
 /// A character that moves the cursor, or changes the direction of what follows.
 pub fn is_unprintable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')

@@ -57,10 +57,12 @@ impl Authority {
             } => {
                 let oidc = self.oidc_login()?;
                 let id = oidc.finish(attempt, state, code, self.clock.now()).await;
-                (
-                    Manager::Operator(id.map_err(Error::of_client)?),
-                    oidc.fingerprint(),
-                )
+                let id = id.map_err(Error::of_client);
+                // While the provider is down, operators need their attempts for logging in by token.
+                if id.as_ref().is_err_and(Error::is_fault) {
+                    self.count_login(from, false).await?;
+                }
+                (Manager::Operator(id?), oidc.fingerprint())
             }
         };
         self.count_login(from, false).await?;

@@ -153,6 +153,15 @@ impl Switch {
 }
 
 impl Stop {
+    /// Whether `by` may lift it.
+    pub fn yields_to(&self, by: &Manager) -> bool {
+        by.is_operator() || !self.is_by_operator()
+    }
+
+    /// Whether a kill by `by` would add something: an operator's keeps the principal from lifting it.
+    pub fn is_outranked_by(&self, by: &Manager) -> bool {
+        by.is_operator() && !self.is_by_operator()
+    }
     pub fn is_by_operator(&self) -> bool {
         self.by.as_ref().is_some_and(Manager::is_operator)
     }

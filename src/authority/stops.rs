@@ -263,7 +263,7 @@ fn lift(
     let Some(stop) = switch.stop.take() else {
         return Ok(false);
     };
-    if stop.is_by_operator() && !by.is_operator() {
+    if !stop.yields_to(by) {
         return Err(Error::new(
             Kind::Forbidden,
             "an operator made this stop, and only an operator can lift it",

@@ -9,7 +9,7 @@ use super::layout::Reply;
 use super::pages::audit::chain_in;
 use super::visit::Visit;
 use crate::authority::Error;
-use crate::text::at;
+use crate::text::{at, printable_json};
 
 /// Each heading, and where its cell is in a line of the export.
 const COLUMNS: [(&str, &str); 16] = [
@@ -71,7 +71,7 @@ fn rows(lines: &[u8]) -> Result<Vec<u8>, Error> {
         let line = line.map_err(Error::internal)?;
         if line.get("entry").is_some() {
             let cells = COLUMNS.map(|(_, pointer)| match line.pointer(pointer) {
-                Some(whole @ Value::Object(_)) => inert(&whole.to_string()),
+                Some(whole @ Value::Object(_)) => inert(&printable_json(&whole.to_string())),
                 _ => inert(&at(&line, pointer)),
             });
             csv.write_record(cells).map_err(Error::internal)?;

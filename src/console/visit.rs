@@ -102,10 +102,11 @@ impl Fields {
 
     /// Exactly as it was sent, as an id must be. An empty field is an absent one.
     pub fn exact(&self, name: &str) -> Option<&str> {
-        let found = self.0.iter().find(|(given, _)| given == name);
-        found
-            .map(|(_, value)| value.as_str())
-            .filter(|it| !it.is_empty())
+        let found = self
+            .0
+            .iter()
+            .find(|(given, value)| given == name && !value.is_empty());
+        found.map(|(_, value)| value.as_str())
     }
 
     /// What a person typed or pasted, without the space around it.

@@ -4,7 +4,7 @@ use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
 pub use crate::text::at;
-use crate::text::is_unprintable;
+use crate::text::printable_json;
 
 /// A heading, and how its cell is got from a row.
 pub type Column = (&'static str, fn(&Value) -> String);
@@ -30,17 +30,8 @@ pub fn facts(columns: &[Column], thing: &Value) -> String {
     )
 }
 
-/// JSON itself escapes only the first 32 control characters.
 pub fn json(value: &Value) -> String {
-    let mut text = String::new();
-    for c in format!("{value:#}").chars() {
-        if c > '~' && is_unprintable(c) {
-            text.push_str(&format!("\\u{:04x}", u32::from(c)));
-        } else {
-            text.push(c);
-        }
-    }
-    text
+    printable_json(&format!("{value:#}"))
 }
 
 fn aligned(mut rows: Vec<Vec<String>>) -> String {

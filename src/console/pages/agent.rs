@@ -98,8 +98,8 @@ fn buttons(visit: &Visit, agent: &AgentView) -> Markup {
         div.buttons {
             @if agent.trust.level == Level::L3 && agent.promotion.is_some_and(|it| it.approval) { (Deed::Promote.button(id)) }
             @if visit.by.is_operator() { (Deed::Grant.button(id)) }
-            @if agent.stop.is_some() || !agent.suspended_at.is_empty() { (Deed::Reactivate.button(id)) }
-            @if agent.stop.is_none() { (Deed::Kill.button(id)) }
+            @if agent.stop.as_ref().map_or(!agent.suspended_at.is_empty(), |stop| stop.yields_to(&visit.by)) { (Deed::Reactivate.button(id)) }
+            @if agent.stop.as_ref().is_none_or(|stop| stop.is_outranked_by(&visit.by)) { (Deed::Kill.button(id)) }
         }
     }
 }

@@ -122,7 +122,8 @@ async fn principal(visit: &Visit, id: &str) -> Markup {
                 }
                 div.buttons {
                     a.button href=(links::chain(id, None)) { "Audit chain" }
-                    @if principal.stop.is_some() { (Deed::ReactivatePrincipal.button(id)) } @else { (Deed::KillPrincipal.button(id)) }
+                    @if principal.stop.as_ref().is_some_and(|stop| stop.yields_to(&visit.by)) { (Deed::ReactivatePrincipal.button(id)) }
+                    @if principal.stop.as_ref().is_none_or(|stop| stop.is_outranked_by(&visit.by)) { (Deed::KillPrincipal.button(id)) }
                 }
             }
         }

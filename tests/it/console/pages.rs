@@ -195,6 +195,43 @@ async fn reviews_are_ruled_on_beside_their_evidence() {
 }
 
 #[tokio::test]
+async fn an_operator_can_take_over_a_principals_stop_and_stays_on_its_chain() {
+    let attp = Attp::start(Store::Embedded).await;
+    attp.token("first", 1).await;
+    let owner = attp.principal(json!({"id": "later"})).await;
+    attp.register("later", "a", 1).await;
+    attp.post(As::Bearer(&owner), "/v1/agents/a/kill", json!({}))
+        .await
+        .ok();
+    let mut operator = Browser::of_operator(&attp).await;
+    operator
+        .shows(
+            "/console/agents/a",
+            &["confirm/kill?", "confirm/reactivate?"],
+        )
+        .await;
+    assert!(
+        !operator
+            .confirm("kill", "a", &[])
+            .await
+            .contains("confirm/kill?")
+    );
+    let mut principal = Browser::logged_in(&attp, &owner).await;
+    assert!(
+        !principal
+            .page("/console/agents/a")
+            .await
+            .contains("confirm/reactivate?")
+    );
+    operator
+        .shows(
+            "/console/audit?chain=&chain=later&until=1",
+            &["Audit chain of later"],
+        )
+        .await;
+}
+
+#[tokio::test]
 async fn a_freeze_takes_two_operators_and_shows_on_every_page() {
     let attp = Attp::start(Store::Embedded).await;
     let (token, mut first) = (attp.token("a", 2).await, Browser::of_operator(&attp).await);
@@ -331,6 +368,7 @@ async fn text_stays_text_in_pages_and_in_csv() {
             .all(|cell| !cell.starts_with(['=', '+', '-', '@']))
     );
     assert!(rows.last().unwrap()[11].starts_with("'=1+<img"));
+    assert!(!csv.contains('\u{202e}'));
     let lines = browser
         .page("/console/audit/export?chain=corp&format=jsonl")
         .await;
