@@ -19,11 +19,7 @@ pub fn with(path: &str, fields: &[(&str, Option<&str>)]) -> String {
 }
 
 pub fn agent(id: &str) -> String {
-    match id {
-        // A browser would take these for directories.
-        "." | ".." => with("/console/agents/-", &[("id", Some(id))]),
-        _ => format!("/console/agents/{}", utf8_percent_encode(id, IN_SEGMENT)),
-    }
+    format!("/console/agents/{}", utf8_percent_encode(id, IN_SEGMENT))
 }
 
 pub fn principal(id: &str) -> String {

@@ -14,10 +14,7 @@ use crate::trust::{Dimensions, Level, Promotion};
 
 pub async fn page(visit: &Visit) -> Result<Reply, Error> {
     let (authority, by) = (&visit.authority, &visit.by);
-    let id = visit
-        .fields
-        .exact("id")
-        .map_or_else(|| visit.last_segment(), str::to_owned);
+    let id = visit.last_segment();
     let (agent, past, hints) = tokio::try_join!(
         authority.agent(by, &id),
         authority.past_of(by, &id),
