@@ -13,7 +13,7 @@ async fn limits_hold_to_the_cent_and_across_a_crash(store: Store) {
     let first = attp.pay(&token, "first", 10_000).await;
     assert_eq!(
         merged(first, json!({"decisionId": null, "reason": null})),
-        json!({"decision": "allow", "trustLevel": 2, "dayRemaining": 40_000, "complianceResult": "NOT_SCREENED"})
+        json!({"agentId": "a", "decision": "allow", "trustLevel": 2, "dayRemaining": 40_000, "complianceResult": "NOT_SCREENED"})
     );
     let large = attp.pay(&token, "large", 10_001).await;
     assert_eq!(gist(&large), "deny ATTP-ACTION-LIMIT perAction");
