@@ -65,7 +65,10 @@ impl Browser {
     }
 
     async fn post(&mut self, path: &str, form: &[(&str, &str)]) -> Answer {
-        let form = [form, &[("csrf", &self.csrf)]].concat();
+        let mut form = form.to_vec();
+        if form.iter().all(|(name, _)| *name != "csrf") {
+            form.push(("csrf", &self.csrf));
+        }
         self.send(self.http.post(format!("{}{path}", self.url)).form(&form))
             .await
     }
