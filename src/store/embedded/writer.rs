@@ -18,6 +18,9 @@ const SWEEP_EVERY: Duration = Duration::from_millis(100);
 const SWEEP_ROWS: i64 = 2_000;
 const IDLE_SWEEP_EVERY: Duration = Duration::from_secs(5);
 
+const EXPIRED: &str = "SELECT part, key FROM records WHERE expires_ms <= ?1 LIMIT ?2";
+const DELETE: &str = "DELETE FROM records WHERE part = ?1 AND key = ?2";
+
 type Reply = Result<Outcome, StoreError>;
 type Job = (Commit, oneshot::Sender<Reply>);
 
@@ -99,15 +102,22 @@ fn write(
         replies.push(reply);
     }
     if sweep {
-        transaction
-            .prepare_cached(
-                "DELETE FROM records WHERE (part, key) IN
-                 (SELECT part, key FROM records WHERE expires_ms <= ?1 LIMIT ?2)",
-            )?
-            .execute([now_ms, SWEEP_ROWS])?;
+        remove_expired(&transaction, now_ms)?;
     }
     transaction.commit()?;
     Ok(replies)
+}
+
+/// In two steps, because SQLite answers `DELETE … WHERE (part, key) IN (…)` by reading the table.
+fn remove_expired(db: &Connection, now_ms: i64) -> rusqlite::Result<()> {
+    let expired: Vec<(u8, String)> = db
+        .prepare_cached(EXPIRED)?
+        .query_map([now_ms, SWEEP_ROWS], |row| Ok((row.get(0)?, row.get(1)?)))?
+        .collect::<Result<_, _>>()?;
+    for (part, key) in expired {
+        db.prepare_cached(DELETE)?.execute(params![part, key])?;
+    }
+    Ok(())
 }
 
 fn check(db: &Connection, commit: &Commit, now_ms: i64) -> rusqlite::Result<Reply> {
@@ -159,7 +169,7 @@ fn apply(db: &Connection, commit: &Commit, now_ms: i64) -> rusqlite::Result<()> 
                     value
                 ])?,
             None => db
-                .prepare_cached("DELETE FROM records WHERE part = ?1 AND key = ?2")?
+                .prepare_cached(DELETE)?
                 .execute(params![part, write.key])?,
         };
     }
@@ -179,4 +189,30 @@ fn apply(db: &Connection, commit: &Commit, now_ms: i64) -> rusqlite::Result<()> 
             .execute(params![part, change.index, change.member])?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sweep_visits_only_what_has_expired() {
+        let db = Connection::open_in_memory().unwrap();
+        db.execute_batch(super::super::SCHEMA).unwrap();
+        for n in 0..1_000 {
+            let insert = "INSERT INTO records VALUES (0, ?1, '', ?2, '')";
+            db.execute(insert, params![n, (n % 2 == 0).then_some(n)])
+                .unwrap();
+        }
+        remove_expired(&db, 4).unwrap();
+        let left = db.query_row("SELECT count(*) FROM records", [], |row| row.get(0));
+        assert_eq!(left, Ok(997));
+        for sql in [EXPIRED, DELETE] {
+            let steps = db
+                .prepare_cached(sql)
+                .unwrap()
+                .get_status(rusqlite::StatementStatus::VmStep);
+            assert!((1..500).contains(&steps), "{sql}: {steps}");
+        }
+    }
 }
