@@ -26,15 +26,7 @@ async fn deletion_removes_the_passport_and_ends_every_token(store: Store) {
     let token = attp.exchange(&subject).await.access_token();
     let foreign = attp.issuer.token_with("a", 2, json!({"aud": AUDIENCE}));
     let actor = attp.issuer.token("helper", 2);
-    let form = [
-        ("audience", AUDIENCE),
-        ("actor_token", &actor),
-        ("actor_token_type", JWT_TYPE),
-    ];
-    let delegated = attp
-        .exchange_with(As::Nobody, &token, &form)
-        .await
-        .access_token();
+    let delegated = attp.delegate(&token, &actor).await.access_token();
     attp.work(&token, 10, "COMPLETED").await;
     let open = attp.work_session(&token).await;
     attp.make_public().await;

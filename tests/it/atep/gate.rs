@@ -84,15 +84,7 @@ async fn a_delegated_action_has_the_lowest_tier_of_its_chain() {
     let (boss, helper) = (attp.token("boss", 2).await, attp.token("helper", 2).await);
     attp.work(&helper, 2, "COMPLETED").await;
     let actor = attp.issuer.token("helper", 2);
-    let form = [
-        ("audience", AUDIENCE),
-        ("actor_token", &actor),
-        ("actor_token_type", JWT_TYPE),
-    ];
-    let delegated = attp
-        .exchange_with(As::Nobody, &boss, &form)
-        .await
-        .access_token();
+    let delegated = attp.delegate(&boss, &actor).await.access_token();
     assert_eq!(
         attp.attempt(&delegated, json!({})).await["code"],
         "ATTP-GATE-DENY"
