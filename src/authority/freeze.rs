@@ -103,6 +103,7 @@ impl Authority {
         let copied = self
             .ledger
             .transact(&scope, vec![Freeze::key().into_name()], move |txn| {
+                txn.await_replica();
                 if txn
                     .get(&Freeze::key())?
                     .is_none_or(|held| held.epoch < decided.epoch)
@@ -128,6 +129,7 @@ fn vote(
     frozen: bool,
     reason: &Option<String>,
 ) -> Result<Option<Time>, Error> {
+    txn.await_replica();
     let now = txn.now();
     let mut control = txn.cloned(&Control::key())?.unwrap_or_default();
     let switch = &mut control.decided.switch;

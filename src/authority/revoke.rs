@@ -34,6 +34,7 @@ impl Authority {
         let by = client.map(|client| client.id.clone());
         let keys = vec![token.revocation_key().into_name()];
         let revoked = self.ledger.transact(&home.principal, keys, move |txn| {
+            txn.await_replica();
             if txn.get(&token.revocation_key())?.is_none() {
                 // The margin covers replicas whose clocks are behind.
                 txn.put_until(

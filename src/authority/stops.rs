@@ -249,6 +249,7 @@ fn throw(
         &json!({"type": stop.kind, "by": stop.by, "reason": stop.reason}),
     )?;
     switch.throw(stop);
+    txn.await_replica();
     Ok(())
 }
 

@@ -74,6 +74,9 @@ pub struct Commit {
     /// At most one for each log.
     pub appends: Vec<Append>,
     pub index_changes: Vec<IndexChange>,
+    /// Where the store has replicas, success also means that one of them holds this commit and
+    /// all that came before it in the partition.
+    pub await_replica: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -145,6 +148,7 @@ impl Commit {
             writes: Vec::new(),
             appends: Vec::new(),
             index_changes: Vec::new(),
+            await_replica: false,
         }
     }
 }

@@ -41,6 +41,7 @@ struct Effects {
     writes: HashMap<String, Written>,
     appends: Vec<Append>,
     index_changes: Vec<IndexChange>,
+    await_replica: bool,
 }
 
 struct Written {
@@ -104,6 +105,13 @@ impl Txn<'_> {
 
     pub fn delete<T: Record>(&mut self, key: Key<T>) {
         self.write(key, None, None);
+    }
+
+    /// For a stop, which must outlive a failover: the answer waits for a replica of the store, if
+    /// it has one. Call it also when the stop is found in place, since an earlier request may have
+    /// written it and then waited in vain.
+    pub fn await_replica(&mut self) {
+        self.effects.await_replica = true;
     }
 
     /// Forgets all that this request has written so far.
@@ -248,6 +256,7 @@ impl Batch {
         !(effects.writes.is_empty()
             && effects.appends.is_empty()
             && effects.index_changes.is_empty())
+            || effects.await_replica
     }
 
     /// Expects every record that was read to be unchanged, the kill switches among them.
@@ -270,6 +279,7 @@ impl Batch {
         }
         commit.appends = self.effects.appends;
         commit.index_changes = self.effects.index_changes;
+        commit.await_replica = self.effects.await_replica;
         Ok(commit)
     }
 }
@@ -278,6 +288,7 @@ impl Effects {
     fn absorb(&mut self, later: Self) {
         self.writes.extend(later.writes);
         self.index_changes.extend(later.index_changes);
+        self.await_replica |= later.await_replica;
         for append in later.appends {
             match self
                 .appends

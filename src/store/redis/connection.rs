@@ -1,22 +1,18 @@
 //! One pipelined connection, dialled again whenever it fails.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use redis::aio::MultiplexedConnection;
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, ErrorKind, FromRedisValue, RedisError, Script,
-    ServerErrorKind,
+    AsyncConnectionConfig, Client, Cmd, ErrorKind, FromRedisValue, RedisError, ServerErrorKind,
 };
 use tokio::sync::Mutex;
 
-use super::identity;
-use crate::store::StoreError;
-
-pub static COMMIT_SCRIPT: LazyLock<Script> =
-    LazyLock::new(|| Script::new(include_str!("commit.lua")));
+use super::{commit, identity};
+use crate::store::{Partition, StoreError};
 
 /// For dialling, asking and asking again, so that callers hear within two seconds.
 const DEADLINE: Duration = Duration::from_millis(1_500);
@@ -52,10 +48,12 @@ impl Connector {
         })
     }
 
-    /// Sends the command that `build` makes from the identity. After a failure that a new
-    /// connection can mend, it is sent once more; the script knows a commit it has seen.
+    /// Sends the command that `build` makes from the identity to the partition's primary. After a
+    /// failure that a new connection can mend, it is sent once more; the script knows a commit it
+    /// has seen.
     pub async fn query<T: FromRedisValue>(
         &self,
+        _partition: Partition,
         build: impl Fn(&str) -> Cmd,
     ) -> Result<(T, Arc<Session>), StoreError> {
         let attempts = async {
@@ -106,7 +104,7 @@ impl Connector {
         }
         let mut connection = self.dial().await?;
         let identity = identity::establish(&mut connection, &self.replica).await?;
-        COMMIT_SCRIPT
+        commit::SCRIPT
             .prepare_invoke()
             .load_async(&mut connection)
             .await?;

@@ -1,11 +1,12 @@
 //! The store that replicas share. Every key of a partition has the same hash tag.
 
+mod commit;
 mod connection;
 mod identity;
 
 use std::path::Path;
 
-use redis::{Cmd, cmd};
+use redis::cmd;
 
 use super::{Answer, Commit, Outcome, Partition, Store, StoreError, Stored, Version};
 use connection::Connector;
@@ -37,7 +38,10 @@ impl RedisStore {
 
     /// What can be lost with this server's settings, if anything.
     pub async fn durability_warning(&self) -> Result<Option<String>, StoreError> {
-        let (info, _) = self.connector.query::<String>(|_| cmd("INFO")).await?;
+        let (info, _) = self
+            .connector
+            .query::<String>(Partition(0), |_| cmd("INFO"))
+            .await?;
         Ok(
             (identity::info_field(&info, "aof_enabled") == Some("0")).then(|| {
                 "Redis has no append-only file: when it restarts, it forgets every kill and all \
@@ -68,7 +72,10 @@ impl Store for RedisStore {
                 }
                 get
             };
-            let (values, session) = self.connector.query::<Vec<Option<Vec<u8>>>>(get).await?;
+            let (values, session) = self
+                .connector
+                .query::<Vec<Option<Vec<u8>>>>(partition, get)
+                .await?;
             let mut values = values.into_iter();
             if values.next().flatten().as_deref() != Some(session.identity.as_bytes()) {
                 return Err(identity::lost());
@@ -79,8 +86,14 @@ impl Store for RedisStore {
 
     fn commit(&self, commit: Commit) -> Answer<'_, Outcome> {
         Box::pin(async move {
-            let script = |identity: &str| invocation(&commit, identity);
-            match self.connector.query::<String>(script).await?.0.as_str() {
+            let script = |identity: &str| commit::invocation(&commit, identity);
+            match self
+                .connector
+                .query::<String>(commit.partition, script)
+                .await?
+                .0
+                .as_str()
+            {
                 "committed" => Ok(Outcome::Committed),
                 "conflict" => Ok(Outcome::Conflict),
                 "foreign" => Err(identity::lost()),
@@ -103,7 +116,10 @@ impl Store for RedisStore {
                 range.arg("COUNT").arg(limit);
                 range
             };
-            let (entries, _) = self.connector.query::<Vec<redis::Value>>(range).await?;
+            let (entries, _) = self
+                .connector
+                .query::<Vec<redis::Value>>(partition, range)
+                .await?;
             let entries = entries.into_iter().map(|entry| {
                 let (id, (_, bytes)): (String, (String, Vec<u8>)) =
                     redis::from_redis_value(entry).ok()?;
@@ -133,7 +149,7 @@ impl Store for RedisStore {
                 range.arg("LIMIT").arg(0).arg(limit);
                 range
             };
-            Ok(self.connector.query(range).await?.0)
+            Ok(self.connector.query(partition, range).await?.0)
         })
     }
 }
@@ -151,67 +167,4 @@ fn record(mut bytes: Vec<u8>) -> Result<Stored, StoreError> {
         version,
         value: bytes,
     })
-}
-
-/// The call of commit.lua, which describes the layout.
-fn invocation(commit: &Commit, identity: &str) -> Cmd {
-    let key = |kind, name: &str| key(commit.partition, kind, name);
-    let counts = [
-        commit.expect.len(),
-        commit.appends.len(),
-        commit.writes.len(),
-        commit.index_changes.len(),
-    ];
-    let mut call = cmd("EVALSHA");
-    call.arg(connection::COMMIT_SCRIPT.get_hash());
-    call.arg(2 + counts.iter().sum::<usize>());
-    call.arg(identity::key(commit.partition));
-    call.arg(key(Kind::Receipt, &hex::encode(commit.version.0)));
-    let records = commit
-        .expect
-        .iter()
-        .map(|(name, _)| key(Kind::Record, name));
-    let logs = commit
-        .appends
-        .iter()
-        .map(|append| key(Kind::Log, &append.log));
-    let written = commit
-        .writes
-        .iter()
-        .map(|write| key(Kind::Record, &write.key));
-    let indexes = commit
-        .index_changes
-        .iter()
-        .map(|change| key(Kind::Index, &change.index));
-    for key in records.chain(logs).chain(written).chain(indexes) {
-        call.arg(key);
-    }
-
-    call.arg(identity)
-        .arg(commit.version.0.as_slice())
-        .arg(counts.as_slice());
-    for (_, version) in &commit.expect {
-        call.arg(version.as_ref().map_or(&[][..], |version| &version.0));
-    }
-    for append in &commit.appends {
-        call.arg(append.after)
-            .arg(&append.last_starts_with)
-            .arg(append.entries.len());
-        for entry in &append.entries {
-            call.arg(entry);
-        }
-    }
-    for write in &commit.writes {
-        match (&write.value, write.keep_ms) {
-            (None, _) => call.arg("delete").arg(""),
-            (Some(value), None) => call.arg("keep").arg(value),
-            // Redis refuses a lifetime of 0 or one that overflows, halfway through the script.
-            (Some(value), Some(ms)) => call.arg(ms.clamp(1, 1 << 53)).arg(value),
-        };
-    }
-    for change in &commit.index_changes {
-        call.arg(if change.present { "add" } else { "remove" })
-            .arg(&change.member);
-    }
-    call
 }
