@@ -11,6 +11,8 @@ mod screen;
 mod serve;
 mod simulate;
 mod store;
+#[cfg(test)]
+mod stored_formats;
 
 use std::io::Write;
 use std::path::PathBuf;
