@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measures what `attp gateway` adds to a call, on loopback. Needs Linux, nginx and openssl.
+"""Measures what `attp gateway` adds to a call, on loopback. Needs Linux, nginx and Go.
 
 One client sends the same request in turn straight to an nginx and through the gateway, over
 kept-alive connections. The added time is the difference between the two at each percentile.
@@ -7,14 +7,16 @@ kept-alive connections. The added time is the difference between the two at each
 
 import argparse
 import http.client
-import json
 import statistics
 import sys
 import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from actions import SECRET, Authority, free_port, serving
+from rig import issuer
+from rig.authority import AUDIENCE, RELEASE_BINARY, UNREACHABLE_LIMITS, Authority, read_answer
+from rig.load import JSON, SECRET
+from rig.process import free_port, serving
 
 WARM_UP = 200
 TARGET_MS = 2.0
@@ -54,41 +56,38 @@ def start_upstream(folder: Path, stack: ExitStack) -> int:
     return port
 
 
-def start_gateway(binary: Path, authority: Authority, upstream: int, stack: ExitStack) -> int:
+def start_gateway(authority: Authority, upstream: int, stack: ExitStack) -> int:
     port = free_port()
     (authority.folder / "gateway.toml").write_text(
         f'listen = "127.0.0.1:{port}"\nupstream = "http://127.0.0.1:{upstream}"\n'
-        f'authority = "http://127.0.0.1:{authority.port}"\naudience = "https://shop.example"\n'
+        f'authority = "http://127.0.0.1:{authority.port}"\naudience = "{AUDIENCE}"\n'
         f'client_id = "shop"\nclient_secret = "{SECRET}"\n{RULES}'
     )
-    stack.enter_context(serving([str(binary.resolve()), "gateway"], port, authority.folder))
+    stack.enter_context(serving([authority.binary, "gateway"], port, authority.folder))
     return port
 
 
 def timed_ms(connection: http.client.HTTPConnection, path: str, token: str) -> float:
-    headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+    headers = {"Authorization": f"Bearer {token}", "Content-Type": JSON}
     start = time.perf_counter()
     connection.request("POST", path, b'{"amount": 2000, "to": "Acme Ltd"}', headers)
-    response = connection.getresponse()
-    text = response.read()
-    elapsed = time.perf_counter() - start
-    if response.status != 200:
-        sys.exit(f"{path} answered {response.status}: {text.decode()}")
-    return elapsed * 1e3
+    read_answer(connection)
+    return (time.perf_counter() - start) * 1e3
 
 
 def main() -> int:
     formatter = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
-    parser.add_argument("--binary", type=Path, default=Path("target/release/attp"))
+    parser.add_argument("--binary", type=Path, default=RELEASE_BINARY)
     parser.add_argument("--redis", action="store_true", help="start one, and use it")
     parser.add_argument("--calls", type=int, default=3_000, help="of each kind")
     options = parser.parse_args()
     with ExitStack() as stack:
-        authority = Authority(options.binary, options.redis, stack)
-        token = json.loads(authority.action_body("agent", "team"))["token"]
+        authority = Authority(options.binary, stack, options.redis, teams=False)
+        stack.enter_context(authority.running(UNREACHABLE_LIMITS))
+        [token] = authority.exchanges(issuer.tokens(1, 1)).tokens(1)
         upstream = start_upstream(authority.folder, stack)
-        ports = [upstream, start_gateway(options.binary, authority, upstream, stack)]
+        ports = [upstream, start_gateway(authority, upstream, stack)]
         connections = [http.client.HTTPConnection("127.0.0.1", port, timeout=10) for port in ports]
         worst = 0.0
         for path, kind in KINDS.items():

@@ -6,7 +6,6 @@ Each kind of name is screened in a fresh process, and no answer comes from a cac
 
 import argparse
 import csv
-import gzip
 import io
 import os
 import subprocess
@@ -14,19 +13,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
-LISTS = [
-    "ofac/2024-05/sdn.csv.gz",
-    "ofac/2021-07/alt.csv",
-    "un/consolidated-2026-02.xml.gz",
-    "derived/eu-names-2026-05.csv.gz",
-    "derived/uk-names-2026-08.csv.gz",
-]
-
-
-def read(path: Path) -> bytes:
-    content = path.read_bytes()
-    return gzip.decompress(content) if path.suffix == ".gz" else content
+from rig.authority import RELEASE_BINARY
+from rig.lists import DATA, UK_NAMES, read, unpack
 
 
 def column(path: Path, title: str) -> list[str]:
@@ -53,19 +41,17 @@ def measure(attp: Path, lists: list[Path], names: Path) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--attp", type=Path, default=ROOT / "target/release/attp")
-    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared/data")
+    parser.add_argument("--attp", type=Path, default=RELEASE_BINARY)
+    parser.add_argument("--data", type=Path, default=DATA)
     options = parser.parse_args()
     data: Path = options.data
     kinds = {
         "Nasdaq listings": column(data / "names/nasdaq-listed-symbols.csv", "Company Name"),
         "synthetic people": column(data / "names/negatives_us.csv", "full_name"),
-        "listed names": column(data / "lists" / LISTS[-1], "name")[::5],
+        "listed names": column(data / "lists" / UK_NAMES, "name")[::5],
     }
     with tempfile.TemporaryDirectory() as folder:
-        lists = [Path(folder, Path(name).name.removesuffix(".gz")) for name in LISTS]
-        for name, unpacked in zip(LISTS, lists, strict=True):
-            unpacked.write_bytes(read(data / "lists" / name))
+        lists = unpack(data / "lists", Path(folder))
         for kind, names in kinds.items():
             path = Path(folder, "names.txt")
             path.write_text("\n".join(names), encoding="utf-8")

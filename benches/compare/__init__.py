@@ -1,0 +1,1 @@
+"""The benchmark behind scripts/bench. docs/benchmark.md has its method."""

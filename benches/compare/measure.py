@@ -1,0 +1,77 @@
+"""One measured run of one case, which is the same for the product and its peers."""
+
+import shlex
+import statistics
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from rig.load import Load
+from rig.process import Command, cpu_seconds, peak_memory_mb
+from rig.redis import Redis
+
+Figures = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Options:
+    binary: Path
+    lists: Path
+    seconds: float
+    runs: int
+    agents: int
+    million: int
+    warm_up: float
+    perf: Path | None
+    perf_options: str
+
+
+@dataclass(frozen=True)
+class Ready:
+    """A warm server, and the load to measure it with."""
+
+    load: Load
+    pid: int
+    redis: Redis | None = None
+    # No body may be sent twice, so the run ends early if they run out.
+    once: bool = False
+
+
+class Site(Protocol):
+    """A server with its data, set up once for all its cases."""
+
+    @contextmanager
+    def ready(self, work: str) -> Iterator[Ready]: ...
+
+
+def measure(ready: Ready, options: Options, rate: float | None) -> Figures:
+    pids = {"server_us": ready.pid} | ({"redis_us": ready.redis.pid} if ready.redis else {})
+    stored = ready.redis.used_bytes() if ready.redis else 0
+    before = {name: cpu_seconds(pid) for name, pid in pids.items()}
+    count = ready.load.size if ready.once else None
+    report = ready.load.send(options.seconds, count, rate, _profiler(ready.pid, options))
+    spent = {name: cpu_seconds(pid) - before[name] for name, pid in pids.items()}
+    spent["generator_us"] = report.cpu_seconds
+    figures = {name: seconds * 1e6 / report.requests for name, seconds in spent.items()}
+    if ready.redis:
+        figures["stored_bytes"] = (ready.redis.used_bytes() - stored) / report.requests
+    return figures | {
+        "rate": report.requests / report.seconds,
+        "p50_ms": report.p50_ms,
+        "p99_ms": report.p99_ms,
+        "memory_mb": peak_memory_mb(ready.pid),
+        "seconds": report.seconds,
+    }
+
+
+def medians(runs: list[Figures]) -> Figures:
+    return {name: statistics.median(run[name] for run in runs) for name in runs[0]}
+
+
+def _profiler(pid: int, options: Options) -> Command:
+    if not options.perf:
+        return []
+    record = ["perf", "record", "--quiet", f"--pid={pid}", f"--output={options.perf.resolve()}"]
+    return [*record, *shlex.split(options.perf_options), "--"]

@@ -1,0 +1,74 @@
+"""Which cases there are, and the order in which they run."""
+
+import re
+import sys
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import ExitStack
+
+from rig.process import note
+
+from . import product
+from .measure import Figures, Options, Site, measure, medians
+
+HALF = "half/"
+PEERS: dict[str, Callable[[Options, ExitStack], Site]] = {}
+PRODUCT_SITES = ["redis/one", "redis/many", "embedded/one", "embedded/many"]
+MAIN_WORKS = ["exchange-new", "introspect-seen", "decide"]
+CASES = [
+    *(f"{site}/{work}" for site in PRODUCT_SITES for work in ["start", *product.WORKS]),
+    *(f"redis/million/{work}" for work in ["start", *MAIN_WORKS]),
+    *(f"{HALF}redis/{fleet}/{work}" for fleet in ["one", "many"] for work in MAIN_WORKS),
+]
+
+
+def select(patterns: list[str]) -> list[str]:
+    """A case at half load brings along the one that finds its peak."""
+    chosen: set[str] = set()
+    for pattern in patterns:
+        try:
+            matches = list(filter(re.compile(pattern).match, CASES))
+        except re.error as error:
+            sys.exit(f"'{pattern}' is no regular expression: {error}")
+        if not matches:
+            sys.exit(f"no case starts with '{pattern}'; --list names them")
+        chosen.update(matches, (case.removeprefix(HALF) for case in matches))
+    return [case for case in CASES if case in chosen]
+
+
+def run(cases: list[str], options: Options, results: dict[str, list[Figures]]) -> None:
+    """Round by round, so that a slow minute of the machine costs no case more than one run."""
+    with ExitStack() as stack:
+        names = dict.fromkeys(_parts(case)[0] for case in cases)
+        sites = {name: _site(name, options, stack) for name in names}
+        phases: dict[bool, list[str]] = defaultdict(list)
+        for case in cases:
+            phases[case.startswith(HALF)].append(case)
+        for paced in (False, True):
+            for number in range(1, options.runs + 1):
+                for case in phases[paced]:
+                    name, work = _parts(case)
+                    rate = medians(results[f"{name}/{work}"])["rate"] / 2 if paced else None
+                    figures = _run_once(sites[name], work, options, rate)
+                    results.setdefault(case, []).append(figures)
+                    brief = f": {figures['rate']:,.0f} a second" if "rate" in figures else ""
+                    note(f"Run {number} of {options.runs}, {case}{brief}")
+
+
+def _parts(case: str) -> tuple[str, str]:
+    site, _, work = case.removeprefix(HALF).rpartition("/")
+    return site, work
+
+
+def _site(name: str, options: Options, stack: ExitStack) -> Site:
+    note(f"Setting up {name}")
+    if name in PEERS:
+        return PEERS[name](options, stack)
+    return product.Product(options, stack, *name.split("/"))
+
+
+def _run_once(site: Site, work: str, options: Options, rate: float | None) -> Figures:
+    if work == "start" and isinstance(site, product.Product):
+        return site.start()
+    with site.ready(work) as ready:
+        return measure(ready, options, rate)

@@ -1,0 +1,3 @@
+module attp/benches/load
+
+go 1.21

@@ -1,0 +1,1 @@
+"""What the benchmarks share: servers, tokens, sanctions lists and the load generator."""
