@@ -12,6 +12,8 @@
 )]
 
 #[cfg(feature = "server")]
+mod array_form;
+#[cfg(feature = "server")]
 mod atep;
 #[cfg(feature = "server")]
 mod audit;

@@ -6,6 +6,7 @@ use super::Manager;
 use super::challenges::ChallengeFailures;
 use super::fleet::Trail;
 use super::ledger::Key;
+use crate::array_form::array_form;
 use crate::audit::SYSTEM_CHAIN;
 use crate::clock::{MINUTE_MS, Time};
 use crate::crypto::Sha256;
@@ -65,14 +66,16 @@ pub struct Freeze {
     pub switch: Switch,
 }
 
-/// A kill switch.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Switch {
-    pub stop: Option<Stop>,
-    /// How often it has been thrown. Our tokens carry this, and end when it changes.
-    pub count: u64,
-    /// When it was last thrown. Other issuers' tokens from before then stay dead.
-    pub last_thrown_at: Option<Time>,
+array_form! {
+    /// A kill switch.
+    #[derive(Clone, Debug, Default, Deserialize)]
+    pub struct Switch {
+        pub stop: Option<Stop>,
+        /// How often it has been thrown. Our tokens carry this, and end when it changes.
+        pub count: u64,
+        /// When it was last thrown. Other issuers' tokens from before then stay dead.
+        pub last_thrown_at: Option<Time>,
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -94,11 +97,13 @@ pub enum StopKind {
     Freeze,
 }
 
-/// Events in the minute that began with the first of them.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct MinuteCount {
-    since: Time,
-    count: u32,
+array_form! {
+    /// Events in the minute that began with the first of them.
+    #[derive(Clone, Copy, Debug, Default, Deserialize)]
+    pub struct MinuteCount {
+        since: Time,
+        count: u32,
+    }
 }
 
 impl Agent {

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 
 use super::{Change, Effects, History, Policy, Standing};
+use crate::array_form::array_form;
 use crate::clock::{HOUR_MS, Time};
 
 /// How many undismissed anomalies are told apart. Older ones block a promotion for their full
@@ -53,16 +54,18 @@ pub(super) struct Charge {
     pub pardons: u32,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub(super) struct Ledger {
-    count: u64,
-    /// When each kind was last charged; `None` stands for a critical anomaly.
-    charged: Vec<(Option<AnomalyKind>, Time)>,
-    pardons: u32,
-    open: VecDeque<(u64, Time, bool)>,
-    /// The latest anomaly, and the latest critical one, that `open` had no room for.
-    older: (Option<Time>, Option<Time>),
+array_form! {
+    #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+    #[serde(default)]
+    pub(super) struct Ledger {
+        count: u64,
+        /// When each kind was last charged; `None` stands for a critical anomaly.
+        charged: Vec<(Option<AnomalyKind>, Time)>,
+        pardons: u32,
+        open: VecDeque<(u64, Time, bool)>,
+        /// The latest anomaly, and the latest critical one, that `open` had no room for.
+        older: (Option<Time>, Option<Time>),
+    }
 }
 
 impl Flag {

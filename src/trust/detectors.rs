@@ -7,17 +7,20 @@ use serde::{Deserialize, Serialize};
 
 use super::Policy;
 use super::policy::{MagnitudeRule, ProbingRule};
+use crate::array_form::array_form;
 use crate::clock::{DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, Time};
 
-/// The most recent allowed amounts.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Amounts {
-    recent: VecDeque<u64>,
-    /// Of `recent`, exactly: a thousand squares of 53 bits fit with room to spare.
-    sum: u128,
-    sum_of_squares: u128,
-    largest: u64,
+array_form! {
+    /// The most recent allowed amounts.
+    #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+    #[serde(default)]
+    pub struct Amounts {
+        recent: VecDeque<u64>,
+        /// Of `recent`, exactly: a thousand squares of 53 bits fit with room to spare.
+        sum: u128,
+        sum_of_squares: u128,
+        largest: u64,
+    }
 }
 
 /// One amount beside the mean and the deviation of those before it.
@@ -101,14 +104,16 @@ impl Counterparties {
     }
 }
 
-/// When the agent's allowed actions happen.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Hours {
-    /// For each UTC hour, the last day with an action in it.
-    last_day: [Option<i64>; 24],
-    days: u32,
-    actions: u32,
+array_form! {
+    /// When the agent's allowed actions happen.
+    #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+    #[serde(default)]
+    pub struct Hours {
+        /// For each UTC hour, the last day with an action in it.
+        last_day: [Option<i64>; 24],
+        days: u32,
+        actions: u32,
+    }
 }
 
 impl Hours {
@@ -139,13 +144,15 @@ impl Hours {
     }
 }
 
-/// Attempts in the present window, which opens with the first attempt after the last one closed.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Burst {
-    opened_at: Time,
-    count: u32,
-    peak: u32,
+array_form! {
+    /// Attempts in the present window, which opens with the first attempt after the last one closed.
+    #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+    #[serde(default)]
+    pub struct Burst {
+        opened_at: Time,
+        count: u32,
+        peak: u32,
+    }
 }
 
 impl Burst {
@@ -170,12 +177,14 @@ impl Burst {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Probes(VecDeque<Probe>);
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Probe {
-    at: Time,
-    cents: u64,
-    /// The largest amount allowed before it.
-    largest: u64,
+array_form! {
+    #[derive(Clone, Debug, PartialEq, Deserialize)]
+    struct Probe {
+        at: Time,
+        cents: u64,
+        /// The largest amount allowed before it.
+        largest: u64,
+    }
 }
 
 impl Probes {

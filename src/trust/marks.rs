@@ -1,16 +1,19 @@
 //! A yes or a no for each of the most recent events.
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use super::standing::Ratio;
+use crate::array_form::array_form;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub(super) struct Marks {
-    /// The newest mark is the lowest bit of the first word.
-    words: Vec<u64>,
-    len: u16,
-    pushed: u64,
+array_form! {
+    #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+    #[serde(default)]
+    pub(super) struct Marks {
+        /// The newest mark is the lowest bit of the first word.
+        words: Vec<u64>,
+        len: u16,
+        pushed: u64,
+    }
 }
 
 impl Marks {

@@ -5,6 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::Level;
+use crate::array_form::array_form;
 use crate::clock::{DAY_MS, MINUTE_MS, SECOND_MS, Time};
 
 /// Cents spent in the last 24 hours. Spend leaves it never early and at most a minute late.
@@ -13,20 +14,22 @@ pub type SpendWindow = Window<MINUTE_MS, DAY_MS>;
 /// Calls made in the last minute.
 pub(super) type CallWindow = Window<SECOND_MS, MINUTE_MS>;
 
-/// A sum over the last `SPAN_MS`, in buckets of `BUCKET_MS`.
-///
-/// Closed buckets stay packed, so that loading a full window and adding to it is a copy of a
-/// few kilobytes and no parsing.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Window<const BUCKET_MS: i64, const SPAN_MS: i64> {
-    total: u64,
-    /// The number of the oldest bucket.
-    first: i64,
-    /// Each closed bucket, oldest first: its amount, and the distance to the next bucket.
-    closed: Packed,
-    /// The number of the open bucket, and its amount.
-    last: i64,
-    open: u64,
+array_form! {
+    /// A sum over the last `SPAN_MS`, in buckets of `BUCKET_MS`.
+    ///
+    /// Closed buckets stay packed, so that loading a full window and adding to it is a copy of a
+    /// few kilobytes and no parsing.
+    #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+    pub struct Window<const BUCKET_MS: i64, const SPAN_MS: i64> {
+        total: u64,
+        /// The number of the oldest bucket.
+        first: i64,
+        /// Each closed bucket, oldest first: its amount, and the distance to the next bucket.
+        closed: Packed,
+        /// The number of the open bucket, and its amount.
+        last: i64,
+        open: u64,
+    }
 }
 
 /// What all of a principal's agents have spent, by the level at which they spent it.

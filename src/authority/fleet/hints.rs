@@ -9,6 +9,7 @@ use aws_lc_rs::hmac;
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 
+use crate::array_form::array_form;
 use crate::audit::SYSTEM_CHAIN;
 use crate::authority::ledger::{Key, Txn};
 use crate::authority::public_trust::network_of;
@@ -57,18 +58,22 @@ pub struct Marks {
     today: Option<Rhythm>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Filed {
-    hash: u64,
-    at: Time,
+array_form! {
+    #[derive(Clone, Copy, Debug, Deserialize)]
+    pub(super) struct Filed {
+        hash: u64,
+        at: Time,
+    }
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-struct Rhythm {
-    /// Of the last action, since the epoch.
-    minute: i64,
-    bursts: u8,
-    hash: u64,
+array_form! {
+    #[derive(Clone, Copy, Debug, Deserialize)]
+    struct Rhythm {
+        /// Of the last action, since the epoch.
+        minute: i64,
+        bursts: u8,
+        hash: u64,
+    }
 }
 
 /// A keyed hash of where a request came from. The address itself is never stored.

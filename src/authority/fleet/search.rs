@@ -6,8 +6,9 @@
 use std::collections::BTreeSet;
 
 use futures_util::future::try_join_all;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
+use crate::array_form::array_form;
 use crate::authority::directory::unknown_principal;
 use crate::authority::ledger::Txn;
 use crate::authority::records::{AGENT_INDEX, Agent};
@@ -35,10 +36,12 @@ pub struct AgentFilter {
     pub stopped: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Listing {
-    level: Level,
-    stopped: bool,
+array_form! {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+    pub struct Listing {
+        level: Level,
+        stopped: bool,
+    }
 }
 
 impl Authority {

@@ -5,6 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::array_form::array_form;
 use crate::clock::{HOUR_MS, Time};
 
 pub const KEPT_HOURS: i64 = 7 * 24;
@@ -23,16 +24,18 @@ pub struct Tally {
     pub denials: Vec<Denial>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Hour {
-    /// Since the epoch.
-    pub hour: i64,
-    pub allowed: u64,
-    pub held: u64,
-    pub denied: u64,
-    /// What the allowed ones were for.
-    pub cents: u64,
+array_form! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+    #[serde(default)]
+    pub struct Hour {
+        /// Since the epoch.
+        pub hour: i64,
+        pub allowed: u64,
+        pub held: u64,
+        pub denied: u64,
+        /// What the allowed ones were for.
+        pub cents: u64,
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::change::{Cause, Change};
 use super::{Level, Policy};
+use crate::array_form::array_form;
 use crate::clock::{DAY_MS, Time};
 pub use admission::{Admission, RoleClaim, RoleMode};
 pub(super) use conduct::Step;
@@ -18,57 +19,53 @@ pub use ladder::Promotion;
 pub use score::Dimensions;
 pub(super) use score::Ratio;
 
-/// One agent's standing. It holds nothing on the heap, as every request reads it.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Standing {
-    /// Everything that time alone brings about has been applied up to here.
-    settled_at: Time,
-    /// The level last written to the audit chain.
-    level: Level,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    frozen: Option<Frozen>,
+array_form! {
+    /// One agent's standing. It holds nothing on the heap, as every request reads it.
+    #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+    #[serde(default)]
+    pub struct Standing {
+        /// Everything that time alone brings about has been applied up to here.
+        settled_at: Time,
+        /// The level last written to the audit chain.
+        level: Level,
+        frozen: Option<Frozen>,
 
-    admitted: bool,
-    granted: Level,
-    ceiling: Level,
-    role_ceiling: Level,
-    highest_role: Level,
-    roles_seen_at: Time,
+        admitted: bool,
+        granted: Level,
+        ceiling: Level,
+        role_ceiling: Level,
+        highest_role: Level,
+        roles_seen_at: Time,
 
-    rung: Level,
-    rung_since: Time,
-    /// Counts the changes of rung, so that a dispute takes a success only from its own step.
-    step: u32,
-    successes: u32,
-    approved: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    cooling: Option<Cooling>,
+        rung: Level,
+        rung_since: Time,
+        /// Counts the changes of rung, so that a dispute takes a success only from its own step.
+        step: u32,
+        successes: u32,
+        approved: bool,
+        cooling: Option<Cooling>,
 
-    bonus: f64,
-    harm: f64,
-    /// When `bonus` and `harm` had the values above.
-    points_at: Time,
-    /// All the points that time has given back.
-    recovered: f64,
-    attested: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    attested_until: Option<Time>,
-    good: Ratio,
-    usual: Ratio,
-    active_at: Time,
-    active_days: u32,
-    /// The last UTC day counted in `active_days`.
-    active_day: i64,
+        bonus: f64,
+        harm: f64,
+        /// When `bonus` and `harm` had the values above.
+        points_at: Time,
+        /// All the points that time has given back.
+        recovered: f64,
+        attested: bool,
+        attested_until: Option<Time>,
+        good: Ratio,
+        usual: Ratio,
+        active_at: Time,
+        active_days: u32,
+        /// The last UTC day counted in `active_days`.
+        active_day: i64,
 
-    #[serde(skip_serializing_if = "Option::is_none")]
-    anomaly_at: Option<Time>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    critical_at: Option<Time>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    challenge_fined_at: Option<Time>,
-    /// Counts operators' grants, each of which clears the penalties before it.
-    pardons: u32,
+        anomaly_at: Option<Time>,
+        critical_at: Option<Time>,
+        challenge_fined_at: Option<Time>,
+        /// Counts operators' grants, each of which clears the penalties before it.
+        pardons: u32,
+    }
 }
 
 /// An agent's trust at one moment.

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Standing;
+use crate::array_form::array_form;
 use crate::clock::{DAY_MS, Time};
 use crate::trust::Policy;
 use crate::trust::change::shown;
@@ -26,11 +27,13 @@ pub struct Dimensions {
     pub dormancy: f64,
 }
 
-/// How many of the recent outcomes or actions were as they should be.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ratio {
-    pub hits: u16,
-    pub of: u16,
+array_form! {
+    /// How many of the recent outcomes or actions were as they should be.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+    pub struct Ratio {
+        pub hits: u16,
+        pub of: u16,
+    }
 }
 
 impl Standing {
