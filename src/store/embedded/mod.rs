@@ -1,5 +1,6 @@
 //! The default store: one SQLite file, owned by one process.
 
+mod checkpoints;
 mod writer;
 
 use std::fs::{File, TryLockError};
@@ -12,14 +13,16 @@ use super::{Answer, Commit, FORMAT, Outcome, Partition, Store, StoreError, Store
 use crate::clock::Clock;
 use writer::Writer;
 
+/// Records and entries are too large for `WITHOUT ROWID`, which would put them in the inner pages
+/// of the tree. A file whose tables have that form is the same format, and only slower.
 const SCHEMA: &str = "
     CREATE TABLE records (
         part INTEGER, key TEXT, version BLOB NOT NULL, expires_ms INTEGER, value BLOB NOT NULL,
-        PRIMARY KEY (part, key)) WITHOUT ROWID;
+        PRIMARY KEY (part, key));
     CREATE INDEX records_by_expiry ON records (expires_ms) WHERE expires_ms IS NOT NULL;
     CREATE TABLE logs (
         part INTEGER, log TEXT, position INTEGER, entry BLOB NOT NULL,
-        PRIMARY KEY (part, log, position)) WITHOUT ROWID;
+        PRIMARY KEY (part, log, position));
     CREATE TABLE indexes (
         part INTEGER, name TEXT, member TEXT,
         PRIMARY KEY (part, name, member)) WITHOUT ROWID;";
@@ -46,7 +49,11 @@ impl EmbeddedStore {
             return Err(StoreError::unknown_format(&format.to_string()));
         }
         Ok(Self {
-            writer: Writer::start(connection, clock.clone())?,
+            writer: Writer::start(
+                connection,
+                Connection::open(&path).map_err(unusable)?,
+                clock.clone(),
+            )?,
             path,
             clock,
             idle_readers: Mutex::default(),

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, OptionalExtension, TransactionBehavior, params};
 use tokio::sync::oneshot;
 
+use super::checkpoints::Checkpoints;
 use crate::clock::Clock;
 use crate::store::{Append, Commit, Outcome, StoreError, Version};
 
@@ -18,6 +19,13 @@ const SWEEP_EVERY: Duration = Duration::from_millis(100);
 const SWEEP_ROWS: i64 = 2_000;
 const IDLE_SWEEP_EVERY: Duration = Duration::from_secs(5);
 
+const TUNING: &str = "
+    PRAGMA wal_autocheckpoint = 0;
+    PRAGMA journal_size_limit = 67108864;
+    PRAGMA cache_size = -8192;";
+const UPSERT: &str = "
+    INSERT INTO records VALUES (?1, ?2, ?3, ?4, ?5)
+    ON CONFLICT DO UPDATE SET version = ?3, expires_ms = ?4, value = ?5";
 const EXPIRED: &str = "SELECT part, key FROM records WHERE expires_ms <= ?1 LIMIT ?2";
 const DELETE: &str = "DELETE FROM records WHERE part = ?1 AND key = ?2";
 
@@ -29,12 +37,19 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn start(db: Connection, clock: Clock) -> Result<Self, StoreError> {
+    /// `second` is another connection to the same file.
+    pub fn start(db: Connection, second: Connection, clock: Clock) -> Result<Self, StoreError> {
+        let no_thread = |error| StoreError::Unusable(format!("cannot start a thread: {error}"));
+        db.execute_batch(TUNING)?;
+        let checkpoints = Checkpoints::start(second).map_err(no_thread)?;
         let (jobs, queue) = mpsc::channel();
         let thread = std::thread::Builder::new()
             .name("store-writer".into())
-            .spawn(move || run(db, &queue, &clock))
-            .map_err(|error| StoreError::Unusable(format!("cannot start a thread: {error}")))?;
+            .spawn(move || {
+                run(db, &queue, &checkpoints, &clock);
+                checkpoints.finish();
+            })
+            .map_err(no_thread)?;
         Ok(Self {
             running: Some((jobs, thread)),
         })
@@ -64,7 +79,7 @@ impl Drop for Writer {
     }
 }
 
-fn run(mut db: Connection, queue: &mpsc::Receiver<Job>, clock: &Clock) {
+fn run(mut db: Connection, queue: &mpsc::Receiver<Job>, checkpoints: &Checkpoints, clock: &Clock) {
     let mut swept = Instant::now();
     loop {
         let first = match queue.recv_timeout(IDLE_SWEEP_EVERY) {
@@ -83,6 +98,7 @@ fn run(mut db: Connection, queue: &mpsc::Receiver<Job>, clock: &Clock) {
         for ((_, sender), reply) in group.into_iter().zip(replies) {
             let _ = sender.send(reply);
         }
+        checkpoints.keep_up(&db);
     }
 }
 
@@ -159,15 +175,13 @@ fn apply(db: &Connection, commit: &Commit, now_ms: i64) -> rusqlite::Result<()> 
     for write in &commit.writes {
         let expires_ms = write.keep_ms.map(|ms| now_ms.saturating_add_unsigned(ms));
         match &write.value {
-            Some(value) => db
-                .prepare_cached("INSERT OR REPLACE INTO records VALUES (?1, ?2, ?3, ?4, ?5)")?
-                .execute(params![
-                    part,
-                    write.key,
-                    commit.version.0,
-                    expires_ms,
-                    value
-                ])?,
+            Some(value) => db.prepare_cached(UPSERT)?.execute(params![
+                part,
+                write.key,
+                commit.version.0,
+                expires_ms,
+                value
+            ])?,
             None => db
                 .prepare_cached(DELETE)?
                 .execute(params![part, write.key])?,
