@@ -1,5 +1,6 @@
 //! Hashes, keys and signatures. Every primitive is aws-lc-rs's; this module adds the formats.
 
+mod jcs;
 pub mod jws;
 pub mod pem;
 mod public_key;
@@ -27,7 +28,7 @@ impl CryptoError {
 }
 
 pub fn sha256(bytes: impl AsRef<[u8]>) -> Sha256 {
-    sha256_of_parts(&[bytes.as_ref()])
+    as_array(digest::digest(&digest::SHA256, bytes.as_ref()))
 }
 
 /// The hash of the parts, joined with nothing between them.
@@ -36,8 +37,12 @@ pub fn sha256_of_parts(parts: &[&[u8]]) -> Sha256 {
     for part in parts {
         context.update(part);
     }
+    as_array(context.finish())
+}
+
+fn as_array(digest: digest::Digest) -> Sha256 {
     let mut hash = [0; 32];
-    hash.copy_from_slice(context.finish().as_ref());
+    hash.copy_from_slice(digest.as_ref());
     hash
 }
 

@@ -4,20 +4,33 @@ use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1, UnparsedPublicKey};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
+pub use super::jcs::canonical;
 use super::{Algorithm, CryptoError, KeyType, PublicKey, Signer, base64url, from_any_base64};
 
-/// The RFC 8785 form. Integers above 2^53 lose digits, so callers bound theirs.
-pub fn canonical(value: &impl Serialize) -> Result<Vec<u8>, CryptoError> {
-    canonical_value(&serde_json::to_value(value).map_err(|error| CryptoError(error.to_string()))?)
+/// An object with the `kid` and `signature` that [`seal`] adds.
+#[derive(Serialize)]
+pub struct Sealed<'a, T> {
+    #[serde(flatten)]
+    object: T,
+    kid: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    signature: Option<String>,
 }
 
 /// Adds `kid`, and then a `signature` that covers it.
+pub fn seal<T: Serialize>(signer: &dyn Signer, object: T) -> Result<Sealed<'_, T>, CryptoError> {
+    let mut sealed = Sealed {
+        object,
+        kid: signer.kid(),
+        signature: None,
+    };
+    sealed.signature = Some(base64url(signer.sign(&canonical(&sealed)?)?));
+    Ok(sealed)
+}
+
+/// As [`seal`], for an object that is kept or looked into.
 pub fn sign(signer: &dyn Signer, object: &impl Serialize) -> Result<Value, CryptoError> {
-    let mut signed = serde_json::to_value(object).unwrap_or_default();
-    add_member(&mut signed, "kid", signer.kid().into())?;
-    let signature = signer.sign(&canonical_value(&signed)?)?;
-    add_member(&mut signed, "signature", base64url(signature))?;
-    Ok(signed)
+    serde_json::to_value(seal(signer, object)?).map_err(|error| CryptoError(error.to_string()))
 }
 
 pub fn is_signed_by(key: &PublicKey, object: &Map<String, Value>) -> bool {
@@ -43,40 +56,6 @@ pub fn verifies(key: &PublicKey, message: &[u8], signature: &str) -> bool {
     })
 }
 
-fn add_member(object: &mut Value, name: &str, text: String) -> Result<(), CryptoError> {
-    let members = object.as_object_mut();
-    let members = members.ok_or_else(|| CryptoError::new("only a JSON object can be signed"))?;
-    members.insert(name.into(), text.into());
-    Ok(())
-}
-
-/// Audit entries are made one after another in their principal's queue. Most need no more than
-/// the plain writer, which is several times as fast.
-fn canonical_value(value: &Value) -> Result<Vec<u8>, CryptoError> {
-    let written = if is_plain(value) {
-        serde_json::to_vec(value)
-    } else {
-        serde_json_canonicalizer::to_vec(value)
-    };
-    written.map_err(|error| CryptoError(error.to_string()))
-}
-
-/// The two writers differ only in numbers that are not small integers, and in the order of
-/// names that are not ASCII (RFC 8785 sections 3.2.2.3 and 3.2.3).
-fn is_plain(value: &Value) -> bool {
-    match value {
-        Value::Number(number) => number.as_i64().is_some_and(|n| n.unsigned_abs() <= 1 << 53),
-        Value::Array(items) => items.iter().all(is_plain),
-        Value::Object(members) => {
-            members.keys().is_sorted()
-                && members
-                    .iter()
-                    .all(|(name, value)| name.is_ascii() && is_plain(value))
-        }
-        Value::Null | Value::Bool(_) | Value::String(_) => true,
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use base64::Engine;
@@ -99,30 +78,6 @@ mod tests {
                 key.public_key(),
                 changed.as_object().unwrap()
             ));
-        }
-    }
-
-    #[test]
-    fn the_plain_writer_is_used_only_where_it_agrees() {
-        let every_kind: String = ('\0'..='\u{100}')
-            .chain(['\u{2028}', '\u{fb33}', '\u{1f600}'])
-            .collect();
-        let ascii_names: Map<_, _> = ('\0'..='\u{7f}')
-            .map(|c| (c.to_string(), json!([])))
-            .collect();
-        for (value, plain) in [
-            (
-                json!({"b": [every_kind, null, true], "a": {"z": -(1_i64 << 53), "": 0}}),
-                true,
-            ),
-            (Value::Object(ascii_names), true),
-            (json!({"\u{fb33}": 1, "\u{1f600}": 2}), false),
-            (json!([{"a": 2.0}]), false),
-            (json!([(1_u64 << 53) + 1]), false),
-        ] {
-            assert_eq!(is_plain(&value), plain, "{value}");
-            let expected = serde_json_canonicalizer::to_vec(&value).unwrap();
-            assert_eq!(canonical(&value).unwrap(), expected, "{value}");
         }
     }
 

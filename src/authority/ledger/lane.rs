@@ -48,14 +48,10 @@ impl Turn {
 impl Ledger {
     /// Decides and commits `jobs`, again from a fresh read whenever another replica came first.
     pub(super) async fn settle(&self, scope: &str, jobs: &mut [Box<dyn Job>]) -> Result<(), Error> {
-        let mut names = vec![Head::key(scope).into_name(), Turn::key(scope).into_name()];
-        names.extend(jobs.iter().flat_map(|job| job.keys()).cloned());
-        names.sort_unstable();
-        names.dedup();
-
         let (started, mut conflicts) = (Instant::now(), 0);
         loop {
-            let read = self.read(scope, names.clone()).await?;
+            let names = names_for(scope, jobs);
+            let read = self.read(scope, names).await?;
             let turn = read.get(&Turn::key(scope))?.map(|turn| turn.replica);
             let patient = started.elapsed() < GIVE_UP_AFTER;
             if turn.is_some_and(|replica| replica != self.replica) && patient {
@@ -134,4 +130,14 @@ impl Ledger {
             .await
             .map(drop)
     }
+}
+
+/// The records that a batch is known to need, each once.
+fn names_for(scope: &str, jobs: &[Box<dyn Job>]) -> Vec<String> {
+    let (head, turn) = (Head::key(scope), Turn::key(scope));
+    let asked = jobs.iter().flat_map(|job| job.keys()).map(String::as_str);
+    let mut names: Vec<_> = asked.chain([head.name(), turn.name()]).collect();
+    names.sort_unstable();
+    names.dedup();
+    names.into_iter().map(str::to_owned).collect()
 }

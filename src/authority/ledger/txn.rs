@@ -1,7 +1,7 @@
 //! What a use case sees of the store while it decides.
 
 use std::any::Any;
-use std::collections::HashMap;
+
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -14,6 +14,8 @@ use crate::authority::Error;
 use crate::clock::Time;
 use crate::crypto::{self, signed_json};
 use crate::store::{Append, Commit, IndexChange, Partition, Stored, Version, Write};
+
+type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
 
 /// One request's view of its principal's records, with the effects of the requests before it in
 /// the batch. Its own effects count only if it returns `Ok`.
@@ -222,12 +224,13 @@ impl Batch {
         Self {
             scope: scope.to_owned(),
             now,
-            loaded: HashMap::new(),
+            loaded: HashMap::default(),
             effects: Effects::default(),
         }
     }
 
     pub fn load(&mut self, names: Vec<String>, records: Vec<Option<Stored>>) {
+        self.loaded.reserve(names.len());
         for (name, stored) in names.into_iter().zip(records) {
             let decoded = None;
             self.loaded

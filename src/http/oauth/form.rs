@@ -1,5 +1,6 @@
 //! The form of an OAuth request, and the client that it authenticates.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use axum::extract::{FromRequest, Request};
@@ -16,7 +17,10 @@ pub struct OAuthRequest {
     /// Present only if it has authenticated.
     pub client: Option<Arc<Client>>,
     pub parts: Parts,
-    fields: Vec<(String, String)>,
+    /// The body, followed by the decoded form of whatever in it is escaped.
+    text: String,
+    /// Where each name and its value are in `text`.
+    fields: Vec<[Range<usize>; 2]>,
 }
 
 impl OAuthRequest {
@@ -44,11 +48,10 @@ impl OAuthRequest {
     }
 
     pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
-        let given = self
-            .fields
-            .iter()
-            .filter(move |(key, value)| key == name && !value.is_empty());
-        given.map(|(_, value)| value.as_str())
+        self.fields.iter().filter_map(move |field| {
+            let [key, value] = field.clone().map(|range| self.text.get(range));
+            value.filter(|value| key == Some(name) && !value.is_empty())
+        })
     }
 
     fn authenticate(&self, app: &App) -> Result<Option<Arc<Client>>, Error> {
@@ -73,15 +76,27 @@ impl OAuthRequest {
     }
 }
 
-/// A token is long and has nothing to decode, and finding that out is quicker than decoding it.
-fn field(pair: &[u8]) -> Option<(String, String)> {
-    let plain = !pair.contains(&b'%') && !pair.contains(&b'+');
-    match std::str::from_utf8(pair).ok().filter(|_| plain) {
-        Some(pair) => pair
-            .split_once('=')
-            .map(|(name, value)| (name.into(), value.into())),
-        None => form_urlencoded::parse(pair).into_owned().next(),
+/// A token is long and has nothing to decode, so it is left where it is.
+fn read_form(body: Vec<u8>) -> (String, Vec<[Range<usize>; 2]>) {
+    let mut text = String::from_utf8(body)
+        .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned());
+    let (mut fields, mut decoded, mut start) = (Vec::new(), String::new(), 0);
+    for pair in text.split('&') {
+        let end = start + pair.len();
+        if memchr::memchr2(b'%', b'+', pair.as_bytes()).is_some() {
+            let parts = form_urlencoded::parse(pair.as_bytes()).next();
+            fields.push(<[_; 2]>::from(parts.unwrap_or_default()).map(|part| {
+                let at = text.len() + decoded.len();
+                decoded.push_str(&part);
+                at..at + part.len()
+            }));
+        } else if let Some(equals) = pair.find('=') {
+            fields.push([start..start + equals, start + equals + 1..end]);
+        }
+        start = end + 1;
     }
+    text.push_str(&decoded);
+    (text, fields)
 }
 
 impl FromRequest<App> for OAuthRequest {
@@ -97,13 +112,11 @@ impl FromRequest<App> for OAuthRequest {
         if media_type.is_some_and(|media_type| !media_type.trim().eq_ignore_ascii_case(FORM)) {
             return Err(Error::invalid(format!("the body must be a form: {FORM}")).into());
         }
-        let fields = bytes
-            .split(|byte| *byte == b'&')
-            .filter_map(field)
-            .collect();
+        let (text, fields) = read_form(bytes);
         let mut request = Self {
             client: None,
             parts,
+            text,
             fields,
         };
         request.client = request.authenticate(app)?;
