@@ -34,11 +34,12 @@ pub async fn run(options: Options) -> Outcome {
     let (shutdown, socket) = (shutdown_signal()?, bind(listen).await?);
     let address = socket.local_addr().unwrap_or(listen);
     tracing::info!(%address, public_url = gateway.guard.0.public_url, "listening");
-    let proxies = Arc::new(proxies);
+    let (proxies, outcomes) = (Arc::new(proxies), gateway.outcomes.clone());
     let router = gateway.router().layer(map_request(move |request| {
         std::future::ready(with_peer(&proxies, request))
     }));
     listener::serve(socket, router, tls, shutdown).await;
+    outcomes.finish().await;
     tracing::info!("stopped");
     Ok(())
 }

@@ -1,23 +1,19 @@
-//! Has a planned call decided, and afterwards tells the authority how it ended.
+//! Has a planned call decided.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::{StreamExt, stream};
 use http::HeaderMap;
 
 use super::Gateway;
 use super::call::Call;
-use super::protocols::{Need, Plan, Verdict};
+use super::outcomes::Grant;
+use super::protocols::{Plan, Verdict};
+use crate::guard::Refusal;
 use crate::guard::caller::{Caller, one_action_only};
 use crate::guard::credential::{AGENT_ID, Credential, Offered};
 use crate::guard::refusal::{DECISION_ID, header_id, header_text};
-use crate::guard::{Permit, Receipt, Refusal};
 
 pub const TRUST_LEVEL: &str = "x-attp-trust-level";
-/// How long a reply waits for its outcome to be reported. The report goes on after that.
-const REPORT_WAIT: Duration = Duration::from_secs(2);
-const REPORTS_AT_ONCE: usize = 16;
 
 /// A call that may be forwarded.
 #[derive(Default)]
@@ -33,12 +29,6 @@ pub struct Sender {
     pub level: u8,
     /// The highest that the call's rules demand.
     pub min_level: u8,
-}
-
-/// An allowed action that awaits its outcome.
-pub struct Grant {
-    pub need: Need,
-    pub permit: Permit,
 }
 
 impl Gateway {
@@ -71,7 +61,7 @@ impl Gateway {
                     permit,
                 }),
                 Err(refusal) => {
-                    settle(grants, |_| Verdict::Refused).await;
+                    self.outcomes.settle(grants, |_| Verdict::Refused).await;
                     return Err(refusal);
                 }
             }
@@ -140,43 +130,4 @@ impl Admitted {
             .collect();
         (!ids.is_empty()).then(|| ids.join(", "))
     }
-}
-
-/// Reports each action whose end is clear, in a task that outlives a caller who hangs up.
-///
-/// It waits only where money is at stake: for a refund, so that the caller can spend it at once,
-/// and for a payment's receipt.
-pub async fn settle(grants: Vec<Grant>, verdict: impl Fn(&Need) -> Verdict) -> Vec<Receipt> {
-    let ended = grants.into_iter().filter_map(|Grant { need, permit }| {
-        let succeeded = match verdict(&need) {
-            Verdict::Success => true,
-            Verdict::Refused => false,
-            Verdict::Errored if need.rule.refund_on_error => false,
-            Verdict::Errored | Verdict::Unknown => return None,
-        };
-        Some((permit, succeeded, need.rule.magnitude.is_some()))
-    });
-    let ended: Vec<_> = ended.collect();
-    if ended.is_empty() {
-        return Vec::new();
-    }
-    let financial = ended.iter().any(|(.., financial)| *financial);
-    let reports = stream::iter(ended).map(|(permit, succeeded, _)| report(permit, succeeded));
-    let task = tokio::spawn(reports.buffered(REPORTS_AT_ONCE).collect::<Vec<_>>());
-    if financial && let Ok(Ok(receipts)) = tokio::time::timeout(REPORT_WAIT, task).await {
-        return receipts.into_iter().flatten().collect();
-    }
-    Vec::new()
-}
-
-async fn report(permit: Permit, succeeded: bool) -> Option<Receipt> {
-    let reported = if succeeded {
-        permit.succeeded().await
-    } else {
-        permit.failed().await.map(|()| None)
-    };
-    reported
-        .inspect_err(|error| tracing::warn!(%error, "an amount stays spent"))
-        .ok()
-        .flatten()
 }

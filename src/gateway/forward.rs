@@ -11,7 +11,7 @@ use http_body::Body as _;
 use tokio::sync::oneshot;
 
 use super::Gateway;
-use super::admit::{Admitted, settle};
+use super::admit::Admitted;
 use super::call::{Call, Origin, dashed};
 use super::protocols::{Plan, Protocol, Verdict};
 use super::upstream::Upstream;
@@ -80,7 +80,7 @@ impl Gateway {
         };
         let mut request = match self.request(call, &plan.upstream, &admitted, body) {
             Ok(request) => request,
-            Err(refusal) => return Err(admitted.abandon(refusal, false).await),
+            Err(refusal) => return Err(self.abandon(admitted, refusal, false).await),
         };
         if let Some(length) = length
             .filter(|length| *length > 0 || call.head.headers.contains_key(header::CONTENT_LENGTH))
@@ -103,7 +103,7 @@ impl Gateway {
             refusal = watch.ended() => (refusal, true),
             () = late => (self.too_late(), true),
         };
-        Err(admitted.abandon(refusal, may_have_arrived).await)
+        Err(self.abandon(admitted, refusal, may_have_arrived).await)
     }
 
     pub(super) fn request(
@@ -165,16 +165,21 @@ impl Gateway {
         );
         Refusal::new(StatusCode::GATEWAY_TIMEOUT, "ATTP-UPSTREAM-FAILED", reason)
     }
-}
 
-impl Admitted {
     /// For a call that got no reply. Its amounts come back only if it cannot have arrived.
-    pub async fn abandon(self, refusal: Refusal, may_have_arrived: bool) -> Refusal {
-        let ids = self
+    pub(super) async fn abandon(
+        &self,
+        admitted: Admitted,
+        refusal: Refusal,
+        may_have_arrived: bool,
+    ) -> Refusal {
+        let ids = admitted
             .decision_ids()
             .filter(|_| refusal.decision_id().is_none());
         if !may_have_arrived {
-            settle(self.grants, |_| Verdict::Refused).await;
+            self.outcomes
+                .settle(admitted.grants, |_| Verdict::Refused)
+                .await;
         }
         ids.into_iter()
             .fold(refusal, |refusal, ids| refusal.with("decisionId", ids))

@@ -8,6 +8,7 @@ mod call;
 mod forward;
 mod forward_auth;
 mod json;
+mod outcomes;
 mod path;
 mod pattern;
 mod protocols;
@@ -29,6 +30,7 @@ use crate::guard::{Guard, Refusal};
 pub use amount::Unit;
 use call::Call;
 pub use call::Origin;
+pub use outcomes::Outcomes;
 pub use path::Path;
 pub use pattern::Pattern;
 use protocols::Step;
@@ -41,6 +43,7 @@ pub struct Gateway {
     pub protocol: Protocol,
     pub rules: Rules,
     pub connector: Connector,
+    pub outcomes: Outcomes,
     /// From the end of the request to the head of the reply.
     pub upstream_timeout: Duration,
     /// Only answers another proxy's questions, and forwards nothing.

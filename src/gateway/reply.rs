@@ -12,15 +12,16 @@ use http_body::Body as _;
 use serde_json::Value;
 
 use super::Gateway;
-use super::admit::{Admitted, Grant, settle};
+use super::admit::Admitted;
 use super::call::{Call, is_json, media_type};
 use super::forward::clean_reply;
 use super::json::Json;
+use super::outcomes::{Grant, add_receipts};
 use super::protocols::{Plan, Protocol, Verdict};
 use super::upstream::bad_gateway;
 use super::watch::Watch;
+use crate::guard::Refusal;
 use crate::guard::refusal::header_text;
-use crate::guard::{Receipt, Refusal};
 
 /// The most of a reply, or of one event, that is read for its outcome.
 pub const READ_LIMIT: usize = 4 * 1024 * 1024;
@@ -82,7 +83,7 @@ impl Gateway {
             };
             let (mut bytes, whole) = match read.unwrap_or_else(|_| Err(self.too_late())) {
                 Ok(read) => read,
-                Err(refusal) => return Err(admitted.abandon(refusal, true).await),
+                Err(refusal) => return Err(self.abandon(admitted, refusal, true).await),
             };
             document = Some(
                 serde_json::from_slice::<Value>(&bytes)
@@ -105,7 +106,10 @@ impl Gateway {
             let verdict = |need: &_| self.protocol.verdict(head.status, document.as_ref(), need);
             add_receipts(
                 &mut head.headers,
-                &settle(std::mem::take(&mut grants), verdict).await,
+                &self
+                    .outcomes
+                    .settle(std::mem::take(&mut grants), verdict)
+                    .await,
             );
         }
         if empty {
@@ -145,18 +149,6 @@ impl Gateway {
             headers.insert(
                 LOCATION,
                 header_text(&format!("{}{rest}", self.guard.0.public_url)),
-            );
-        }
-    }
-}
-
-/// Names each receipt by its place in the audit chain.
-pub fn add_receipts(headers: &mut HeaderMap, receipts: &[Receipt]) {
-    for Receipt(receipt) in receipts {
-        if let (Some(position), Some(hash)) = (receipt.get("position"), receipt.get("hash")) {
-            headers.append(
-                "x-attp-receipt",
-                header_text(&format!("{hash};position={position}")),
             );
         }
     }
@@ -207,7 +199,8 @@ impl Flow {
                 .iter()
                 .any(|grant| verdict(&grant.need) != Verdict::Unknown)
             {
-                settle(std::mem::take(&mut self.grants), verdict).await;
+                let grants = std::mem::take(&mut self.grants);
+                self.gateway.outcomes.settle(grants, verdict).await;
             }
         }
         Some((Ok(chunk), Some(self)))

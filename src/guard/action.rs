@@ -50,13 +50,21 @@ pub struct Permit {
     pub(super) decision_id: Option<String>,
     pub(crate) agent_id: String,
     pub(crate) level: u8,
+    pub(crate) place: Option<Place>,
+}
+
+/// Where a decision's envelope is in the audit chain, and so what its receipt will say.
+#[derive(Clone, Debug, Deserialize)]
+pub(crate) struct Place {
+    pub position: u64,
+    pub hash: String,
 }
 
 /// The authority's signed record of an action that succeeded. It serializes as that JSON object.
 #[derive(Clone, Debug, Serialize)]
 #[serde(transparent)]
 #[non_exhaustive]
-pub struct Receipt(pub(crate) Value);
+pub struct Receipt(Value);
 
 #[derive(Deserialize)]
 struct Reported {
@@ -125,20 +133,26 @@ impl Permit {
     /// Reports that the action was carried out, which is how an agent earns trust. There is no
     /// receipt without a [decision](Self::decision_id). An unreachable authority is tried five times.
     pub async fn succeeded(self) -> Result<Option<Receipt>, Error> {
-        self.report("success").await
+        self.report("success", "").await
     }
 
     /// Reports that the action was certainly not carried out, which gives its amount back.
     pub async fn failed(self) -> Result<(), Error> {
-        self.report("failed").await.map(drop)
+        self.ended(false).await
     }
 
-    async fn report(self, status: &str) -> Result<Option<Receipt>, Error> {
+    /// Reports either end, and spares the authority the making of a receipt.
+    pub(crate) async fn ended(self, succeeded: bool) -> Result<(), Error> {
+        let status = if succeeded { "success" } else { "failed" };
+        self.report(status, "?receipt=false").await.map(drop)
+    }
+
+    async fn report(self, status: &str, query: &str) -> Result<Option<Receipt>, Error> {
         let Some(id) = &self.decision_id else {
             return Ok(None);
         };
         let (path, body) = (
-            format!("/v1/actions/{id}/outcome"),
+            format!("/v1/actions/{id}/outcome{query}"),
             json!({"status": status}),
         );
         let mut pauses = RETRY_PAUSES_MS.into_iter();

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::credential::{Credential, single};
 use super::refusal::{KILL_SWITCH_ACTIVE, UNAVAILABLE};
-use super::{Action, Guard, Permit, Refusal, fresh_id};
+use super::{Action, Guard, Permit, Place, Refusal, fresh_id};
 use crate::crypto::{Sha256, sha256};
 use crate::scope;
 
@@ -53,6 +53,7 @@ struct Decision {
     trust_level: u8,
     #[serde(default)]
     repeat: bool,
+    place: Option<Place>,
 }
 
 #[derive(Deserialize)]
@@ -157,7 +158,11 @@ impl Caller {
             action,
         };
         let now = shared.clock.now();
-        let decision: Decision = match shared.client.post("/v1/actions", &question).await {
+        let decision: Decision = match shared
+            .client
+            .post("/v1/actions?place=true", &question)
+            .await
+        {
             Ok(decision) => decision,
             Err(refusal) => {
                 // Only the authority knows whether a chosen id has been used.
@@ -204,12 +209,14 @@ impl Caller {
             reason,
             trust_level,
             repeat,
+            place,
             ..
         } = decision;
         let code = code.as_deref().unwrap_or("ATTP-FORBIDDEN");
         let refusal = match (decision.decision.as_str(), agent_id) {
             ("allow", Some(agent_id)) if !repeat => {
-                return Ok(self.permit(Some(decision_id), agent_id, trust_level));
+                let permit = self.permit(Some(decision_id), agent_id, trust_level);
+                return Ok(Permit { place, ..permit });
             }
             ("allow", Some(_)) => self.repeated(&decision_id).await,
             // The first was given up. Its token is as good as before, so this is no 401.
@@ -303,6 +310,7 @@ impl Caller {
             decision_id,
             agent_id,
             level,
+            place: None,
         }
     }
 }

@@ -36,6 +36,7 @@ use quick_cache::sync::Cache;
 
 use crate::clock::Clock;
 use crate::crypto::{self, Sha256};
+pub(crate) use action::Place;
 pub use action::{Action, Permit, Receipt};
 pub use agent::Agent;
 pub use builder::Builder;

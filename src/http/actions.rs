@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 use utoipa_axum::routes;
 
 use super::credentials::Shown;
-use super::extract::{JsonBody, PathId};
+use super::extract::{JsonBody, PathId, Query};
 use super::proxies::CallerAddress;
 use super::{App, Routes};
 use crate::authority::{
@@ -66,6 +66,20 @@ struct OutcomeBody {
     status: Outcome,
 }
 
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+struct ActionQuery {
+    /// `true` adds `place` to the answer.
+    place: Option<bool>,
+}
+
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+struct OutcomeQuery {
+    /// `false` leaves the receipt out, which is quicker.
+    receipt: Option<bool>,
+}
+
 pub fn routes() -> Routes {
     Routes::new()
         .routes(routes!(decide_action))
@@ -74,12 +88,13 @@ pub fn routes() -> Routes {
 }
 
 /// Decides an action, and counts its spend if it is allowed.
-#[utoipa::path(post, path = "/v1/actions", request_body = ActionBody,
+#[utoipa::path(post, path = "/v1/actions", params(ActionQuery), request_body = ActionBody,
     responses((status = 200, body = Answer, description = "Allowed, denied or held")))]
 async fn decide_action(
     State(app): State<App>,
     Extension(client): Extension<Arc<Client>>,
     CallerAddress(address): CallerAddress,
+    Query(query): Query<ActionQuery>,
     JsonBody(body): JsonBody<ActionBody>,
 ) -> Result<Json<Answer>, Error> {
     let (credential, action) = match (body.shown.credential()?, body.request) {
@@ -106,7 +121,8 @@ async fn decide_action(
         action,
         min_level: body.min_level.unwrap_or_default(),
     };
-    let answer = app.authority().decide_action(request).await?;
+    let mut answer = app.authority().decide_action(request).await?;
+    answer.place = answer.place.filter(|_| query.place == Some(true));
     app.0.metrics.record_decision(answer.code);
     if let Some(code) = answer.code.filter(|code| code.is_about_the_credential()) {
         // These leave no audit entry.
@@ -126,16 +142,17 @@ async fn action_state(
 }
 
 /// Reports how an allowed action ended. A success is answered with a receipt.
-#[utoipa::path(post, path = "/v1/actions/{id}/outcome", params(("id" = String, Path)), request_body = OutcomeBody,
+#[utoipa::path(post, path = "/v1/actions/{id}/outcome", params(("id" = String, Path), OutcomeQuery), request_body = OutcomeBody,
     responses((status = 200, body = Reported)))]
 async fn report_outcome(
     State(authority): State<Arc<Authority>>,
     Extension(client): Extension<Arc<Client>>,
     PathId(id): PathId,
+    Query(query): Query<OutcomeQuery>,
     JsonBody(body): JsonBody<OutcomeBody>,
 ) -> Result<Json<Reported>, Error> {
     authority
-        .report_outcome(&client, id, body.status)
+        .report_outcome(&client, id, body.status, query.receipt != Some(false))
         .await
         .map(Json)
 }

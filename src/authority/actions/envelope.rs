@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use serde::Serialize;
 
 use super::{ActionRecord, Case, Compliance, DecisionId};
+use crate::audit::Link;
 use crate::authority::ledger::Txn;
 use crate::authority::{Authority, Error};
 use crate::clock::Time;
@@ -60,7 +61,7 @@ struct Evidence<'a> {
 }
 
 impl Authority {
-    /// Returns the envelope's position. `dimensions` are given for an agent at L4, whose actions
+    /// Returns the envelope's place. `dimensions` are given for an agent at L4, whose actions
     /// get the fuller audit of attp-01 section 5.4.
     pub(super) fn audit_action(
         &self,
@@ -68,7 +69,7 @@ impl Authority {
         (id, case, record): (&DecisionId, &Case, &ActionRecord),
         anomalies: &[AnomalyKind],
         dimensions: Option<Dimensions>,
-    ) -> Result<u64, Error> {
+    ) -> Result<Link, Error> {
         let (action, refusal) = (&case.action, record.refusal.as_ref());
         let shown = |id: &String| self.id_for(&case.client, id);
         let delegators = record
@@ -97,7 +98,7 @@ impl Authority {
             timestamp: record.at,
             trust_level: record.level,
         };
-        let link = txn.audit_entry(&signed_json::sign(&*self.signer, &envelope)?)?;
+        let link = txn.audit_entry(&signed_json::seal(&*self.signer, envelope)?)?;
         let evaluation = case.settled(txn)?;
         let compliance = evaluation.result().map(|_| &*evaluation);
         if compliance.is_some() || dimensions.is_some() || case.client.pseudonymous {
@@ -113,6 +114,6 @@ impl Authority {
                 },
             )?;
         }
-        Ok(link.position)
+        Ok(link)
     }
 }

@@ -128,7 +128,9 @@ impl Authority {
             refusal: Some(Refusal::new(Code::KillSwitchActive, reason)),
             ..case.new_record(now, policy)
         };
-        record.position = self.audit_action(txn, (&case.id, case, &record), &[], None)?;
+        record.position = self
+            .audit_action(txn, (&case.id, case, &record), &[], None)?
+            .position;
         agent
             .trail
             .note_decision(txn, (Verdict::Deny, case.cents), record.position)?;
@@ -182,8 +184,8 @@ impl Authority {
         let mut record = case.record_of(&decision, &evaluation, held, now, policy);
         let dimensions =
             (decision.level == Level::L4).then(|| live.agent.standing.dimensions(now, policy));
-        record.position =
-            self.audit_action(txn, (id, case, &record), &decision.anomalies, dimensions)?;
+        let place = self.audit_action(txn, (id, case, &record), &decision.anomalies, dimensions)?;
+        record.position = place.position;
         self.apply_effects(txn, agent_id, &mut live.agent, &decision.effects)?;
         let (trail, verdict) = (
             &mut live.agent.trail,
@@ -195,7 +197,10 @@ impl Authority {
             .note_action(txn, agent_id, attempt.action, attempt.counterparty);
         self.save_agent(txn, agent_id, live.agent)?;
 
-        let answer = record.answer(id, now, policy.preset);
+        let answer = Answer {
+            place: decision.booking.is_some().then_some(place),
+            ..record.answer(id, now, policy.preset)
+        };
         let mut until = now.plus_ms(i64::from(policy.repeat_hours) * HOUR_MS);
         if answer.decision == Verdict::Review {
             Queue::Held.set(txn, id, true);

@@ -41,6 +41,7 @@ impl Authority {
         client: &Client,
         id: String,
         outcome: Outcome,
+        with_receipt: bool,
     ) -> Result<Reported, Error> {
         let id = DecisionId(id);
         let (principal, known) = (id.principal()?, self.own_action(client, &id).await?);
@@ -56,7 +57,7 @@ impl Authority {
         });
         let record = applied.await?;
         let receipt = match outcome {
-            Outcome::Success => self.receipt(&principal, &record).await?,
+            Outcome::Success if with_receipt => self.receipt(&principal, &record).await?,
             _ => None,
         };
         Ok(Reported {

@@ -43,6 +43,10 @@ pub struct Answer {
     /// The `actionId` was seen before, and nothing was spent or charged this time.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub repeat: bool,
+    /// If asked for, and the action was allowed just now: the `position` and `hash` of its envelope.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
+    pub place: Option<crate::audit::Link>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -271,6 +275,7 @@ impl ActionRecord {
             day_remaining: self.remaining,
             compliance_result: self.compliance,
             repeat: false,
+            place: None,
         }
     }
 

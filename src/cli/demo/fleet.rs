@@ -225,7 +225,7 @@ impl Play<'_> {
         let answer = self.authority.decide_action(request).await?;
         if answer.decision == Verdict::Allow {
             self.authority
-                .report_outcome(self.shop, answer.decision_id.0, outcome)
+                .report_outcome(self.shop, answer.decision_id.0, outcome, false)
                 .await?;
         }
         Ok(())

@@ -14,7 +14,9 @@ use super::transport::{self, TlsTable};
 use super::{
     ConfigError, Document, Invalid, Secret, check_url, check_word, listen_address, readable_file,
 };
-use crate::gateway::{self, A2a, Connector, Endpoint, Gateway, Grpc, Protocol, Receiver, Upstream};
+use crate::gateway::{
+    self, A2a, Connector, Endpoint, Gateway, Grpc, Outcomes, Protocol, Receiver, Upstream,
+};
 use crate::guard::{Builder, Guard};
 use crate::http::{Proxies, Tls};
 use crate::{body, text};
@@ -58,6 +60,7 @@ struct File {
     audience: String,
     body_limit_bytes: Option<u32>,
     outage_grace_seconds: Option<u64>,
+    wait_for_outcome: Option<bool>,
     #[serde(default)]
     trusted_proxies: Vec<String>,
     client_certificate_header: Option<String>,
@@ -125,6 +128,7 @@ impl File {
             upstream_timeout: seconds("upstream_timeout_seconds", self.upstream_timeout_seconds)?
                 .unwrap_or(Duration::from_secs(60)),
             forward_auth: self.forward_auth,
+            outcomes: Outcomes::new(self.wait_for_outcome.unwrap_or(true)),
             protocol,
         };
         Ok(GatewayConfig {

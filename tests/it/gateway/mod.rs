@@ -8,6 +8,7 @@ mod graphql;
 mod grpc;
 mod guard;
 mod mcp;
+mod outcomes;
 mod proxies;
 mod refunds;
 mod rest;

@@ -36,7 +36,7 @@ pub struct Gateway {
     pub url: String,
     pub port: u16,
     http: reqwest::Client,
-    _daemon: Daemon,
+    pub daemon: Daemon,
 }
 
 /// It answers with the status in `X-Status`, and the JSON in `X-Reply`; `/data/events` never ends.
@@ -146,7 +146,7 @@ impl Gateway {
             url: format!("http://127.0.0.1:{port}"),
             port,
             http,
-            _daemon: daemon.once_listening(port),
+            daemon: daemon.once_listening(port),
         }
     }
 

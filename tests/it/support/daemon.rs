@@ -39,6 +39,13 @@ impl Daemon {
         self
     }
 
+    /// Sends SIGTERM, and waits for a clean exit.
+    pub fn shut_down(&mut self) {
+        let script = format!("kill -TERM {}", self.child.id());
+        let sent = Command::new("sh").args(["-c", &script]).status().unwrap();
+        assert!(sent.success() && self.child.wait().unwrap().success());
+    }
+
     pub fn once_listening(self, port: u16) -> Self {
         self.once(|| TcpStream::connect(("127.0.0.1", port)).is_ok())
     }

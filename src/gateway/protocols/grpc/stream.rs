@@ -14,11 +14,11 @@ use prost_reflect::MessageDescriptor;
 use super::need_of;
 use crate::body::{self, BodyError};
 use crate::gateway::Gateway;
-use crate::gateway::admit::{Admitted, Grant, Sender, settle};
+use crate::gateway::admit::{Admitted, Sender};
 use crate::gateway::call::Call;
 use crate::gateway::forward::clean_reply;
+use crate::gateway::outcomes::{Grant, Outcomes, add_receipts};
 use crate::gateway::protocols::Verdict;
-use crate::gateway::reply::add_receipts;
 use crate::gateway::rules::Rule;
 use crate::gateway::upstream::Upstream;
 use crate::gateway::watch::Watch;
@@ -50,6 +50,7 @@ pub struct Messages {
 struct Shared {
     watch: Watch,
     grants: Arc<Mutex<Vec<Grant>>>,
+    outcomes: Outcomes,
 }
 
 struct Upload {
@@ -71,6 +72,7 @@ impl Stream {
         let mut shared = Shared {
             watch: Watch::start(admitted.sender.clone()),
             grants: Arc::default(),
+            outcomes: gateway.outcomes.clone(),
         };
         let upload = Upload {
             gateway: gateway.clone(),
@@ -83,7 +85,7 @@ impl Stream {
         }));
         let request = match gateway.request(call, upstream, &admitted, body) {
             Ok(request) => request,
-            Err(refusal) => return Err(admitted.abandon(refusal, false).await),
+            Err(refusal) => return Err(gateway.abandon(admitted, refusal, false).await),
         };
         let sent = tokio::select! {
             biased;
@@ -93,9 +95,8 @@ impl Stream {
         let (mut head, body) = match sent {
             Ok(reply) => reply.into_parts(),
             Err((refusal, may_have_arrived)) => {
-                return Err(admitted
-                    .abandon(shared.watch.refusal().unwrap_or(refusal), may_have_arrived)
-                    .await);
+                let refusal = shared.watch.refusal().unwrap_or(refusal);
+                return Err(gateway.abandon(admitted, refusal, may_have_arrived).await);
             }
         };
         clean_reply(&mut head.headers);
@@ -164,7 +165,7 @@ impl Shared {
             Some("2" | "8" | "10") => Verdict::Errored,
             _ => Verdict::Unknown,
         };
-        let receipts = settle(grants, |_| verdict).await;
+        let receipts = self.outcomes.settle(grants, |_| verdict).await;
         // Clients bound the size of trailers, so a long stream's are not all named.
         add_receipts(trailers, receipts.get(..10).unwrap_or(&receipts));
     }
