@@ -34,7 +34,7 @@ def arguments() -> argparse.ArgumentParser:
     add("--runs", type=positive(int), default=3, help="of each case (%(default)s)")
     add("--agents", type=positive(int), default=10_000, help="enrolled and active (%(default)s)")
     add("--million", type=positive(int), default=10**6, help="the large fleet (%(default)s)")
-    add("--warm-up", type=positive(float), default=120, help="Keycloak's seconds (%(default)s)")
+    add("--warm-up", type=positive(float), default=150, help="Keycloak's seconds (%(default)s)")
     add("--lists", type=Path, default=lists.DATA / "lists", help="a folder of sanctions lists")
     add("--json", type=Path, metavar="FILE", help="also write every run's figures")
     add("--perf", type=Path, metavar="FILE", help="record the server during one case's last run")

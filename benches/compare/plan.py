@@ -2,20 +2,24 @@
 
 import re
 import sys
-from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
 
 from rig.process import note
 
-from . import product
+from . import keycloak, oidc_provider, product
 from .measure import Figures, Options, Site, measure, medians
 
 HALF = "half/"
-PEERS: dict[str, Callable[[Options, ExitStack], Site]] = {}
+PEERS: dict[str, Callable[[Options, ExitStack], Site]] = {
+    "keycloak": keycloak.Keycloak,
+    "oidc-provider": oidc_provider.OidcProvider,
+}
 PRODUCT_SITES = ["redis/one", "redis/many", "embedded/one", "embedded/many"]
 MAIN_WORKS = ["exchange-new", "introspect-seen", "decide"]
 CASES = [
+    *(f"keycloak/{work}" for work in keycloak.WORKS),
+    *(f"oidc-provider/{work}" for work in oidc_provider.WORKS),
     *(f"{site}/{work}" for site in PRODUCT_SITES for work in ["start", *product.WORKS]),
     *(f"redis/million/{work}" for work in ["start", *MAIN_WORKS]),
     *(f"{HALF}redis/{fleet}/{work}" for fleet in ["one", "many"] for work in MAIN_WORKS),
@@ -41,12 +45,9 @@ def run(cases: list[str], options: Options, results: dict[str, list[Figures]]) -
     with ExitStack() as stack:
         names = dict.fromkeys(_parts(case)[0] for case in cases)
         sites = {name: _site(name, options, stack) for name in names}
-        phases: dict[bool, list[str]] = defaultdict(list)
-        for case in cases:
-            phases[case.startswith(HALF)].append(case)
         for paced in (False, True):
             for number in range(1, options.runs + 1):
-                for case in phases[paced]:
+                for case in (case for case in cases if case.startswith(HALF) == paced):
                     name, work = _parts(case)
                     rate = medians(results[f"{name}/{work}"])["rate"] / 2 if paced else None
                     figures = _run_once(sites[name], work, options, rate)

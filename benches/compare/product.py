@@ -11,16 +11,15 @@ from pathlib import Path
 
 from rig import issuer, lists
 from rig.authority import Authority, payment, terms
-from rig.load import Load
+from rig.load import Load, introspections
 from rig.process import note, peak_memory_mb
 
-from .measure import Figures, Options, Ready
+from .measure import WARM_UP_SECONDS, Figures, Options, Ready
 
 WORKS = ["exchange-new", "exchange-seen", "introspect-new", "introspect-seen", "decide"]
 COUNTERPARTIES = 1_000
 NEW_TOKENS_A_SECOND = 15_000
 MOST_NEW_TOKENS = 150_000
-WARM_UP_SECONDS = 0.5
 # The greatest is under ten times the least, so that chance makes no run that is held as probing.
 CENTS = range(200, 1_200)
 
@@ -46,8 +45,8 @@ class Product:
             seen = self._introspections
             load = self._new_introspections if work.endswith("new") else seen
         with self._authority.running(lists=self._lists if work == "decide" else ()) as pid:
-            if (first := seen.send(count=seen.size)).seconds < WARM_UP_SECONDS:
-                seen.send(WARM_UP_SECONDS - first.seconds + 0.001)
+            if seen.send(count=seen.size).seconds < WARM_UP_SECONDS:
+                seen.send(WARM_UP_SECONDS)
             yield Ready(load, pid, self._authority.redis, once=load is not seen)
 
     def start(self) -> Figures:
@@ -87,8 +86,7 @@ class Product:
             return exchanges.tokens(count)
 
     def _asking_about(self, tokens: list[str]) -> Load:
-        bodies = (f"token={token}" for token in tokens)
-        return Load(self._authority.introspection, self._authority.folder, bodies)
+        return introspections(self._authority.introspection, self._authority.folder, tokens)
 
     @cached_property
     def _exchanges(self) -> Load:

@@ -37,6 +37,7 @@ type driver struct {
 	requests     *requests
 	wanted       *expectation
 	start        time.Time
+	posted       int
 	latencies    []time.Duration
 }
 
@@ -63,7 +64,7 @@ func newDriver(port, connections int, source *requests, wanted *expectation) (*d
 // connection was free then. Otherwise a stall would hold back the requests that reveal it.
 func (d *driver) run(pace schedule) error {
 	events := make([]syscall.EpollEvent, len(d.connections)+1)
-	d.start = time.Now()
+	d.start, d.latencies = time.Now(), d.latencies[:0]
 	var armed, lastAnswer time.Duration
 	for sent, over := 0, false; ; {
 		for !over && len(d.idle) > 0 {
@@ -82,7 +83,7 @@ func (d *driver) run(pace schedule) error {
 				}
 				break
 			}
-			if err := d.post(<-d.idle, sent, due); err != nil {
+			if err := d.post(<-d.idle, due); err != nil {
 				return err
 			}
 			sent++
@@ -140,9 +141,10 @@ func (d *driver) wakeAfter(delay time.Duration) {
 	syscall.RawSyscall6(syscall.SYS_TIMERFD_SETTIME, uintptr(d.timer), 0, uintptr(unsafe.Pointer(&once)), 0, 0, 0)
 }
 
-func (d *driver) post(c *connection, serial int, due time.Duration) error {
+func (d *driver) post(c *connection, due time.Duration) error {
 	c.due = due
-	for rest := d.requests.build(serial); len(rest) > 0; {
+	d.posted++
+	for rest := d.requests.build(d.posted - 1); len(rest) > 0; {
 		written, err := transfer(syscall.SYS_WRITE, c.fd, rest)
 		if err != nil {
 			return err

@@ -14,6 +14,7 @@ import (
 
 type report struct {
 	Requests   int     `json:"requests"`
+	Untimed    int     `json:"untimed"`
 	Seconds    float64 `json:"seconds"`
 	P50Ms      float64 `json:"p50_ms"`
 	P99Ms      float64 `json:"p99_ms"`
@@ -59,7 +60,15 @@ func send(args []string) error {
 	if err != nil {
 		return err
 	}
-	cpuBefore := cpuTime()
+	cpuBefore, untimed := cpuTime(), 0
+	// A busy server can take a second to accept them all, which is no cost of a kept-alive one.
+	if pace.count > *connections {
+		untimed = *connections
+		pace.count -= untimed
+		if err := load.run(schedule{duration: time.Hour, count: untimed}); err != nil {
+			return err
+		}
+	}
 	if err := load.run(pace); err != nil {
 		return err
 	}
@@ -74,7 +83,7 @@ func send(args []string) error {
 		return load.latencies[len(load.latencies)*share/100].Seconds() * 1e3
 	}
 	return json.NewEncoder(os.Stdout).Encode(
-		report{len(load.latencies), elapsed.Seconds(), percentile(50), percentile(99), cpu.Seconds()})
+		report{len(load.latencies), untimed, elapsed.Seconds(), percentile(50), percentile(99), cpu.Seconds()})
 }
 
 // An expectation tells a real success from a refusal that comes with status 200.

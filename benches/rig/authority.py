@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from . import issuer
-from .load import EXCHANGE, HAS_TOKEN, IS_ACTIVE, JSON, SECRET, Load, Route
+from .load import HAS_TOKEN, IS_ACTIVE, JSON, SECRET, Load, Route, exchanges
 from .process import ROOT, free_port, scratch, serving
 from .redis import Redis
 
@@ -45,26 +45,21 @@ class Authority:
         if lists:
             tables += f"[gates.sanctions]\nlists = {json.dumps([str(path) for path in lists])}\n"
         (self.folder / "attp.toml").write_text(self._config() + tables)
-        with serving([self.binary, "serve"], self.port, self.folder) as pid:
-            self.get("/readyz")
+        with serving([self.binary, "serve"], self.port, self.folder, ready="/readyz") as pid:
             yield pid
 
     def exchanges(self, subject_tokens: Iterable[str]) -> Load:
-        bodies = (f"{EXCHANGE}&subject_token={token}" for token in subject_tokens)
-        return Load(self.token, self.folder, bodies)
+        return exchanges(self.token, self.folder, subject_tokens)
 
     def connect(self) -> http.client.HTTPConnection:
         return http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)
 
-    def get(self, path: str) -> str:
-        with closing(self.connect()) as connection:
-            connection.request("GET", path)
-            return read_answer(connection)
-
     def allowed(self) -> int:
         """The decisions of this process, which must all have been allowed."""
         pattern = r'attp_decisions_total\{code="(.*)"\} (\d+)'
-        counts = dict(re.findall(pattern, self.get("/metrics")))
+        with closing(self.connect()) as connection:
+            connection.request("GET", "/metrics")
+            counts = dict(re.findall(pattern, read_answer(connection)))
         if counts.keys() - {"allow"}:
             sys.exit(f"some actions were refused: {counts}")
         return int(counts.get("allow", 0))

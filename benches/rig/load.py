@@ -19,7 +19,7 @@ FORM = "application/x-www-form-urlencoded"
 JSON = "application/json"
 HAS_TOKEN = '"access_token":"'
 IS_ACTIVE = '"active":true'
-EXCHANGE = urllib.parse.urlencode(
+_EXCHANGE = urllib.parse.urlencode(
     {
         "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange",
         "subject_token_type": "urn:ietf:params:oauth:token-type:access_token",
@@ -49,10 +49,16 @@ class Route:
 @dataclass(frozen=True)
 class Report:
     requests: int
+    # The first on each connection. Their CPU time is in `cpu_seconds`.
+    untimed: int
     seconds: float
     p50_ms: float
     p99_ms: float
     cpu_seconds: float
+
+    @property
+    def rate(self) -> float:
+        return self.requests / self.seconds
 
 
 class Load:
@@ -64,7 +70,6 @@ class Load:
         self._folder = Path(tempfile.mkdtemp(dir=folder))
         self.size = _write_lines(self._folder / "bodies", bodies)
         self._flags = [f"-port={route.port}", f"-path={route.path}", "-bodies=bodies"]
-        self._flags += [f"-connections={CONNECTIONS}"]
         self._flags += [f"-header={name}: {value}" for name, value in route.headers().items()]
         self._flags += [f"-expect={text}" for text in route.expect]
         self._flags += [f"-reject={text}" for text in route.reject]
@@ -77,10 +82,12 @@ class Load:
         count: int | None = None,
         rate: float | None = None,
         under: Command = (),
+        connections: int = CONNECTIONS,
     ) -> Report:
         """Goes round the bodies until `seconds` or `count` is reached, whichever is first."""
         limits = {"for": seconds and f"{seconds}s", "count": count, "rate": rate}
-        return self._run(under, [f"-{flag}={value}" for flag, value in limits.items() if value])
+        flags = [f"-{flag}={value}" for flag, value in limits.items() if value]
+        return self._run(under, [f"-connections={connections}", *flags])
 
     def tokens(self, count: int) -> list[str]:
         """The access tokens that `count` requests are answered with."""
@@ -91,6 +98,14 @@ class Load:
     def _run(self, under: Command, flags: list[str]) -> Report:
         command = [*under, generator(), "send", *self._flags, *flags]
         return Report(**json.loads(output(command, self._folder)))
+
+
+def exchanges(route: Route, folder: Path, subject_tokens: Iterable[str]) -> Load:
+    return Load(route, folder, (f"{_EXCHANGE}&subject_token={token}" for token in subject_tokens))
+
+
+def introspections(route: Route, folder: Path, tokens: Iterable[str]) -> Load:
+    return Load(route, folder, (f"token={token}" for token in tokens))
 
 
 @functools.cache

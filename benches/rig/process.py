@@ -1,5 +1,6 @@
 """Servers on loopback, and what they cost."""
 
+import http.client
 import os
 import re
 import socket
@@ -8,7 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -46,9 +47,13 @@ def free_port() -> int:
 
 @contextmanager
 def serving(
-    command: Command, port: int, folder: Path, variables: Mapping[str, str] | None = None
+    command: Command,
+    port: int,
+    folder: Path,
+    variables: Mapping[str, str] | None = None,
+    ready: str | None = None,
 ) -> Iterator[int]:
-    """Runs a server, and yields its process id once it listens."""
+    """Runs a server, and yields its process id once it listens and the route `ready` answers 200."""
     # The user's own ATTP_STORE must never lead a benchmark to a real store.
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("ATTP_")}
     environment = inherited | dict(variables or {})
@@ -57,7 +62,7 @@ def serving(
         server = subprocess.Popen(command, cwd=folder, stdout=sink, stderr=sink, env=environment)
     try:
         started = time.monotonic()
-        while not _listens(port):
+        while not _is_up(port, ready):
             waited = time.monotonic() - started
             if server.poll() is not None or waited > START_SECONDS:
                 sys.exit(f"{command[0]} did not start")
@@ -85,6 +90,21 @@ def peak_memory_mb(pid: int) -> float:
     return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) * 1024 / 1e6
 
 
-def _listens(port: int) -> bool:
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+def child_of(pid: int) -> int:
+    for status in Path("/proc").glob("[0-9]*/status"):
+        # Other processes may end meanwhile.
+        with suppress(OSError):
+            if f"\nPPid:\t{pid}\n".encode() in status.read_bytes():
+                return int(status.parent.name)
+    sys.exit(f"process {pid} has no child")
+
+
+def _is_up(port: int, route: str | None) -> bool:
+    try:
+        with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=10)) as probe:
+            probe.connect()
+            if route:
+                probe.request("GET", route)
+            return not route or probe.getresponse().status == 200
+    except OSError:
+        return False
