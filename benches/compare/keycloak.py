@@ -15,7 +15,10 @@ from .measure import WARM_UP_SECONDS, Options, Ready, signed_claims
 
 WORKS = ["exchange", "introspect", "issue", "issue-mapper"]
 MAPPER = ROOT / "keycloak-mapper"
+# The realm's few agents stand for a fleet.
+POLICY = "tokens_per_minute = 1000000"
 WARM_UP_PASSES = 5
+SETTLED_GAIN = 1.1
 # With 64, the JVM's compiler would get almost no share of a small machine.
 WARM_UP_CONNECTIONS = 2
 
@@ -24,7 +27,8 @@ class Keycloak:
     def __init__(self, options: Options, stack: ExitStack) -> None:
         self._folder, port = scratch(stack), free_port()
         self._authority = Authority(options.binary, stack, redis=True, teams=False)
-        self._authority_pid = stack.enter_context(self._authority.running(_tables(port)))
+        authority = self._authority.running(_tables(port), POLICY)
+        self._authority_pid = stack.enter_context(authority)
         self._pid = self._start(port, stack)
 
         base = f"/realms/{realm.NAME}/protocol/openid-connect/token"
@@ -81,12 +85,17 @@ class Keycloak:
 
     def _warm_up(self, seconds: float) -> None:
         turn = seconds / WARM_UP_PASSES / len(self._loads)
+        totals = []
         for _ in range(WARM_UP_PASSES):
-            rates = []
-            for work, load in self._loads.items():
-                report = load.send(turn, connections=WARM_UP_CONNECTIONS)
-                rates.append(f"{work} {report.rate:,.0f}")
-            note(f"Warming Keycloak up, a second: {', '.join(rates)}")
+            rates = {
+                work: load.send(turn, connections=WARM_UP_CONNECTIONS).rate
+                for work, load in self._loads.items()
+            }
+            totals.append(sum(rates.values()))
+            shown = ", ".join(f"{work} {rate:,.0f}" for work, rate in rates.items())
+            note(f"Warming Keycloak up, a second: {shown}")
+        if totals[-1] > SETTLED_GAIN * totals[-2]:
+            note("Keycloak was still getting faster. To be fair to it, raise --warm-up.")
 
 
 def _install() -> Path:

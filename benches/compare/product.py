@@ -18,6 +18,7 @@ from .measure import WARM_UP_SECONDS, Figures, Options, Ready
 
 WORKS = ["exchange-new", "exchange-seen", "introspect-new", "introspect-seen", "decide"]
 COUNTERPARTIES = 1_000
+ENROLLING_CONNECTIONS = 256
 NEW_TOKENS_A_SECOND = 15_000
 MOST_NEW_TOKENS = 150_000
 # The greatest is under ten times the least, so that chance makes no run that is held as probing.
@@ -67,12 +68,14 @@ class Product:
                     "claims": issuer.agent_claims(agent),
                 }
             )
-            for agent in range(self._fleet)
+            # Principal by principal, so that many share a commit.
+            for team in range(issuer.TEAMS)
+            for agent in range(team, self._fleet, issuer.TEAMS)
         )
         load = Load(authority.claims, authority.folder, vouched)
         empty = self._stored_bytes()
         with authority.running():
-            load.send(count=load.size)
+            load.send(count=load.size, connections=ENROLLING_CONNECTIONS)
         return {"agents": self._fleet, "agent_bytes": (self._stored_bytes() - empty) / self._fleet}
 
     def _stored_bytes(self) -> int:

@@ -8,11 +8,10 @@ from rig.load import SECRET
 from rig.process import ROOT
 
 NAME = "attp"
-# Few enough for all of them to stay in Keycloak's caches, and enough for the mapper's calls to
-# stay under attp's 600 tokens a minute for each.
-AGENTS = [f"agent-{number}" for number in range(250)]
+# Few, because each takes a third of a second to import. They all stay in Keycloak's caches.
+AGENTS = [f"agent-{number}" for number in range(32)]
 # Their tokens are the subjects of exchanges.
-RS256_AGENTS = [f"rs256-agent-{number}" for number in range(50)]
+RS256_AGENTS = [f"rs256-agent-{number}" for number in range(8)]
 WITH_MAPPER, WITHOUT_MAPPER = "attp", "plain"
 
 

@@ -40,11 +40,13 @@ class Authority:
         self._teams = teams
 
     @contextmanager
-    def running(self, tables: str = "", lists: Sequence[Path] = ()) -> Iterator[int]:
-        """Yields the process id once it is ready."""
+    def running(
+        self, tables: str = "", policy: str = "", lists: Sequence[Path] = ()
+    ) -> Iterator[int]:
+        """Yields the process id once it is ready. `policy` holds more keys of `[policy]`."""
         if lists:
             tables += f"[gates.sanctions]\nlists = {json.dumps([str(path) for path in lists])}\n"
-        (self.folder / "attp.toml").write_text(self._config() + tables)
+        (self.folder / "attp.toml").write_text(f"{self._config()}{policy}\n{tables}")
         with serving([self.binary, "serve"], self.port, self.folder, ready="/readyz") as pid:
             yield pid
 

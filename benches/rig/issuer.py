@@ -38,7 +38,7 @@ def agent_claims(agent: int) -> dict[str, object]:
 
 def key_set() -> Path:
     path = _FOLDER / "keys.json"
-    with _locked():
+    with _locked("key"):
         if not path.exists():
             path.write_text(output([generator(), "key", _FOLDER / "key.der"]))
     return path
@@ -48,7 +48,7 @@ def tokens(fleet: int, count: int) -> list[str]:
     """Distinct tokens, of which any `fleet` in a row are for distinct agents."""
     key_set()
     found: list[str] = []
-    with _locked():
+    with _locked(str(fleet)):
         for first in range(0, count, _BATCH):
             wanted = min(_BATCH, count - first)
             path = _FOLDER / f"tokens-{fleet}-{first}"
@@ -58,7 +58,7 @@ def tokens(fleet: int, count: int) -> list[str]:
                 serials = range(first + len(batch), first + wanted)
                 unsigned = "\n".join(_unsigned(fleet, serial) for serial in serials)
                 batch += output([generator(), "sign", "key.der"], _FOLDER, unsigned).split()
-                partial = _FOLDER / "partial"
+                partial = _FOLDER / f"partial-{fleet}"
                 partial.write_text("\n".join(batch))
                 partial.replace(path)
             found += batch[:wanted]
@@ -86,8 +86,8 @@ def _unsigned(fleet: int, serial: int) -> str:
 
 
 @contextmanager
-def _locked() -> Iterator[None]:
+def _locked(name: str) -> Iterator[None]:
     _FOLDER.mkdir(parents=True, exist_ok=True)
-    with (_FOLDER / "lock").open("w") as lock:
+    with (_FOLDER / f"lock-{name}").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         yield

@@ -3,6 +3,7 @@
 import http.client
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -14,7 +15,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 CACHE = Path(os.environ.get("ATTP_CACHE", Path.home() / ".cache/attp")) / "bench"
-START_SECONDS = 600
+START_SECONDS = 900
 STOP_SECONDS = 15
 
 Command = Sequence[str | Path]
@@ -59,7 +60,9 @@ def serving(
     environment = inherited | dict(variables or {})
     log = folder / f"{port}.log"
     with log.open("w") as sink:
-        server = subprocess.Popen(command, cwd=folder, stdout=sink, stderr=sink, env=environment)
+        server = subprocess.Popen(
+            command, cwd=folder, stdout=sink, stderr=sink, env=environment, process_group=0
+        )
     try:
         started = time.monotonic()
         while not _is_up(port, ready):
@@ -76,7 +79,7 @@ def serving(
         try:
             server.wait(STOP_SECONDS)
         except subprocess.TimeoutExpired:
-            server.kill()
+            os.killpg(server.pid, signal.SIGKILL)
             server.wait()
 
 
