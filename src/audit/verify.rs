@@ -14,12 +14,15 @@ type Object = Map<String, Value>;
 /// Takes an export line by line.
 pub struct Verifier {
     keys: HashMap<String, PublicKey>,
+    /// Their signatures count only where a later checkpoint by another key covers them.
+    revoked: HashMap<String, PublicKey>,
     witnesses: Vec<Statement>,
     chain: Option<String>,
     end: Link,
     /// The last position that a signature vouches for.
     vouched: u64,
     ends_with_checkpoint: bool,
+    last_checkpoint_is_revoked: bool,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -39,19 +42,7 @@ struct Statement {
 
 impl Verifier {
     pub fn new(key_set: &Value) -> Result<Self, String> {
-        let keys = key_set
-            .get("keys")
-            .and_then(Value::as_array)
-            .into_iter()
-            .flatten();
-        let keys: HashMap<_, _> = keys
-            .filter_map(|jwk| {
-                Some((
-                    jwk.get("kid")?.as_str()?.to_owned(),
-                    PublicKey::from_jwk(jwk).ok()?,
-                ))
-            })
-            .collect();
+        let keys = keys_under("keys", key_set);
         if keys.is_empty() {
             return Err(
                 "holds no key with a kid; save the authority's /.well-known/jwks.json".into(),
@@ -59,6 +50,8 @@ impl Verifier {
         }
         Ok(Self {
             keys,
+            revoked: keys_under("revoked", key_set),
+            last_checkpoint_is_revoked: false,
             witnesses: Vec::new(),
             chain: None,
             end: Link::default(),
@@ -108,6 +101,9 @@ impl Verifier {
         let (true, Some(chain)) = (self.ends_with_checkpoint, self.chain) else {
             return broken("the export does not end with a checkpoint, so it was cut off".into());
         };
+        if self.last_checkpoint_is_revoked {
+            return broken("the last checkpoint is by a revoked key, so anyone could have made it; export the chain again".into());
+        }
         for Statement { chain: named, link } in &self.witnesses {
             if *named != chain {
                 return broken(format!(
@@ -189,6 +185,8 @@ impl Verifier {
         if said.link != self.end {
             return Err(self.rewritten("the checkpoint", end));
         }
+        let kid = checkpoint.get("kid").and_then(Value::as_str);
+        self.last_checkpoint_is_revoked = kid.is_some_and(|kid| self.revoked.contains_key(kid));
         (self.vouched, self.ends_with_checkpoint) = (end, true);
         Ok(())
     }
@@ -221,6 +219,7 @@ impl Verifier {
         let key = self
             .keys
             .get(kid)
+            .or_else(|| self.revoked.get(kid))
             .ok_or_else(|| format!("its key {kid:?} is not in the key set"))?;
         if signed_json::is_signed_by(key, object) {
             Ok(())
@@ -228,6 +227,15 @@ impl Verifier {
             Err("its signature is wrong".into())
         }
     }
+}
+
+fn keys_under(member: &str, key_set: &Value) -> HashMap<String, PublicKey> {
+    let jwks = key_set.get(member).and_then(Value::as_array);
+    let named = |jwk: &Value| {
+        let kid = jwk.get("kid")?.as_str()?.to_owned();
+        Some((kid, PublicKey::from_jwk(jwk).ok()?))
+    };
+    jwks.into_iter().flatten().filter_map(named).collect()
 }
 
 fn statement(object: &Object) -> Result<Statement, String> {

@@ -86,7 +86,7 @@ impl Authority {
     }
 
     async fn seal(&self, chain: String) -> Result<(), Error> {
-        let signer = self.signer.clone();
+        let signer = self.signer()?;
         let sealed = self
             .ledger
             .transact(&chain, fleet::tally_keys(&chain), move |txn| {
@@ -123,8 +123,8 @@ impl Export {
             .await?;
         entries.retain(|(position, _)| *position <= end.position);
         if entries.is_empty() {
-            let (now, signer) = (self.authority.clock.now(), &*self.authority.signer);
-            audit::write_checkpoint_line(&mut lines, &end.checkpoint(&self.chain, now, signer)?);
+            let (now, signer) = (self.authority.clock.now(), self.authority.signer()?);
+            audit::write_checkpoint_line(&mut lines, &end.checkpoint(&self.chain, now, &*signer)?);
             return Ok((lines, None));
         }
         for (position, stored) in entries {

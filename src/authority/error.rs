@@ -122,6 +122,10 @@ impl From<IdentityError> for Error {
 
 impl From<CryptoError> for Error {
     fn from(error: CryptoError) -> Self {
+        if error.is_outage() {
+            let hint = "the PKCS#11 token is not signing; try again shortly";
+            return Self::new(Kind::Unavailable, hint).with_detail(error);
+        }
         Self::internal(error)
     }
 }

@@ -17,6 +17,7 @@ mod freeze;
 mod grants;
 mod inspect;
 mod introspect;
+pub mod keys;
 mod ledger;
 mod live;
 mod logins;
@@ -39,11 +40,9 @@ mod worth;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::{Value, json};
-
 pub use crate::audit::SYSTEM_CHAIN;
 use crate::clock::{Clock, Time};
-use crate::crypto::Signer;
+use crate::crypto::{Signer, Vault};
 pub use crate::identity::LoginAttempt;
 use crate::identity::Verifier;
 use crate::store::Store;
@@ -89,12 +88,15 @@ pub struct Settings {
     pub gates: crate::gates::Chain,
     pub atep: crate::atep::Rules,
     pub console: ConsoleSettings,
+    pub keys: keys::KeySettings,
+    /// Whether other replicas may use the store too.
+    pub shares_store: bool,
 }
 
 pub struct Authority {
     settings: Settings,
     verifier: Verifier,
-    signer: Arc<dyn Signer>,
+    keys: keys::Keys,
     /// Ed25519, for ATEP passports.
     passport_key: Arc<dyn Signer>,
     clock: Clock,
@@ -108,7 +110,7 @@ impl Authority {
     pub fn new(
         settings: Settings,
         verifier: Verifier,
-        signer: Arc<dyn Signer>,
+        vault: Vault,
         passport_key: Arc<dyn Signer>,
         store: Arc<dyn Store>,
         clock: Clock,
@@ -117,7 +119,7 @@ impl Authority {
         Arc::new(Self {
             settings,
             verifier,
-            signer,
+            keys: keys::Keys::new(vault),
             passport_key,
             clock,
             directory: Directory::new(ledger.clone()),
@@ -135,12 +137,10 @@ impl Authority {
         self.clock.now()
     }
 
-    pub fn key_set(&self) -> Value {
-        json!({"keys": [self.signer.public_jwk()]})
-    }
-
     /// Whether the store answers, and holds our data.
     pub async fn ready(&self) -> Result<(), Error> {
+        self.confirm_keys().await?;
+        self.signer()?;
         self.ledger.check_writable(None).await?;
         self.ledger
             .read(crate::audit::SYSTEM_CHAIN, Vec::new())

@@ -166,7 +166,7 @@ impl Authority {
 
     fn publish(&self, answer: &PublicTrust<'_>, signed: bool) -> Result<Value, Error> {
         if signed {
-            Ok(signed_json::sign(&*self.signer, answer)?)
+            Ok(signed_json::sign(&*self.signer()?, answer)?)
         } else {
             serde_json::to_value(answer).map_err(Error::internal)
         }

@@ -6,12 +6,13 @@ use quick_cache::sync::Cache;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::delegation::{Actor, SubjectId};
+use super::keys::Held;
 use super::ledger::Key;
 use super::live::StopCounts;
 use super::{Authority, Error};
 use crate::clock::Time;
 use crate::crypto::jws::{self, Jws, MAX_TOKEN_BYTES};
-use crate::crypto::{self, Sha256};
+use crate::crypto::{self, PublicKey, Sha256};
 use crate::identity::Binding;
 use crate::trust::{Level, Policy};
 
@@ -126,7 +127,7 @@ impl AttpClaim {
 
 impl Authority {
     pub(super) fn sign_token(&self, token: &AccessToken) -> Result<String, Error> {
-        Ok(jws::sign(&*self.signer, TOKEN_TYPE, token)?)
+        Ok(jws::sign(&*self.signer()?, TOKEN_TYPE, token)?)
     }
 
     /// Checks the signature and lifetime of one of our tokens, and nothing in the store.
@@ -148,20 +149,28 @@ impl Authority {
         if text.len() > MAX_TOKEN_BYTES {
             return None;
         }
-        let hash = crypto::sha256(text);
+        let genuine = self.keys.with(|keys| self.genuine_under(keys, text));
+        genuine.unwrap_or_else(|error| Some(Err(error)))
+    }
+
+    fn genuine_under(&self, keys: &Held, text: &str) -> Option<Result<Arc<AccessToken>, Error>> {
+        let hash = crypto::sha256_of_parts(&[&keys.edition, text.as_bytes()]);
         if let Some(token) = self.tokens.0.get(&hash) {
             return Some(Ok(token));
         }
         let jws = Jws::parse(text).ok()?;
-        if jws.header.kid.as_deref() != Some(self.signer.kid()) {
-            return None;
-        }
-        let verified = self.verify_own(&jws);
+        let key = keys.token_key(jws.header.kid.as_deref()?)?;
+        let verified = key.and_then(|(key, latest)| self.verify_own(&jws, key, latest));
         Some(verified.inspect(|token| self.tokens.0.insert(hash, token.clone())))
     }
 
-    fn verify_own(&self, jws: &Jws<'_>) -> Result<Arc<AccessToken>, Error> {
-        if !jws.is_signed_by(self.signer.public_key()) {
+    fn verify_own(
+        &self,
+        jws: &Jws<'_>,
+        key: &PublicKey,
+        latest_expiry: Option<Time>,
+    ) -> Result<Arc<AccessToken>, Error> {
+        if !jws.is_signed_by(key) {
             return Err(Error::identity("the token's signature is wrong"));
         }
         let token = serde_json::from_slice::<AccessToken>(&jws.payload).ok();
@@ -169,6 +178,11 @@ impl Authority {
             .filter(|token| token.iss == self.settings.issuer)
             .filter(|_| jws.header.typ.as_deref() == Some(TOKEN_TYPE))
             .ok_or_else(|| Error::identity("this is not an access token of this authority"))?;
+        if latest_expiry.is_some_and(|latest| token.expires_at() > latest) {
+            return Err(Error::identity(
+                "the key that signed the token had been retired",
+            ));
+        }
         self.reveal_ids(&mut token)?;
         Ok(Arc::new(token))
     }

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use super::{Failure, Outcome, say};
+use crate::authority::keys::check_stored_keys;
 use crate::clock::Clock;
 use crate::config::{Config, ConfigError, wiring};
 use crate::crypto::Signer;
@@ -32,7 +33,8 @@ pub async fn run(mut config: Config) -> Outcome {
             "there is no [[oidc]] or [[spiffe]] entry, so no token can be exchanged",
         );
     }
-    let signer = wiring::signer(&config);
+    let vault = wiring::vault(&config);
+    let signer = vault.as_ref().map(|vault| vault.root());
     report.line(
         "signing key",
         signer
@@ -43,8 +45,15 @@ pub async fn run(mut config: Config) -> Outcome {
         "passport key",
         wiring::passport_key(&config).map(|key| format!("kid {}", key.kid())),
     );
-    if let Ok(signer) = &signer {
+    if let Ok(signer) = signer {
         report.line("store", store(&config, &**signer).await);
+    }
+    if let Ok(vault) = &vault
+        && report.problems == 0
+        && let Some(store) = wiring::idle_store(&config, &**vault.root())?
+    {
+        let active = check_stored_keys(vault, store, Clock::system()).await;
+        report.line("active key", active.map(|kid| format!("kid {kid}")));
     }
     for (source, found) in wiring::verifier(&mut config, &Clock::system())?
         .check()

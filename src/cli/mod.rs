@@ -55,6 +55,8 @@ enum Command {
     Review(Operation<operate::review::Command>),
     /// Stop every agent at once, which takes two operators
     Freeze(Operation<operate::freeze::Command>),
+    /// List, rotate and revoke the authority's signing keys
+    Keys(Operation<operate::keys::Command>),
     /// Export an audit chain, or verify one offline
     #[command(subcommand)]
     Audit(audit::Command),
@@ -124,6 +126,7 @@ impl Command {
             Self::Principal(operation) => operate::principal::run(operation).await,
             Self::Review(operation) => operate::review::run(operation).await,
             Self::Freeze(operation) => operate::freeze::run(operation).await,
+            Self::Keys(operation) => operate::keys::run(operation).await,
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "attp", &mut script);

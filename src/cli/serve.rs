@@ -25,11 +25,13 @@ pub async fn run(config: Config) -> Outcome {
 
 pub async fn run_until(app: App, listener: TcpListener, shutdown: impl Future<Output = ()>) {
     let upkeep = tokio::spawn(app.authority().clone().run_upkeep());
+    let keys = tokio::spawn(app.authority().clone().follow_keys());
     let lists = app.authority().settings().gates.sanctions().cloned();
     let refreshing = lists.map(|lists| tokio::spawn(async move { lists.run().await }));
     let router = app.router().merge(crate::console::router(&app));
     listener::serve(listener, router, app.tls().cloned(), shutdown).await;
     refreshing.inspect(|task| task.abort());
+    keys.abort();
     upkeep.abort();
 }
 

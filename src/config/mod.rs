@@ -6,6 +6,7 @@ mod console;
 mod document;
 mod gates;
 mod gateway;
+mod keys;
 mod registry;
 mod secret;
 mod sources;
@@ -41,6 +42,7 @@ pub struct Config {
     pub signing_key_pem: Option<String>,
     /// The same for the key that signs ATEP passports.
     pub passport_key_pem: Option<String>,
+    pub key_access: keys::KeyAccess,
     pub proxies: Proxies,
     pub tls: Option<Tls>,
     pub clock_leeway_seconds: u32,
@@ -96,6 +98,8 @@ struct File {
     atep: atep::AtepTable,
     #[serde(default)]
     console: console::ConsoleTable,
+    #[serde(default)]
+    keys: keys::KeysTable,
 }
 
 impl Config {
@@ -246,7 +250,11 @@ impl File {
         let atep = self.atep.build(&issuer, directory);
         let (atep, passport_key_pem) = atep.map_err(|it| it.under("atep"))?;
         let signing_key_pem = signing_key.optional(directory)?;
-        if redis_url.is_some() && signing_key_pem.is_some() && passport_key_pem.is_none() {
+        let keys = self.keys.build(signing_key_pem.is_some(), directory);
+        let (keys, key_access) = keys.map_err(|it| it.under("keys"))?;
+        let shares_store = redis_url.is_some();
+        let is_key_given = signing_key_pem.is_some() || key_access.key_label().is_some();
+        if shares_store && is_key_given && passport_key_pem.is_none() {
             warnings.push("[atep] has no signing_key, so each replica with its own data_dir signs passports with another key".into());
         }
         let (gates, sanctions) = self.gates.build(&atep.ladder, directory)?;
@@ -256,6 +264,7 @@ impl File {
             redis_url,
             signing_key_pem,
             passport_key_pem,
+            key_access,
             proxies: transport::proxies(
                 &self.trusted_proxies,
                 self.client_certificate_header.as_deref(),
@@ -276,6 +285,8 @@ impl File {
                 callers,
                 gates,
                 atep,
+                keys,
+                shares_store,
             },
             warnings,
         })

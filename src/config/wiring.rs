@@ -7,7 +7,8 @@ use std::sync::Arc;
 use super::{Config, ConfigError};
 use crate::authority::Authority;
 use crate::clock::Clock;
-use crate::crypto::{Algorithm, Signer, SoftwareKey};
+use crate::crypto::pkcs11::Token;
+use crate::crypto::{Algorithm, Seal, Signer, SoftwareKey, Vault};
 use crate::gates::sanctions::Keeper;
 use crate::http::App;
 use crate::identity::Verifier;
@@ -26,7 +27,8 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
         tracing::warn!("{warning}");
     }
     let verifier = verifier(&mut config, &clock)?;
-    let signer = signer(&config)?;
+    let vault = vault(&config)?;
+    let signer = vault.root().clone();
     check_store_kind(&config)?;
     let store: Arc<dyn Store> = match redis(&config, &*signer)? {
         Some(redis) => {
@@ -51,14 +53,9 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
         lists.await_first_downloads().await;
         config.settings.gates.set_sanctions(Arc::new(lists));
     }
-    let authority = Authority::new(
-        config.settings,
-        verifier,
-        signer,
-        passport_key,
-        store,
-        clock,
-    );
+    let authority = Authority::new(config.settings, verifier, vault, passport_key, store, clock);
+    let loaded = authority.load_keys().await;
+    loaded.map_err(|error| ConfigError(error.to_string()))?;
     Ok(App::new(authority, config.proxies, config.tls))
 }
 
@@ -90,6 +87,21 @@ pub async fn sanctions_lists(
 pub fn redis(config: &Config, signer: &dyn Signer) -> Result<Option<RedisStore>, ConfigError> {
     let open = |url| RedisStore::new(url, &config.data_dir, signer.kid());
     Ok(config.redis_url.as_deref().map(open).transpose()?)
+}
+
+/// The store for a command to read, unless it is embedded and a running attp has it open.
+pub fn idle_store(
+    config: &Config,
+    signer: &dyn Signer,
+) -> Result<Option<Arc<dyn Store>>, ConfigError> {
+    Ok(match redis(config, signer)? {
+        Some(redis) => Some(Arc::new(redis)),
+        None if EmbeddedStore::is_in_use(&config.data_dir) => None,
+        None => Some(Arc::new(EmbeddedStore::open(
+            &config.data_dir,
+            Clock::system(),
+        )?)),
+    })
 }
 
 /// A changed or forgotten `store` setting would otherwise start afresh, with every kill undone.
@@ -140,9 +152,36 @@ fn make_data_dir(config: &Config) -> Result<(), ConfigError> {
         })
 }
 
-/// Makes the data folder too, so it comes before all that uses the folder.
+/// The configured key, by which replicas know each other even after a rotation.
 pub fn signer(config: &Config) -> Result<Arc<dyn Signer>, ConfigError> {
+    Ok(vault(config)?.root().clone())
+}
+
+/// Makes the data folder too, so it comes before all that uses the folder.
+pub fn vault(config: &Config) -> Result<Vault, ConfigError> {
     make_data_dir(config)?;
+    let access = &config.key_access;
+    let in_table = |error| ConfigError(format!("[keys.pkcs11]: {error}"));
+    let token = (access.pkcs11.as_ref())
+        .map(|it| Token::open(&it.module, &it.token_label, &it.pin))
+        .transpose()
+        .map_err(in_table)?;
+    let secrets = access.sealing_secrets.iter();
+    let mut secrets: Vec<_> = secrets.map(|it| it.clone().into_bytes()).collect();
+    let root = match token.as_ref().zip(access.key_label()) {
+        Some((token, label)) => token.key(label).map_err(in_table)?,
+        None => {
+            let key = key_in_file(config)?;
+            secrets.push(key.p256_secret().map_err(|error| ConfigError(error.0))?);
+            Arc::new(key)
+        }
+    };
+    let seals: Result<_, _> = secrets.iter().map(|secret| Seal::new(secret)).collect();
+    let seals = seals.map_err(|error| ConfigError(error.0))?;
+    Ok(Vault::new(root, seals, token))
+}
+
+fn key_in_file(config: &Config) -> Result<SoftwareKey, ConfigError> {
     let path = config.data_dir.join(SIGNING_KEY_FILE);
     let (origin, pem) = match &config.signing_key_pem {
         Some(pem) => ("signing_key".to_owned(), pem.clone()),
@@ -158,7 +197,7 @@ pub fn signer(config: &Config) -> Result<Arc<dyn Signer>, ConfigError> {
             "{origin}: the signing key must be P-256"
         )));
     }
-    Ok(Arc::new(key))
+    Ok(key)
 }
 
 /// The key that signs ATEP passports, whose envelope does not allow ES256.

@@ -3,9 +3,13 @@
 mod jcs;
 pub mod jws;
 pub mod pem;
+#[cfg(feature = "server")]
+pub mod pkcs11;
 mod public_key;
 pub mod signed_json;
 mod signer;
+#[cfg(feature = "server")]
+mod vault;
 
 use aws_lc_rs::{constant_time, digest};
 use base64::Engine;
@@ -13,6 +17,8 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 pub use public_key::{Algorithm, KeyType, PublicKey};
 pub use signer::{Signer, SoftwareKey};
+#[cfg(feature = "server")]
+pub use vault::{Custody, Seal, Vault};
 
 pub type Sha256 = [u8; 32];
 

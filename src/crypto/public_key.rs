@@ -194,6 +194,17 @@ impl PublicKey {
         }
     }
 
+    /// The key as it is published in a key set.
+    pub fn to_signing_jwk(&self, kid: &str, algorithm: Algorithm) -> Value {
+        let mut jwk = self.to_jwk();
+        if let Some(members) = jwk.as_object_mut() {
+            members.insert("kid".into(), kid.into());
+            members.insert("alg".into(), algorithm.name().into());
+            members.insert("use".into(), "sig".into());
+        }
+        jwk
+    }
+
     /// The RFC 7638 SHA-256 thumbprint, in base64url.
     pub fn thumbprint(&self) -> String {
         base64url(sha256(self.to_jwk().to_string()))

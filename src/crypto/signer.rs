@@ -1,5 +1,6 @@
 //! Private keys behind one trait, so that a key in a file and a key in hardware look alike.
 
+use aws_lc_rs::encoding::AsBigEndian;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{
     ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair, KeyPair,
@@ -20,13 +21,8 @@ pub trait Signer: Send + Sync {
 
     /// The key as it is published in a key set.
     fn public_jwk(&self) -> Value {
-        let mut jwk = self.public_key().to_jwk();
-        if let Some(members) = jwk.as_object_mut() {
-            members.insert("kid".into(), self.kid().into());
-            members.insert("alg".into(), self.algorithm().name().into());
-            members.insert("use".into(), "sig".into());
-        }
-        jwk
+        self.public_key()
+            .to_signing_jwk(self.kid(), self.algorithm())
     }
 }
 
@@ -73,6 +69,15 @@ impl SoftwareKey {
         };
         let document = document.map_err(failed("encode the key"))?;
         Ok(pem::encode("PRIVATE KEY", document.as_ref()))
+    }
+
+    /// The private scalar of a P-256 key, which is the same however the key was written.
+    pub fn p256_secret(&self) -> Result<Vec<u8>, CryptoError> {
+        let Pair::P256(pair) = &self.pair else {
+            return Err(CryptoError::new("the signing key must be P-256"));
+        };
+        let scalar = pair.private_key().as_be_bytes();
+        Ok(scalar.map_err(failed("encode the key"))?.as_ref().to_vec())
     }
 
     fn new(pair: Pair) -> Result<Self, CryptoError> {

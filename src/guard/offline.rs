@@ -119,7 +119,9 @@ impl Keys {
 impl KeySet {
     /// From the configured URL, not from `jwksUri`: the public address may be out of reach here.
     async fn fetch(shared: &Shared) -> Result<Self, Refusal> {
-        let published: Value = shared.client.get_public("/.well-known/jwks.json").await?;
+        // Without retired keys, which are published only for the records that they signed.
+        let path = "/.well-known/jwks.json?for=tokens";
+        let published: Value = shared.client.get_public(path).await?;
         let jwks = published
             .get("keys")
             .and_then(Value::as_array)

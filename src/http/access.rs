@@ -116,6 +116,9 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("GET", "/did.json", Who::Anyone),
 
     ("GET", "/v1/audit", Who::Manager),
+    ("GET", "/v1/keys", Who::Operator),
+    ("POST", "/v1/keys/rotate", Who::Operator),
+    ("POST", "/v1/keys/{id}/revoke", Who::Operator),
 ];
 
 const BASIC_CHALLENGE: HeaderValue = HeaderValue::from_static("Basic realm=\"attp\"");
@@ -262,6 +265,10 @@ async fn admit(authority: &Authority, who: Who, request: &mut Request) -> Result
             }
             request.extensions_mut().insert(manager);
         }
+    }
+    // Only these routes take our tokens.
+    if matches!(who, Who::OAuth | Who::Client) {
+        authority.confirm_keys().await?;
     }
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! The well-known documents.
 
 use axum::Json;
-use axum::extract::State;
+use axum::extract::{RawQuery, State};
 use axum::http::header::CACHE_CONTROL;
 use axum::response::IntoResponse;
 use serde_json::{Value, json};
@@ -9,7 +9,7 @@ use utoipa_axum::routes;
 
 use super::oauth::GRANT_TYPES;
 use super::{App, Routes};
-use crate::authority::PROTOCOL_VERSION;
+use crate::authority::{Error, PROTOCOL_VERSION};
 use crate::crypto::Algorithm;
 
 const KEY_SET_PATH: &str = "/.well-known/jwks.json";
@@ -78,11 +78,15 @@ async fn trust_authority(State(app): State<App>) -> Json<Value> {
     }))
 }
 
-/// The public keys of everything that we sign.
-#[utoipa::path(get, path = "/.well-known/jwks.json", responses((status = 200, body = Object)))]
-async fn key_set(State(app): State<App>) -> impl IntoResponse {
-    (
-        [(CACHE_CONTROL, "max-age=300")],
-        Json(app.authority().key_set()),
-    )
+/// The public keys of everything that we have signed.
+#[utoipa::path(get, path = "/.well-known/jwks.json",
+    params(("for" = Option<String>, Query, description = "`tokens` leaves out the retired keys")),
+    responses((status = 200, body = Object)))]
+async fn key_set(
+    State(app): State<App>,
+    RawQuery(query): RawQuery,
+) -> Result<impl IntoResponse, Error> {
+    let for_tokens = query.is_some_and(|query| query.split('&').any(|it| it == "for=tokens"));
+    let key_set = app.authority().key_set(for_tokens)?;
+    Ok(([(CACHE_CONTROL, "max-age=300")], Json(key_set)))
 }

@@ -10,6 +10,7 @@ mod credentials;
 mod discovery;
 mod extract;
 mod health;
+mod keys;
 mod list_metrics;
 pub mod listener;
 mod mapper;
@@ -136,6 +137,7 @@ fn routes() -> (Router<App>, OpenApi) {
         .merge(sessions::routes())
         .merge(passports::routes())
         .merge(audit::routes())
+        .merge(keys::routes())
         .split_for_parts();
     access::describe(&mut openapi);
     (router, openapi)

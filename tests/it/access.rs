@@ -91,6 +91,9 @@ const WHO_MAY: &[(&str, &str)] = &[
     ("GET /v1/freeze", "uuuuff."),
     ("POST /v1/freeze", "uuuuff."),
     ("POST /v1/unfreeze", "uuuuff."),
+    ("GET /v1/keys", "uuuuff."),
+    ("POST /v1/keys/rotate", "uuuuff."),
+    ("POST /v1/keys/{id}/revoke", "uuuuffn"),
     // Last, because it ends the owner's key.
     ("POST /v1/principals/{id}/keys", "uuuu.n."),
 ];

@@ -20,6 +20,7 @@ mod gates;
 mod gateway;
 mod introspection;
 mod keycloak;
+mod keys;
 mod mapper;
 mod operate;
 mod outages;

@@ -6,7 +6,7 @@ use crate::actions::id_of;
 use crate::support::*;
 
 /// The exit code, and all that was printed.
-fn run_with(attp: &Attp, token: &str, arguments: &[&str]) -> (i32, String) {
+pub fn run_with(attp: &Attp, token: &str, arguments: &[&str]) -> (i32, String) {
     let output = attp_command(&attp.path(""))
         .args(arguments)
         .envs([
@@ -22,7 +22,7 @@ fn run_with(attp: &Attp, token: &str, arguments: &[&str]) -> (i32, String) {
 
 /// A command of `ops-1` that must succeed and say each of `words`.
 #[track_caller]
-fn says(attp: &Attp, line: &str, words: &[&str]) -> String {
+pub fn says(attp: &Attp, line: &str, words: &[&str]) -> String {
     let arguments: Vec<_> = line.split(' ').collect();
     let (code, said) = run_with(attp, &secret_of("ops-1"), &arguments);
     assert_eq!(code, 0, "{line}: {said}");

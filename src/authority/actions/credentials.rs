@@ -55,7 +55,8 @@ impl Authority {
                 .holder_of(&client, own)
                 .await
                 .map(|(claimant, _)| claimant),
-            _ => match self.bearer_of(&client, &token, None).await {
+            Some(Err(error)) => Err(error),
+            None => match self.bearer_of(&client, &token, None).await {
                 Ok((claimant, _)) => Ok(claimant),
                 Err(_) => self.named(agent_id.clone()).await,
             },

@@ -98,7 +98,7 @@ impl Authority {
             timestamp: record.at,
             trust_level: record.level,
         };
-        let link = txn.audit_entry(&signed_json::seal(&*self.signer, envelope)?)?;
+        let link = txn.audit_entry(&signed_json::seal(&*self.signer()?, &envelope)?)?;
         let evaluation = case.settled(txn)?;
         let compliance = evaluation.result().map(|_| &*evaluation);
         if compliance.is_some() || dimensions.is_some() || case.client.pseudonymous {

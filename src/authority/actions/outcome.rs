@@ -159,6 +159,6 @@ impl Authority {
             "hash": hex::encode(hash),
             "compliance": record.compliance,
         });
-        Ok(Some(signed_json::sign(&*self.signer, &receipt)?))
+        Ok(Some(signed_json::sign(&*self.signer()?, &receipt)?))
     }
 }

@@ -86,7 +86,7 @@ impl Authority {
                 "another chain is being verified; try again shortly",
             )
         })?;
-        let mut verifier = Verifier::new(&self.key_set()).map_err(Error::internal)?;
+        let mut verifier = Verifier::new(&self.key_set(false)?).map_err(Error::internal)?;
         while let Some(page) = pages.try_next().await? {
             let checked = tokio::task::spawn_blocking(move || {
                 let mut lines = page

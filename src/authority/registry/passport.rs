@@ -67,7 +67,7 @@ impl Authority {
             issuer: &self.settings.issuer,
             protocol_version: PROTOCOL_VERSION,
         };
-        let passport = signed_json::sign(&*self.signer, &passport)?;
+        let passport = signed_json::sign(&*self.signer()?, &passport)?;
         txn.audit(
             Some(id),
             &json!({"type": "passport", "by": by, "passport": passport}),

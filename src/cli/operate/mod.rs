@@ -2,6 +2,7 @@
 
 pub mod agent;
 pub mod freeze;
+pub mod keys;
 mod output;
 pub mod principal;
 pub mod review;

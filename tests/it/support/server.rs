@@ -53,6 +53,8 @@ pub fn attp_command(folder: &Path) -> Command {
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("ATTP_")) {
         command.env_remove(name);
     }
+    // For the tests that put a SoftHSM token in the folder.
+    command.env("SOFTHSM2_CONF", "softhsm2.conf");
     command.current_dir(folder);
     command
 }
@@ -85,6 +87,10 @@ impl Setup {
     pub fn tables(mut self, lines: &str) -> Self {
         self.tables += &format!("{lines}\n");
         self
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
     }
 
     /// A file beside the config.

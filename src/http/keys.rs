@@ -1,0 +1,70 @@
+//! The authority's own signing keys.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use serde::Deserialize;
+use utoipa_axum::routes;
+
+use super::Routes;
+use super::extract::{JsonBody, PathId};
+use super::stops::{Why, checked_reason};
+use crate::authority::keys::KeyList;
+use crate::authority::{Authority, Error, Manager};
+
+#[derive(Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct KeyRotation {
+    /// How long the new key is published before it signs, in place of the configured time.
+    #[schema(minimum = 3, maximum = 2_592_000)]
+    publish_seconds: Option<u32>,
+    #[schema(max_length = 1024)]
+    reason: Option<String>,
+}
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(list_signing_keys))
+        .routes(routes!(rotate_signing_key))
+        .routes(routes!(revoke_signing_key))
+}
+
+/// Every signing key that the authority has had, newest first.
+#[utoipa::path(get, path = "/v1/keys", responses((status = 200, body = KeyList)))]
+async fn list_signing_keys(
+    State(authority): State<Arc<Authority>>,
+) -> Result<Json<KeyList>, Error> {
+    authority.list_keys().await.map(Json)
+}
+
+/// Publishes a new signing key, which takes over later.
+#[utoipa::path(post, path = "/v1/keys/rotate", request_body = Option<KeyRotation>,
+    responses((status = 200, body = KeyList)))]
+async fn rotate_signing_key(
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
+    JsonBody(rotation): JsonBody<KeyRotation>,
+) -> Result<Json<KeyList>, Error> {
+    let (seconds, reason) = (rotation.publish_seconds, checked_reason(rotation.reason)?);
+    let list = authority
+        .rotate_signing_key(by.clone(), seconds, reason)
+        .await?;
+    tracing::info!(%by, "rotate_signing_key");
+    Ok(Json(list))
+}
+
+/// Ends every token of a signing key. If it is signing, another takes over at once.
+#[utoipa::path(post, path = "/v1/keys/{id}/revoke", params(("id" = String, Path)),
+    request_body = Option<Why>, responses((status = 200, body = KeyList)))]
+async fn revoke_signing_key(
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
+    PathId(kid): PathId,
+    JsonBody(why): JsonBody<Why>,
+) -> Result<Json<KeyList>, Error> {
+    let list = authority.revoke_signing_key(by.clone(), kid.clone(), why.reason()?);
+    let list = list.await?;
+    tracing::warn!(kid, %by, "revoke_signing_key");
+    Ok(Json(list))
+}
