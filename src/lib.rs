@@ -46,6 +46,7 @@ mod strict_json;
 #[cfg(test)]
 #[cfg(feature = "server")]
 #[path = "../tests/it/support/redis.rs"]
+#[allow(dead_code, reason = "the black-box tests use the rest")]
 mod test_redis;
 mod text;
 #[cfg(feature = "server")]

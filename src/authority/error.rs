@@ -105,6 +105,10 @@ impl From<StoreError> for Error {
     fn from(error: StoreError) -> Self {
         let hint = match error {
             StoreError::Unavailable(_) => "the store is not answering; try again shortly",
+            StoreError::Unreplicated(_) => {
+                "too few replicas of the store have confirmed this; it may have taken effect, so \
+                 send it again until it succeeds"
+            }
             StoreError::Unusable(_) => "the store needs an operator; the log has the cause",
         };
         Self::new(Kind::Unavailable, hint).with_detail(error)

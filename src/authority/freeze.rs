@@ -5,13 +5,13 @@
 
 use std::sync::Arc;
 
-use futures_util::future::try_join_all;
+use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::ledger::{Key, Ledger, Txn};
 use super::records::{Freeze, Stop, StopKind};
-use super::{Authority, Error, Manager};
+use super::{Authority, Error, Kind, Manager};
 use crate::audit::SYSTEM_CHAIN;
 use crate::clock::{MINUTE_MS, Time};
 
@@ -58,7 +58,13 @@ impl Authority {
         let voted = tokio::spawn(async move {
             let vote = move |txn: &mut Txn<'_>| vote(txn, &by, frozen, &reason);
             let keys = vec![Control::key().into_name()];
-            let last_thrown_at = authority.ledger.transact(SYSTEM_CHAIN, keys, vote).await?;
+            let voted = authority.ledger.transact(SYSTEM_CHAIN, keys, vote).await;
+            if voted.is_err() {
+                // It may be decided all the same, and a freeze should not wait for upkeep.
+                let authority = authority.clone();
+                tokio::spawn(async move { authority.finish_freeze().await });
+            }
+            let last_thrown_at = voted?;
             let status = authority.finish_freeze().await?;
             if !status.frozen {
                 authority.outlast_second_of(last_thrown_at).await;
@@ -78,9 +84,16 @@ impl Authority {
             .unwrap_or_default();
         let epoch = control.decided.epoch;
         if control.spread_epoch < epoch {
+            if control.decided.switch.stop.is_none() {
+                self.confirm_unfreeze(epoch).await?;
+            }
             let copies = Ledger::scope_of_each_partition()
                 .map(|scope| self.copy_freeze(scope, control.decided.clone()));
-            try_join_all(copies).await?;
+            // A node that is down must not keep the freeze from the others.
+            join_all(copies)
+                .await
+                .into_iter()
+                .try_for_each(|copied| copied)?;
             let keys = vec![Control::key().into_name()];
             let noted = self.ledger.transact(SYSTEM_CHAIN, keys, move |txn| {
                 let mut control = txn.cloned(&Control::key())?.unwrap_or_default();
@@ -97,6 +110,23 @@ impl Authority {
                 .pending
                 .filter(|pending| self.clock.now() <= pending.expires_at),
         })
+    }
+
+    /// If a failover lost the decision but not its copies, agents would run while the status
+    /// said "frozen". The other way round errs on the safe side, so a freeze is spread at once.
+    async fn confirm_unfreeze(&self, epoch: u64) -> Result<(), Error> {
+        let keys = vec![Control::key().into_name()];
+        let confirmed = self.ledger.transact(SYSTEM_CHAIN, keys, move |txn| {
+            txn.await_replica();
+            match txn.get(&Control::key())? {
+                Some(control) if control.decided.epoch >= epoch => Ok(()),
+                _ => Err(Error::new(
+                    Kind::Unavailable,
+                    "the store lost the unfreeze in a failover; send it again",
+                )),
+            }
+        });
+        confirmed.await
     }
 
     async fn copy_freeze(&self, scope: String, decided: Freeze) -> Result<(), Error> {

@@ -82,10 +82,11 @@ async fn store(config: &Config, signer: &dyn Signer) -> Result<String, ConfigErr
     wiring::check_store_kind(config)?;
     let folder = config.data_dir.display();
     if let Some(redis) = wiring::redis(config, signer)? {
-        if let Some(warning) = redis.durability_warning().await? {
+        let survey = redis.survey().await?;
+        for warning in survey.warnings {
             warn("store", warning);
         }
-        Ok("Redis answers".into())
+        Ok(format!("Redis answers at {}", survey.found))
     } else if EmbeddedStore::is_in_use(&config.data_dir) {
         Ok(format!("embedded, in {folder}, and open in a running attp"))
     } else {

@@ -5,7 +5,7 @@ use crate::config::{ConfigError, wiring};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Go on with an emptied or a different store, forgetting the kills and spend that it lacks
+    /// Go on with an emptied, an outdated or a different store, forgetting the kills and spend that it lacks
     Reset {
         #[command(flatten)]
         file: ConfigFile,

@@ -7,6 +7,7 @@ mod document;
 mod gates;
 mod gateway;
 mod keys;
+mod redis;
 mod registry;
 mod secret;
 mod sources;
@@ -38,6 +39,7 @@ pub struct Config {
     pub data_dir: PathBuf,
     /// `None` for the embedded store. It may hold a password.
     pub redis_url: Option<String>,
+    pub redis: crate::store::RedisOptions,
     /// `None` to keep one in `data_dir`.
     pub signing_key_pem: Option<String>,
     /// The same for the key that signs ATEP passports.
@@ -65,6 +67,7 @@ struct File {
     store: Option<String>,
     store_file: Option<String>,
     store_env: Option<String>,
+    redis: Option<redis::RedisTable>,
     signing_key: Option<String>,
     signing_key_file: Option<String>,
     signing_key_env: Option<String>,
@@ -219,6 +222,13 @@ impl File {
         }
 
         let mut warnings = Vec::new();
+        if self.redis.is_some() && redis_url.is_none() {
+            warnings.push("[redis] is not used, because `store` is not a Redis URL".into());
+        }
+        let redis = self
+            .redis
+            .map(|table| table.build(redis_url.as_deref(), directory));
+        let redis = redis.transpose().map_err(|it| it.under("redis"))?;
         let data_dir = directory.join(self.data_dir.as_deref().unwrap_or("attp-data"));
         let context = sources::Context {
             our_issuer: &issuer,
@@ -262,6 +272,7 @@ impl File {
             listen,
             data_dir,
             redis_url,
+            redis: redis.unwrap_or_default(),
             signing_key_pem,
             passport_key_pem,
             key_access,

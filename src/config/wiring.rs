@@ -32,10 +32,10 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
     check_store_kind(&config)?;
     let store: Arc<dyn Store> = match redis(&config, &*signer)? {
         Some(redis) => {
-            match redis.durability_warning().await {
-                Ok(None) => {}
-                Ok(Some(warning)) => tracing::warn!("{warning}"),
-                Err(StoreError::Unavailable(error)) => {
+            // The store logs its own warnings, whenever it reaches a server.
+            match redis.survey().await {
+                Ok(_) => {}
+                Err(StoreError::Unavailable(error) | StoreError::Unreplicated(error)) => {
                     tracing::warn!(error, "the store is not answering yet")
                 }
                 Err(unusable) => return Err(unusable.into()),
@@ -85,7 +85,7 @@ pub async fn sanctions_lists(
 
 /// The Redis store, if one is configured.
 pub fn redis(config: &Config, signer: &dyn Signer) -> Result<Option<RedisStore>, ConfigError> {
-    let open = |url| RedisStore::new(url, &config.data_dir, signer.kid());
+    let open = |url| RedisStore::open(url, config.redis.clone(), &config.data_dir, signer.kid());
     Ok(config.redis_url.as_deref().map(open).transpose()?)
 }
 

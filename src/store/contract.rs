@@ -1,4 +1,6 @@
-//! What every store must do. Each test runs on the embedded store and on a real Redis.
+//! What every store must do. Each test runs on the embedded store, a real Redis and a cluster.
+
+mod topologies;
 
 use std::time::Duration;
 
@@ -6,11 +8,11 @@ use futures_util::future::join_all;
 
 use super::*;
 use crate::clock::Clock;
-use crate::test_redis::Redis;
+use crate::test_redis::{Cluster, Redis};
 
 const P: Partition = Partition(7);
 
-macro_rules! on_both_stores {
+macro_rules! on_every_store {
     ($($test:ident),* $(,)?) => {
         mod on_embedded {
             use super::*;
@@ -29,10 +31,24 @@ macro_rules! on_both_stores {
                 super::$test(&RedisStore::new(&redis.url(), directory.path(), "kid").unwrap()).await;
             })*
         }
+        /// All on one cluster, which takes seconds to form.
+        #[tokio::test(flavor = "multi_thread")]
+        #[ignore = "needs redis-server"]
+        async fn on_a_cluster() {
+            let cluster = Cluster::start();
+            let elsewhere = &cluster.nodes[(cluster.owner(P.0) + 1) % 3];
+            $(
+                for node in &cluster.nodes {
+                    node.command(&["FLUSHALL"]);
+                }
+                let directory = tempfile::tempdir().unwrap();
+                $test(&RedisStore::new(&elsewhere.url(), directory.path(), "kid").unwrap()).await;
+            )*
+        }
     };
 }
 
-on_both_stores!(
+on_every_store!(
     values_are_opaque_bytes,
     a_conflict_writes_nothing,
     one_of_many_claims_a_single_use_key,
@@ -288,15 +304,5 @@ mod redis_faults {
         assert!(refusal(&fresh()).await.contains("format 99"));
         redis.command(&["CONFIG", "SET", "maxmemory-policy", "allkeys-lru"]);
         assert!(refusal(&fresh()).await.contains("noeviction"));
-    }
-
-    #[tokio::test]
-    #[ignore = "needs redis-server"]
-    async fn no_command_crosses_a_cluster_slot() {
-        let redis = Redis::start_single_node_cluster();
-        let directory = tempfile::tempdir().unwrap();
-        let store = RedisStore::new(&redis.url(), directory.path(), "kid").unwrap();
-        a_conflict_writes_nothing(&store).await;
-        values_are_opaque_bytes(&store).await;
     }
 }

@@ -10,7 +10,7 @@ mod redis;
 
 use futures_util::future::BoxFuture;
 
-pub use self::redis::RedisStore;
+pub use self::redis::{Address, Login, RedisOptions, RedisStore};
 pub use embedded::EmbeddedStore;
 
 /// The version of everything stored, from table layout to the meaning of a record's fields.
@@ -28,6 +28,12 @@ pub trait Store: Send + Sync {
 
     /// Applies all of `commit` durably, or none of it. After an error it is unknown which.
     fn commit(&self, commit: Commit) -> Answer<'_, Outcome>;
+
+    /// Whether every commit waits for a replica. What a read finds may then be a commit that
+    /// waited in vain, so an answer that vouches for it must commit too.
+    fn awaits_replicas(&self) -> bool {
+        false
+    }
 
     /// Up to `limit` entries with their positions, from position `from`. The first is at 1.
     fn log<'a>(
@@ -117,6 +123,9 @@ pub enum StoreError {
     /// May pass by itself.
     #[error("{0}")]
     Unavailable(String),
+    /// Too few replicas hold a commit, which may be in force all the same.
+    #[error("{0}")]
+    Unreplicated(String),
     /// Needs an operator.
     #[error("{0}")]
     Unusable(String),

@@ -111,7 +111,7 @@ impl Ledger {
             batch.load(more.names, more.records);
             one_snapshot = false;
         }
-        if one_snapshot && !batch.has_effects() {
+        if one_snapshot && !batch.has_effects() && !self.store.awaits_replicas() {
             return Ok(Outcome::Committed);
         }
         let outcome = self

@@ -1,17 +1,31 @@
 -- Applies one commit. Redis cannot roll a script back, so every check precedes every write.
 --
--- KEYS: identity, receipt, then one key for each expectation, append, write and index change.
+-- KEYS: identity, receipt, then one key for each expectation, append, write and index change,
+-- and last, for a stop, the count of stops.
 -- ARGV: identity, version, the four counts, then the arguments of each item in the same order.
 -- A record is its 8-byte version followed by its value.
 
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 'foreign' end
--- The same commit again, sent because the first reply was lost.
-if redis.call('EXISTS', KEYS[2]) == 1 then return 'committed' end
 
 local version = ARGV[2]
 local expects, appends = tonumber(ARGV[3]), tonumber(ARGV[4])
 local writes, index_changes = tonumber(ARGV[5]), tonumber(ARGV[6])
 local k, a = 3, 7
+
+local answer, stops = 'committed', nil
+local stops_key = KEYS[k + expects + appends + writes + index_changes]
+if stops_key then
+  stops = string.format('%.0f', (tonumber(redis.call('GET', stops_key)) or 0) + 1)
+  answer = answer .. ' ' .. stops
+end
+
+-- The same commit again, sent because the first reply was lost. It writes, because WAIT covers
+-- only what precedes this connection's last write.
+if redis.call('EXISTS', KEYS[2]) == 1 then
+  redis.call('SET', KEYS[2], '', 'PX', '10000')
+  if stops then redis.call('SET', stops_key, stops) end
+  return answer
+end
 
 for _ = 1, expects do
   if redis.call('GETRANGE', KEYS[k], '0', '7') ~= ARGV[a] then return 'conflict' end
@@ -31,6 +45,7 @@ for _ = 1, appends do
 end
 
 redis.call('SET', KEYS[2], '', 'PX', '10000')
+if stops then redis.call('SET', stops_key, stops) end
 
 k, a = append_k, append_a
 for _ = 1, appends do
@@ -64,4 +79,4 @@ for _ = 1, index_changes do
   k, a = k + 1, a + 2
 end
 
-return 'committed'
+return answer

@@ -1,16 +1,108 @@
-//! A commit as a call of the one Lua script.
+//! A commit as a call of the one Lua script, and the wait for replicas that may follow it.
 
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use redis::{Cmd, Script, cmd};
 
-use super::{Kind, identity};
-use crate::store::Commit;
+use super::link::{Channel, Link};
+use super::{Address, Kind, RedisStore, errors, identity, witness};
+use crate::store::{Commit, Outcome, StoreError};
 
 pub static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("commit.lua")));
 
+/// Room for the `WAIT` that is under way, and for our own.
+const CONFIRM_WITHIN: Duration = Duration::from_millis(1_400);
+
+impl RedisStore {
+    pub(super) async fn apply(&self, commit: Commit) -> Result<Outcome, StoreError> {
+        let waits = commit.await_replica || self.wait_for_replicas > 0;
+        let channel = if waits {
+            Channel::Waiting
+        } else {
+            Channel::Main
+        };
+        let script = |link: &Link, identity: &str| {
+            // A stop is worth writing even where it cannot be confirmed. Spend is not.
+            if !commit.await_replica {
+                check_online(&link.address, link.replicas(), self.wait_for_replicas)?;
+            }
+            Ok(invocation(&commit, identity))
+        };
+        let sent = self
+            .connector
+            .send::<String>(commit.partition, channel, script);
+        let reply = sent.await?;
+        let answer = reply.answer.as_str();
+        let stops = match answer.split_once(' ').unwrap_or((answer, "")) {
+            ("committed", stops) => stops.parse().ok(),
+            ("conflict", _) => return Ok(Outcome::Conflict),
+            ("foreign", _) => return Err(identity::lost()),
+            (_, log) => return Err(StoreError::broken_log(log)),
+        };
+        if waits {
+            Box::pin(self.confirm(&reply.link)).await?;
+        }
+        if let Some(stops) = stops {
+            Box::pin(reply.session.witness.note(commit.partition, stops)).await;
+        }
+        Ok(Outcome::Committed)
+    }
+
+    async fn confirm(&self, link: &Link) -> Result<(), StoreError> {
+        let timed = tokio::time::timeout(CONFIRM_WITHIN, self.await_replicas(link)).await;
+        let confirmed = timed.unwrap_or_else(|_| {
+            link.close();
+            Err(errors::unavailable(&link.address, "no answer in time"))
+        });
+        confirmed.map_err(|cause| {
+            StoreError::Unreplicated(format!("a commit is written but not confirmed: {cause}"))
+        })
+    }
+
+    async fn await_replicas(&self, link: &Link) -> Result<(), StoreError> {
+        if self.wait_for_replicas == 0 {
+            let info = link.info().await?;
+            info.check_fit(&link.address)?;
+            if info.replicas_online() == 0 {
+                return self.check_not_deposed(link).await;
+            }
+        }
+        let wanted = self.wait_for_replicas.max(1);
+        match link.await_replicas(wanted).await? {
+            holding if holding >= wanted => Ok(()),
+            holding => Err(errors::unavailable(
+                &link.address,
+                format!("{holding} of {wanted} replicas had it in time"),
+            )),
+        }
+    }
+
+    /// A primary is also left without a replica when that has just been promoted in its place.
+    async fn check_not_deposed(&self, link: &Link) -> Result<(), StoreError> {
+        match self.connector.router.sentinels() {
+            Some(sentinels) if sentinels.primary().await? != link.address => {
+                link.close();
+                let cause = "the Sentinels name another primary";
+                Err(errors::unavailable(&link.address, cause))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+pub fn check_online(address: &Address, online: usize, wanted: usize) -> Result<(), StoreError> {
+    if online >= wanted {
+        return Ok(());
+    }
+    Err(StoreError::Unreplicated(format!(
+        "Redis at {address} has {online} of the {wanted} replicas that redis.wait_for_replicas \
+         asks for"
+    )))
+}
+
 /// The call of commit.lua, which describes the layout.
-pub fn invocation(commit: &Commit, identity: &str) -> Cmd {
+fn invocation(commit: &Commit, identity: &str) -> Cmd {
     let key = |kind, name: &str| super::key(commit.partition, kind, name);
     let counts = [
         commit.expect.len(),
@@ -20,7 +112,7 @@ pub fn invocation(commit: &Commit, identity: &str) -> Cmd {
     ];
     let mut call = cmd("EVALSHA");
     call.arg(SCRIPT.get_hash());
-    call.arg(2 + counts.iter().sum::<usize>());
+    call.arg(2 + counts.iter().sum::<usize>() + usize::from(commit.await_replica));
     call.arg(identity::key(commit.partition));
     call.arg(key(Kind::Receipt, &hex::encode(commit.version.0)));
     let records = commit
@@ -41,6 +133,9 @@ pub fn invocation(commit: &Commit, identity: &str) -> Cmd {
         .map(|change| key(Kind::Index, &change.index));
     for key in records.chain(logs).chain(written).chain(indexes) {
         call.arg(key);
+    }
+    if commit.await_replica {
+        call.arg(witness::key(commit.partition));
     }
 
     call.arg(identity)

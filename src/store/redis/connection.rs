@@ -1,186 +1,186 @@
-//! One pipelined connection, dialled again whenever it fails.
+//! Commands to a partition's primary, once that has shown that it holds our data.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use redis::aio::MultiplexedConnection;
-use redis::{
-    AsyncConnectionConfig, Client, Cmd, ErrorKind, FromRedisValue, RedisError, ServerErrorKind,
-};
+use futures_util::future::join_all;
+use redis::{Cmd, FromRedisValue, cmd};
 use tokio::sync::Mutex;
 
-use super::{commit, identity};
+use super::link::{Channel, Link};
+use super::router::{Router, Tries};
+use super::witness::{self, Witness};
+use super::{ByPartition, identity};
 use crate::store::{Partition, StoreError};
 
 /// For dialling, asking and asking again, so that callers hear within two seconds.
 const DEADLINE: Duration = Duration::from_millis(1_500);
+/// For an operator's command, which has no caller to hurry for.
+const RESET_DEADLINE: Duration = Duration::from_secs(10);
 
 pub struct Connector {
-    client: Client,
+    pub router: Router,
     replica: identity::Replica,
-    current: ArcSwapOption<Session>,
-    dialling: Mutex<()>,
+    /// Present once the identity is established.
+    witness: Mutex<Option<Arc<Witness>>>,
+    sessions: ByPartition<ArcSwapOption<Session>>,
 }
 
+/// One partition on one link, found to hold our data and every stop that we acknowledged.
 pub struct Session {
-    connection: MultiplexedConnection,
-    dialled: Instant,
-    /// The second since `dialled` in which the server was last found fit.
-    checked_second: AtomicU64,
-    checking: Mutex<()>,
+    link: Weak<Link>,
     /// What every partition of our data set holds under its identity key.
     pub identity: String,
+    pub witness: Arc<Witness>,
+}
+
+pub struct Reply<T> {
+    pub answer: T,
+    pub session: Arc<Session>,
+    /// Not the session's while a slot is being moved.
+    pub link: Arc<Link>,
 }
 
 impl Connector {
-    pub fn new(url: &str, replica: identity::Replica) -> Result<Self, StoreError> {
-        // The URL may hold a password, so it is never repeated.
-        let client = Client::open(url).map_err(|_| {
-            StoreError::Unusable("`store` is not a Redis URL such as redis://127.0.0.1:6379".into())
-        })?;
-        Ok(Self {
-            client,
+    pub fn new(router: Router, replica: identity::Replica) -> Arc<Self> {
+        Arc::new(Self {
+            router,
             replica,
-            current: ArcSwapOption::empty(),
-            dialling: Mutex::default(),
+            witness: Mutex::default(),
+            sessions: ByPartition::default(),
         })
     }
 
-    /// Sends the command that `build` makes from the identity to the partition's primary. After a
-    /// failure that a new connection can mend, it is sent once more; the script knows a commit it
-    /// has seen.
+    /// Sends the command that `build` makes from the identity to the partition's primary. It may
+    /// be sent more than once.
     pub async fn query<T: FromRedisValue>(
-        &self,
-        _partition: Partition,
+        self: &Arc<Self>,
+        partition: Partition,
         build: impl Fn(&str) -> Cmd,
     ) -> Result<(T, Arc<Session>), StoreError> {
+        let sent = self.send(partition, Channel::Main, |_, identity| Ok(build(identity)));
+        sent.await.map(|reply| (reply.answer, reply.session))
+    }
+
+    /// As [`query`](Self::query), for a caller that cares which server it speaks to.
+    pub async fn send<T: FromRedisValue>(
+        self: &Arc<Self>,
+        partition: Partition,
+        channel: Channel,
+        build: impl Fn(&Link, &str) -> Result<Cmd, StoreError>,
+    ) -> Result<Reply<T>, StoreError> {
         let attempts = async {
-            let mut first = true;
+            let (router, mut tries) = (&self.router, Tries::default());
             loop {
-                let session = self.session().await?;
-                let mut connection = session.connection.clone();
-                match build(&session.identity).query_async(&mut connection).await {
-                    Ok(answer) => return Ok((answer, session)),
-                    Err(error) if needs_new_connection(&error) => {
-                        self.current.compare_and_swap(&Some(session), None);
-                        if !std::mem::take(&mut first) {
-                            return Err(self.unavailable(error));
-                        }
-                    }
-                    Err(error) => {
-                        return Err(
-                            needs_operator(&error).unwrap_or_else(|| self.unavailable(error))
-                        );
-                    }
+                let link = router.primary(partition).await?;
+                let session = self.sessions.of(partition).load_full();
+                let Some(session) = session.filter(|session| session.is_on(&link)) else {
+                    Box::pin(self.admit(partition, link, &mut tries)).await?;
+                    continue;
+                };
+                let command = build(&link, &session.identity)?;
+                let attempt = router.attempt(partition, link, channel, &command, &mut tries);
+                if let Some((answer, link)) = attempt.await? {
+                    return Ok(Reply {
+                        answer,
+                        session,
+                        link,
+                    });
                 }
             }
         };
-        tokio::time::timeout(DEADLINE, attempts)
-            .await
-            .unwrap_or_else(|_| {
-                self.current.store(None);
-                Err(self.unavailable("no answer in time"))
-            })
+        let timed = tokio::time::timeout(DEADLINE, attempts).await;
+        timed.unwrap_or_else(|_| Err(self.router.timed_out(partition)))
+    }
+
+    /// The link on which the partition is served.
+    pub async fn touch(self: &Arc<Self>, partition: Partition) -> Result<Arc<Link>, StoreError> {
+        let get = |_: &Link, _: &str| Ok(cmd("GET").arg(identity::key(partition)).clone());
+        let reply: Reply<Option<Vec<u8>>> = self.send(partition, Channel::Main, get).await?;
+        identity::check(reply.answer.as_deref(), &reply.session.identity)?;
+        Ok(reply.link)
     }
 
     pub async fn reset(&self) -> Result<(), StoreError> {
-        let reset = async { identity::reset(&mut self.dial().await?, &self.replica).await };
-        let timed = tokio::time::timeout(DEADLINE, reset).await;
-        timed.unwrap_or_else(|_| Err(self.unavailable("no answer in time")))
+        let reset = async {
+            let mut established = self.witness.lock().await;
+            *established = None;
+            Partition::all().for_each(|partition| self.sessions.of(partition).store(None));
+            witness::reset(&self.router, &self.replica.directory).await?;
+            identity::reset(&self.router, &self.replica).await
+        };
+        let timed = tokio::time::timeout(RESET_DEADLINE, reset).await;
+        timed.unwrap_or_else(|_| Err(self.router.timed_out(Partition(0))))
     }
 
-    async fn session(&self) -> Result<Arc<Session>, StoreError> {
-        if let Some(session) = self.current.load_full() {
-            if session.is_fit().await {
-                return Ok(session);
-            }
-            self.current.compare_and_swap(&Some(session), None);
+    /// Makes the partition's session on `link`, unless the link turns out not to serve it.
+    async fn admit(
+        self: &Arc<Self>,
+        partition: Partition,
+        link: Arc<Link>,
+        tries: &mut Tries,
+    ) -> Result<(), StoreError> {
+        let witness = self.established().await?;
+        let session = Session {
+            link: Arc::downgrade(&link),
+            identity: witness.identity.clone(),
+            witness,
+        };
+        // Before Redis is asked, or a stop made in between would look lost.
+        let acknowledged = session.witness.acknowledged(partition);
+        // Two commands, because one for two keys is refused while their slot is being moved.
+        let mut found = Vec::new();
+        for key in [identity::key(partition), witness::key(partition)] {
+            let get = cmd("GET").arg(key).clone();
+            let attempt = self
+                .router
+                .attempt(partition, link.clone(), Channel::Main, &get, tries);
+            let Some((value, _)): Option<(Option<Vec<u8>>, _)> = attempt.await? else {
+                return Ok(());
+            };
+            found.push(value);
         }
-        let _alone = self.dialling.lock().await;
-        if let Some(session) = self.current.load_full() {
-            return Ok(session);
+        let (stops, held) = (found.pop().flatten(), found.pop().flatten());
+        identity::check(held.as_deref(), &session.identity)?;
+        if witness::count(stops) < acknowledged {
+            return Err(identity::condemn(&link, &session.identity).await);
         }
-        let mut connection = self.dial().await?;
-        let identity = identity::establish(&mut connection, &self.replica).await?;
-        commit::SCRIPT
-            .prepare_invoke()
-            .load_async(&mut connection)
-            .await?;
-        let session = Arc::new(Session {
-            connection,
-            dialled: Instant::now(),
-            checked_second: AtomicU64::new(0),
-            checking: Mutex::default(),
-            identity,
+        let is_new = |it| {
+            let other = self.sessions.of(it).load();
+            other.as_ref().is_none_or(|other| !other.is_on(&link))
+        };
+        let first_on_link = Partition::all().all(is_new);
+        let witness = session.witness.clone();
+        self.sessions.of(partition).store(Some(Arc::new(session)));
+        if first_on_link {
+            self.look_for_lost_stops(witness);
+        }
+        Ok(())
+    }
+
+    /// Without waiting for a request to each partition, since other replicas cannot see the loss.
+    fn look_for_lost_stops(self: &Arc<Self>, witness: Arc<Witness>) {
+        let connector = self.clone();
+        tokio::spawn(async move {
+            let stopped = Partition::all().filter(|it| witness.acknowledged(*it) > 0);
+            join_all(stopped.map(|partition| connector.touch(partition))).await;
         });
-        self.current.store(Some(session.clone()));
-        Ok(session)
     }
 
-    async fn dial(&self) -> Result<MultiplexedConnection, StoreError> {
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(None)
-            .set_response_timeout(None);
-        let dialled = self
-            .client
-            .get_multiplexed_async_connection_with_config(&config)
-            .await;
-        dialled.map_err(|error| match error.kind() {
-            ErrorKind::AuthenticationFailed => {
-                StoreError::Unusable("Redis refused the user name or password in `store`".into())
-            }
-            _ => self.unavailable(error),
-        })
-    }
-
-    fn unavailable(&self, cause: impl std::fmt::Display) -> StoreError {
-        let address = self.client.get_connection_info().addr();
-        StoreError::Unavailable(format!("Redis at {address}: {cause}"))
+    async fn established(&self) -> Result<Arc<Witness>, StoreError> {
+        let mut established = self.witness.lock().await;
+        if let Some(witness) = established.clone() {
+            return Ok(witness);
+        }
+        let identity = identity::establish(&self.router, &self.replica).await?;
+        let witness = Witness::open(&self.replica.directory, identity)?;
+        Ok(established.insert(Arc::new(witness)).clone())
     }
 }
 
 impl Session {
-    /// A primary that was demoted still answers reads, from data that no kill reaches. So the
-    /// server is asked about itself in each second that it is used.
-    async fn is_fit(&self) -> bool {
-        let second = self.dialled.elapsed().as_secs();
-        if self.checked_second.load(Ordering::Relaxed) >= second {
-            return true;
-        }
-        let _alone = self.checking.lock().await;
-        let fit = self.checked_second.load(Ordering::Relaxed) >= second
-            || identity::check_server(&mut self.connection.clone())
-                .await
-                .is_ok();
-        if fit {
-            self.checked_second.fetch_max(second, Ordering::Relaxed);
-        }
-        fit
+    fn is_on(&self, link: &Arc<Link>) -> bool {
+        std::ptr::eq(self.link.as_ptr(), Arc::as_ptr(link))
     }
-}
-
-impl From<RedisError> for StoreError {
-    fn from(error: RedisError) -> Self {
-        needs_operator(&error).unwrap_or_else(|| Self::Unavailable(format!("Redis: {error}")))
-    }
-}
-
-fn needs_operator(error: &RedisError) -> Option<StoreError> {
-    let cause = match error.code()? {
-        "OOM" => "Redis has reached its maxmemory and takes no writes; give it more",
-        "MOVED" => "Redis is a cluster of several nodes; `store` must be a single primary",
-        _ => return None,
-    };
-    Some(StoreError::Unusable(cause.into()))
-}
-
-/// `NOSCRIPT` follows a restart or a flush, and dialling loads the script. `READONLY` comes from
-/// a demoted primary, and dialling resolves the name again.
-fn needs_new_connection(error: &RedisError) -> bool {
-    use ServerErrorKind::{NoScript, ReadOnly};
-    error.is_io_error()
-        || error.is_unrecoverable_error()
-        || matches!(error.kind(), ErrorKind::Server(NoScript | ReadOnly))
 }

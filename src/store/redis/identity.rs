@@ -1,28 +1,45 @@
-//! Whether this Redis is fit for use and still holds our data.
+//! Whether this Redis still holds our data.
 //!
 //! An empty Redis looks like one where nobody was ever killed and nothing was spent. So every
 //! partition holds an identity, `FORMAT:random`, which each read and commit checks, and each
 //! replica notes it on its own disk.
 
+use std::fmt::Display;
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
-use redis::aio::MultiplexedConnection;
+use futures_util::future::{join_all, try_join_all};
 use redis::cmd;
 
 use super::Kind;
+use super::link::{Channel, Link};
+use super::router::Router;
 use crate::store::{FORMAT, Partition, StoreError};
+
+const NOTE_FILE: &str = "redis-identity";
+/// Put before the identity on a server that has lost a stop.
+const CONDEMNED: &str = "behind:";
+const FIRST: Partition = Partition(0);
 
 /// What one replica brings to the data that all share.
 pub struct Replica {
-    /// The file in which it notes the identity.
-    pub note: PathBuf,
+    /// Where it keeps its notes.
+    pub directory: PathBuf,
     /// Names its signing key.
     pub kid: String,
 }
 
 pub fn key(partition: Partition) -> String {
     super::key(partition, Kind::Meta, "identity")
+}
+
+/// `held` is what a partition has under its identity key.
+pub fn check(held: Option<&[u8]>, identity: &str) -> Result<(), StoreError> {
+    match held {
+        Some(held) if held == identity.as_bytes() => Ok(()),
+        Some(held) if held.starts_with(CONDEMNED.as_bytes()) => Err(behind()),
+        _ => Err(lost()),
+    }
 }
 
 pub fn lost() -> StoreError {
@@ -34,26 +51,32 @@ pub fn lost() -> StoreError {
     )
 }
 
-pub fn info_field<'a>(info: &'a str, name: &str) -> Option<&'a str> {
-    info.lines()
-        .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
+/// Makes every replica refuse all that this server holds, also once later stops have made up the
+/// count. The mark lies in the stale data, so putting the right data back removes it.
+pub async fn condemn(link: &Link, identity: &str) -> StoreError {
+    tracing::error!(server = %link.address, "Redis has lost a stop that was acknowledged");
+    let marks = Partition::all().map(|partition| async move {
+        let mut mark = cmd("SET");
+        mark.arg(key(partition))
+            .arg(format!("{CONDEMNED}{identity}"));
+        // A cluster's node refuses the partitions of the others.
+        link.send::<()>(Channel::Main, &mark).await
+    });
+    join_all(marks).await;
+    behind()
 }
 
 /// The identity to expect, made now if neither this replica nor this Redis has been used.
 pub async fn establish(
-    redis: &mut MultiplexedConnection,
-    Replica { note, kid }: &Replica,
+    router: &Router,
+    Replica { directory, kid }: &Replica,
 ) -> Result<String, StoreError> {
-    check_server(redis).await?;
-    let noted = match std::fs::read_to_string(note) {
-        Ok(noted) => Some(noted.trim().to_owned()),
-        Err(error) if error.kind() == ErrorKind::NotFound => None,
-        Err(error) => return Err(unwritable(note, &error)),
-    };
-    let complete: Option<String> = cmd("GET").arg(completion_key()).query_async(redis).await?;
-    let identity = match (complete, &noted) {
+    let note = directory.join(NOTE_FILE);
+    let noted = read_note(&note)?;
+    let complete = cmd("GET").arg(completion_key()).clone();
+    let identity = match (router.send(FIRST, &complete).await?, &noted) {
         (Some(identity), _) => identity,
-        (None, None) => mark_partitions(redis).await?,
+        (None, None) => begin(router).await?,
         (None, Some(_)) => return Err(lost()),
     };
     let format = identity.split(':').next().unwrap_or_default();
@@ -63,14 +86,9 @@ pub async fn establish(
     match noted {
         Some(noted) if noted != identity => return Err(lost()),
         Some(_) => {}
-        None => write_note(note, &identity)?,
+        None => write_note(&note, &identity)?,
     }
-    cmd("SETNX")
-        .arg(kid_key())
-        .arg(kid)
-        .exec_async(redis)
-        .await?;
-    let shared: String = cmd("GET").arg(kid_key()).query_async(redis).await?;
+    let shared = claim(router, FIRST, kid_key(), kid).await?;
     if shared != *kid {
         return Err(StoreError::Unusable(format!(
             "this Redis is used with the signing key {shared}, and this replica has {kid}, so each \
@@ -82,75 +100,99 @@ pub async fn establish(
 }
 
 pub async fn reset(
-    redis: &mut MultiplexedConnection,
-    Replica { note, kid }: &Replica,
+    router: &Router,
+    Replica { directory, kid }: &Replica,
 ) -> Result<(), StoreError> {
-    check_server(redis).await?;
-    cmd("SET").arg(kid_key()).arg(kid).exec_async(redis).await?;
-    write_note(note, &mark_partitions(redis).await?)
+    set(router, FIRST, kid_key(), kid).await?;
+    let held = claim(router, FIRST, key(FIRST), &fresh()?).await?;
+    let identity = held.trim_start_matches(CONDEMNED);
+    try_join_all(Partition::all().map(|it| set(router, it, key(it), identity))).await?;
+    set(router, FIRST, completion_key(), identity).await?;
+    write_note(&directory.join(NOTE_FILE), identity)
+}
+
+pub fn read_note(note: &Path) -> Result<Option<String>, StoreError> {
+    match std::fs::read_to_string(note) {
+        Ok(noted) => Ok(Some(noted.trim().to_owned())),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(unusable(note, error)),
+    }
+}
+
+pub fn write_note(note: &Path, text: &str) -> Result<(), StoreError> {
+    let write = || {
+        let mut file = tempfile::NamedTempFile::new_in(note.parent().unwrap_or(note))?;
+        writeln!(file, "{text}")?;
+        file.as_file().sync_all()?;
+        file.persist(note).map(drop).map_err(|error| error.error)
+    };
+    write().map_err(|error| unusable(note, error))
+}
+
+pub fn unusable(note: &Path, cause: impl Display) -> StoreError {
+    StoreError::Unusable(format!("cannot use {}: {cause}", note.display()))
+}
+
+fn behind() -> StoreError {
+    StoreError::Unusable(
+        "Redis has lost a stop that was acknowledged: it came back from an old snapshot, or a \
+         replica that lagged took over. Restore its latest data, or accept the loss with \
+         `attp store reset` and repeat the stops"
+            .into(),
+    )
 }
 
 /// Written after every partition, so that an interrupted first start can be told from a loss.
 fn completion_key() -> String {
-    super::key(Partition(0), Kind::Meta, "complete")
+    super::key(FIRST, Kind::Meta, "complete")
 }
 
 fn kid_key() -> String {
-    super::key(Partition(0), Kind::Meta, "kid")
+    super::key(FIRST, Kind::Meta, "kid")
 }
 
-pub async fn check_server(redis: &mut MultiplexedConnection) -> Result<(), StoreError> {
-    // Managed services disable CONFIG, but not INFO.
-    let info: String = cmd("INFO").query_async(redis).await?;
-    if info_field(&info, "role") == Some("slave") {
-        return Err(StoreError::Unavailable(
-            "Redis is a read-only replica, which may not have seen the latest kill; `store` must \
-             lead to the primary"
-                .into(),
-        ));
+/// Replicas that start together agree on whichever identity reaches the first partition first.
+/// Another identity elsewhere means a cluster in which only the first partition's node is empty.
+async fn begin(router: &Router) -> Result<String, StoreError> {
+    let identity = claim(router, FIRST, key(FIRST), &fresh()?).await?;
+    let claims = Partition::all().map(|it| claim(router, it, key(it), &identity));
+    for held in try_join_all(claims).await? {
+        check(Some(held.as_bytes()), &identity)?;
     }
-    match info_field(&info, "maxmemory_policy") {
-        None | Some("noeviction") => Ok(()),
-        Some(policy) => Err(StoreError::Unusable(format!(
-            "Redis has maxmemory-policy {policy}, so it may evict kills and spend; set \
-             `maxmemory-policy noeviction`"
-        ))),
-    }
-}
-
-/// Replicas that start together agree on whichever identity reaches partition 0 first.
-async fn mark_partitions(redis: &mut MultiplexedConnection) -> Result<String, StoreError> {
-    let mut random = [0; 16];
-    aws_lc_rs::rand::fill(&mut random)
-        .map_err(|_| StoreError::Unusable("the system's random source failed".into()))?;
-    let (first, proposed) = (
-        key(Partition(0)),
-        format!("{FORMAT}:{}", hex::encode(random)),
-    );
-    cmd("SETNX")
-        .arg(&first)
-        .arg(proposed)
-        .exec_async(redis)
-        .await?;
-    let identity: String = cmd("GET").arg(&first).query_async(redis).await?;
-    let mut marks = redis::pipe();
-    for key in Partition::all().map(key).chain([completion_key()]) {
-        marks.cmd("SET").arg(key).arg(&identity);
-    }
-    marks.exec_async(redis).await?;
+    set(router, FIRST, completion_key(), &identity).await?;
     Ok(identity)
 }
 
-fn write_note(note: &Path, identity: &str) -> Result<(), StoreError> {
-    let write = || {
-        let mut file = tempfile::NamedTempFile::new_in(note.parent().unwrap_or(note))?;
-        writeln!(file, "{identity}")?;
-        file.as_file().sync_all()?;
-        file.persist(note).map(drop).map_err(|error| error.error)
-    };
-    write().map_err(|error| unwritable(note, &error))
+fn fresh() -> Result<String, StoreError> {
+    let mut random = [0; 16];
+    aws_lc_rs::rand::fill(&mut random)
+        .map_err(|_| StoreError::Unusable("the system's random source failed".into()))?;
+    Ok(format!("{FORMAT}:{}", hex::encode(random)))
 }
 
-fn unwritable(note: &Path, error: &std::io::Error) -> StoreError {
-    StoreError::Unusable(format!("cannot use {}: {error}", note.display()))
+/// What the key holds: `value`, unless it held something already.
+async fn claim(
+    router: &Router,
+    partition: Partition,
+    key: String,
+    value: &str,
+) -> Result<String, StoreError> {
+    let get = cmd("GET").arg(&key).clone();
+    // A Redis that is full refuses even a write that would change nothing.
+    if let Some(held) = router.send::<Option<String>>(partition, &get).await? {
+        return Ok(held);
+    }
+    let claim = cmd("SETNX").arg(&key).arg(value).clone();
+    router.send::<()>(partition, &claim).await?;
+    router.send(partition, &get).await
+}
+
+async fn set(
+    router: &Router,
+    partition: Partition,
+    key: String,
+    value: &str,
+) -> Result<(), StoreError> {
+    let set = cmd("SET").arg(key).arg(value).clone();
+    router.send(partition, &set).await
 }

@@ -2,18 +2,31 @@
 
 mod commit;
 mod connection;
+mod errors;
+mod fitness;
 mod identity;
+mod link;
+mod options;
+mod router;
+mod sentinel;
+mod survey;
+mod witness;
 
 use std::path::Path;
+use std::sync::Arc;
 
 use redis::cmd;
 
 use super::{Answer, Commit, Outcome, Partition, Store, StoreError, Stored, Version};
 use connection::Connector;
+pub use options::{Address, Login, RedisOptions};
 
 pub struct RedisStore {
-    connector: Connector,
+    connector: Arc<Connector>,
+    wait_for_replicas: usize,
 }
+
+struct ByPartition<T>([T; Partition::COUNT as usize]);
 
 /// The letter that keeps one kind of key apart from another.
 #[derive(Clone, Copy)]
@@ -26,29 +39,29 @@ enum Kind {
 }
 
 impl RedisStore {
-    /// Connects on first use. `directory` keeps the note of which data set this replica uses.
+    /// Connects on first use. `directory` keeps the notes of which data set this replica uses.
     /// A replica whose `kid` is not that of the others is refused.
-    pub fn new(url: &str, directory: &Path, kid: &str) -> Result<Self, StoreError> {
+    pub fn open(
+        url: &str,
+        options: RedisOptions,
+        directory: &Path,
+        kid: &str,
+    ) -> Result<Self, StoreError> {
         let replica = identity::Replica {
-            note: directory.join("redis-identity"),
+            directory: directory.to_owned(),
             kid: kid.to_owned(),
         };
-        Connector::new(url, replica).map(|connector| Self { connector })
+        let wait_for_replicas = options.wait_for_replicas;
+        let router = router::Router::new(options::Dialler::new(url, options)?);
+        Ok(Self {
+            connector: Connector::new(router, replica),
+            wait_for_replicas,
+        })
     }
 
-    /// What can be lost with this server's settings, if anything.
-    pub async fn durability_warning(&self) -> Result<Option<String>, StoreError> {
-        let (info, _) = self
-            .connector
-            .query::<String>(Partition(0), |_| cmd("INFO"))
-            .await?;
-        Ok(
-            (identity::info_field(&info, "aof_enabled") == Some("0")).then(|| {
-                "Redis has no append-only file: when it restarts, it forgets every kill and all \
-             spend since its last snapshot. Set `appendonly yes`"
-                    .into()
-            }),
-        )
+    #[cfg(test)]
+    pub fn new(url: &str, directory: &Path, kid: &str) -> Result<Self, StoreError> {
+        Self::open(url, RedisOptions::default(), directory, kid)
     }
 
     /// Accepts whatever Redis now holds, even nothing, as this replica's data.
@@ -77,29 +90,17 @@ impl Store for RedisStore {
                 .query::<Vec<Option<Vec<u8>>>>(partition, get)
                 .await?;
             let mut values = values.into_iter();
-            if values.next().flatten().as_deref() != Some(session.identity.as_bytes()) {
-                return Err(identity::lost());
-            }
+            identity::check(values.next().flatten().as_deref(), &session.identity)?;
             values.map(|value| value.map(record).transpose()).collect()
         })
     }
 
     fn commit(&self, commit: Commit) -> Answer<'_, Outcome> {
-        Box::pin(async move {
-            let script = |identity: &str| commit::invocation(&commit, identity);
-            match self
-                .connector
-                .query::<String>(commit.partition, script)
-                .await?
-                .0
-                .as_str()
-            {
-                "committed" => Ok(Outcome::Committed),
-                "conflict" => Ok(Outcome::Conflict),
-                "foreign" => Err(identity::lost()),
-                broken => Err(StoreError::broken_log(broken.trim_start_matches("broken "))),
-            }
-        })
+        Box::pin(self.apply(commit))
+    }
+
+    fn awaits_replicas(&self) -> bool {
+        self.wait_for_replicas > 0
     }
 
     fn log<'a>(
@@ -151,6 +152,19 @@ impl Store for RedisStore {
             };
             Ok(self.connector.query(partition, range).await?.0)
         })
+    }
+}
+
+impl<T> ByPartition<T> {
+    #[expect(clippy::indexing_slicing, reason = "no partition is past the count")]
+    fn of(&self, partition: Partition) -> &T {
+        &self.0[usize::from(partition.0)]
+    }
+}
+
+impl<T: Default> Default for ByPartition<T> {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| T::default()))
     }
 }
 
