@@ -3,6 +3,7 @@
 
 One client sends the same request in turn straight to an nginx and through the gateway, over
 kept-alive connections. The added time is the difference between the two at each percentile.
+It exits 1 if a call that waits only for its decision gains 2 ms or more at the median.
 """
 
 import argparse
@@ -20,11 +21,13 @@ from rig.process import free_port, serving
 
 WARM_UP = 200
 TARGET_MS = 2.0
-KINDS = {
-    "/me": "a check of the agent, no action",
-    "/data": "an action with no amount",
-    "/payments": "a payment, with its outcome and receipt",
-}
+# A path, the gateway's wait_for_outcome, and what that makes of a call.
+KINDS = [
+    ("/me", False, "a check of the agent, no action"),
+    ("/data", False, "an action with no amount"),
+    ("/payments", False, "a payment, with wait_for_outcome = false"),
+    ("/payments", True, "a payment that also waits for its outcome"),
+]
 
 RULES = """
 [[rules]]
@@ -56,12 +59,13 @@ def start_upstream(folder: Path, stack: ExitStack) -> int:
     return port
 
 
-def start_gateway(authority: Authority, upstream: int, stack: ExitStack) -> int:
+def start_gateway(authority: Authority, upstream: int, waits: bool, stack: ExitStack) -> int:
     port = free_port()
     (authority.folder / "gateway.toml").write_text(
         f'listen = "127.0.0.1:{port}"\nupstream = "http://127.0.0.1:{upstream}"\n'
         f'authority = "http://127.0.0.1:{authority.port}"\naudience = "{AUDIENCE}"\n'
-        f'client_id = "shop"\nclient_secret = "{SECRET}"\n{RULES}'
+        f'client_id = "shop"\nclient_secret = "{SECRET}"\n'
+        f"wait_for_outcome = {str(waits).lower()}\n{RULES}"
     )
     stack.enter_context(serving([authority.binary, "gateway"], port, authority.folder))
     return port
@@ -87,17 +91,18 @@ def main() -> int:
         stack.enter_context(authority.running(UNREACHABLE_LIMITS))
         [token] = authority.exchanges(issuer.tokens(1, 1)).tokens(1)
         upstream = start_upstream(authority.folder, stack)
-        ports = [upstream, start_gateway(authority, upstream, stack)]
-        connections = [http.client.HTTPConnection("127.0.0.1", port, timeout=10) for port in ports]
+        gateways = [start_gateway(authority, upstream, waits, stack) for waits in (False, True)]
         worst = 0.0
-        for path, kind in KINDS.items():
+        for path, waits, kind in KINDS:
+            ports = [upstream, gateways[waits]]
+            connections = [http.client.HTTPConnection("127.0.0.1", it, timeout=10) for it in ports]
             rounds = range(WARM_UP + options.calls)
             pairs = [[timed_ms(it, path, token) for it in connections] for _ in rounds][WARM_UP:]
             direct, proxied = (statistics.quantiles(it, n=100) for it in zip(*pairs, strict=True))
             median, p99 = (proxied[at] - direct[at] for at in (49, 98))
             print(f"{kind}: adds {median:.2f} ms at the median and {p99:.2f} ms at p99")
-            worst = max(worst, median)
-        if authority.allowed() != 2 * (WARM_UP + options.calls):
+            worst = worst if waits else max(worst, median)
+        if authority.allowed() != 3 * (WARM_UP + options.calls):
             sys.exit("some calls were forwarded without a decision")
     return 0 if worst < TARGET_MS else 1
 
