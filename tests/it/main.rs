@@ -16,6 +16,7 @@ mod console;
 mod delegation;
 mod dpop;
 mod exchange;
+mod faults;
 mod gates;
 mod gateway;
 mod introspection;

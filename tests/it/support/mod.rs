@@ -14,7 +14,7 @@ mod workload;
 use base64::Engine;
 use serde_json::Value;
 
-pub use self::redis::{Redis, free_port};
+pub use self::redis::{Cluster, Redis, free_port};
 pub use api::{Answer, As, EXCHANGE, JWT_TYPE};
 pub use daemon::{Daemon, eventually};
 pub use issuer::Issuer;

@@ -25,6 +25,7 @@ pub enum Store {
 /// A config in the making.
 pub struct Setup {
     store: Store,
+    url: Option<String>,
     folder: TempDir,
     top: String,
     corp: String,
@@ -64,10 +65,20 @@ impl Setup {
         let folder = tempfile::tempdir().unwrap();
         Self {
             store,
+            url: None,
             folder,
             top: String::new(),
             corp: String::new(),
             tables: String::new(),
+        }
+    }
+
+    /// With a Redis that the test runs itself.
+    pub fn on(url: &str) -> Self {
+        let url = Some(url.into());
+        Self {
+            url,
+            ..Self::new(Store::Embedded)
         }
     }
 
@@ -106,6 +117,7 @@ impl Setup {
         );
         let redis = (self.store == Store::Redis).then(Redis::start);
         let store = redis.as_ref().map_or("embedded".into(), Redis::url);
+        let store = self.url.clone().unwrap_or(store);
         let [shop, other, first, second] = ["shop", "other", "ops-1", "ops-2"].map(secret_of);
         let Self {
             top, corp, tables, ..
