@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use futures_util::future::select_ok;
@@ -26,7 +26,10 @@ const MAX_PAUSES: u32 = 40;
 const MAX_NODES: usize = 256;
 
 /// The newest link to a server, locked by whoever is making its successor.
-type Slot = Mutex<Option<Arc<Link>>>;
+#[derive(Default)]
+struct Slot(Mutex<Option<(Instant, Made)>>);
+
+type Made = Result<Arc<Link>, StoreError>;
 
 pub struct Router {
     dialler: Arc<Dialler>,
@@ -136,15 +139,16 @@ impl Router {
     }
 
     async fn elected(&self, sentinels: &Arc<Sentinels>) -> Result<Arc<Link>, StoreError> {
-        let mut elected = self.elected.lock().await;
-        if let Some(link) = elected.clone()
-            && link.check().await.is_ok()
-        {
-            return Ok(link);
+        let elect = || async {
+            let link = self.fit_link(&sentinels.primary().await?).await?;
+            sentinels.watch(&link);
+            Ok(link)
+        };
+        let kept = self.elected.open_or(elect()).await?;
+        match kept.check().await {
+            Ok(()) => Ok(kept),
+            Err(_) => self.elected.open_or(elect()).await,
         }
-        let link = self.fit_link(&sentinels.primary().await?).await?;
-        sentinels.watch(&link);
-        Ok(elected.insert(link).clone())
     }
 
     /// Asks every known node at once, so that a dead one holds up nothing.
@@ -209,12 +213,26 @@ impl Router {
             }
             nodes.entry(address.clone()).or_default().clone()
         };
-        let mut slot = slot.lock().await;
-        if let Some(link) = slot.as_ref().filter(|link| link.is_open()) {
-            return Ok(link.clone());
+        let dial = async { Link::dial(&self.dialler, address).await.map(Arc::new) };
+        slot.open_or(dial).await
+    }
+}
+
+impl Slot {
+    /// All who wait for one try share its failure. Trying in turn, the last would run out of time
+    /// and never learn the cause.
+    async fn open_or(&self, make: impl Future<Output = Made>) -> Made {
+        let asked = Instant::now();
+        let mut newest = self.0.lock().await;
+        match &*newest {
+            Some((_, Ok(link))) if link.is_open() => Ok(link.clone()),
+            Some((ended, Err(error))) if *ended > asked => Err(error.clone()),
+            _ => {
+                let made = make.await;
+                *newest = Some((Instant::now(), made.clone()));
+                made
+            }
         }
-        let link = Arc::new(Link::dial(&self.dialler, address).await?);
-        Ok(slot.insert(link).clone())
     }
 }
 
