@@ -1,13 +1,23 @@
-//! Reading a whole request body, within a size and a time.
+//! Reading a whole request body, within a size, a time and a server's budget.
 
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, Weak};
+use std::task::Poll;
 use std::time::Duration;
 
 use axum::body::Body;
-use http_body::Body as _;
+use http::Request;
+use http::request::Parts;
+use http_body::Body as HttpBody;
 use http_body_util::BodyExt;
 
 pub const DEFAULT_LIMIT_BYTES: usize = 1024 * 1024;
 pub const TIMEOUT: Duration = Duration::from_secs(10);
+/// The code of every refusal for lack of room.
+pub const OVERLOADED: &str = "ATTP-OVERLOADED";
+/// So much of each body is outside the budget, so that large bodies cannot keep out small ones.
+const FREE_BYTES: usize = 16 * 1024;
 /// Closing a connection with unread data resets it, and the sender never sees why. So this much
 /// past the limit is read and dropped before a body is refused.
 const DISCARDED_BYTES: usize = 7 * DEFAULT_LIMIT_BYTES;
@@ -20,36 +30,141 @@ pub enum BodyError {
     CutOff,
     #[error("the body did not arrive within 10 seconds")]
     Late,
+    #[error("too many large bodies are being read; try again shortly")]
+    Busy,
 }
 
-pub async fn read(mut body: Body, limit: usize) -> Result<Vec<u8>, BodyError> {
+/// The bytes of request bodies that one server may hold at a time.
+#[derive(Debug)]
+pub struct Budget {
+    most: usize,
+    used: AtomicUsize,
+    refusals: AtomicU64,
+}
+
+/// What one request has drawn on the budget. What is parsed from a body is about as large, so it
+/// is given back only with the answer.
+pub struct Charge {
+    budget: Arc<Budget>,
+    bytes: AtomicUsize,
+}
+
+pub async fn read(body: Body, limit: usize) -> Result<Vec<u8>, BodyError> {
+    read_in_time(body, limit, None).await
+}
+
+/// As [`read`], and within the budget of the server that took the request.
+pub async fn read_request(head: &Parts, body: Body, limit: usize) -> Result<Vec<u8>, BodyError> {
+    let charge = head
+        .extensions
+        .get::<Weak<Charge>>()
+        .and_then(Weak::upgrade);
+    read_in_time(body, limit, charge.as_deref()).await
+}
+
+impl Budget {
+    pub fn new(most: usize) -> Arc<Self> {
+        Arc::new(Self {
+            most,
+            used: AtomicUsize::new(0),
+            refusals: AtomicU64::new(0),
+        })
+    }
+
+    /// Makes [`read_request`] charge for this request's body, unless that is known to be small.
+    pub fn meter(self: &Arc<Self>, request: &mut Request<impl HttpBody>) -> Option<Arc<Charge>> {
+        let most = request.body().size_hint().upper();
+        if most.is_some_and(|bytes| bytes <= FREE_BYTES as u64) {
+            return None;
+        }
+        let charge = Arc::new(Charge {
+            budget: self.clone(),
+            bytes: AtomicUsize::new(0),
+        });
+        request.extensions_mut().insert(Arc::downgrade(&charge));
+        Some(charge)
+    }
+
+    pub fn used(&self) -> usize {
+        self.used.load(Relaxed)
+    }
+
+    pub fn refusals(&self) -> u64 {
+        self.refusals.load(Relaxed)
+    }
+}
+
+impl Charge {
+    /// False when the budget has no room for a body of this size. One body alone always has room.
+    fn grow_to(&self, size: usize) -> bool {
+        let owed = size.saturating_sub(FREE_BYTES);
+        let more = owed.saturating_sub(self.bytes.fetch_max(owed, Relaxed));
+        let used = self.budget.used.fetch_add(more, Relaxed) + more;
+        let fits = more == 0 || used <= self.budget.most.max(owed);
+        if !fits {
+            self.budget.refusals.fetch_add(1, Relaxed);
+        }
+        fits
+    }
+
+    fn release(&self) {
+        let bytes = self.bytes.swap(0, Relaxed);
+        self.budget.used.fetch_sub(bytes, Relaxed);
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.release();
+    }
+}
+
+async fn read_in_time(
+    body: Body,
+    limit: usize,
+    charge: Option<&Charge>,
+) -> Result<Vec<u8>, BodyError> {
+    let mut reading = std::pin::pin!(collect(body, limit, charge));
+    // Most bodies come with their head, and need no timer.
+    if let Poll::Ready(read) = futures_util::poll!(&mut reading) {
+        return read;
+    }
+    let read = Box::pin(tokio::time::timeout(TIMEOUT, reading)).await;
+    read.unwrap_or(Err(BodyError::Late))
+}
+
+async fn collect(
+    mut body: Body,
+    limit: usize,
+    charge: Option<&Charge>,
+) -> Result<Vec<u8>, BodyError> {
     let most = limit.saturating_add(DISCARDED_BYTES);
-    if body.size_hint().lower() > most as u64 {
+    let declared = body.size_hint().lower();
+    if declared > most as u64 {
         return Err(BodyError::TooLarge(limit));
     }
-    let read = async {
-        let (mut bytes, mut seen) = (Vec::new(), 0);
-        while seen <= most
-            && let Some(frame) = body.frame().await
-        {
-            let data = frame
-                .map_err(|_| BodyError::CutOff)?
-                .into_data()
-                .unwrap_or_default();
-            seen += data.len();
-            if seen <= limit {
-                bytes.extend_from_slice(&data);
-            }
+    let (mut kept, mut seen) = (Ok(Vec::new()), 0);
+    while seen <= most
+        && !body.is_end_stream()
+        && let Some(frame) = body.frame().await
+    {
+        let data = frame
+            .map_err(|_| BodyError::CutOff)?
+            .into_data()
+            .unwrap_or_default();
+        seen += data.len();
+        if seen > limit || declared > limit as u64 {
+            kept = Err(BodyError::TooLarge(limit));
+        } else if kept.is_ok() && charge.is_some_and(|charge| !charge.grow_to(seen)) {
+            kept = Err(BodyError::Busy);
         }
-        if seen > limit {
-            Err(BodyError::TooLarge(limit))
-        } else {
-            Ok(bytes)
+        match (&mut kept, charge) {
+            (Ok(bytes), _) => bytes.extend_from_slice(&data),
+            (Err(_), Some(charge)) => charge.release(),
+            (Err(_), None) => {}
         }
-    };
-    tokio::time::timeout(TIMEOUT, read)
-        .await
-        .unwrap_or(Err(BodyError::Late))
+    }
+    kept
 }
 
 fn size(bytes: usize) -> String {

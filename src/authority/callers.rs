@@ -57,8 +57,18 @@ impl Callers {
         crypto::same_hash(hash, &given).then(|| client.clone())
     }
 
+    /// Known without asking the store, unlike a principal's key.
+    pub fn is_operator(&self, token: &str) -> bool {
+        self.operator(&crypto::sha256(token)).is_some()
+    }
+
     pub fn operator_count(&self) -> usize {
         self.operators.len()
+    }
+
+    fn operator(&self, token: &Sha256) -> Option<&String> {
+        let mut operators = self.operators.iter();
+        operators.find_map(|(id, hash)| crypto::same_hash(hash, token).then_some(id))
     }
 }
 
@@ -119,8 +129,7 @@ impl Authority {
         given: &Sha256,
         principal: Option<&str>,
     ) -> Result<Option<Manager>, Error> {
-        let mut operators = self.settings.callers.operators.iter();
-        if let Some((id, _)) = operators.find(|(_, hash)| crypto::same_hash(hash, given)) {
+        if let Some(id) = self.settings.callers.operator(given) {
             return Ok(Some(Manager::Operator(id.clone())));
         }
         let Some(id) = principal else { return Ok(None) };

@@ -103,6 +103,7 @@ impl Error {
 
 impl From<StoreError> for Error {
     fn from(error: StoreError) -> Self {
+        super::COUNTS.store_failures.inc();
         let hint = match error {
             StoreError::Unavailable(_) => "the store is not answering; try again shortly",
             StoreError::Unreplicated(_) => {

@@ -35,6 +35,7 @@ mod stops;
 mod tests;
 mod token;
 pub mod track_records;
+mod vitals;
 mod worth;
 
 use std::sync::Arc;
@@ -71,6 +72,7 @@ pub use sources::{Source, check_scopes};
 pub use stops::StopStatus;
 pub use token::PROTOCOL_VERSION;
 use token::TokenCache;
+pub use vitals::{COUNTS, Vitals};
 
 /// Often enough for a checkpoint to follow every entry within a minute.
 const UPKEEP_EVERY: Duration = Duration::from_secs(20);

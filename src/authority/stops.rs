@@ -39,6 +39,7 @@ impl Authority {
             Ok(StopStatus::of(id, &agent.switch))
         })
         .await
+        .inspect(|_| _ = super::COUNTS.agent_kills.inc())
     }
 
     pub async fn reactivate_agent(
@@ -76,6 +77,7 @@ impl Authority {
             Ok(StopStatus::of(txn.scope(), &principal.switch))
         })
         .await
+        .inspect(|_| _ = super::COUNTS.principal_kills.inc())
     }
 
     pub async fn reactivate_principal(

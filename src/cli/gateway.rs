@@ -9,9 +9,9 @@ use axum::middleware::map_request;
 use super::Outcome;
 use super::serve::{bind, shutdown_signal};
 use crate::config::GatewayConfig;
-use crate::gateway::Origin;
+use crate::gateway::{HEALTH_PATH, Origin};
 use crate::guard::ClientCertificate;
-use crate::http::{Proxies, listener};
+use crate::http::{Load, Proxies, listener};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -24,6 +24,7 @@ pub async fn run(options: Options) -> Outcome {
     let GatewayConfig {
         listen,
         tls,
+        limits,
         proxies,
         gateway,
         warnings,
@@ -38,7 +39,12 @@ pub async fn run(options: Options) -> Outcome {
     let router = gateway.router().layer(map_request(move |request| {
         std::future::ready(with_peer(&proxies, request))
     }));
-    listener::serve(socket, router, tls, shutdown).await;
+    let site = |link| listener::Shedding {
+        router: router.clone(),
+        exempt: HEALTH_PATH,
+        link,
+    };
+    listener::serve(socket, Load::new(limits), site, tls, shutdown).await;
     outcomes.finish().await;
     tracing::info!("stopped");
     Ok(())

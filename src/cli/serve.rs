@@ -7,7 +7,7 @@ use tokio::net::{TcpListener, TcpSocket};
 use super::{Failure, Outcome};
 use crate::clock::Clock;
 use crate::config::{Config, wiring};
-use crate::http::{App, listener};
+use crate::http::{App, Front, listener};
 
 /// A burst of connections past the usual 128 would each wait a second to be tried again.
 const BACKLOG: u32 = 4_096;
@@ -28,8 +28,9 @@ pub async fn run_until(app: App, listener: TcpListener, shutdown: impl Future<Ou
     let keys = tokio::spawn(app.authority().clone().follow_keys());
     let lists = app.authority().settings().gates.sanctions().cloned();
     let refreshing = lists.map(|lists| tokio::spawn(async move { lists.run().await }));
-    let router = app.router().merge(crate::console::router(&app));
-    listener::serve(listener, router, app.tls().cloned(), shutdown).await;
+    let front = Front::new(app.clone(), crate::console::build(&app));
+    let (load, tls) = (app.load().clone(), app.tls().cloned());
+    listener::serve(listener, load, |link| front.door(link), tls, shutdown).await;
     refreshing.inspect(|task| task.abort());
     keys.abort();
     upkeep.abort();

@@ -6,6 +6,7 @@ mod console;
 mod document;
 mod gates;
 mod gateway;
+mod http;
 mod keys;
 mod redis;
 mod registry;
@@ -22,7 +23,7 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 
 use crate::authority::Settings;
-use crate::http::{Proxies, Tls};
+use crate::http::{Limits, Proxies, Tls};
 use crate::identity::{ClientCa, OidcIssuer, TrustDomain};
 use crate::trust::Policy;
 pub use document::{ConfigError, Document, Invalid};
@@ -47,6 +48,7 @@ pub struct Config {
     pub key_access: keys::KeyAccess,
     pub proxies: Proxies,
     pub tls: Option<Tls>,
+    pub limits: Limits,
     pub clock_leeway_seconds: u32,
     pub oidc: Vec<OidcIssuer>,
     pub spiffe: Vec<TrustDomain>,
@@ -75,6 +77,8 @@ struct File {
     trusted_proxies: Vec<String>,
     client_certificate_header: Option<String>,
     tls: Option<transport::TlsTable>,
+    #[serde(default)]
+    http: http::HttpTable,
     clock_leeway_seconds: Option<u32>,
     pseudonym_secret: Option<String>,
     pseudonym_secret_file: Option<String>,
@@ -281,6 +285,7 @@ impl File {
                 self.client_certificate_header.as_deref(),
             )?,
             tls: self.tls.map(|table| table.build(directory)).transpose()?,
+            limits: self.http.build(Limits::AUTHORITY)?,
             clock_leeway_seconds,
             oidc,
             spiffe,

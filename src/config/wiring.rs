@@ -56,7 +56,12 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
     let authority = Authority::new(config.settings, verifier, vault, passport_key, store, clock);
     let loaded = authority.load_keys().await;
     loaded.map_err(|error| ConfigError(error.to_string()))?;
-    Ok(App::new(authority, config.proxies, config.tls))
+    Ok(App::new(
+        authority,
+        config.proxies,
+        config.tls,
+        config.limits,
+    ))
 }
 
 /// Takes the sources out of `config`.

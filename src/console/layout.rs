@@ -103,9 +103,6 @@ pub fn respond(title: &str, body: Markup, error: Option<Error>) -> Response {
     let Some(error) = error else {
         return page.into_response();
     };
-    if error.is_fault() {
-        tracing::error!(cause = %error, "a console page failed");
-    }
     let status = match status_and_code(error.kind).0 {
         // A 401 must name an HTTP authentication scheme, and a form is none.
         StatusCode::UNAUTHORIZED => StatusCode::FORBIDDEN,

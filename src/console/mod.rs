@@ -29,7 +29,7 @@ use axum::response::{Redirect, Response};
 use axum::routing::get;
 
 use crate::authority::{Error, Kind};
-use crate::http::App;
+use crate::http::{App, Console};
 use layout::Reply;
 use pages::{agent, agents, audit, hints, inspector, overview, reviews};
 use visit::Visit;
@@ -47,7 +47,14 @@ macro_rules! guarded {
     };
 }
 
-pub fn router(app: &App) -> Router {
+pub fn build(app: &App) -> Console {
+    Console {
+        pages: router(app),
+        session: |authority, headers| cookies::SESSION.get(authority, headers),
+    }
+}
+
+fn router(app: &App) -> Router {
     if !app.authority().settings().console.enabled {
         return Router::new();
     }

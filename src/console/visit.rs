@@ -90,7 +90,7 @@ impl Fields {
     pub async fn read(request: Request) -> Result<(Parts, Self), Error> {
         let (request, body) = request.into_parts();
         let (form, query) = (
-            body_bytes(body).await?,
+            body_bytes(&request, body).await?,
             request.uri.query().unwrap_or_default(),
         );
         let fields = form_urlencoded::parse(&form).chain(form_urlencoded::parse(query.as_bytes()));

@@ -107,7 +107,7 @@ impl Call {
     pub async fn bytes(&mut self) -> Result<Bytes, Refusal> {
         if let Some(body) = self.take_unread() {
             let bytes = Bytes::from(
-                body::read(body, self.body_limit)
+                body::read_request(&self.head, body, self.body_limit)
                     .await
                     .map_err(unreadable)?,
             );

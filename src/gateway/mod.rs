@@ -38,6 +38,8 @@ pub use protocols::{A2a, Endpoint, Grpc, Protocol, Receiver, sends_message};
 pub use rules::{Rule, Rules, Text};
 pub use upstream::{Connector, Upstream};
 
+pub const HEALTH_PATH: &str = "/.attp/healthz";
+
 pub struct Gateway {
     pub guard: Guard,
     pub protocol: Protocol,
@@ -52,7 +54,7 @@ pub struct Gateway {
 
 impl Gateway {
     pub fn router(self) -> Router {
-        let router = Router::new().route("/.attp/healthz", get(async || "ok\n"));
+        let router = Router::new().route(HEALTH_PATH, get(async || "ok\n"));
         let router = match self.forward_auth {
             true => router.fallback(forward_auth::handle),
             false => router.fallback(handle),

@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::{Map, Value};
 
-use crate::body::BodyError;
+use crate::body::{BodyError, OVERLOADED};
 
 pub(crate) const DECISION_ID: &str = "x-attp-decision-id";
 pub(crate) const IDENTITY_INVALID: &str = "ATTP-IDENTITY-INVALID";
@@ -241,6 +241,11 @@ pub(crate) fn unreadable(error: BodyError) -> Refusal {
         BodyError::TooLarge(_) => Refusal::new(
             StatusCode::PAYLOAD_TOO_LARGE,
             "ATTP-TOO-LARGE",
+            error.to_string(),
+        ),
+        BodyError::Busy => Refusal::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            OVERLOADED,
             error.to_string(),
         ),
         _ => Refusal::invalid(error.to_string()),

@@ -1,24 +1,22 @@
 //! Who may call which route. A route that is not in the table is refused.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Instant;
 
-use axum::extract::{MatchedPath, Request, State};
-use axum::http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
-use axum::http::{HeaderMap, HeaderValue, Method, StatusCode};
-use axum::middleware::Next;
+use axum::http::header::{ALLOW, AUTHORIZATION};
+use axum::http::{HeaderMap, HeaderValue, Method};
 use axum::response::{IntoResponse, Response};
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
 use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
 use utoipa::{PartialSchema, ToSchema};
 
-use super::App;
+use super::listener::Request;
 use super::problem::Problem;
 use crate::authority::{Authority, Client, Error, Kind};
 use crate::crypto;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Who {
+pub enum Who {
     Anyone,
     /// The handler authenticates, since OAuth credentials may be in the form.
     OAuth,
@@ -29,6 +27,38 @@ enum Who {
     /// The handler gets an `Extension<Manager>`.
     Operator,
 }
+
+/// What a request may do when the authority is past its capacity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    None,
+    /// It takes no place, since it never waits in numbers.
+    Free,
+    Probe,
+    Stop,
+    Console,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    Api(Who),
+    /// Its pages check their own callers.
+    Console,
+    OtherMethod,
+    Nothing,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Route {
+    /// Its place among the [`labels`].
+    pub number: usize,
+    pub label: &'static str,
+    pub target: Target,
+    pub urgency: Urgency,
+}
+
+/// It matches paths as the handlers' router does: with the same patterns, in the same library.
+pub struct Table(matchit::Router<(Route, Vec<(&'static str, Who)>)>);
 
 #[rustfmt::skip]
 const TABLE: &[(&str, &str, Who)] = &[
@@ -121,55 +151,128 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("POST", "/v1/keys/{id}/revoke", Who::Operator),
 ];
 
-const BASIC_CHALLENGE: HeaderValue = HeaderValue::from_static("Basic realm=\"attp\"");
-const BEARER_CHALLENGE: HeaderValue = HeaderValue::from_static("Bearer realm=\"attp\"");
+const URGENT: &[(&str, Urgency)] = &[
+    ("/healthz", Urgency::Free),
+    ("/metrics", Urgency::Free),
+    ("/readyz", Urgency::Probe),
+    ("/v1/agents/{id}/kill", Urgency::Stop),
+    ("/v1/agents/{id}/revoke", Urgency::Stop),
+    ("/v1/principals/{id}/kill", Urgency::Stop),
+    ("/v1/freeze", Urgency::Stop),
+    ("/v1/keys/{id}/revoke", Urgency::Stop),
+];
 
-/// Authenticates the caller as the table demands, and counts the request.
-pub async fn guard(
-    State(app): State<App>,
-    path: MatchedPath,
-    mut request: Request,
-    next: Next,
-) -> Response {
-    let started = Instant::now();
-    let method = if request.method() == Method::HEAD {
-        "GET"
-    } else {
-        request.method().as_str()
-    };
-    let Some(&(_, route, who)) = row(method, path.as_str()) else {
-        return Error::new(Kind::MethodNotAllowed, "this route takes another method")
-            .into_response();
-    };
-    let mut response = match admit(app.authority(), who, &mut request).await {
-        Ok(()) => next.run(request).await,
-        Err(error) => error.into_response(),
-    };
-    if response.status() == StatusCode::UNAUTHORIZED {
-        let basic = matches!(who, Who::OAuth | Who::Client);
-        let challenge = if basic {
-            BASIC_CHALLENGE
-        } else {
-            BEARER_CHALLENGE
-        };
-        response
-            .headers_mut()
-            .entry(WWW_AUTHENTICATE)
-            .or_insert(challenge);
+const NOTHING: Route = Route {
+    number: 0,
+    label: "other",
+    target: Target::Nothing,
+    urgency: Urgency::None,
+};
+const CONSOLE: Route = Route {
+    number: 1,
+    label: "/console",
+    target: Target::Console,
+    urgency: Urgency::Console,
+};
+
+impl Table {
+    pub fn new() -> Self {
+        let mut paths = matchit::Router::new();
+        for (number, label) in labels().into_iter().enumerate().skip(CONSOLE.number + 1) {
+            let urgent = URGENT.iter().find(|(path, _)| *path == label);
+            let route = Route {
+                number,
+                label,
+                target: Target::OtherMethod,
+                urgency: urgent.map_or(Urgency::None, |(_, urgency)| *urgency),
+            };
+            // A path that clashes with another is left out, which refuses it and fails a test.
+            let _ = paths.insert(label, (route, methods(label).collect()));
+        }
+        Self(paths)
     }
-    if let Some(error) = response.extensions().get::<Error>() {
-        let status = response.status().as_u16();
-        if error.is_fault() {
-            tracing::error!(route, status, cause = %error, "request failed");
-        } else if error.kind != Kind::NotFound {
-            // "Not found" repeats what was asked for, and that may be a secret pasted amiss.
-            tracing::info!(route, status, code = error.code, cause = %error, "request refused");
+
+    pub fn find(&self, method: &Method, path: &str) -> Route {
+        let Ok((route, methods)) = self.0.at(path).map(|found| found.value) else {
+            let rest = path.strip_prefix(CONSOLE.label);
+            return match rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/')) {
+                true => CONSOLE,
+                false => NOTHING,
+            };
+        };
+        let method = match *method {
+            Method::HEAD => "GET",
+            _ => method.as_str(),
+        };
+        let row = methods.iter().find(|(listed, _)| *listed == method);
+        Route {
+            target: row.map_or(Target::OtherMethod, |(_, who)| Target::Api(*who)),
+            ..*route
         }
     }
-    app.0
-        .metrics
-        .record(route, response.status(), started.elapsed());
-    response
+}
+
+impl Route {
+    pub fn other_method(self) -> Response {
+        let with_head = |(method, _)| if method == "GET" { "GET,HEAD" } else { method };
+        let allowed: Vec<_> = methods(self.label).map(with_head).collect();
+        let error = Error::new(Kind::MethodNotAllowed, "this route takes another method");
+        ([(ALLOW, allowed.join(","))], error).into_response()
+    }
+}
+
+impl Who {
+    /// Authenticates the caller, and gives the handler its extension.
+    pub async fn admit(self, authority: &Authority, request: &mut Request) -> Result<(), Error> {
+        match self {
+            Self::Anyone => Ok(()),
+            // Only these two kinds of route take our tokens.
+            Self::OAuth => authority.confirm_keys().await,
+            Self::Client => {
+                admit_client(authority, request)?;
+                authority.confirm_keys().await
+            }
+            Self::Manager | Self::Operator => {
+                let token = required_bearer(request.headers())?;
+                let manager = authority.manager(token).await?;
+                if self == Self::Operator && !manager.is_operator() {
+                    return Err(Error::new(Kind::Forbidden, "only an operator may do this"));
+                }
+                request.extensions_mut().insert(manager);
+                Ok(())
+            }
+        }
+    }
+
+    /// As [`admit`](Self::admit), where that succeeds without waiting.
+    pub fn admits_at_once(self, authority: &Authority, request: &mut Request) -> bool {
+        match self {
+            Self::Anyone => true,
+            Self::OAuth => authority.keys_are_confirmed(),
+            Self::Client => {
+                authority.keys_are_confirmed() && admit_client(authority, request).is_ok()
+            }
+            Self::Manager | Self::Operator => false,
+        }
+    }
+
+    pub fn challenge(self) -> HeaderValue {
+        HeaderValue::from_static(match self {
+            Self::OAuth | Self::Client => "Basic realm=\"attp\"",
+            _ => "Bearer realm=\"attp\"",
+        })
+    }
+}
+
+/// What metrics and logs call the routes.
+pub fn labels() -> Vec<&'static str> {
+    let paths: BTreeSet<_> = TABLE.iter().map(|(_, path, _)| *path).collect();
+    let others = [NOTHING.label, CONSOLE.label];
+    others.into_iter().chain(paths).collect()
+}
+
+pub fn no_such_route() -> Error {
+    Error::new(Kind::NotFound, "no such route; /openapi.json lists them")
 }
 
 /// The client named by a Basic `Authorization` header, if there is such a header.
@@ -200,6 +303,10 @@ pub fn wrong_client() -> Error {
 
 pub fn bearer(headers: &HeaderMap) -> Option<&str> {
     credentials(headers, "Bearer")
+}
+
+pub fn required_bearer(headers: &HeaderMap) -> Result<&str, Error> {
+    bearer(headers).ok_or_else(|| needs("an Authorization: Bearer header"))
 }
 
 /// Writes each route's authentication and error form into the OpenAPI document.
@@ -243,34 +350,20 @@ pub fn describe(openapi: &mut OpenApi) {
     }
 }
 
-fn row(method: &str, path: &str) -> Option<&'static (&'static str, &'static str, Who)> {
-    TABLE.iter().find(|row| row.1 == path && row.0 == method)
+fn methods(path: &'static str) -> impl Iterator<Item = (&'static str, Who)> {
+    let rows = TABLE.iter().filter(move |row| row.1 == path);
+    rows.map(|(method, _, who)| (*method, *who))
 }
 
-async fn admit(authority: &Authority, who: Who, request: &mut Request) -> Result<(), Error> {
-    let needs = |what: &str| Error::new(Kind::Unauthenticated, format!("this route needs {what}"));
-    match who {
-        Who::Anyone | Who::OAuth => {}
-        Who::Client => {
-            let client = basic_client(authority, request.headers())?;
-            let client = client.ok_or_else(|| needs("a client's id and secret, by HTTP Basic"))?;
-            request.extensions_mut().insert(client);
-        }
-        Who::Manager | Who::Operator => {
-            let token = bearer(request.headers())
-                .ok_or_else(|| needs("an Authorization: Bearer header"))?;
-            let manager = authority.manager(token).await?;
-            if who == Who::Operator && !manager.is_operator() {
-                return Err(Error::new(Kind::Forbidden, "only an operator may do this"));
-            }
-            request.extensions_mut().insert(manager);
-        }
-    }
-    // Only these routes take our tokens.
-    if matches!(who, Who::OAuth | Who::Client) {
-        authority.confirm_keys().await?;
-    }
+fn admit_client(authority: &Authority, request: &mut Request) -> Result<(), Error> {
+    let client = basic_client(authority, request.headers())?;
+    let client = client.ok_or_else(|| needs("a client's id and secret, by HTTP Basic"))?;
+    request.extensions_mut().insert(client);
     Ok(())
+}
+
+fn needs(what: &str) -> Error {
+    Error::new(Kind::Unauthenticated, format!("this route needs {what}"))
 }
 
 fn credentials<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {
@@ -288,8 +381,6 @@ fn form_decoded(text: &str) -> String {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeSet;
-
     use super::*;
 
     #[test]
@@ -304,5 +395,24 @@ mod tests {
             .iter()
             .map(|(method, path, _)| format!("{method} {path}"));
         assert_eq!(listed.collect::<BTreeSet<_>>(), handled);
+    }
+
+    #[test]
+    fn every_row_is_found() {
+        let table = Table::new();
+        for &(method, path, who) in TABLE {
+            let route = table.find(&method.parse().unwrap(), &path.replace("{id}", "a%2Fb"));
+            assert_eq!((route.label, route.target), (path, Target::Api(who)));
+            assert_eq!(labels()[route.number], path);
+        }
+        assert!(URGENT.iter().all(|(path, _)| labels().contains(path)));
+        for (path, target) in [
+            ("/console/agents", Target::Console),
+            ("/consoles", Target::Nothing),
+            ("/v1/actions/", Target::Nothing),
+            ("/v1/actions", Target::OtherMethod),
+        ] {
+            assert_eq!(table.find(&Method::GET, path).target, target, "{path}");
+        }
     }
 }

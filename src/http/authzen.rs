@@ -3,8 +3,6 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use axum::http::HeaderMap;
-use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
@@ -17,7 +15,6 @@ use crate::authority::{ActionRequest, Client, Credential, Error};
 use crate::trust::Verdict;
 
 const MAX_BATCH: usize = 100;
-const REQUEST_ID: &str = "x-request-id";
 /// The members of an action that may be among `action.properties`. AuthZEN has others ignored.
 const PROPERTIES: [&str; 8] = [
     "magnitude",
@@ -103,13 +100,9 @@ async fn authzen_configuration(State(app): State<App>) -> Json<Value> {
 async fn evaluate_one(
     State(app): State<App>,
     Extension(client): Extension<Arc<Client>>,
-    headers: HeaderMap,
-    body: Result<JsonBody<Object>, Error>,
-) -> Response {
-    echoing(
-        &headers,
-        async { evaluate(&app, &client, body?.0).await }.await,
-    )
+    JsonBody(body): JsonBody<Object>,
+) -> Result<Json<Value>, Error> {
+    evaluate(&app, &client, body).await.map(Json)
 }
 
 /// Up to 100 evaluations, each as if it were the only one.
@@ -117,13 +110,9 @@ async fn evaluate_one(
 async fn evaluate_many(
     State(app): State<App>,
     Extension(client): Extension<Arc<Client>>,
-    headers: HeaderMap,
-    body: Result<JsonBody<Batch>, Error>,
-) -> Response {
-    echoing(
-        &headers,
-        async { evaluate_batch(&app, &client, body?.0).await }.await,
-    )
+    JsonBody(body): JsonBody<Batch>,
+) -> Result<Json<Value>, Error> {
+    evaluate_batch(&app, &client, body).await.map(Json)
 }
 
 async fn evaluate_batch(app: &App, client: &Arc<Client>, batch: Batch) -> Result<Value, Error> {
@@ -189,12 +178,4 @@ async fn evaluate(app: &App, client: &Arc<Client>, members: Object) -> Result<Va
     let answer = app.authority().decide_action(request).await?;
     let context = json!({"code": answer.code, "limit": answer.limit, "reason": answer.reason, "trustLevel": answer.trust_level});
     Ok(json!({"decision": answer.decision == Verdict::Allow, "context": context}))
-}
-
-fn echoing(request: &HeaderMap, answer: Result<Value, Error>) -> Response {
-    let mut response = answer.map(Json).into_response();
-    if let Some(id) = request.get(REQUEST_ID) {
-        response.headers_mut().insert(REQUEST_ID, id.clone());
-    }
-    response
 }

@@ -5,6 +5,7 @@ use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::request::Parts;
 use serde::de::DeserializeOwned;
 
+use super::load::Shed;
 use crate::authority::{Error, Kind};
 use crate::body::{self, BodyError};
 use crate::strict_json;
@@ -18,10 +19,11 @@ pub struct PathId(pub String);
 
 pub struct Query<T>(pub T);
 
-pub async fn body_bytes(body: Body) -> Result<Vec<u8>, Error> {
-    let read = body::read(body, body::DEFAULT_LIMIT_BYTES).await;
+pub async fn body_bytes(head: &Parts, body: Body) -> Result<Vec<u8>, Error> {
+    let read = body::read_request(head, body, body::DEFAULT_LIMIT_BYTES).await;
     read.map_err(|error| match error {
         BodyError::TooLarge(_) => Error::new(Kind::TooLarge, error.to_string()),
+        BodyError::Busy => Shed::Bodies.into(),
         _ => Error::invalid(error.to_string()),
     })
 }
@@ -30,7 +32,8 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for JsonBody<T> {
     type Rejection = Error;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Error> {
-        let bytes = body_bytes(request.into_body()).await?;
+        let (head, body) = request.into_parts();
+        let bytes = body_bytes(&head, body).await?;
         let bytes = if bytes.is_empty() {
             b"{}"
         } else {

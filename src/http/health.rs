@@ -34,5 +34,8 @@ async fn readyz(State(app): State<App>) -> Result<Json<Value>, Error> {
 #[utoipa::path(get, path = "/metrics", responses((status = 200, body = String, content_type = "application/openmetrics-text")))]
 async fn metrics(State(app): State<App>) -> impl IntoResponse {
     let content_type = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-    ([(CONTENT_TYPE, content_type)], app.0.metrics.render())
+    (
+        [(CONTENT_TYPE, content_type)],
+        app.0.metrics.render(app.authority()).await,
+    )
 }

@@ -1,85 +1,92 @@
 //! Prometheus metrics. Labels come from fixed sets, never from a request's text.
 
+mod process;
+mod requests;
+mod state;
+
+use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::http::StatusCode;
-use prometheus_client::encoding::{EncodeLabelSet, text};
-use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::encoding::{DescriptorEncoder, EncodeGaugeValue, NoLabelSet, text};
+use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
+use super::Load;
 use super::list_metrics::ListMetrics;
 use crate::authority::Authority;
 use crate::trust::Code;
+use requests::Requests;
+use state::State;
 
 pub struct Metrics {
     registry: Registry,
-    requests: Family<Answered, Counter>,
-    seconds: Family<Route, Histogram>,
-    decisions: Family<Decided, Counter>,
-}
-
-#[derive(Clone, Debug, Hash, PartialEq, Eq, EncodeLabelSet)]
-struct Decided {
-    code: String,
-}
-
-#[derive(Clone, Debug, Hash, PartialEq, Eq, EncodeLabelSet)]
-struct Answered {
-    route: &'static str,
-    status: u16,
-}
-
-#[derive(Clone, Debug, Hash, PartialEq, Eq, EncodeLabelSet)]
-struct Route {
-    route: &'static str,
+    /// Those that every Prometheus client names alike.
+    process: Registry,
+    requests: Arc<Requests>,
+    state: Arc<State>,
 }
 
 impl Metrics {
-    pub fn new(authority: &Authority) -> Self {
-        let requests = Family::<Answered, Counter>::default();
-        let seconds: Family<Route, Histogram> =
-            Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.000_5, 2.0, 13)));
+    pub fn new(authority: &Authority, load: Arc<Load>) -> Self {
+        let (requests, state) = (Arc::new(Requests::new()), Arc::new(State::new(load)));
         let mut registry = Registry::with_prefix("attp");
-        registry.register("requests", "Requests answered", requests.clone());
-        registry.register("request_seconds", "Time to answer", seconds.clone());
+        registry.register_collector(Box::new(requests.clone()));
+        registry.register_collector(Box::new(state.clone()));
         if let Some(lists) = authority.settings().gates.sanctions() {
             registry.register_collector(Box::new(ListMetrics(lists.clone())));
         }
-        let decisions = Family::<Decided, Counter>::default();
-        registry.register(
-            "decisions",
-            "Actions answered, by code or `allow`",
-            decisions.clone(),
-        );
+        let mut process = Registry::with_prefix("process");
+        process.register_collector(Box::new(process::Process::new()));
         Self {
-            decisions,
             registry,
+            process,
             requests,
-            seconds,
+            state,
         }
     }
 
-    pub fn record(&self, route: &'static str, status: StatusCode, took: Duration) {
-        let status = status.as_u16();
-        self.requests
-            .get_or_create(&Answered { route, status })
-            .inc();
-        self.seconds
-            .get_or_create(&Route { route })
-            .observe(took.as_secs_f64());
+    /// `route` is a route's number in the access table.
+    pub fn record(&self, route: usize, status: StatusCode, took: Duration) {
+        self.requests.record(route, status, took);
     }
 
     pub fn record_decision(&self, code: Option<Code>) {
-        let code = code.map_or_else(|| "allow".into(), |code| code.to_string());
-        self.decisions.get_or_create(&Decided { code }).inc();
+        self.requests.record_decision(code);
     }
 
-    pub fn render(&self) -> String {
+    pub async fn render(&self, authority: &Authority) -> String {
+        self.state.refresh(authority).await;
         let mut out = String::new();
         // Writing to a string cannot fail.
+        let _ = text::encode_registry(&mut out, &self.process);
         let _ = text::encode(&mut out, &self.registry);
         out
     }
+}
+
+fn gauge(
+    encoder: &mut DescriptorEncoder,
+    name: &str,
+    help: &str,
+    value: impl EncodeGaugeValue,
+) -> fmt::Result {
+    let mut metric = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+    metric.encode_gauge(&value)
+}
+
+/// A counter with one label.
+fn counters<L: AsRef<str>>(
+    encoder: &mut DescriptorEncoder,
+    (name, label): (&str, &str),
+    help: &str,
+    counts: impl IntoIterator<Item = (L, u64)>,
+) -> fmt::Result {
+    let mut family = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+    counts.into_iter().try_for_each(|(value, count)| {
+        family
+            .encode_family(&[(label, value.as_ref())])?
+            .encode_counter::<NoLabelSet, _, u64>(&count, None)
+    })
 }

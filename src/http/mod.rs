@@ -9,10 +9,13 @@ mod clearances;
 mod credentials;
 mod discovery;
 mod extract;
+mod front;
 mod health;
 mod keys;
+mod link;
 mod list_metrics;
 pub mod listener;
+mod load;
 mod mapper;
 mod metrics;
 mod oauth;
@@ -21,6 +24,8 @@ mod problem;
 mod proxies;
 mod public_trust;
 mod registry;
+mod request_id;
+mod reserve;
 mod reviews;
 mod sessions;
 mod stops;
@@ -28,17 +33,19 @@ mod tls;
 
 use std::sync::Arc;
 
+use axum::Router;
 use axum::extract::FromRef;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
-use axum::{Router, middleware};
 use bytes::Bytes;
 
 use utoipa::openapi::{InfoBuilder, OpenApi, OpenApiBuilder};
 use utoipa_axum::router::OpenApiRouter;
 
-use crate::authority::{Authority, Error, Kind};
+use crate::authority::Authority;
 pub use extract::body_bytes;
+pub use front::{Console, Front};
+pub use load::{Limits, Load};
 use metrics::Metrics;
 pub use problem::{finish, status_and_code};
 pub use proxies::{CallerAddress, Proxies};
@@ -55,16 +62,24 @@ struct Shared {
     authority: Arc<Authority>,
     proxies: Proxies,
     tls: Option<Tls>,
+    load: Arc<Load>,
     metrics: Metrics,
 }
 
 impl App {
-    pub fn new(authority: Arc<Authority>, proxies: Proxies, tls: Option<Tls>) -> Self {
-        let metrics = Metrics::new(&authority);
+    pub fn new(
+        authority: Arc<Authority>,
+        proxies: Proxies,
+        tls: Option<Tls>,
+        limits: Limits,
+    ) -> Self {
+        let load = Load::new(limits);
+        let metrics = Metrics::new(&authority, load.clone());
         Self(Arc::new(Shared {
             authority,
             proxies,
             tls,
+            load,
             metrics,
         }))
     }
@@ -77,7 +92,11 @@ impl App {
         self.0.tls.as_ref()
     }
 
-    pub fn router(&self) -> Router {
+    pub fn load(&self) -> &Arc<Load> {
+        &self.0.load
+    }
+
+    fn handlers(&self) -> Router {
         let (router, openapi) = routes();
         let document = Bytes::from(serde_json::to_vec(&openapi).unwrap_or_default());
         router
@@ -85,13 +104,6 @@ impl App {
                 "/openapi.json",
                 get(async || ([(CONTENT_TYPE, "application/json")], document)),
             )
-            .route_layer(middleware::from_fn_with_state(self.clone(), access::guard))
-            .method_not_allowed_fallback(async || {
-                Error::new(Kind::MethodNotAllowed, "this route takes another method")
-            })
-            .fallback(async || {
-                Error::new(Kind::NotFound, "no such route; /openapi.json lists them")
-            })
             .with_state(self.clone())
     }
 

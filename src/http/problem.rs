@@ -1,12 +1,13 @@
 //! Errors outside `/oauth`, as RFC 9457 problem documents.
 
-use axum::Json;
-use axum::http::header::{CONTENT_TYPE, RETRY_AFTER};
+use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
 use crate::authority::{Error, Kind};
+
+const MEDIA_TYPE: &str = "application/problem+json";
 
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct Problem<'a> {
@@ -16,25 +17,27 @@ pub struct Problem<'a> {
     detail: &'a str,
     /// What programs match on.
     code: &'static str,
+    /// The same as the `X-Request-Id` header, and as `request_id` in the log.
+    #[serde(rename = "requestId", skip_serializing_if = "Option::is_none")]
+    request_id: Option<&'a str>,
 }
 
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
-        let (status, code) = status_and_code(self.kind);
-        let problem = Problem {
-            r#type: "about:blank",
-            title: status.canonical_reason().unwrap_or_default(),
-            status: status.as_u16(),
-            detail: &self.hint,
-            code: self.code.unwrap_or(code),
-        };
-        let response = (
-            status,
-            [(CONTENT_TYPE, "application/problem+json")],
-            Json(problem),
-        )
-            .into_response();
-        finish(response, self)
+        let (status, _) = status_and_code(self.kind);
+        let response = (status, [(CONTENT_TYPE, MEDIA_TYPE)], document(&self, None));
+        finish(response.into_response(), self)
+    }
+}
+
+/// Puts the id into a problem document. Handlers do not know it, so that a success pays nothing.
+pub fn name_request(response: &mut Response, error: &Error, request_id: &str) {
+    let media_type = response.headers().get(CONTENT_TYPE);
+    if media_type.is_some_and(|it| it == MEDIA_TYPE) {
+        let document = document(error, Some(request_id));
+        let length = document.len().into();
+        response.headers_mut().insert(CONTENT_LENGTH, length);
+        *response.body_mut() = document.into();
     }
 }
 
@@ -74,4 +77,17 @@ pub fn finish(mut response: Response, error: Error) -> Response {
     }
     response.extensions_mut().insert(error);
     response
+}
+
+fn document(error: &Error, request_id: Option<&str>) -> Vec<u8> {
+    let (status, code) = status_and_code(error.kind);
+    let problem = Problem {
+        r#type: "about:blank",
+        title: status.canonical_reason().unwrap_or_default(),
+        status: status.as_u16(),
+        detail: &error.hint,
+        code: error.code.unwrap_or(code),
+        request_id,
+    };
+    serde_json::to_vec(&problem).unwrap_or_default()
 }

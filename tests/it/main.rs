@@ -22,6 +22,7 @@ mod gateway;
 mod introspection;
 mod keycloak;
 mod keys;
+mod load;
 mod mapper;
 mod operate;
 mod outages;

@@ -133,14 +133,15 @@ impl Authority {
     /// Comes before a request that may carry one of our tokens. It reads the store only if
     /// [`follow_keys`](Self::follow_keys) has fallen behind.
     pub async fn confirm_keys(&self) -> Result<(), Error> {
-        if !self.settings.shares_store {
+        if self.keys_are_confirmed() {
             return Ok(());
         }
-        let asked = Instant::now();
-        if self.keys.is_leased_at(asked) {
-            return Ok(());
-        }
-        Box::pin(self.catch_up(asked)).await
+        Box::pin(self.catch_up(Instant::now())).await
+    }
+
+    /// Whether [`confirm_keys`](Self::confirm_keys) has nothing to do.
+    pub fn keys_are_confirmed(&self) -> bool {
+        !self.settings.shares_store || self.keys.is_leased_at(Instant::now())
     }
 
     /// Keeps this replica's copy current. It never ends.

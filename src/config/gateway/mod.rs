@@ -18,7 +18,7 @@ use crate::gateway::{
     self, A2a, Connector, Endpoint, Gateway, Grpc, Outcomes, Protocol, Receiver, Upstream,
 };
 use crate::guard::{Builder, Guard};
-use crate::http::{Proxies, Tls};
+use crate::http::{Limits, Proxies, Tls};
 use crate::{body, text};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:8471";
@@ -26,6 +26,7 @@ const DEFAULT_LISTEN: &str = "127.0.0.1:8471";
 pub struct GatewayConfig {
     pub listen: SocketAddr,
     pub tls: Option<Tls>,
+    pub limits: Limits,
     pub proxies: Proxies,
     pub gateway: Gateway,
     /// What is allowed but probably not meant.
@@ -65,6 +66,8 @@ struct File {
     trusted_proxies: Vec<String>,
     client_certificate_header: Option<String>,
     tls: Option<TlsTable>,
+    #[serde(default)]
+    http: super::http::HttpTable,
     #[serde(default)]
     agents: Vec<AgentTable>,
     #[serde(default)]
@@ -134,6 +137,7 @@ impl File {
         Ok(GatewayConfig {
             listen,
             tls: self.tls.map(|tls| tls.build(directory)).transpose()?,
+            limits: self.http.build(Limits::GATEWAY)?,
             proxies: transport::proxies(
                 &self.trusted_proxies,
                 self.client_certificate_header.as_deref(),

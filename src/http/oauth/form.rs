@@ -104,7 +104,7 @@ impl FromRequest<App> for OAuthRequest {
 
     async fn from_request(request: Request, app: &App) -> Result<Self, OAuthError> {
         let (parts, body) = request.into_parts();
-        let bytes = extract::body_bytes(body).await?;
+        let bytes = extract::body_bytes(&parts, body).await?;
         let media_type = parts
             .headers
             .get(CONTENT_TYPE)

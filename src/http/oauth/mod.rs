@@ -9,6 +9,7 @@ use axum::http::header::{CACHE_CONTROL, PRAGMA};
 use axum::http::{HeaderName, HeaderValue};
 
 use super::Routes;
+pub use error::OAuthError;
 pub use token::GRANT_TYPES;
 
 /// RFC 6749 section 5.1.

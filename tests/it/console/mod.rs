@@ -1,6 +1,7 @@
 //! The console over plain HTTP. The Keycloak test drives it in a real browser.
 
 mod logins;
+mod overload;
 mod pages;
 
 use std::collections::BTreeMap;

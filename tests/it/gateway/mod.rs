@@ -7,6 +7,7 @@ mod evasion;
 mod graphql;
 mod grpc;
 mod guard;
+mod load;
 mod mcp;
 mod outcomes;
 mod proxies;

@@ -1,6 +1,7 @@
 //! What the tests share: an authority in its own process, an issuer, Redis, and HTTP.
 
 mod api;
+mod crowd;
 mod daemon;
 mod issuer;
 mod keys;
@@ -16,10 +17,13 @@ use serde_json::Value;
 
 pub use self::redis::{Cluster, Redis, free_port};
 pub use api::{Answer, As, EXCHANGE, JWT_TYPE};
+pub use crowd::{Crowd, connect, post_head};
 pub use daemon::{Daemon, eventually};
 pub use issuer::Issuer;
 pub use keys::{OwnKey, unique};
-pub use server::{AUDIENCE, Attp, OTHER_AUDIENCE, Setup, Store, attp_command, secret_of};
+pub use server::{
+    AUDIENCE, Attp, OTHER_AUDIENCE, Setup, Store, attp_command, attp_command_after, secret_of,
+};
 pub use spire::Spire;
 pub use workload::{
     CLIENT_CREDENTIALS, DpopKey, SERVER_CA, bundled, exchange_form, server_certificate,

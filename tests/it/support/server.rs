@@ -50,7 +50,20 @@ pub fn secret_of(id: &str) -> String {
 
 /// The binary, run in `folder` and deaf to any `ATTP_` setting of whoever runs the tests.
 pub fn attp_command(folder: &Path) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_attp"));
+    isolated(Command::new(env!("CARGO_BIN_EXE_attp")), folder)
+}
+
+/// The same in a shell that first runs `prelude`, such as a `ulimit`.
+pub fn attp_command_after(prelude: &str, folder: &Path) -> Command {
+    let (mut shell, script) = (
+        Command::new("sh"),
+        format!("{prelude} && exec \"$0\" \"$@\""),
+    );
+    shell.args(["-c", &script, env!("CARGO_BIN_EXE_attp")]);
+    isolated(shell, folder)
+}
+
+fn isolated(mut command: Command, folder: &Path) -> Command {
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("ATTP_")) {
         command.env_remove(name);
     }
@@ -168,6 +181,18 @@ impl Attp {
         self.wait_until_listening().await;
     }
 
+    /// The same, under [`attp_command_after`].
+    pub async fn restart_after(&mut self, prelude: &str) {
+        self.crash();
+        let folder = self.folder.path();
+        self.child = serve(attp_command_after(prelude, folder), folder, self.port);
+        self.wait_until_listening().await;
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn crash(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
@@ -253,7 +278,11 @@ impl Drop for Attp {
 }
 
 fn spawn(folder: &Path, port: u16) -> Child {
-    attp_command(folder)
+    serve(attp_command(folder), folder, port)
+}
+
+fn serve(mut command: Command, folder: &Path, port: u16) -> Child {
+    command
         .arg("serve")
         .env("ATTP_LISTEN", format!("127.0.0.1:{port}"))
         .env("ATTP_LOG", "debug")

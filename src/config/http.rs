@@ -1,0 +1,37 @@
+//! `[http]`: how much the authority or the gateway takes on, and how long it waits for a client.
+
+use serde::Deserialize;
+
+use super::Invalid;
+use crate::http::Limits;
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct HttpTable {
+    max_requests: Option<usize>,
+    max_connections: Option<usize>,
+    max_buffered_bytes: Option<usize>,
+    header_timeout_seconds: Option<u32>,
+    send_timeout_seconds: Option<u32>,
+}
+
+impl HttpTable {
+    pub fn build(&self, mut limits: Limits) -> Result<Limits, Invalid> {
+        macro_rules! set {
+            ($($key:ident),*) => {$(
+                limits.$key = self.$key.unwrap_or(limits.$key);
+                if limits.$key == 0 {
+                    return Err(Invalid::new(concat!("http.", stringify!($key)), "must be at least 1"));
+                }
+            )*};
+        }
+        set!(
+            max_requests,
+            max_connections,
+            max_buffered_bytes,
+            header_timeout_seconds,
+            send_timeout_seconds
+        );
+        Ok(limits)
+    }
+}

@@ -1,0 +1,135 @@
+//! The load on this process and the state of the fleet, read when metrics are scraped.
+
+use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
+use prometheus_client::metrics::MetricType;
+
+use super::{counters, gauge};
+use crate::authority::{Authority, COUNTS, Vitals};
+use crate::http::load::{Closed, Load, Shed};
+
+/// Anyone may scrape, and that must not load the store.
+const KEEP_VITALS: Duration = Duration::from_secs(5);
+/// The other metrics matter most when the store hangs.
+const STORE_TIMEOUT: Duration = Duration::from_secs(3);
+
+#[derive(Debug)]
+pub struct State {
+    load: Arc<Load>,
+    fleet: Mutex<Fleet>,
+}
+
+#[derive(Debug, Default)]
+struct Fleet {
+    asked_at: Option<Instant>,
+    /// The last answer, which is `None` when the store gave none.
+    vitals: Option<Option<Vitals>>,
+}
+
+impl State {
+    pub fn new(load: Arc<Load>) -> Self {
+        let fleet = Mutex::default();
+        Self { load, fleet }
+    }
+
+    pub async fn refresh(&self, authority: &Authority) {
+        {
+            let mut fleet = self.fleet();
+            if fleet.asked_at.is_some_and(|at| at.elapsed() < KEEP_VITALS) {
+                return;
+            }
+            fleet.asked_at = Some(Instant::now());
+        }
+        let vitals = tokio::time::timeout(STORE_TIMEOUT, authority.vitals()).await;
+        self.fleet().vitals = Some(vitals.ok().and_then(Result::ok));
+    }
+
+    fn fleet(&self) -> MutexGuard<'_, Fleet> {
+        self.fleet.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn encode_load(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let (load, limits) = (&self.load, &self.load.limits);
+        let connections = load.connections.load(Relaxed) + load.spare_connections.load(Relaxed);
+        #[rustfmt::skip]
+        let gauges = [
+            ("requests_in_flight", "Requests being worked on.", load.requests.load(Relaxed)),
+            ("max_requests", "The limit on requests in flight.", limits.max_requests),
+            ("connections", "Open connections, spare ones too.", connections),
+            ("max_connections", "The limit on connections.", limits.max_connections),
+            ("buffered_bytes", "Bytes held of large request bodies.", load.bodies.used()),
+            ("max_buffered_bytes", "The limit on those bytes.", limits.max_buffered_bytes),
+        ];
+        for (name, help, value) in gauges {
+            gauge(encoder, name, help, value)?;
+        }
+        counters(
+            encoder,
+            ("requests_shed", "limit"),
+            "Requests answered 503 because a limit was reached.",
+            Shed::ALL.map(|why| (why.limit(), load.shed_count(why))),
+        )?;
+        counters(
+            encoder,
+            ("connections_closed", "reason"),
+            "Connections that were ended because their client held them up.",
+            Closed::ALL.map(|why| (why.label(), load.closed_count(why))),
+        )
+    }
+
+    fn encode_fleet(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let Some(vitals) = self.fleet().vitals else {
+            return Ok(());
+        };
+        let up = i64::from(vitals.is_some());
+        gauge(encoder, "store_up", "1 while the store answers.", up)?;
+        let Some(it) = vitals else { return Ok(()) };
+        #[rustfmt::skip]
+        let gauges = [
+            ("frozen", "1 while every agent is frozen.", it.frozen.into()),
+            ("freeze_pending", "1 while a vote awaits a second operator.", it.vote_pending.into()),
+            ("stopped_agents", "Agents with a stop of their own.", it.stopped_agents),
+            ("reviews_waiting", "Held actions, counted up to 100.", it.reviews_waiting),
+        ];
+        for (name, help, value) in gauges {
+            gauge(encoder, name, help, value)?;
+        }
+        let mut family =
+            encoder.encode_descriptor("agents", "Agents by level.", None, MetricType::Gauge)?;
+        for (level, count) in it.levels.iter().enumerate() {
+            let labels = [("level", level)];
+            family.encode_family(&labels)?.encode_gauge(count)?;
+        }
+        Ok(())
+    }
+}
+
+impl Collector for State {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        self.encode_load(&mut encoder)?;
+        self.encode_fleet(&mut encoder)?;
+        counters(
+            &mut encoder,
+            ("kills", "target"),
+            "Kill switches thrown through this process.",
+            [
+                ("agent", COUNTS.agent_kills.get()),
+                ("principal", COUNTS.principal_kills.get()),
+            ],
+        )?;
+        let help = "Reads and commits that the store failed.";
+        encoder
+            .encode_descriptor("store_failures", help, None, MetricType::Counter)?
+            .encode_counter::<NoLabelSet, _, u64>(&COUNTS.store_failures.get(), None)?;
+        let help = "The version of this build.";
+        encoder
+            .encode_descriptor("build_info", help, None, MetricType::Gauge)?
+            .encode_family(&[("version", env!("CARGO_PKG_VERSION"))])?
+            .encode_gauge(&1_i64)
+    }
+}
