@@ -11,13 +11,15 @@ use super::txn::{Batch, Txn};
 use super::{Ledger, Snapshot};
 use crate::authority::{Error, Kind};
 use crate::crypto;
-use crate::store::{Outcome, Partition};
+use crate::store::{Commit, Outcome, Partition};
 
 /// Both must be spent before a batch gives up, so that a slow machine still gets its tries.
 const GIVE_UP_AFTER: Duration = Duration::from_millis(1_500);
 const GIVE_UP_AFTER_CONFLICTS: u32 = 20;
 const CLAIM_TURN_AFTER_CONFLICTS: u32 = 2;
 const TURN_MS: i64 = 250;
+
+pub type Jobs = Vec<Box<dyn Job>>;
 
 /// A request in the queue. It may run several times; only its last run is answered.
 pub trait Job: Send {
@@ -35,12 +37,12 @@ pub trait Job: Send {
 /// committed. Backoff alone would let a busy replica starve a kill sent to a quiet one. This is
 /// only courtesy: versions, not turns, keep commits correct.
 #[derive(Serialize, Deserialize)]
-struct Turn {
+pub struct Turn {
     replica: u64,
 }
 
 impl Turn {
-    fn key(scope: &str) -> Key<Self> {
+    pub fn key(scope: &str) -> Key<Self> {
         Key::new("turn", scope)
     }
 }
@@ -86,7 +88,7 @@ impl Ledger {
         end_turn: bool,
         jobs: &mut [Box<dyn Job>],
     ) -> Result<Outcome, Error> {
-        let mut batch = Batch::new(scope, self.clock.now());
+        let mut batch = self.new_batch(scope);
         batch.load(read.names, read.records);
         if end_turn {
             batch.run(|txn| {
@@ -94,6 +96,25 @@ impl Ledger {
                 true
             });
         }
+        let one_snapshot = self.decide(scope, &mut batch, jobs).await?;
+        if one_snapshot && !batch.has_effects() && !self.store.awaits_replicas() {
+            return Ok(Outcome::Committed);
+        }
+        let commit = batch.into_commit(Partition::of(scope))?;
+        self.commit(scope, commit).await
+    }
+
+    pub(super) fn new_batch(&self, scope: &str) -> Batch {
+        Batch::new(scope, self.clock.now())
+    }
+
+    /// Runs each job once it has all its records. True if none had to be read for that.
+    pub(super) async fn decide(
+        &self,
+        scope: &str,
+        batch: &mut Batch,
+        jobs: &mut [Box<dyn Job>],
+    ) -> Result<bool, Error> {
         let mut waiting: Vec<_> = jobs.iter_mut().collect();
         let mut one_snapshot = true;
         loop {
@@ -105,19 +126,16 @@ impl Ledger {
                 again
             });
             if waiting.is_empty() {
-                break;
+                return Ok(one_snapshot);
             }
             let more = self.read(scope, lacking).await?;
             batch.load(more.names, more.records);
             one_snapshot = false;
         }
-        if one_snapshot && !batch.has_effects() && !self.store.awaits_replicas() {
-            return Ok(Outcome::Committed);
-        }
-        let outcome = self
-            .store
-            .commit(batch.into_commit(Partition::of(scope))?)
-            .await;
+    }
+
+    pub(super) async fn commit(&self, scope: &str, commit: Commit) -> Result<Outcome, Error> {
+        let outcome = self.store.commit(commit).await;
         if outcome != Ok(Outcome::Conflict) {
             self.note_commit(scope, outcome.is_err());
         }
@@ -133,7 +151,7 @@ impl Ledger {
 }
 
 /// The records that a batch is known to need, each once.
-fn names_for(scope: &str, jobs: &[Box<dyn Job>]) -> Vec<String> {
+pub fn names_for(scope: &str, jobs: &[Box<dyn Job>]) -> Vec<String> {
     let (head, turn) = (Head::key(scope), Turn::key(scope));
     let asked = jobs.iter().flat_map(|job| job.keys()).map(String::as_str);
     let mut names: Vec<_> = asked.chain([head.name(), turn.name()]).collect();

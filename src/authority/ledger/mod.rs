@@ -6,6 +6,7 @@
 
 pub mod chain;
 mod lane;
+mod overlap;
 mod reads;
 mod record;
 pub mod tally;
@@ -19,13 +20,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures_util::FutureExt;
 use futures_util::future::try_join_all;
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 
 use super::{Error, Kind};
 use crate::clock::Clock;
 use crate::crypto;
 use crate::store::{Commit, Outcome, Partition, Store, Version, Write};
-use lane::Job;
+use lane::{Job, Jobs};
 use record::AnyRecord;
 pub use record::{Key, Record, Snapshot};
 pub use txn::Txn;
@@ -34,7 +35,8 @@ const MAX_BATCH: usize = 128;
 const MAX_QUEUE: usize = 8_192;
 const MAX_UNWRITABLE: usize = 100_000;
 
-type Queues = HashMap<String, VecDeque<Box<dyn Job>>>;
+/// Each scope's waiting requests, and what tells its task of a new one.
+type Queues = HashMap<String, (VecDeque<Box<dyn Job>>, Arc<Notify>)>;
 
 pub struct Ledger {
     store: Arc<dyn Store>,
@@ -259,40 +261,46 @@ impl Ledger {
         };
         let mut queues = self.queues();
         match queues.get_mut(scope) {
-            Some(queue) if queue.len() >= room => {
+            Some((queue, _)) if queue.len() >= room => {
                 return Err(Error::new(
                     Kind::Unavailable,
                     "too many requests are waiting for this principal; try again shortly",
                 ));
             }
-            Some(queue) => match place {
-                Place::Last => queue.push_back(job),
-                Place::First => queue.push_front(job),
-            },
+            Some((queue, arrive)) => {
+                match place {
+                    Place::Last => queue.push_back(job),
+                    Place::First => queue.push_front(job),
+                }
+                arrive.notify_one();
+            }
             None => {
-                queues.insert(scope.to_owned(), VecDeque::from([job]));
-                tokio::spawn(self.clone().drain(scope.to_owned()));
+                let arrive = Arc::new(Notify::new());
+                queues.insert(scope.to_owned(), (VecDeque::from([job]), arrive.clone()));
+                tokio::spawn(self.clone().drain(scope.to_owned(), arrive));
             }
         }
         Ok(())
     }
 
-    async fn drain(self: Arc<Self>, scope: String) {
-        while let Some(mut jobs) = self.next_batch(&scope) {
-            jobs.retain(|job| !job.is_abandoned());
+    async fn drain(self: Arc<Self>, scope: String, arrive: Arc<Notify>) {
+        while self.keep_open(&scope) {
+            let mut jobs = self.take(&scope, MAX_BATCH);
+            let work = async {
+                if jobs.len() >= overlap::WORTH_IT_FROM {
+                    Box::pin(self.overlap(&scope, &arrive, &mut jobs)).await?;
+                }
+                if jobs.is_empty() {
+                    return Ok(());
+                }
+                self.settle(&scope, &mut jobs).await
+            };
             // A panic must not leave the queue without a task for ever.
-            let settled = AssertUnwindSafe(self.settle(&scope, &mut jobs))
-                .catch_unwind()
-                .await;
+            let settled = AssertUnwindSafe(work).catch_unwind().await;
             let settled = settled.unwrap_or_else(|_| Err(Error::internal("a decision panicked")));
             if settled.is_err() {
                 // Those behind would otherwise each wait out a timeout of their own.
-                jobs.extend(
-                    self.queues()
-                        .get_mut(&scope)
-                        .map(std::mem::take)
-                        .unwrap_or_default(),
-                );
+                jobs.extend(self.take(&scope, usize::MAX));
             }
             for job in jobs {
                 job.answer(settled.clone());
@@ -312,14 +320,26 @@ impl Ledger {
         }
     }
 
-    fn next_batch(&self, scope: &str) -> Option<Vec<Box<dyn Job>>> {
+    /// Whether anything waits. If not, the queue is gone, and its task must end.
+    fn keep_open(&self, scope: &str) -> bool {
         let mut queues = self.queues();
-        let queue = queues.get_mut(scope)?;
-        if queue.is_empty() {
+        let waiting = queues
+            .get(scope)
+            .is_some_and(|(queue, _)| !queue.is_empty());
+        if !waiting {
             queues.remove(scope);
-            return None;
         }
-        Some(queue.drain(..queue.len().min(MAX_BATCH)).collect())
+        waiting
+    }
+
+    /// The first in the queue, less those whose callers have gone.
+    fn take(&self, scope: &str, most: usize) -> Jobs {
+        let mut jobs: Jobs = match self.queues().get_mut(scope) {
+            Some((queue, _)) => queue.drain(..queue.len().min(most)).collect(),
+            None => Vec::new(),
+        };
+        jobs.retain(|job| !job.is_abandoned());
+        jobs
     }
 
     fn queues(&self) -> MutexGuard<'_, Queues> {

@@ -1,4 +1,5 @@
-//! Typed keys, and the stored form of a record: MessagePack with field names.
+//! Typed keys, and the stored form of a record: MessagePack with field names, but for the structs
+//! in [array form](crate::array_form).
 
 use std::any::Any;
 use std::marker::PhantomData;

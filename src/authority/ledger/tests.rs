@@ -1,7 +1,10 @@
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
 use futures_util::future::join_all;
 
 use super::*;
-use crate::store::EmbeddedStore;
+use crate::store::{Answer, EmbeddedStore, StoreError, Stored};
 
 /// Two ledgers on one store conflict just as two replicas do.
 fn replicas() -> (tempfile::TempDir, [Arc<Ledger>; 2]) {
@@ -44,6 +47,87 @@ async fn replicas_count_as_one_and_a_refusal_leaves_no_trace() {
         .await
         .unwrap();
     assert_eq!(entries.len(), 400);
+}
+
+/// Its commits are slow. Of every five, one fails and one is said to conflict.
+struct Unreliable {
+    store: EmbeddedStore,
+    begun: AtomicUsize,
+    ended: AtomicUsize,
+    reads_during_commits: AtomicUsize,
+}
+
+impl Store for Unreliable {
+    fn read<'a>(&'a self, at: Partition, keys: &'a [String]) -> Answer<'a, Vec<Option<Stored>>> {
+        let committing = self.begun.load(SeqCst) > self.ended.load(SeqCst);
+        self.reads_during_commits
+            .fetch_add(committing.into(), SeqCst);
+        self.store.read(at, keys)
+    }
+
+    fn commit(&self, commit: Commit) -> Answer<'_, Outcome> {
+        Box::pin(async move {
+            let number = self.begun.fetch_add(1, SeqCst);
+            tokio::time::sleep(Duration::from_millis(10)).await;
+            let outcome = match number % 5 {
+                1 => Ok(Outcome::Conflict),
+                4 => Err(StoreError::Unavailable("a fault".into())),
+                _ => self.store.commit(commit).await,
+            };
+            self.ended.fetch_add(1, SeqCst);
+            outcome
+        })
+    }
+
+    fn log<'a>(
+        &'a self,
+        at: Partition,
+        log: &'a str,
+        from: u64,
+        limit: usize,
+    ) -> Answer<'a, Vec<(u64, Vec<u8>)>> {
+        self.store.log(at, log, from, limit)
+    }
+
+    fn index<'a>(
+        &'a self,
+        at: Partition,
+        index: &'a str,
+        from: &'a str,
+        limit: usize,
+    ) -> Answer<'a, Vec<String>> {
+        self.store.index(at, index, from, limit)
+    }
+}
+
+#[tokio::test]
+async fn nothing_decided_on_top_of_a_lost_commit_counts() {
+    let directory = tempfile::tempdir().unwrap();
+    let store = Arc::new(Unreliable {
+        store: EmbeddedStore::open(directory.path(), Clock::system()).unwrap(),
+        begun: 0.into(),
+        ended: 0.into(),
+        reads_during_commits: 0.into(),
+    });
+    let ledger = Ledger::new(store.clone(), Clock::system());
+    let callers = (0..40).map(async |caller| {
+        let mut answers = Vec::new();
+        for round in 0..15 {
+            answers.push(count(&ledger, false).await);
+            tokio::time::sleep(Duration::from_millis((caller * round) % 17)).await;
+        }
+        answers
+    });
+    let answers = join_all(callers).await.concat();
+    let mut counts: Vec<u32> = answers.iter().flatten().copied().collect();
+    counts.sort_unstable();
+    let stored = ledger.get("p", &counter()).await.unwrap().unwrap();
+    assert_eq!(counts, (1..=stored).collect::<Vec<_>>());
+    let entries = ledger.log("p", &chain::entry_log("p"), 1, 1000).await;
+    assert_eq!(entries.unwrap().len(), counts.len());
+    let mut refusals = answers.iter().filter_map(|answer| answer.as_ref().err());
+    assert!(counts.len() < 600 && refusals.all(|error| error.kind == Kind::Unavailable));
+    assert!(store.reads_during_commits.load(SeqCst) > 0);
 }
 
 #[tokio::test]
