@@ -5,12 +5,13 @@ mod writer;
 
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use rusqlite::{Connection, OptionalExtension, params};
 
 use super::{Answer, Commit, FORMAT, Outcome, Partition, Store, StoreError, Stored, Version};
 use crate::clock::Clock;
+use checkpoints::Checkpoints;
 use writer::Writer;
 
 /// Records and entries are too large for `WITHOUT ROWID`, which would put them in the inner pages
@@ -32,6 +33,9 @@ pub struct EmbeddedStore {
     clock: Clock,
     idle_readers: Mutex<Vec<Connection>>,
     writer: Writer,
+    /// Closing any handle of the database would drop SQLite's locks on it, so this one, which the
+    /// checkpoints sync, outlives every connection.
+    _file: Arc<File>,
     /// Last, so that it is released after the writer has finished.
     _lock: File,
 }
@@ -48,12 +52,14 @@ impl EmbeddedStore {
         if format != FORMAT {
             return Err(StoreError::unknown_format(&format.to_string()));
         }
+        let failed =
+            |error| StoreError::Unusable(format!("cannot use {}: {error}", path.display()));
+        let file = Arc::new(File::options().write(true).open(&path).map_err(failed)?);
+        let second = Connection::open(&path).map_err(unusable)?;
+        let checkpoints = Checkpoints::start(second, file.clone()).map_err(failed)?;
         Ok(Self {
-            writer: Writer::start(
-                connection,
-                Connection::open(&path).map_err(unusable)?,
-                clock.clone(),
-            )?,
+            writer: Writer::start(connection, checkpoints, clock.clone())?,
+            _file: file,
             path,
             clock,
             idle_readers: Mutex::default(),

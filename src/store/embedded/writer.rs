@@ -37,16 +37,19 @@ pub struct Writer {
 }
 
 impl Writer {
-    /// `second` is another connection to the same file.
-    pub fn start(db: Connection, second: Connection, clock: Clock) -> Result<Self, StoreError> {
+    pub fn start(
+        db: Connection,
+        mut checkpoints: Checkpoints,
+        clock: Clock,
+    ) -> Result<Self, StoreError> {
         let no_thread = |error| StoreError::Unusable(format!("cannot start a thread: {error}"));
         db.execute_batch(TUNING)?;
-        let checkpoints = Checkpoints::start(second).map_err(no_thread)?;
+
         let (jobs, queue) = mpsc::channel();
         let thread = std::thread::Builder::new()
             .name("store-writer".into())
             .spawn(move || {
-                run(db, &queue, &checkpoints, &clock);
+                run(db, &queue, &mut checkpoints, &clock);
                 checkpoints.finish();
             })
             .map_err(no_thread)?;
@@ -79,7 +82,12 @@ impl Drop for Writer {
     }
 }
 
-fn run(mut db: Connection, queue: &mpsc::Receiver<Job>, checkpoints: &Checkpoints, clock: &Clock) {
+fn run(
+    mut db: Connection,
+    queue: &mpsc::Receiver<Job>,
+    checkpoints: &mut Checkpoints,
+    clock: &Clock,
+) {
     let mut swept = Instant::now();
     loop {
         let first = match queue.recv_timeout(IDLE_SWEEP_EVERY) {
