@@ -53,19 +53,22 @@ impl Gateway {
         if asked.len() > 1 && caller.is_signer() {
             return Err(one_action_only());
         }
-        let mut grants: Vec<Grant> = Vec::new();
+        let mut unsent = self.outcomes.unsent();
         for (need, action) in asked {
             match caller.authorize(&action.min_level(min_level)).await {
-                Ok(permit) => grants.push(Grant {
+                Ok(permit) => unsent.grants.push(Grant {
                     need: need.clone(),
                     permit,
                 }),
                 Err(refusal) => {
-                    self.outcomes.settle(grants, |_| Verdict::Refused).await;
+                    self.outcomes
+                        .settle(unsent.take(), |_| Verdict::Refused)
+                        .await;
                     return Err(refusal);
                 }
             }
         }
+        let grants = unsent.take();
         let (agent_id, level) = match grants.first() {
             Some(Grant { permit, .. }) => (permit.agent_id.clone(), permit.level),
             None => {

@@ -1,11 +1,10 @@
 //! Tells the authority how a call's actions ended.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use http::HeaderMap;
-use tokio::sync::RwLock;
+use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 
 use super::protocols::{Need, Verdict};
@@ -26,14 +25,21 @@ pub struct Outcomes {
     /// Whether the reply to a successful payment waits until that is recorded.
     wait_for_success: bool,
     started: Instant,
-    /// Read-locked by each report that is under way.
-    running: Arc<RwLock<()>>,
+    /// Each report that is under way holds a receiver.
+    running: watch::Sender<()>,
 }
 
 /// An allowed action that awaits its outcome.
 pub struct Grant {
     pub need: Need,
     pub permit: Permit,
+}
+
+/// The actions of a call that has not been forwarded. If it is dropped, as when the caller hangs
+/// up while a further action is decided, their amounts are given back.
+pub struct Unsent<'a> {
+    outcomes: &'a Outcomes,
+    pub grants: Vec<Grant>,
 }
 
 struct Ended {
@@ -47,7 +53,7 @@ impl Outcomes {
         Self {
             wait_for_success,
             started: Instant::now(),
-            running: Arc::default(),
+            running: watch::Sender::new(()),
         }
     }
 
@@ -85,9 +91,16 @@ impl Outcomes {
         places
     }
 
+    pub fn unsent(&self) -> Unsent<'_> {
+        Unsent {
+            outcomes: self,
+            grants: Vec::new(),
+        }
+    }
+
     /// Lets the reports that are under way arrive, before the process ends.
     pub async fn finish(&self) {
-        if timeout(FINISH_WAIT, self.running.write()).await.is_err() {
+        if timeout(FINISH_WAIT, self.running.closed()).await.is_err() {
             tracing::warn!("some outcomes could not be reported, and their amounts stay spent");
         }
     }
@@ -97,7 +110,7 @@ impl Outcomes {
         ended: Vec<Ended>,
         pause: Option<Duration>,
     ) -> tokio::task::JoinHandle<Vec<Place>> {
-        let running = self.running.clone().try_read_owned();
+        let running = self.running.subscribe();
         tokio::spawn(async move {
             let _running = running;
             if let Some(pause) = pause {
@@ -107,6 +120,22 @@ impl Outcomes {
             let places: Vec<_> = reports.buffered(REPORTS_AT_ONCE).collect().await;
             places.into_iter().flatten().collect()
         })
+    }
+}
+
+impl Unsent<'_> {
+    pub fn take(&mut self) -> Vec<Grant> {
+        std::mem::take(&mut self.grants)
+    }
+}
+
+impl Drop for Unsent<'_> {
+    fn drop(&mut self) {
+        let refused = |grant| Ended::of(grant, Verdict::Refused);
+        let ended: Vec<_> = self.take().into_iter().filter_map(refused).collect();
+        if !ended.is_empty() {
+            self.outcomes.report(ended, None);
+        }
     }
 }
 
@@ -130,12 +159,15 @@ impl Ended {
     }
 
     async fn report(self) -> Option<Place> {
-        let place = self.place();
-        let reported = self.permit.ended(self.succeeded).await;
+        let reported = if self.succeeded {
+            self.permit.succeeded_at().await
+        } else {
+            self.permit.failed().await.map(|()| None)
+        };
         reported
             .inspect_err(|error| tracing::warn!(%error, "an amount stays spent"))
             .ok()
-            .and(place)
+            .flatten()
     }
 }
 

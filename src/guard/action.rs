@@ -60,7 +60,8 @@ pub(crate) struct Place {
     pub hash: String,
 }
 
-/// The authority's signed record of an action that succeeded. It serializes as that JSON object.
+/// The authority's signed record of an action that succeeded. It serializes as a JSON object with
+/// `envelope`, `chain`, `position`, `hash`, `compliance`, `kid` and `signature`.
 #[derive(Clone, Debug, Serialize)]
 #[serde(transparent)]
 #[non_exhaustive]
@@ -131,20 +132,28 @@ impl Permit {
     }
 
     /// Reports that the action was carried out, which is how an agent earns trust. There is no
-    /// receipt without a [decision](Self::decision_id). An unreachable authority is tried five times.
+    /// receipt without a [decision](Self::decision_id). An unreachable authority is tried five times,
+    /// which can take half a minute. Dropping the future ends the tries, so spawn it if your caller
+    /// may hang up. The same holds for [`failed`](Self::failed).
     pub async fn succeeded(self) -> Result<Option<Receipt>, Error> {
         self.report("success", "").await
     }
 
     /// Reports that the action was certainly not carried out, which gives its amount back.
     pub async fn failed(self) -> Result<(), Error> {
-        self.ended(false).await
+        self.report("failed", "").await.map(drop)
     }
 
-    /// Reports either end, and spares the authority the making of a receipt.
-    pub(crate) async fn ended(self, succeeded: bool) -> Result<(), Error> {
-        let status = if succeeded { "success" } else { "failed" };
-        self.report(status, "?receipt=false").await.map(drop)
+    /// Reports a success, and asks for its receipt only if the decision did not name its place.
+    pub(crate) async fn succeeded_at(self) -> Result<Option<Place>, Error> {
+        if let Some(place) = self.place.clone() {
+            return self
+                .report("success", "?receipt=false")
+                .await
+                .map(|_| Some(place));
+        }
+        let receipt = self.succeeded().await?;
+        Ok(receipt.and_then(|receipt| Place::deserialize(receipt.0).ok()))
     }
 
     async fn report(self, status: &str, query: &str) -> Result<Option<Receipt>, Error> {

@@ -12,7 +12,8 @@
 #![doc = include_str!("../../examples/resource_server.rs")]
 //! ```
 //!
-//! With `default-features = false`, this module is all that the crate builds.
+//! With `default-features = false`, this module is all that the crate builds. It needs a Tokio
+//! runtime with timers and I/O.
 
 #![warn(missing_docs)]
 
