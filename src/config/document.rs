@@ -87,7 +87,13 @@ impl Document {
             let setting = line
                 .split_once('=')
                 .filter(|(_, value)| !value.trim_matches(['=', '"', '\'', ' ']).is_empty());
-            let key = setting.map_or("", |(key, _)| key.trim());
+            let is_repeat = error.message().starts_with("duplicate key");
+            let table = line.trim().strip_prefix('[').filter(|_| is_repeat);
+            let table = table.and_then(|rest| rest.trim_start_matches('[').split(']').next());
+            let key = table
+                .or(setting.map(|(key, _)| key))
+                .unwrap_or_default()
+                .trim();
             self.error(
                 offset,
                 key,

@@ -102,6 +102,10 @@ fn a_wrong_file_names_the_line_the_key_and_the_remedy() {
             "line 2: `tls.cert_file`: cannot read",
         ),
         ("listen = '0.0.0.0:1'".into(), "`issuer`: is missing"),
+        (
+            "[policy]\n[policy] # a = 1".into(),
+            "line 2: `policy`: duplicate",
+        ),
         ("data_dir = \"C:\\Users\\x\"".into(), "single quotes"),
         ("issuer = \u{201c}http://x\u{201d}".into(), "curly quotes"),
     ] {
