@@ -37,6 +37,10 @@ pub mod guard;
 mod http;
 #[cfg(feature = "server")]
 mod identity;
+#[cfg(feature = "server")]
+mod limits;
+#[cfg(feature = "server")]
+mod loopback;
 mod proof;
 mod scope;
 #[cfg(feature = "server")]

@@ -28,8 +28,6 @@ pub use tier::{Ladder, Rank, Step, Tier};
 pub use vcap::{EscrowTerms, negotiation_fragment};
 
 const VERSION: &str = "1.0";
-/// The largest integer that a signed JSON document holds exactly.
-pub const MAX_NUMBER: u64 = (1 << 53) - 1;
 
 /// A random UUID (RFC 9562 section 5.4).
 pub fn new_uuid() -> String {

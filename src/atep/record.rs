@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Badge, MAX_NUMBER, Rank, Rules, Session, SessionStatus, Tier};
+use super::{Badge, Rank, Rules, Session, SessionStatus, Tier};
 use crate::clock::Time;
+use crate::limits::MAX_MAGNITUDE;
 
 /// These keep the cost of a write from growing. Later ones are logged but not listed.
 pub(super) const MAX_DOMAINS: usize = 500;
@@ -158,7 +159,10 @@ impl TrackRecord {
         self.rank.finished += 1;
         if completed {
             self.successful += 1;
-            self.cost_cents = self.cost_cents.saturating_add(cost_cents).min(MAX_NUMBER);
+            self.cost_cents = self
+                .cost_cents
+                .saturating_add(cost_cents)
+                .min(MAX_MAGNITUDE);
         }
     }
 

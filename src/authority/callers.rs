@@ -99,6 +99,27 @@ impl Manager {
     pub fn is_operator(&self) -> bool {
         matches!(self, Self::Operator(_))
     }
+
+    pub fn check_operator(&self) -> Result<(), Error> {
+        if self.is_operator() {
+            return Ok(());
+        }
+        Err(Error::new(Kind::Forbidden, "only an operator may do this"))
+    }
+
+    /// The one principal that a list is to be of, if any: a principal sees only its own.
+    pub(super) fn listed_principal<'a>(
+        &'a self,
+        asked: Option<&'a str>,
+    ) -> Result<Option<&'a str>, Error> {
+        match (asked, self) {
+            (Some(asked), _) if !self.reaches(asked) => {
+                Err(super::directory::unknown_principal(asked))
+            }
+            (None, Self::Principal(own)) => Ok(Some(own)),
+            (asked, _) => Ok(asked),
+        }
+    }
 }
 
 impl fmt::Display for Manager {

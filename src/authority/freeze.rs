@@ -53,6 +53,7 @@ impl Authority {
         frozen: bool,
         reason: Option<String>,
     ) -> Result<FreezeStatus, Error> {
+        by.check_operator()?;
         let authority = self.clone();
         // A task of its own, so that a caller who hangs up does not leave it half spread.
         let voted = tokio::spawn(async move {

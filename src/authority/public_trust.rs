@@ -16,6 +16,7 @@ use super::registry::{SpendLimits, Trust};
 use super::{Authority, Error, Kind, PROTOCOL_VERSION};
 use crate::clock::{MINUTE_MS, Time};
 use crate::crypto::signed_json;
+use crate::limits::MAX_AGENT_ID_BYTES;
 use crate::trust::{Level, TrackRecord};
 
 const MAX_BATCH: usize = 100;
@@ -152,7 +153,7 @@ impl Authority {
         if ids.len() > MAX_BATCH {
             return Err(Error::invalid("agentIds: more than the batch limit of 100"));
         }
-        if ids.iter().any(|id| id.len() > 2048) {
+        if ids.iter().any(|id| id.len() > MAX_AGENT_ID_BYTES) {
             return Err(Error::invalid(
                 "agentIds: an id is longer than the limit of 2,048 bytes",
             ));

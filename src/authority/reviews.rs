@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::actions::{ActionRecord, ActionState, DecisionId, Ruling, Status, history_key};
 use super::deletion::even_if_deleted;
-use super::directory::{unknown_agent, unknown_principal};
+use super::directory::unknown_agent;
 use super::enrol::audit_changes;
 use super::ledger::Txn;
 use super::records::Agent;
@@ -111,11 +111,7 @@ impl Authority {
         if !(1..=MAX_PAGE).contains(&limit) {
             return Err(Error::invalid("limit: must be from 1 to 100"));
         }
-        let principal = match (query.principal.as_deref(), by) {
-            (Some(asked), _) if !by.reaches(asked) => return Err(unknown_principal(asked)),
-            (None, Manager::Principal(own)) => Some(own.as_str()),
-            (asked, _) => asked,
-        };
+        let principal = by.listed_principal(query.principal.as_deref())?;
         let from = query.after.map(|after| after + "\0").unwrap_or_default();
         let mut ids = self
             .ledger

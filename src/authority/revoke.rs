@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::token::AccessToken;
 use super::{Authority, Client, Error, Kind};
-use crate::clock::MINUTE_MS;
+use crate::authority::possession::MARGIN_MS;
 use crate::identity::IdentityError;
 
 impl Authority {
@@ -36,11 +36,10 @@ impl Authority {
         let revoked = self.ledger.transact(&home.principal, keys, move |txn| {
             txn.await_replica();
             if txn.get(&token.revocation_key())?.is_none() {
-                // The margin covers replicas whose clocks are behind.
                 txn.put_until(
                     token.revocation_key(),
                     (),
-                    token.expires_at().plus_ms(5 * MINUTE_MS),
+                    token.expires_at().plus_ms(MARGIN_MS),
                 );
                 let entry = json!({"type": "tokenRevoked", "jti": token.jti, "clientId": by});
                 txn.audit(Some(token.agent_id()), &entry)?;

@@ -49,12 +49,12 @@ impl Authority {
         reason: Option<String>,
     ) -> Result<StopStatus, Error> {
         let caller = by.clone();
-        let lifted = self.change_even_deleted(&caller, id, move |txn, id, agent, policy| {
+        let lifted = self.change_even_deleted(&caller, id, move |txn, id, agent, _| {
             let suspended = !std::mem::take(&mut agent.challenges)
                 .suspended_at
                 .is_empty();
             if lift(txn, Some(id), &mut agent.switch, &by, &reason)? {
-                agent.standing.resume(txn.now(), policy);
+                agent.standing.resume(txn.now());
             } else if suspended {
                 audit_reactivation(txn, Some(id), &by, &reason)?;
             }

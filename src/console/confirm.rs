@@ -120,8 +120,9 @@ impl Deed {
             Self::KillPrincipal,
             Self::ReactivatePrincipal,
         ];
-        if !for_owners.contains(&deed) && !visit.by.is_operator() {
-            return Err(Error::new(Kind::Forbidden, "only an operator may do this"));
+        // The authority would refuse the deed itself. This spares an owner the form.
+        if !for_owners.contains(&deed) {
+            visit.by.check_operator()?;
         }
         Ok(deed)
     }

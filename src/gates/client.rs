@@ -4,15 +4,13 @@ use std::error::Error;
 use std::time::Duration;
 
 use reqwest::{Client, RequestBuilder, redirect};
-use url::{Host, Url};
+use url::Url;
+
+use crate::loopback::is_loopback;
 
 /// A client for `url` that gives up after `timeout`, body included.
 pub fn new(url: &Url, timeout: Duration, max_redirects: usize) -> Result<Client, String> {
-    let is_local = match url.host() {
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        host => host == Some(Host::Domain("localhost")),
-    };
+    let is_local = is_loopback(url);
     let is_plain = url.scheme() == "http";
     let mut builder = Client::builder()
         .user_agent(concat!("attp/", env!("CARGO_PKG_VERSION")))

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use crate::trust::MAX_MAGNITUDE;
+use crate::limits::MAX_MAGNITUDE;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]

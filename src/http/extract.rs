@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use super::load::Shed;
 use crate::authority::{Error, Kind};
 use crate::body::{self, BodyError};
+use crate::limits::MAX_AGENT_ID_BYTES;
 use crate::strict_json;
 use crate::text::printable;
 
@@ -51,7 +52,7 @@ impl<S: Send + Sync> FromRequestParts<S> for PathId {
         let id = path
             .map_err(|_| Error::invalid("the id in the path is not percent-encoded UTF-8"))?
             .0;
-        if id.len() > 2048 {
+        if id.len() > MAX_AGENT_ID_BYTES {
             return Err(Error::invalid(
                 "the id is longer than the limit of 2,048 bytes",
             ));

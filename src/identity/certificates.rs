@@ -14,12 +14,7 @@ impl Verifier {
     ) -> Result<VerifiedIdentity, IdentityError> {
         let leaf = Leaf::of(chain)?;
         let identity = |keys: &KeyCache, id, expires_at| {
-            VerifiedIdentity::new(
-                keys.source().to_owned(),
-                id,
-                expires_at,
-                chain.fingerprint(),
-            )
+            VerifiedIdentity::new(keys.source().to_owned(), id, expires_at)
         };
         if let Some(id) = leaf.spiffe_id()? {
             let domain = self.domain(id.trust_domain_name())?;

@@ -5,7 +5,6 @@ use serde_json::Value;
 use super::{IdentityError, quoted_list, refuse};
 use crate::clock::{SECOND_MS, Time};
 use crate::crypto::jws::Jws;
-use crate::crypto::{Sha256, sha256};
 
 pub struct Claims(pub Value);
 
@@ -105,10 +104,6 @@ pub fn check_audience(named: &[String], accepted: &[String]) -> Result<(), Strin
             quoted_list(named)
         ),
     })
-}
-
-pub fn fingerprint(token: &str) -> Sha256 {
-    sha256(token.rsplit_once('.').map_or(token, |(signed, _)| signed))
 }
 
 /// The header's `typ`, without what RFC 7515 section 4.1.9 says makes no difference.

@@ -29,7 +29,7 @@ impl Verifier {
         let (jws, claims) = note(checks, "Form", parsed, |(jws, _)| {
             format!("a JWT signed with {}", jws.algorithm.name())
         })?;
-        let source = self.source_of(&jws, &claims, token);
+        let source = self.source_of(&jws, &claims);
         let source = note(checks, "Issuer and type", source, |source| {
             format!("a token of {}, which is trusted", source.keys.source())
         })?;

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use reqwest::{Certificate, Client, Response, StatusCode, header, redirect};
 use rustls::ClientConfig;
-use url::{Host, Url};
+use url::Url;
 
 use super::Fetch;
 use crate::crypto::pem;
+use crate::loopback::is_loopback;
 use crate::text;
 
 pub const MAX_DOCUMENT_BYTES: usize = 1024 * 1024;
@@ -149,14 +150,6 @@ pub async fn bounded(url: &Url, mut response: Response) -> Result<Vec<u8>, Strin
         bytes.extend_from_slice(&chunk);
     }
     Ok(bytes)
-}
-
-fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        host => host == Some(Host::Domain("localhost")),
-    }
 }
 
 pub fn unreachable(url: &Url, error: &reqwest::Error) -> String {

@@ -24,7 +24,7 @@ mod workload_api;
 mod x509;
 
 use crate::clock::Time;
-use crate::crypto::Sha256;
+use crate::limits::MAX_AGENT_ID_BYTES;
 use crate::text::printable;
 
 pub use agent_assertion::AgentAssertion;
@@ -45,7 +45,6 @@ pub use x509::forwarded::read as forwarded_certificate;
 
 /// No real agent's id starts with this, so that none can pass for another's pseudonym.
 pub const PSEUDONYM_PREFIX: &str = "attp-anon.";
-const MAX_AGENT_ID_BYTES: usize = 2048;
 
 /// Who presented a credential that passed every check.
 #[derive(Clone, Debug)]
@@ -71,8 +70,6 @@ pub struct VerifiedIdentity {
     pub audiences: Vec<String>,
     pub issued_at: Option<Time>,
     pub expires_at: Time,
-    /// The hash of what was signed. It leaves out the signature, which ECDSA lets anyone respell.
-    pub fingerprint: Sha256,
     /// Whoever accepts the credential must have its holder prove these keys.
     pub binding: Binding,
     pub may_act: MayAct,
@@ -93,7 +90,7 @@ impl VerifiedIdentity {
         svid::has_scheme(&self.agent_id)
     }
 
-    fn new(source: String, agent_id: String, expires_at: Time, fingerprint: Sha256) -> Self {
+    fn new(source: String, agent_id: String, expires_at: Time) -> Self {
         Self {
             source,
             subject: agent_id.clone(),
@@ -108,7 +105,6 @@ impl VerifiedIdentity {
             audiences: Vec::new(),
             issued_at: None,
             expires_at,
-            fingerprint,
             binding: Binding::default(),
             may_act: MayAct::default(),
         }

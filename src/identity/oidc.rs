@@ -7,7 +7,6 @@ use super::{
     IdentityError, OidcIssuer, VerifiedIdentity, check_agent_id, check_name, quoted, refuse,
 };
 use crate::clock::Time;
-use crate::crypto::Sha256;
 use crate::crypto::jws::Jws;
 use crate::text::printable;
 
@@ -59,7 +58,6 @@ impl OidcIssuer {
         &self,
         claims: &Claims,
         expires_at: Time,
-        fingerprint: Sha256,
     ) -> Result<(VerifiedIdentity, Option<IdentityError>), IdentityError> {
         self.check_required(claims)?;
         if self.agent_claim == "/sub" && claims.0.get("act").is_some_and(Value::is_object) {
@@ -102,7 +100,7 @@ impl OidcIssuer {
                 .filter(|id| check_name("client id", id).is_ok())
                 .map(str::to_owned),
             issuer: Some(self.issuer.clone()),
-            ..VerifiedIdentity::new(self.source(), agent_id, expires_at, fingerprint)
+            ..VerifiedIdentity::new(self.source(), agent_id, expires_at)
         };
         Ok((identity, not_an_agent))
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
-use super::claims::{Claims, Lifetime, check_audience, fingerprint};
+use super::claims::{Claims, Lifetime, check_audience};
 use super::key_cache::KeyCache;
 use super::key_set::{KeySet, SigningKey};
 use super::{
@@ -14,7 +14,7 @@ use super::{
 use crate::crypto::jws::Jws;
 use crate::crypto::{Sha256, sha256};
 
-const CACHE_BYTES: u64 = 32 * 1024 * 1024;
+const CACHE_BYTES: u64 = 20 * 1024 * 1024;
 
 /// Whom a delegation's subject token speaks for.
 pub struct Subject {
@@ -128,7 +128,7 @@ impl Verifier {
             audiences: accepted,
             advice,
             said,
-        } = self.source_of(&jws, &claims, token)?;
+        } = self.source_of(&jws, &claims)?;
         // Claims are judged only after the signature, so that a stranger learns nothing from them.
         let signer = signer(keys, &jws).await?;
         let ((identity, not_an_agent), lifetime) = (said?, claims.lifetime()?);
@@ -156,9 +156,8 @@ impl Verifier {
         &self,
         jws: &Jws<'_>,
         claims: &Claims,
-        token: &str,
     ) -> Result<Attribution<'_>, IdentityError> {
-        let (iss, hash) = (claims.text("iss"), fingerprint(token));
+        let iss = claims.text("iss");
         let issuer = iss.and_then(|iss| self.issuers.get(*self.spellings.get(iss)?));
         let svid = claims.text("sub").filter(|sub| svid::has_scheme(sub));
         let svid = svid.map(|sub| {
@@ -171,7 +170,7 @@ impl Verifier {
                 let said = claims.lifetime().map(|lifetime| {
                     let source = domain.settings.source();
                     let mut identity =
-                        VerifiedIdentity::new(source, id.to_string(), lifetime.expires_at, hash);
+                        VerifiedIdentity::new(source, id.to_string(), lifetime.expires_at);
                     identity.issuer = iss.map(str::to_owned);
                     (identity, None)
                 });
@@ -180,9 +179,9 @@ impl Verifier {
             }
             (_, Some(issuer)) => {
                 oidc::check_purpose(jws, claims)?;
-                let said = claims.lifetime().and_then(|lifetime| {
-                    issuer.settings.identity(claims, lifetime.expires_at, hash)
-                });
+                let said = claims
+                    .lifetime()
+                    .and_then(|lifetime| issuer.settings.identity(claims, lifetime.expires_at));
                 let advice =
                     "have the issuer add it (in Keycloak, give the client an audience mapper)";
                 (&issuer.keys, &issuer.settings.audiences, advice, said)

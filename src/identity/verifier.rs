@@ -14,7 +14,6 @@ use super::origin::Origin;
 use super::tokens::TokenCache;
 use super::{ClientCa, IdentityError, OidcIssuer, TrustDomain, VerifiedIdentity, quoted, refuse};
 use crate::clock::{Clock, MINUTE_MS, SECOND_MS, Time};
-use crate::crypto::sha256;
 
 const TICK: Duration = Duration::from_secs(1);
 
@@ -150,9 +149,8 @@ impl Verifier {
         let claims = Claims(members.into());
         // In whole seconds, so that the token being issued does not look older than this call.
         let now = Time::from_seconds(self.clock.now().seconds());
-        let hash = sha256(claims.0.to_string());
-        let (mut identity, not_an_agent) =
-            issuer.identity(&claims, now.plus_ms(5 * MINUTE_MS), hash)?;
+
+        let (mut identity, not_an_agent) = issuer.identity(&claims, now.plus_ms(5 * MINUTE_MS))?;
         not_an_agent.map_or(Ok(()), Err)?;
         identity.issued_at = Some(now);
         identity.roles.get_or_insert(roles);

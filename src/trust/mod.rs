@@ -33,6 +33,3 @@ pub use simulation::{Event, Simulation};
 pub use standing::{Admission, Assessment, Dimensions, Promotion, RoleClaim, RoleMode, Standing};
 pub use verdict::{Code, LimitKind, Refusal, Verdict};
 pub use window::{SharedSpend, SpendWindow};
-
-/// The largest amount that survives JSON and its canonical form (RFC 8785 section 3.2.2.3).
-pub const MAX_MAGNITUDE: u64 = (1 << 53) - 1;

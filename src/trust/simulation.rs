@@ -128,7 +128,7 @@ impl<'a> Simulation<'a> {
             EventKind::Reactivate => {
                 let agent = self.agent(event)?;
                 agent.stopped = false;
-                agent.standing.resume(at, policy);
+                agent.standing.resume(at);
             }
             EventKind::Query => {}
         }

@@ -285,6 +285,7 @@ async fn a_bad_registration_names_the_member_and_changes_nothing() {
         ),
         (json!({"scope": ["two words"]}), 400, "scope"),
         (json!({"jurisdiction": "Britain"}), 400, "jurisdiction"),
+        (json!({"jurisdiction": "EN"}), 400, "ISO 3166"),
         (json!({"scopes": []}), 400, "scopes"),
     ] {
         let body = merged(json!({"agentId": "new"}), more);

@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::passport::Rate;
-use super::{MAX_NUMBER, Passport, Rank, Rules, Statistics, Tier, VERSION};
+use super::{Passport, Rank, Rules, Statistics, Tier, VERSION};
 use crate::clock::{DAY_MS, Time};
 use crate::crypto::PublicKey;
+use crate::limits::MAX_MAGNITUDE;
 
 /// A platform whose passports are believed.
 pub struct Platform {
@@ -113,7 +114,7 @@ impl Imports {
             "aggregate": true,
             "sources": sources,
             "aggregate_statistics": {
-                "total_sessions": total.min(MAX_NUMBER),
+                "total_sessions": total.min(MAX_MAGNITUDE),
                 "success_rate": Rate::of(sum(|it| it.successful_sessions), total),
                 "platforms_active": sum(|it| (it.total_sessions > 0).into()),
             },

@@ -8,9 +8,10 @@ use serde_json::Value;
 use super::{Imported, Platform};
 use crate::atep::badges::{BadgeRule, MILESTONE_PREFIX};
 use crate::atep::portable::sha512;
-use crate::atep::{Format, MAX_NUMBER, Rules, Statistics, Tier, VERSION};
+use crate::atep::{Format, Rules, Statistics, Tier, VERSION};
 use crate::clock::{HOUR_MS, MINUTE_MS, Time};
 use crate::crypto::{self, Algorithm, PublicKey, signed_json};
+use crate::limits::MAX_MAGNITUDE;
 use crate::text::printable;
 
 const MAX_CLOCK_LEAD_MS: i64 = 5 * MINUTE_MS;
@@ -219,7 +220,7 @@ impl Claims {
         let costs = numbers.average_cost_cents.zip(numbers.total_cost_cents);
         let times = numbers.first_session_at.zip(numbers.last_session_at);
         let faults = [
-            (total > MAX_NUMBER, "total_sessions is above 2^53-1"),
+            (total > MAX_MAGNITUDE, "total_sessions is above 2^53-1"),
             (
                 finished > total,
                 "successful_sessions and failed_sessions exceed total_sessions",

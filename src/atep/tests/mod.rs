@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use super::badges::CONDUIT_EVENT;
 use super::*;
 use crate::clock::{DAY_MS, Time};
+use crate::limits::MAX_MAGNITUDE;
 
 const START: Time = Time::from_ms(1_800_000_000_000);
 
@@ -195,6 +196,6 @@ fn an_escrow_hold_is_rounded_up() {
     let rules = rules_at("here.example");
     let holds = [0, 1, 2, 3, 9].map(|tier| EscrowTerms::new(Tier(tier), 1_001, &rules).hold_cents);
     assert_eq!(holds, [1_001, 1_001, 801, 501, 501]);
-    let most = EscrowTerms::new(Tier::BASIC, MAX_NUMBER, &rules);
-    assert_eq!(most.hold_cents, MAX_NUMBER);
+    let most = EscrowTerms::new(Tier::BASIC, MAX_MAGNITUDE, &rules);
+    assert_eq!(most.hold_cents, MAX_MAGNITUDE);
 }

@@ -9,10 +9,10 @@ use crate::authority::{Client, Error};
 use crate::clock::Time;
 use crate::crypto::{self, Sha256};
 use crate::gates::{Country, MAX_COUNTERPARTY_CHARS};
+use crate::limits::MAX_AGENT_ID_BYTES;
 use crate::trust::{Level, Policy};
 
 const MAX_ID_CHARS: usize = 255;
-const MAX_AGENT_ID_BYTES: usize = 2048;
 
 pub struct ActionRequest {
     pub client: Arc<Client>,

@@ -9,7 +9,6 @@ use futures_util::future::try_join_all;
 use serde::Deserialize;
 
 use crate::array_form::array_form;
-use crate::authority::directory::unknown_principal;
 use crate::authority::ledger::Txn;
 use crate::authority::records::{AGENT_INDEX, Agent};
 use crate::authority::registry::{AgentView, Page};
@@ -53,11 +52,7 @@ impl Authority {
         mut after: Option<String>,
         limit: usize,
     ) -> Result<Page<AgentView>, Error> {
-        let principal = match (filter.principal.as_deref(), by) {
-            (Some(named), _) if !by.reaches(named) => return Err(unknown_principal(named)),
-            (None, Manager::Principal(own)) => Some(own.as_str()),
-            (named, _) => named,
-        };
+        let principal = by.listed_principal(filter.principal.as_deref())?;
         let start = filter.start();
         let index = match (&start, principal) {
             (Some(_), Some(principal)) => index_of(principal),

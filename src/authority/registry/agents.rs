@@ -240,6 +240,7 @@ impl Authority {
         level: Level,
         reason: Option<String>,
     ) -> Result<AgentView, Error> {
+        by.check_operator()?;
         let event = json!({"type": "grantRequested", "level": level, "by": by, "reason": reason});
         let granted = self.change_agent(by, id.clone(), move |txn, id, agent, policy| {
             txn.audit(Some(id), &event)?;

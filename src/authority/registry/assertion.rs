@@ -6,9 +6,10 @@ use crate::authority::agent_keys::{AgentKeys, no_key};
 use crate::authority::enrol::Admitted;
 use crate::authority::ledger::{Key, Txn};
 use crate::authority::live::Live;
+use crate::authority::possession::MARGIN_MS;
 use crate::authority::worth::not_enrolled;
 use crate::authority::{Authority, Error, Kind, Manager};
-use crate::clock::{MINUTE_MS, Time};
+use crate::clock::Time;
 use crate::crypto::PublicKey;
 use crate::identity::{AgentAssertion, Binding};
 
@@ -140,8 +141,7 @@ impl Asserted {
             let hint = "the client assertion has been used; sign a new one, with a new jti";
             return Err(Error::new(Kind::Unauthenticated, hint).with_code("ATTP-NONCE-REPLAY"));
         }
-        // The margin covers replicas whose clocks are behind.
-        txn.put_until(self.use_key(), (), self.usable_until.plus_ms(5 * MINUTE_MS));
+        txn.put_until(self.use_key(), (), self.usable_until.plus_ms(MARGIN_MS));
         let live = Live::load(txn, id)?.ok_or_else(not_enrolled)?;
         match self.issued_at {
             Some(issued_at) => live.check_issued_at(issued_at)?,

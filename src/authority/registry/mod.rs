@@ -84,11 +84,8 @@ impl Authority {
 
 /// An ISO 3166-1 alpha-2 code, in capitals.
 fn country(given: &str) -> Result<String, Error> {
-    if given.len() == 2 && given.bytes().all(|byte| byte.is_ascii_alphabetic()) {
-        Ok(given.to_ascii_uppercase())
-    } else {
-        Err(Error::invalid(
-            "jurisdiction: must be a two-letter country code, such as GB",
-        ))
+    match given.parse::<crate::gates::Country>() {
+        Ok(_) => Ok(given.trim().to_ascii_uppercase()),
+        Err(problem) => Err(Error::invalid(format!("jurisdiction: {problem}"))),
     }
 }

@@ -13,7 +13,7 @@ use crate::authority::records::{PRINCIPAL_INDEX, Principal, Stop};
 use crate::authority::{Authority, Error, Kind, Manager, check_principal_id};
 use crate::clock::Time;
 use crate::crypto;
-use crate::trust::MAX_MAGNITUDE;
+use crate::limits::MAX_MAGNITUDE;
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::{Attested, Page, Paging};
 use crate::authority::agent_keys::AgentKeys;
-use crate::authority::directory::{unknown_agent, unknown_principal};
+use crate::authority::directory::unknown_agent;
 use crate::authority::live::Live;
 use crate::authority::records::{AGENT_INDEX, Agent, Stop};
 use crate::authority::{Authority, Error, Kind, Manager};
@@ -147,11 +147,7 @@ impl Authority {
         principal: Option<&str>,
         paging: &Paging,
     ) -> Result<Page<AgentView>, Error> {
-        let principal = match (principal, by) {
-            (Some(named), _) if !by.reaches(named) => return Err(unknown_principal(named)),
-            (None, Manager::Principal(own)) => Some(own.as_str()),
-            (named, _) => named,
-        };
+        let principal = by.listed_principal(principal)?;
         let index = principal.map_or(AGENT_INDEX.to_owned(), Agent::index_of);
         let Page { items, next } = self.page_of_ids(principal, &index, paging).await?;
         let views = items.iter().map(async |id| match self.agent(by, id).await {

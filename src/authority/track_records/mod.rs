@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::actions::Claimant;
 use super::ledger::Txn;
 use super::{Authority, Client, Credential, Error, Kind};
-use crate::atep::MAX_NUMBER;
+use crate::limits::MAX_MAGNITUDE;
 pub(super) use book::forget;
 pub use escrows::{Escrow, Settled, Settlement};
 pub use passports::{Export, WorkLog};
@@ -50,7 +50,7 @@ impl Authority {
 }
 
 fn check_cents(member: &str, cents: u64) -> Result<(), Error> {
-    if cents > MAX_NUMBER {
+    if cents > MAX_MAGNITUDE {
         return Err(Error::invalid(format!(
             "{member}: above the limit of 2^53-1"
         )));

@@ -16,6 +16,7 @@ use crate::authority::live::Live;
 use crate::authority::records::Agent;
 use crate::authority::{Authority, Error, Kind, Manager};
 use crate::crypto::pem;
+use crate::limits::MAX_MAGNITUDE;
 
 const LOG_PAGE: usize = 1_000;
 
@@ -105,7 +106,7 @@ impl Authority {
         let id = &self.real_id(agent_id);
         let home = self.managed_home(by, id).await?;
         let log = self.managed_file(by, id).await?.book.log;
-        let from = from.clamp(1, atep::MAX_NUMBER);
+        let from = from.clamp(1, MAX_MAGNITUDE);
         let lines = self.ledger.log(&home.principal, &log, from, LOG_PAGE);
         let lines = lines.await?;
         let entries = lines.iter().map(|(_, line)| serde_json::from_slice(line));

@@ -233,21 +233,6 @@ async fn a_token_seen_at_introspection_is_still_refused_for_its_audience() {
 }
 
 #[tokio::test]
-async fn two_signatures_over_one_content_have_one_fingerprint() {
-    let (key, verifier) = usual();
-    let tokens = [
-        claims(json!({})),
-        claims(json!({})),
-        claims(json!({"jti": "2"})),
-    ]
-    .map(|c| key.sign(&c));
-    assert_ne!(tokens[0], tokens[1]);
-    let fingerprint = async |n: usize| verifier.verify(&tokens[n]).await.unwrap().fingerprint;
-    assert_eq!(fingerprint(0).await, fingerprint(1).await);
-    assert_ne!(fingerprint(0).await, fingerprint(2).await);
-}
-
-#[tokio::test]
 async fn aliases_are_matched_exactly() {
     let key = Key::p256("k1");
     let verifier = trusting(&[key.jwk()], clock(), |issuer| {

@@ -7,7 +7,7 @@ mod path;
 use rustls::pki_types::CertificateDer;
 
 use super::{IdentityError, refuse};
-use crate::crypto::{PublicKey, Sha256, base64url, sha256};
+use crate::crypto::{PublicKey, base64url, sha256};
 
 pub use leaf::Leaf;
 pub use path::{Anchor, PathError, Purpose};
@@ -45,7 +45,7 @@ impl Chain {
 
     /// The leaf's `x5t#S256` (RFC 8705 section 3.1).
     pub fn thumbprint(&self) -> String {
-        base64url(self.fingerprint())
+        base64url(sha256(&self.leaf))
     }
 
     /// The leaf's key.
@@ -53,9 +53,5 @@ impl Chain {
         let parsed = x509_parser::parse_x509_certificate(&self.leaf).ok();
         let key = parsed.and_then(|(_, leaf)| PublicKey::from_der(leaf.public_key().raw).ok());
         key.map_or_else(|| refuse("the certificate's key cannot be used"), Ok)
-    }
-
-    pub(super) fn fingerprint(&self) -> Sha256 {
-        sha256(&self.leaf)
     }
 }

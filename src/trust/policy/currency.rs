@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::Policy;
+use crate::limits::MAX_MAGNITUDE;
 use crate::text::printable;
-use crate::trust::MAX_MAGNITUDE;
 
 pub type Currencies = BTreeMap<String, Currency>;
 

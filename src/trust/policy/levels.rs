@@ -1,7 +1,8 @@
 //! What each level allows and what it takes to reach it.
 
 use super::settings;
-use crate::trust::{Level, MAX_MAGNITUDE};
+use crate::limits::MAX_MAGNITUDE;
+use crate::trust::Level;
 
 /// What an agent at one level may do. Amounts are minor units of the base currency.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

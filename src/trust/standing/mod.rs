@@ -143,7 +143,7 @@ impl Standing {
 
     /// The time spent stopped counts for nothing: not toward dormancy, recovery, cooling or
     /// promotion.
-    pub fn resume(&mut self, now: Time, _policy: &Policy) {
+    pub fn resume(&mut self, now: Time) {
         if self.frozen.take().is_none() {
             return;
         }

@@ -124,8 +124,8 @@ fn a_stopped_agents_score_is_frozen() {
     standing.pause(day(1), &policy);
     standing.pause(day(50), &policy);
     assert_eq!(seen(&standing, day(100)).0, 46);
-    standing.resume(day(100), &policy);
-    standing.resume(day(101), &policy);
+    standing.resume(day(100));
+    standing.resume(day(101));
     assert_eq!(seen(&standing, day(100)).0, 46);
     assert_eq!(seen(&standing, day(102)).0, 48);
 }

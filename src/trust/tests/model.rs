@@ -4,6 +4,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
+use crate::limits::MAX_MAGNITUDE;
 use crate::trust::change::Cause;
 
 const AGENTS: usize = 3;

@@ -1,0 +1,5 @@
+//! The stated limits that more than one layer checks.
+
+pub const MAX_AGENT_ID_BYTES: usize = 2048;
+/// The largest integer that survives JSON and its canonical form (RFC 8785 section 3.2.2.3).
+pub const MAX_MAGNITUDE: u64 = (1 << 53) - 1;
