@@ -19,6 +19,8 @@ mod atep;
 mod audit;
 #[cfg(feature = "server")]
 mod authority;
+#[cfg(feature = "server")]
+mod backup;
 mod body;
 #[cfg(feature = "server")]
 mod cli;

@@ -4,6 +4,7 @@ mod verify;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use serde_json::value::RawValue;
 
 use crate::clock::Time;
 use crate::crypto::{self, CryptoError, Sha256, Signer, signed_json};
@@ -39,6 +40,12 @@ impl Link {
         }
     }
 
+    /// The link of an entry as the log keeps it, if that is the one after this.
+    pub fn followed_by(self, stored: &[u8]) -> Option<Self> {
+        let (hash, entry) = stored.split_first_chunk()?;
+        Some(self.next(entry)).filter(|link| link.hash == *hash)
+    }
+
     /// An entry as the log keeps it: its hash, then exactly the bytes that were hashed.
     pub fn stored(self, canonical_entry: &[u8]) -> Vec<u8> {
         [&self.hash, canonical_entry].concat()
@@ -69,6 +76,24 @@ pub fn write_entry_line(out: &mut Vec<u8>, chain: &str, position: u64, stored: &
     );
     out.extend(entry);
     out.extend(b"}\n");
+}
+
+/// Undoes [`write_entry_line`]. `None` for any other line.
+pub fn stored_from_line(line: &[u8]) -> Option<Vec<u8>> {
+    #[derive(Deserialize)]
+    struct Line<'a> {
+        #[serde(with = "hex")]
+        hash: Sha256,
+        #[serde(borrow)]
+        entry: &'a RawValue,
+    }
+    let Line { hash, entry } = serde_json::from_slice(line).ok()?;
+    Some([&hash, entry.get().as_bytes()].concat())
+}
+
+/// Of a line that this module wrote.
+pub fn is_checkpoint_line(line: &[u8]) -> bool {
+    line.starts_with(b"{\"checkpoint\"")
 }
 
 pub fn write_checkpoint_line(out: &mut Vec<u8>, checkpoint: &Value) {

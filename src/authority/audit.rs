@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use futures_util::{Stream, StreamExt, stream};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use serde_json::Value;
 
 use super::directory::unknown_principal;
@@ -42,12 +42,16 @@ impl Authority {
             next_checkpoint: 1,
             checkpoints: VecDeque::new(),
         };
-        Ok(stream::try_unfold(Some(export), |export| async move {
+        self.check_archive(&export.chain, export.next_position)
+            .await?;
+        let pages = stream::try_unfold(Some(export), |export| async move {
             match export {
                 Some(export) => export.next_page().await.map(Some),
                 None => Ok(None),
             }
-        }))
+        });
+        // The caller has had its 200, and sees only that the answer breaks off.
+        Ok(pages.inspect_err(|error| tracing::error!(cause = %error, "an export broke off")))
     }
 
     /// The head of a chain that `by` reaches.
@@ -114,6 +118,37 @@ impl Authority {
 impl Export {
     /// Some lines, and the export if it has more.
     async fn next_page(mut self) -> Result<(Vec<u8>, Option<Self>), Error> {
+        let (first, end) = (self.next_position, self.head.link);
+        if first > end.position {
+            return Ok((self.last_line()?, None));
+        }
+        let mut archived = self.authority.archived(&self.chain).await?;
+        if first > archived.end.position {
+            self.next_checkpoint = self.next_checkpoint.max(archived.checkpoints + 1);
+            let lines = self.page_from_store().await?;
+            archived = self.authority.archived(&self.chain).await?;
+            if first > archived.end.position && lines.is_empty() {
+                // Entries are lost, which the checkpoint lets a verifier show.
+                return Ok((self.last_line()?, None));
+            } else if first > archived.end.position {
+                return Ok((lines, Some(self)));
+            }
+        }
+        let found = (self.authority).archived_lines(&self.chain, archived, first..=end.position);
+        let (lines, last) = found.await?;
+        (self.next_position, self.next_checkpoint) = (last + 1, 1);
+        self.checkpoints.clear();
+        Ok((lines, Some(self)))
+    }
+
+    fn last_line(&self) -> Result<Vec<u8>, Error> {
+        let (now, signer) = (self.authority.clock.now(), self.authority.signer()?);
+        let (mut line, end) = (Vec::new(), self.head.link);
+        audit::write_checkpoint_line(&mut line, &end.checkpoint(&self.chain, now, &*signer)?);
+        Ok(line)
+    }
+
+    async fn page_from_store(&mut self) -> Result<Vec<u8>, Error> {
         let (mut lines, end) = (Vec::new(), self.head.link);
         let log = chain::entry_log(&self.chain);
         let mut entries = self
@@ -122,11 +157,6 @@ impl Export {
             .log(&self.chain, &log, self.next_position, PAGE)
             .await?;
         entries.retain(|(position, _)| *position <= end.position);
-        if entries.is_empty() {
-            let (now, signer) = (self.authority.clock.now(), self.authority.signer()?);
-            audit::write_checkpoint_line(&mut lines, &end.checkpoint(&self.chain, now, &*signer)?);
-            return Ok((lines, None));
-        }
         for (position, stored) in entries {
             audit::write_entry_line(&mut lines, &self.chain, position, &stored);
             if let Some(checkpoint) = self.checkpoint_at(position).await? {
@@ -134,7 +164,7 @@ impl Export {
             }
             self.next_position = position + 1;
         }
-        Ok((lines, Some(self)))
+        Ok(lines)
     }
 
     async fn checkpoint_at(&mut self, position: u64) -> Result<Option<Value>, Error> {

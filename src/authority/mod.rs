@@ -2,6 +2,7 @@
 
 mod actions;
 mod agent_keys;
+mod archive;
 mod audit;
 mod callers;
 mod challenges;
@@ -52,6 +53,7 @@ pub use actions::{
     Action, ActionRequest, ActionState, Answer, Credential, CredentialCheck, Dpop, Possession,
     Reported, SignedRequest, Status, principal_of_decision,
 };
+pub use archive::{ArchiveFolder, ArchiveRequest, Moved};
 pub use callers::{Callers, Client, Manager};
 pub use challenges::{Challenge, ChallengeResponse, Verification};
 pub use clearances::{Clearance, ClearancePage, ListEntry};
@@ -77,6 +79,9 @@ pub use vitals::{COUNTS, Vitals};
 /// Often enough for a checkpoint to follow every entry within a minute.
 const UPKEEP_EVERY: Duration = Duration::from_secs(20);
 
+/// How the names of the records begin that must agree across partitions, apart from claims.
+pub const SPANNING_RECORDS: &[&str] = &["freeze:", "freeze-control:"];
+
 /// What the operator decided.
 pub struct Settings {
     /// Our public URL, and the `iss` of all we sign.
@@ -93,6 +98,7 @@ pub struct Settings {
     pub keys: keys::KeySettings,
     /// Whether other replicas may use the store too.
     pub shares_store: bool,
+    pub archive: ArchiveFolder,
 }
 
 pub struct Authority {

@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use super::remote::Remote;
 use super::{Failure, Outcome, say};
 use crate::audit::Verifier;
+use crate::store::files;
 use crate::{strict_json, text};
 
 #[derive(clap::Subcommand)]
@@ -36,6 +37,8 @@ pub enum Command {
         #[arg(long, value_name = "FILE")]
         receipt: Vec<PathBuf>,
     },
+    /// Have the authority move old, sealed entries from its store to files in archive_dir
+    Archive(super::archive::Options),
 }
 
 pub async fn run(command: Command) -> Outcome {
@@ -50,22 +53,16 @@ pub async fn run(command: Command) -> Outcome {
             output: Some(path),
             remote,
         } => {
-            let folder = path
-                .parent()
-                .filter(|folder| *folder != Path::new(""))
-                .unwrap_or(Path::new("."));
-            let mut file =
-                tempfile::NamedTempFile::new_in(folder).map_err(|error| about(&path, error))?;
+            let mut file = files::draft(&path).map_err(|error| about(&path, error))?;
             export(&remote, chain, &mut file).await?;
-            file.persist(&path)
-                .map(drop)
-                .map_err(|error| about(&path, error.error))
+            files::publish(file, &path).map_err(|error| about(&path, error))
         }
         Command::Verify {
             file,
             jwks,
             receipt,
         } => verify(&file, &jwks, &receipt),
+        Command::Archive(options) => super::archive::run(options).await,
     }
 }
 
@@ -74,11 +71,14 @@ async fn export(remote: &Remote, chain: Option<String>, out: &mut impl Write) ->
         .request(Method::GET, "/v1/audit")?
         .query(&[("chain", chain)]);
     let mut response = remote.send(request).await?;
-    while let Some(chunk) = response
-        .chunk()
-        .await
-        .map_err(|error| remote.unreachable(&error))?
-    {
+    let broke_off = |_| {
+        Failure::Negative(
+            "the export broke off before its end; unless the connection was lost, the \
+             authority's log has the cause"
+                .into(),
+        )
+    };
+    while let Some(chunk) = response.chunk().await.map_err(broke_off)? {
         out.write_all(&chunk)
             .map_err(|error| Failure::Negative(format!("cannot write the export: {error}")))?;
     }
@@ -140,6 +140,6 @@ fn json_file<T: DeserializeOwned>(path: &Path) -> Result<T, Failure> {
         .map_err(|problem| about(path, problem))
 }
 
-fn about(path: &Path, problem: impl std::fmt::Display) -> Failure {
+pub(super) fn about(path: &Path, problem: impl std::fmt::Display) -> Failure {
     Failure::Usage(format!("{}: {problem}", path.display()))
 }

@@ -1,6 +1,8 @@
 //! The `attp` command.
 
+mod archive;
 mod audit;
+mod backup;
 mod check;
 mod demo;
 mod gateway;
@@ -57,9 +59,13 @@ enum Command {
     Freeze(Operation<operate::freeze::Command>),
     /// List, rotate and revoke the authority's signing keys
     Keys(Operation<operate::keys::Command>),
-    /// Export an audit chain, or verify one offline
+    /// Export an audit chain, verify one offline, or archive old entries
     #[command(subcommand)]
     Audit(audit::Command),
+    /// Copy the whole store to a file, while the authority runs
+    Backup(backup::Backup),
+    /// Fill the configured store from a backup of either kind of store
+    Restore(backup::Restore),
     /// Look after the store
     #[command(subcommand)]
     Store(store::Command),
@@ -134,6 +140,8 @@ impl Command {
                 Ok(())
             }
             Self::Audit(command) => audit::run(command).await,
+            Self::Backup(options) => backup::backup(options).await,
+            Self::Restore(options) => backup::restore(options).await,
             Self::Store(command) => store::run(command).await,
         }
     }

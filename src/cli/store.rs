@@ -20,7 +20,7 @@ pub async fn run(Command::Reset { file, accept_loss }: Command) -> Outcome {
     if !accept_loss {
         return Err(Failure::Usage(
             "after a reset, every agent that was killed can enrol again, with nothing spent; \
-             restore the data from a backup if you can, or else add --accept-loss"
+             use `attp restore` if you have a backup, or else add --accept-loss"
                 .into(),
         ));
     }

@@ -13,7 +13,7 @@ use serde_json::Value;
 
 use crate::audit::Verifier;
 use crate::clock::{Clock, HOUR_MS, Time};
-use crate::config::{Config, Document, wiring};
+use crate::config::{Config, Document, recovery, wiring};
 use crate::crypto;
 use crate::store::FORMAT;
 use crate::test_redis::Redis;
@@ -193,6 +193,26 @@ fn filled_redis(fixture: &Path) -> Redis {
         .exec(&mut client.get_connection().unwrap())
         .unwrap();
     redis
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn every_format_is_whole_after_a_move_to_the_other_store() {
+    for format in 1..=FORMAT {
+        for store in ["embedded", "redis"] {
+            let mut opened = Opened::of(format, store);
+            let (mut file, clock) = (Vec::new(), opened.clock.clone());
+            let config = opened.config();
+            recovery::back_up(&config, &clock, &mut file).await.unwrap();
+            opened.redis = opened.redis.take().is_none().then(Redis::start);
+            let (config, mut file) = (opened.config(), std::io::Cursor::new(file));
+            // As in `filled_redis`, lifetimes get an hour more.
+            let clock = Clock::manual(clock.now().plus_ms(-HOUR_MS));
+            let restored = recovery::restore(&config, &clock, &mut file, Default::default());
+            restored.await.unwrap();
+            opened.assert_whole().await;
+        }
+    }
 }
 
 #[tokio::test]

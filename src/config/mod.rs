@@ -8,6 +8,7 @@ mod gates;
 mod gateway;
 mod http;
 mod keys;
+pub mod recovery;
 mod redis;
 mod registry;
 mod secret;
@@ -22,7 +23,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use crate::authority::Settings;
+use crate::authority::{ArchiveFolder, Settings};
 use crate::http::{Limits, Proxies, Tls};
 use crate::identity::{ClientCa, OidcIssuer, TrustDomain};
 use crate::trust::Policy;
@@ -66,6 +67,7 @@ struct File {
     issuer: Option<String>,
     listen: Option<String>,
     data_dir: Option<String>,
+    archive_dir: Option<String>,
     store: Option<String>,
     store_file: Option<String>,
     store_env: Option<String>,
@@ -143,6 +145,7 @@ impl File {
             ("issuer", &mut self.issuer),
             ("listen", &mut self.listen),
             ("data_dir", &mut self.data_dir),
+            ("archive_dir", &mut self.archive_dir),
             (
                 "client_certificate_header",
                 &mut self.client_certificate_header,
@@ -234,6 +237,10 @@ impl File {
             .map(|table| table.build(redis_url.as_deref(), directory));
         let redis = redis.transpose().map_err(|it| it.under("redis"))?;
         let data_dir = directory.join(self.data_dir.as_deref().unwrap_or("attp-data"));
+        let archive = ArchiveFolder {
+            reaches_every_replica: self.archive_dir.is_some() || redis_url.is_none(),
+            path: (self.archive_dir).map_or(data_dir.join("archive"), |it| directory.join(it)),
+        };
         let context = sources::Context {
             our_issuer: &issuer,
             data_dir: &data_dir,
@@ -303,6 +310,7 @@ impl File {
                 atep,
                 keys,
                 shares_store,
+                archive,
             },
             warnings,
         })

@@ -15,9 +15,9 @@ use crate::identity::Verifier;
 use crate::store::{EmbeddedStore, RedisStore, Store, StoreError};
 use crate::text;
 
-const SIGNING_KEY_FILE: &str = "signing-key.pem";
-const STORE_KIND_FILE: &str = "store-kind";
-const PASSPORT_KEY_FILE: &str = "passport-key.pem";
+pub(super) const SIGNING_KEY_FILE: &str = "signing-key.pem";
+pub(super) const STORE_KIND_FILE: &str = "store-kind";
+pub(super) const PASSPORT_KEY_FILE: &str = "passport-key.pem";
 const KEPT_LISTS_FOLDER: &str = "lists";
 
 /// Builds the service. A store that is only unreachable does not stop it: it answers 503 until
@@ -112,9 +112,11 @@ pub fn idle_store(
 /// A changed or forgotten `store` setting would otherwise start afresh, with every kill undone.
 pub fn check_store_kind(config: &Config) -> Result<(), ConfigError> {
     match text::read(&config.data_dir.join(STORE_KIND_FILE)) {
+        Ok(used) if used == super::recovery::RESTORING => Err(StoreError::half_restored().into()),
         Ok(used) if used.trim() != store_kind(config) => Err(ConfigError(format!(
             "{} was used with the {} store, and the {} store does not know its kills and spend. \
-             Set `store` back, or accept the loss with `attp store reset`",
+             Set `store` back, move the data with `attp backup` and `attp restore`, or accept the \
+             loss with `attp store reset`",
             config.data_dir.display(),
             text::printable(used.trim(), 20),
             store_kind(config)
@@ -134,7 +136,7 @@ pub fn forget_store_kind(config: &Config) -> Result<(), ConfigError> {
     }
 }
 
-fn store_kind(config: &Config) -> &'static str {
+pub(super) fn store_kind(config: &Config) -> &'static str {
     if config.redis_url.is_some() {
         "Redis"
     } else {

@@ -146,6 +146,7 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("GET", "/did.json", Who::Anyone),
 
     ("GET", "/v1/audit", Who::Manager),
+    ("POST", "/v1/audit/archive", Who::Operator),
     ("GET", "/v1/keys", Who::Operator),
     ("POST", "/v1/keys/rotate", Who::Operator),
     ("POST", "/v1/keys/{id}/revoke", Who::Operator),

@@ -2,18 +2,18 @@
 
 use std::sync::Arc;
 
-use axum::Extension;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
+use axum::{Extension, Json};
 use serde::Deserialize;
 use utoipa_axum::routes;
 
 use super::Routes;
-use super::extract::Query;
+use super::extract::{JsonBody, Query};
 use crate::audit::SYSTEM_CHAIN;
-use crate::authority::{Authority, Error, Manager};
+use crate::authority::{ArchiveRequest, Authority, Error, Manager, Moved};
 
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -26,7 +26,9 @@ struct Which {
 }
 
 pub fn routes() -> Routes {
-    Routes::new().routes(routes!(export_audit))
+    Routes::new()
+        .routes(routes!(export_audit))
+        .routes(routes!(archive_audit))
 }
 
 /// A chain's entries and checkpoints. The last line is a fresh checkpoint for its head.
@@ -47,4 +49,14 @@ async fn export_audit(
         [(CONTENT_TYPE, "application/x-ndjson")],
         Body::from_stream(lines),
     ))
+}
+
+/// Moves the next part of a chain to a file. Repeat it until `file` is null.
+#[utoipa::path(post, path = "/v1/audit/archive", request_body = ArchiveRequest, responses((status = 200, body = Moved)))]
+async fn archive_audit(
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
+    JsonBody(request): JsonBody<ArchiveRequest>,
+) -> Result<Json<Moved>, Error> {
+    authority.archive(&by, request).await.map(Json)
 }

@@ -54,6 +54,7 @@ on_every_store!(
     one_of_many_claims_a_single_use_key,
     records_expire_and_can_be_deleted,
     logs_keep_order_and_refuse_a_wrong_tail,
+    a_trimmed_log_goes_on,
     indexes_page_in_byte_order,
 );
 
@@ -187,6 +188,18 @@ async fn logs_keep_order_and_refuse_a_wrong_tail(store: &dyn Store) {
         store.log(P, "log", 1, 1).await,
         Ok(vec![(1, b"same".to_vec())])
     );
+}
+
+async fn a_trimmed_log_goes_on(store: &dyn Store) {
+    let [mut first, mut trim, mut next] = [(); 3].map(|()| commit());
+    first.appends.push(append(0, "", &["a", "b", "c"]));
+    trim.trims = vec![("log".into(), 3), ("none".into(), 0)];
+    next.appends.push(append(3, "c", &["d"]));
+    for commit in [first, trim, next] {
+        assert_eq!(store.commit(commit).await, Ok(Outcome::Committed));
+    }
+    let kept = vec![(3, b"c".to_vec()), (4, b"d".to_vec())];
+    assert_eq!(store.log(P, "log", 1, 10).await, Ok(kept));
 }
 
 async fn indexes_page_in_byte_order(store: &dyn Store) {

@@ -5,13 +5,16 @@
 
 #[cfg(test)]
 mod contract;
+mod dump;
 mod embedded;
+pub mod files;
 mod redis;
 
 use futures_util::future::BoxFuture;
 
 pub use self::redis::{Address, Login, RedisOptions, RedisStore};
-pub use embedded::EmbeddedStore;
+pub use dump::{Fact, Item, Items, Sink};
+pub use embedded::{EmbeddedStore, Replacement};
 
 /// The version of everything stored, from table layout to the meaning of a record's fields.
 pub const FORMAT: u32 = 1;
@@ -80,6 +83,8 @@ pub struct Commit {
     /// At most one for each log.
     pub appends: Vec<Append>,
     pub index_changes: Vec<IndexChange>,
+    /// Logs, each with the first position to keep, which is at most its last.
+    pub trims: Vec<(String, u64)>,
     /// Where the store has replicas, success also means that one of them holds this commit and
     /// all that came before it in the partition.
     pub await_replica: bool,
@@ -157,6 +162,7 @@ impl Commit {
             writes: Vec::new(),
             appends: Vec::new(),
             index_changes: Vec::new(),
+            trims: Vec::new(),
             await_replica: false,
         }
     }
@@ -168,6 +174,14 @@ impl StoreError {
             "the store holds data in format {found}, and this build reads format {FORMAT}; \
              run the release of attp that wrote it, or a later one"
         ))
+    }
+
+    pub fn half_restored() -> Self {
+        Self::Unusable(
+            "a restore of this store is running or was interrupted; it serves nothing until \
+             `attp restore` has run to its end"
+                .into(),
+        )
     }
 
     fn broken_log(log: &str) -> Self {

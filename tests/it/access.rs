@@ -68,6 +68,7 @@ const WHO_MAY: &[(&str, &str)] = &[
     ("GET /did.json", "......."),
 
     ("GET /v1/audit", "uuuu.n."),
+    ("POST /v1/audit/archive", "uuuuff."),
     ("GET /v1/agents", "uuuu.n."),
     ("POST /v1/agents", "uuuu.n."),
     ("GET /v1/agents/{id}", "uuuu.n."),

@@ -7,8 +7,10 @@ mod support;
 
 mod access;
 mod actions;
+mod archive;
 mod atep;
 mod audit;
+mod backup;
 mod certificates;
 mod challenges;
 mod commands;

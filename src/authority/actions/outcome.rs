@@ -9,7 +9,7 @@ use super::accounts::{self, Accounts};
 use super::{ActionRecord, ActionState, DecisionId, Status};
 use crate::authority::deletion::even_if_deleted;
 use crate::authority::enrol::audit_changes;
-use crate::authority::ledger::{Txn, chain};
+use crate::authority::ledger::Txn;
 use crate::authority::records::Agent;
 use crate::authority::{Authority, Client, Error, Kind};
 use crate::crypto::{Sha256, signed_json};
@@ -74,15 +74,8 @@ impl Authority {
         position: u64,
         count: usize,
     ) -> Result<Vec<(Sha256, Value)>, Error> {
-        let stored = self
-            .ledger
-            .log(chain, &chain::entry_log(chain), position, count)
-            .await?;
-        let wanted = stored
-            .iter()
-            .zip(position..)
-            .filter(|((found, _), wanted)| found == wanted);
-        let parsed = wanted.map(|((_, bytes), _)| {
+        let stored = self.stored_entries(chain, position, count).await?;
+        let parsed = stored.iter().map(|bytes| {
             let (hash, entry) = bytes.split_first_chunk()?;
             Some((*hash, serde_json::from_slice(entry).ok()?))
         });

@@ -2,9 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Key;
 use super::tally::Tally;
+use super::{Key, Ledger};
 use crate::audit::Link;
+use crate::authority::Error;
+use crate::crypto;
+use crate::store::{Commit, Partition, Version};
 
 /// Per partition: the chains whose newest entries no stored checkpoint covers.
 pub const UNSEALED_INDEX: &str = "unsealed";
@@ -29,6 +32,15 @@ impl Head {
     /// While this is false, the chain is in [`UNSEALED_INDEX`].
     pub fn is_sealed(&self) -> bool {
         self.sealed == self.link.position && self.tally.is_empty()
+    }
+}
+
+impl Ledger {
+    /// Drops the entries of each log that are before the position given with it.
+    pub async fn trim(&self, scope: &str, trims: Vec<(String, u64)>) -> Result<(), Error> {
+        let mut commit = Commit::new(Partition::of(scope), Version(crypto::random()));
+        commit.trims = trims;
+        Ok(self.store.commit(commit).await.map(drop)?)
     }
 }
 

@@ -1,6 +1,7 @@
 //! The default store: one SQLite file, owned by one process.
 
 mod checkpoints;
+mod dump;
 mod writer;
 
 use std::fs::{File, TryLockError};
@@ -12,8 +13,10 @@ use rusqlite::{Connection, OptionalExtension, params};
 use super::{Answer, Commit, FORMAT, Outcome, Partition, Store, StoreError, Stored, Version};
 use crate::clock::Clock;
 use checkpoints::Checkpoints;
+pub use dump::Replacement;
 use writer::Writer;
 
+const FILE: &str = "store.sqlite";
 /// Records and entries are too large for `WITHOUT ROWID`, which would put them in the inner pages
 /// of the tree. A file whose tables have that form is the same format, and only slower.
 const SCHEMA: &str = "
@@ -42,7 +45,7 @@ pub struct EmbeddedStore {
 
 impl EmbeddedStore {
     pub fn open(directory: &Path, clock: Clock) -> Result<Self, StoreError> {
-        let path = directory.join("store.sqlite");
+        let path = directory.join(FILE);
         let lock = lock(directory)?;
         let unusable = |error: rusqlite::Error| {
             StoreError::Unusable(format!("cannot open {}: {error}", path.display()))

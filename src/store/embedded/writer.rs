@@ -210,6 +210,10 @@ fn apply(db: &Connection, commit: &Commit, now_ms: i64) -> rusqlite::Result<()> 
         db.prepare_cached(sql)?
             .execute(params![part, change.index, change.member])?;
     }
+    for (log, first_kept) in &commit.trims {
+        db.prepare_cached("DELETE FROM logs WHERE part = ?1 AND log = ?2 AND position < ?3")?
+            .execute(params![part, log, first_kept.cast_signed()])?;
+    }
     Ok(())
 }
 

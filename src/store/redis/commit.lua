@@ -1,19 +1,19 @@
 -- Applies one commit. Redis cannot roll a script back, so every check precedes every write.
 --
--- KEYS: identity, receipt, then one key for each expectation, append, write and index change,
--- and last, for a stop, the count of stops.
--- ARGV: identity, version, the four counts, then the arguments of each item in the same order.
+-- KEYS: identity, receipt, journal, then one key for each expectation, append, write, index change
+-- and trim, and last, for a stop, the count of stops.
+-- ARGV: identity, version, the five counts, then the arguments of each item in the same order.
 -- A record is its 8-byte version followed by its value.
 
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 'foreign' end
 
 local version = ARGV[2]
 local expects, appends = tonumber(ARGV[3]), tonumber(ARGV[4])
-local writes, index_changes = tonumber(ARGV[5]), tonumber(ARGV[6])
-local k, a = 3, 7
+local writes, index_changes, trims = tonumber(ARGV[5]), tonumber(ARGV[6]), tonumber(ARGV[7])
+local k, a = 4, 8
 
 local answer, stops = 'committed', nil
-local stops_key = KEYS[k + expects + appends + writes + index_changes]
+local stops_key = KEYS[k + expects + appends + writes + index_changes + trims]
 if stops_key then
   stops = string.format('%.0f', (tonumber(redis.call('GET', stops_key)) or 0) + 1)
   answer = answer .. ' ' .. stops
@@ -47,11 +47,19 @@ end
 redis.call('SET', KEYS[2], '', 'PX', '10000')
 if stops then redis.call('SET', stops_key, stops) end
 
+-- The journal exists only while a backup is being made: see dump/journal.rs.
+local journal = redis.call('EXISTS', KEYS[3]) == 1
+local is_claim = expects == 1 and ARGV[8] == '' and writes == 1 and appends + index_changes == 0
+local function note(what, bytes)
+  redis.call('XADD', KEYS[3], '*', KEYS[k], what, is_claim and 'claim' or '', bytes)
+end
+
 k, a = append_k, append_a
 for _ = 1, appends do
   local after, count = tonumber(ARGV[a]), tonumber(ARGV[a + 2])
   for i = 1, count do
     redis.call('XADD', KEYS[k], string.format('%d-0', after + i), 'e', ARGV[a + 2 + i])
+    if journal then note(string.format('%d-0', after + i), ARGV[a + 2 + i]) end
   end
   k, a = k + 1, a + 3 + count
 end
@@ -66,6 +74,7 @@ for _ = 1, writes do
   else
     redis.call('SET', KEYS[k], version .. ARGV[a + 1], 'PX', lifetime)
   end
+  if journal then note(lifetime, version .. ARGV[a + 1]) end
   k, a = k + 1, a + 2
 end
 
@@ -76,7 +85,14 @@ for _ = 1, index_changes do
   else
     redis.call('ZREM', KEYS[k], ARGV[a + 1])
   end
+  if journal then note(ARGV[a], ARGV[a + 1]) end
   k, a = k + 1, a + 2
+end
+
+-- A trim is: the first position to keep. A backup that misses one only holds more.
+for _ = 1, trims do
+  redis.call('XTRIM', KEYS[k], 'MINID', ARGV[a])
+  k, a = k + 1, a + 1
 end
 
 return answer

@@ -6,7 +6,7 @@ use std::time::Duration;
 use redis::{Cmd, Script, cmd};
 
 use super::link::{Channel, Link};
-use super::{Address, Kind, RedisStore, errors, identity, witness};
+use super::{Address, Kind, RedisStore, dump, errors, identity, witness};
 use crate::store::{Commit, Outcome, StoreError};
 
 pub static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("commit.lua")));
@@ -109,12 +109,14 @@ fn invocation(commit: &Commit, identity: &str) -> Cmd {
         commit.appends.len(),
         commit.writes.len(),
         commit.index_changes.len(),
+        commit.trims.len(),
     ];
     let mut call = cmd("EVALSHA");
     call.arg(SCRIPT.get_hash());
-    call.arg(2 + counts.iter().sum::<usize>() + usize::from(commit.await_replica));
+    call.arg(3 + counts.iter().sum::<usize>() + usize::from(commit.await_replica));
     call.arg(identity::key(commit.partition));
     call.arg(key(Kind::Receipt, &hex::encode(commit.version.0)));
+    call.arg(dump::journal_key(commit.partition));
     let records = commit
         .expect
         .iter()
@@ -131,7 +133,13 @@ fn invocation(commit: &Commit, identity: &str) -> Cmd {
         .index_changes
         .iter()
         .map(|change| key(Kind::Index, &change.index));
-    for key in records.chain(logs).chain(written).chain(indexes) {
+    let trimmed = commit.trims.iter().map(|(log, _)| key(Kind::Log, log));
+    for key in records
+        .chain(logs)
+        .chain(written)
+        .chain(indexes)
+        .chain(trimmed)
+    {
         call.arg(key);
     }
     if commit.await_replica {
@@ -163,6 +171,9 @@ fn invocation(commit: &Commit, identity: &str) -> Cmd {
     for change in &commit.index_changes {
         call.arg(if change.present { "add" } else { "remove" })
             .arg(&change.member);
+    }
+    for (_, first_kept) in &commit.trims {
+        call.arg(first_kept);
     }
     call
 }

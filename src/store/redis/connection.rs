@@ -21,7 +21,7 @@ const RESET_DEADLINE: Duration = Duration::from_secs(10);
 
 pub struct Connector {
     pub router: Router,
-    replica: identity::Replica,
+    pub replica: identity::Replica,
     /// Present once the identity is established.
     witness: Mutex<Option<Arc<Witness>>>,
     sessions: ByPartition<ArcSwapOption<Session>>,

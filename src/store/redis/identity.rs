@@ -12,11 +12,12 @@ use futures_util::future::{join_all, try_join_all};
 use redis::cmd;
 
 use super::Kind;
+use super::dump::RESTORING;
 use super::link::{Channel, Link};
 use super::router::Router;
 use crate::store::{FORMAT, Partition, StoreError};
 
-const NOTE_FILE: &str = "redis-identity";
+pub const NOTE_FILE: &str = "redis-identity";
 /// Put before the identity on a server that has lost a stop.
 const CONDEMNED: &str = "behind:";
 const FIRST: Partition = Partition(0);
@@ -38,6 +39,7 @@ pub fn check(held: Option<&[u8]>, identity: &str) -> Result<(), StoreError> {
     match held {
         Some(held) if held == identity.as_bytes() => Ok(()),
         Some(held) if held.starts_with(CONDEMNED.as_bytes()) => Err(behind()),
+        Some(held) if held.starts_with(RESTORING.as_bytes()) => Err(StoreError::half_restored()),
         _ => Err(lost()),
     }
 }
@@ -45,8 +47,9 @@ pub fn check(held: Option<&[u8]>, identity: &str) -> Result<(), StoreError> {
 pub fn lost() -> StoreError {
     StoreError::Unusable(
         "Redis does not hold the data that this replica was using: it is empty, or another \
-         Redis. Going on would forget kills and spend. Restore its data, or accept the loss \
-         with `attp store reset` on each replica and restart them"
+         Redis. Going on would forget kills and spend. Put its data back or run `attp restore`. \
+         After a restore, or to accept the loss, run `attp store reset` on each replica and restart \
+         them"
             .into(),
     )
 }
@@ -74,7 +77,9 @@ pub async fn establish(
     let note = directory.join(NOTE_FILE);
     let noted = read_note(&note)?;
     let complete = cmd("GET").arg(completion_key()).clone();
-    let identity = match (router.send(FIRST, &complete).await?, &noted) {
+    let complete: Option<String> = router.send(FIRST, &complete).await?;
+    let identity = match (complete, &noted) {
+        (Some(mark), _) if mark.starts_with(RESTORING) => return Err(StoreError::half_restored()),
         (Some(identity), _) => identity,
         (None, None) => begin(router).await?,
         (None, Some(_)) => return Err(lost()),
@@ -106,6 +111,9 @@ pub async fn reset(
     set(router, FIRST, kid_key(), kid).await?;
     let held = claim(router, FIRST, key(FIRST), &fresh()?).await?;
     let identity = held.trim_start_matches(CONDEMNED);
+    if identity.starts_with(RESTORING) {
+        return Err(StoreError::half_restored());
+    }
     try_join_all(Partition::all().map(|it| set(router, it, key(it), identity))).await?;
     set(router, FIRST, completion_key(), identity).await?;
     write_note(&directory.join(NOTE_FILE), identity)
@@ -143,11 +151,11 @@ fn behind() -> StoreError {
 }
 
 /// Written after every partition, so that an interrupted first start can be told from a loss.
-fn completion_key() -> String {
+pub fn completion_key() -> String {
     super::key(FIRST, Kind::Meta, "complete")
 }
 
-fn kid_key() -> String {
+pub fn kid_key() -> String {
     super::key(FIRST, Kind::Meta, "kid")
 }
 
@@ -163,7 +171,7 @@ async fn begin(router: &Router) -> Result<String, StoreError> {
     Ok(identity)
 }
 
-fn fresh() -> Result<String, StoreError> {
+pub fn fresh() -> Result<String, StoreError> {
     let mut random = [0; 16];
     aws_lc_rs::rand::fill(&mut random)
         .map_err(|_| StoreError::Unusable("the system's random source failed".into()))?;

@@ -2,6 +2,7 @@
 
 mod commit;
 mod connection;
+mod dump;
 mod errors;
 mod fitness;
 mod identity;

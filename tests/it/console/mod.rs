@@ -40,7 +40,7 @@ impl Browser {
         browser
     }
 
-    async fn of_operator(attp: &Attp) -> Self {
+    pub async fn of_operator(attp: &Attp) -> Self {
         Self::logged_in(attp, &secret_of("ops-1")).await
     }
 

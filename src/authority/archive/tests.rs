@@ -1,0 +1,122 @@
+use futures_util::TryStreamExt;
+use serde_json::{Value, json};
+
+use super::*;
+use crate::authority::ledger::chain;
+use crate::authority::tests::{World, operator, parsed};
+use crate::clock::DAY_MS;
+
+impl World {
+    async fn seal_more(&self, entries: usize) {
+        let written = self.authority.ledger.transact("p", Vec::new(), move |txn| {
+            (0..entries).try_for_each(|n| txn.audit(None, &json!({"type": n})).map(drop))
+        });
+        written.await.unwrap();
+        self.authority.seal_chains().await.unwrap();
+    }
+
+    async fn archive_step(&self, days: Option<u32>) -> Result<Value, Error> {
+        let request = parsed(json!({"chain": "p", "olderThanDays": days}));
+        Ok(json!(self.authority.archive(&operator(1), request).await?))
+    }
+
+    /// Gives the last archived position.
+    async fn archive_all(&self, days: Option<u32>) -> u64 {
+        loop {
+            let moved = self.archive_step(days).await.unwrap();
+            if moved["file"].is_null() {
+                return moved["archivedUntil"].as_u64().unwrap();
+            }
+        }
+    }
+
+    /// Without the fresh checkpoint.
+    async fn stored_lines(&self, from: u64) -> Result<Vec<u8>, Error> {
+        let by = operator(1);
+        let export = self.authority.export_chain(&by, "p".into(), from).await?;
+        let mut pages: Vec<_> = export.try_collect().await?;
+        pages.pop();
+        Ok(pages.concat())
+    }
+
+    async fn positions_in(&self, log: &str) -> Vec<u64> {
+        let entries = self.authority.ledger.log("p", log, 1, 9_999).await.unwrap();
+        entries.into_iter().map(|(position, _)| position).collect()
+    }
+}
+
+#[tokio::test]
+async fn only_what_is_old_moves_and_every_reader_sees_the_same() {
+    let (world, _) = World::new().await;
+    for entries in [70, 1, 30] {
+        world.seal_more(entries).await;
+    }
+    let old = world.positions_in(&chain::entry_log("p")).await.len() as u64;
+    world.clock.advance_ms(120 * DAY_MS - 1);
+    world.seal_more(20).await;
+    let read_all = async || {
+        let mut read = Vec::new();
+        for from in 1..=old + 21 {
+            let entries = world.authority.stored_entries("p", from, 50).await.unwrap();
+            read.push((world.stored_lines(from).await.unwrap(), entries));
+        }
+        read
+    };
+    let before = read_all().await;
+
+    assert_eq!(world.archive_all(None).await, 0);
+    world.clock.advance_ms(1);
+    assert_eq!(world.archive_all(None).await, old);
+    assert!(world.authority.archived("p").await.unwrap().segments > 3);
+    let kept = world.positions_in(&chain::entry_log("p")).await;
+    assert_eq!(kept, Vec::from_iter(old..=old + 20));
+    let kept = world.positions_in(&chain::checkpoint_log("p")).await;
+    assert_eq!(kept, [3, 4]);
+    assert!(read_all().await == before);
+
+    assert_eq!(world.archive_all(Some(0)).await, old + 20);
+    assert!(read_all().await == before);
+    world.seal_more(1).await;
+    let checked = world.authority.verify_chain(&operator(1), "p".into()).await;
+    assert_eq!(checked.unwrap().unwrap().position, old + 21);
+}
+
+#[tokio::test]
+async fn an_export_that_archiving_overtakes_is_whole() {
+    let (world, _) = World::new().await;
+    for _ in 0..3 {
+        world.seal_more(400).await;
+    }
+    let whole = world.stored_lines(1).await.unwrap();
+    let by = operator(1);
+    let export = world.authority.export_chain(&by, "p".into(), 1).await;
+    let mut export = std::pin::pin!(export.unwrap());
+    let first = export.try_next().await.unwrap().unwrap();
+    world.seal_more(5).await;
+    world.archive_all(Some(0)).await;
+    let mut rest: Vec<_> = export.try_collect().await.unwrap();
+    rest.pop();
+    assert!([first, rest.concat()].concat() == whole);
+}
+
+#[tokio::test]
+async fn a_step_that_fails_trims_nothing() {
+    let (world, _) = World::new().await;
+    world.seal_more(3).await;
+    let (log, folder) = (chain::entry_log("p"), &world.authority.settings.archive);
+    let before = world.positions_in(&log).await;
+    std::fs::write(&folder.path, "a file in the folder's place").unwrap();
+    let refusal = world.archive_step(Some(0)).await.unwrap_err();
+    assert!(refusal.hint.contains("cannot be written"), "{refusal}");
+
+    std::fs::remove_file(&folder.path).unwrap();
+    world
+        .authority
+        .ledger
+        .trim("p", vec![(log.clone(), 2)])
+        .await
+        .unwrap();
+    let refusal = world.archive_step(Some(0)).await.unwrap_err();
+    assert!(refusal.hint.contains("position 1,"), "{refusal}");
+    assert_eq!(world.positions_in(&log).await, before[1..]);
+}

@@ -1,0 +1,23 @@
+-- Writes a batch of a restore, unless another restore has taken the partition over.
+--
+-- KEYS: identity, then one key for each step. ARGV: our mark, then a verb and two values for each.
+
+if redis.call('GET', KEYS[1]) ~= ARGV[1] then return false end
+
+for i = 2, #KEYS do
+  local key, verb, first, second = KEYS[i], ARGV[3 * i - 4], ARGV[3 * i - 3], ARGV[3 * i - 2]
+  if verb == 'set' and second == '' then
+    redis.call('SET', key, first)
+  elseif verb == 'set' then
+    redis.call('SET', key, first, 'PX', second)
+  elseif verb == 'delete' then
+    redis.call('UNLINK', key)
+  elseif verb == 'add' then
+    redis.call('ZADD', key, '0', first)
+  elseif verb == 'remove' then
+    redis.call('ZREM', key, first)
+  elseif not redis.call('XRANGE', key, second, '+', 'COUNT', '1')[1] then
+    redis.call('XADD', key, second, 'e', first)
+  end
+end
+return true
