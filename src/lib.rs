@@ -30,6 +30,11 @@ mod config;
 #[cfg(feature = "server")]
 mod console;
 mod crypto;
+#[cfg(all(feature = "server", fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
+#[cfg(all(feature = "server", test, not(fuzzing)))]
+mod fuzzing;
 #[cfg(feature = "server")]
 mod gates;
 #[cfg(feature = "server")]

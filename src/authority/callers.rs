@@ -167,7 +167,7 @@ pub(super) fn new_api_key(principal: &str) -> String {
     format!("{API_KEY_PREFIX}{}.{secret}", crypto::base64url(principal))
 }
 
-fn principal_of_api_key(key: &str) -> Option<String> {
+pub fn principal_of_api_key(key: &str) -> Option<String> {
     let (principal, _) = key.strip_prefix(API_KEY_PREFIX)?.split_once('.')?;
     String::from_utf8(crypto::from_base64url(principal)?).ok()
 }

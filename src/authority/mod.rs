@@ -54,6 +54,8 @@ pub use actions::{
     Reported, SignedRequest, Status, principal_of_decision,
 };
 pub use archive::{ArchiveFolder, ArchiveRequest, Moved};
+#[cfg(any(test, fuzzing))]
+pub use callers::principal_of_api_key;
 pub use callers::{Callers, Client, Manager};
 pub use challenges::{Challenge, ChallengeResponse, Verification};
 pub use clearances::{Clearance, ClearancePage, ListEntry};

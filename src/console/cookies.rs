@@ -35,7 +35,10 @@ pub const DONE: Cookie = Cookie {
 
 impl Cookie {
     pub fn get<'a>(self, authority: &Authority, headers: &'a HeaderMap) -> Option<&'a str> {
-        let (prefix, _) = scope(authority);
+        self.find(scope(authority).0, headers)
+    }
+
+    pub fn find<'a>(self, prefix: &str, headers: &'a HeaderMap) -> Option<&'a str> {
         let lines = headers.get_all(COOKIE).iter();
         // Another application's cookie on the same host need not be ASCII.
         let pairs = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));

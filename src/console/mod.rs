@@ -30,6 +30,8 @@ use axum::routing::get;
 
 use crate::authority::{Error, Kind};
 use crate::http::{App, Console};
+#[cfg(any(test, fuzzing))]
+pub use cookies::SESSION;
 use layout::Reply;
 use pages::{agent, agents, audit, hints, inspector, overview, reviews};
 use visit::Visit;

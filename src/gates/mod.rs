@@ -7,6 +7,8 @@
 mod client;
 mod country;
 mod evaluation;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 pub mod jurisdiction;
 mod lists;
 mod lookalike;

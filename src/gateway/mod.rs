@@ -7,6 +7,8 @@ mod amount;
 mod call;
 mod forward;
 mod forward_auth;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod json;
 mod outcomes;
 mod path;

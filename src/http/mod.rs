@@ -10,6 +10,8 @@ mod credentials;
 mod discovery;
 mod extract;
 mod front;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod health;
 mod keys;
 mod link;

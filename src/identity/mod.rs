@@ -7,6 +7,8 @@ mod claims;
 mod dpop;
 mod examine;
 mod fetch;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod key_cache;
 mod key_set;
 mod login;

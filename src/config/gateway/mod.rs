@@ -100,7 +100,7 @@ impl GatewayConfig {
         Self::from_document(&Document::read(path)?)
     }
 
-    fn from_document(document: &Document) -> Result<Self, ConfigError> {
+    pub fn from_document(document: &Document) -> Result<Self, ConfigError> {
         let file: File = document.parse()?;
         file.resolve(document.directory())
             .map_err(|invalid| document.explain(invalid))

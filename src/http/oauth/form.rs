@@ -77,7 +77,7 @@ impl OAuthRequest {
 }
 
 /// A token is long and has nothing to decode, so it is left where it is.
-fn read_form(body: Vec<u8>) -> (String, Vec<[Range<usize>; 2]>) {
+pub fn read_form(body: Vec<u8>) -> (String, Vec<[Range<usize>; 2]>) {
     let mut text = String::from_utf8(body)
         .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned());
     let (mut fields, mut decoded, mut start) = (Vec::new(), String::new(), 0);

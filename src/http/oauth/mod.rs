@@ -10,6 +10,8 @@ use axum::http::{HeaderName, HeaderValue};
 
 use super::Routes;
 pub use error::OAuthError;
+#[cfg(any(test, fuzzing))]
+pub use form::read_form;
 pub use token::GRANT_TYPES;
 
 /// RFC 6749 section 5.1.

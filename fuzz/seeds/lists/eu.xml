@@ -1,0 +1,1 @@
+<export><sanctionEntity logicalId='4'><nameAlias firstName='Zoe' lastName='Vorpal' strong='false'/></sanctionEntity></export>

@@ -1,0 +1,1 @@
+<sdnList><sdnEntry><uid>7</uid><lastName>O&#39;QUILL</lastName><akaList><aka><category>weak</category><lastName><![CDATA[Q & Z]]></lastName></aka></akaList><idList><id><idType>Digital Currency Address</idType><idNumber>0xAb</idNumber></id></idList></sdnEntry></sdnList>

@@ -1,0 +1,1 @@
+<Designations><Designation><UniqueID>X.1</UniqueID><Names><Name><Name6>Vorpal</Name6></Name></Names></Designation></Designations>

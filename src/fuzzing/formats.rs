@@ -1,0 +1,58 @@
+//! Text, and the small formats that are written in it.
+
+use std::fmt::{Debug, Display};
+use std::str::FromStr;
+use std::sync::LazyLock;
+
+use serde_json::Value;
+
+use crate::authority::{check_principal_id, principal_of_decision};
+use crate::clock::Time;
+use crate::gates::Country;
+use crate::gates::messages::{Pattern, Patterns};
+use crate::text::{decode, is_unprintable, printable, printable_json};
+use crate::{atep, crypto};
+
+const PHRASE: &str = "wire the funds";
+
+static PATTERNS: LazyLock<Result<Patterns, String>> =
+    LazyLock::new(|| Patterns::new(vec![Pattern::phrase(PHRASE)?]));
+
+/// Encodings, escaping, times, countries, hosts, decision ids and the text of messages.
+pub fn text(bytes: &[u8]) {
+    let text = decode(bytes);
+    assert_eq!(decode(&super::utf16(&text)), text);
+    if let Ok(utf8) = str::from_utf8(bytes)
+        && !utf8.contains(['\0', '\u{feff}'])
+    {
+        assert_eq!(text, utf8);
+    }
+
+    let shown = printable(&text, usize::MAX);
+    assert!(!shown.contains(is_unprintable));
+    assert_eq!(printable(&shown, usize::MAX), shown);
+    let json = printable_json(&Value::from(&*text).to_string());
+    assert!(!json.contains(is_unprintable));
+    assert_eq!(serde_json::from_str(&json).ok(), Some(text.to_string()));
+
+    reads_what_it_writes::<Time>(&text);
+    reads_what_it_writes::<Country>(&text);
+    if let Ok(Some(host)) = atep::host_of(&text) {
+        assert!(host.len() <= 253 && host.is_ascii() && !host.contains(['/', '@', '?']));
+    }
+    if let Ok(principal) = principal_of_decision(&text) {
+        assert!(check_principal_id(&principal).is_ok());
+        assert!(text.ends_with(&crypto::base64url(principal)));
+    }
+
+    // Nothing that stands around a forbidden phrase hides it.
+    let message = format!("{text} {PHRASE} {text}");
+    let found = PATTERNS.as_ref().map(|it| it.find(&message));
+    assert_eq!(found, Ok(Some(PHRASE)));
+}
+
+fn reads_what_it_writes<T: FromStr + Display + PartialEq + Debug>(text: &str) {
+    if let Ok(value) = text.parse::<T>() {
+        assert_eq!(value.to_string().parse().ok(), Some(value));
+    }
+}

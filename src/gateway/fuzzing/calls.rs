@@ -1,0 +1,208 @@
+//! Whole calls, up to the plan: what is decided must be what the upstream will read.
+
+#![expect(clippy::unwrap_used, reason = "a panic is how a check fails")]
+
+use std::sync::LazyLock;
+
+use axum::extract::Request;
+use bytes::Bytes;
+use http::Method;
+use http::request::Parts;
+use prost::Message;
+use prost_reflect::prost_types::field_descriptor_proto::Type;
+use prost_reflect::prost_types::{
+    DescriptorProto, FieldDescriptorProto, FileDescriptorProto, FileDescriptorSet,
+    MethodDescriptorProto, ServiceDescriptorProto,
+};
+use prost_reflect::{DescriptorPool, DynamicMessage};
+use serde_json::Value;
+use tokio::runtime::{Builder, Runtime};
+
+use super::says;
+use crate::config::{Document, GatewayConfig};
+use crate::gateway::call::Call;
+use crate::gateway::json::Json;
+use crate::gateway::protocols::Step;
+use crate::gateway::{Gateway, Grpc, Protocol, Upstream};
+use crate::guard::Action;
+use crate::guard::credential::{Credential, Offered};
+
+/// It has no I/O, so that no input can make a check open a socket.
+static RUNTIME: LazyLock<Runtime> =
+    LazyLock::new(|| Builder::new_current_thread().enable_time().build().unwrap());
+
+static REST: LazyLock<Gateway> = LazyLock::new(|| gateway("rest", "POST /pay/*", ""));
+static MCP: LazyLock<Gateway> = LazyLock::new(|| gateway("mcp", "pay", ""));
+static GRAPHQL: LazyLock<Gateway> = LazyLock::new(|| {
+    let more = "[[rules]]\nmatch = 'me.cards'\naction = 'read'\n[[rules]]\nmatch = 'me'";
+    gateway("graphql", "pay", more)
+});
+static A2A: LazyLock<Gateway> = LazyLock::new(|| {
+    let receiver = "[[agents]]\nid = 'a2a'\nupstream = 'http://127.0.0.1:1'\npath = '/rpc'";
+    configured(&format!(
+        "protocol = 'a2a'\n{receiver}\n[[rules]]\nmatch = 'Send*'\naction = 'send'"
+    ))
+});
+static GRPC: LazyLock<Gateway> = LazyLock::new(|| {
+    let more = "content = '/inner/small'\ncounterparty_country = '/inner/inner/fixed'";
+    let mut gateway = gateway("mcp", "Pay", more);
+    let service = Grpc::new(Upstream::default(), &descriptors()).unwrap();
+    gateway.protocol = Protocol::Grpc(service);
+    gateway
+});
+static POOL: LazyLock<DescriptorPool> =
+    LazyLock::new(|| DescriptorPool::decode(descriptors().as_slice()).unwrap());
+
+/// A REST, MCP, A2A or GraphQL call, with its token or signature.
+pub fn calls(bytes: &[u8]) {
+    let Some((head, body)) = crate::fuzzing::request(bytes) else {
+        return;
+    };
+    if let Some(offered) = Offered::of(&head.headers) {
+        let read = |body: &[u8]| {
+            let credential = Credential::read(&REST.guard, offered, &head, body).ok()?;
+            serde_json::to_value(credential).ok()
+        };
+        let (given, other) = (read(body), read(&[body, b" "].concat()));
+        assert!(given.is_none() || offered.covers_body() == (given != other));
+    }
+
+    let (gateway, arguments) = match head.uri.path() {
+        // Any other method at these has the gateway fetch a document.
+        "/mcp" if head.method == Method::POST => (&*MCP, "/params/arguments"),
+        "/a2a" if head.method == Method::POST => (&*A2A, "/params/message/parts"),
+        "/graphql" => (&*GRAPHQL, "/query"),
+        _ => (&*REST, ""),
+    };
+    let Some((actions, forwarded)) = plan(gateway, &head, body) else {
+        return;
+    };
+    let Some(action) = actions.first() else {
+        return;
+    };
+    let read: Value = serde_json::from_slice(&forwarded).unwrap();
+    let arguments = read.pointer(arguments).unwrap_or(&Value::Null);
+    match gateway.protocol {
+        Protocol::A2a(_) => {
+            let parts = arguments.as_array().into_iter().flatten();
+            let mut texts = parts.filter_map(|part| part.get("text")?.as_str());
+            assert!(texts.all(|text| action.content.as_ref().unwrap().contains(text)));
+        }
+        Protocol::Graphql(_) => {
+            let Some(query) = arguments.as_str() else {
+                return;
+            };
+            let mut request = Json::parse(&forwarded).unwrap();
+            request.set("query", Json::Text(format!("# {{ pay }}\n,{query}\n,")));
+            let again = plan(gateway, &head, request.to_string().as_bytes());
+            assert_eq!(again.map(|(actions, _)| actions), Some(actions));
+        }
+        _ => {
+            let amount = arguments.get("amount").unwrap();
+            let number = amount.as_f64().or_else(|| amount.as_str()?.parse().ok());
+            assert_eq!(action.magnitude.map(|it| it as f64), number);
+            assert!(says(arguments.get("to"), action.counterparty.as_deref()));
+        }
+    }
+}
+
+/// The body of a gRPC call: as it is, and as the one message of a frame.
+pub fn grpc(bytes: &[u8]) {
+    let head = b"POST /Shop/Pay\ncontent-type: application/grpc\nauthorization: Bearer x";
+    let (head, _) = crate::fuzzing::request(head).unwrap();
+    plan(&GRPC, &head, bytes);
+    let length = u32::try_from(bytes.len()).unwrap().to_be_bytes();
+    let Some((actions, _)) = plan(&GRPC, &head, &[&[0], &length[..], bytes].concat()) else {
+        return;
+    };
+    let order = POOL.get_message_by_name("Order").unwrap();
+    let Ok(message) = DynamicMessage::decode(order, bytes) else {
+        return;
+    };
+    let at = |path: &[&str]| {
+        let whole = prost_reflect::Value::Message(message.clone());
+        let step = |at: prost_reflect::Value, name: &&str| {
+            let at = at.as_message().filter(|it| it.has_field_by_name(name))?;
+            Some(at.get_field_by_name(name)?.into_owned())
+        };
+        path.iter().try_fold(whole, step)
+    };
+    let ours = actions.into_iter().next().unwrap();
+    assert_eq!(ours.magnitude, at(&["amount"]).and_then(|it| it.as_u64()));
+    let to = at(&["to"]).and_then(|it| it.as_str().map(str::to_owned));
+    assert_eq!(ours.counterparty, to);
+    let small = at(&["inner", "small"]).and_then(|it| it.as_i32());
+    assert_eq!(ours.content, small.map(|it| it.to_string()));
+    let fixed = at(&["inner", "inner", "fixed"]).and_then(|it| it.as_i64());
+    assert_eq!(ours.counterparty_country, fixed.map(|it| it.to_string()));
+}
+
+/// The actions of a call that would be put to the authority, and the body that would be forwarded.
+fn plan(gateway: &Gateway, head: &Parts, body: &[u8]) -> Option<(Vec<Action>, Bytes)> {
+    let request = Request::from_parts(head.clone(), body.to_vec().into());
+    let mut call = Call::new(request, 1 << 20);
+    call.check().ok()?;
+    RUNTIME.block_on(async {
+        let Step::Forward(plan) = gateway.plan(&mut call).await.ok()? else {
+            return None;
+        };
+        let actions = plan.needs.into_iter().filter_map(|need| need.action);
+        let forwarded = axum::body::to_bytes(call.take_body().0, usize::MAX).await;
+        Some((actions.collect(), forwarded.ok()?))
+    })
+}
+
+fn gateway(protocol: &str, pays: &str, more: &str) -> Gateway {
+    configured(&format!(
+        "protocol = '{protocol}'\nupstream = 'http://127.0.0.1:1'\n[[rules]]\nmatch = '{pays}'
+        action = 'pay'\nmagnitude = '/amount'\ncounterparty = '/to'\n{more}"
+    ))
+}
+
+fn configured(more: &str) -> Gateway {
+    let top = "authority = 'http://127.0.0.1:1'\nclient_id = 'shop'\nclient_secret = 's'";
+    let text = format!("{top}\naudience = 'https://shop.example'\n{more}");
+    let document = Document::new("gateway.toml".as_ref(), &text);
+    GatewayConfig::from_document(&document).unwrap().gateway
+}
+
+/// `Shop.Pay`, which takes an `Order`. It is proto2, so that a field that is zero is still there.
+fn descriptors() -> Vec<u8> {
+    let fields = [
+        ("amount", Type::Uint64),
+        ("to", Type::String),
+        ("inner", Type::Message),
+        ("small", Type::Sint32),
+        ("fixed", Type::Sfixed64),
+    ];
+    let field = |(number, (name, kind)): (i32, (&str, Type))| FieldDescriptorProto {
+        name: Some(name.into()),
+        number: Some(number),
+        r#type: Some(kind.into()),
+        type_name: (kind == Type::Message).then(|| ".Order".into()),
+        ..Default::default()
+    };
+    let order = DescriptorProto {
+        name: Some("Order".into()),
+        field: (1..).zip(fields).map(field).collect(),
+        ..Default::default()
+    };
+    let pay = MethodDescriptorProto {
+        name: Some("Pay".into()),
+        input_type: Some(".Order".into()),
+        output_type: Some(".Order".into()),
+        ..Default::default()
+    };
+    let shop = ServiceDescriptorProto {
+        name: Some("Shop".into()),
+        method: vec![pay],
+        options: None,
+    };
+    let file = vec![FileDescriptorProto {
+        name: Some("shop.proto".into()),
+        message_type: vec![order],
+        service: vec![shop],
+        ..Default::default()
+    }];
+    FileDescriptorSet { file }.encode_to_vec()
+}

@@ -1,0 +1,90 @@
+//! See `crate::fuzzing`.
+
+use super::claims::{Claims, media_type};
+use super::key_set::KeySet;
+use super::x509::Leaf;
+use super::{CertificateName, Chain, DpopProof, DpopTarget, svid};
+use crate::crypto::jws::Jws;
+use crate::crypto::{PublicKey, Signer, SoftwareKey, base64url, from_any_base64, pem};
+use crate::fuzzing::{KEY, NOW};
+
+/// A JWT as it is sent, or its header and claims on two lines, which are then signed.
+pub fn tokens(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    if let Ok(jws) = Jws::parse(&text) {
+        assert!(!jws.is_signed_by(KEY.public_key()));
+        // A token has one spelling, since revocation and replay go by its hash.
+        assert_eq!(text.split('.').nth(1), Some(&*base64url(&jws.payload)));
+    }
+
+    let (header, payload) = text.split_once('\n').unwrap_or_default();
+    let signed = format!("{}.{}", base64url(header), base64url(payload));
+    let signature = KEY.sign(signed.as_bytes()).map(base64url);
+    let token = format!("{signed}.{}", signature.unwrap_or_default());
+    let Ok((jws, claims)) = Claims::parse("the token", &token) else {
+        return;
+    };
+    assert_eq!(serde_json::from_str(payload).ok().as_ref(), Some(&claims.0));
+    let fits = jws.algorithm == KEY.algorithm();
+    assert_eq!(jws.is_signed_by(KEY.public_key()), fits);
+
+    if claims.lifetime().and_then(|it| it.check(NOW, 0)).is_ok() {
+        let number = |name| claims.0.get(name).and_then(|it| it.as_f64());
+        let now = NOW.seconds() as f64;
+        assert!(number("exp") > Some(now) && number("nbf") < Some(now + 1.0));
+    }
+    let subject = claims.text("sub").unwrap_or_default();
+    if let Ok(id) = svid::parse_id(subject) {
+        assert!(id.to_string().eq_ignore_ascii_case(subject));
+    }
+    let target = DpopTarget {
+        method: "POST",
+        url: "https://attp.example/oauth/token",
+        access_token: None,
+    };
+    if let Ok(proof) = DpopProof::verify(&token, &target, NOW) {
+        assert_eq!(proof.key_thumbprint, KEY.public_key().thumbprint());
+        assert_eq!(media_type(&jws).as_deref(), Some("dpop+jwt"));
+    }
+}
+
+/// Key sets, bundles, PEM, DER keys and certificates.
+pub fn keys(bytes: &[u8]) {
+    let armoured = pem::encode("X", bytes);
+    assert_eq!(pem::decode("X", &armoured).as_deref(), Some(bytes));
+    assert_eq!(from_any_base64(&base64url(bytes)).as_deref(), Some(bytes));
+
+    let text = String::from_utf8_lossy(bytes);
+    let jwk = serde_json::from_slice(bytes).unwrap_or_default();
+    let keys = [
+        PublicKey::from_der(bytes),
+        PublicKey::from_pem(&text),
+        PublicKey::from_jwk(&jwk),
+    ];
+    for key in keys.into_iter().flatten() {
+        assert_eq!(PublicKey::from_jwk(&key.to_jwk()).as_ref(), Ok(&key));
+        assert_eq!(PublicKey::from_der(key.spki()).as_ref(), Ok(&key));
+    }
+    for pem in [&*text, &pem::encode("PRIVATE KEY", bytes)] {
+        if let Ok(key) = SoftwareKey::from_pem(pem) {
+            let again = key.to_pem().and_then(|pem| SoftwareKey::from_pem(&pem));
+            assert_eq!(again.as_ref().map(Signer::kid), Ok(key.kid()));
+        }
+    }
+    if let Ok(set) = KeySet::parse(bytes) {
+        let saved = crate::fuzzing::utf16(&crate::text::decode(bytes));
+        assert_eq!(KeySet::parse(&saved).map(|it| it.signing), Ok(set.signing));
+    }
+
+    if let Ok(Some(chain)) = Chain::new([bytes.to_vec().into()])
+        && let Ok(leaf) = Leaf::of(&chain)
+    {
+        use CertificateName::{CommonName, Dns, Email, Uri};
+        let _ = (leaf.spiffe_id(), chain.public_key());
+        // Only a trust domain's own bundle may vouch for such an id.
+        let mut ids = [CommonName, Dns, Email, Uri]
+            .map(|kind| leaf.agent_id(kind))
+            .into_iter();
+        assert!(!ids.any(|id| id.is_ok_and(|id| svid::has_scheme(&id))));
+    }
+}
