@@ -49,6 +49,7 @@ pub enum Order {
     Finish = 1,
     /// End now, unless the connection is kept.
     Evict = 2,
+    /// End now, unless the connection has just made progress.
     Cut = 4,
 }
 
@@ -130,20 +131,21 @@ impl Link {
     /// Polls `work` until it is done or is ordered to end. It is told once when it is to finish.
     pub async fn obey<F: Future>(&self, work: F, finish: fn(Pin<&mut F>)) -> Option<F::Output> {
         let (mut work, mut finish) = (std::pin::pin!(work), Some(finish));
-        let mut registered = false;
         std::future::poll_fn(|cx| {
-            // A task's waker never changes, and only an order uses it up.
-            if !std::mem::replace(&mut registered, true) || self.orders.load(SeqCst) != 0 {
-                self.task.register(cx.waker());
-            }
+            self.task.register(cx.waker());
             let orders = self.orders.load(SeqCst);
             let given = |order: Order| orders & order as u8 != 0;
-            if let Some(finish) = finish.take_if(|_| given(Order::Finish)) {
-                finish(work.as_mut());
-            }
-            // First, so that a request that has arrived is seen before its connection is evicted.
+            // First: on a busy server, a request may have waited unread while its link looked idle.
             if let Poll::Ready(done) = work.as_mut().poll(cx) {
                 return Poll::Ready(Some(done));
+            }
+            if let Some(finish) = finish.take_if(|_| given(Order::Finish)) {
+                finish(work.as_mut());
+                cx.waker().wake_by_ref();
+            }
+            if given(Order::Cut) && self.moved.load(Relaxed) {
+                self.orders.fetch_and(!(Order::Cut as u8), SeqCst);
+                return Poll::Pending;
             }
             let evicted = given(Order::Evict) && !self.kept.load(Relaxed);
             if evicted {
