@@ -32,13 +32,18 @@ def token(_minute):
     return requests.post(KNOWN["url"] + "/oauth/token", EXCHANGE).json()["access_token"]
 
 
+def as_operator(request):
+    request.headers["Authorization"] = "Bearer " + KNOWN["operator"]
+    return request
+
+
 @schemathesis.hook
 def before_call(_context, case, kwargs):
     path = case.operation.path
     if "client" in str(case.operation.definition.raw.get("security")):
         kwargs["auth"] = tuple(KNOWN["client"])
     else:
-        kwargs["headers"] = {"Authorization": "Bearer " + KNOWN["operator"]}
+        kwargs["auth"] = as_operator
 
     if zlib.crc32(ascii((case.path_parameters, case.query, case.body)).encode()) % 4 == 0:
         return
