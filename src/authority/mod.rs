@@ -12,6 +12,7 @@ mod deletion;
 mod directory;
 mod enrol;
 mod error;
+pub mod events;
 mod exchange;
 pub mod fleet;
 mod freeze;
@@ -98,6 +99,7 @@ pub struct Settings {
     pub atep: crate::atep::Rules,
     pub console: ConsoleSettings,
     pub keys: keys::KeySettings,
+    pub receivers: Arc<[events::Receiver]>,
     /// Whether other replicas may use the store too.
     pub shares_store: bool,
     pub archive: ArchiveFolder,
@@ -126,6 +128,8 @@ impl Authority {
         clock: Clock,
     ) -> Arc<Self> {
         let ledger = Ledger::new(store, clock.clone());
+        let receivers = settings.receivers.iter();
+        ledger.subscribe(receivers.map(|it| it.subscription.clone()).collect());
         Arc::new(Self {
             settings,
             verifier,

@@ -71,6 +71,12 @@ pub async fn run(mut config: Config) -> Outcome {
             );
         }
     }
+    for receiver in config.settings.receivers.iter() {
+        report.line(
+            &format!("receiver {}", receiver.name()),
+            receiver.check().await,
+        );
+    }
     match report.problems {
         0 => Ok(()),
         1 => Err(Failure::Negative("1 problem".into())),

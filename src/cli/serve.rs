@@ -26,12 +26,14 @@ pub async fn run(config: Config) -> Outcome {
 pub async fn run_until(app: App, listener: TcpListener, shutdown: impl Future<Output = ()>) {
     let upkeep = tokio::spawn(app.authority().clone().run_upkeep());
     let keys = tokio::spawn(app.authority().clone().follow_keys());
+    let events = tokio::spawn(app.authority().clone().push_events());
     let lists = app.authority().settings().gates.sanctions().cloned();
     let refreshing = lists.map(|lists| tokio::spawn(async move { lists.run().await }));
     let front = Front::new(app.clone(), crate::console::build(&app));
     let (load, tls) = (app.load().clone(), app.tls().cloned());
     listener::serve(listener, load, |link| front.door(link), tls, shutdown).await;
     refreshing.inspect(|task| task.abort());
+    events.abort();
     keys.abort();
     upkeep.abort();
 }

@@ -8,6 +8,7 @@ mod gates;
 mod gateway;
 mod http;
 mod keys;
+mod receivers;
 pub mod recovery;
 mod redis;
 mod registry;
@@ -109,6 +110,8 @@ struct File {
     console: console::ConsoleTable,
     #[serde(default)]
     keys: keys::KeysTable,
+    #[serde(default)]
+    receivers: Vec<receivers::ReceiverTable>,
 }
 
 impl Config {
@@ -309,6 +312,7 @@ impl File {
                 gates,
                 atep,
                 keys,
+                receivers: receivers::build(self.receivers, directory, &mut warnings)?.into(),
                 shares_store,
                 archive,
             },

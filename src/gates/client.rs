@@ -1,15 +1,20 @@
-//! HTTP for the gates: list downloads and outside decisions.
+//! Outgoing HTTP: list downloads, outside decisions and events.
 
 use std::error::Error;
 use std::time::Duration;
 
-use reqwest::{Client, RequestBuilder, redirect};
+use reqwest::{Client, ClientBuilder, RequestBuilder, redirect};
 use url::Url;
 
 use crate::loopback::is_loopback;
 
 /// A client for `url` that gives up after `timeout`, body included.
 pub fn new(url: &Url, timeout: Duration, max_redirects: usize) -> Result<Client, String> {
+    let builder = builder(url, timeout, max_redirects);
+    builder.build().map_err(describe)
+}
+
+pub fn builder(url: &Url, timeout: Duration, max_redirects: usize) -> ClientBuilder {
     let is_local = is_loopback(url);
     let is_plain = url.scheme() == "http";
     let mut builder = Client::builder()
@@ -27,7 +32,7 @@ pub fn new(url: &Url, timeout: Duration, max_redirects: usize) -> Result<Client,
     if is_plain && (is_local || max_redirects == 0) {
         builder = builder.tls_certs_only([]);
     }
-    builder.build().map_err(describe)
+    builder
 }
 
 /// The body of a successful answer. Errors never hold the URL, which may hold a secret.
@@ -51,7 +56,7 @@ pub fn shown(url: &Url) -> String {
     format!("{}{}", url.origin().ascii_serialization(), url.path())
 }
 
-fn describe(error: reqwest::Error) -> String {
+pub fn describe(error: reqwest::Error) -> String {
     let error = error.without_url();
     let causes = std::iter::successors(Some(&error as &dyn Error), |it| (*it).source());
     let cause = causes.last().map(ToString::to_string).unwrap_or_default();

@@ -4,7 +4,7 @@
 //! store's transaction. Its [`Evaluation`] is plain data: cleared matches are taken out of it, and
 //! it then gives the verdict for the trust engine and the record for the audit entry.
 
-mod client;
+pub mod client;
 mod country;
 mod evaluation;
 #[cfg(any(test, fuzzing))]

@@ -14,6 +14,7 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
 use super::Load;
+use super::event_metrics::EventMetrics;
 use super::list_metrics::ListMetrics;
 use crate::authority::Authority;
 use crate::trust::Code;
@@ -34,6 +35,10 @@ impl Metrics {
         let mut registry = Registry::with_prefix("attp");
         registry.register_collector(Box::new(requests.clone()));
         registry.register_collector(Box::new(state.clone()));
+        let receivers = &authority.settings().receivers;
+        if !receivers.is_empty() {
+            registry.register_collector(Box::new(EventMetrics(receivers.clone())));
+        }
         if let Some(lists) = authority.settings().gates.sanctions() {
             registry.register_collector(Box::new(ListMetrics(lists.clone())));
         }

@@ -8,6 +8,7 @@ mod challenges;
 mod clearances;
 mod credentials;
 mod discovery;
+mod event_metrics;
 mod extract;
 mod front;
 #[cfg(any(test, fuzzing))]

@@ -17,6 +17,7 @@ mod commands;
 mod console;
 mod delegation;
 mod dpop;
+mod events;
 mod exchange;
 mod faults;
 mod gates;

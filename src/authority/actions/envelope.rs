@@ -99,6 +99,18 @@ impl Authority {
             trust_level: record.level,
         };
         let link = txn.audit_entry(&signed_json::seal(&*self.signer()?, &envelope)?)?;
+        let is_held = envelope.decision == Verdict::Review;
+        if is_held || record.has_open_match() {
+            // The envelope itself is no event: it may have only a pseudonym for the agent.
+            let request = serde_json::json!({
+                "type": "reviewRequested", "queue": if is_held { "held" } else { "matches" },
+                "agentId": record.agent, "decisionId": id, "clientId": record.client,
+                "action": envelope.action, "magnitude": envelope.magnitude,
+                "currency": envelope.currency, "counterparty": envelope.counterparty,
+                "reason": envelope.reason, "timestamp": txn.now(),
+            });
+            txn.announce(link, request.to_string().as_bytes())?;
+        }
         let evaluation = case.settled(txn)?;
         let compliance = evaluation.result().map(|_| &*evaluation);
         if compliance.is_some() || dimensions.is_some() || case.client.pseudonymous {

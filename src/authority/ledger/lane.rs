@@ -105,7 +105,9 @@ impl Ledger {
     }
 
     pub(super) fn new_batch(&self, scope: &str) -> Batch {
-        Batch::new(scope, self.clock.now())
+        let mut batch = Batch::new(scope, self.clock.now());
+        batch.subscriptions = self.subscriptions.get().cloned();
+        batch
     }
 
     /// Runs each job once it has all its records. True if none had to be read for that.

@@ -6,6 +6,7 @@
 
 pub mod chain;
 mod lane;
+pub mod outbox;
 mod overlap;
 mod reads;
 mod record;
@@ -16,7 +17,7 @@ mod txn;
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::panic::AssertUnwindSafe;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use futures_util::FutureExt;
 use futures_util::future::try_join_all;
@@ -47,6 +48,7 @@ pub struct Ledger {
     readers: reads::Waiting,
     /// The scopes whose last commit failed.
     unwritable: Mutex<HashSet<String>>,
+    subscriptions: OnceLock<Arc<[outbox::Subscription]>>,
 }
 
 #[derive(Clone, Copy)]
@@ -71,6 +73,7 @@ impl Ledger {
             queues: Mutex::default(),
             readers: reads::Waiting::default(),
             unwritable: Mutex::default(),
+            subscriptions: OnceLock::new(),
         })
     }
 

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::chain::{self, Head};
+use super::outbox::Subscription;
 use super::record::{self, AnyRecord, Key, Record};
 use super::tally::Tally;
 use crate::audit::Link;
@@ -29,6 +30,8 @@ pub struct Txn<'a> {
 pub struct Batch {
     scope: String,
     now: Time,
+    /// Absent when no receiver of events is configured.
+    pub subscriptions: Option<Arc<[Subscription]>>,
     loaded: HashMap<String, Loaded>,
     /// What a commit that is still on its way has written, which stands in for what is read.
     ahead: Option<(Writes, Version)>,
@@ -65,6 +68,10 @@ impl Txn<'_> {
     /// The principal, which also names the audit chain.
     pub fn scope(&self) -> &str {
         &self.batch.scope
+    }
+
+    pub(super) fn subscriptions(&self) -> Option<Arc<[Subscription]>> {
+        self.batch.subscriptions.clone()
     }
 
     /// A key that was not named in advance ends this run with an error. The ledger then loads
@@ -176,6 +183,7 @@ impl Txn<'_> {
         let canonical = signed_json::canonical(entry)?;
         let link = head.link.next(&canonical);
         self.extend_chain(head.link, vec![link.stored(&canonical)]);
+        self.announce(link, &canonical)?;
         head.link = link;
         self.put(Head::key(&chain), head);
         Ok(link)
@@ -229,6 +237,7 @@ impl Batch {
         Self {
             scope: scope.to_owned(),
             now,
+            subscriptions: None,
             loaded: HashMap::default(),
             ahead: None,
             effects: Effects::default(),

@@ -1,0 +1,179 @@
+//! `[[receivers]]`.
+
+use std::path::Path;
+
+use reqwest::Certificate;
+use reqwest::header::HeaderValue;
+use serde::Deserialize;
+
+use super::{Invalid, Secret, check_word};
+use crate::authority::check_principal_id;
+use crate::authority::events::{Format, Receiver, Subscription, Topic};
+use crate::clock::HOUR_MS;
+use crate::loopback::is_loopback;
+use crate::{crypto, text};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ReceiverTable {
+    name: String,
+    url: Option<String>,
+    url_file: Option<String>,
+    url_env: Option<String>,
+    format: FormatName,
+    audience: Option<String>,
+    secret: Option<String>,
+    secret_file: Option<String>,
+    secret_env: Option<String>,
+    token: Option<String>,
+    token_file: Option<String>,
+    token_env: Option<String>,
+    ca_file: Option<String>,
+    events: Option<Vec<Topic>>,
+    principals: Option<Vec<String>>,
+    keep_hours: Option<u32>,
+    max_backlog: Option<u64>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum FormatName {
+    Set,
+    Webhook,
+}
+
+pub fn build(
+    tables: Vec<ReceiverTable>,
+    directory: &Path,
+    warnings: &mut Vec<String>,
+) -> Result<Vec<Receiver>, Invalid> {
+    let mut receivers: Vec<Receiver> = Vec::new();
+    for (n, table) in tables.into_iter().enumerate() {
+        let at = |invalid: Invalid| invalid.under(format!("receivers[{n}]"));
+        if receivers.iter().any(|other| other.name() == table.name) {
+            return Err(at(Invalid::new("name", "another receiver has this name")));
+        }
+        receivers.push(table.build(directory, warnings).map_err(at)?);
+    }
+    Ok(receivers)
+}
+
+impl ReceiverTable {
+    fn build(self, directory: &Path, warnings: &mut Vec<String>) -> Result<Receiver, Invalid> {
+        let subscription = self.subscription()?;
+        let secret = |key, value, file, env| Secret {
+            key,
+            value,
+            file,
+            env,
+        };
+        let url = secret("url", self.url, self.url_file, self.url_env).required(directory)?;
+        super::check_url("url", &url)?;
+        let url = url::Url::parse(&url).map_err(|error| Invalid::new("url", error))?;
+        if url.scheme() == "http" && !is_loopback(&url) {
+            let name = self.name;
+            warnings.push(format!("the receiver {name} gets its events without TLS"));
+        }
+        let webhook_secret = secret("secret", self.secret, self.secret_file, self.secret_env);
+        let format = format(self.format, self.audience, webhook_secret, directory)?;
+        let token = secret("token", self.token, self.token_file, self.token_env);
+        let authorization = token.optional(directory)?.map(bearer).transpose()?;
+        let roots = (self.ca_file)
+            .map(|file| roots(&directory.join(file)))
+            .transpose()
+            .map_err(|problem| Invalid::new("ca_file", problem))?;
+        let max_backlog = self.max_backlog.unwrap_or(100_000);
+        if !(1..=1_000_000).contains(&max_backlog) {
+            return Err(Invalid::new("max_backlog", "must be from 1 to 1000000"));
+        }
+        let roots = roots.unwrap_or_default();
+        Receiver::new(
+            subscription,
+            format,
+            url,
+            authorization,
+            &roots,
+            max_backlog,
+        )
+        .map_err(|problem| Invalid::new("url", problem))
+    }
+
+    fn subscription(&self) -> Result<Subscription, Invalid> {
+        // It becomes a metric's label and part of a key in the store.
+        let is_plain = |b: u8| b.is_ascii_alphanumeric() || b"-_.".contains(&b);
+        if !(1..=64).contains(&self.name.len()) || !self.name.bytes().all(is_plain) {
+            return Err(Invalid::new(
+                "name",
+                "must be 1 to 64 letters, digits, dots, hyphens or underscores",
+            ));
+        }
+        let keep_hours = self.keep_hours.unwrap_or(72);
+        if !(1..=720).contains(&keep_hours) {
+            return Err(Invalid::new("keep_hours", "must be from 1 to 720"));
+        }
+        let empty = |key| Err(Invalid::new(key, "is empty; leave it out to get all"));
+        if self.events.as_ref().is_some_and(Vec::is_empty) {
+            return empty("events");
+        }
+        if self.principals.as_ref().is_some_and(Vec::is_empty) {
+            return empty("principals");
+        }
+        for principal in self.principals.iter().flatten() {
+            check_principal_id(principal).map_err(|it| Invalid::new("principals", it))?;
+        }
+        Ok(Subscription {
+            receiver: self.name.clone(),
+            topics: self.events.clone().unwrap_or_else(|| Topic::ALL.into()),
+            principals: self.principals.clone(),
+            keep_ms: i64::from(keep_hours) * HOUR_MS,
+        })
+    }
+}
+
+fn format(
+    name: FormatName,
+    audience: Option<String>,
+    secret: Secret<'_>,
+    directory: &Path,
+) -> Result<Format, Invalid> {
+    match (name, audience) {
+        (FormatName::Set, None) => Err(Invalid::new(
+            "audience",
+            "is missing; give the `aud` that the receiver expects",
+        )),
+        (FormatName::Set, Some(audience)) => match secret.optional(directory)? {
+            None => check_word("audience", &audience).map(|()| Format::Set { audience }),
+            Some(_) => Err(Invalid::new(
+                "secret",
+                "is only for format = \"webhook\"; a bearer token goes in `token`",
+            )),
+        },
+        (FormatName::Webhook, Some(_)) => {
+            Err(Invalid::new("audience", "is only for format = \"set\""))
+        }
+        (FormatName::Webhook, None) => {
+            let text = secret.required(directory)?;
+            let secret = crypto::from_any_base64(text.strip_prefix("whsec_").unwrap_or(&text));
+            match secret.filter(|secret| (24..=64).contains(&secret.len())) {
+                Some(secret) => Ok(Format::Webhook { secret }),
+                None => Err(Invalid::new(
+                    "secret",
+                    "must be whsec_ and 24 to 64 bytes in base64, as from `openssl rand -base64 32`",
+                )),
+            }
+        }
+    }
+}
+
+fn bearer(token: String) -> Result<HeaderValue, Invalid> {
+    let value = HeaderValue::try_from(format!("Bearer {token}"));
+    let mut value = value.map_err(|_| Invalid::new("token", "cannot be sent in a header"))?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+fn roots(path: &Path) -> Result<Vec<Certificate>, String> {
+    let roots = Certificate::from_pem_bundle(text::read(path)?.as_bytes()).ok();
+    let roots = roots.filter(|roots| !roots.is_empty());
+    roots.ok_or_else(|| format!("{} holds no PEM certificate", path.display()))
+}
