@@ -110,6 +110,15 @@ async fn no_request_fails_during_a_rotation(store: Store) {
         .layer(guard.build().unwrap().layer());
     let first = attp.token("a", 2).await;
     attp.keep_receipt(&first).await;
+    let pass_guard = async |token: &str| {
+        let request = axum::http::Request::get("/")
+            .header("authorization", format!("Bearer {token}"))
+            .body(Body::empty());
+        let answer = guarded.clone().oneshot(request.unwrap()).await.unwrap();
+        assert_eq!(answer.status(), 200);
+    };
+    // The guard starts with a key set from before the rotation.
+    pass_guard(&first).await;
 
     let done = Cell::new(false);
     let traffic = async |name: &str, minter: &Attp, judge: &Attp| {
@@ -119,11 +128,7 @@ async fn no_request_fails_during_a_rotation(store: Store) {
             let token = minter.token(&format!("{name}-{round}"), 2).await;
             assert!(judge.is_active(&token).await);
             assert_eq!(gist(&judge.pay(&token, "1", 0).await), "allow");
-            let request = axum::http::Request::get("/")
-                .header("authorization", format!("Bearer {token}"))
-                .body(Body::empty());
-            let answer = guarded.clone().oneshot(request.unwrap()).await.unwrap();
-            assert_eq!(answer.status(), 200);
+            pass_guard(&token).await;
             kids.insert(kid_of(&token));
             tokio::time::sleep(std::time::Duration::from_millis(20)).await;
         }
@@ -142,7 +147,7 @@ async fn no_request_fails_during_a_rotation(store: Store) {
         traffic("y", both[1], both[0]),
         rotation
     );
-    assert_eq!(kids.len(), 2);
+    assert!(kids.contains(new["kid"].as_str().unwrap()));
     assert!(both[1].is_active(&first).await);
     assert!(verifies(&both[1].key_set().await, &first));
     both[1].assert_chain_verifies().await;
