@@ -68,7 +68,7 @@ impl Gateway {
         let (mut body, arriving) = call.take_body();
         let length = body.size_hint().exact();
         let (sent, all_sent) = oneshot::channel::<()>();
-        let mut watch = Watch::start(admitted.sender.clone());
+        let mut watch = self.watches.start(admitted.sender.clone());
         if arriving {
             body = watched(body, watch.clone(), sent);
         } else {

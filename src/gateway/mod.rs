@@ -39,6 +39,7 @@ use protocols::Step;
 pub use protocols::{A2a, Endpoint, Grpc, Protocol, Receiver, sends_message};
 pub use rules::{Rule, Rules, Text};
 pub use upstream::{Connector, Upstream};
+pub use watch::Watches;
 
 pub const HEALTH_PATH: &str = "/.attp/healthz";
 
@@ -48,6 +49,7 @@ pub struct Gateway {
     pub rules: Rules,
     pub connector: Connector,
     pub outcomes: Outcomes,
+    pub watches: Watches,
     /// From the end of the request to the head of the reply.
     pub upstream_timeout: Duration,
     /// Only answers another proxy's questions, and forwards nothing.

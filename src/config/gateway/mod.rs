@@ -131,6 +131,7 @@ impl File {
             upstream_timeout: seconds("upstream_timeout_seconds", self.upstream_timeout_seconds)?
                 .unwrap_or(Duration::from_secs(60)),
             forward_auth: self.forward_auth,
+            watches: gateway::Watches::default(),
             outcomes: Outcomes::new(self.wait_for_outcome.unwrap_or(true)),
             protocol,
         };

@@ -2,15 +2,14 @@
 
 use std::sync::Arc;
 
-use axum::Json;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use serde_json::json;
 use utoipa_axum::routes;
 
-use super::NO_STORE;
 use super::error::{OAuthError, OAuthRefusal};
 use super::form::OAuthRequest;
+use super::{NO_STORE, answer};
 use crate::authority::{Authority, Error, Introspection, Kind};
 use crate::http::Routes;
 
@@ -34,15 +33,13 @@ async fn introspect(
             "introspection needs a client's id and secret",
         )
     })?;
-    Ok(
-        match authority
-            .introspect(client, request.token("token")?)
-            .await?
-        {
-            Some(active) => (NO_STORE, Json(active)).into_response(),
-            None => (NO_STORE, Json(json!({"active": false}))).into_response(),
-        },
-    )
+    match authority
+        .introspect(client, request.token("token")?)
+        .await?
+    {
+        Some(active) => answer(&active),
+        None => answer(&json!({"active": false})),
+    }
 }
 
 /// Ends one of our tokens (RFC 7009).

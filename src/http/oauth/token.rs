@@ -1,12 +1,11 @@
 //! The token endpoint.
 
-use axum::Json;
 use axum::extract::State;
 use axum::response::IntoResponse;
 use serde::Serialize;
 use utoipa_axum::routes;
 
-use super::NO_STORE;
+use super::answer;
 use super::error::{OAuthError, OAuthRefusal};
 use super::form::OAuthRequest;
 use crate::authority::{Assertion, Error, Grant, Kind, TokenRequest};
@@ -66,7 +65,7 @@ async fn token(
         expires_in: issued.expires_in_seconds,
         scope: issued.scope,
     };
-    Ok((NO_STORE, Json(response)))
+    answer(&response)
 }
 
 fn read<'a>(app: &App, request: &'a OAuthRequest) -> Result<TokenRequest<'a>, Error> {

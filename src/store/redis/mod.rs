@@ -14,7 +14,7 @@ mod survey;
 mod witness;
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use redis::cmd;
 
@@ -170,7 +170,14 @@ impl<T: Default> Default for ByPartition<T> {
 }
 
 fn key(partition: Partition, kind: Kind, name: &str) -> String {
-    format!("attp:{{{}}}:{}:{name}", partition.0, char::from(kind as u8))
+    static STARTS: LazyLock<ByPartition<String>> =
+        LazyLock::new(|| ByPartition(std::array::from_fn(|number| format!("attp:{{{number}}}:"))));
+    let start = STARTS.of(partition);
+    let mut key = String::with_capacity(start.len() + 2 + name.len());
+    key.push_str(start);
+    key.extend([char::from(kind as u8), ':']);
+    key.push_str(name);
+    key
 }
 
 fn record(mut bytes: Vec<u8>) -> Result<Stored, StoreError> {

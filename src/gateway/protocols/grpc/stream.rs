@@ -70,7 +70,7 @@ impl Stream {
         mut admitted: Admitted,
     ) -> Result<Response, Refusal> {
         let mut shared = Shared {
-            watch: Watch::start(admitted.sender.clone()),
+            watch: gateway.watches.start(admitted.sender.clone()),
             grants: Arc::default(),
             outcomes: gateway.outcomes.clone(),
         };
