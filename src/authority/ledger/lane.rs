@@ -27,6 +27,9 @@ pub trait Job: Send {
 
     fn is_abandoned(&self) -> bool;
 
+    /// It goes ahead of the others, and gets a try of its own when theirs has failed.
+    fn is_urgent(&self) -> bool;
+
     /// True when its effects are to be committed.
     fn run(&mut self, txn: &mut Txn<'_>) -> bool;
 
@@ -137,8 +140,10 @@ impl Ledger {
     }
 
     pub(super) async fn commit(&self, scope: &str, commit: Commit) -> Result<Outcome, Error> {
+        // One that adds to no log may pass where a kill would not.
+        let is_proof = !commit.appends.is_empty();
         let outcome = self.store.commit(commit).await;
-        if outcome != Ok(Outcome::Conflict) {
+        if outcome.is_err() || (is_proof && outcome == Ok(Outcome::Committed)) {
             self.note_commit(scope, outcome.is_err());
         }
         Ok(outcome?)

@@ -51,13 +51,14 @@ pub struct Ledger {
     subscriptions: OnceLock<Arc<[outbox::Subscription]>>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Place {
     Last,
     First,
 }
 
 struct Request<T, F> {
+    place: Place,
     keys: Vec<String>,
     decide: F,
     result: Option<Result<T, Error>>,
@@ -147,8 +148,8 @@ impl Ledger {
         let result = None;
         self.enqueue(
             scope,
-            place,
             Box::new(Request {
+                place,
                 keys,
                 decide,
                 result,
@@ -252,16 +253,8 @@ impl Ledger {
         })
     }
 
-    fn enqueue(
-        self: &Arc<Self>,
-        scope: &str,
-        place: Place,
-        job: Box<dyn Job>,
-    ) -> Result<(), Error> {
-        let room = match place {
-            Place::Last => MAX_QUEUE,
-            Place::First => 2 * MAX_QUEUE,
-        };
+    fn enqueue(self: &Arc<Self>, scope: &str, job: Box<dyn Job>) -> Result<(), Error> {
+        let room = MAX_QUEUE * if job.is_urgent() { 2 } else { 1 };
         let mut queues = self.queues();
         match queues.get_mut(scope) {
             Some((queue, _)) if queue.len() >= room => {
@@ -271,9 +264,10 @@ impl Ledger {
                 ));
             }
             Some((queue, arrive)) => {
-                match place {
-                    Place::Last => queue.push_back(job),
-                    Place::First => queue.push_front(job),
+                if job.is_urgent() {
+                    queue.insert(queue.partition_point(|it| it.is_urgent()), job);
+                } else {
+                    queue.push_back(job);
                 }
                 arrive.notify_one();
             }
@@ -301,13 +295,28 @@ impl Ledger {
             // A panic must not leave the queue without a task for ever.
             let settled = AssertUnwindSafe(work).catch_unwind().await;
             let settled = settled.unwrap_or_else(|_| Err(Error::internal("a decision panicked")));
-            if settled.is_err() {
-                // Those behind would otherwise each wait out a timeout of their own.
-                jobs.extend(self.take(&scope, usize::MAX));
+            if let Err(error) = &settled {
+                self.turn_away(&scope, Vec::new(), error);
             }
             for job in jobs {
                 job.answer(settled.clone());
             }
+        }
+    }
+
+    /// After a failure, all that wait behind it would each wait out a timeout of their own. So they
+    /// get its `error`, as do the `unsent`. A kill stays: it may be written where spend is not.
+    fn turn_away(&self, scope: &str, unsent: Jobs, error: &Error) {
+        let mut queues = self.queues();
+        let Some((queue, _)) = queues.get_mut(scope) else {
+            return;
+        };
+        let waiting = unsent.into_iter().chain(queue.drain(..));
+        let (urgent, others): (VecDeque<_>, _) = waiting.partition(|job| job.is_urgent());
+        *queue = urgent;
+        drop(queues);
+        for job in others {
+            job.answer(Err(error.clone()));
         }
     }
 
@@ -357,6 +366,10 @@ impl<T: Send, F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send> Job for Request
 
     fn is_abandoned(&self) -> bool {
         self.reply.is_closed()
+    }
+
+    fn is_urgent(&self) -> bool {
+        self.place == Place::First
     }
 
     fn run(&mut self, txn: &mut Txn<'_>) -> bool {

@@ -50,7 +50,10 @@ impl Ledger {
             };
             let our_turn = match tokio::try_join!(biased; last, next) {
                 Ok(((), filled)) => filled?,
-                Err(Setback::Failure(error)) => return Err(error),
+                Err(Setback::Failure(error)) => {
+                    self.turn_away(scope, std::mem::take(jobs), &error);
+                    return Ok(());
+                }
                 Err(Setback::Conflict(earlier)) => {
                     jobs.splice(..0, earlier);
                     return Ok(());

@@ -100,16 +100,49 @@ impl Store for Unreliable {
     }
 }
 
-#[tokio::test]
-async fn nothing_decided_on_top_of_a_lost_commit_counts() {
+fn unreliable(commits_so_far: usize) -> (tempfile::TempDir, Arc<Unreliable>, Arc<Ledger>) {
     let directory = tempfile::tempdir().unwrap();
     let store = Arc::new(Unreliable {
         store: EmbeddedStore::open(directory.path(), Clock::system()).unwrap(),
-        begun: 0.into(),
-        ended: 0.into(),
+        begun: commits_so_far.into(),
+        ended: commits_so_far.into(),
         reads_during_commits: 0.into(),
     });
-    let ledger = Ledger::new(store.clone(), Clock::system());
+    (
+        directory,
+        store.clone(),
+        Ledger::new(store, Clock::system()),
+    )
+}
+
+#[tokio::test]
+async fn urgent_requests_keep_their_order_and_outlast_the_failure_of_others() {
+    for others in [1, 10] {
+        let (_directory, store, ledger) = unreliable(4);
+        let urgent = (0..3).map(|_| {
+            ledger.transact_first("p", Vec::new(), |txn| {
+                let next = txn.cloned(&counter())?.unwrap_or(0) + 1;
+                txn.put(counter(), next);
+                Ok(next)
+            })
+        });
+        let (failed, urgent) = tokio::join!(
+            join_all((0..others).map(|_| count(&ledger, false))),
+            async {
+                while store.begun.load(SeqCst) == 4 {
+                    tokio::task::yield_now().await;
+                }
+                join_all(urgent).await
+            }
+        );
+        assert!(failed.iter().all(Result::is_err));
+        assert_eq!(urgent, [Ok(1), Ok(2), Ok(3)]);
+    }
+}
+
+#[tokio::test]
+async fn nothing_decided_on_top_of_a_lost_commit_counts() {
+    let (_directory, store, ledger) = unreliable(0);
     let callers = (0..40).map(async |caller| {
         let mut answers = Vec::new();
         for round in 0..15 {

@@ -162,7 +162,8 @@ impl Txn<'_> {
     pub(super) fn probe(&mut self) -> Result<(), Error> {
         let end = self.audit_head()?;
         self.extend_chain(end, Vec::new());
-        self.delete(Key::<()>::new("probe", ""));
+        // A real write, which a full disk refuses.
+        self.put_until(Key::new("probe", ""), (), self.now().plus_ms(1_000));
         Ok(())
     }
 

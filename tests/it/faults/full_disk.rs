@@ -64,6 +64,8 @@ async fn the_embedded_store_gives_503_and_recovers() {
         disk.fill();
         load.refusal().await;
         assert!(attp.log().contains("disk is full"));
+        let unready = async || attp.get(As::Nobody, "/readyz").await.status == 503;
+        eventually("a replica that can write no kill is not ready", unready).await;
         if crash {
             attp.crash();
         }
