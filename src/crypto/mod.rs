@@ -1,5 +1,7 @@
 //! Hashes, keys and signatures. Every primitive is aws-lc-rs's; this module adds the formats.
 
+#[cfg(feature = "server")]
+mod errands;
 mod jcs;
 pub mod jws;
 pub mod pem;

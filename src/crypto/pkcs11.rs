@@ -12,12 +12,15 @@ use cryptoki::mechanism::Mechanism;
 use cryptoki::object::{Attribute, AttributeType, ObjectClass, ObjectHandle};
 use cryptoki::session::{Session, UserType};
 use cryptoki::types::AuthPin;
-use tokio::runtime::{Handle, RuntimeFlavor};
 
+use super::errands::Errands;
 use super::{Algorithm, CryptoError, KeyType, PublicKey, Signer, sha256};
 
 /// A session does one thing at a time, and tokens limit their number.
 const SESSIONS: usize = 8;
+/// An action is signed in its principal's queue, where a kill may be waiting.
+const SIGN_WITHIN: Duration = Duration::from_secs(2);
+const MANAGE_WITHIN: Duration = Duration::from_secs(30);
 const RECONNECT_EVERY: Duration = Duration::from_secs(1);
 /// The DER of the object identifier 1.2.840.10045.3.1.7.
 const P256: [u8; 10] = [6, 8, 0x2a, 0x86, 0x48, 0xce, 0x3d, 3, 1, 7];
@@ -31,6 +34,7 @@ pub struct Token {
     pin: AuthPin,
     link: RwLock<Link>,
     turn: AtomicUsize,
+    errands: Errands,
 }
 
 /// The outcome of the last attempt to connect.
@@ -74,6 +78,7 @@ impl Token {
                 lines: Ok(lines),
             }),
             turn: AtomicUsize::new(0),
+            errands: Errands::start(SESSIONS)?,
         }))
     }
 
@@ -83,12 +88,15 @@ impl Token {
             let token = &self.label;
             CryptoError(format!("the key {label:?} in the token {token:?} {why}"))
         };
-        let found = self.with(|line| match line.find(ObjectClass::PUBLIC_KEY, label)? {
-            Some(public) => {
-                let wanted = [AttributeType::EcPoint];
-                line.session.get_attributes(public, &wanted).map(Some)
+        let name = label.to_owned();
+        let found = self.with(MANAGE_WITHIN, move |line| {
+            match line.find(ObjectClass::PUBLIC_KEY, &name)? {
+                Some(public) => {
+                    let wanted = [AttributeType::EcPoint];
+                    line.session.get_attributes(public, &wanted).map(Some)
+                }
+                None => Ok(None),
             }
-            None => Ok(None),
         })?;
         let found = found.ok_or_else(|| unfit(NOT_ONE))?;
         let public = match found.first() {
@@ -131,9 +139,10 @@ impl Token {
             [&both[..], &public].concat(),
             [&both[..], &private].concat(),
         );
-        self.with(|line| {
+        let name = label.to_owned();
+        self.with(MANAGE_WITHIN, move |line| {
             // A first try may have made it, and only its answer been lost.
-            if line.find(ObjectClass::PRIVATE_KEY, label)?.is_none() {
+            if line.find(ObjectClass::PRIVATE_KEY, &name)?.is_none() {
                 (line.session).generate_key_pair(&Mechanism::EccKeyPairGen, &public, &private)?;
             }
             Ok(())
@@ -143,14 +152,20 @@ impl Token {
 
     /// Runs `work` on a session, and after any failure once more on a new connection: tokens do
     /// not agree on how they report a lost one.
-    fn with<T>(&self, work: impl Fn(&mut Line) -> Result<T, Error>) -> Result<T, CryptoError> {
-        off_the_runtime(|| {
-            self.attempt(&work).or_else(|(link, _)| {
-                self.reconnect(link);
-                let again = self.attempt(&work);
-                again.map_err(|(_, cause)| outage(&self.label, &cause))
+    fn with<T: Send + 'static>(
+        self: &Arc<Self>,
+        patience: Duration,
+        work: impl Fn(&mut Line) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, CryptoError> {
+        let token = self.clone();
+        let done = self.errands.run(patience, move || {
+            token.attempt(&work).or_else(|(link, _)| {
+                token.reconnect(link);
+                token.attempt(&work).map_err(|(_, cause)| cause)
             })
-        })
+        });
+        let done = done.unwrap_or_else(|| Err("does not answer".into()));
+        done.map_err(|cause| outage(&self.label, &cause))
     }
 
     /// A failure names the link that it happened on.
@@ -229,9 +244,9 @@ impl Signer for Key {
 
     fn sign(&self, message: &[u8]) -> Result<Vec<u8>, CryptoError> {
         // Every token has plain ECDSA, and not every one hashes.
-        let hash = sha256(message);
-        let signature = self.token.with(|line| {
-            let key = line.private_key(&self.label)?;
+        let (hash, label) = (sha256(message), self.label.clone());
+        let signature = self.token.with(SIGN_WITHIN, move |line| {
+            let key = line.private_key(&label)?;
             key.map(|key| line.session.sign(&Mechanism::Ecdsa, key, &hash))
                 .transpose()
         })?;
@@ -301,14 +316,6 @@ fn outage(token: &str, cause: &str) -> CryptoError {
     CryptoError(format!("{OUTAGE} {token:?} {cause}"))
 }
 
-/// A token may be across a network. While it takes its time, other requests must go on.
-fn off_the_runtime<T>(work: impl FnOnce() -> T) -> T {
-    match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
-        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
-        _ => work(),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use std::process::Command;
@@ -356,12 +363,14 @@ mod tests {
             });
         };
         sign_from_many_threads();
-        token.with(|line| line.session.logout()).unwrap();
+        token
+            .with(MANAGE_WITHIN, |line| line.session.logout())
+            .unwrap();
         sign_from_many_threads();
         token.module.clone().finalize().unwrap();
         sign_from_many_threads();
 
-        let secrecy = token.with(|line| {
+        let secrecy = token.with(MANAGE_WITHIN, |line| {
             let private = line.private_key("k")?.unwrap();
             let wanted = [AttributeType::NeverExtractable, AttributeType::Value];
             line.session.get_attributes(private, &wanted)
