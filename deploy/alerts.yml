@@ -23,6 +23,13 @@ groups:
         annotations:
           summary: "The store keeps failing some requests of {{ $labels.instance }}. The log has the cause."
 
+      - alert: AttpUnavailable
+        expr: sum by (instance) (rate(attp_requests_total{status="503"}[2m])) > 0
+        for: 5m
+        labels: { severity: page }
+        annotations:
+          summary: "{{ $labels.instance }} keeps answering 503: its store, signing key or an issuer is away, or it is full."
+
       - alert: AttpInternalErrors
         # A series appears only with its first request, which increase() would miss.
         expr: |

@@ -151,10 +151,14 @@ impl Authority {
         self.clock.now()
     }
 
-    /// Whether the store answers, and holds our data.
+    /// Whether there is a key to sign with, and the store answers and holds our data.
     pub async fn ready(&self) -> Result<(), Error> {
         self.confirm_keys().await?;
         self.signer()?;
+        self.check_store().await
+    }
+
+    async fn check_store(&self) -> Result<(), Error> {
         self.ledger.check_writable(None).await?;
         self.ledger
             .read(crate::audit::SYSTEM_CHAIN, Vec::new())

@@ -33,7 +33,7 @@ impl Authority {
     pub async fn vitals(&self) -> Result<Vitals, Error> {
         let all = Manager::Operator(String::new());
         let ((), freeze, overview, held) = tokio::try_join!(
-            self.ready(),
+            self.check_store(),
             self.finish_freeze(),
             self.overview(&all),
             self.waiting(&all, Queue::Held, MOST_REVIEWS_COUNTED),

@@ -11,6 +11,7 @@ pub struct HttpTable {
     max_requests: Option<usize>,
     max_connections: Option<usize>,
     max_buffered_bytes: Option<usize>,
+    max_head_bytes: Option<usize>,
     header_timeout_seconds: Option<u32>,
     send_timeout_seconds: Option<u32>,
 }
@@ -29,9 +30,13 @@ impl HttpTable {
             max_requests,
             max_connections,
             max_buffered_bytes,
+            max_head_bytes,
             header_timeout_seconds,
             send_timeout_seconds
         );
+        if limits.max_head_bytes < 8_192 {
+            return Err(Invalid::new("http.max_head_bytes", "must be at least 8192"));
+        }
         Ok(limits)
     }
 }

@@ -102,6 +102,7 @@ fn a_wrong_file_names_the_line_the_key_and_the_remedy() {
             "line 2: `tls.cert_file`: cannot read",
         ),
         ("listen = '0.0.0.0:1'".into(), "`issuer`: is missing"),
+        ("[http]\nmax_head_bytes = 100".into(), "at least 8192"),
         (
             "[policy]\n[policy] # a = 1".into(),
             "line 2: `policy`: duplicate",

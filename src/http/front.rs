@@ -14,7 +14,7 @@ use futures_util::FutureExt;
 use tower::Service;
 
 use super::access::{self, Route, Table, Target, Urgency};
-use super::link::Link;
+use super::link::{Kept, Link};
 use super::listener::{self, Request, Site};
 use super::load::Shed;
 use super::oauth::OAuthError;
@@ -54,6 +54,8 @@ struct Way {
 
 struct Asked {
     id: HeaderValue,
+    /// AuthZEN has a caller's id echoed whatever it is, even one that is unfit for our log.
+    echo: Option<HeaderValue>,
     route: Route,
     is_head: bool,
     at: Instant,
@@ -87,7 +89,8 @@ impl Front {
         if status.as_u16() >= 400 {
             asked.explain(&mut response);
         }
-        response.headers_mut().insert(request_id::HEADER, asked.id);
+        let id = asked.echo.unwrap_or(asked.id);
+        response.headers_mut().insert(request_id::HEADER, id);
         let metrics = &self.app.0.metrics;
         metrics.record(asked.route.number, status, asked.at.elapsed());
         response
@@ -100,6 +103,9 @@ impl Site for Door {
         let route = way.front.table.find(request.method(), request.uri().path());
         let asked = Asked {
             id: self.ids.of(request.headers()),
+            echo: (route.label.starts_with("/access/"))
+                .then(|| request.headers().get(request_id::HEADER).cloned())
+                .flatten(),
             route,
             is_head: request.method() == Method::HEAD,
             at: Instant::now(),
@@ -151,7 +157,6 @@ impl Way {
                 response
             }
             Err(error) => {
-                self.link.keep(false);
                 if error.code == Some(OVERLOADED) {
                     listener::discard(request).await;
                 }
@@ -169,15 +174,16 @@ impl Way {
         urgency: Urgency,
         why: Shed,
         headers: &HeaderMap,
-    ) -> Result<Place<'_>, Error> {
+    ) -> Result<(Place<'_>, Option<Kept<'_>>), Error> {
         let (Self { front, link }, shed) = (self, || self.link.load.shed(why));
         let (authority, reserve) = (front.app.authority(), &front.reserve);
+        let mut kept = None;
         let holder = match urgency {
             Urgency::None | Urgency::Free => return Err(shed()),
             Urgency::Probe => Holder::Probe,
             Urgency::Stop => {
                 let token = access::required_bearer(headers)?;
-                link.keep(true);
+                kept = Some(link.keep());
                 let manager = authority.manager(token);
                 match authority.settings().callers.is_operator(token) {
                     true => manager.await?.into(),
@@ -187,15 +193,15 @@ impl Way {
             Urgency::Console => {
                 let mut manager = None;
                 if let Some(secret) = (front.console.session)(authority, headers) {
-                    link.keep(true);
+                    let keeping = link.keep();
                     let checked = reserve.check(link, authority.session(secret)).await;
                     manager = checked.ok_or_else(shed)??;
-                    link.keep(manager.is_some());
+                    kept = manager.is_some().then_some(keeping);
                 }
                 manager.map_or(Holder::Stranger, Holder::from)
             }
         };
-        reserve.place(holder).ok_or_else(shed)
+        Ok((reserve.place(holder).ok_or_else(shed)?, kept))
     }
 }
 

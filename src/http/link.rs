@@ -38,7 +38,8 @@ pub struct Link {
     /// Set by any progress, and cleared by each look.
     moved: AtomicBool,
     quiet_seconds: AtomicU32,
-    kept: AtomicBool,
+    /// How many of its requests may be stops.
+    kept: AtomicU32,
     orders: AtomicU8,
     task: AtomicWaker,
 }
@@ -55,6 +56,8 @@ pub enum Order {
 
 /// A place among `max_requests`.
 pub struct Permit(Arc<Link>);
+
+pub struct Kept<'a>(&'a Link);
 
 /// One request, from its head to the end of its answer.
 pub struct Exchange(Arc<Link>);
@@ -85,7 +88,7 @@ impl Link {
             write_blocked: AtomicBool::new(false),
             moved: AtomicBool::new(true),
             quiet_seconds: AtomicU32::new(0),
-            kept: AtomicBool::new(false),
+            kept: AtomicU32::new(0),
             orders: AtomicU8::new(0),
             task: AtomicWaker::new(),
         };
@@ -117,8 +120,9 @@ impl Link {
     }
 
     /// A connection that carries a stop must not be evicted to make room for another.
-    pub fn keep(&self, kept: bool) {
-        self.kept.store(kept, Relaxed);
+    pub fn keep(&self) -> Kept<'_> {
+        self.kept.fetch_add(1, Relaxed);
+        Kept(self)
     }
 
     /// True when the order is new.
@@ -147,7 +151,7 @@ impl Link {
                 self.orders.fetch_and(!(Order::Cut as u8), SeqCst);
                 return Poll::Pending;
             }
-            let evicted = given(Order::Evict) && !self.kept.load(Relaxed);
+            let evicted = given(Order::Evict) && self.kept.load(Relaxed) == 0;
             if evicted {
                 self.load.note_closed(Closed::Evicted);
             }
@@ -216,6 +220,12 @@ impl Link {
 impl Drop for Link {
     fn drop(&mut self) {
         self.gauge().fetch_sub(1, Relaxed);
+    }
+}
+
+impl Drop for Kept<'_> {
+    fn drop(&mut self) {
+        self.0.kept.fetch_sub(1, Relaxed);
     }
 }
 

@@ -249,7 +249,7 @@ fn builder(load: &Load) -> Builder<TokioExecutor> {
     builder
         .http1()
         .header_read_timeout(None)
-        .max_buf_size(load.limits.head_bytes);
+        .max_buf_size(load.limits.max_head_bytes);
     // Without pings, a peer that vanished during a stream would keep its connection for ever.
     builder
         .http2()

@@ -18,7 +18,7 @@ pub struct Limits {
     pub header_timeout_seconds: u32,
     pub send_timeout_seconds: u32,
     /// Also the most that one connection buffers in either direction.
-    pub head_bytes: usize,
+    pub max_head_bytes: usize,
     pub files_per_connection: usize,
 }
 
@@ -59,7 +59,7 @@ impl Limits {
         max_buffered_bytes: 64 << 20,
         header_timeout_seconds: 10,
         send_timeout_seconds: 60,
-        head_bytes: 64 << 10,
+        max_head_bytes: 64 << 10,
         files_per_connection: 1,
     };
 
@@ -68,7 +68,7 @@ impl Limits {
         max_requests: 8_192,
         max_connections: 8_192,
         max_buffered_bytes: 256 << 20,
-        head_bytes: 128 << 10,
+        max_head_bytes: 128 << 10,
         files_per_connection: 2,
         ..Self::AUTHORITY
     };

@@ -5,10 +5,11 @@ mod requests;
 mod state;
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use axum::http::StatusCode;
+use bytes::Bytes;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeGaugeValue, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
@@ -21,12 +22,23 @@ use crate::trust::Code;
 use requests::Requests;
 use state::State;
 
+/// The route is never shed, so clients that ask and never read must not each hold a text.
+const MOST_UNREAD: usize = 256;
+
 pub struct Metrics {
     registry: Registry,
     /// Those that every Prometheus client names alike.
     process: Registry,
     requests: Arc<Requests>,
     state: Arc<State>,
+    /// The newest text, and a share for each that a client has yet to take.
+    last: Mutex<Bytes>,
+    unread: Arc<()>,
+}
+
+struct Rendering {
+    text: String,
+    _unread: Arc<()>,
 }
 
 impl Metrics {
@@ -49,6 +61,8 @@ impl Metrics {
             process,
             requests,
             state,
+            last: Mutex::default(),
+            unread: Arc::default(),
         }
     }
 
@@ -61,13 +75,27 @@ impl Metrics {
         self.requests.record_decision(code);
     }
 
-    pub async fn render(&self, authority: &Authority) -> String {
+    pub async fn render(&self, authority: &Authority) -> Bytes {
         self.state.refresh(authority).await;
+        let mut last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
+        if Arc::strong_count(&self.unread) > MOST_UNREAD {
+            return last.clone();
+        }
         let mut out = String::new();
         // Writing to a string cannot fail.
         let _ = text::encode_registry(&mut out, &self.process);
         let _ = text::encode(&mut out, &self.registry);
-        out
+        *last = Bytes::from_owner(Rendering {
+            text: out,
+            _unread: self.unread.clone(),
+        });
+        last.clone()
+    }
+}
+
+impl AsRef<[u8]> for Rendering {
+    fn as_ref(&self) -> &[u8] {
+        self.text.as_bytes()
     }
 }
 

@@ -66,9 +66,9 @@ async fn an_evaluation_tells_the_decision_and_changes_nothing() {
     attp.operate("a", "kill").await;
     let request = attp
         .request(As::SHOP, reqwest::Method::POST, "/access/v1/evaluation")
-        .header("X-Request-ID", "r-1");
+        .header("X-Request-ID", "r".repeat(300));
     let answer = Answer::of(request.json(&evaluation("a", 1))).await;
-    assert_eq!(answer.headers["x-request-id"], "r-1");
+    assert_eq!(answer.headers["x-request-id"], "r".repeat(300));
     assert_eq!(answer.json["context"]["code"], "ATTP-KILL-SWITCH-ACTIVE");
 }
 
