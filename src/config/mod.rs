@@ -241,7 +241,8 @@ impl File {
         let redis = redis.transpose().map_err(|it| it.under("redis"))?;
         let data_dir = directory.join(self.data_dir.as_deref().unwrap_or("attp-data"));
         let archive = ArchiveFolder {
-            reaches_every_replica: self.archive_dir.is_some() || redis_url.is_none(),
+            is_named: self.archive_dir.is_some(),
+            has_replicas: redis_url.is_some(),
             path: (self.archive_dir).map_or(data_dir.join("archive"), |it| directory.join(it)),
         };
         let context = sources::Context {

@@ -103,6 +103,9 @@ pub async fn restore(
                 .into(),
         ));
     }
+    if let Some(redis) = &redis {
+        redis.check_may_load().await?;
+    }
     note_kind(config, RESTORING)?;
     let loaded = match &redis {
         Some(redis) => redis.load(clock, items).await,

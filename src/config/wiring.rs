@@ -121,6 +121,13 @@ pub fn check_store_kind(config: &Config) -> Result<(), ConfigError> {
             text::printable(used.trim(), 20),
             store_kind(config)
         ))),
+        Ok(_) if config.redis_url.is_none() && !EmbeddedStore::is_in(&config.data_dir) => {
+            Err(ConfigError(format!(
+                "the embedded store has gone from {}, and a new one would not know its kills and \
+                 spend. Put it back, use `attp restore`, or accept the loss with `attp store reset`",
+                config.data_dir.display()
+            )))
+        }
         _ => Ok(()),
     }
 }

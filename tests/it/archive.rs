@@ -19,6 +19,10 @@ fn audit_command(attp: &Attp, words: &[&str]) -> Output {
 
 async fn an_archived_chain_reads_as_before_and_never_comes_short(store: Store) {
     let mut attp = Setup::new(store).top("archive_dir = 'old'").start().await;
+    if matches!(store, Store::Redis) {
+        fails(audit_command(&attp, &["archive"]), 1, "existing");
+        std::fs::create_dir(attp.path("old")).unwrap();
+    }
     let paid = attp.pay(&attp.token("a", 2).await, "1", 1_234).await;
     let receipt = attp.report(&paid, "success").await.ok()["receipt"].take();
     attp.principal(json!({"id": "../Zoë/"})).await;

@@ -132,6 +132,18 @@ async fn another_kind_of_store_is_refused_until_an_operator_accepts_the_loss() {
 }
 
 #[tokio::test]
+async fn an_embedded_store_that_has_gone_is_not_started_afresh() {
+    let mut attp = Attp::start(Store::Embedded).await;
+    attp.crash();
+    std::fs::remove_file(attp.path("attp-data/store.sqlite")).unwrap();
+    let refused = attp.command(&["serve"]);
+    assert!(String::from_utf8_lossy(&refused.stderr).contains("the embedded store has gone"));
+    assert_eq!(attp.command(&["check"]).status.code(), Some(1));
+    attp.command(&["store", "reset", "--accept-loss"]);
+    attp.crash_and_restart().await;
+}
+
+#[tokio::test]
 async fn a_second_process_on_one_embedded_store_is_refused() {
     let attp = Attp::start(Store::Embedded).await;
     let second = attp.command(&["serve"]);

@@ -18,11 +18,16 @@ static READS: Semaphore = Semaphore::const_new(2);
 #[derive(Clone)]
 pub struct ArchiveFolder {
     pub path: PathBuf,
-    /// False when there may be replicas, and nobody has named a folder for all of them.
-    pub reaches_every_replica: bool,
+    /// The operator has chosen it.
+    pub is_named: bool,
+    pub has_replicas: bool,
 }
 
 impl ArchiveFolder {
+    /// A replica that lacks the mount must not make a folder of its own for the only copy.
+    pub(super) fn reaches_every_replica(&self) -> bool {
+        !self.has_replicas || (self.is_named && self.path.is_dir())
+    }
     /// Returns once the file is durable and has been read back.
     pub(super) async fn write(
         &self,

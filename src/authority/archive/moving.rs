@@ -44,10 +44,10 @@ struct Checkpoint {
 impl Authority {
     pub async fn archive(&self, by: &Manager, request: ArchiveRequest) -> Result<Moved, Error> {
         let (chain, folder) = (&request.chain, &self.settings.archive);
-        if !folder.reaches_every_replica {
+        if !folder.reaches_every_replica() {
             return Err(Error::new(
                 Kind::Conflict,
-                "with Redis, set archive_dir to a lasting folder that all replicas share",
+                "with Redis, set archive_dir to an existing, lasting folder that all replicas share",
             ));
         }
         self.head_of(by, chain).await?;
@@ -154,7 +154,9 @@ impl Authority {
             (chain::entry_log(chain), archived.end.position),
             (chain::checkpoint_log(chain), archived.checkpoints),
         ];
-        self.ledger.trim(chain, trims).await
+        let warrant = (Archived::key(chain), archived);
+        let trimmed = self.ledger.trim(chain, warrant, trims).await?;
+        trimmed.then_some(()).ok_or_else(overtaken)
     }
 }
 

@@ -110,12 +110,13 @@ async fn a_step_that_fails_trims_nothing() {
     assert!(refusal.hint.contains("cannot be written"), "{refusal}");
 
     std::fs::remove_file(&folder.path).unwrap();
-    world
-        .authority
-        .ledger
-        .trim("p", vec![(log.clone(), 2)])
-        .await
-        .unwrap();
+    let ledger = &world.authority.ledger;
+    let key = || crate::authority::ledger::Key::new("warrant", "p");
+    let trim = || ledger.trim("p", (key(), 1_u8), vec![(log.clone(), 2)]);
+    assert_eq!(trim().await, Ok(false));
+    assert_eq!(world.positions_in(&log).await, before);
+    ledger.create("p", key(), 1, None).await.unwrap();
+    assert_eq!(trim().await, Ok(true));
     let refusal = world.archive_step(Some(0)).await.unwrap_err();
     assert!(refusal.hint.contains("position 1,"), "{refusal}");
     assert_eq!(world.positions_in(&log).await, before[1..]);

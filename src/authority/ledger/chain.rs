@@ -3,11 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::tally::Tally;
-use super::{Key, Ledger};
+use super::{Key, Ledger, Record};
 use crate::audit::Link;
 use crate::authority::Error;
 use crate::crypto;
-use crate::store::{Commit, Partition, Version};
+use crate::store::{Commit, Outcome, Partition, Version};
 
 /// Per partition: the chains whose newest entries no stored checkpoint covers.
 pub const UNSEALED_INDEX: &str = "unsealed";
@@ -36,11 +36,26 @@ impl Head {
 }
 
 impl Ledger {
-    /// Drops the entries of each log that are before the position given with it.
-    pub async fn trim(&self, scope: &str, trims: Vec<(String, u64)>) -> Result<(), Error> {
+    /// Drops the entries of each log that are before the position given with it, but only from data
+    /// in which `key` holds `warrant`: a failover may have lost that. False if it does not.
+    pub async fn trim<T: Record + PartialEq>(
+        &self,
+        scope: &str,
+        (key, warrant): (Key<T>, T),
+        trims: Vec<(String, u64)>,
+    ) -> Result<bool, Error> {
+        let read = self.read(scope, vec![key.name().to_owned()]).await?;
+        if read.get(&key)? != Some(warrant) {
+            return Ok(false);
+        }
         let mut commit = Commit::new(Partition::of(scope), Version(crypto::random()));
+        let version = read
+            .records
+            .first()
+            .and_then(|it| Some(it.as_ref()?.version));
+        commit.expect.push((key.into_name(), version));
         commit.trims = trims;
-        Ok(self.store.commit(commit).await.map(drop)?)
+        Ok(self.store.commit(commit).await? == Outcome::Committed)
     }
 }
 

@@ -70,6 +70,10 @@ impl EmbeddedStore {
         })
     }
 
+    pub fn is_in(directory: &Path) -> bool {
+        directory.join(FILE).exists()
+    }
+
     /// True while another process has the store in `directory` open.
     pub fn is_in_use(directory: &Path) -> bool {
         File::open(directory.join("store.lock"))

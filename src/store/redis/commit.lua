@@ -2,15 +2,14 @@
 --
 -- KEYS: identity, receipt, journal, then one key for each expectation, append, write, index change
 -- and trim, and last, for a stop, the count of stops.
--- ARGV: identity, version, the five counts, then the arguments of each item in the same order.
+-- ARGV: identity, the five counts, then the arguments of each item in the same order.
 -- A record is its 8-byte version followed by its value.
 
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 'foreign' end
 
-local version = ARGV[2]
-local expects, appends = tonumber(ARGV[3]), tonumber(ARGV[4])
-local writes, index_changes, trims = tonumber(ARGV[5]), tonumber(ARGV[6]), tonumber(ARGV[7])
-local k, a = 4, 8
+local expects, appends = tonumber(ARGV[2]), tonumber(ARGV[3])
+local writes, index_changes, trims = tonumber(ARGV[4]), tonumber(ARGV[5]), tonumber(ARGV[6])
+local k, a = 4, 7
 
 local answer, stops = 'committed', nil
 local stops_key = KEYS[k + expects + appends + writes + index_changes + trims]
@@ -27,8 +26,18 @@ if redis.call('EXISTS', KEYS[2]) == 1 then
   return answer
 end
 
-for _ = 1, expects do
-  if redis.call('GETRANGE', KEYS[k], '0', '7') ~= ARGV[a] then return 'conflict' end
+-- An expectation is: a version, or '' for no record. One call looks for many of the latter.
+local absent = {}
+for i = 1, expects do
+  if ARGV[a] == '' then
+    absent[#absent + 1] = KEYS[k]
+  elseif redis.call('GETRANGE', KEYS[k], '0', '7') ~= ARGV[a] then
+    return 'conflict'
+  end
+  if #absent == 1000 or (i == expects and #absent > 0) then
+    if redis.call('EXISTS', unpack(absent)) > 0 then return 'conflict' end
+    absent = {}
+  end
   k, a = k + 1, a + 1
 end
 
@@ -49,7 +58,7 @@ if stops then redis.call('SET', stops_key, stops) end
 
 -- The journal exists only while a backup is being made: see dump/journal.rs.
 local journal = redis.call('EXISTS', KEYS[3]) == 1
-local is_claim = expects == 1 and ARGV[8] == '' and writes == 1 and appends + index_changes == 0
+local is_claim = expects == 1 and ARGV[7] == '' and writes == 1 and appends + index_changes == 0
 local function note(what, bytes)
   redis.call('XADD', KEYS[3], '*', KEYS[k], what, is_claim and 'claim' or '', bytes)
 end
@@ -64,17 +73,17 @@ for _ = 1, appends do
   k, a = k + 1, a + 3 + count
 end
 
--- A write is: lifetime ('keep', 'delete' or milliseconds), value.
+-- A write is: lifetime ('keep', 'delete' or milliseconds), record.
 for _ = 1, writes do
   local lifetime = ARGV[a]
   if lifetime == 'keep' then
-    redis.call('SET', KEYS[k], version .. ARGV[a + 1])
+    redis.call('SET', KEYS[k], ARGV[a + 1])
   elseif lifetime == 'delete' then
     redis.call('DEL', KEYS[k])
   else
-    redis.call('SET', KEYS[k], version .. ARGV[a + 1], 'PX', lifetime)
+    redis.call('SET', KEYS[k], ARGV[a + 1], 'PX', lifetime)
   end
-  if journal then note(lifetime, version .. ARGV[a + 1]) end
+  if journal then note(lifetime, ARGV[a + 1]) end
   k, a = k + 1, a + 2
 end
 

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use redis::{Cmd, Script, cmd};
+use redis::{Cmd, Script};
 
 use super::link::{Channel, Link};
 use super::{Address, Kind, RedisStore, dump, errors, identity, witness};
@@ -45,6 +45,11 @@ impl RedisStore {
         }
         if let Some(stops) = stops {
             Box::pin(reply.session.witness.note(commit.partition, stops)).await;
+            // A new primary may have been compared with the note before this stop was in it.
+            if !reply.link.is_open() {
+                let cause = "the connection to the primary was lost while a stop was confirmed";
+                return Err(StoreError::Unreplicated(cause.into()));
+            }
         }
         Ok(Outcome::Committed)
     }
@@ -111,8 +116,15 @@ fn invocation(commit: &Commit, identity: &str) -> Cmd {
         commit.index_changes.len(),
         commit.trims.len(),
     ];
-    let mut call = cmd("EVALSHA");
-    call.arg(SCRIPT.get_hash());
+    let entries = commit.appends.iter().flat_map(|append| &append.entries);
+    let values = commit
+        .writes
+        .iter()
+        .filter_map(|write| write.value.as_ref());
+    let items = counts.iter().sum::<usize>() + entries.clone().count() + 8;
+    let bytes: usize = entries.chain(values).map(Vec::len).sum();
+    let mut call = Cmd::with_capacity(3 * items, bytes + 96 * items);
+    call.arg("EVALSHA").arg(SCRIPT.get_hash());
     call.arg(3 + counts.iter().sum::<usize>() + usize::from(commit.await_replica));
     call.arg(identity::key(commit.partition));
     call.arg(key(Kind::Receipt, &hex::encode(commit.version.0)));
@@ -146,9 +158,7 @@ fn invocation(commit: &Commit, identity: &str) -> Cmd {
         call.arg(witness::key(commit.partition));
     }
 
-    call.arg(identity)
-        .arg(commit.version.0.as_slice())
-        .arg(counts.as_slice());
+    call.arg(identity).arg(counts.as_slice());
     for (_, version) in &commit.expect {
         call.arg(version.as_ref().map_or(&[][..], |version| &version.0));
     }
@@ -160,13 +170,18 @@ fn invocation(commit: &Commit, identity: &str) -> Cmd {
             call.arg(entry);
         }
     }
+    // Joined here, because Lua hashes every byte of each string that it makes.
+    let mut record = commit.version.0.to_vec();
     for write in &commit.writes {
+        record.truncate(commit.version.0.len());
+        record.extend_from_slice(write.value.as_deref().unwrap_or_default());
         match (&write.value, write.keep_ms) {
-            (None, _) => call.arg("delete").arg(""),
-            (Some(value), None) => call.arg("keep").arg(value),
+            (None, _) => call.arg("delete"),
+            (Some(_), None) => call.arg("keep"),
             // Redis refuses a lifetime of 0 or one that overflows, halfway through the script.
-            (Some(value), Some(ms)) => call.arg(ms.clamp(1, 1 << 53)).arg(value),
+            (Some(_), Some(ms)) => call.arg(ms.clamp(1, 1 << 53)),
         };
+        call.arg(&record);
     }
     for change in &commit.index_changes {
         call.arg(if change.present { "add" } else { "remove" })

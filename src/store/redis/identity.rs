@@ -5,7 +5,7 @@
 //! replica notes it on its own disk.
 
 use std::fmt::Display;
-use std::io::{ErrorKind, Write};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use futures_util::future::{join_all, try_join_all};
@@ -128,13 +128,8 @@ pub fn read_note(note: &Path) -> Result<Option<String>, StoreError> {
 }
 
 pub fn write_note(note: &Path, text: &str) -> Result<(), StoreError> {
-    let write = || {
-        let mut file = tempfile::NamedTempFile::new_in(note.parent().unwrap_or(note))?;
-        writeln!(file, "{text}")?;
-        file.as_file().sync_all()?;
-        file.persist(note).map(drop).map_err(|error| error.error)
-    };
-    write().map_err(|error| unusable(note, error))
+    crate::store::files::replace(note, format!("{text}\n").as_bytes())
+        .map_err(|error| unusable(note, error))
 }
 
 pub fn unusable(note: &Path, cause: impl Display) -> StoreError {

@@ -53,6 +53,15 @@ impl RedisStore {
         Ok(false)
     }
 
+    /// A user who may spoil the old data but not load the new must be refused before either.
+    pub async fn check_may_load(&self) -> Result<(), StoreError> {
+        const TRIAL: &str = "redis.call('SET', KEYS[1], '') redis.call('PEXPIRE', KEYS[1], 1000) \
+                             return redis.call('UNLINK', KEYS[1])";
+        let key = super::key(FIRST, Kind::Meta, "trial");
+        let trial = cmd("EVAL").arg(TRIAL).arg(1).arg(key).clone();
+        Primaries::of(self).await?.send(FIRST, &trial).await
+    }
+
     /// Keys that are not attp's stay.
     pub async fn load(&self, clock: &Clock, items: Items<'_>) -> Result<(), StoreError> {
         let (primaries, identity) = (Primaries::of(self).await?, identity::fresh()?);

@@ -12,7 +12,7 @@ mod tests;
 use futures_util::future::try_join_all;
 use redis::cmd;
 
-use super::{Kind, RedisStore, key, record};
+use super::{Kind, RedisStore, identity, key, record};
 use crate::clock::Clock;
 use crate::store::{Fact, Item, Partition, Sink, Store, StoreError};
 use journal::Journal;
@@ -32,6 +32,13 @@ impl RedisStore {
         clock: &Clock,
         sink: Sink<'_>,
     ) -> Result<(), StoreError> {
+        // With no notes, an emptied Redis would pass for a new one, and be backed up as such.
+        let note = self.connector.replica.directory.join(identity::NOTE_FILE);
+        if identity::read_note(&note)?.is_none() && !self.holds_data().await? {
+            return Err(StoreError::Unusable(
+                "Redis holds no data of attp to back up".into(),
+            ));
+        }
         try_join_all(Partition::all().map(|it| self.connector.touch(it))).await?;
         let primaries = Primaries::of(self).await?;
         let mut journal = Journal::new(&primaries, clock, &self.connector.replica.directory)?;
