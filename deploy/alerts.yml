@@ -109,3 +109,16 @@ groups:
         labels: { severity: page }
         annotations:
           summary: "The list {{ $labels.list }} cannot be refreshed or is too old."
+
+      - alert: AttpEventsWaiting
+        expr: max by (receiver) (attp_event_backlog) > 0
+        for: 30m
+        labels: { severity: ticket }
+        annotations:
+          summary: "Events for {{ $labels.receiver }} have been waiting for half an hour."
+
+      - alert: AttpEventsDropped
+        expr: increase(attp_event_deliveries_total{result="dropped"}[10m]) > 0
+        labels: { severity: ticket }
+        annotations:
+          summary: "Events for {{ $labels.receiver }} were given up. They are still in the audit chain."

@@ -10,8 +10,8 @@ use futures_util::{StreamExt, stream};
 use super::formats::Facts;
 use super::receiver::{Fate, Receiver, Undelivered};
 use crate::authority::ledger::outbox::{Event, Slot};
-use crate::authority::{Authority, Error};
-use crate::clock::{HOUR_MS, MINUTE_MS, SECOND_MS};
+use crate::authority::{Authority, Error, SYSTEM_CHAIN};
+use crate::clock::{MINUTE_MS, SECOND_MS};
 
 const PAGE: usize = 128;
 const SENDS_AT_ONCE: usize = 8;
@@ -69,7 +69,11 @@ impl<'a> Courier<'a> {
     /// Gives the time until the next round.
     async fn round(&mut self) -> Result<Duration, Error> {
         let subscription = &self.receiver.subscription;
-        let mut slots = self.authority.ledger.slots(subscription, PAGE).await?;
+        let mut slots = self
+            .authority
+            .ledger
+            .slots(subscription, None, PAGE)
+            .await?;
         if self.trim(&slots).await? {
             return Ok(Duration::ZERO);
         }
@@ -103,7 +107,18 @@ impl<'a> Courier<'a> {
             self.count_at = Instant::now() + COUNT_EVERY;
         }
         let excess = receiver.backlog().saturating_sub(receiver.max_backlog);
-        let oldest = (self.authority.clock.now()).plus_ms(-receiver.subscription.keep_ms);
+        let now = self.authority.clock.now();
+        if excess > 0 {
+            // Those that wait for another try stand last, behind a kill that has had none.
+            let most = usize::try_from(excess).map_or(PAGE, |excess| excess.min(PAGE));
+            let refused = ledger
+                .slots(&receiver.subscription, Some(now), most)
+                .await?;
+            if !refused.is_empty() {
+                return self.give_up(&refused).await.map(|()| true);
+            }
+        }
+        let oldest = now.plus_ms(-receiver.subscription.keep_ms);
         let lost = (first.iter().zip(0..))
             .take_while(|(slot, place)| *place < excess || slot.due <= oldest)
             .map(|(slot, _)| slot.clone());
@@ -132,6 +147,10 @@ impl<'a> Courier<'a> {
     /// False if the receiver is down.
     async fn deliver(&self, slots: Vec<Slot>) -> Result<bool, Error> {
         let (ledger, subscription) = (&self.authority.ledger, &self.receiver.subscription);
+        if slots.iter().any(|slot| slot.chain == SYSTEM_CHAIN) {
+            // A freeze is not told of before it holds everywhere.
+            self.authority.finish_freeze().await?;
+        }
         let reads = slots.iter().map(|slot| ledger.event(subscription, slot));
         let events = try_join_all(reads.collect::<Vec<_>>()).await?;
         let (mut subjects, mut places, mut gone) = (Vec::new(), HashMap::new(), Vec::new());
@@ -160,13 +179,14 @@ impl<'a> Courier<'a> {
             refused.extend(sent.refused);
         }
         self.strike(&delivered).await?;
+        let refuses_all = delivered.is_empty() && refused.len() >= SENDS_AT_ONCE;
         for (slot, mut event) in refused {
-            let wait_ms = backoff_ms(event.refusals, HOUR_MS);
+            let wait_ms = backoff_ms(event.refusals, 10 * MINUTE_MS);
             event.refusals = event.refusals.saturating_add(1);
             let due = self.authority.clock.now().plus_ms(wait_ms);
             ledger.postpone(subscription, (slot, event), due).await?;
         }
-        Ok(is_up.into_inner())
+        Ok(is_up.into_inner() && !refuses_all)
     }
 
     async fn send_in_order(&self, events: Vec<(Slot, Event)>, is_up: &AtomicBool) -> Sent {
@@ -207,6 +227,7 @@ mod tests {
     use super::*;
     use crate::authority::events::{Format, Subscription, Topic};
     use crate::authority::tests::{World, operator};
+    use crate::clock::HOUR_MS;
 
     #[test]
     fn the_wait_doubles_up_to_its_limit() {
@@ -229,6 +250,21 @@ mod tests {
         try_join_all(kills).await.unwrap();
         assert_eq!(ledger.count_slots(&subscription).await, Ok(1_100));
 
+        let refused = ledger
+            .slots(&subscription, None, 1_100)
+            .await
+            .unwrap()
+            .pop()
+            .unwrap();
+        let event = ledger
+            .event(&subscription, &refused)
+            .await
+            .unwrap()
+            .unwrap();
+        let later = world.clock.now().plus_ms(MINUTE_MS);
+        let postponed = ledger.postpone(&subscription, (refused.clone(), event), later);
+        postponed.await.unwrap();
+
         let format = Format::Set {
             audience: "x".into(),
         };
@@ -240,6 +276,13 @@ mod tests {
         for left in [200, 0] {
             while courier.round().await.unwrap().is_zero() {}
             assert_eq!(ledger.count_slots(&subscription).await, Ok(left));
+            assert!(
+                ledger
+                    .event(&subscription, &refused)
+                    .await
+                    .unwrap()
+                    .is_none()
+            );
             assert_eq!(receiver.backlog(), left);
             assert_eq!(receiver.counted(Fate::Dropped), 1_100 - left);
             world.clock.advance_ms(HOUR_MS);

@@ -122,7 +122,9 @@ impl Receiver {
         let response = response.map_err(|error| Undelivered::Failed(client::describe(error)))?;
         match response.status().as_u16() {
             200..300 => Ok(()),
-            400 | 409 | 413 | 422 | 500 => Err(Undelivered::Refused(complaint(response).await)),
+            400 | 403 | 406 | 409 | 413 | 422 | 451 | 500 => {
+                Err(Undelivered::Refused(complaint(response).await))
+            }
             _ => Err(Undelivered::Failed(complaint(response).await)),
         }
     }

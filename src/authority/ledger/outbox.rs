@@ -165,9 +165,17 @@ impl Ledger {
         }
     }
 
-    /// Those that are due first.
-    pub async fn slots(&self, of: &Subscription, limit: usize) -> Result<Vec<Slot>, Error> {
-        let lines = self.index(None, &of.index(), "", limit).await?;
+    /// Those that are due first, of all or of those due `after` a time.
+    pub async fn slots(
+        &self,
+        of: &Subscription,
+        after: Option<Time>,
+        limit: usize,
+    ) -> Result<Vec<Slot>, Error> {
+        let from = after.map(|at| format!("{:015}", at.ms() + 1));
+        let lines = self
+            .index(None, &of.index(), &from.unwrap_or_default(), limit)
+            .await?;
         let unreadable = || Error::internal("the index of events has an unreadable line");
         let slots = lines.iter().map(|line| Slot::parse(line));
         slots.collect::<Option<_>>().ok_or_else(unreadable)

@@ -12,7 +12,10 @@ const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 async fn in_use() -> Attp {
     let attp = Setup::new(Store::Embedded)
         .file("list.csv", "name\nInvented Holdings\n")
-        .tables("[gates.sanctions]\nlists = ['list.csv']")
+        .tables(&format!(
+            "[gates.sanctions]\nlists = ['list.csv']\n[[receivers]]\nname = 'r'\nformat = 'set'\naudience = 'r'\nevents = ['keys']\nurl = 'http://127.0.0.1:{}/'",
+            free_port()
+        ))
         .start()
         .await;
     let token = attp.token("a", 2).await;
