@@ -16,6 +16,8 @@ pub mod events;
 mod exchange;
 pub mod fleet;
 mod freeze;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod grants;
 mod inspect;
 mod introspect;

@@ -26,7 +26,7 @@ impl Pseudonyms {
             .map(Self)
     }
 
-    fn hide(&self, client_id: &str, id: &str) -> Result<String, Error> {
+    pub(super) fn hide(&self, client_id: &str, id: &str) -> Result<String, Error> {
         let mut bytes = [
             &crypto::sha256(client_id)
                 .first_chunk::<8>()
@@ -42,7 +42,7 @@ impl Pseudonyms {
         Ok(format!("{PSEUDONYM_PREFIX}{}", crypto::base64url(bytes)))
     }
 
-    fn reveal(&self, pseudonym: &str) -> Option<String> {
+    pub(super) fn reveal(&self, pseudonym: &str) -> Option<String> {
         let mut bytes = crypto::from_base64url(pseudonym.strip_prefix(PSEUDONYM_PREFIX)?)?;
         let plain = self
             .0

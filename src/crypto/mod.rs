@@ -2,6 +2,8 @@
 
 #[cfg(feature = "server")]
 mod errands;
+#[cfg(all(feature = "server", any(test, fuzzing)))]
+pub mod fuzzing;
 mod jcs;
 pub mod jws;
 pub mod pem;

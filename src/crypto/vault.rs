@@ -101,7 +101,7 @@ impl Seal {
         Ok(Self(LessSafeKey::new(UnboundKey::from(key))))
     }
 
-    fn close(&self, kid: &str, mut text: Vec<u8>) -> Result<String, CryptoError> {
+    pub(super) fn close(&self, kid: &str, mut text: Vec<u8>) -> Result<String, CryptoError> {
         let nonce = random::<NONCE_LEN>();
         self.0
             .seal_in_place_append_tag(
@@ -113,7 +113,7 @@ impl Seal {
         Ok(base64url([&nonce, text.as_slice()].concat()))
     }
 
-    fn open(&self, kid: &str, sealed: &str) -> Option<String> {
+    pub(super) fn open(&self, kid: &str, sealed: &str) -> Option<String> {
         let mut bytes = from_base64url(sealed)?;
         let (nonce, text) = bytes.split_first_chunk_mut::<NONCE_LEN>()?;
         let nonce = Nonce::assume_unique_for_key(*nonce);

@@ -5,7 +5,9 @@
 
 mod formats;
 mod records;
+mod relayed;
 mod settings;
+mod stored;
 #[cfg(test)]
 mod tests;
 
@@ -19,7 +21,9 @@ pub use crate::http::fuzzing::headers;
 pub use crate::identity::fuzzing::{keys, tokens};
 pub use formats::text;
 pub use records::{audit, passports};
+pub use relayed::relayed;
 pub use settings::config;
+pub use stored::stored;
 
 use crate::clock::Time;
 use crate::crypto::{SoftwareKey, pem};

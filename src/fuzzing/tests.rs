@@ -38,7 +38,8 @@ macro_rules! targets {
 }
 
 targets!(
-    audit, calls, config, grpc, headers, json, keys, lists, names, passports, routes, text, tokens
+    audit, calls, config, grpc, headers, json, keys, lists, names, passports, relayed, routes,
+    stored, text, tokens
 );
 
 fn folder() -> PathBuf {

@@ -2,8 +2,12 @@
 
 use std::sync::LazyLock;
 
+use serde_json::Value;
+
+use super::Answer;
 use super::lists::{merge, parse};
 use super::names::{Index, IndexBuilder, Kind, Name, has_words, is_telling};
+use super::outside::{read_authzen, read_opa};
 use super::sanctions::{DEFAULT_THRESHOLD, Screener};
 use crate::text;
 
@@ -42,6 +46,21 @@ pub fn names(bytes: &[u8]) {
     let itself = index_of(&[(Kind::Unknown, &name)]).search(&name, DEFAULT_THRESHOLD);
     if name.len() <= 100 && is_telling(&name) {
         assert!(!itself.is_empty(), "a listed name must match itself");
+    }
+}
+
+/// What OPA or an AuthZEN server answers. Only a plain yes allows.
+pub fn outside_answer(body: &Value) {
+    let is_true = |at: &str| body.pointer(at) == Some(&Value::Bool(true));
+    let opa_agrees = is_true("/result") || is_true("/result/allow");
+    for (read, agrees, review) in [
+        (read_opa(body), opa_agrees, "/result/review"),
+        (read_authzen(body), is_true("/decision"), "/context/review"),
+    ] {
+        let answer = read.ok().map(|(answer, _)| answer);
+        let plain = matches!(body.pointer(review), None | Some(Value::Bool(false)));
+        assert_eq!(answer == Some(Answer::Allow), agrees && plain);
+        assert_eq!(answer == Some(Answer::Review), agrees && is_true(review));
     }
 }
 

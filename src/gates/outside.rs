@@ -120,14 +120,14 @@ impl Gate for Outside {
 type Read<'a> = Result<(Answer, Option<&'a Value>), &'static str>;
 
 /// OPA leaves `result` out when the rule is undefined or the path is wrong.
-fn read_opa(body: &Value) -> Read<'_> {
+pub(super) fn read_opa(body: &Value) -> Read<'_> {
     let result = (body.get("result")).ok_or("the answer has no `result`: the rule is undefined")?;
     let allowed = result.get("allow").unwrap_or(result).as_bool();
     let allowed = allowed.ok_or("`result` is neither a boolean nor an object with `allow`")?;
     Ok((answer(allowed, Some(result))?, Some(result)))
 }
 
-fn read_authzen(body: &Value) -> Read<'_> {
+pub(super) fn read_authzen(body: &Value) -> Read<'_> {
     let allowed = body.get("decision").and_then(Value::as_bool);
     let allowed = allowed.ok_or("the answer has no boolean `decision`")?;
     Ok((answer(allowed, body.get("context"))?, body.get("context")))

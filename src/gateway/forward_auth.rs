@@ -117,7 +117,7 @@ async fn decide(gateway: &Gateway, call: &mut Call) -> Result<Response, Refusal>
 }
 
 /// Makes the call the request that the proxy is asking about. True if the proxy is Envoy.
-fn restore_request(call: &mut Call) -> Result<bool, Refusal> {
+pub(super) fn restore_request(call: &mut Call) -> Result<bool, Refusal> {
     let head = &mut call.head;
     let asked = head
         .uri
@@ -157,7 +157,7 @@ fn restore_request(call: &mut Call) -> Result<bool, Refusal> {
     Ok(is_envoy)
 }
 
-fn decoded(segment: &str) -> String {
+pub(super) fn decoded(segment: &str) -> String {
     percent_encoding::percent_decode_str(segment)
         .decode_utf8_lossy()
         .into_owned()

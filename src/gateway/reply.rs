@@ -42,10 +42,10 @@ struct Flow {
 
 /// Finds the data of server-sent events in bytes as they pass.
 #[derive(Default)]
-struct Events {
+pub(super) struct Events {
     line: Vec<u8>,
     data: Vec<u8>,
-    within_event: bool,
+    pub(super) within_event: bool,
     after_return: bool,
 }
 
@@ -223,7 +223,7 @@ impl Flow {
 
 impl Events {
     /// The data of each event that `chunk` completes, if it is `wanted`.
-    fn feed(&mut self, chunk: &[u8], wanted: bool) -> Vec<Vec<u8>> {
+    pub(super) fn feed(&mut self, chunk: &[u8], wanted: bool) -> Vec<Vec<u8>> {
         let mut complete = Vec::new();
         for &byte in chunk {
             let after_return = std::mem::replace(&mut self.after_return, byte == b'\r');

@@ -1,12 +1,23 @@
 //! See `crate::fuzzing`.
 
-use super::claims::{Claims, media_type};
+use std::sync::LazyLock;
+
+use serde_json::Value;
+
+use super::claims::{Claims, media_type, one_or_many};
 use super::key_set::KeySet;
 use super::x509::Leaf;
-use super::{CertificateName, Chain, DpopProof, DpopTarget, svid};
+use super::{CertificateName, Chain, DpopProof, DpopTarget, Verifier, svid};
+use crate::clock::{Clock, HOUR_MS};
 use crate::crypto::jws::Jws;
 use crate::crypto::{PublicKey, Signer, SoftwareKey, base64url, from_any_base64, pem};
 use crate::fuzzing::{KEY, NOW};
+
+const ISSUER: &str = "https://attp.example";
+
+#[expect(clippy::unwrap_used, reason = "it has no source that could be wrong")]
+static VERIFIER: LazyLock<Verifier> =
+    LazyLock::new(|| Verifier::new(Vec::new(), Vec::new(), 0, Clock::manual(NOW)).unwrap());
 
 /// A JWT as it is sent, or its header and claims on two lines, which are then signed.
 pub fn tokens(bytes: &[u8]) {
@@ -18,9 +29,7 @@ pub fn tokens(bytes: &[u8]) {
     }
 
     let (header, payload) = text.split_once('\n').unwrap_or_default();
-    let signed = format!("{}.{}", base64url(header), base64url(payload));
-    let signature = KEY.sign(signed.as_bytes()).map(base64url);
-    let token = format!("{signed}.{}", signature.unwrap_or_default());
+    let token = signed_token(header, payload);
     let Ok((jws, claims)) = Claims::parse("the token", &token) else {
         return;
     };
@@ -46,6 +55,28 @@ pub fn tokens(bytes: &[u8]) {
         assert_eq!(proof.key_thumbprint, KEY.public_key().thumbprint());
         assert_eq!(media_type(&jws).as_deref(), Some("dpop+jwt"));
     }
+}
+
+/// An agent's assertion, in either of the forms that [`tokens`] takes.
+pub fn agent_assertion(text: &str) {
+    let audiences = [ISSUER.to_owned()];
+    if let Ok(assertion) = VERIFIER.read_agent_assertion(text, &audiences) {
+        assert!(!assertion.is_signed_by(KEY.public_key()));
+    }
+
+    let (header, payload) = text.split_once('\n').unwrap_or_default();
+    let token = signed_token(header, payload);
+    let Ok(assertion) = VERIFIER.read_agent_assertion(&token, &audiences) else {
+        return;
+    };
+    let claims: Value = serde_json::from_str(payload).unwrap_or_default();
+    let claim = |name: &str| claims.get(name).and_then(Value::as_str);
+    assert_eq!(claim("iss"), Some(assertion.agent_id.as_str()));
+    assert_eq!(claim("sub"), claim("iss"));
+    assert_eq!(claim("jti"), Some(assertion.id.as_str()));
+    let named = claims.get("aud").map(one_or_many).unwrap_or_default();
+    assert!(named.iter().filter_map(Value::as_str).eq([ISSUER]));
+    assert!((1..=HOUR_MS).contains(&assertion.usable_until.ms_since(NOW)));
 }
 
 /// Key sets, bundles, PEM, DER keys and certificates.
@@ -87,4 +118,10 @@ pub fn keys(bytes: &[u8]) {
             .into_iter();
         assert!(!ids.any(|id| id.is_ok_and(|id| svid::has_scheme(&id))));
     }
+}
+
+fn signed_token(header: &str, payload: &str) -> String {
+    let signed = format!("{}.{}", base64url(header), base64url(payload));
+    let signature = KEY.sign(signed.as_bytes()).map(base64url);
+    format!("{signed}.{}", signature.unwrap_or_default())
 }

@@ -12,6 +12,8 @@ mod redis;
 
 use futures_util::future::BoxFuture;
 
+#[cfg(any(test, fuzzing))]
+pub use self::redis::fuzzing;
 pub use self::redis::{Address, Login, RedisOptions, RedisStore};
 pub use dump::{Fact, Item, Items, Sink};
 pub use embedded::{EmbeddedStore, Replacement};

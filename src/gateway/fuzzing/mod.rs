@@ -1,16 +1,19 @@
 //! See `crate::fuzzing`.
 
 mod calls;
+mod relayed;
 
 use serde_json::Value;
 
 use super::amount::minor_units;
 use super::json::{Fields, Json, Pointer};
 use super::pattern::Fit;
+pub use super::protocols::card;
 use super::{Path, Pattern};
 use crate::crypto::signed_json;
 use crate::strict_json;
 pub use calls::{calls, grpc};
+pub use relayed::{events, question};
 
 /// Strict JSON, the gateway's JSON, canonical JSON and pointers. A pointer may follow a NUL.
 pub fn json(bytes: &[u8]) {

@@ -22,6 +22,8 @@ use super::rules::Rule;
 use super::upstream::Upstream;
 use super::{Gateway, not_found};
 use crate::guard::{Action, Refusal};
+#[cfg(any(test, fuzzing))]
+pub use a2a::fuzzing::card;
 pub use a2a::{A2a, Receiver, sends_message};
 pub use grpc::Grpc;
 

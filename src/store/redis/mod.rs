@@ -5,6 +5,8 @@ mod connection;
 mod dump;
 mod errors;
 mod fitness;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod identity;
 mod link;
 mod options;

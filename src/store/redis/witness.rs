@@ -18,7 +18,7 @@ use super::{ByPartition, Kind, identity};
 use crate::clock::Clock;
 use crate::store::{Partition, StoreError};
 
-const FILE: &str = "redis-stops";
+pub(super) const FILE: &str = "redis-stops";
 
 pub struct Witness {
     /// Of the data set that the counts are about.

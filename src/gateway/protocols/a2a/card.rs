@@ -27,8 +27,8 @@ const JSON_RPC: &str = "JSONRPC";
 const REMEMBER: Duration = Duration::from_secs(60);
 
 pub struct CardEdit {
-    url: String,
-    extension: Value,
+    pub(super) url: String,
+    pub(super) extension: Value,
 }
 
 pub fn is_card_path(segments: &[String]) -> bool {
@@ -212,7 +212,7 @@ impl CardEdit {
     }
 }
 
-fn rpc_path_in(card: &Value) -> Option<Path> {
+pub(super) fn rpc_path_in(card: &Value) -> Option<Path> {
     let listed = INTERFACES.into_iter().find_map(|(list, binding)| {
         let mut interfaces = card.get(list)?.as_array()?.iter();
         interfaces

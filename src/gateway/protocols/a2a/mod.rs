@@ -1,6 +1,8 @@
 //! A2A 1.0 and 0.3 over JSON-RPC, for one agent or as the router in front of several.
 
 mod card;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod message;
 
 use std::sync::Mutex;

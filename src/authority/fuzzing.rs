@@ -1,0 +1,26 @@
+//! See `crate::fuzzing`.
+
+#![expect(clippy::unwrap_used, reason = "a panic is how a check fails")]
+
+use super::actions::DecisionId;
+use super::{Pseudonyms, check_principal_id};
+use crate::fuzzing::NOW;
+
+/// Only a pseudonym of our making names an agent.
+pub fn pseudonym(text: &str) {
+    let pseudonyms = Pseudonyms::new("secret").unwrap();
+    assert_eq!(pseudonyms.reveal(text), None);
+    // NUL is the padding, and no agent's id has one.
+    let id = text.trim_end_matches('\0');
+    let hidden = pseudonyms.hide("shop", id).unwrap();
+    assert_eq!(pseudonyms.reveal(&hidden).as_deref(), Some(id));
+    assert_ne!(pseudonyms.hide("bank", id).unwrap(), hidden);
+}
+
+/// The input as the principal of a decision. `crate::fuzzing::text` reads it as an id.
+pub fn decision_id(text: &str) {
+    let id = DecisionId::new(text, NOW);
+    let expected = check_principal_id(text).is_ok().then_some(text);
+    assert_eq!(id.principal().ok().as_deref(), expected);
+    assert_eq!(id.made_at(), NOW);
+}

@@ -1,0 +1,70 @@
+//! What is written down or handed out, and read again later.
+
+#![expect(clippy::unwrap_used, reason = "a panic is how a check fails")]
+
+use serde_json::Value;
+
+use super::{KEY, NOW};
+use crate::audit::{Link, stored_from_line, write_entry_line};
+use crate::backup::{Header, Reader, Writer};
+use crate::crypto::Signer;
+use crate::store::{Fact, Item, Partition};
+use crate::{authority, crypto, identity, store};
+
+/// A backup or one of its items, a line of an archive, what Redis says and what is noted of it, a
+/// sealed key, an agent's assertion, a pseudonym or a decision id.
+pub fn stored(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    backup(bytes);
+    archive_line(bytes);
+    store::fuzzing::address(&text);
+    store::fuzzing::info(&text);
+    store::fuzzing::witness(&text);
+    crypto::fuzzing::sealed(&text);
+    identity::fuzzing::agent_assertion(&text);
+    authority::fuzzing::pseudonym(&text);
+    authority::fuzzing::decision_id(&text);
+}
+
+fn backup(bytes: &[u8]) {
+    assert_eq!(restored(bytes), None, "nothing in it is signed");
+
+    let item = Item::decode(bytes).unwrap_or_else(|| Item {
+        partition: Partition::of("p"),
+        name: "audit".into(),
+        fact: Fact::Entry { position: 1 },
+        bytes: bytes.to_vec(),
+    });
+    let mut file = Vec::new();
+    let mut writer = Writer::begin(&mut file, &Header::new(NOW, &*KEY, "kid")).unwrap();
+    writer.item(&item).unwrap();
+    writer.finish(&*KEY).unwrap();
+    assert_eq!(restored(&file), Some(vec![item]));
+
+    let sum: usize = bytes.iter().copied().map(usize::from).sum();
+    let place = sum % file.len();
+    assert_eq!(restored(file.get(..place).unwrap()), None);
+    *file.get_mut(place).unwrap() ^= 1;
+    assert_eq!(restored(&file), None);
+}
+
+/// The items of a file that is whole, and signed with our key.
+fn restored(file: &[u8]) -> Option<Vec<Item>> {
+    let (_, reader) = Reader::open(file).ok()?;
+    let is_ours = reader.key() == KEY.public_key();
+    let items: Result<Vec<Item>, _> = reader.collect();
+    items.ok().filter(|_| is_ours)
+}
+
+/// The input as a line, and as the entry of one.
+fn archive_line(bytes: &[u8]) {
+    let as_entry = serde_json::from_slice::<Value>(bytes).ok().map(|entry| {
+        let entry = entry.to_string().into_bytes();
+        Link::default().next(&entry).stored(&entry)
+    });
+    for kept in [stored_from_line(bytes), as_entry].into_iter().flatten() {
+        let mut line = Vec::new();
+        write_entry_line(&mut line, "p", 1, &kept);
+        assert_eq!(stored_from_line(&line), Some(kept));
+    }
+}
