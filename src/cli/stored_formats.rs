@@ -61,10 +61,18 @@ struct Opened {
     clock: Clock,
 }
 
+/// A folder for each format, and one for each other way in which a release wrote it.
+fn formats() -> Vec<PathBuf> {
+    let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored");
+    let all = fs::read_dir(&stored).unwrap().map(|it| it.unwrap().path());
+    let folders: Vec<_> = all.filter(|it| it.join("embedded").is_dir()).collect();
+    assert!((1..=FORMAT).all(|n| folders.contains(&stored.join(format!("format-{n}")))));
+    folders
+}
+
 impl Opened {
-    fn of(format: u32, store: &str) -> Self {
-        let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored");
-        let fixture = stored.join(format!("format-{format}/{store}"));
+    fn of(format: &Path, store: &str) -> Self {
+        let fixture = format.join(store);
         let folder = tempfile::tempdir().unwrap();
         copy_files(&fixture, folder.path());
         copy_files(&fixture.join("data"), &folder.path().join("attp-data"));
@@ -198,9 +206,9 @@ fn filled_redis(fixture: &Path) -> Redis {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn every_format_is_whole_after_a_move_to_the_other_store() {
-    for format in 1..=FORMAT {
+    for format in formats() {
         for store in ["embedded", "redis"] {
-            let mut opened = Opened::of(format, store);
+            let mut opened = Opened::of(&format, store);
             let (mut file, clock) = (Vec::new(), opened.clock.clone());
             let config = opened.config();
             recovery::back_up(&config, &clock, &mut file).await.unwrap();
@@ -217,15 +225,15 @@ async fn every_format_is_whole_after_a_move_to_the_other_store() {
 
 #[tokio::test]
 async fn every_embedded_format_opens_whole() {
-    for format in 1..=FORMAT {
-        Opened::of(format, "embedded").assert_whole().await;
+    for format in formats() {
+        Opened::of(&format, "embedded").assert_whole().await;
     }
 }
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn every_redis_format_opens_whole() {
-    for format in 1..=FORMAT {
-        Opened::of(format, "redis").assert_whole().await;
+    for format in formats() {
+        Opened::of(&format, "redis").assert_whole().await;
     }
 }
