@@ -8,6 +8,8 @@ use crate::store::StoreError;
 pub const IDENTITY_INVALID: &str = "ATTP-IDENTITY-INVALID";
 pub const KILL_SWITCH_ACTIVE: &str = "ATTP-KILL-SWITCH-ACTIVE";
 
+const STORE_IS_AWAY: &str = "the store is not answering; try again shortly";
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{}", detail.as_deref().unwrap_or(hint))]
 pub struct Error {
@@ -49,6 +51,11 @@ impl Error {
             hint: hint.into(),
             detail: None,
         }
+    }
+
+    /// The store did not answer, as against one that answered and refused.
+    pub fn is_store_away(&self) -> bool {
+        self.hint == STORE_IS_AWAY
     }
 
     pub fn invalid(hint: impl Into<String>) -> Self {
@@ -105,7 +112,7 @@ impl From<StoreError> for Error {
     fn from(error: StoreError) -> Self {
         super::COUNTS.store_failures.inc();
         let hint = match error {
-            StoreError::Unavailable(_) => "the store is not answering; try again shortly",
+            StoreError::Unavailable(_) => STORE_IS_AWAY,
             StoreError::Unreplicated(_) => {
                 "too few replicas of the store have confirmed this; it may have taken effect, so \
                  send it again until it succeeds"

@@ -27,7 +27,7 @@ pub trait Job: Send {
 
     fn is_abandoned(&self) -> bool;
 
-    /// It goes ahead of the others, and gets a try of its own when theirs has failed.
+    /// It goes ahead of the others, and gets a try of its own when the store refuses theirs.
     fn is_urgent(&self) -> bool;
 
     /// True when its effects are to be committed.

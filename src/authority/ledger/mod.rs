@@ -305,14 +305,16 @@ impl Ledger {
     }
 
     /// After a failure, all that wait behind it would each wait out a timeout of their own. So they
-    /// get its `error`, as do the `unsent`. A kill stays: it may be written where spend is not.
+    /// get its `error`, as do the `unsent`. If the store did answer, a kill stays: it may be written
+    /// where spend is not.
     fn turn_away(&self, scope: &str, unsent: Jobs, error: &Error) {
         let mut queues = self.queues();
         let Some((queue, _)) = queues.get_mut(scope) else {
             return;
         };
         let waiting = unsent.into_iter().chain(queue.drain(..));
-        let (urgent, others): (VecDeque<_>, _) = waiting.partition(|job| job.is_urgent());
+        let (urgent, others): (VecDeque<_>, _) =
+            waiting.partition(|job| job.is_urgent() && !error.is_store_away());
         *queue = urgent;
         drop(queues);
         for job in others {

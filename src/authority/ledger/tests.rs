@@ -71,7 +71,7 @@ impl Store for Unreliable {
             tokio::time::sleep(Duration::from_millis(10)).await;
             let outcome = match number % 5 {
                 1 => Ok(Outcome::Conflict),
-                4 => Err(StoreError::Unavailable("a fault".into())),
+                4 => Err(StoreError::Unreplicated("a fault".into())),
                 _ => self.store.commit(commit).await,
             };
             self.ended.fetch_add(1, SeqCst);
