@@ -14,7 +14,7 @@ use super::{
 use crate::crypto::jws::Jws;
 use crate::crypto::{Sha256, sha256};
 
-const CACHE_BYTES: u64 = 20 * 1024 * 1024;
+const CACHE_BYTES: u64 = 18 * 1024 * 1024;
 
 /// Whom a delegation's subject token speaks for.
 pub struct Subject {

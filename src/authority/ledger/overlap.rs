@@ -94,6 +94,9 @@ impl Ledger {
                 batch.advance_to(self.clock.now());
                 batch.load(read.names, read.records);
                 let fresh = jobs.get_mut(decided..).unwrap_or_default();
+                if fresh.len() >= WORTH_IT_FROM {
+                    wake_another_worker();
+                }
                 self.decide(&scope, batch, fresh).await?;
                 decided = jobs.len();
             }
@@ -140,6 +143,14 @@ impl Ledger {
         }
         committed.map_err(Setback::Failure)
     }
+}
+
+/// Of Tokio's idle workers only one watches the sockets, and it may be this one, which is about to
+/// be busy for milliseconds. A second spawn pushes the first task where others can steal it, which
+/// wakes one of them to take over.
+fn wake_another_worker() {
+    tokio::spawn(async {});
+    tokio::spawn(async {});
 }
 
 async fn land(flight: Option<Flight>) -> Result<(), Setback> {

@@ -21,8 +21,7 @@ const IDLE_SWEEP_EVERY: Duration = Duration::from_secs(5);
 
 const TUNING: &str = "
     PRAGMA wal_autocheckpoint = 0;
-    PRAGMA journal_size_limit = 67108864;
-    PRAGMA cache_size = -8192;";
+    PRAGMA journal_size_limit = 67108864;";
 const UPSERT: &str = "
     INSERT INTO records VALUES (?1, ?2, ?3, ?4, ?5)
     ON CONFLICT DO UPDATE SET version = ?3, expires_ms = ?4, value = ?5";
