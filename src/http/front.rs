@@ -216,7 +216,10 @@ impl Asked {
         let Some(error) = response.extensions_mut().remove::<Error>() else {
             return;
         };
-        problem::name_request(response, &error, request_id);
+        // A refusal's body stays the same for every request, so that callers can compare it.
+        if error.is_fault() {
+            problem::name_request(response, &error, request_id);
+        }
         if self.is_head {
             *response.body_mut() = Body::empty();
         }

@@ -17,7 +17,7 @@ pub struct Problem<'a> {
     detail: &'a str,
     /// What programs match on.
     code: &'static str,
-    /// The same as the `X-Request-Id` header, and as `request_id` in the log.
+    /// Only in a 5xx. The same as the `X-Request-Id` header, and as `request_id` in the log.
     #[serde(rename = "requestId", skip_serializing_if = "Option::is_none")]
     request_id: Option<&'a str>,
 }

@@ -145,7 +145,7 @@ async fn a_request_has_one_id_in_its_header_its_problem_and_the_log() {
 /// The log's line about a refusal.
 fn logged(attp: &Attp, answer: &Answer) -> Value {
     let id = answer.headers["x-request-id"].to_str().unwrap();
-    assert_eq!(answer.json["requestId"], id);
+    assert!(answer.json.get("requestId").is_none());
     let log = attp.log();
     let mut lines = log.lines().map(|it| serde_json::from_str(it).unwrap());
     lines.find(|it: &Value| it["request_id"] == id).unwrap()
