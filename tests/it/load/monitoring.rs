@@ -145,7 +145,8 @@ async fn a_request_has_one_id_in_its_header_its_problem_and_the_log() {
 /// The log's line about a refusal.
 fn logged(attp: &Attp, answer: &Answer) -> Value {
     let id = answer.headers["x-request-id"].to_str().unwrap();
-    assert!(answer.json.get("requestId").is_none());
+    let in_body = answer.json["requestId"].as_str();
+    assert_eq!(in_body, (answer.status >= 500).then_some(id));
     let log = attp.log();
     let mut lines = log.lines().map(|it| serde_json::from_str(it).unwrap());
     lines.find(|it: &Value| it["request_id"] == id).unwrap()
