@@ -9,6 +9,7 @@ mod access;
 mod actions;
 mod archive;
 mod atep;
+mod attestation;
 mod audit;
 mod backup;
 mod certificates;
