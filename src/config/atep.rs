@@ -7,16 +7,13 @@ use aws_lc_rs::hmac;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::gates::within;
-use super::{Invalid, Secret, check_url, check_word};
+use super::{Invalid, MIN_SECRET_BYTES, Secret, check_url, check_word, within};
 use crate::atep::{
     BadgeRule, Criteria, Ladder, Platform, Publisher, Rules, Step, Task, Tier, check_event_type,
 };
 use crate::authority::check_scopes;
 use crate::crypto::{KeyType, PublicKey, pem};
 use crate::gates::tiers::{REFERENCE_TABLE, Tiers};
-
-const MIN_SECRET_BYTES: usize = 32;
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]

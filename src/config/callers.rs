@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde::Deserialize;
 
-use super::{Invalid, Secret, check_word};
+use super::{Invalid, MIN_SECRET_BYTES, Secret, check_word};
 use crate::authority::{Callers, Client, Pseudonyms, Source};
 
 /// Below this a secret could be guessed, and `attp check` says so.
@@ -104,7 +104,7 @@ pub fn pseudonyms(
         secret.optional(directory)?
     };
     let keyed = |secret: String| {
-        let pseudonyms = Pseudonyms::new(&secret).filter(|_| secret.len() >= 32);
+        let pseudonyms = Pseudonyms::new(&secret).filter(|_| secret.len() >= MIN_SECRET_BYTES);
         pseudonyms.ok_or_else(|| Invalid::new(key, "needs at least 32 random characters"))
     };
     secret.map(keyed).transpose()

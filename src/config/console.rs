@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde::Deserialize;
 
-use super::{Invalid, Secret, check_word, readable_file};
+use super::{Invalid, Secret, check_word, readable_file, within};
 use crate::authority::ConsoleSettings;
 use crate::identity::{Fetch, OidcLogin, parse_url};
 
@@ -34,10 +34,7 @@ struct LoginTable {
 
 impl ConsoleTable {
     pub fn build(self, our_issuer: &str, directory: &Path) -> Result<ConsoleSettings, Invalid> {
-        let session_hours = self.session_hours.unwrap_or(8);
-        if !(1..=720).contains(&session_hours) {
-            return Err(Invalid::new("session_hours", "must be from 1 to 720").under("console"));
-        }
+        let session_hours = within("console.session_hours", self.session_hours, 8, 1..=720)?;
         let oidc = self
             .oidc
             .map(|table| table.build(our_issuer, directory))

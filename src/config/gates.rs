@@ -1,7 +1,6 @@
 //! `[gates.*]`: the compliance gates.
 
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,7 +8,7 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::atep::TierGateTable;
-use super::{Invalid, Secret, check_url, check_word};
+use super::{Invalid, Secret, check_url, check_word, within};
 use crate::atep::Ladder;
 use crate::clock::SECOND_MS;
 use crate::gates::jurisdiction::Jurisdiction;
@@ -196,17 +195,6 @@ impl OutsideTable {
         })
         .map_err(|problem| Invalid::new("url", problem))
     }
-}
-
-pub(super) fn within<T: PartialOrd + std::fmt::Display>(
-    key: &str,
-    given: Option<T>,
-    default: T,
-    range: RangeInclusive<T>,
-) -> Result<T, Invalid> {
-    let problem = || format!("must be from {} to {}", range.start(), range.end());
-    let value = Some(given.unwrap_or(default)).filter(|value| range.contains(value));
-    value.ok_or_else(|| Invalid::new(key, problem()))
 }
 
 #[cfg(test)]

@@ -5,14 +5,13 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Invalid, Secret, check_word};
+use super::{Invalid, MIN_SECRET_BYTES, Secret, check_word};
 use crate::authority::keys::{FormerKeys, KeySettings, PUBLISH_SECONDS};
 use crate::crypto::{Algorithm, KeyType, PublicKey};
 use crate::{strict_json, text};
 
 /// Twice the hour for which our guard goes on with a key set that it cannot refresh.
 const DEFAULT_PUBLISH_SECONDS: u32 = 7_200;
-const MIN_SECRET_BYTES: usize = 32;
 
 /// What opens the private keys, beside the configured one.
 pub struct KeyAccess {

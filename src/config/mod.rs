@@ -17,9 +17,10 @@ mod sources;
 #[cfg(test)]
 mod tests;
 mod transport;
+mod values;
 pub mod wiring;
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
@@ -30,10 +31,12 @@ use crate::identity::{ClientCa, OidcIssuer, TrustDomain};
 use crate::trust::Policy;
 pub use document::{ConfigError, Document, Invalid};
 pub use gateway::GatewayConfig;
-pub use secret::Secret;
+use secret::{MIN_SECRET_BYTES, Secret};
 use sources::Sources;
+pub use values::check_url;
+use values::{check_word, listen_address, readable_file, within};
 
-pub const DEFAULT_LISTEN: &str = "127.0.0.1:8470";
+const DEFAULT_LISTEN: &str = "127.0.0.1:8470";
 const MAX_LEEWAY_SECONDS: u32 = 300;
 
 /// The settings, checked and with their secrets resolved.
@@ -322,34 +325,6 @@ impl File {
     }
 }
 
-pub fn listen_address(text: &str) -> Result<SocketAddr, Invalid> {
-    let address = text.to_socket_addrs().ok().and_then(|found| found.min());
-    address.ok_or_else(|| {
-        Invalid::new(
-            "listen",
-            format!("{text:?} is not an address and port such as \"{DEFAULT_LISTEN}\""),
-        )
-    })
-}
-
-pub fn check_url(key: &str, text: &str) -> Result<(), Invalid> {
-    match url::Url::parse(text) {
-        Ok(url) if matches!(url.scheme(), "http" | "https") && text.trim() == text => Ok(()),
-        _ => Err(Invalid::new(key, "is not an http:// or https:// URL")),
-    }
-}
-
-/// A name that is compared exactly, so that a stray space would be a silent fault.
-fn check_word(key: &str, text: &str) -> Result<(), Invalid> {
-    if text.is_empty() || text.trim() != text || text.chars().any(char::is_control) {
-        return Err(Invalid::new(
-            key,
-            "is empty, or has a control character or a space at one end",
-        ));
-    }
-    Ok(())
-}
-
 fn our_issuer(given: Option<String>, listen: SocketAddr, tls: bool) -> Result<String, Invalid> {
     let Some(issuer) = given else {
         if listen.ip().is_unspecified() {
@@ -369,15 +344,4 @@ fn our_issuer(given: Option<String>, listen: SocketAddr, tls: bool) -> Result<St
         ));
     }
     Ok(issuer)
-}
-
-fn readable_file(directory: &Path, key: &str, file: &str) -> Result<PathBuf, Invalid> {
-    let path = directory.join(file);
-    match std::fs::File::open(&path) {
-        Ok(_) => Ok(path),
-        Err(error) => Err(Invalid::new(
-            key,
-            format!("cannot read {}: {error}", path.display()),
-        )),
-    }
 }

@@ -6,7 +6,7 @@ use reqwest::Certificate;
 use reqwest::header::HeaderValue;
 use serde::Deserialize;
 
-use super::{Invalid, Secret, check_word};
+use super::{Invalid, Secret, check_url, check_word, within};
 use crate::authority::check_principal_id;
 use crate::authority::events::{Format, Receiver, Subscription, Topic};
 use crate::clock::HOUR_MS;
@@ -68,7 +68,7 @@ impl ReceiverTable {
             env,
         };
         let url = secret("url", self.url, self.url_file, self.url_env).required(directory)?;
-        super::check_url("url", &url)?;
+        check_url("url", &url)?;
         let url = url::Url::parse(&url).map_err(|error| Invalid::new("url", error))?;
         if url.scheme() == "http" && !is_loopback(&url) {
             let name = self.name;
@@ -82,10 +82,7 @@ impl ReceiverTable {
             .map(|file| roots(&directory.join(file)))
             .transpose()
             .map_err(|problem| Invalid::new("ca_file", problem))?;
-        let max_backlog = self.max_backlog.unwrap_or(100_000);
-        if !(1..=1_000_000).contains(&max_backlog) {
-            return Err(Invalid::new("max_backlog", "must be from 1 to 1000000"));
-        }
+        let max_backlog = within("max_backlog", self.max_backlog, 100_000, 1..=1_000_000)?;
         let roots = roots.unwrap_or_default();
         Receiver::new(
             subscription,
@@ -107,10 +104,7 @@ impl ReceiverTable {
                 "must be 1 to 64 letters, digits, dots, hyphens or underscores",
             ));
         }
-        let keep_hours = self.keep_hours.unwrap_or(72);
-        if !(1..=720).contains(&keep_hours) {
-            return Err(Invalid::new("keep_hours", "must be from 1 to 720"));
-        }
+        let keep_hours = within("keep_hours", self.keep_hours, 72, 1..=720)?;
         let empty = |key| Err(Invalid::new(key, "is empty; leave it out to get all"));
         if self.events.as_ref().is_some_and(Vec::is_empty) {
             return empty("events");

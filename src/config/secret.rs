@@ -5,6 +5,9 @@ use std::path::Path;
 use super::Invalid;
 use crate::text;
 
+/// The least for a secret that is used as a key.
+pub const MIN_SECRET_BYTES: usize = 32;
+
 pub struct Secret<'a> {
     pub key: &'a str,
     pub value: Option<String>,

@@ -310,6 +310,7 @@ impl Context<'_> {
             .map(|_| address)
             .map_err(|error| Invalid::new("workload_socket", error))
     }
+
     fn audiences(self, given: Option<Vec<String>>) -> Result<Vec<String>, Invalid> {
         let audiences = given.unwrap_or_else(|| vec![self.our_issuer.to_owned()]);
         if audiences.is_empty() {

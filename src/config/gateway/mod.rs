@@ -13,6 +13,7 @@ use serde::Deserialize;
 use super::transport::{self, TlsTable};
 use super::{
     ConfigError, Document, Invalid, Secret, check_url, check_word, listen_address, readable_file,
+    within,
 };
 use crate::gateway::{
     self, A2a, Connector, Endpoint, Gateway, Grpc, Outcomes, Protocol, Receiver, Upstream,
@@ -128,8 +129,11 @@ impl File {
             guard: self.guard(directory, listen)?,
             connector: Connector::new(self.protocol == Kind::Grpc, tls, roots.as_deref())
                 .map_err(|problem| Invalid::new("upstream_ca_file", problem))?,
-            upstream_timeout: seconds("upstream_timeout_seconds", self.upstream_timeout_seconds)?
-                .unwrap_or(Duration::from_secs(60)),
+            upstream_timeout: seconds(
+                "upstream_timeout_seconds",
+                self.upstream_timeout_seconds,
+                Duration::from_secs(60),
+            )?,
             forward_auth: self.forward_auth,
             watches: gateway::Watches::default(),
             outcomes: Outcomes::new(self.wait_for_outcome.unwrap_or(true)),
@@ -218,10 +222,11 @@ impl File {
         }
         let mut builder = Guard::builder(&self.authority, &self.audience)
             .client(&self.client_id, secret.required(directory)?)
-            .timeout(
-                seconds("authority_timeout_seconds", self.authority_timeout_seconds)?
-                    .unwrap_or(Builder::DEFAULT_TIMEOUT),
-            )
+            .timeout(seconds(
+                "authority_timeout_seconds",
+                self.authority_timeout_seconds,
+                Builder::DEFAULT_TIMEOUT,
+            )?)
             .body_limit(
                 self.body_limit_bytes
                     .map_or(body::DEFAULT_LIMIT_BYTES, |bytes| bytes as usize),
@@ -369,11 +374,8 @@ fn path(key: &str, text: &str) -> Result<gateway::Path, Invalid> {
         .map_err(|fault| Invalid::new(key, format!("has a path that {fault}")))
 }
 
-fn seconds(key: &str, given: Option<u64>) -> Result<Option<Duration>, Invalid> {
-    match given {
-        Some(0 | 86_401..) => Err(Invalid::new(key, "must be from 1 to 86400")),
-        _ => Ok(given.map(Duration::from_secs)),
-    }
+fn seconds(key: &str, given: Option<u64>, default: Duration) -> Result<Duration, Invalid> {
+    within(key, given, default.as_secs(), 1..=86_400).map(Duration::from_secs)
 }
 
 fn read_text(directory: &Path, key: &str, file: Option<&str>) -> Result<Option<String>, Invalid> {
