@@ -5,7 +5,7 @@ use std::fmt::Display;
 use super::{Failure, Outcome, say};
 use crate::authority::keys::check_stored_keys;
 use crate::clock::Clock;
-use crate::config::{Config, ConfigError, wiring};
+use crate::config::{Config, ConfigError, store_kind, wiring};
 use crate::crypto::Signer;
 use crate::store::EmbeddedStore;
 
@@ -85,7 +85,7 @@ pub async fn run(mut config: Config) -> Outcome {
 }
 
 async fn store(config: &Config, signer: &dyn Signer) -> Result<String, ConfigError> {
-    wiring::check_store_kind(config)?;
+    store_kind::check(config)?;
     let folder = config.data_dir.display();
     if let Some(redis) = wiring::redis(config, signer)? {
         let survey = redis.survey().await?;

@@ -2,7 +2,7 @@
 
 use super::{ConfigFile, Failure, Outcome, say};
 use crate::authority::check_principal_id;
-use crate::config::{self, wiring};
+use crate::config::{check_url, create_private};
 use crate::crypto;
 
 const TEMPLATE: &str = include_str!("init.toml");
@@ -23,11 +23,11 @@ pub fn run(options: &Options) -> Outcome {
             .trim_end_matches("/.well-known/openid-configuration")
     });
     if let Some(url) = issuer {
-        config::check_url("--issuer", url)
+        check_url("--issuer", url)
             .map_err(|invalid| Failure::Usage(format!("--issuer {}", invalid.problem)))?;
     }
     let path = &options.file.config;
-    if !wiring::create_private(path, &render(issuer))? {
+    if !create_private(path, &render(issuer))? {
         return Err(Failure::Usage(format!(
             "{} exists and was left as it is; move it, or name another with --config",
             path.display()

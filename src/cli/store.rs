@@ -1,7 +1,7 @@
 //! `attp store`.
 
 use super::{ConfigFile, Failure, Outcome, say};
-use crate::config::{ConfigError, wiring};
+use crate::config::{ConfigError, store_kind, wiring};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -27,7 +27,7 @@ pub async fn run(Command::Reset { file, accept_loss }: Command) -> Outcome {
     if let Some(redis) = wiring::redis(&config, &*wiring::signer(&config)?)? {
         redis.reset().await.map_err(ConfigError::from)?;
     }
-    wiring::forget_store_kind(&config)?;
+    store_kind::forget(&config)?;
     say(
         "This replica now accepts what its store holds. Restart it, and repeat any kill that was lost.",
     );

@@ -1,18 +1,15 @@
 //! From the configured store to a backup and back, with the checks that come first.
 
-use std::io::{self, BufReader, Read, Seek, Write};
+use std::io::{BufReader, Read, Seek, Write};
 use std::sync::Arc;
 
-use super::wiring::{self, PASSPORT_KEY_FILE, SIGNING_KEY_FILE, STORE_KIND_FILE};
-use super::{Config, ConfigError};
+use super::wiring::{self, PASSPORT_KEY_FILE, SIGNING_KEY_FILE};
+use super::{Config, ConfigError, store_kind};
 use crate::authority::SPANNING_RECORDS;
 use crate::backup::{Fault, Header, Reader, Writer};
 use crate::clock::{Clock, Time};
 use crate::crypto::Signer;
-use crate::store::{EmbeddedStore, Item, Replacement, StoreError, files};
-
-/// Stands in place of the kind of store during a restore, so that no build will start.
-pub(super) const RESTORING: &str = "half-restored";
+use crate::store::{EmbeddedStore, Item, Replacement, StoreError};
 
 /// What the operator has agreed to lose.
 #[derive(Clone, Copy, Default)]
@@ -29,7 +26,7 @@ pub enum Problem {
 }
 
 pub async fn back_up(config: &Config, clock: &Clock, out: impl Write) -> Result<(), Problem> {
-    wiring::check_store_kind(config)?;
+    store_kind::check(config)?;
     let (Some(signer), Some(passport_key)) = existing_keys(config)? else {
         return Err(refused(format!(
             "{} lacks the authority's keys; run this with the config and data_dir of a replica",
@@ -106,14 +103,14 @@ pub async fn restore(
     if let Some(redis) = &redis {
         redis.check_may_load().await?;
     }
-    note_kind(config, RESTORING)?;
+    store_kind::note_restoring(config)?;
     let loaded = match &redis {
         Some(redis) => redis.load(clock, items).await,
         None => embedded.load(items),
     };
     let unfinished = "The store serves nothing until a restore has run to its end";
     loaded.map_err(|error| StoreError::Unusable(format!("{error}. {unfinished}")))?;
-    note_kind(config, wiring::store_kind(config))?;
+    store_kind::note_restored(config)?;
     Ok(started_at)
 }
 
@@ -129,13 +126,6 @@ fn existing_keys(config: &Config) -> Result<(Key, Key), ConfigError> {
     let signer = has_signer.then(|| wiring::signer(config));
     let passport_key = has_passport_key.then(|| wiring::passport_key(config));
     Ok((signer.transpose()?, passport_key.transpose()?))
-}
-
-fn note_kind(config: &Config, kind: &str) -> Result<(), ConfigError> {
-    let path = config.data_dir.join(STORE_KIND_FILE);
-    let failed =
-        |error: io::Error| ConfigError(format!("cannot write {}: {error}", path.display()));
-    files::replace(&path, kind.as_bytes()).map_err(failed)
 }
 
 fn refused(reason: String) -> Problem {

@@ -1,10 +1,9 @@
 //! From settings to running parts: the data folder, the signing key, the store and the authority.
 
-use std::io::{ErrorKind, Write};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Config, ConfigError};
+use super::{Config, ConfigError, create_private, store_kind};
 use crate::authority::Authority;
 use crate::clock::Clock;
 use crate::crypto::pkcs11::Token;
@@ -16,7 +15,6 @@ use crate::store::{EmbeddedStore, RedisStore, Store, StoreError};
 use crate::text;
 
 pub(super) const SIGNING_KEY_FILE: &str = "signing-key.pem";
-pub(super) const STORE_KIND_FILE: &str = "store-kind";
 pub(super) const PASSPORT_KEY_FILE: &str = "passport-key.pem";
 const KEPT_LISTS_FOLDER: &str = "lists";
 
@@ -29,7 +27,7 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
     let verifier = verifier(&mut config, &clock)?;
     let vault = vault(&config)?;
     let signer = vault.root().clone();
-    check_store_kind(&config)?;
+    store_kind::check(&config)?;
     let store: Arc<dyn Store> = match redis(&config, &*signer)? {
         Some(redis) => {
             // The store logs its own warnings, whenever it reaches a server.
@@ -44,7 +42,7 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
         }
         None => Arc::new(EmbeddedStore::open(&config.data_dir, clock.clone())?),
     };
-    create_private(&config.data_dir.join(STORE_KIND_FILE), store_kind(&config))?;
+    store_kind::note_first_use(&config)?;
     let passport_key = passport_key(&config)?;
     if let Some(lists) = sanctions_lists(&config, &clock).await? {
         if let Some(problem) = lists.unreadable_file() {
@@ -107,48 +105,6 @@ pub fn idle_store(
             Clock::system(),
         )?)),
     })
-}
-
-/// A changed or forgotten `store` setting would otherwise start afresh, with every kill undone.
-pub fn check_store_kind(config: &Config) -> Result<(), ConfigError> {
-    match text::read(&config.data_dir.join(STORE_KIND_FILE)) {
-        Ok(used) if used == super::recovery::RESTORING => Err(StoreError::half_restored().into()),
-        Ok(used) if used.trim() != store_kind(config) => Err(ConfigError(format!(
-            "{} was used with the {} store, and the {} store does not know its kills and spend. \
-             Set `store` back, move the data with `attp backup` and `attp restore`, or accept the \
-             loss with `attp store reset`",
-            config.data_dir.display(),
-            text::printable(used.trim(), 20),
-            store_kind(config)
-        ))),
-        Ok(_) if config.redis_url.is_none() && !EmbeddedStore::is_in(&config.data_dir) => {
-            Err(ConfigError(format!(
-                "the embedded store has gone from {}, and a new one would not know its kills and \
-                 spend. Put it back, use `attp restore`, or accept the loss with `attp store reset`",
-                config.data_dir.display()
-            )))
-        }
-        _ => Ok(()),
-    }
-}
-
-pub fn forget_store_kind(config: &Config) -> Result<(), ConfigError> {
-    let path = config.data_dir.join(STORE_KIND_FILE);
-    match std::fs::remove_file(&path) {
-        Err(error) if error.kind() != ErrorKind::NotFound => Err(ConfigError(format!(
-            "cannot remove {}: {error}",
-            path.display()
-        ))),
-        _ => Ok(()),
-    }
-}
-
-pub(super) fn store_kind(config: &Config) -> &'static str {
-    if config.redis_url.is_some() {
-        "Redis"
-    } else {
-        "embedded"
-    }
 }
 
 fn make_data_dir(config: &Config) -> Result<(), ConfigError> {
@@ -228,34 +184,6 @@ pub fn passport_key(config: &Config) -> Result<Arc<dyn Signer>, ConfigError> {
         Ok(key) if key.algorithm() == Algorithm::EdDsa => Ok(Arc::new(key)),
         Ok(_) => Err(ConfigError(format!("{origin}: the key must be Ed25519"))),
         Err(error) => Err(ConfigError(format!("{origin}: {error}"))),
-    }
-}
-
-/// Writes a new file that only its owner can read, whole or not at all. False if it exists.
-pub fn create_private(path: &Path, contents: &str) -> Result<bool, ConfigError> {
-    let create = || {
-        let folder = path
-            .parent()
-            .filter(|folder| *folder != Path::new(""))
-            .unwrap_or(Path::new("."));
-        // A temporary file has mode 0600.
-        let mut file = tempfile::NamedTempFile::new_in(folder)?;
-        file.write_all(contents.as_bytes())?;
-        file.as_file().sync_all()?;
-        file.persist_noclobber(path).map_err(|error| error.error)?;
-        if cfg!(unix) {
-            std::fs::File::open(folder)?.sync_all()
-        } else {
-            Ok(())
-        }
-    };
-    match create() {
-        Ok(()) => Ok(true),
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(false),
-        Err(error) => Err(ConfigError(format!(
-            "cannot write {}: {error}",
-            path.display()
-        ))),
     }
 }
 

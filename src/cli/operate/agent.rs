@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::output::{Column, at, facts};
 use super::{Api, Extent, Operation, Target, path, stop_of, switch};
 use crate::cli::{Failure, Outcome};
-use crate::config::wiring::create_private;
+use crate::config::create_private;
 use crate::text;
 use crate::trust::Level;
 

@@ -1,0 +1,26 @@
+//! A new file that holds a secret.
+
+use std::io::{ErrorKind, Write};
+use std::path::Path;
+
+use super::ConfigError;
+use crate::store::files;
+
+/// Writes a new file that only its owner can read, whole or not at all. False if it exists.
+pub fn create_private(path: &Path, contents: &str) -> Result<bool, ConfigError> {
+    let create = || {
+        let mut file = files::draft(path)?;
+        file.write_all(contents.as_bytes())?;
+        file.as_file().sync_all()?;
+        file.persist_noclobber(path).map_err(|error| error.error)?;
+        files::sync_folder(files::folder_of(path))
+    };
+    match create() {
+        Ok(()) => Ok(true),
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(false),
+        Err(error) => Err(ConfigError(format!(
+            "cannot write {}: {error}",
+            path.display()
+        ))),
+    }
+}
