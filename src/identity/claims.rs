@@ -91,16 +91,20 @@ impl Lifetime {
     }
 }
 
-/// The error shows both sides, for the caller to add how to mend it.
-pub fn check_audience(named: &[String], accepted: &[String]) -> Result<(), String> {
+/// The refusal shows both sides, and then `advice` on how to mend it.
+pub fn check_audience(
+    named: &[String],
+    accepted: &[String],
+    advice: &str,
+) -> Result<(), IdentityError> {
     if named.iter().any(|audience| accepted.contains(audience)) {
         return Ok(());
     }
     let accepted = quoted_list(accepted);
-    Err(match named {
-        [] => format!("the token has no audience (aud), and {accepted} is expected"),
+    refuse(match named {
+        [] => format!("the token has no audience (aud), and {accepted} is expected; {advice}"),
         _ => format!(
-            "the token's audience is {}, but {accepted} is expected",
+            "the token's audience is {}, but {accepted} is expected; {advice}",
             quoted_list(named)
         ),
     })

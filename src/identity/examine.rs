@@ -51,8 +51,7 @@ impl Verifier {
         let alive = note(checks, "Lifetime", lifetime, |it| {
             format!("it holds until {}", it.expires_at)
         });
-        let for_us = check_audience(&audiences, source.audiences)
-            .map_err(|why| IdentityError::Refused(format!("{why}; {}", source.advice)));
+        let for_us = check_audience(&audiences, source.audiences, source.advice);
         let for_us = note(checks, "Audience", for_us, |()| {
             format!("it is meant for {}", quoted_list(&audiences))
         });

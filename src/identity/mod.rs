@@ -35,7 +35,8 @@ pub use dpop::{DpopProof, DpopTarget};
 pub use examine::Check;
 pub use fetch::parse_url;
 pub use login::{LoginAttempt, OidcLogin};
-pub use may_act::{ActorNames, MayAct};
+pub use may_act::ActorNames;
+use may_act::MayAct;
 pub use settings::{
     BundleLocation, CertificateName, ClientCa, Fetch, KeyLocation, OidcIssuer, SpiffeEndpoint,
     TrustDomain,

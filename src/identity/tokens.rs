@@ -139,12 +139,11 @@ impl Verifier {
             may_act: MayAct::of(&claims),
             ..identity
         };
-        let wrong_audience = check_audience(&identity.audiences, accepted).err();
+        let wrong_audience = check_audience(&identity.audiences, accepted, advice).err();
         Ok(Verified {
             identity: Arc::new(identity),
             lifetime,
-            wrong_audience: wrong_audience
-                .map(|why| IdentityError::Refused(format!("{why}; {advice}"))),
+            wrong_audience,
             not_an_agent,
             keys: keys.clone(),
             signer,
