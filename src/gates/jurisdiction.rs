@@ -7,7 +7,7 @@ use futures_util::future::{BoxFuture, ready};
 use serde::Deserialize;
 
 use super::{Answer, Checked, Country, Finding, Gate, Query};
-use crate::trust::scope::covers;
+use crate::scope::covers;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::{Answer, Checked, Finding, Gate, Query, client};
+use crate::scope::covers;
 use crate::text::printable;
-use crate::trust::scope::covers;
 
 const MAX_ANSWER_BYTES: usize = 1 << 20;
 const MAX_REASON_CHARS: usize = 300;

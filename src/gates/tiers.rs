@@ -5,7 +5,7 @@ use futures_util::future::BoxFuture;
 
 use super::{Answer, Checked, Finding, Gate, Query};
 use crate::atep::{Ladder, Tier};
-use crate::trust::scope;
+use crate::scope;
 
 /// The draft's table for browser agents. What it allows to every tier needs no row.
 pub const REFERENCE_TABLE: [(&str, Tier); 6] = [

@@ -54,6 +54,7 @@ impl Imports {
     pub fn is_empty(&self) -> bool {
         self.sources.is_empty()
     }
+
     /// Replaces the platform's earlier passport. An older one may show a tier since lost.
     pub fn add(&mut self, new: Imported) -> Result<(), String> {
         let same_platform = |held: &Imported| held.platform_url == new.platform_url;

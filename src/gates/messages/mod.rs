@@ -8,7 +8,7 @@ use futures_util::future::{BoxFuture, ready};
 use serde::Deserialize;
 
 use super::{Answer, Checked, Finding, Gate, Query};
-use crate::trust::scope::covers;
+use crate::scope::covers;
 pub use patterns::{DEFAULT_PHRASES, Pattern, Patterns};
 
 /// In a route, every agent, whether or not it has a role.
