@@ -7,6 +7,7 @@ use reqwest::{Certificate, Client, Method, RequestBuilder, Response};
 use serde_json::Value;
 
 use super::Failure;
+use crate::loopback::is_loopback;
 use crate::text::{self, printable};
 
 /// A token is never an argument, where every user of the machine could read it.
@@ -87,6 +88,10 @@ impl Remote {
         let mut client = Client::builder()
             .read_timeout(Duration::from_secs(30))
             .connect_timeout(Duration::from_secs(10));
+        // A proxy from the environment would be handed the token, and has a loopback of its own.
+        if self.url.parse().is_ok_and(|url| is_loopback(&url)) {
+            client = client.no_proxy();
+        }
         if let Some(path) = &self.ca_file {
             let roots =
                 Certificate::from_pem_bundle(text::read(path).map_err(Failure::Usage)?.as_bytes());

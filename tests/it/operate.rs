@@ -73,6 +73,26 @@ async fn an_agent_is_listed_shown_killed_and_granted() {
 }
 
 #[tokio::test]
+async fn an_authority_on_this_host_is_not_asked_through_a_proxy() {
+    let attp = Attp::start(Store::Embedded).await;
+    let proxy = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let output = attp_command(&attp.path(""))
+        .args(["agent", "list", "--url", &attp.url])
+        .env("ATTP_TOKEN", secret_of("ops-1"))
+        .env(
+            "HTTP_PROXY",
+            format!("http://{}", proxy.local_addr().unwrap()),
+        )
+        .env_remove("NO_PROXY")
+        .env_remove("no_proxy")
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{output:?}");
+    proxy.set_nonblocking(true).unwrap();
+    assert!(proxy.accept().is_err());
+}
+
+#[tokio::test]
 async fn a_principal_registers_an_agent_whose_key_works() {
     let attp = Attp::start(Store::Embedded).await;
     let created = json_of(
