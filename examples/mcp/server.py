@@ -1,6 +1,6 @@
 """An MCP server that knows nothing of ATTP but one header. Needs the package `mcp`.
 
-python server.py
+python server.py &
 SHOP_SECRET=... attp gateway --config gateway.toml
 """
 
