@@ -73,7 +73,7 @@ def verify_chain(path: Path, keys: Keys, receipt: Json | None) -> str:
 
 
 def verify_signature(signed: Json, keys: Keys) -> None:
-    require(signed["kid"] in keys, f"the key set has no key {signed['kid']!r}")
+    require(signed["kid"] in keys, f"the key {signed['kid']!r} is unknown or revoked")
     raw = from_base64url(signed["signature"])
     require(len(raw) == 64, "the signature is not 64 bytes")
     r, s = int.from_bytes(raw[:32], "big"), int.from_bytes(raw[32:], "big")
