@@ -1,4 +1,4 @@
-//! Kill and reactivate, for one agent or a whole principal (attp-01 sections 7.1 and 7.2).
+//! Stopping and reactivating one agent or a whole principal (attp-01 sections 7.1, 7.2 and 13.1).
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::json;
 
+use super::agent_keys::AgentKeys;
 use super::deletion::even_if_deleted;
 use super::directory::{unknown_agent, unknown_principal};
 use super::enrol::{audit_changes, principal_or_new};
@@ -40,6 +41,30 @@ impl Authority {
         })
         .await
         .inspect(|_| _ = super::COUNTS.agent_kills.inc())
+    }
+
+    /// A kill that also ends the passport, which reactivation does not bring back (section 13.1).
+    pub async fn revoke_agent(
+        self: &Arc<Self>,
+        by: Manager,
+        id: String,
+        reason: Option<String>,
+    ) -> Result<StopStatus, Error> {
+        self.change_even_deleted(&by.clone(), id, move |txn, id, agent, policy| {
+            if let Some(mut keys) = txn.cloned(&AgentKeys::key(id))? {
+                keys.passport = None;
+                txn.put(AgentKeys::key(id), keys);
+            }
+            let stop = Stop {
+                kind: StopKind::Revoke,
+                by: Some(by.clone()),
+                at: txn.now(),
+                reason: reason.clone(),
+            };
+            stop_agent(txn, id, agent, stop, policy)?;
+            Ok(StopStatus::of(id, &agent.switch))
+        })
+        .await
     }
 
     pub async fn reactivate_agent(
@@ -205,7 +230,7 @@ impl Authority {
 }
 
 impl StopStatus {
-    pub(super) fn of(id: &str, switch: &Switch) -> Self {
+    fn of(id: &str, switch: &Switch) -> Self {
         Self {
             id: id.to_owned(),
             stopped: switch.stop.is_some(),

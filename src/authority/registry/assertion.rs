@@ -1,14 +1,12 @@
 //! A registered agent's own word on who it is: an RFC 7523 assertion signed with its key.
 
-use url::Url;
-
 use crate::authority::agent_keys::{AgentKeys, no_key};
 use crate::authority::enrol::Admitted;
 use crate::authority::ledger::{Key, Txn};
 use crate::authority::live::Live;
 use crate::authority::possession::MARGIN_MS;
 use crate::authority::worth::not_enrolled;
-use crate::authority::{Authority, Error, Kind, Manager};
+use crate::authority::{Authority, Error, Kind};
 use crate::clock::Time;
 use crate::crypto::PublicKey;
 use crate::identity::{AgentAssertion, Binding};
@@ -73,30 +71,6 @@ impl Authority {
         let live = asserted.use_up(txn)?;
         let cap = self.entitlement(&live.agent)?.max_level;
         self.count_token(txn, &asserted.agent_id, live, cap)
-    }
-
-    /// We will fetch this URL, so a principal may name only one that the operator has allowed.
-    pub(super) fn key_set_url(&self, by: &Manager, text: &str) -> Result<String, Error> {
-        let url = crate::identity::parse_url(text)
-            .map_err(|problem| Error::invalid(format!("jwksUri: {problem}")))?;
-        // An encoded slash or dot could lead out of the prefix once the server has decoded it.
-        let under = |prefix: &Url| {
-            prefix.origin() == url.origin()
-                && url.path().starts_with(prefix.path())
-                && !url.path().contains(['%', ';'])
-        };
-        if text.len() > 2048 {
-            Err(Error::invalid(
-                "jwksUri: longer than the limit of 2,048 bytes",
-            ))
-        } else if by.is_operator() || self.settings.registry.key_set_prefixes.iter().any(under) {
-            Ok(url.into())
-        } else {
-            Err(Error::new(
-                Kind::Forbidden,
-                "jwksUri: it is under none of the authority's agent_key_set_urls",
-            ))
-        }
     }
 
     async fn signer_of(

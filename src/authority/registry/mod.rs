@@ -3,6 +3,8 @@
 mod agents;
 mod assertion;
 mod attestation;
+mod keys;
+mod levels;
 mod passport;
 mod principals;
 mod view;
@@ -10,9 +12,10 @@ mod view;
 use serde::Serialize;
 
 use super::{Authority, Error};
-pub use agents::{KeyChange, NewAgent, Registered};
+pub use agents::{NewAgent, Registered};
 pub use assertion::Asserted;
 pub use attestation::{Attestation, Attested, Attestor};
+pub use keys::KeyChange;
 pub use principals::{ApiKey, NewPrincipal, PrincipalChange, PrincipalView};
 pub use view::{AgentView, SpendLimits, Trust};
 
