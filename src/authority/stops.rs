@@ -7,11 +7,9 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::agent_keys::AgentKeys;
-use super::deletion::even_if_deleted;
-use super::directory::{unknown_agent, unknown_principal};
-use super::enrol::{audit_changes, principal_or_new};
+use super::enrol::audit_changes;
 use super::ledger::Txn;
-use super::records::{Agent, Principal, Stop, StopKind, Switch};
+use super::records::{Agent, Stop, StopKind, Switch};
 use super::{Authority, Error, Kind, Manager};
 use crate::clock::{SECOND_MS, Time};
 use crate::trust::{Effects, Policy};
@@ -142,78 +140,6 @@ impl Authority {
             stop_agent(txn, id, agent, stop, policy)?;
         }
         Ok(())
-    }
-
-    /// Changes an agent that `by` reaches, in one transaction. `id` may be a pseudonym.
-    pub(super) async fn change_agent<T: Send + 'static>(
-        self: &Arc<Self>,
-        by: &Manager,
-        id: String,
-        change: impl Fn(&mut Txn<'_>, &str, &mut Agent, &Policy) -> Result<T, Error> + Send + 'static,
-    ) -> Result<T, Error> {
-        self.change(by, id, false, change).await
-    }
-
-    /// A deleted agent can enrol again, so its switch must stay within reach.
-    pub(super) async fn change_even_deleted<T: Send + 'static>(
-        self: &Arc<Self>,
-        by: &Manager,
-        id: String,
-        change: impl Fn(&mut Txn<'_>, &str, &mut Agent, &Policy) -> Result<T, Error> + Send + 'static,
-    ) -> Result<T, Error> {
-        self.change(by, id, true, change).await
-    }
-
-    async fn change<T: Send + 'static>(
-        self: &Arc<Self>,
-        by: &Manager,
-        id: String,
-        deleted_too: bool,
-        change: impl Fn(&mut Txn<'_>, &str, &mut Agent, &Policy) -> Result<T, Error> + Send + 'static,
-    ) -> Result<T, Error> {
-        let id = self.real_id(&id);
-        let home = self.managed_home(by, &id).await?;
-        let (authority, keys) = (self.clone(), vec![Agent::key(&id).into_name()]);
-        let changed = self
-            .ledger
-            .transact_first(&home.principal, keys, move |txn| {
-                even_if_deleted(txn, deleted_too.then_some(&id).as_slice(), |txn| {
-                    let mut agent = txn
-                        .cloned(&Agent::key(&id))?
-                        .ok_or_else(|| unknown_agent(&id))?;
-                    let result = change(txn, &id, &mut agent, &authority.settings.policy)?;
-                    authority.save_agent(txn, &id, agent)?;
-                    Ok(result)
-                })
-            });
-        changed.await
-    }
-
-    /// Changes a principal that `by` reaches. One that the configuration names exists even before
-    /// its first agent, so that it can be stopped in advance.
-    pub(super) async fn change_principal<T: Send + 'static>(
-        &self,
-        by: &Manager,
-        id: &str,
-        change: impl Fn(&mut Txn<'_>, &mut Principal) -> Result<T, Error> + Send + 'static,
-    ) -> Result<T, Error> {
-        if !by.reaches(id) {
-            return Err(unknown_principal(id));
-        }
-        let configured = self.source_naming(id).is_some();
-        let changed =
-            self.ledger
-                .transact_first(id, vec![Principal::key(id).into_name()], move |txn| {
-                    let key = Principal::key(txn.scope());
-                    if !configured && txn.get(&key)?.is_none() {
-                        return Err(unknown_principal(txn.scope()));
-                    }
-                    let mut principal = principal_or_new(txn)?;
-                    let result = change(txn, &mut principal)?;
-                    txn.put(key, principal);
-                    Ok(result)
-                });
-        changed.await
     }
 
     /// Another issuer's token from the very second of a stop is dead. Holding back the answer to

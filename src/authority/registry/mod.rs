@@ -3,6 +3,7 @@
 mod agents;
 mod assertion;
 mod attestation;
+mod change;
 mod keys;
 mod levels;
 mod passport;
