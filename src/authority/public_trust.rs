@@ -1,6 +1,6 @@
 //! What anyone may ask about an agent (attp-01 section 10; payment-trust-00 section 10).
 
-use std::net::IpAddr;
+mod allowance;
 
 use futures_util::future::try_join_all;
 use serde::Serialize;
@@ -9,24 +9,17 @@ use serde_json::Value;
 use super::actions::history_key;
 use super::agent_keys::AgentKeys;
 use super::directory::unknown_agent;
-use super::ledger::Key;
 use super::live::Live;
-use super::records::MinuteCount;
 use super::registry::{SpendLimits, Trust};
-use super::{Authority, Error, Kind, PROTOCOL_VERSION};
-use crate::clock::{MINUTE_MS, Time};
+use super::{Authority, Error, PROTOCOL_VERSION};
+use crate::clock::Time;
 use crate::crypto::signed_json;
 use crate::limits::MAX_AGENT_ID_BYTES;
 use crate::trust::{Level, TrackRecord};
+pub use allowance::Asker;
+pub(super) use allowance::network_of;
 
 const MAX_BATCH: usize = 100;
-
-/// Whose allowance a query counts against.
-pub enum Asker {
-    Address(IpAddr),
-    /// A client, operator or principal, in words that tell them apart.
-    Known(String),
-}
 
 /// The draft whose answer is wanted.
 #[derive(Clone, Copy)]
@@ -98,39 +91,6 @@ struct Meta<'a> {
 }
 
 impl Authority {
-    /// Counts one request, a batch too, against an allowance that replicas share.
-    pub async fn count_query(&self, asker: Asker) -> Result<(), Error> {
-        let policy = &self.settings.policy;
-        let (who, limit, whose) = match asker {
-            Asker::Known(who) => (who, policy.authenticated_queries_per_minute, "one caller"),
-            Asker::Address(address) => (
-                network_of(address),
-                policy.anonymous_queries_per_minute,
-                "one address",
-            ),
-        };
-        // The line feed keeps this queue apart from any principal's.
-        let scope = format!("\nqueries {who}");
-        let key = move || Key::<MinuteCount>::new("queries", &who);
-        let counted = self
-            .ledger
-            .transact(&scope, vec![key().into_name()], move |txn| {
-                let (mut count, now) = (txn.cloned(&key())?.unwrap_or_default(), txn.now());
-                count.admit(1, limit, now).map_err(|retry_after_seconds| {
-                    let hint = format!("the limit is {limit} trust queries a minute for {whose}");
-                    Error::new(
-                        Kind::RateLimited {
-                            retry_after_seconds,
-                        },
-                        hint,
-                    )
-                })?;
-                txn.put_until(key(), count, now.plus_ms(MINUTE_MS));
-                Ok(())
-            });
-        counted.await
-    }
-
     pub async fn public_trust(
         &self,
         id: &str,
@@ -263,13 +223,5 @@ impl Recommendation {
             Level::L1 => Self::AllowWithLimits,
             _ => Self::Allow,
         }
-    }
-}
-
-/// One IPv6 host usually has a whole /64.
-pub(super) fn network_of(address: IpAddr) -> String {
-    match address.to_canonical() {
-        IpAddr::V4(address) => address.to_string(),
-        IpAddr::V6(address) => format!("{:x}/64", address.to_bits() >> 64),
     }
 }
