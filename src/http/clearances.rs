@@ -9,7 +9,7 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use super::extract::{JsonBody, PathId, Query};
-use super::stops::checked_reason;
+use super::reason::checked_reason;
 use crate::authority::{
     Authority, Clearance, ClearancePage, Error, ListEntry, Manager, ReviewView,
 };

@@ -9,7 +9,7 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use super::extract::{JsonBody, PathId};
-use super::stops::{Why, checked_reason};
+use super::reason::{Why, checked_reason};
 use crate::authority::keys::KeyList;
 use crate::authority::{Authority, Error, Manager};
 

@@ -26,6 +26,7 @@ mod passports;
 mod problem;
 mod proxies;
 mod public_trust;
+mod reason;
 mod registry;
 mod request_id;
 mod reserve;
@@ -52,7 +53,7 @@ pub use load::{Limits, Load};
 use metrics::Metrics;
 pub use problem::{finish, status_and_code};
 pub use proxies::{CallerAddress, Proxies};
-pub use stops::checked_reason;
+pub use reason::checked_reason;
 pub use tls::{Tls, TlsFiles};
 
 type Routes = OpenApiRouter<App>;

@@ -11,7 +11,7 @@ use utoipa_axum::routes;
 use super::Routes;
 use super::extract::{JsonBody, PathId, Query};
 use super::public_trust::Counted;
-use super::stops::{Why, checked_reason};
+use super::reason::{Why, checked_reason};
 use crate::atep::{Format, View};
 use crate::authority::track_records::{Export, TierRuling, TrackRecordView, WorkLog};
 use crate::authority::{Authority, Error, Manager};

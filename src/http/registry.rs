@@ -12,7 +12,7 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use super::extract::{JsonBody, PathId, Query};
-use super::stops::{Why, checked_reason};
+use super::reason::{Why, checked_reason};
 use crate::authority::fleet::AgentFilter;
 use crate::authority::registry::{
     AgentView, ApiKey, Attestation, KeyChange, NewAgent, NewPrincipal, Page, Paging,

@@ -8,7 +8,7 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use super::extract::{JsonBody, PathId, Query};
-use super::stops::Why;
+use super::reason::Why;
 use crate::authority::{Authority, Error, Manager, ReviewPage, ReviewQuery, ReviewView};
 
 pub fn routes() -> Routes {

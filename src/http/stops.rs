@@ -5,40 +5,12 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::{Extension, Json};
-use serde::Deserialize;
 use utoipa_axum::routes;
 
 use super::Routes;
 use super::extract::{JsonBody, PathId};
+use super::reason::Why;
 use crate::authority::{Authority, Error, FreezeStatus, Manager, StopStatus};
-
-const MAX_REASON_CHARS: usize = 1024;
-
-#[derive(Deserialize, utoipa::ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Why {
-    /// Kept in the audit chain, and not shown to the agent.
-    #[schema(max_length = 1024)]
-    reason: Option<String>,
-}
-
-impl Why {
-    pub fn reason(self) -> Result<Option<String>, Error> {
-        checked_reason(self.reason)
-    }
-}
-
-pub fn checked_reason(reason: Option<String>) -> Result<Option<String>, Error> {
-    if reason
-        .as_ref()
-        .is_some_and(|reason| reason.chars().count() > MAX_REASON_CHARS)
-    {
-        return Err(Error::invalid(
-            "reason: longer than the limit of 1,024 characters",
-        ));
-    }
-    Ok(reason)
-}
 
 pub fn routes() -> Routes {
     Routes::new()
