@@ -12,8 +12,7 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use super::extract::{JsonBody, Query};
-use crate::audit::SYSTEM_CHAIN;
-use crate::authority::{ArchiveRequest, Authority, Error, Manager, Moved};
+use crate::authority::{ArchiveRequest, Authority, Error, Manager, Moved, SYSTEM_CHAIN};
 
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
