@@ -1,24 +1,18 @@
 //! The connection to the service behind the gateway.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
 use http::{HeaderValue, Request, Response, StatusCode, Uri};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
-use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
-use rustls::pki_types::CertificateDer;
-use rustls::{ClientConfig, RootCertStore};
-use rustls_platform_verifier::BuilderVerifierExt;
 
 use super::path::Path;
-use crate::crypto::pem;
 use crate::guard::Refusal;
 use crate::guard::client::causes;
+use crate::guard::dialler::{self, Dialler, Unfit};
+use crate::guard::pool::{self, Pool};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Below the 5 s after which Node and uvicorn close an idle connection. A call that is sent on a
 /// closing one cannot be tried again, since it may have arrived.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
@@ -32,7 +26,10 @@ pub struct Upstream {
     pub authorization: Option<HeaderValue>,
 }
 
-pub struct Connector(Client<HttpsConnector<HttpConnector>, Body>);
+pub enum Connector {
+    Http1(Pool),
+    Http2(Box<Client<Dialler, Body>>),
+}
 
 pub struct Failure {
     pub refusal: Refusal,
@@ -61,47 +58,36 @@ impl Upstream {
 impl Connector {
     /// `roots`, in PEM, stand in for the system's, which are loaded only if `tls` is needed.
     pub fn new(http2: bool, tls: bool, roots: Option<&str>) -> Result<Self, String> {
-        let builder = ClientConfig::builder_with_provider(Arc::new(
-            rustls::crypto::aws_lc_rs::default_provider(),
-        ));
-        let builder = builder
-            .with_safe_default_protocol_versions()
-            .map_err(|error| error.to_string())?;
-        let mut store = RootCertStore::empty();
-        store.add_parsable_certificates(
-            pem::decode_all("CERTIFICATE", roots.unwrap_or_default()).map(CertificateDer::from),
-        );
-        let builder = match roots {
-            Some(_) if store.is_empty() => return Err("holds no PEM certificate".into()),
-            None if tls => builder.with_platform_verifier().map_err(|error| {
+        let dialler = dialler::new(tls, roots, http2).map_err(|unfit| match unfit {
+            Unfit::NoCertificate => "holds no PEM certificate".into(),
+            Unfit::NoSystemRoots(error) => {
                 format!("is needed, since the system's CAs cannot be loaded: {error}")
-            })?,
-            _ => builder.with_root_certificates(store),
-        };
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        let https = HttpsConnectorBuilder::new()
-            .with_tls_config(builder.with_no_client_auth())
-            .https_or_http();
-        let connector = if http2 {
-            https.enable_http2().wrap_connector(tcp)
-        } else {
-            https.enable_http1().wrap_connector(tcp)
-        };
+            }
+        })?;
+        if !http2 {
+            return Ok(Self::Http1(Pool::new(dialler, IDLE_TIMEOUT)));
+        }
         let mut client = Client::builder(TokioExecutor::new());
         client
-            .http2_only(http2)
+            .http2_only(true)
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE_TIMEOUT);
-        Ok(Self(client.build(connector)))
+        Ok(Self::Http2(Box::new(client.build(dialler))))
     }
 
     pub async fn send(&self, request: Request<Body>) -> Result<Response<Body>, Failure> {
-        let response = self.0.request(request).await.map_err(|error| {
-            tracing::warn!(cause = causes(&error), "the upstream did not answer");
-            let may_have_arrived = !error.is_connect();
+        let sent = match self {
+            Self::Http1(pool) => pool.send(request).await,
+            Self::Http2(client) => client
+                .request(request)
+                .await
+                .map_err(|error| pool::Failure {
+                    may_have_arrived: !error.is_connect(),
+                    cause: error.into(),
+                }),
+        };
+        let response = sent.map_err(|pool::Failure { cause, may_have_arrived }| {
+            tracing::warn!(cause = causes(&*cause), "the upstream did not answer");
             let reason = match may_have_arrived {
                 true => {
                     "the service behind the gateway broke off; the call may have been carried out"

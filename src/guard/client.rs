@@ -4,19 +4,29 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::{Duration, Instant};
 
-use http::StatusCode;
-use reqwest::{Certificate, RequestBuilder};
+use axum::body::Body;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderValue, Request, StatusCode, request};
+use http_body_util::BodyExt;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tower::BoxError;
 
+use super::dialler::{self, Unfit};
+use super::pool::Pool;
 use super::{Error, Refusal};
 
 const DISCOVERY_LIFETIME: Duration = Duration::from_secs(60);
+/// Below the minute after which a proxy before the authority may close an idle connection.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(50);
 
 pub struct Client {
-    http: reqwest::Client,
+    pool: Pool,
+    timeout: Duration,
     url: String,
-    credentials: Option<(String, String)>,
+    authorization: Option<HeaderValue>,
     discovery: RwLock<Option<(Instant, Arc<Discovery>)>>,
 }
 
@@ -43,31 +53,16 @@ impl Client {
         roots: Option<&str>,
         timeout: Duration,
     ) -> Result<Self, Error> {
-        // Neither a proxy from the environment nor a redirect may be handed our secret.
-        let builder = reqwest::Client::builder()
-            .no_proxy()
-            .redirect(reqwest::redirect::Policy::none());
-        let builder = builder
-            .timeout(timeout)
-            .pool_idle_timeout(Duration::from_secs(50));
-        let builder = match roots.map(|pem| Certificate::from_pem_bundle(pem.as_bytes())) {
-            Some(Ok(roots)) if !roots.is_empty() => builder.tls_certs_only(roots),
-            Some(_) => {
-                return Err(Error(
-                    "the root certificates hold no PEM certificate".into(),
-                ));
-            }
-            // The system's roots are slow to load, and a small container has none.
-            None if url.starts_with("http:") => builder.tls_certs_only([]),
-            None => builder,
-        };
-        let http = builder
-            .build()
-            .map_err(|error| Error(format!("cannot set up TLS: {}", causes(&error))))?;
+        let dialler = dialler::new(url.starts_with("https:"), roots, false);
+        let dialler = dialler.map_err(|unfit| match unfit {
+            Unfit::NoCertificate => Error("the root certificates hold no PEM certificate".into()),
+            Unfit::NoSystemRoots(error) => Error(format!("cannot set up TLS: {}", causes(&error))),
+        })?;
         Ok(Self {
-            http,
+            pool: Pool::new(dialler, IDLE_TIMEOUT),
+            timeout,
             url,
-            credentials,
+            authorization: credentials.and_then(|(id, secret)| basic(&id, &secret)),
             discovery: RwLock::default(),
         })
     }
@@ -107,11 +102,13 @@ impl Client {
     }
 
     pub(super) async fn get_public<T: DeserializeOwned>(&self, path: &str) -> Result<T, Refusal> {
-        send(self.http.get(format!("{}{path}", self.url))).await
+        let request = Request::get(self.at(path));
+        self.send(request, Body::empty()).await
     }
 
     pub(super) async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Refusal> {
-        send(self.authenticated(self.http.get(format!("{}{path}", self.url)))?).await
+        let request = self.authenticated(Request::get(self.at(path)))?;
+        self.send(request, Body::empty()).await
     }
 
     pub async fn post<T: DeserializeOwned>(
@@ -119,15 +116,40 @@ impl Client {
         path: &str,
         body: &impl Serialize,
     ) -> Result<T, Refusal> {
-        send(self.authenticated(self.http.post(format!("{}{path}", self.url)).json(body))?).await
+        let mut json = Vec::with_capacity(2_048);
+        serde_json::to_writer(&mut json, body).map_err(|error| misconfigured(&causes(&error)))?;
+        let request = Request::post(self.at(path))
+            .header(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        self.send(self.authenticated(request)?, json.into()).await
     }
 
-    fn authenticated(&self, request: RequestBuilder) -> Result<RequestBuilder, Refusal> {
-        let (id, secret) = self
-            .credentials
-            .as_ref()
+    fn at(&self, path: &str) -> String {
+        [&self.url, path].concat()
+    }
+
+    fn authenticated(&self, request: request::Builder) -> Result<request::Builder, Refusal> {
+        let authorization = self
+            .authorization
+            .clone()
             .ok_or_else(|| misconfigured("this guard has no client id and secret"))?;
-        Ok(request.basic_auth(id, Some(secret)))
+        Ok(request.header(AUTHORIZATION, authorization))
+    }
+
+    /// A redirect is not followed, since it would be handed our secret.
+    async fn send<T: DeserializeOwned>(
+        &self,
+        request: request::Builder,
+        body: Body,
+    ) -> Result<T, Refusal> {
+        let exchange = async {
+            let sent = self.pool.send(request.body(body)?).await;
+            let (head, body) = sent.map_err(|failure| failure.cause)?.into_parts();
+            Ok::<_, BoxError>((head.status, body.collect().await?.to_bytes()))
+        };
+        let answer = tokio::time::timeout(self.timeout, exchange).await;
+        let answer = answer.map_err(|_| away("no answer in time".into()))?;
+        let (status, bytes) = answer.map_err(|error| away(causes(&*error)))?;
+        read(status, &bytes)
     }
 }
 
@@ -140,23 +162,20 @@ pub fn causes(error: &(dyn std::error::Error + 'static)) -> String {
         .join(": ")
 }
 
-async fn send<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, Refusal> {
-    let away = |cause: String| {
-        tracing::warn!(cause, "the authority did not answer");
-        Refusal::unavailable()
-    };
-    let response = request.send().await.map_err(|error| away(causes(&error)))?;
-    let status = response.status();
-    let bytes = response
-        .bytes()
-        .await
-        .map_err(|error| away(causes(&error)))?;
+fn basic(id: &str, secret: &str) -> Option<HeaderValue> {
+    let encoded = STANDARD.encode(format!("{id}:{secret}"));
+    let mut header = HeaderValue::try_from(format!("Basic {encoded}")).ok()?;
+    header.set_sensitive(true);
+    Some(header)
+}
+
+fn read<T: DeserializeOwned>(status: StatusCode, bytes: &[u8]) -> Result<T, Refusal> {
     if status == StatusCode::OK {
-        return serde_json::from_slice(&bytes).map_err(|_| {
+        return serde_json::from_slice(bytes).map_err(|_| {
             misconfigured("the authority's URL leads to something that is not an attp authority")
         });
     }
-    match (status.as_u16(), serde_json::from_slice::<Problem>(&bytes)) {
+    match (status.as_u16(), serde_json::from_slice::<Problem>(bytes)) {
         (500.., _) => Err(away(format!("status {status}"))),
         (400 | 409 | 413 | 429, Ok(problem)) => {
             Err(Refusal::new(status, problem.code, problem.detail))
@@ -168,6 +187,11 @@ async fn send<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, Refusal
             "the authority answered with status {status}"
         ))),
     }
+}
+
+fn away(cause: String) -> Refusal {
+    tracing::warn!(cause, "the authority did not answer");
+    Refusal::unavailable()
 }
 
 /// Not an outage, so no grace applies to it.

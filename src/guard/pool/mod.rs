@@ -1,0 +1,211 @@
+//! Kept-alive HTTP/1 connections, each driven by the task whose request it carries.
+//!
+//! The usual clients give every connection a task of its own. A call then changes tasks several
+//! times, and often threads, which costs a lone call more than all its other work in the client.
+
+use std::collections::HashMap;
+use std::pin::{Pin, pin};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use axum::body::Body;
+use http::header::HOST;
+use http::uri::{Authority, Scheme};
+use http::{HeaderValue, Request, Response, Uri};
+use hyper::body::Incoming;
+use hyper::client::conn::{TrySendError, http1};
+use hyper_rustls::MaybeHttpsStream;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+use tokio::task::unconstrained;
+use tokio::time::Instant;
+use tower::{BoxError, ServiceExt};
+
+use super::dialler::Dialler;
+
+type Origin = (Scheme, Authority);
+
+pub struct Pool {
+    dialler: Dialler,
+    shelf: Arc<Shelf>,
+}
+
+#[derive(Debug)]
+pub struct Failure {
+    pub cause: BoxError,
+    /// False only if it is certain that nothing was sent.
+    pub may_have_arrived: bool,
+}
+
+/// The idle connections, newest last. An origin is present while a task watches their age.
+struct Shelf {
+    keep: Duration,
+    lines: Mutex<HashMap<Origin, Vec<(Instant, Line)>>>,
+}
+
+struct Line {
+    sender: http1::SendRequest<Body>,
+    /// Dropped when it ends, which fails the request that it holds.
+    connection: Option<Box<http1::Connection<MaybeHttpsStream<TokioIo<TcpStream>>, Body>>>,
+}
+
+impl Pool {
+    /// A connection that has been idle for `keep` is not used again.
+    pub fn new(dialler: Dialler, keep: Duration) -> Self {
+        let lines = Mutex::default();
+        let shelf = Arc::new(Shelf { keep, lines });
+        Self { dialler, shelf }
+    }
+
+    /// Sends a request with an absolute URI, at most once.
+    pub async fn send(&self, mut request: Request<Body>) -> Result<Response<Incoming>, Failure> {
+        let (uri, origin) = to_origin_form(&mut request).map_err(Failure::unsent)?;
+        loop {
+            let (mut line, is_new) = match self.shelf.take(&origin) {
+                Some(line) => (line, false),
+                None => {
+                    let dialled = Box::pin(self.dial(uri.clone())).await;
+                    (dialled.map_err(Failure::unsent)?, true)
+                }
+            };
+            let mut error = match line.exchange(request).await {
+                Ok(response) => {
+                    self.shelf.put_when_free(origin, line);
+                    return Ok(response);
+                }
+                Err(error) => error,
+            };
+            request = match error.take_message() {
+                Some(unsent) if !is_new => unsent,
+                unsent => {
+                    return Err(Failure {
+                        cause: error.into_error().into(),
+                        may_have_arrived: unsent.is_none(),
+                    });
+                }
+            };
+        }
+    }
+
+    async fn dial(&self, uri: Uri) -> Result<Line, BoxError> {
+        let stream = self.dialler.clone().oneshot(uri).await?;
+        let (sender, connection) = http1::handshake(stream).await?;
+        let connection = Some(Box::new(connection));
+        Ok(Line { sender, connection })
+    }
+}
+
+impl Failure {
+    fn unsent(cause: BoxError) -> Self {
+        Self {
+            cause,
+            may_have_arrived: false,
+        }
+    }
+}
+
+impl Shelf {
+    fn take(&self, origin: &Origin) -> Option<Line> {
+        loop {
+            let (since, mut line) = self.lock().get_mut(origin)?.pop()?;
+            // This notices a connection that the server has closed, and forgets the last task.
+            if since.elapsed() < self.keep && line.drive(&mut unheard()) {
+                return Some(line);
+            }
+        }
+    }
+
+    /// A short answer has come whole with its head. Any other needs a task until its end.
+    fn put_when_free(self: &Arc<Self>, origin: Origin, mut line: Line) {
+        if line.sender.is_ready() {
+            return self.put(origin, line);
+        }
+        let shelf = self.clone();
+        tokio::spawn(async move {
+            let free = std::future::poll_fn(|cx| match line.drive(cx) {
+                true if !line.sender.is_ready() => Poll::Pending,
+                is_open => Poll::Ready(is_open),
+            });
+            if free.await {
+                shelf.put(origin, line);
+            }
+        });
+    }
+
+    fn put(self: &Arc<Self>, origin: Origin, line: Line) {
+        let mut lines = self.lock();
+        let idle = lines.entry(origin).or_insert_with_key(|origin| {
+            tokio::spawn(close_the_old(
+                Arc::downgrade(self),
+                origin.clone(),
+                self.keep,
+            ));
+            Vec::new()
+        });
+        idle.push((Instant::now(), line));
+    }
+
+    fn lock(&self) -> MutexGuard<'_, HashMap<Origin, Vec<(Instant, Line)>>> {
+        self.lines.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Line {
+    async fn exchange(
+        &mut self,
+        request: Request<Body>,
+    ) -> Result<Response<Incoming>, TrySendError<Request<Body>>> {
+        // Only driving the connection completes this, so it needs no waker. It must then never
+        // be put off for having used up the task's turn.
+        let mut answer = pin!(unconstrained(self.sender.try_send_request(request)));
+        std::future::poll_fn(|cx| {
+            self.drive(cx);
+            answer.as_mut().poll(&mut unheard())
+        })
+        .await
+    }
+
+    /// Does all that can be done now. False once the connection has ended.
+    fn drive(&mut self, cx: &mut Context<'_>) -> bool {
+        self.connection
+            .take_if(|connection| Pin::new(connection).poll(cx).is_ready());
+        self.connection.is_some()
+    }
+}
+
+async fn close_the_old(shelf: Weak<Shelf>, origin: Origin, keep: Duration) {
+    loop {
+        tokio::time::sleep(keep / 4).await;
+        let Some(shelf) = shelf.upgrade() else { return };
+        let mut lines = shelf.lock();
+        let Some(idle) = lines.get_mut(&origin) else {
+            return;
+        };
+        idle.retain(|(since, _)| since.elapsed() < keep);
+        if idle.is_empty() {
+            lines.remove(&origin);
+            return;
+        }
+    }
+}
+
+/// Moves the host from the request's URI to its `Host` header, and gives the URI that it had.
+fn to_origin_form(request: &mut Request<Body>) -> Result<(Uri, Origin), BoxError> {
+    let uri = std::mem::take(request.uri_mut());
+    let origin = uri.scheme().cloned().zip(uri.authority().cloned());
+    let origin = origin.ok_or("the URL has no host")?;
+    let host = HeaderValue::from_str(origin.1.as_str())?;
+    request.headers_mut().insert(HOST, host);
+    if let Some(path) = uri.path_and_query() {
+        *request.uri_mut() = path.clone().into();
+    }
+    Ok((uri, origin))
+}
+
+fn unheard() -> Context<'static> {
+    Context::from_waker(Waker::noop())
+}
+
+#[cfg(test)]
+mod tests;
