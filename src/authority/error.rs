@@ -8,8 +8,6 @@ use crate::store::StoreError;
 pub const IDENTITY_INVALID: &str = "ATTP-IDENTITY-INVALID";
 pub const KILL_SWITCH_ACTIVE: &str = "ATTP-KILL-SWITCH-ACTIVE";
 
-const STORE_IS_AWAY: &str = "the store is not answering; try again shortly";
-
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{}", detail.as_deref().unwrap_or(hint))]
 pub struct Error {
@@ -18,6 +16,8 @@ pub struct Error {
     pub code: Option<&'static str>,
     pub hint: String,
     pub detail: Option<String>,
+    /// The store did not answer, as against one that answered and refused.
+    pub store_is_away: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,12 +50,8 @@ impl Error {
             code: None,
             hint: hint.into(),
             detail: None,
+            store_is_away: false,
         }
-    }
-
-    /// The store did not answer, as against one that answered and refused.
-    pub fn is_store_away(&self) -> bool {
-        self.hint == STORE_IS_AWAY
     }
 
     pub fn invalid(hint: impl Into<String>) -> Self {
@@ -112,14 +108,17 @@ impl From<StoreError> for Error {
     fn from(error: StoreError) -> Self {
         super::COUNTS.store_failures.inc();
         let hint = match error {
-            StoreError::Unavailable(_) => STORE_IS_AWAY,
+            StoreError::Unavailable(_) => "the store is not answering; try again shortly",
             StoreError::Unreplicated(_) => {
                 "too few replicas of the store have confirmed this; it may have taken effect, so \
                  send it again until it succeeds"
             }
             StoreError::Unusable(_) => "the store needs an operator; the log has the cause",
         };
-        Self::new(Kind::Unavailable, hint).with_detail(error)
+        Self {
+            store_is_away: matches!(error, StoreError::Unavailable(_)),
+            ..Self::new(Kind::Unavailable, hint).with_detail(error)
+        }
     }
 }
 

@@ -40,12 +40,12 @@ pub trait Job: Send {
 /// committed. Backoff alone would let a busy replica starve a kill sent to a quiet one. This is
 /// only courtesy: versions, not turns, keep commits correct.
 #[derive(Serialize, Deserialize)]
-pub struct Turn {
+struct Turn {
     replica: u64,
 }
 
 impl Turn {
-    pub fn key(scope: &str) -> Key<Self> {
+    fn key(scope: &str) -> Key<Self> {
         Key::new("turn", scope)
     }
 }
@@ -55,8 +55,7 @@ impl Ledger {
     pub(super) async fn settle(&self, scope: &str, jobs: &mut [Box<dyn Job>]) -> Result<(), Error> {
         let (started, mut conflicts) = (Instant::now(), 0);
         loop {
-            let names = names_for(scope, jobs);
-            let read = self.read(scope, names).await?;
+            let read = self.read_for_jobs(scope, jobs).await?;
             let turn = read.get(&Turn::key(scope))?.map(|turn| turn.replica);
             let patient = started.elapsed() < GIVE_UP_AFTER;
             if turn.is_some_and(|replica| replica != self.replica) && patient {
@@ -91,7 +90,8 @@ impl Ledger {
         end_turn: bool,
         jobs: &mut [Box<dyn Job>],
     ) -> Result<Outcome, Error> {
-        let mut batch = self.new_batch(scope);
+        let mut batch = Batch::new(scope, self.clock.now());
+        batch.subscriptions = self.subscriptions.get().cloned();
         batch.load(read.names, read.records);
         if end_turn {
             batch.run(|txn| {
@@ -107,14 +107,22 @@ impl Ledger {
         self.commit(scope, commit).await
     }
 
-    pub(super) fn new_batch(&self, scope: &str) -> Batch {
-        let mut batch = Batch::new(scope, self.clock.now());
-        batch.subscriptions = self.subscriptions.get().cloned();
-        batch
+    /// Reads the records that `jobs` are known to need, each once.
+    fn read_for_jobs<'a>(
+        &'a self,
+        scope: &'a str,
+        jobs: &[Box<dyn Job>],
+    ) -> impl Future<Output = Result<Snapshot, Error>> + use<'a> {
+        let (head, turn) = (Head::key(scope), Turn::key(scope));
+        let asked = jobs.iter().flat_map(|job| job.keys()).map(String::as_str);
+        let mut names: Vec<_> = asked.chain([head.name(), turn.name()]).collect();
+        names.sort_unstable();
+        names.dedup();
+        self.read_in_order(scope, names.into_iter().map(str::to_owned).collect())
     }
 
     /// Runs each job once it has all its records. True if none had to be read for that.
-    pub(super) async fn decide(
+    async fn decide(
         &self,
         scope: &str,
         batch: &mut Batch,
@@ -139,7 +147,7 @@ impl Ledger {
         }
     }
 
-    pub(super) async fn commit(&self, scope: &str, commit: Commit) -> Result<Outcome, Error> {
+    async fn commit(&self, scope: &str, commit: Commit) -> Result<Outcome, Error> {
         // One that adds to no log may pass where a kill would not.
         let is_proof = !commit.appends.is_empty();
         let outcome = self.store.commit(commit).await;
@@ -155,14 +163,4 @@ impl Ledger {
             .await
             .map(drop)
     }
-}
-
-/// The records that a batch is known to need, each once.
-pub fn names_for(scope: &str, jobs: &[Box<dyn Job>]) -> Vec<String> {
-    let (head, turn) = (Head::key(scope), Turn::key(scope));
-    let asked = jobs.iter().flat_map(|job| job.keys()).map(String::as_str);
-    let mut names: Vec<_> = asked.chain([head.name(), turn.name()]).collect();
-    names.sort_unstable();
-    names.dedup();
-    names.into_iter().map(str::to_owned).collect()
 }

@@ -7,7 +7,6 @@
 pub mod chain;
 mod lane;
 pub mod outbox;
-mod overlap;
 mod reads;
 mod record;
 pub mod tally;
@@ -21,7 +20,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use futures_util::FutureExt;
 use futures_util::future::try_join_all;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::oneshot;
 
 use super::{Error, Kind};
 use crate::clock::Clock;
@@ -36,8 +35,7 @@ const MAX_BATCH: usize = 128;
 const MAX_QUEUE: usize = 8_192;
 const MAX_UNWRITABLE: usize = 100_000;
 
-/// Each scope's waiting requests, and what tells its task of a new one.
-type Queues = HashMap<String, (VecDeque<Box<dyn Job>>, Arc<Notify>)>;
+type Queues = HashMap<String, VecDeque<Box<dyn Job>>>;
 
 pub struct Ledger {
     store: Arc<dyn Store>,
@@ -186,6 +184,10 @@ impl Ledger {
     pub async fn read(&self, scope: &str, mut names: Vec<String>) -> Result<Snapshot, Error> {
         names.sort_unstable();
         names.dedup();
+        self.read_in_order(scope, names).await
+    }
+
+    async fn read_in_order(&self, scope: &str, names: Vec<String>) -> Result<Snapshot, Error> {
         let records = self.store.read(Partition::of(scope), &names).await?;
         Ok(Snapshot { names, records })
     }
@@ -257,46 +259,36 @@ impl Ledger {
         let room = MAX_QUEUE * if job.is_urgent() { 2 } else { 1 };
         let mut queues = self.queues();
         match queues.get_mut(scope) {
-            Some((queue, _)) if queue.len() >= room => {
+            Some(queue) if queue.len() >= room => {
                 return Err(Error::new(
                     Kind::Unavailable,
                     "too many requests are waiting for this principal; try again shortly",
                 ));
             }
-            Some((queue, arrive)) => {
-                if job.is_urgent() {
-                    queue.insert(queue.partition_point(|it| it.is_urgent()), job);
-                } else {
-                    queue.push_back(job);
-                }
-                arrive.notify_one();
+            Some(queue) if job.is_urgent() => {
+                queue.insert(queue.partition_point(|it| it.is_urgent()), job);
             }
+            Some(queue) => queue.push_back(job),
             None => {
-                let arrive = Arc::new(Notify::new());
-                queues.insert(scope.to_owned(), (VecDeque::from([job]), arrive.clone()));
-                tokio::spawn(self.clone().drain(scope.to_owned(), arrive));
+                queues.insert(scope.to_owned(), VecDeque::from([job]));
+                tokio::spawn(self.clone().drain(scope.to_owned()));
             }
         }
         Ok(())
     }
 
-    async fn drain(self: Arc<Self>, scope: String, arrive: Arc<Notify>) {
-        while self.keep_open(&scope) {
-            let mut jobs = self.take(&scope, MAX_BATCH);
-            let work = async {
-                if jobs.len() >= overlap::WORTH_IT_FROM {
-                    Box::pin(self.overlap(&scope, &arrive, &mut jobs)).await?;
-                }
-                if jobs.is_empty() {
-                    return Ok(());
-                }
-                self.settle(&scope, &mut jobs).await
-            };
+    async fn drain(self: Arc<Self>, scope: String) {
+        while let Some(mut jobs) = self.next_batch(&scope) {
+            jobs.retain(|job| !job.is_abandoned());
+            if jobs.is_empty() {
+                continue;
+            }
             // A panic must not leave the queue without a task for ever.
-            let settled = AssertUnwindSafe(work).catch_unwind().await;
+            let work = AssertUnwindSafe(self.settle(&scope, &mut jobs));
+            let settled = work.catch_unwind().await;
             let settled = settled.unwrap_or_else(|_| Err(Error::internal("a decision panicked")));
             if let Err(error) = &settled {
-                self.turn_away(&scope, Vec::new(), error);
+                self.turn_away(&scope, error);
             }
             for job in jobs {
                 job.answer(settled.clone());
@@ -305,16 +297,15 @@ impl Ledger {
     }
 
     /// After a failure, all that wait behind it would each wait out a timeout of their own. So they
-    /// get its `error`, as do the `unsent`. If the store did answer, a kill stays: it may be written
-    /// where spend is not.
-    fn turn_away(&self, scope: &str, unsent: Jobs, error: &Error) {
+    /// get its `error`. If the store did answer, a kill stays: it may be written where spend is not.
+    fn turn_away(&self, scope: &str, error: &Error) {
         let mut queues = self.queues();
-        let Some((queue, _)) = queues.get_mut(scope) else {
+        let Some(queue) = queues.get_mut(scope) else {
             return;
         };
-        let waiting = unsent.into_iter().chain(queue.drain(..));
-        let (urgent, others): (VecDeque<_>, _) =
-            waiting.partition(|job| job.is_urgent() && !error.is_store_away());
+        let (urgent, others): (VecDeque<_>, _) = queue
+            .drain(..)
+            .partition(|job| job.is_urgent() && !error.store_is_away);
         *queue = urgent;
         drop(queues);
         for job in others {
@@ -334,26 +325,14 @@ impl Ledger {
         }
     }
 
-    /// Whether anything waits. If not, the queue is gone, and its task must end.
-    fn keep_open(&self, scope: &str) -> bool {
+    /// If nothing waits, the queue is gone, and its task must end.
+    fn next_batch(&self, scope: &str) -> Option<Jobs> {
         let mut queues = self.queues();
-        let waiting = queues
-            .get(scope)
-            .is_some_and(|(queue, _)| !queue.is_empty());
-        if !waiting {
+        let Some(queue) = queues.get_mut(scope).filter(|queue| !queue.is_empty()) else {
             queues.remove(scope);
-        }
-        waiting
-    }
-
-    /// The first in the queue, less those whose callers have gone.
-    fn take(&self, scope: &str, most: usize) -> Jobs {
-        let mut jobs: Jobs = match self.queues().get_mut(scope) {
-            Some((queue, _)) => queue.drain(..queue.len().min(most)).collect(),
-            None => Vec::new(),
+            return None;
         };
-        jobs.retain(|job| !job.is_abandoned());
-        jobs
+        Some(queue.drain(..queue.len().min(MAX_BATCH)).collect())
     }
 
     fn queues(&self) -> MutexGuard<'_, Queues> {

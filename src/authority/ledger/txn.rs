@@ -33,13 +33,8 @@ pub struct Batch {
     /// Absent when no receiver of events is configured.
     pub subscriptions: Option<Arc<[Subscription]>>,
     loaded: HashMap<String, Loaded>,
-    /// What a commit that is still on its way has written, which stands in for what is read.
-    ahead: Option<(Writes, Version)>,
     effects: Effects,
 }
-
-/// The records that a batch has written or deleted.
-pub struct Writes(HashMap<String, Option<Arc<dyn AnyRecord>>>);
 
 struct Loaded {
     stored: Option<Stored>,
@@ -60,7 +55,7 @@ struct Written {
 }
 
 impl Txn<'_> {
-    /// Later than the read that was made for this request, and never before that of the last one.
+    /// Later than the read that was made for this request.
     pub fn now(&self) -> Time {
         self.batch.now
     }
@@ -240,48 +235,17 @@ impl Batch {
             now,
             subscriptions: None,
             loaded: HashMap::default(),
-            ahead: None,
             effects: Effects::default(),
         }
-    }
-
-    /// For a batch that is committed only after the one that made `writes`, under `version`.
-    pub fn after(self, writes: Writes, version: Version) -> Self {
-        Self {
-            ahead: Some((writes, version)),
-            ..self
-        }
-    }
-
-    pub fn written(&self) -> Writes {
-        let writes = self.effects.writes.iter();
-        Writes(
-            writes
-                .map(|(name, it)| (name.clone(), it.record.clone()))
-                .collect(),
-        )
-    }
-
-    pub fn scope(&self) -> &str {
-        &self.scope
-    }
-
-    pub fn advance_to(&mut self, now: Time) {
-        self.now = self.now.max(now);
     }
 
     pub fn load(&mut self, names: Vec<String>, records: Vec<Option<Stored>>) {
         self.loaded.reserve(names.len());
         for (name, stored) in names.into_iter().zip(records) {
-            let ahead = self.ahead.as_mut().and_then(|(Writes(writes), version)| {
-                let (decoded, version, value) = (writes.remove(&name)?, *version, Vec::new());
-                let stored = decoded.as_ref().map(|_| Stored { version, value });
-                Some(Loaded { stored, decoded })
-            });
             let decoded = None;
             self.loaded
                 .entry(name)
-                .or_insert(ahead.unwrap_or(Loaded { stored, decoded }));
+                .or_insert(Loaded { stored, decoded });
         }
     }
 
