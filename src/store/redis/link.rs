@@ -146,6 +146,11 @@ impl Link {
         Ok(last.1)
     }
 
+    pub async fn may_not_wait(&self) -> bool {
+        let counted = self.ask::<usize>(cmd("WAIT").arg(0).arg(1)).await;
+        counted.is_err_and(|error| error.code() == Some("NOPERM"))
+    }
+
     /// Where `MOVED` or `ASK` points.
     pub fn redirection(&self, error: &RedisError) -> Option<Address> {
         let mut address = Address::parse(error.redirect_node()?.0)?;

@@ -33,6 +33,12 @@ impl RedisStore {
             let replicas = info.replicas_online();
             commit::check_online(&address, replicas, self.wait_for_replicas)?;
             warnings.extend(info.durability_warning(&address));
+            if replicas > 0 && link.may_not_wait().await {
+                warnings.push(format!(
+                    "Redis at {address} has an ACL that is too narrow: without WAIT, no stop is \
+                     confirmed, and each gets 503"
+                ));
+            }
             found.push(match replicas {
                 0 => address.to_string(),
                 1 => format!("{address} with 1 replica"),

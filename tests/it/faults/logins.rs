@@ -66,6 +66,10 @@ async fn mutual_tls_and_the_least_acl_work_and_each_fault_is_named() {
         refused(words);
         std::fs::write(attp.path(name), right).unwrap();
     }
+    let _replica = redis.start_replica();
+    assert!(!check(&attp).1.contains("WAIT"));
+    redis.command(&["ACL", "SETUSER", "attp", "-wait"]);
+    assert!(check(&attp).1.contains("without WAIT"));
     // Found before a commit could fail halfway on it.
     redis.command(&["ACL", "SETUSER", "attp", "-zrem"]);
     refused("must allow ZREM");
