@@ -7,8 +7,9 @@ use std::task::Poll;
 use std::time::Duration;
 
 use axum::body::Body;
-use http::Request;
+use http::header::EXPECT;
 use http::request::Parts;
+use http::{Request, Version};
 use http_body::Body as HttpBody;
 use http_body_util::BodyExt;
 
@@ -60,6 +61,14 @@ pub async fn read_request(head: &Parts, body: Body, limit: usize) -> Result<Vec<
         .get::<Weak<Charge>>()
         .and_then(Weak::upgrade);
     read_in_time(body, limit, charge.as_deref()).await
+}
+
+/// Drops the body of a request that is refused. An HTTP/1 client that is still sending would
+/// otherwise see a reset instead of the refusal.
+pub async fn discard(head: &Parts, body: Body) {
+    if head.version < Version::HTTP_2 && !head.headers.contains_key(EXPECT) {
+        let _ = read(body, 0).await;
+    }
 }
 
 impl Budget {

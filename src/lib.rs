@@ -30,6 +30,8 @@ mod config;
 #[cfg(feature = "server")]
 mod console;
 mod crypto;
+#[cfg(feature = "server")]
+mod files;
 #[cfg(all(feature = "server", fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -47,7 +49,7 @@ mod identity;
 #[cfg(feature = "server")]
 mod limits;
 #[cfg(feature = "server")]
-mod loopback;
+mod outgoing;
 mod proof;
 mod scope;
 #[cfg(feature = "server")]

@@ -1,5 +1,8 @@
 //! The stated limits that more than one layer checks.
 
 pub const MAX_AGENT_ID_BYTES: usize = 2048;
+pub const MAX_COUNTERPARTY_CHARS: usize = 1_024;
+/// Of agents or evaluations in one request.
+pub const MAX_BATCH: usize = 100;
 /// The largest integer that survives JSON and its canonical form (RFC 8785 section 3.2.2.3).
 pub const MAX_MAGNITUDE: u64 = (1 << 53) - 1;

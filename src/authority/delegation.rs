@@ -8,8 +8,9 @@ use super::enrol::role_claim;
 use super::grants::Party;
 use super::{Authority, Error};
 use crate::identity::{ActorNames, Subject, VerifiedIdentity};
+use crate::scope;
 use crate::text::printable;
-use crate::trust::{RoleClaim, RoleMode, scope};
+use crate::trust::{RoleClaim, RoleMode};
 
 const MAX_DEPTH: usize = 5;
 

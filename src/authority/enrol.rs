@@ -47,10 +47,7 @@ impl Authority {
         identity: &VerifiedIdentity,
     ) -> Result<Admitted, Error> {
         let live = self.enrolled(txn, identity)?;
-        match identity.issued_at {
-            Some(issued_at) => live.check_issued_at(issued_at)?,
-            None => live.check_running()?,
-        }
+        live.check_unstopped(identity.issued_at)?;
         self.admit_running(txn, identity, live)
     }
 

@@ -15,8 +15,9 @@ use super::{Authority, Error, Kind, check_scopes};
 use crate::clock::Time;
 use crate::crypto::{self, jws::MAX_TOKEN_BYTES};
 use crate::identity::Binding;
+use crate::scope;
 use crate::text::printable;
-use crate::trust::{Level, scope};
+use crate::trust::Level;
 
 /// Each is looked up whenever the token is used. The deepest delegation needs 10.
 const MAX_ANCESTORS: usize = 16;

@@ -118,6 +118,11 @@ impl Live {
         Ok(())
     }
 
+    /// A credential with no time, or one that is yet to be made, is judged by the present stops alone.
+    pub fn check_unstopped(&self, issued_at: Option<Time>) -> Result<(), Error> {
+        issued_at.map_or_else(|| self.check_running(), |at| self.check_issued_at(at))
+    }
+
     fn switches(&self) -> [&Switch; 3] {
         [
             &self.agent.switch,

@@ -75,7 +75,7 @@ impl Authority {
         let authority = self.clone();
         let decided = self.ledger.transact(&home.principal, keys, move |txn| {
             let live = authority.enrolled(txn, &identity)?;
-            check_unstopped(&live, issued_at)?;
+            live.check_unstopped(issued_at)?;
             let admitted = authority.admit_running(txn, &identity, live)?;
             let (scopes, policy) = (&authority.source(&identity.source)?.scopes, &authority.settings.policy);
             let entry = json!({"type": "claim", "clientId": client.id, "scope": scopes.join(" "), "trustLevel": admitted.level});
@@ -93,15 +93,10 @@ impl Authority {
         live: &Live,
         issued_at: Option<Time>,
     ) -> Result<AttpClaim, Error> {
-        check_unstopped(live, issued_at)?;
+        live.check_unstopped(issued_at)?;
         let scopes = self.entitlement(&live.agent)?.scopes.to_vec();
         let mut worth = Worth::at_most(self.level_in(identity)?, scopes);
         self.lower_to_agent(&mut worth, &live.agent, self.clock.now())?;
         Ok(worth.claim(&self.settings.policy))
     }
-}
-
-/// A token that is yet to be made has no time, and no earlier stop bears on it.
-fn check_unstopped(live: &Live, issued_at: Option<Time>) -> Result<(), Error> {
-    issued_at.map_or_else(|| live.check_running(), |at| live.check_issued_at(at))
 }

@@ -15,11 +15,10 @@ use super::{Authority, Error, PROTOCOL_VERSION};
 use crate::clock::Time;
 use crate::crypto::signed_json;
 use crate::limits::MAX_AGENT_ID_BYTES;
+use crate::limits::MAX_BATCH;
 use crate::trust::{Level, TrackRecord};
 pub use allowance::Asker;
 pub(super) use allowance::network_of;
-
-const MAX_BATCH: usize = 100;
 
 /// The draft whose answer is wanted.
 #[derive(Clone, Copy)]

@@ -13,7 +13,7 @@ use super::enrol::audit_changes;
 use super::ledger::Txn;
 use super::records::Agent;
 use super::{Authority, Error, Kind, Manager};
-use crate::clock::{DAY_MS, SECOND_MS, Time};
+use crate::clock::{DAY_MS, Time};
 use crate::trust::Anomaly;
 
 pub(super) const MAX_PAGE: usize = 100;
@@ -190,7 +190,7 @@ impl Authority {
     pub(super) async fn expire_reviews(&self) -> Result<(), Error> {
         let policy = &self.settings.policy;
         for (queue, lifetime_ms) in [
-            (Queue::Held, i64::from(policy.review_seconds) * SECOND_MS),
+            (Queue::Held, policy.review_ms()),
             (Queue::Anomalies, i64::from(policy.outcome_days) * DAY_MS),
             (Queue::Matches, i64::from(policy.outcome_days) * DAY_MS),
         ] {
@@ -304,9 +304,7 @@ impl Authority {
         };
         let entry = json!({"type": "review", "decisionId": id, "status": wanted, "by": ruling.by, "reason": ruling.reason});
         txn.audit(Some(&record.agent), &entry)?;
-        review.deadline = ruling
-            .at
-            .plus_ms(i64::from(self.settings.policy.review_seconds) * SECOND_MS);
+        review.deadline = ruling.at.plus_ms(self.settings.policy.review_ms());
         (review.approved, review.ruling) = (approved, Some(ruling));
         Queue::Held.set(txn, id, false);
         Ok(())

@@ -9,7 +9,8 @@ use super::records::Agent;
 use super::token::{AccessToken, AttpClaim};
 use super::{Authority, Error};
 use crate::clock::Time;
-use crate::trust::{Level, Policy, scope};
+use crate::scope;
+use crate::trust::{Level, Policy};
 
 pub struct Worth {
     pub level: Level,

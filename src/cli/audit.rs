@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use super::remote::Remote;
 use super::{Failure, Outcome, say};
 use crate::audit::Verifier;
-use crate::store::files;
+use crate::files;
 use crate::{strict_json, text};
 
 #[derive(clap::Subcommand)]

@@ -11,7 +11,7 @@ use super::audit::about;
 use super::{ConfigFile, Failure, Outcome, say};
 use crate::clock::Clock;
 use crate::config::recovery::{self, Consent, Problem};
-use crate::store::files;
+use crate::files;
 
 #[derive(clap::Args)]
 pub struct Backup {

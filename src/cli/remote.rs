@@ -7,7 +7,7 @@ use reqwest::{Certificate, Client, Method, RequestBuilder, Response};
 use serde_json::Value;
 
 use super::Failure;
-use crate::loopback::is_loopback;
+use crate::outgoing::{is_https, is_loopback, root_cause};
 use crate::text::{self, printable};
 
 /// A token is never an argument, where every user of the machine could read it.
@@ -73,15 +73,8 @@ impl Remote {
     }
 
     pub fn unreachable(&self, error: &reqwest::Error) -> Failure {
-        let cause = std::iter::successors(Some(error as &dyn std::error::Error), |error| {
-            error.source()
-        })
-        .last();
-        Failure::Negative(format!(
-            "no answer from {}: {}",
-            self.url,
-            cause.unwrap_or(error)
-        ))
+        let cause = root_cause(error);
+        Failure::Negative(format!("no answer from {}: {cause}", self.url))
     }
 
     fn client(&self) -> Result<Client, Failure> {
@@ -98,7 +91,7 @@ impl Remote {
             client = client.tls_certs_only(
                 roots.map_err(|_| Failure::Usage(format!("{} is not PEM", path.display())))?,
             );
-        } else if self.url.starts_with("http:") {
+        } else if !is_https(&self.url) {
             client = client.tls_certs_only([]);
         }
         client.build().map_err(|error| self.unreachable(&error))

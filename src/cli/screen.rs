@@ -9,8 +9,9 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use serde::Serialize;
 
 use super::{Failure, Outcome};
+use crate::gates::sanctions;
 use crate::gates::sanctions::{DEFAULT_THRESHOLD, Hit, Screener, Source, THRESHOLDS};
-use crate::gates::{MAX_COUNTERPARTY_CHARS, sanctions};
+use crate::limits::MAX_COUNTERPARTY_CHARS;
 use crate::text::{self, printable};
 
 /// A shorter run is over before a bar could be read.

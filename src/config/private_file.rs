@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Write};
 use std::path::Path;
 
 use super::ConfigError;
-use crate::store::files;
+use crate::files;
 
 /// Writes a new file that only its owner can read, whole or not at all. False if it exists.
 pub fn create_private(path: &Path, contents: &str) -> Result<bool, ConfigError> {

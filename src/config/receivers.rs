@@ -10,7 +10,7 @@ use super::{Invalid, Secret, check_url, check_word, within};
 use crate::authority::check_principal_id;
 use crate::authority::events::{Format, Receiver, Subscription, Topic};
 use crate::clock::HOUR_MS;
-use crate::loopback::is_loopback;
+use crate::outgoing::is_loopback;
 use crate::{crypto, text};
 
 #[derive(Deserialize)]

@@ -4,7 +4,8 @@
 use std::io::{self, ErrorKind};
 
 use super::{Config, ConfigError, create_private};
-use crate::store::{EmbeddedStore, StoreError, files};
+use crate::files;
+use crate::store::{EmbeddedStore, StoreError};
 use crate::text;
 
 const FILE: &str = "store-kind";

@@ -5,6 +5,7 @@ use axum::http::{HeaderMap, HeaderValue};
 use axum::response::Response;
 
 use crate::authority::Authority;
+use crate::outgoing::is_https;
 
 #[derive(Clone, Copy)]
 pub struct Cookie {
@@ -77,7 +78,7 @@ impl Cookie {
 
 /// The prefix keeps a neighbouring subdomain from planting a cookie, and needs https.
 fn scope(authority: &Authority) -> (&'static str, &'static str) {
-    match authority.settings().issuer.starts_with("https:") {
+    match is_https(&authority.settings().issuer) {
         true => ("__Host-", "Path=/; Secure"),
         false => ("", "Path=/console"),
     }

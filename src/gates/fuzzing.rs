@@ -36,7 +36,7 @@ pub fn lists(bytes: &[u8]) {
 /// A name, as a counterparty and as a listed party.
 pub fn names(bytes: &[u8]) {
     let name = String::from_utf8_lossy(bytes);
-    if name.chars().count() > super::MAX_COUNTERPARTY_CHARS {
+    if name.chars().count() > crate::limits::MAX_COUNTERPARTY_CHARS {
         return;
     }
     let found = INDEX.search(&name, 55);

@@ -4,7 +4,6 @@
 //! store's transaction. Its [`Evaluation`] is plain data: cleared matches are taken out of it, and
 //! it then gives the verdict for the trust engine and the record for the audit entry.
 
-pub mod client;
 mod country;
 mod evaluation;
 #[cfg(any(test, fuzzing))]
@@ -29,8 +28,6 @@ use sanctions::{Keeper, Screening};
 
 use crate::atep::Tier;
 use crate::crypto::sha256;
-
-pub const MAX_COUNTERPARTY_CHARS: usize = 1_024;
 
 /// One policy about actions and their parties.
 pub trait Gate: Send + Sync {

@@ -7,7 +7,8 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use url::Url;
 
-use super::{Answer, Checked, Finding, Gate, Query, client};
+use super::{Answer, Checked, Finding, Gate, Query};
+use crate::outgoing;
 use crate::scope::covers;
 use crate::text::printable;
 
@@ -38,7 +39,7 @@ pub struct Outside {
 
 impl Outside {
     pub fn new(settings: Settings) -> Result<Self, String> {
-        let client = client::new(&settings.url, settings.timeout, 0)?;
+        let client = outgoing::new(&settings.url, settings.timeout, 0)?;
         Ok(Self { settings, client })
     }
 
@@ -54,7 +55,7 @@ impl Outside {
         if let Some(token) = token {
             request = request.bearer_auth(token);
         }
-        let body = client::body(request, MAX_ANSWER_BYTES).await?;
+        let body = outgoing::body(request, MAX_ANSWER_BYTES).await?;
         let body: Value = serde_json::from_slice(&body).map_err(|_| "the answer is not JSON")?;
         let (answer, about) = match protocol {
             Protocol::Opa => read_opa(&body)?,

@@ -1,5 +1,6 @@
 //! One incoming request, and the checks on its form that hold for every protocol.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::Mutex;
 
@@ -88,7 +89,7 @@ impl Call {
         }
         if let Some(name) = headers
             .keys()
-            .find(|name| OVERRIDES.contains(&dashed(name).as_str()))
+            .find(|name| OVERRIDES.contains(&&*dashed(name)))
         {
             return Err(Refusal::invalid(format!(
                 "the header {name} is not allowed; use the real method and path"
@@ -206,14 +207,9 @@ impl Call {
         }
     }
 
-    /// An HTTP/1 client that is still sending would see a reset instead of our refusal.
     pub async fn discard_body(&mut self) {
-        let waits = self.head.headers.contains_key(http::header::EXPECT);
-        if let Some(body) = self
-            .take_unread()
-            .filter(|_| self.head.version < http::Version::HTTP_2 && !waits)
-        {
-            let _ = body::read(body, 0).await;
+        if let Some(body) = self.take_unread() {
+            body::discard(&self.head, body).await;
         }
     }
 
@@ -239,9 +235,14 @@ impl Call {
 }
 
 /// CGI-style servers make one variable of `X-A`, `X_A` and `X.A`.
-pub fn dashed(name: &HeaderName) -> String {
-    name.as_str()
-        .replace(|c: char| !c.is_ascii_alphanumeric(), "-")
+pub fn dashed(name: &HeaderName) -> Cow<'_, str> {
+    let (name, is_odd) = (name.as_str(), |c: char| {
+        c != '-' && !c.is_ascii_alphanumeric()
+    });
+    match name.contains(is_odd) {
+        true => name.replace(is_odd, "-").into(),
+        false => name.into(),
+    }
 }
 
 pub fn media_type(content_type: &str) -> String {

@@ -119,10 +119,10 @@ impl Gateway {
             let dashed = dashed(name);
             [&HOP_BY_HOP[..], &CREDENTIALS, &VOUCHED]
                 .iter()
-                .any(|names| names.contains(&dashed.as_str()))
+                .any(|names| names.contains(&&*dashed))
                 || dashed.starts_with("x-attp-")
                 || dashed.starts_with("x-forwarded-")
-                || (READ_BY_US.contains(&dashed.as_str()) && dashed != name.as_str())
+                || (READ_BY_US.contains(&&*dashed) && dashed != name.as_str())
                 || (call.rewritten && dashed.ends_with("digest"))
         });
         headers.extend(admitted.headers());

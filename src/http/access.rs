@@ -236,8 +236,8 @@ impl Who {
             Self::Manager | Self::Operator => {
                 let token = required_bearer(request.headers())?;
                 let manager = authority.manager(token).await?;
-                if self == Self::Operator && !manager.is_operator() {
-                    return Err(Error::new(Kind::Forbidden, "only an operator may do this"));
+                if self == Self::Operator {
+                    manager.check_operator()?;
                 }
                 request.extensions_mut().insert(manager);
                 Ok(())

@@ -192,6 +192,9 @@ pub(super) fn read<T: DeserializeOwned>(
     members: Map<String, Value>,
     parent: &str,
 ) -> Result<T, Error> {
-    serde_path_to_error::deserialize(Value::Object(members))
+    let members = Value::Object(members);
+    // Tracking the path is slower, so it is left to the second reading.
+    T::deserialize(&members)
+        .or_else(|_| serde_path_to_error::deserialize(&members))
         .map_err(|error| Error::invalid(printable(&format!("{parent}{error}"), 400)))
 }

@@ -12,9 +12,9 @@ use super::actions::read;
 use super::extract::JsonBody;
 use super::{App, Routes};
 use crate::authority::{ActionRequest, Client, Credential, Error};
+use crate::limits::MAX_BATCH;
 use crate::trust::Verdict;
 
-const MAX_BATCH: usize = 100;
 /// The members of an action that may be among `action.properties`. AuthZEN has others ignored.
 const PROPERTIES: [&str; 8] = [
     "magnitude",

@@ -12,7 +12,7 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use axum::{Router, http};
 use futures_util::FutureExt;
-use http::header::{CONNECTION, EXPECT};
+use http::header::CONNECTION;
 use http::{HeaderValue, Version};
 use hyper::body::Incoming;
 use hyper::service::service_fn;
@@ -24,9 +24,9 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{MissedTickBehavior, sleep, timeout};
 use tower::Service;
 
-use super::Tls;
 use super::link::{Link, Order, Watched};
 use super::load::{Load, Shed};
+use super::{Tls, rerun};
 use crate::body;
 
 const PING_EVERY: Duration = Duration::from_secs(95);
@@ -128,11 +128,9 @@ pub async fn serve<S: Site>(
     }
 }
 
-/// An HTTP/1 client that is still sending would see a reset instead of our refusal.
 pub async fn discard(request: Request) {
-    if request.version() < Version::HTTP_2 && !request.headers().contains_key(EXPECT) {
-        let _ = body::read(Body::new(request.into_body()), 0).await;
-    }
+    let (head, body) = request.into_parts();
+    body::discard(&head, Body::new(body)).await;
 }
 
 impl Site for Shedding {
@@ -195,7 +193,7 @@ impl<S: Site> Connection<S> {
         let stream = TokioIo::new(Watched::new(stream, self.link.clone()));
         let connection = self.builder.serve_connection(stream, service).into_owned();
         let served = self.link.obey(connection, |it| it.graceful_shutdown());
-        drop(served.await);
+        drop(rerun::in_place(served).await);
     }
 }
 

@@ -29,6 +29,7 @@ mod public_trust;
 mod reason;
 mod registry;
 mod request_id;
+mod rerun;
 mod reserve;
 mod reviews;
 mod sessions;

@@ -1,6 +1,5 @@
 //! Bounded downloads of key sets and discovery documents.
 
-use std::error::Error;
 use std::time::Duration;
 
 use reqwest::{Certificate, Client, Response, StatusCode, header, redirect};
@@ -9,7 +8,7 @@ use url::Url;
 
 use super::Fetch;
 use crate::crypto::pem;
-use crate::loopback::is_loopback;
+use crate::outgoing::{is_loopback, root_cause};
 use crate::text;
 
 pub const MAX_DOCUMENT_BYTES: usize = 1024 * 1024;
@@ -163,8 +162,4 @@ pub fn unreachable(url: &Url, error: &reqwest::Error) -> String {
         ""
     };
     format!("cannot fetch {url}: {cause}{advice}")
-}
-
-pub fn root_cause(error: &dyn Error) -> String {
-    error.source().map_or_else(|| error.to_string(), root_cause)
 }

@@ -15,10 +15,11 @@ use serde::de::DeserializeOwned;
 use url::Url;
 
 use super::claims::Claims;
-use super::fetch::{self, root_cause};
+use super::fetch;
 use super::{Fetch, IdentityError, check_name, oidc, quoted, refuse};
 use crate::clock::{MINUTE_MS, Time};
 use crate::crypto::{self, Sha256};
+use crate::outgoing::root_cause;
 
 /// Anyone may begin a login, and that must not reach the provider each time.
 const METADATA_KEPT_MS: i64 = 5 * MINUTE_MS;

@@ -2,7 +2,6 @@
 //! shows an X.509-SVID, not a Web PKI certificate.
 
 use std::fmt;
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -20,6 +19,7 @@ use super::x509::{Chain, Leaf, Purpose};
 use super::{Fetch, IdentityError, SpiffeEndpoint, fetch, origin, quoted, refuse, svid};
 use crate::clock::Time;
 use crate::crypto::sha256;
+use crate::files;
 
 #[derive(Clone)]
 pub struct Endpoint {
@@ -178,10 +178,6 @@ fn save(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     if std::fs::read(path).is_ok_and(|saved| saved == bytes) {
         return Ok(());
     }
-    let folder = path.parent().unwrap_or(path);
-    std::fs::create_dir_all(folder)?;
-    let mut file = tempfile::NamedTempFile::new_in(folder)?;
-    file.write_all(bytes)?;
-    file.as_file().sync_all()?;
-    file.persist(path).map(drop).map_err(|failed| failed.error)
+    std::fs::create_dir_all(files::folder_of(path))?;
+    files::replace(path, bytes)
 }

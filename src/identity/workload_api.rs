@@ -2,8 +2,9 @@
 
 use spiffe::{TrustDomain, WorkloadApiClient, WorkloadApiError};
 
-use super::fetch::{TIMEOUT, root_cause};
+use super::fetch::TIMEOUT;
 use super::key_set::KeySet;
+use crate::outgoing::root_cause;
 
 /// The agent attests us anew on each call, so we do not ask as often as we read a file.
 const REFRESH_SECONDS: i64 = 30;

@@ -7,7 +7,6 @@
 mod contract;
 mod dump;
 mod embedded;
-pub mod files;
 mod redis;
 
 use futures_util::future::BoxFuture;

@@ -20,7 +20,6 @@ mod tests;
 mod verdict;
 mod window;
 
-pub(crate) use crate::scope;
 pub use anomaly::{Anomaly, AnomalyKind, Flag};
 pub use budget::Budget;
 pub use change::{Change, Effects};

@@ -12,10 +12,11 @@ use crate::authority::reviews::Queue;
 
 use crate::authority::worth::{Worth, not_enrolled};
 use crate::authority::{Authority, Error, Kind};
-use crate::clock::{DAY_MS, HOUR_MS, SECOND_MS, Time};
+use crate::clock::{DAY_MS, HOUR_MS, Time};
 use crate::crypto::{self, Sha256};
 use crate::gates::{self, Evaluation};
-use crate::trust::{Attempt, Code, Decision, Hold, Level, Policy, Refusal, Verdict, scope};
+use crate::scope;
+use crate::trust::{Attempt, Code, Decision, Hold, Level, Policy, Refusal, Verdict};
 
 /// The decision that an `actionId` first led to.
 #[derive(Serialize, Deserialize)]
@@ -204,7 +205,7 @@ impl Authority {
         let mut until = now.plus_ms(i64::from(policy.repeat_hours) * HOUR_MS);
         if answer.decision == Verdict::Review {
             Queue::Held.set(txn, id, true);
-            until = until.max(now.plus_ms(2 * review_ms(policy)));
+            until = until.max(now.plus_ms(2 * policy.review_ms()));
         }
         if record.has_open_match() {
             Queue::Matches.set(txn, id, true);
@@ -290,7 +291,7 @@ impl Case {
             Some(gates::Answer::Deny) => Compliance::Blocked,
         };
         if Verdict::of(decision.refusal.as_ref()) == Verdict::Review {
-            let deadline = now.plus_ms(review_ms(policy));
+            let deadline = now.plus_ms(policy.review_ms());
             record.review = Some(Review {
                 deadline,
                 ..Review::default()
@@ -301,8 +302,4 @@ impl Case {
         }
         record
     }
-}
-
-fn review_ms(policy: &Policy) -> i64 {
-    i64::from(policy.review_seconds) * SECOND_MS
 }

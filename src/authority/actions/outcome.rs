@@ -88,7 +88,9 @@ impl Authority {
         &self,
         id: &DecisionId,
     ) -> Result<Option<ActionRecord>, Error> {
-        let record = self.ledger.get(&id.principal()?, &id.key()).await?;
+        let (principal, names) = (id.principal()?, vec![id.key().into_name()]);
+        let read = self.ledger.read_shared(&principal, names).await?;
+        let record = read.get(&id.key())?;
         Ok(record.filter(|record| self.clock.now() < record.until))
     }
 

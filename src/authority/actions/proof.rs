@@ -16,8 +16,9 @@ use crate::authority::{Authority, Client, Error};
 use crate::clock::{SECOND_MS, Time};
 use crate::crypto::base64url;
 use crate::identity::{Binding, DpopProof, DpopTarget};
+use crate::scope;
 use crate::text::printable;
-use crate::trust::{Code, Level, Refusal, scope};
+use crate::trust::{Code, Level, Refusal};
 
 /// An agent whose credential is genuine.
 pub struct Claimant {

@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 use crate::authority::{Client, Error};
 use crate::clock::Time;
 use crate::crypto::{self, Sha256};
-use crate::gates::{Country, MAX_COUNTERPARTY_CHARS};
+use crate::gates::Country;
 use crate::limits::MAX_AGENT_ID_BYTES;
+use crate::limits::MAX_COUNTERPARTY_CHARS;
 use crate::trust::{Level, Policy};
 
 const MAX_ID_CHARS: usize = 255;

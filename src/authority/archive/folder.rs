@@ -9,7 +9,7 @@ use tokio::sync::Semaphore;
 use super::Segment;
 use crate::authority::{Error, Kind};
 use crate::crypto;
-use crate::store::files;
+use crate::files;
 
 const READABLE_NAME_CHARS: usize = 40;
 /// A page of the console can ask for many segments at once.

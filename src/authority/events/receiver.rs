@@ -11,7 +11,7 @@ use url::Url;
 use super::{Format, Subscription};
 use crate::authority::Authority;
 use crate::authority::ledger::outbox::Event;
-use crate::gates::client;
+use crate::outgoing;
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -61,12 +61,12 @@ impl Receiver {
         roots: &[Certificate],
         max_backlog: u64,
     ) -> Result<Self, String> {
-        let mut builder = client::builder(&url, TIMEOUT, 0);
+        let mut builder = outgoing::builder(&url, TIMEOUT, 0);
         if !roots.is_empty() {
             builder = builder.tls_certs_only(roots.to_vec());
         }
         Ok(Self {
-            client: builder.build().map_err(client::describe)?,
+            client: builder.build().map_err(outgoing::describe)?,
             subscription,
             max_backlog,
             format,
@@ -97,7 +97,7 @@ impl Receiver {
         let origin = self.url.origin().ascii_serialization();
         match self.client.head(self.url.clone()).send().await {
             Ok(_) => Ok(format!("{origin} answers")),
-            Err(error) => Err(format!("{origin}: {}", client::describe(error))),
+            Err(error) => Err(format!("{origin}: {}", outgoing::describe(error))),
         }
     }
 
@@ -119,7 +119,7 @@ impl Receiver {
         let request = self.format.fill(request, from, event);
         let request = request.map_err(|error| Undelivered::Failed(error.to_string()))?;
         let response = request.send().await;
-        let response = response.map_err(|error| Undelivered::Failed(client::describe(error)))?;
+        let response = response.map_err(|error| Undelivered::Failed(outgoing::describe(error)))?;
         match response.status().as_u16() {
             200..300 => Ok(()),
             400 | 403 | 406 | 409 | 413 | 422 | 451 | 500 => {

@@ -14,7 +14,8 @@ use crate::authority::records::{Agent, Principal};
 use crate::authority::{Authority, Error, Kind, Manager, check_scopes};
 use crate::crypto;
 use crate::identity::check_agent_id;
-use crate::trust::{Level, scope};
+use crate::scope;
+use crate::trust::Level;
 
 const MAX_NAME_CHARS: usize = 200;
 

@@ -117,10 +117,7 @@ impl Asserted {
         }
         txn.put_until(self.use_key(), (), self.usable_until.plus_ms(MARGIN_MS));
         let live = Live::load(txn, id)?.ok_or_else(not_enrolled)?;
-        match self.issued_at {
-            Some(issued_at) => live.check_issued_at(issued_at)?,
-            None => live.check_running()?,
-        }
+        live.check_unstopped(self.issued_at)?;
         Ok(live)
     }
 

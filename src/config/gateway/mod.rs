@@ -118,7 +118,7 @@ impl File {
             .upstream
             .iter()
             .chain(self.agents.iter().map(|agent| &agent.upstream));
-        let tls = upstreams.any(|url| url.to_ascii_lowercase().starts_with("https:"));
+        let tls = upstreams.any(|url| crate::outgoing::is_https(url));
         let roots = read_text(
             directory,
             "upstream_ca_file",

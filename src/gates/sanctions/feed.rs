@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use super::source::{self, Edition, Location, Source};
 use super::{Settings, blocking};
 use crate::clock::{MINUTE_MS, SECOND_MS, Time};
+use crate::files;
 
 const FIRST_RETRY_MS: i64 = 2 * SECOND_MS;
 const LONGEST_RETRY_MS: i64 = 15 * MINUTE_MS;
@@ -135,12 +136,10 @@ fn time_of(at: SystemTime) -> Time {
 }
 
 fn write_copy(copy: &Path, bytes: &[u8], at: Time) -> std::io::Result<()> {
-    let folder = copy.parent().unwrap_or(Path::new("."));
-    std::fs::create_dir_all(folder)?;
-    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    std::fs::create_dir_all(files::folder_of(copy))?;
+    let mut file = files::draft(copy)?;
     file.write_all(bytes)?;
     let at = UNIX_EPOCH + Duration::from_millis(at.ms().unsigned_abs());
     file.as_file().set_modified(at)?;
-    file.as_file().sync_all()?;
-    file.persist(copy).map(drop).map_err(|error| error.error)
+    files::publish(file, copy)
 }

@@ -8,8 +8,8 @@ use std::time::Duration;
 use url::Url;
 
 use crate::crypto::sha256;
-use crate::gates::client;
 use crate::gates::lists::{self, Format, ListFile, MAX_BYTES};
+use crate::outgoing;
 
 const OFFICIAL: [(&str, &str); 4] = [
     (
@@ -92,8 +92,8 @@ impl Source {
         match self.location.clone() {
             Location::File(path) => super::blocking(move || read(&path)).await?,
             Location::Url(url) => {
-                let client = client::new(&url, DOWNLOAD_TIMEOUT, MAX_REDIRECTS)?;
-                client::body(client.get(url), MAX_BYTES).await
+                let client = outgoing::new(&url, DOWNLOAD_TIMEOUT, MAX_REDIRECTS)?;
+                outgoing::body(client.get(url), MAX_BYTES).await
             }
         }
     }
@@ -117,7 +117,7 @@ impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::File(path) => path.display().fmt(f),
-            Self::Url(url) => f.write_str(&client::shown(url)),
+            Self::Url(url) => f.write_str(&outgoing::shown(url)),
         }
     }
 }

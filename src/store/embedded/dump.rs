@@ -100,9 +100,9 @@ impl Replacement {
         let swap = || {
             File::options().write(true).open(&staged)?.sync_all()?;
             remove(&path, &["-wal", "-shm"])?;
-            crate::store::files::sync_folder(&self.directory)?;
+            crate::files::sync_folder(&self.directory)?;
             fs::rename(&staged, &path)?;
-            crate::store::files::sync_folder(&self.directory)
+            crate::files::sync_folder(&self.directory)
         };
         swap().map_err(failed)
     }

@@ -128,7 +128,7 @@ pub fn read_note(note: &Path) -> Result<Option<String>, StoreError> {
 }
 
 pub fn write_note(note: &Path, text: &str) -> Result<(), StoreError> {
-    crate::store::files::replace(note, format!("{text}\n").as_bytes())
+    crate::files::replace(note, format!("{text}\n").as_bytes())
         .map_err(|error| unusable(note, error))
 }
 

@@ -6,7 +6,9 @@ mod settings;
 
 use serde::Deserialize;
 
-use super::{Level, scope};
+use super::Level;
+use crate::clock::SECOND_MS;
+use crate::scope;
 use crate::text::printable;
 use currency::Currencies;
 pub use currency::money;
@@ -197,6 +199,11 @@ impl Policy {
     /// Whether `action` must state a magnitude.
     pub fn is_financial(&self, action: &str) -> bool {
         scope::covers(&self.financial_actions, action)
+    }
+
+    /// How long a held action waits for a ruling, and an approved one for its repeat.
+    pub fn review_ms(&self) -> i64 {
+        i64::from(self.review_seconds) * SECOND_MS
     }
 
     /// payment-trust-00 sections 7.3, 8.4 and 9.

@@ -1,12 +1,10 @@
-//! Outgoing HTTP: list downloads, outside decisions and events.
+//! The authority's outgoing HTTP: key sets, list downloads, outside decisions and events.
 
 use std::error::Error;
 use std::time::Duration;
 
 use reqwest::{Client, ClientBuilder, RequestBuilder, redirect};
-use url::Url;
-
-use crate::loopback::is_loopback;
+use url::{Host, Url};
 
 /// A client for `url` that gives up after `timeout`, body included.
 pub fn new(url: &Url, timeout: Duration, max_redirects: usize) -> Result<Client, String> {
@@ -58,13 +56,38 @@ pub fn shown(url: &Url) -> String {
 
 pub fn describe(error: reqwest::Error) -> String {
     let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn Error), |it| (*it).source());
-    let cause = causes.last().map(ToString::to_string).unwrap_or_default();
+    let cause = root_cause(&error);
     if error.is_timeout() {
         "no whole answer came in time".into()
     } else if error.is_body() || error.is_decode() {
         format!("the answer was cut off: {cause}")
     } else {
         format!("the request failed: {cause}")
+    }
+}
+
+pub fn root_cause(error: &dyn Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}
+
+/// Such a URL stays on this host, and so never goes through a proxy.
+pub fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        host => host == Some(Host::Domain("localhost")),
+    }
+}
+
+pub fn is_https(url: &str) -> bool {
+    Url::parse(url).is_ok_and(|url| url.scheme() == "https")
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_scheme_is_read_in_any_case() {
+        assert!(super::is_https("HTTPS://attp.example") && super::is_https("https://a"));
+        assert!(!super::is_https("HTTP://attp.example") && !super::is_https("a"));
     }
 }
