@@ -3,31 +3,38 @@
 
 One client sends the same request in turn straight to an nginx and through the gateway, over
 kept-alive connections. The added time is the difference between the two at each percentile.
+The yardstick is an nginx that first asks another, which allows everything and stores nothing.
 It exits 1 if a call that waits only for its decision gains 2 ms or more at the median.
 """
 
 import argparse
 import http.client
+import os
 import statistics
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from rig import issuer
 from rig.authority import AUDIENCE, RELEASE_BINARY, UNREACHABLE_LIMITS, Authority, read_answer
 from rig.load import JSON, SECRET
-from rig.process import free_port, serving
+from rig.process import cpu_seconds, free_port, scratch, serving
 
-WARM_UP = 200
+WARM_UP = 20
+# The kinds take turns, so that a slow minute of the machine costs each the same.
+ROUNDS = 10
+# Outcomes that no reply waited for are reported within this.
+SETTLE_SECONDS = 0.1
 TARGET_MS = 2.0
-# A path, the gateway's wait_for_outcome, and what that makes of a call.
-KINDS = [
-    ("/me", False, "a check of the agent, no action"),
-    ("/data", False, "an action with no amount"),
-    ("/payments", False, "a payment, with wait_for_outcome = false"),
-    ("/payments", True, "a payment that also waits for its outcome"),
-]
+ANSWER = "location / { return 200 '{}'; }"
+ASK_FIRST = """
+proxy_http_version 1.1; proxy_set_header Connection "";
+location / { auth_request /ask; proxy_pass http://service; }
+location = /ask { proxy_pass http://judge; proxy_pass_request_body off;
+    proxy_set_header Connection ""; proxy_set_header Content-Length ""; }
+"""
 
 RULES = """
 [[rules]]
@@ -45,30 +52,74 @@ counterparty = "/to"
 """
 
 
-def start_upstream(folder: Path, stack: ExitStack) -> int:
-    port = free_port()
+@dataclass(frozen=True)
+class Server:
+    port: int
+    pid: int
+
+
+@dataclass
+class Kind:
+    name: str
+    proxy: Server
+    path: str
+    # The processes that decide for the proxy.
+    deciders: list[int]
+    has_goal: bool = True
+    times: list[list[float]] = field(default_factory=list)
+    cpu: list[list[float]] = field(default_factory=list)
+
+    def run(self, upstream: Server, token: str, calls: int) -> None:
+        pids = [self.proxy.pid, *self.deciders]
+        with connect(upstream) as direct, connect(self.proxy) as proxied:
+            before = [cpu_seconds(pid) for pid in pids]
+            rounds = range(WARM_UP + calls)
+            pairs = [[timed_ms(it, self.path, token) for it in (direct, proxied)] for _ in rounds]
+            time.sleep(SETTLE_SECONDS)
+            spent = [cpu_seconds(pid) - start for pid, start in zip(pids, before, strict=True)]
+        self.times += pairs[WARM_UP:]
+        self.cpu.append([seconds * 1e6 / len(pairs) for seconds in spent])
+
+    def added_ms(self, percentile: int) -> float:
+        direct, proxied = (statistics.quantiles(it, n=100) for it in zip(*self.times, strict=True))
+        return proxied[percentile - 1] - direct[percentile - 1]
+
+    def row(self) -> str:
+        cpu = ", ".join(f"{statistics.median(it):,.0f}" for it in zip(*self.cpu, strict=True))
+        return f"| {self.name} | {self.added_ms(50):.2f} | {self.added_ms(99):.2f} | {cpu} |"
+
+
+def start_nginx(stack: ExitStack, locations: str, **upstreams: Server) -> Server:
+    folder, port = scratch(stack), free_port()
     kinds = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
     paths = "".join(f"{kind}_temp_path tmp;" for kind in kinds)
+    pools = "".join(
+        f"upstream {name} {{ server 127.0.0.1:{server.port}; keepalive 4; }}"
+        for name, server in upstreams.items()
+    )
     (folder / "nginx.conf").write_text(
         "daemon off; master_process off; pid nginx.pid; events {}\n"
-        f"http {{ access_log off; keepalive_requests 10000000; {paths}\n"
-        f"server {{ listen 127.0.0.1:{port}; return 200 '{{}}'; }} }}"
+        f"http {{ access_log off; keepalive_requests 10000000; {paths} {pools}\n"
+        f"server {{ listen 127.0.0.1:{port}; {locations} }} }}"
     )
     command = ["nginx", "-e", "stderr", "-c", "nginx.conf", "-p", str(folder)]
-    stack.enter_context(serving(command, port, folder))
-    return port
+    return Server(port, stack.enter_context(serving(command, port, folder)))
 
 
-def start_gateway(authority: Authority, upstream: int, waits: bool, stack: ExitStack) -> int:
+def start_gateway(authority: Authority, upstream: Server, waits: bool, stack: ExitStack) -> Server:
     port = free_port()
     (authority.folder / "gateway.toml").write_text(
-        f'listen = "127.0.0.1:{port}"\nupstream = "http://127.0.0.1:{upstream}"\n'
+        f'listen = "127.0.0.1:{port}"\nupstream = "http://127.0.0.1:{upstream.port}"\n'
         f'authority = "http://127.0.0.1:{authority.port}"\naudience = "{AUDIENCE}"\n'
         f'client_id = "shop"\nclient_secret = "{SECRET}"\n'
         f"wait_for_outcome = {str(waits).lower()}\n{RULES}"
     )
-    stack.enter_context(serving([authority.binary, "gateway"], port, authority.folder))
-    return port
+    command = serving([authority.binary, "gateway"], port, authority.folder)
+    return Server(port, stack.enter_context(command))
+
+
+def connect(server: Server) -> closing[http.client.HTTPConnection]:
+    return closing(http.client.HTTPConnection("127.0.0.1", server.port, timeout=10))
 
 
 def timed_ms(connection: http.client.HTTPConnection, path: str, token: str) -> float:
@@ -79,6 +130,19 @@ def timed_ms(connection: http.client.HTTPConnection, path: str, token: str) -> f
     return (time.perf_counter() - start) * 1e3
 
 
+def sync_ms(folder: Path) -> float:
+    """The least that a durable commit takes on this disk: one page, written over and synced."""
+    times = []
+    with (folder / "page").open("wb", buffering=0) as file:
+        for _ in range(200):
+            start = time.perf_counter()
+            os.pwrite(file.fileno(), bytes(4096), 0)
+            os.fsync(file.fileno())
+            times.append((time.perf_counter() - start) * 1e3)
+            time.sleep(0.002)
+    return statistics.median(times)
+
+
 def main() -> int:
     formatter = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
@@ -86,25 +150,31 @@ def main() -> int:
     parser.add_argument("--redis", action="store_true", help="start one, and use it")
     parser.add_argument("--calls", type=int, default=3_000, help="of each kind")
     options = parser.parse_args()
+    calls = max(options.calls // ROUNDS, 1)
     with ExitStack() as stack:
         authority = Authority(options.binary, stack, options.redis, teams=False)
-        stack.enter_context(authority.running(UNREACHABLE_LIMITS))
+        attp = [stack.enter_context(authority.running(UNREACHABLE_LIMITS))]
+        attp += [authority.redis.pid] if authority.redis else []
         [token] = authority.exchanges(issuer.tokens(1, 1)).tokens(1)
-        upstream = start_upstream(authority.folder, stack)
-        gateways = [start_gateway(authority, upstream, waits, stack) for waits in (False, True)]
-        worst = 0.0
-        for path, waits, kind in KINDS:
-            ports = [upstream, gateways[waits]]
-            connections = [http.client.HTTPConnection("127.0.0.1", it, timeout=10) for it in ports]
-            rounds = range(WARM_UP + options.calls)
-            pairs = [[timed_ms(it, path, token) for it in connections] for _ in rounds][WARM_UP:]
-            direct, proxied = (statistics.quantiles(it, n=100) for it in zip(*pairs, strict=True))
-            median, p99 = (proxied[at] - direct[at] for at in (49, 98))
-            print(f"{kind}: adds {median:.2f} ms at the median and {p99:.2f} ms at p99")
-            worst = worst if waits else max(worst, median)
-        if authority.allowed() != 3 * (WARM_UP + options.calls):
+        upstream, judge = start_nginx(stack, ANSWER), start_nginx(stack, "return 204;")
+        nginx = start_nginx(stack, ASK_FIRST, service=upstream, judge=judge)
+        quick, waiting = (start_gateway(authority, upstream, it, stack) for it in (False, True))
+        kinds = [
+            Kind("nginx with `auth_request`", nginx, "/payments", [judge.pid], has_goal=False),
+            Kind("A check of the agent, with no action", quick, "/me", attp),
+            Kind("An action with no amount", quick, "/data", attp),
+            Kind("A payment, with `wait_for_outcome = false`", quick, "/payments", attp),
+            Kind("A payment that waits for its outcome", waiting, "/payments", attp, False),
+        ]
+        for kind in kinds * ROUNDS:
+            kind.run(upstream, token, calls)
+        if authority.allowed() != 3 * ROUNDS * (WARM_UP + calls):
             sys.exit("some calls were forwarded without a decision")
-    return 0 if worst < TARGET_MS else 1
+        print("| Call | Added ms: median | p99 | CPU µs: proxy, authority, Redis |")
+        print("|---|--:|--:|--:|", *(kind.row() for kind in kinds), sep="\n")
+        if not authority.redis:
+            print(f"\nOne synced write takes {sync_ms(authority.folder):.2f} ms.")
+    return 0 if all(kind.added_ms(50) < TARGET_MS for kind in kinds if kind.has_goal) else 1
 
 
 if __name__ == "__main__":

@@ -24,6 +24,10 @@ CASES = [
     *(f"redis/million/{work}" for work in ["start", *MAIN_WORKS]),
     *(f"{HALF}redis/{fleet}/{work}" for fleet in ["one", "many"] for work in MAIN_WORKS),
 ]
+# Cases whose rates are compared run next to each other, so that they meet the same machine.
+WORK_ORDER = ["start", "issue-mapper", "issue", "exchange", "exchange-new", "decide"]
+WORK_ORDER += ["introspect", "introspect-seen", "exchange-seen", "introspect-new"]
+SITE_ORDER = [*PEERS, "embedded/one", "redis/one", "embedded/many", "redis/many", "redis/million"]
 
 
 def select(patterns: list[str]) -> list[str]:
@@ -45,9 +49,10 @@ def run(cases: list[str], options: Options, results: dict[str, list[Figures]]) -
     with ExitStack() as stack:
         names = dict.fromkeys(_parts(case)[0] for case in cases)
         sites = {name: _site(name, options, stack) for name in names}
+        in_turn = sorted(cases, key=_place)
         for paced in (False, True):
             for number in range(1, options.runs + 1):
-                for case in (case for case in cases if case.startswith(HALF) == paced):
+                for case in (case for case in in_turn if case.startswith(HALF) == paced):
                     name, work = _parts(case)
                     rate = medians(results[f"{name}/{work}"])["rate"] / 2 if paced else None
                     figures = _run_once(sites[name], work, options, rate)
@@ -59,6 +64,11 @@ def run(cases: list[str], options: Options, results: dict[str, list[Figures]]) -
 def _parts(case: str) -> tuple[str, str]:
     site, _, work = case.removeprefix(HALF).rpartition("/")
     return site, work
+
+
+def _place(case: str) -> tuple[int, int]:
+    site, work = _parts(case)
+    return WORK_ORDER.index(work), SITE_ORDER.index(site)
 
 
 def _site(name: str, options: Options, stack: ExitStack) -> Site:

@@ -10,6 +10,7 @@ from pathlib import Path
 from rig.load import CONNECTIONS
 
 from .measure import Figures, Options, medians
+from .plan import CASES
 from .targets import judge
 
 # The figure, its title and its format.
@@ -62,7 +63,7 @@ def write_json(path: Path, runs: dict[str, list[Figures]], options: Options) -> 
 
 
 def _medians(runs: dict[str, list[Figures]]) -> dict[str, Figures]:
-    return {case: medians(figures) for case, figures in runs.items()}
+    return {case: medians(figures) for case in CASES if (figures := runs.get(case))}
 
 
 def _machine() -> str:
