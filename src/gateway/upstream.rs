@@ -4,14 +4,11 @@ use std::time::Duration;
 
 use axum::body::Body;
 use http::{HeaderValue, Request, Response, StatusCode, Uri};
-use hyper_util::client::legacy::Client;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
 
 use super::path::Path;
 use crate::guard::Refusal;
 use crate::guard::client::causes;
-use crate::guard::dialler::{self, Dialler, Unfit};
-use crate::guard::pool::{self, Pool};
+use crate::guard::transport::{self, Roots, Transport, Versions};
 
 /// Below the 5 s after which Node and uvicorn close an idle connection. A call that is sent on a
 /// closing one cannot be tried again, since it may have arrived.
@@ -26,10 +23,7 @@ pub struct Upstream {
     pub authorization: Option<HeaderValue>,
 }
 
-pub enum Connector {
-    Http1(Pool),
-    Http2(Box<Client<Dialler, Body>>),
-}
+pub struct Connector(Transport);
 
 pub struct Failure {
     pub refusal: Refusal,
@@ -58,35 +52,31 @@ impl Upstream {
 impl Connector {
     /// `roots`, in PEM, stand in for the system's, which are loaded only if `tls` is needed.
     pub fn new(http2: bool, tls: bool, roots: Option<&str>) -> Result<Self, String> {
-        let dialler = dialler::new(tls, roots, http2).map_err(|unfit| match unfit {
-            Unfit::NoCertificate => "holds no PEM certificate".into(),
-            Unfit::NoSystemRoots(error) => {
-                format!("is needed, since the system's CAs cannot be loaded: {error}")
-            }
-        })?;
-        if !http2 {
-            return Ok(Self::Http1(Pool::new(dialler, IDLE_TIMEOUT)));
+        let (roots, damaged) = match roots {
+            Some(text) => Roots::from_pem(text).ok_or("holds no PEM certificate")?,
+            None => (Roots::system_if(tls), 0),
+        };
+        if damaged > 0 {
+            tracing::warn!(
+                damaged,
+                "some of the upstream's CAs are damaged, and are left out"
+            );
         }
-        let mut client = Client::builder(TokioExecutor::new());
-        client
-            .http2_only(true)
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(IDLE_TIMEOUT);
-        Ok(Self::Http2(Box::new(client.build(dialler))))
+        let versions = match http2 {
+            true => Versions::Http2,
+            false => Versions::Http1,
+        };
+        Transport::new(roots, versions, IDLE_TIMEOUT)
+            .map(Self)
+            .map_err(|error| format!("is needed, since the system's CAs cannot be loaded: {error}"))
     }
 
     pub async fn send(&self, request: Request<Body>) -> Result<Response<Body>, Failure> {
-        let sent = match self {
-            Self::Http1(pool) => pool.send(request).await,
-            Self::Http2(client) => client
-                .request(request)
-                .await
-                .map_err(|error| pool::Failure {
-                    may_have_arrived: !error.is_connect(),
-                    cause: error.into(),
-                }),
-        };
-        let response = sent.map_err(|pool::Failure { cause, may_have_arrived }| {
+        let response = self.0.send(request).await.map_err(|failure| {
+            let transport::Failure {
+                cause,
+                may_have_arrived,
+            } = failure;
             tracing::warn!(cause = causes(&*cause), "the upstream did not answer");
             let reason = match may_have_arrived {
                 true => {

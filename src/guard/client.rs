@@ -14,8 +14,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tower::BoxError;
 
-use super::dialler::{self, Unfit};
-use super::pool::Pool;
+use super::transport::{Roots, Transport, Versions};
 use super::{Error, Refusal};
 
 const DISCOVERY_LIFETIME: Duration = Duration::from_secs(60);
@@ -23,7 +22,7 @@ const DISCOVERY_LIFETIME: Duration = Duration::from_secs(60);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(50);
 
 pub struct Client {
-    pool: Pool,
+    transport: Transport,
     timeout: Duration,
     url: String,
     authorization: Option<HeaderValue>,
@@ -53,13 +52,17 @@ impl Client {
         roots: Option<&str>,
         timeout: Duration,
     ) -> Result<Self, Error> {
-        let dialler = dialler::new(url.starts_with("https:"), roots, false);
-        let dialler = dialler.map_err(|unfit| match unfit {
-            Unfit::NoCertificate => Error("the root certificates hold no PEM certificate".into()),
-            Unfit::NoSystemRoots(error) => Error(format!("cannot set up TLS: {}", causes(&error))),
-        })?;
+        let unfit = |fault: &str| Err(Error(format!("the root certificates hold {fault}")));
+        let roots = match roots.map(Roots::from_pem) {
+            None => Roots::system_if(url.starts_with("https:")),
+            Some(Some((roots, 0))) => roots,
+            Some(Some(_)) => return unfit("a damaged certificate"),
+            Some(None) => return unfit("no PEM certificate"),
+        };
+        let transport = Transport::new(roots, Versions::Negotiated, IDLE_TIMEOUT)
+            .map_err(|error| Error(format!("cannot set up TLS: {}", causes(&error))))?;
         Ok(Self {
-            pool: Pool::new(dialler, IDLE_TIMEOUT),
+            transport,
             timeout,
             url,
             authorization: credentials.and_then(|(id, secret)| basic(&id, &secret)),
@@ -135,14 +138,13 @@ impl Client {
         Ok(request.header(AUTHORIZATION, authorization))
     }
 
-    /// A redirect is not followed, since it would be handed our secret.
     async fn send<T: DeserializeOwned>(
         &self,
         request: request::Builder,
         body: Body,
     ) -> Result<T, Refusal> {
         let exchange = async {
-            let sent = self.pool.send(request.body(body)?).await;
+            let sent = self.transport.send(request.body(body)?).await;
             let (head, body) = sent.map_err(|failure| failure.cause)?.into_parts();
             Ok::<_, BoxError>((head.status, body.collect().await?.to_bytes()))
         };

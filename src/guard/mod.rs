@@ -23,14 +23,13 @@ mod builder;
 pub(crate) mod caller;
 pub(crate) mod client;
 pub(crate) mod credential;
-pub(crate) mod dialler;
 mod layer;
 mod message_signature;
 mod offline;
 mod outage;
-pub(crate) mod pool;
 pub(crate) mod refusal;
 mod signer;
+pub(crate) mod transport;
 
 use std::fmt;
 use std::sync::Arc;

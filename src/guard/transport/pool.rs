@@ -11,54 +11,50 @@ use std::time::Duration;
 
 use axum::body::Body;
 use http::header::HOST;
-use http::uri::{Authority, Scheme};
+use http::uri::Authority;
 use http::{HeaderValue, Request, Response, Uri};
 use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1};
-use hyper_rustls::MaybeHttpsStream;
+use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
-use tokio::task::unconstrained;
+use tokio::task::{JoinHandle, unconstrained};
 use tokio::time::Instant;
 use tower::{BoxError, ServiceExt};
 
-use super::dialler::Dialler;
-
-type Origin = (Scheme, Authority);
+use super::Failure;
 
 pub struct Pool {
-    dialler: Dialler,
+    dialler: HttpConnector,
     shelf: Arc<Shelf>,
 }
 
-#[derive(Debug)]
-pub struct Failure {
-    pub cause: BoxError,
-    /// False only if it is certain that nothing was sent.
-    pub may_have_arrived: bool,
-}
-
-/// The idle connections, newest last. An origin is present while a task watches their age.
 struct Shelf {
     keep: Duration,
-    lines: Mutex<HashMap<Origin, Vec<(Instant, Line)>>>,
+    idle: Mutex<Idle>,
+}
+
+#[derive(Default)]
+struct Idle {
+    /// Newest last.
+    lines: HashMap<Authority, Vec<(Instant, Line)>>,
+    /// It ends when no line is left, or with the runtime that started it.
+    closer: Option<JoinHandle<()>>,
 }
 
 struct Line {
     sender: http1::SendRequest<Body>,
     /// Dropped when it ends, which fails the request that it holds.
-    connection: Option<Box<http1::Connection<MaybeHttpsStream<TokioIo<TcpStream>>, Body>>>,
+    connection: Option<Box<http1::Connection<TokioIo<TcpStream>, Body>>>,
 }
 
 impl Pool {
-    /// A connection that has been idle for `keep` is not used again.
-    pub fn new(dialler: Dialler, keep: Duration) -> Self {
-        let lines = Mutex::default();
-        let shelf = Arc::new(Shelf { keep, lines });
+    pub fn new(dialler: HttpConnector, keep: Duration) -> Self {
+        let idle = Mutex::default();
+        let shelf = Arc::new(Shelf { keep, idle });
         Self { dialler, shelf }
     }
 
-    /// Sends a request with an absolute URI, at most once.
     pub async fn send(&self, mut request: Request<Body>) -> Result<Response<Incoming>, Failure> {
         let (uri, origin) = to_origin_form(&mut request).map_err(Failure::unsent)?;
         loop {
@@ -106,9 +102,9 @@ impl Failure {
 }
 
 impl Shelf {
-    fn take(&self, origin: &Origin) -> Option<Line> {
+    fn take(&self, origin: &Authority) -> Option<Line> {
         loop {
-            let (since, mut line) = self.lock().get_mut(origin)?.pop()?;
+            let (since, mut line) = self.lock().lines.get_mut(origin)?.pop()?;
             // This notices a connection that the server has closed, and forgets the last task.
             if since.elapsed() < self.keep && line.drive(&mut unheard()) {
                 return Some(line);
@@ -117,7 +113,7 @@ impl Shelf {
     }
 
     /// A short answer has come whole with its head. Any other needs a task until its end.
-    fn put_when_free(self: &Arc<Self>, origin: Origin, mut line: Line) {
+    fn put_when_free(self: &Arc<Self>, origin: Authority, mut line: Line) {
         if line.sender.is_ready() {
             return self.put(origin, line);
         }
@@ -133,21 +129,18 @@ impl Shelf {
         });
     }
 
-    fn put(self: &Arc<Self>, origin: Origin, line: Line) {
-        let mut lines = self.lock();
-        let idle = lines.entry(origin).or_insert_with_key(|origin| {
-            tokio::spawn(close_the_old(
-                Arc::downgrade(self),
-                origin.clone(),
-                self.keep,
-            ));
-            Vec::new()
-        });
-        idle.push((Instant::now(), line));
+    fn put(self: &Arc<Self>, origin: Authority, line: Line) {
+        let mut idle = self.lock();
+        let lines = idle.lines.entry(origin).or_default();
+        lines.push((Instant::now(), line));
+        if idle.closer.as_ref().is_none_or(JoinHandle::is_finished) {
+            let closing = close_the_old(Arc::downgrade(self), self.keep);
+            idle.closer = Some(tokio::spawn(closing));
+        }
     }
 
-    fn lock(&self) -> MutexGuard<'_, HashMap<Origin, Vec<(Instant, Line)>>> {
-        self.lines.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, Idle> {
+        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -174,28 +167,27 @@ impl Line {
     }
 }
 
-async fn close_the_old(shelf: Weak<Shelf>, origin: Origin, keep: Duration) {
+async fn close_the_old(shelf: Weak<Shelf>, keep: Duration) {
     loop {
         tokio::time::sleep(keep / 4).await;
         let Some(shelf) = shelf.upgrade() else { return };
-        let mut lines = shelf.lock();
-        let Some(idle) = lines.get_mut(&origin) else {
-            return;
-        };
-        idle.retain(|(since, _)| since.elapsed() < keep);
-        if idle.is_empty() {
-            lines.remove(&origin);
+        let mut idle = shelf.lock();
+        idle.lines.retain(|_, lines| {
+            lines.retain(|(since, _)| since.elapsed() < keep);
+            !lines.is_empty()
+        });
+        if idle.lines.is_empty() {
+            idle.closer = None;
             return;
         }
     }
 }
 
 /// Moves the host from the request's URI to its `Host` header, and gives the URI that it had.
-fn to_origin_form(request: &mut Request<Body>) -> Result<(Uri, Origin), BoxError> {
+fn to_origin_form(request: &mut Request<Body>) -> Result<(Uri, Authority), BoxError> {
     let uri = std::mem::take(request.uri_mut());
-    let origin = uri.scheme().cloned().zip(uri.authority().cloned());
-    let origin = origin.ok_or("the URL has no host")?;
-    let host = HeaderValue::from_str(origin.1.as_str())?;
+    let origin = uri.authority().cloned().ok_or("the URL has no host")?;
+    let host = HeaderValue::from_str(origin.as_str())?;
     request.headers_mut().insert(HOST, host);
     if let Some(path) = uri.path_and_query() {
         *request.uri_mut() = path.clone().into();
@@ -206,6 +198,3 @@ fn to_origin_form(request: &mut Request<Body>) -> Result<(Uri, Origin), BoxError
 fn unheard() -> Context<'static> {
     Context::from_waker(Waker::noop())
 }
-
-#[cfg(test)]
-mod tests;
