@@ -82,7 +82,7 @@ class Kind:
 
     def added_ms(self, percentile: int) -> float:
         direct, proxied = (statistics.quantiles(it, n=100) for it in zip(*self.times, strict=True))
-        return proxied[percentile - 1] - direct[percentile - 1]
+        return float(proxied[percentile - 1] - direct[percentile - 1])
 
     def row(self) -> str:
         cpu = ", ".join(f"{statistics.median(it):,.0f}" for it in zip(*self.cpu, strict=True))
