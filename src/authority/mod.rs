@@ -45,6 +45,8 @@ mod worth;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 pub use crate::audit::SYSTEM_CHAIN;
 use crate::clock::{Clock, Time};
 use crate::crypto::{Signer, Vault};
@@ -83,6 +85,8 @@ pub use vitals::{COUNTS, Vitals};
 
 /// Often enough for a checkpoint to follow every entry within a minute.
 const UPKEEP_EVERY: Duration = Duration::from_secs(20);
+/// The part of that over which the checkpoints are spread.
+const SEAL_GENTLY_FOR: Duration = Duration::from_secs(10);
 
 /// How the names of the records begin that must agree across partitions, apart from claims.
 pub const SPANNING_RECORDS: &[&str] = &["freeze:", "freeze-control:"];
@@ -172,10 +176,16 @@ impl Authority {
     pub async fn run_upkeep(self: Arc<Self>) {
         self.verifier.start();
         let mut rounds = fleet::Rounds::default();
+        // After a start, checkpoints may be overdue.
+        let mut gently_for = Duration::ZERO;
         loop {
             let freeze = self.finish_freeze().await.map(drop);
             let reviews = self.expire_reviews().await;
-            for error in [freeze, reviews, self.seal_chains().await]
+            let began = Instant::now();
+            let sealed = self.seal_chains(began + gently_for).await;
+            let paused = began.elapsed().min(gently_for);
+            gently_for = SEAL_GENTLY_FOR;
+            for error in [freeze, reviews, sealed]
                 .into_iter()
                 .filter_map(Result::err)
             {
@@ -184,7 +194,7 @@ impl Authority {
             if let Err(error) = self.make_rounds(&mut rounds).await {
                 tracing::warn!(%error, "the round of the fleet failed and will go on later");
             }
-            tokio::time::sleep(UPKEEP_EVERY).await;
+            tokio::time::sleep(UPKEEP_EVERY - paused).await;
         }
     }
 }

@@ -1,5 +1,6 @@
 use futures_util::TryStreamExt;
 use serde_json::{Value, json};
+use tokio::time::Instant;
 
 use super::*;
 use crate::authority::ledger::chain;
@@ -12,7 +13,7 @@ impl World {
             (0..entries).try_for_each(|n| txn.audit(None, &json!({"type": n})).map(drop))
         });
         written.await.unwrap();
-        self.authority.seal_chains().await.unwrap();
+        self.authority.seal_chains(Instant::now()).await.unwrap();
     }
 
     async fn archive_step(&self, days: Option<u32>) -> Result<Value, Error> {

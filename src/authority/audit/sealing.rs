@@ -1,18 +1,31 @@
 //! Sealing audit chains with signed checkpoints.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use tokio::time::{Instant, sleep};
 
 use super::PAGE;
 use crate::authority::ledger::chain::{self, Head};
 use crate::authority::{Authority, Error, fleet};
 
 const SEAL_AT_ONCE: usize = 16;
+const PAUSE: Duration = Duration::from_millis(5);
 
 impl Authority {
     /// Stores a checkpoint for every chain that has grown since its last, and settles its counts.
-    pub(in crate::authority) async fn seal_chains(self: &Arc<Self>) -> Result<(), Error> {
+    /// Until `hurry_at` it pauses before each, since a burst of them would hold up requests.
+    pub(in crate::authority) async fn seal_chains(
+        self: &Arc<Self>,
+        hurry_at: Instant,
+    ) -> Result<(), Error> {
+        let paced = move |chain| async move {
+            if Instant::now() < hurry_at {
+                sleep(PAUSE).await;
+            }
+            chain
+        };
         let (mut from, mut result) = (String::new(), Ok(()));
         loop {
             let chains = self
@@ -23,7 +36,9 @@ impl Authority {
                 return result;
             };
             from = format!("{last}\0");
-            let seals = stream::iter(chains).map(|chain| self.seal(chain));
+            let seals = stream::iter(chains)
+                .then(paced)
+                .map(|chain| self.seal(chain));
             // One broken chain must not leave the others unsealed.
             let sealed: Vec<_> = seals.buffer_unordered(SEAL_AT_ONCE).collect().await;
             result = sealed.into_iter().fold(result, Result::and);

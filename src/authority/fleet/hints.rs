@@ -201,7 +201,7 @@ impl Authority {
     pub(super) async fn look_for_rings(&self, scan: &mut Scan) -> Result<(), Error> {
         let members = self
             .ledger
-            .index(None, INDEX, &scan.from, READ_AT_ONCE)
+            .index_gently(INDEX, &scan.from, READ_AT_ONCE)
             .await?;
         let (now, mut found) = (self.clock.now(), Vec::from_iter(scan.open.take()));
         for member in &members {

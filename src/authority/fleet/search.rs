@@ -105,7 +105,7 @@ impl Authority {
     pub(super) async fn refile_agents(&self, from: &mut String) -> Result<(), Error> {
         let ids = self
             .ledger
-            .index(None, AGENT_INDEX, from, REFILED_AT_ONCE)
+            .index_gently(AGENT_INDEX, from, REFILED_AT_ONCE)
             .await?;
         let last = ids.last().filter(|_| ids.len() == REFILED_AT_ONCE);
         *from = last.map(|last| format!("{last}\0")).unwrap_or_default();

@@ -1,6 +1,7 @@
 //! What takes time to show, on a clock that the test moves.
 
 use serde_json::json;
+use tokio::time::Instant;
 
 use super::*;
 use crate::authority::ledger::Record;
@@ -80,7 +81,8 @@ async fn counts_are_the_same_before_and_after_sealing_and_last_a_week() {
     let day = before.0.sum(24, world.clock.now());
     assert_eq!((day.allowed, day.denied, day.cents), (2, 1, 300));
     for _ in 0..2 {
-        world.authority.seal_chains().await.unwrap();
+        let later = Instant::now() + std::time::Duration::from_secs(60);
+        world.authority.seal_chains(later).await.unwrap();
         assert_eq!(
             (world.tally(&operator(1)).await, world.tally(&own).await),
             before
@@ -101,12 +103,12 @@ async fn counts_are_the_same_before_and_after_sealing_and_last_a_week() {
 #[tokio::test]
 async fn upkeep_refiles_an_agent_that_has_gone_dormant() {
     let (world, _) = World::new().await;
-    world.authority.seal_chains().await.unwrap();
+    world.authority.seal_chains(Instant::now()).await.unwrap();
     world.clock.advance_ms(60 * DAY_MS);
     world.rounds().await;
     for _ in 0..2 {
         assert_eq!(world.tally(&operator(1)).await.levels, [0, 1, 0, 0, 0]);
-        world.authority.seal_chains().await.unwrap();
+        world.authority.seal_chains(Instant::now()).await.unwrap();
     }
     for (level, count) in [(Level::L1, 1), (Level::L2, 0)] {
         let filter = AgentFilter {

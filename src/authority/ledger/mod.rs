@@ -247,6 +247,24 @@ impl Ledger {
         Ok(members)
     }
 
+    /// As [`index`](Self::index) with no scope, one partition after another. All the pages at once
+    /// would hold up requests, and upkeep is in no hurry.
+    pub async fn index_gently(
+        &self,
+        index: &str,
+        from: &str,
+        limit: usize,
+    ) -> Result<Vec<String>, Error> {
+        let mut members = Vec::new();
+        for partition in Partition::all() {
+            members.extend(self.store.index(partition, index, from, limit).await?);
+            members.sort();
+            members.truncate(limit);
+            tokio::task::yield_now().await;
+        }
+        Ok(members)
+    }
+
     /// One scope in each partition, for what must be written to all of them.
     pub fn scope_of_each_partition() -> impl Iterator<Item = String> {
         Partition::all().filter_map(|partition| {

@@ -195,6 +195,22 @@ async fn a_panic_fails_its_batch_and_not_the_next() {
     assert_eq!(count(&ledger, false).await, Ok(1));
 }
 
+#[tokio::test]
+async fn an_index_reads_the_same_gently() {
+    let (_directory, [ledger, _]) = replicas();
+    for n in 0..100 {
+        let scope = format!("p{n}");
+        let filed = ledger.transact(&scope, Vec::new(), move |txn| {
+            txn.index("i", &format!("{n:02}"), true);
+            Ok(())
+        });
+        filed.await.unwrap();
+    }
+    let wanted = ["41", "42", "43"];
+    assert_eq!(ledger.index(None, "i", "41", 3).await.unwrap(), wanted);
+    assert_eq!(ledger.index_gently("i", "41", 3).await.unwrap(), wanted);
+}
+
 #[test]
 fn every_partition_has_a_scope() {
     let partitions = Ledger::scope_of_each_partition().map(|scope| Partition::of(&scope));
