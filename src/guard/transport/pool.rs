@@ -1,7 +1,7 @@
 //! Kept-alive HTTP/1 connections, each driven by the task whose request it carries.
 //!
 //! The usual clients give every connection a task of its own. A call then changes tasks several
-//! times, and often threads, which costs a lone call more than all its other work in the client.
+//! times, and often threads, and each change of thread wakes a sleeping core.
 
 use std::collections::HashMap;
 use std::pin::{Pin, pin};
