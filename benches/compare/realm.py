@@ -18,13 +18,16 @@ WITH_MAPPER, WITHOUT_MAPPER = "attp", "plain"
 def export(authority_url: str) -> str:
     realm = json.loads((ROOT / "realm-export/attp-realm.json").read_text())
     scope = _named(realm["clientScopes"], "name", WITH_MAPPER)
-    mapper = _named(scope["protocolMappers"], "protocolMapper", "attp-trust-mapper")
+    claim = _named(realm["clientScopes"], "name", "attp-claim")
+    mapper = _named(claim["protocolMappers"], "protocolMapper", "attp-trust-mapper")
     mapper["config"]["attp.authority.url"] = authority_url
-    others = [other for other in scope["protocolMappers"] if other is not mapper]
-    realm["clientScopes"].append(scope | {"name": WITHOUT_MAPPER, "protocolMappers": others})
+    # Both scopes give the same audience, so that the mapper is all that differs.
+    realm["clientScopes"].remove(claim)
+    realm["clientScopes"].append(scope | {"name": WITHOUT_MAPPER})
+    scope["protocolMappers"] = [*scope["protocolMappers"], mapper]
 
     agent = _named(realm["clients"], "clientId", "agent-l3")
-    agent["defaultClientScopes"].remove(WITH_MAPPER)
+    agent["defaultClientScopes"].remove(claim["name"])
     agent["defaultClientScopes"].append("shop")
     agent |= {"secret": SECRET, "optionalClientScopes": [WITH_MAPPER, WITHOUT_MAPPER]}
     rs256 = {"attributes": {"access.token.signed.response.alg": "RS256"}}

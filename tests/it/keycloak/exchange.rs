@@ -23,9 +23,9 @@ impl Drop for Running {
 }
 
 pub async fn init_then_serve_works_without_the_mapper(keycloak: &Keycloak) {
-    let mut scope = realm()["clientScopes"][0].take();
+    let mut scope = realm()["clientScopes"][1].take();
     scope["name"] = "attp-stock".into();
-    scope["protocolMappers"][1]["protocolMapper"] = "not-installed".into();
+    scope["protocolMappers"][0]["protocolMapper"] = "not-installed".into();
     keycloak
         .admin(Method::POST, "/client-scopes", scope)
         .await
@@ -34,7 +34,7 @@ pub async fn init_then_serve_works_without_the_mapper(keycloak: &Keycloak) {
     keycloak
         .add_agent(STOCK_AGENT, scopes, json!({"realmRoles": ["attp-l2"]}))
         .await;
-    let subject = keycloak.token(STOCK_AGENT).await;
+    let subject = keycloak.token_with_scope(STOCK_AGENT, "attp").await;
     assert_eq!(claims(&subject).get("attp"), None);
 
     let folder = tempfile::tempdir().unwrap();
@@ -67,7 +67,7 @@ pub async fn init_then_serve_works_without_the_mapper(keycloak: &Keycloak) {
 
 pub async fn a_token_is_exchanged_introspected_and_killed(keycloak: &Keycloak, store: Store) {
     let attp = keycloak.authority(store, "").await;
-    let subject = keycloak.token(STOCK_AGENT).await;
+    let subject = keycloak.token_with_scope(STOCK_AGENT, "attp").await;
     let token = attp.exchange(&subject).await.access_token();
     let ours = claims(&token);
     assert_eq!(ours["attp"], claim_at(2, SCOPE));
@@ -80,9 +80,35 @@ pub async fn a_token_is_exchanged_introspected_and_killed(keycloak: &Keycloak, s
 
     attp.operate(text(&ours["sub"]), "kill").await;
     assert!(!attp.is_active(&token).await);
-    attp.exchange(&keycloak.token(STOCK_AGENT).await)
+    attp.exchange(&keycloak.token_with_scope(STOCK_AGENT, "attp").await)
         .await
         .refused(400, &["invalid_request", "ATTP-KILL-SWITCH-ACTIVE"]);
+}
+
+pub async fn the_shop_cannot_exchange_what_it_was_shown_for_another_platform(keycloak: &Keycloak) {
+    let attp = keycloak.authority(Store::Embedded, "").await;
+    let elsewhere = async |scope| {
+        let token = keycloak.token_with_scope("agent-l3", scope).await;
+        let answer = attp
+            .exchange_with(As::SHOP, &token, &[("audience", OTHER_AUDIENCE)])
+            .await;
+        (token, answer)
+    };
+    let (for_shop, answer) = elsewhere("shop").await;
+    assert!(attp.is_active(&for_shop).await);
+    answer.refused(400, &["invalid_request", "'attp' is expected"]);
+
+    let (for_authority, answer) = elsewhere("attp").await;
+    assert_eq!(claims(&for_authority)["aud"], "attp");
+    assert!(!attp.is_active(&for_authority).await);
+    assert_eq!(claims(&answer.access_token())["aud"], OTHER_AUDIENCE);
+
+    let (for_both, answer) = elsewhere("attp shop").await;
+    answer.refused(400, &["invalid_target", AUDIENCE]);
+    assert!(
+        attp.is_active(&attp.exchange(&for_both).await.access_token())
+            .await
+    );
 }
 
 pub async fn a_client_without_the_scopes_is_told_what_to_add(keycloak: &Keycloak) {
@@ -91,7 +117,7 @@ pub async fn a_client_without_the_scopes_is_told_what_to_add(keycloak: &Keycloak
         let roles = json!({"realmRoles": ["attp-l2", "default-roles-attp"]});
         // Keycloak writes `sub` by itself only when it keeps no session.
         let session = json!({"client_credentials.use_refresh_token": "true"});
-        let client = json!({"defaultClientScopes": scopes, "attributes": session});
+        let client = json!({"defaultClientScopes": scopes, "optionalClientScopes": [], "attributes": session});
         keycloak.add_agent(id, client, roles).await;
         let form = [("grant_type", "client_credentials")];
         let token = keycloak.call(id, "token", &form).await.access_token();
@@ -102,16 +128,22 @@ pub async fn a_client_without_the_scopes_is_told_what_to_add(keycloak: &Keycloak
     assert_eq!(token["aud"], "account");
     answer.refused(400, &["account", "attp", "mapper"]);
 
-    let (token, answer) = refusal("no-basic", json!(["roles", "attp-stock"])).await;
+    let (token, answer) = refusal("no-basic", json!(["roles", "attp"])).await;
     assert_eq!(token.get("sub"), None);
     answer.refused(400, &["no sub", "basic"]);
 }
 
 pub async fn openid_client_and_jose_need_no_special_handling(keycloak: &Keycloak) {
     let attp = keycloak.authority(Store::Embedded, "").await;
+    // An agent that only ever exchanges can have the scope by default, and need not ask for it.
+    let scopes =
+        json!({"defaultClientScopes": ["basic", "roles", "attp"], "optionalClientScopes": []});
+    keycloak
+        .add_agent("exchanger", scopes, json!({"realmRoles": ["attp-l2"]}))
+        .await;
     let settings = json!({
         "realm": keycloak.issuer,
-        "agent": {"id": "agent-l2", "secret": "demo-only-agent-l2"},
+        "agent": {"id": "exchanger", "secret": "demo-only-exchanger"},
         "authority": attp.url,
         "shop": {"id": "shop", "secret": secret_of("shop"), "audience": AUDIENCE},
     });

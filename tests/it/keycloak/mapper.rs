@@ -89,7 +89,9 @@ pub async fn every_output_leads_to_one_agent_with_one_call_a_request(keycloak: &
     let attp = keycloak
         .authority(Store::Embedded, "agent_claim = '/client_id'")
         .await;
-    let token = keycloak.token("agent-l2").await;
+    let token = keycloak
+        .token_with_scope("agent-l2", "openid shop attp")
+        .await;
     assert_eq!(keycloak.userinfo(&token).await["attp"]["trust_level"], 2);
     assert_eq!(keycloak.introspect(&token).await["attp"]["trust_level"], 2);
     let ours = attp.exchange(&token).await.access_token();

@@ -46,6 +46,7 @@ async fn real_keycloak() {
         exchange::a_token_is_exchanged_introspected_and_killed,
         Store::Redis
     );
+    step!(exchange::the_shop_cannot_exchange_what_it_was_shown_for_another_platform);
     step!(exchange::a_client_without_the_scopes_is_told_what_to_add);
     step!(exchange::openid_client_and_jose_need_no_special_handling);
 

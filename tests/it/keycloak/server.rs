@@ -97,9 +97,9 @@ impl Keycloak {
     /// Gives the mapper its shipped settings with `changes`, and patience for a busy machine.
     pub async fn point_mapper_at(&self, attp: &Attp, changes: Value) -> Answer {
         let scopes = self.admin_get("/client-scopes").await;
-        let scope = named(&scopes, "name", "attp");
+        let scope = named(&scopes, "name", "attp-claim");
         let mut mapper = named(&scope["protocolMappers"], "name", "attp trust").clone();
-        let shipped = realm()["clientScopes"][0]["protocolMappers"][1]["config"].take();
+        let shipped = realm()["clientScopes"][1]["protocolMappers"][0]["config"].take();
         let patient = json!({"attp.authority.url": attp.url, "attp.connect.timeout.ms": "60000", "attp.read.timeout.ms": "60000"});
         mapper["config"] = merged(merged(shipped, patient), changes);
         let path = format!(
@@ -130,7 +130,7 @@ impl Keycloak {
         Answer::of(request.basic_auth(client, Some(format!("demo-only-{client}")))).await
     }
 
-    /// Asks for a service account's access and ID tokens, for the authority and the shop.
+    /// Asks for a service account's access and ID tokens, for the shop.
     pub async fn grant(&self, client: &str) -> Answer {
         let form = [
             ("grant_type", "client_credentials"),
@@ -141,6 +141,12 @@ impl Keycloak {
 
     pub async fn token(&self, client: &str) -> String {
         self.grant(client).await.access_token()
+    }
+
+    /// An access token with the client scopes in `scope`. With `attp`, it is one to exchange.
+    pub async fn token_with_scope(&self, client: &str, scope: &str) -> String {
+        let form = [("grant_type", "client_credentials"), ("scope", scope)];
+        self.call(client, "token", &form).await.access_token()
     }
 
     /// The `attp` claim of a new access token.

@@ -21,10 +21,11 @@ pub async fn an_agent_reaches_the_shop_until_it_is_killed(keycloak: &Keycloak) {
         }
     }
     let theirs = granted.access_token();
+    let subject = keycloak.token_with_scope("agent-l2", "attp").await;
     let form = [
         ("grant_type", EXCHANGE),
         ("subject_token_type", JWT_TYPE),
-        ("subject_token", &theirs),
+        ("subject_token", &subject),
     ];
     let exchange = http
         .post(format!("{authority_url}/oauth/token"))
