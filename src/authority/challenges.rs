@@ -74,7 +74,7 @@ struct Issued {
 
 impl Authority {
     pub async fn challenge(&self, client: &Client, agent_id: String) -> Result<Challenge, Error> {
-        let id = self.real_id(&agent_id);
+        let id = self.real_id_for(client, &agent_id);
         let home = self
             .directory
             .find(&id)
@@ -136,7 +136,7 @@ impl Authority {
                 "the challenge was issued for another agent",
             ),
             Some(issued) => {
-                let id = self.real_id(&response.agent_id);
+                let id = self.real_id_for(client, &response.agent_id);
                 let home = self
                     .directory
                     .find(&id)

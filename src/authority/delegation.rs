@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::enrol::role_claim;
+use super::directory::Home;
+use super::enrol::{check_home, role_claim};
 use super::grants::Party;
+use super::worth::not_enrolled;
 use super::{Authority, Error};
 use crate::identity::{ActorNames, Subject, VerifiedIdentity};
-use crate::scope;
 use crate::text::printable;
 use crate::trust::{RoleClaim, RoleMode};
 
@@ -46,6 +47,8 @@ impl Authority {
             .subject(subject_token)
             .await
             .map_err(|error| error.about("subject_token"))?;
+        // First, or the refusals below would tell two clients whether their pseudonyms are one agent.
+        self.permitted_audiences([actor, &delegator.party])?;
         if actor.own_token().is_some_and(|token| token.act.is_some()) {
             return Err(Error::invalid(
                 "actor_token is itself delegated; send the actor's own token",
@@ -67,13 +70,7 @@ impl Authority {
                 "the delegation would be deeper than the limit of {MAX_DEPTH}"
             )));
         }
-        if !self.may_delegate(&delegator.party, actor).await? {
-            return Err(Error::invalid(format!(
-                "'{}' may not act for this subject; name it in the subject token's may_act claim, \
-                 or in `delegates` of the subject's source",
-                printable(actor.agent_id(), 200)
-            )));
-        }
+        self.check_may_act(&delegator, actor).await?;
         Ok(delegator)
     }
 
@@ -89,8 +86,12 @@ impl Authority {
             may_be_agent,
         } = self.verifier.verify_subject(token).await?;
         let is_agent = may_be_agent && self.is_agent(&identity).await?;
-        // Otherwise one issuer's person could pass for an agent, and escape its kill switch.
-        if !is_agent && self.directory.find(&identity.subject).await?.is_some() {
+        // Otherwise an agent's token that lacks a claim could pass for a person's, and escape a kill.
+        if !is_agent
+            && self
+                .has_enrolled(&identity.source, &identity.subject)
+                .await?
+        {
             return Err(Error::identity(
                 "its sub is the id of an agent, but the token is not that agent's",
             ));
@@ -107,22 +108,80 @@ impl Authority {
             && matches!(role_claim(identity), RoleClaim::Present(Some(_)));
         Ok(has_role
             || identity.is_spiffe()
-            || self.directory.find(&identity.agent_id).await?.is_some())
+            || self
+                .has_enrolled(&identity.source, &identity.agent_id)
+                .await?)
     }
 
-    async fn may_delegate(&self, subject: &Party, actor: &Party) -> Result<bool, Error> {
-        let source = match subject {
-            Party::Identity(identity) if identity.may_act.allows(&self.names(actor, identity)) => {
-                return Ok(true);
-            }
-            Party::Identity(identity) => self.source(&identity.source).ok(),
-            Party::Asserted(_) => None,
-            Party::Token(token) => {
-                let home = self.directory.find(token.agent_id()).await?;
-                home.and_then(|home| self.source(&home.source).ok())
-            }
+    /// An agent of another source says nothing about this one's subjects, whatever its id.
+    async fn has_enrolled(&self, source: &str, agent_id: &str) -> Result<bool, Error> {
+        let home = self.directory.find(agent_id).await?;
+        Ok(home.is_some_and(|home| home.source == source))
+    }
+
+    async fn check_may_act(&self, subject: &Delegator, actor: &Party) -> Result<(), Error> {
+        if let Party::Identity(identity) = &subject.party
+            && identity.may_act.allows(&self.names(actor, identity))
+        {
+            return Ok(());
+        }
+        let refuse = |why: &str| {
+            // Whoever sent one of our tokens may know its agent only by a pseudonym.
+            let who = match actor {
+                Party::Token(_) => "the agent of actor_token".into(),
+                _ => format!("'{}'", printable(actor.agent_id(), 200)),
+            };
+            let hint = format!("{who} may not act for this subject; {why}");
+            Err(Error::invalid(hint))
         };
-        Ok(source.is_some_and(|source| scope::covers(&source.delegates, actor.agent_id())))
+        let home = self.subject_home(subject).await?;
+        let source = self.source(&home.source).ok();
+        let rules = source.iter().flat_map(|source| &source.delegates);
+        let rules: Vec<_> = rules.filter(|it| it.matches_id(actor.agent_id())).collect();
+        if rules.is_empty() {
+            return refuse(
+                "name it in the subject token's may_act claim, or in `delegates` of the subject's source",
+            );
+        }
+        let of_actor = &self.expected_home_of(actor).await?.principal;
+        if rules
+            .iter()
+            .any(|rule| rule.matches_principal(of_actor, &home.principal))
+        {
+            return Ok(());
+        }
+        refuse(
+            "it is an agent of another principal than `delegates` allows. A wildcard there names \
+             agents of the subject's own principal, unless its entry has a `principal`",
+        )
+    }
+
+    /// A person is not enrolled, and counts under the principal that an agent with that token would.
+    async fn subject_home(&self, subject: &Delegator) -> Result<Arc<Home>, Error> {
+        match &subject.party {
+            Party::Identity(person) if !subject.is_agent => {
+                let source = self.source(&person.source)?;
+                Ok(Arc::new(Home {
+                    principal: person
+                        .principal
+                        .as_ref()
+                        .unwrap_or(&source.principal)
+                        .clone(),
+                    source: source.id.clone(),
+                }))
+            }
+            agent => self.expected_home_of(agent).await,
+        }
+    }
+
+    /// Where an agent is enrolled, or would be. It claims no id, since the request may yet be refused.
+    async fn expected_home_of(&self, agent: &Party) -> Result<Arc<Home>, Error> {
+        match (self.directory.find(agent.agent_id()).await?, agent) {
+            (Some(home), Party::Identity(identity)) => check_home(identity, &home).map(|()| home),
+            (Some(home), _) => Ok(home),
+            (None, Party::Identity(identity)) => self.new_home_for(identity).await.map(Arc::new),
+            (None, _) => Err(not_enrolled()),
+        }
     }
 
     /// An agent id is unique here. A `sub` or a client id is so only within its issuer.

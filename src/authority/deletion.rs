@@ -35,8 +35,7 @@ impl Authority {
         id: &str,
         reason: Option<String>,
     ) -> Result<(), Error> {
-        let id = self.real_id(id);
-        let home = self.managed_home(by, &id).await?;
+        let (id, home) = self.managed_agent(by, id).await?;
         let entry = json!({"type": "delete", "by": by, "reason": reason});
         let (authority, keys) = (self.clone(), vec![Agent::key(&id).into_name()]);
         let deleted = self.ledger.transact(&home.principal, keys, move |txn| {

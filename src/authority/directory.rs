@@ -57,15 +57,17 @@ impl Directory {
 }
 
 impl Authority {
-    /// Another principal's agent is answered like one that does not exist.
-    pub(super) async fn managed_home(
+    /// The real id and the home of an agent that `by` reaches. `asked` may be a pseudonym. Another
+    /// principal's agent is answered like one that does not exist, and only `asked` is named.
+    pub(super) async fn managed_agent(
         &self,
         by: &Manager,
-        agent_id: &str,
-    ) -> Result<Arc<Home>, Error> {
-        let home = self.directory.find(agent_id).await?;
-        home.filter(|home| by.reaches(&home.principal))
-            .ok_or_else(|| unknown_agent(agent_id))
+        asked: &str,
+    ) -> Result<(String, Arc<Home>), Error> {
+        let id = self.real_id(asked);
+        let home = self.directory.find(&id).await?;
+        let home = home.filter(|home| by.reaches(&home.principal));
+        Ok((id, home.ok_or_else(|| unknown_agent(asked))?))
     }
 }
 

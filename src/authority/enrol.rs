@@ -9,6 +9,7 @@ use super::directory::Home;
 use super::ledger::Txn;
 use super::live::Live;
 use super::records::{self, AGENT_INDEX, Agent, PRINCIPAL_INDEX, Principal};
+use super::worth::not_enrolled;
 use super::{Authority, Error, Kind, Source};
 use crate::clock::Time;
 use crate::identity::VerifiedIdentity;
@@ -25,18 +26,34 @@ pub struct Admitted {
 impl Authority {
     /// Finds the identity's principal, claiming its id on first sight.
     pub(super) async fn home_of(&self, identity: &VerifiedIdentity) -> Result<Arc<Home>, Error> {
-        let source = self.source(&identity.source)?;
         let home = match self.directory.find(&identity.agent_id).await? {
             Some(home) => home,
             None => {
-                let wanted = Home {
-                    principal: self.principal_for(identity, source).await?,
-                    source: source.id.clone(),
-                };
+                let wanted = self.new_home_for(identity).await?;
                 self.directory.claim(&identity.agent_id, wanted).await?
             }
         };
         check_home(identity, &home).map(|()| home)
+    }
+
+    /// Where an identity that has not been seen before would be enrolled.
+    pub(super) async fn new_home_for(&self, identity: &VerifiedIdentity) -> Result<Home, Error> {
+        let source = self.source(&identity.source)?;
+        Ok(Home {
+            principal: self.principal_for(identity, source).await?,
+            source: source.id.clone(),
+        })
+    }
+
+    /// The home of an enrolled agent whose issuer's token is shown to a client. The id alone is not
+    /// enough: another source, or another tenant of the same issuer, may use it too.
+    pub(super) async fn enrolled_home_of(
+        &self,
+        identity: &VerifiedIdentity,
+    ) -> Result<Arc<Home>, Error> {
+        let home = self.directory.find(&identity.agent_id).await?;
+        home.filter(|home| check_home(identity, home).is_ok())
+            .ok_or_else(not_enrolled)
     }
 
     /// Enrols the agent if need be, refuses it if it is stopped, applies its roles and counts one
@@ -129,7 +146,7 @@ impl Authority {
     }
 
     /// A claim's value comes from outside, so it may not reach into another source's principal.
-    pub(super) async fn principal_for(
+    async fn principal_for(
         &self,
         identity: &VerifiedIdentity,
         source: &Source,

@@ -231,64 +231,6 @@ impl Authority {
             Ok(scope::intersect(&allowed, &of(party)?))
         })
     }
-
-    fn audiences(
-        &self,
-        mut asked: Vec<String>,
-        claimants: &Claimants,
-    ) -> Result<Vec<String>, Error> {
-        let known = || {
-            self.settings
-                .callers
-                .clients()
-                .flat_map(|client| &client.audiences)
-        };
-        let refuse = |hint: String| Err(Error::new(Kind::InvalidTarget, hint));
-        let inherited = |audience: &String| {
-            claimants
-                .own_tokens()
-                .all(|token| token.aud.0.contains(audience))
-        };
-        if let Some(token) = claimants.own_tokens().next().filter(|_| asked.is_empty()) {
-            asked.extend(
-                token
-                    .aud
-                    .0
-                    .iter()
-                    .filter(|audience| inherited(audience))
-                    .cloned(),
-            );
-            if asked.is_empty() {
-                return refuse("subject_token and actor_token have no audience in common".into());
-            }
-        }
-        if let Some(unknown) = asked
-            .iter()
-            .find(|asked| !known().any(|known| known == *asked))
-        {
-            return refuse(format!(
-                "no client has the audience '{}'; add it to `audiences` of a [[clients]] entry",
-                printable(unknown, 200)
-            ));
-        }
-        if let Some(wider) = asked.iter().find(|asked| !inherited(asked)) {
-            return refuse(format!(
-                "a token of this authority can be exchanged only for audiences that it has, and '{wider}' is not one"
-            ));
-        }
-        if !asked.is_empty() {
-            return Ok(without_repeats(asked));
-        }
-        match known().next() {
-            Some(only) if known().all(|other| other == only) => Ok(vec![only.clone()]),
-            Some(_) => refuse(
-                "several audiences are configured; name one with `audience` or `resource`".into(),
-            ),
-            None => {
-                refuse("no audience is configured; add a [[clients]] entry with `audiences`".into())
-            }
-        }
-    }
 }
 
 impl<'a> IssuanceEntry<'a> {
@@ -348,7 +290,7 @@ fn narrow(allowed: Vec<String>, asked: Option<Vec<String>>) -> Result<Vec<String
     }
 }
 
-fn without_repeats(mut items: Vec<String>) -> Vec<String> {
+pub(super) fn without_repeats(mut items: Vec<String>) -> Vec<String> {
     let mut seen = std::collections::HashSet::new();
     items.retain(|item| seen.insert(item.clone()));
     items

@@ -9,11 +9,15 @@ use crate::fuzzing::NOW;
 /// Only a pseudonym of our making names an agent.
 pub fn pseudonym(text: &str) {
     let pseudonyms = Pseudonyms::new("secret").unwrap();
-    assert_eq!(pseudonyms.reveal(text), None);
+    assert_eq!(pseudonyms.reveal(text, None), None);
     // NUL is the padding, and no agent's id has one.
     let id = text.trim_end_matches('\0');
     let hidden = pseudonyms.hide("shop", id).unwrap();
-    assert_eq!(pseudonyms.reveal(&hidden).as_deref(), Some(id));
+    assert_eq!(
+        pseudonyms.reveal(&hidden, Some("shop")).as_deref(),
+        Some(id)
+    );
+    assert_eq!(pseudonyms.reveal(&hidden, Some("bank")), None);
     assert_ne!(pseudonyms.hide("bank", id).unwrap(), hidden);
 }
 

@@ -49,9 +49,9 @@ impl Authority {
         let home = match self.directory.find(id).await? {
             Some(home) => check_home(identity, &home).map(|()| (home.principal.clone(), true)),
             None => self
-                .principal_for(identity, source)
+                .new_home_for(identity)
                 .await
-                .map(|it| (it, false)),
+                .map(|it| (it.principal, false)),
         };
         let home = home.and_then(|(principal, known)| Ok((within_reach(by, principal)?, known)));
         let (principal, known) =

@@ -120,19 +120,11 @@ impl Authority {
         let identity = self.verifier.verify_for_any_audience(token).await?;
         check_audience(client, &identity.audiences)?;
         let id = identity.agent_id.as_str();
-        let principal = &self
-            .directory
-            .find(id)
-            .await?
-            .ok_or_else(not_enrolled)?
-            .principal;
+        let principal = &self.enrolled_home_of(&identity).await?.principal;
         let read = self
             .read_with_spend(principal, Live::keys(principal, id), &[id])
             .await?;
         let live = Live::from_snapshot(&read, principal, id)?.ok_or_else(not_enrolled)?;
-        if live.agent.source != identity.source {
-            return Err(Error::identity("the agent belongs to another source"));
-        }
         // With no `iat`, a token cannot show that it came after a stop.
         live.check_issued_at(identity.issued_at.unwrap_or_default())?;
         let scopes = identity

@@ -6,7 +6,7 @@
 
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, Nonce, UnboundKey};
 
-use super::delegation::Actor;
+use super::delegation::{Actor, SubjectId};
 use super::token::AccessToken;
 use super::{Authority, Client, Error, Kind};
 use crate::crypto;
@@ -27,14 +27,7 @@ impl Pseudonyms {
     }
 
     pub(super) fn hide(&self, client_id: &str, id: &str) -> Result<String, Error> {
-        let mut bytes = [
-            &crypto::sha256(client_id)
-                .first_chunk::<8>()
-                .copied()
-                .unwrap_or_default(),
-            id.as_bytes(),
-        ]
-        .concat();
+        let mut bytes = [&client_tag(client_id), id.as_bytes()].concat();
         bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES), 0);
         self.0
             .seal_in_place_append_tag(nonce(), Aad::empty(), &mut bytes)
@@ -42,14 +35,19 @@ impl Pseudonyms {
         Ok(format!("{PSEUDONYM_PREFIX}{}", crypto::base64url(bytes)))
     }
 
-    pub(super) fn reveal(&self, pseudonym: &str) -> Option<String> {
+    /// The id behind a pseudonym. With `client_id`, only behind one that was made for that client.
+    pub(super) fn reveal(&self, pseudonym: &str, client_id: Option<&str>) -> Option<String> {
         let mut bytes = crypto::from_base64url(pseudonym.strip_prefix(PSEUDONYM_PREFIX)?)?;
         let plain = self
             .0
             .open_in_place(nonce(), Aad::empty(), &mut bytes)
             .ok()?;
+        let (tag, id) = plain.split_first_chunk()?;
+        if client_id.is_some_and(|client_id| client_tag(client_id) != *tag) {
+            return None;
+        }
         Some(
-            std::str::from_utf8(plain.get(8..)?)
+            std::str::from_utf8(id)
                 .ok()?
                 .trim_end_matches('\0')
                 .to_owned(),
@@ -58,13 +56,21 @@ impl Pseudonyms {
 }
 
 impl Authority {
-    /// The agent behind a pseudonym. Any other id is returned as it is.
+    /// The agent behind one of `client`'s own pseudonyms. Any other id is returned as it is, so
+    /// another client's pseudonym names no agent.
+    pub(super) fn real_id_for(&self, client: &Client, id: &str) -> String {
+        self.resolve(id, Some(&client.id))
+    }
+
+    /// The agent behind any client's pseudonym, so no answer or error may show the result. For an id
+    /// from a client use [`Self::real_id_for`], and for one from a manager [`Self::managed_agent`].
     pub(super) fn real_id(&self, id: &str) -> String {
-        let revealed = self
-            .settings
-            .pseudonyms
-            .as_ref()
-            .and_then(|pseudonyms| pseudonyms.reveal(id));
+        self.resolve(id, None)
+    }
+
+    fn resolve(&self, id: &str, client_id: Option<&str>) -> String {
+        let pseudonyms = self.settings.pseudonyms.as_ref();
+        let revealed = pseudonyms.and_then(|it| it.reveal(id, client_id));
         revealed.unwrap_or_else(|| id.to_owned())
     }
 
@@ -117,7 +123,7 @@ impl Authority {
             hidden.client_id = self.id_for(client, token.agent_id())?;
         }
         rename(&mut hidden, |id| self.id_for(client, id))?;
-        (hidden.sub_id, hidden.attp_pseudonymous) = (None, true);
+        hidden.attp_pseudonymous = true;
         Ok(hidden)
     }
 
@@ -135,6 +141,10 @@ fn rename(
     renamed: impl Fn(&str) -> Result<String, Error>,
 ) -> Result<(), Error> {
     token.sub = renamed(&token.sub)?;
+    // It still tells a person from an agent, or from another issuer's person, with the same `sub`.
+    if let Some(SubjectId::IssSub { iss, sub }) = &mut token.sub_id {
+        (*iss, *sub) = (renamed(iss)?, renamed(sub)?);
+    }
     for (id, _) in &mut token.attp_delegators {
         *id = renamed(id)?;
     }
@@ -144,6 +154,12 @@ fn rename(
         actor = act.as_deref_mut();
     }
     Ok(())
+}
+
+/// Says whose pseudonym it is.
+fn client_tag(client_id: &str) -> [u8; 8] {
+    let hash = crypto::sha256(client_id);
+    hash.first_chunk().copied().unwrap_or_default()
 }
 
 fn nonce() -> Nonce {

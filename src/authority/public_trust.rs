@@ -11,7 +11,7 @@ use super::agent_keys::AgentKeys;
 use super::directory::unknown_agent;
 use super::live::Live;
 use super::registry::{SpendLimits, Trust};
-use super::{Authority, Error, PROTOCOL_VERSION};
+use super::{Authority, Client, Error, PROTOCOL_VERSION};
 use crate::clock::Time;
 use crate::crypto::signed_json;
 use crate::limits::MAX_AGENT_ID_BYTES;
@@ -90,13 +90,15 @@ struct Meta<'a> {
 }
 
 impl Authority {
+    /// `client` is the caller, if it has authenticated as one.
     pub async fn public_trust(
         &self,
+        client: Option<&Client>,
         id: &str,
         dialect: Dialect,
         signed: bool,
     ) -> Result<Value, Error> {
-        let answer = self.disclose(id, dialect).await?;
+        let answer = self.disclose(client, id, dialect).await?;
         if answer.trust.is_none() {
             return Err(unknown_agent(id));
         }
@@ -105,6 +107,7 @@ impl Authority {
 
     pub async fn public_trust_batch(
         &self,
+        client: Option<&Client>,
         ids: &[String],
         dialect: Dialect,
         signed: bool,
@@ -117,7 +120,7 @@ impl Authority {
                 "agentIds: an id is longer than the limit of 2,048 bytes",
             ));
         }
-        let answers = try_join_all(ids.iter().map(|id| self.disclose(id, dialect))).await?;
+        let answers = try_join_all(ids.iter().map(|id| self.disclose(client, id, dialect))).await?;
         answers
             .iter()
             .map(|answer| self.publish(answer, signed))
@@ -134,10 +137,12 @@ impl Authority {
 
     async fn disclose<'a>(
         &'a self,
+        client: Option<&Client>,
         asked: &'a str,
         dialect: Dialect,
     ) -> Result<PublicTrust<'a>, Error> {
-        let (id, now) = (self.real_id(asked), self.clock.now());
+        let id = client.map_or_else(|| self.real_id(asked), |it| self.real_id_for(it, asked));
+        let now = self.clock.now();
         let unknown = PublicTrust {
             agent_id: asked,
             recommendation: Recommendation::Deny,

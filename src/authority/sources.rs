@@ -1,7 +1,7 @@
 //! What the operator allows the agents of each source of identities.
 
 use super::records::{Agent, Principal};
-use super::{Authority, Error};
+use super::{Authority, DelegateRule, Error};
 use crate::trust::{Level, RoleMode};
 
 #[derive(Clone, Debug)]
@@ -10,8 +10,8 @@ pub struct Source {
     pub id: String,
     pub roles: RoleMode,
     pub scopes: Vec<String>,
-    /// The agents that may act for its subjects. A trailing `*` matches any ending.
-    pub delegates: Vec<String>,
+    /// The agents that may act for its subjects.
+    pub delegates: Vec<DelegateRule>,
     /// For agents whose credential names no principal.
     pub principal: String,
     pub principal_daily_limit_cents: Option<u64>,

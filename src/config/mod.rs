@@ -3,6 +3,7 @@
 mod atep;
 mod callers;
 mod console;
+mod delegates;
 mod document;
 mod gates;
 mod gateway;

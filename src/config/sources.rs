@@ -34,7 +34,7 @@ macro_rules! source_table {
             #[serde(default)]
             scopes: Vec<String>,
             #[serde(default)]
-            delegates: Vec<String>,
+            delegates: Vec<Value>,
             principal: Option<String>,
             principal_daily_limit: Option<u64>,
             #[serde(default)]
@@ -43,18 +43,18 @@ macro_rules! source_table {
         }
 
         impl $table {
-            fn rules(&self, kind: &str, name: &str, roles: RoleMode) -> Source {
-                Source {
+            fn rules(&self, kind: &str, name: &str, roles: RoleMode) -> Result<Source, Invalid> {
+                Ok(Source {
                     id: format!("{kind}:{name}"),
                     roles,
                     scopes: self.scopes.clone(),
-                    delegates: self.delegates.clone(),
+                    delegates: super::delegates::rules(&self.delegates)?,
                     principal: self.principal.as_deref().unwrap_or(name).to_owned(),
                     principal_daily_limit_cents: self.principal_daily_limit,
                     initial_level: self.initial_level,
                     max_level: self.max_level.unwrap_or(Level::L4),
                     vouches_for_code: false,
-                }
+                })
             }
         }
     };
@@ -150,7 +150,7 @@ impl Sources {
                 "another [[oidc]] entry has this issuer",
             ));
         }
-        let rules = table.rules("oidc", &table.name, table.roles);
+        let rules = table.rules("oidc", &table.name, table.roles)?;
         let keys = match (table.jwks_url, table.jwks_file) {
             (None, None) => check_url("issuer", &table.issuer).map(|()| KeyLocation::Discovery)?,
             (Some(url), None) => check_url("jwks_url", &url).map(|()| KeyLocation::Url(url))?,
@@ -197,7 +197,7 @@ impl Sources {
             "trust_domain",
             Source {
                 vouches_for_code: table.vouches_for_code,
-                ..table.rules("spiffe", &name, RoleMode::Ignore)
+                ..table.rules("spiffe", &name, RoleMode::Ignore)?
             },
         )?;
         self.spiffe.push(TrustDomain {
@@ -215,7 +215,7 @@ impl Sources {
 
     fn add_x509(&mut self, table: X509Table, context: Context<'_>) -> Result<(), Invalid> {
         check_word("name", &table.name)?;
-        self.add_rules("name", table.rules("x509", &table.name, RoleMode::Ignore))?;
+        self.add_rules("name", table.rules("x509", &table.name, RoleMode::Ignore)?)?;
         self.x509.push(ClientCa {
             name: table.name,
             ca_file: context.file("ca_file", &table.ca_file)?,

@@ -1,5 +1,7 @@
 //! The public trust query, under the paths of both drafts.
 
+use std::sync::Arc;
+
 use axum::Json;
 use axum::extract::{FromRequestParts, State};
 use axum::http::request::Parts;
@@ -10,10 +12,10 @@ use utoipa_axum::routes;
 use super::extract::{JsonBody, PathId, Query};
 use super::proxies::CallerAddress;
 use super::{App, Routes, access};
-use crate::authority::{Asker, Dialect, Error, PublicTrust};
+use crate::authority::{Asker, Client, Dialect, Error, PublicTrust};
 
-/// A request that was within its caller's allowance.
-pub struct Counted;
+/// A request that was within its caller's allowance, with the client that made it, if one did.
+pub struct Counted(Option<Arc<Client>>);
 
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -48,14 +50,14 @@ macro_rules! query_routes {
     ($dialect:expr, $one:ident at $one_path:literal, $batch:ident at $batch_path:literal) => {
         /// An agent's level, limits and recommendation.
         #[utoipa::path(get, path = $one_path, params(("id" = String, Path), Form), responses((status = 200, body = PublicTrust)))]
-        async fn $one(State(app): State<App>, _: Counted, PathId(id): PathId, Query(form): Query<Form>) -> Result<Json<Value>, Error> {
-            app.authority().public_trust(&id, $dialect, form.signed == Some(true)).await.map(Json)
+        async fn $one(State(app): State<App>, Counted(client): Counted, PathId(id): PathId, Query(form): Query<Form>) -> Result<Json<Value>, Error> {
+            app.authority().public_trust(client.as_deref(), &id, $dialect, form.signed == Some(true)).await.map(Json)
         }
 
         /// The same for up to 100 agents. An unknown one is a `DENY` row.
         #[utoipa::path(post, path = $batch_path, params(Form), request_body = Batch, responses((status = 200, body = Results)))]
-        async fn $batch(State(app): State<App>, _: Counted, Query(form): Query<Form>, JsonBody(batch): JsonBody<Batch>) -> Result<Json<Results>, Error> {
-            let results = app.authority().public_trust_batch(&batch.agent_ids, $dialect, form.signed == Some(true)).await?;
+        async fn $batch(State(app): State<App>, Counted(client): Counted, Query(form): Query<Form>, JsonBody(batch): JsonBody<Batch>) -> Result<Json<Results>, Error> {
+            let results = app.authority().public_trust_batch(client.as_deref(), &batch.agent_ids, $dialect, form.signed == Some(true)).await?;
             Ok(Json(Results { results }))
         }
     };
@@ -69,13 +71,14 @@ impl FromRequestParts<App> for Counted {
 
     async fn from_request_parts(request: &mut Parts, app: &App) -> Result<Self, Error> {
         let authority = app.authority();
-        let asker = if let Some(client) = access::basic_client(authority, &request.headers)? {
+        let client = access::basic_client(authority, &request.headers)?;
+        let asker = if let Some(client) = &client {
             Asker::Known(format!("client {}", client.id))
         } else if let Some(token) = access::bearer(&request.headers) {
             Asker::Known(authority.manager(token).await?.to_string())
         } else {
             Asker::Address(CallerAddress::from_request_parts(request, app).await?.0)
         };
-        authority.count_query(asker).await.map(|()| Self)
+        authority.count_query(asker).await.map(|()| Self(client))
     }
 }

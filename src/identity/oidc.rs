@@ -72,7 +72,10 @@ impl OidcIssuer {
             .and_then(|id| Ok((id, self.principal(claims)?)));
         let (agent_id, principal, not_an_agent) = match (agent, &subject) {
             (Ok((id, principal)), _) => (id, principal, None),
-            (Err(why), Some(subject)) => (subject.clone(), None, Some(why)),
+            (Err(why), Some(subject)) => {
+                let principal = self.principal(claims).ok().flatten();
+                (subject.clone(), principal, Some(why))
+            }
             (Err(why), None) => return Err(why),
         };
         let first_of = |names: &[&str]| names.iter().find_map(|name| claims.text(name));

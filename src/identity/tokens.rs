@@ -181,8 +181,7 @@ impl Verifier {
                 let said = claims
                     .lifetime()
                     .and_then(|lifetime| issuer.settings.identity(claims, lifetime.expires_at));
-                let advice =
-                    "have the issuer add it (in Keycloak, give the client an audience mapper)";
+                let advice = "have the issuer add it (in Keycloak, ask for a client scope with an audience mapper)";
                 (&issuer.keys, &issuer.settings.audiences, advice, said)
             }
             (Some(Err(refusal)), None) => return Err(refusal),

@@ -30,6 +30,7 @@ mod load;
 mod mapper;
 mod operate;
 mod outages;
+mod parties;
 mod public_trust;
 mod python_verifier;
 mod registry;

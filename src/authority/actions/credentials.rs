@@ -49,23 +49,26 @@ impl Authority {
         agent_id: String,
         token: Option<String>,
     ) -> Result<CredentialCheck, Error> {
-        let (agent_id, token) = (self.real_id(&agent_id), token.unwrap_or_default());
+        let token = token.unwrap_or_default();
+        let named_holder = |(holder, _)| self.check_is_named(&client, holder, &agent_id);
         let claimant = match self.genuine_token(&token) {
-            Some(Ok(own)) => self
-                .holder_of(&client, own)
-                .await
-                .map(|(claimant, _)| claimant),
+            Some(Ok(own)) => self.holder_of(&client, own).await.and_then(named_holder),
             Some(Err(error)) => Err(error),
             None => match self.bearer_of(&client, &token, None).await {
-                Ok((claimant, _)) => Ok(claimant),
-                Err(_) => self.named(agent_id.clone()).await,
+                Ok(bearer) => named_holder(bearer),
+                Err(_) => self.named(&client, &agent_id).await,
             },
         };
-        self.verification(
-            client,
-            claimant.and_then(|claimant| claimant.being(&agent_id)),
-        )
-        .await
+        let mut check = self.verification(client, claimant).await?;
+        // The id comes back as it was asked. Else a client could have any real id turned into its
+        // pseudonym, and so learn who is behind that.
+        if let CredentialCheck::Verified {
+            agent_id: shown, ..
+        } = &mut check
+        {
+            *shown = agent_id;
+        }
+        Ok(check)
     }
 
     async fn verification(

@@ -91,14 +91,12 @@ impl Authority {
                 })
             }
             Credential::Supposed { agent_id, token } => {
-                let agent_id = self.real_id(&agent_id);
                 let claimant = match token {
-                    Some(text) => self
-                        .bearer_of(client, &text, None)
-                        .await?
-                        .0
-                        .being(&agent_id)?,
-                    None => self.named(agent_id).await?,
+                    Some(text) => {
+                        let (claimant, _) = self.bearer_of(client, &text, None).await?;
+                        self.check_is_named(client, claimant, &agent_id)?
+                    }
+                    None => self.named(client, &agent_id).await?,
                 };
                 Ok(Claimant {
                     supposed: true,
@@ -130,10 +128,7 @@ impl Authority {
         let identity = self.verifier.verify_for_any_audience(text).await?;
         check_named(&identity.audiences)?;
         check_audience(client, &identity.audiences)?;
-        let home = self.directory.find(&identity.agent_id).await?;
-        let home = home
-            .filter(|home| home.source == identity.source)
-            .ok_or_else(not_enrolled)?;
+        let home = self.enrolled_home_of(&identity).await?;
         // With no `iat`, a token cannot show that it came after a stop.
         let proof = Proof::Foreign {
             issued_at: identity.issued_at.unwrap_or_default(),
@@ -170,13 +165,33 @@ impl Authority {
     }
 
     /// An agent by its id alone, for questions that allow nothing.
-    pub(super) async fn named(&self, agent_id: String) -> Result<Claimant, Error> {
+    pub(super) async fn named(&self, client: &Client, id: &str) -> Result<Claimant, Error> {
+        let agent_id = self.real_id_for(client, id);
         let home = self
             .directory
             .find(&agent_id)
             .await?
             .ok_or_else(not_enrolled)?;
         Ok(Claimant::new(&home.principal, agent_id, Proof::Named))
+    }
+
+    /// Passes on the holder of a token, if it is the agent that `client` calls `id`.
+    pub(super) fn check_is_named(
+        &self,
+        client: &Client,
+        holder: Claimant,
+        id: &str,
+    ) -> Result<Claimant, Error> {
+        // Our token hides the real id from a pseudonymous client, which must not find it by guessing.
+        let is_named = match holder.proof {
+            Proof::Own(_) if client.pseudonymous => self.id_for(client, &holder.agent_id)? == id,
+            _ => self.real_id_for(client, id) == holder.agent_id,
+        };
+        if is_named {
+            Ok(holder)
+        } else {
+            Err(Error::identity("the token is another agent's"))
+        }
     }
 
     /// A DPoP proof names its token, and so its principal, in whose commit it is used up.
@@ -216,7 +231,7 @@ impl Authority {
         mut request: SignedRequest,
     ) -> Result<Claimant, Error> {
         request.check()?;
-        request.agent_id = self.real_id(&request.agent_id);
+        request.agent_id = self.real_id_for(client, &request.agent_id);
         let (principal, proof) = if request.certificates.is_empty() {
             let home = self
                 .directory
@@ -272,14 +287,6 @@ impl Claimant {
             supposed: false,
             proof,
             nonce: None,
-        }
-    }
-
-    pub fn being(self, agent_id: &str) -> Result<Self, Error> {
-        if self.agent_id == agent_id {
-            Ok(self)
-        } else {
-            Err(Error::identity("the token is another agent's"))
         }
     }
 

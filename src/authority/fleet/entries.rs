@@ -40,8 +40,8 @@ pub struct Past {
 
 impl Authority {
     pub async fn past_of(&self, by: &Manager, id: &str) -> Result<Past, Error> {
-        let id = &self.real_id(id);
-        let chain = &self.managed_home(by, id).await?.principal;
+        let (id, home) = &self.managed_agent(by, id).await?;
+        let chain = &home.principal;
         let agent = self.ledger.get(chain, &Agent::key(id)).await?;
         let trail = agent.ok_or_else(|| unknown_agent(id))?.trail;
         let entries = trail

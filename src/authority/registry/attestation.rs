@@ -62,8 +62,7 @@ impl Authority {
         id: String,
         given: Attestation,
     ) -> Result<super::AgentView, Error> {
-        let id = self.real_id(&id);
-        self.managed_home(by, &id).await?;
+        let (id, _) = self.managed_agent(by, &id).await?;
         let attested = self.check_attestation(&id, given)?;
         let event = json!({"type": "code", "by": by, "code": attested});
         let recorded = self.change_agent(by, id.clone(), move |txn, id, agent, policy| {

@@ -38,8 +38,7 @@ impl Authority {
         deleted_too: bool,
         change: impl Fn(&mut Txn<'_>, &str, &mut Agent, &Policy) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let id = self.real_id(&id);
-        let home = self.managed_home(by, &id).await?;
+        let (id, home) = self.managed_agent(by, &id).await?;
         let (authority, keys) = (self.clone(), vec![Agent::key(&id).into_name()]);
         let changed = self
             .ledger

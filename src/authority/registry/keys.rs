@@ -47,8 +47,7 @@ impl Authority {
         agent_id: String,
         change: KeyChange,
     ) -> Result<Registered, Error> {
-        let agent_id = self.real_id(&agent_id);
-        let home = self.managed_home(by, &agent_id).await?;
+        let (agent_id, home) = self.managed_agent(by, &agent_id).await?;
         // A key would let the agent go on after its issuer has withdrawn a role or the account.
         if home.source != SOURCE && !by.is_operator() {
             let hint = format!(

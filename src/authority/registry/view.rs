@@ -81,8 +81,7 @@ pub struct KeyView {
 
 impl Authority {
     pub async fn agent(&self, by: &Manager, id: &str) -> Result<AgentView, Error> {
-        let id = &self.real_id(id);
-        let home = self.managed_home(by, id).await?;
+        let (id, home) = &self.managed_agent(by, id).await?;
         let (spend, keys, code) = (Agent::spend_key(id), AgentKeys::key(id), Attested::key(id));
         let mut names = Live::keys(&home.principal, id);
         names.extend([spend.name(), keys.name(), code.name()].map(str::to_owned));

@@ -10,7 +10,7 @@ use super::conflict;
 use crate::atep::{self, Format, Imported, Imports, Notary, View};
 use crate::authority::agent_keys::AgentKeys;
 use crate::authority::deletion::hashed;
-use crate::authority::directory::unknown_agent;
+use crate::authority::directory::{Home, unknown_agent};
 use crate::authority::ledger::Key;
 use crate::authority::live::Live;
 use crate::authority::records::Agent;
@@ -61,8 +61,8 @@ impl Authority {
         agent_id: &str,
         form: Export,
     ) -> Result<Value, Error> {
-        let (id, rules) = (&self.real_id(agent_id), &self.settings.atep);
-        let mut file = self.managed_file(by, id).await?;
+        let (id, home) = &self.managed_agent(by, agent_id).await?;
+        let (mut file, rules) = (self.enrolled_file(home, id).await?, &self.settings.atep);
         let mut passport = file.book.passport(id, rules, self.clock.now());
         let key = identity_key(&file.keys).map(|key| key.public_key());
         passport.public_key = (key.transpose()?).map(|key| pem::encode("PUBLIC KEY", key.spki()));
@@ -103,9 +103,8 @@ impl Authority {
         agent_id: &str,
         from: u64,
     ) -> Result<WorkLog, Error> {
-        let id = &self.real_id(agent_id);
-        let home = self.managed_home(by, id).await?;
-        let log = self.managed_file(by, id).await?.book.log;
+        let (id, home) = &self.managed_agent(by, agent_id).await?;
+        let log = self.enrolled_file(home, id).await?.book.log;
         let from = from.clamp(1, MAX_MAGNITUDE);
         let lines = self.ledger.log(&home.principal, &log, from, LOG_PAGE);
         let lines = lines.await?;
@@ -124,9 +123,8 @@ impl Authority {
         agent_id: &str,
         document: Value,
     ) -> Result<Value, Error> {
-        let id = self.real_id(agent_id);
-        let home = self.managed_home(by, &id).await?;
-        let keys = self.managed_file(by, &id).await?.keys;
+        let (id, home) = self.managed_agent(by, agent_id).await?;
+        let keys = self.enrolled_file(&home, &id).await?.keys;
         let imported = Imported::verify(document, &self.settings.atep, self.clock.now());
         let imported = imported.map_err(Error::invalid)?;
         // Passports are made to be shown, so having one says nothing about whose it is.
@@ -152,12 +150,11 @@ impl Authority {
         self.atep_passport(by, agent_id, Export::Aggregate).await
     }
 
-    pub(super) async fn managed_file(
+    pub(super) async fn enrolled_file(
         self: &Arc<Self>,
-        by: &Manager,
+        home: &Home,
         id: &str,
     ) -> Result<File, Error> {
-        let home = self.managed_home(by, id).await?;
         let file = self.file(&home.principal, id, false).await?;
         file.ok_or_else(|| unknown_agent(id))
     }

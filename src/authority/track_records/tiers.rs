@@ -43,8 +43,8 @@ impl Authority {
         by: &Manager,
         agent_id: &str,
     ) -> Result<TrackRecordView, Error> {
-        let (id, rules) = (&self.real_id(agent_id), &self.settings.atep);
-        let mut file = self.managed_file(by, id).await?;
+        let (id, home) = &self.managed_agent(by, agent_id).await?;
+        let (mut file, rules) = (self.enrolled_file(home, id).await?, &self.settings.atep);
         let passport = file.book.passport(id, rules, self.clock.now());
         let (record, name) = (passport.record, |tier| rules.ladder.name(tier).to_owned());
         Ok(TrackRecordView {

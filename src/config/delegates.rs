@@ -1,0 +1,41 @@
+//! `delegates` of a source. An entry is an id or pattern, or a table that also names a principal.
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::Invalid;
+use crate::authority::{DelegatePrincipal, DelegateRule, check_principal_id};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct DelegateTable {
+    agents: String,
+    principal: String,
+}
+
+pub fn rules(entries: &[Value]) -> Result<Vec<DelegateRule>, Invalid> {
+    let rules = entries.iter().enumerate().map(|(n, entry)| {
+        rule(entry).map_err(|problem| {
+            let form = r#"write "helper-*", or { agents = "helper-*", principal = "acme" }"#;
+            Invalid::new("delegates", format!("entry {}: {problem}; {form}", n + 1))
+        })
+    });
+    rules.collect()
+}
+
+fn rule(entry: &Value) -> Result<DelegateRule, String> {
+    let table = match entry {
+        Value::String(agents) => return Ok(DelegateRule::for_agents(agents.clone())),
+        Value::Object(_) => DelegateTable::deserialize(entry).map_err(|it| it.to_string())?,
+        _ => return Err("is neither text nor a table".into()),
+    };
+    check_principal_id(&table.principal)?;
+    let principal = match table.principal.as_str() {
+        "*" => DelegatePrincipal::Any,
+        _ => DelegatePrincipal::Named(table.principal),
+    };
+    Ok(DelegateRule {
+        agents: table.agents,
+        principal,
+    })
+}
