@@ -1,7 +1,7 @@
 //! Deleting an agent (atep-01 section 7.3), in such a way that enrolling it again washes nothing.
 //!
-//! Its directory entry stays, as do the claims on its keys. Replicas cache the entry as immutable,
-//! and it keeps the id from coming back under another principal, where no tombstone would meet it.
+//! Its directory entry stays, as do the claims on its keys, until an operator releases them. The entry
+//! keeps the id from coming back under another principal, where no tombstone would meet it.
 
 use std::sync::Arc;
 
@@ -15,7 +15,8 @@ use super::enrol::audit_changes;
 use super::ledger::{Key, Txn};
 use super::records::{AGENT_INDEX, Agent};
 use super::registry::Attested;
-use super::{Authority, Error, Manager, fleet, track_records};
+use super::released_id::ReleasedId;
+use super::{Authority, Error, Kind, Manager, fleet, track_records};
 use crate::crypto;
 use crate::trust::{History, SpendWindow};
 
@@ -95,10 +96,36 @@ pub(super) fn even_if_deleted<T>(
         if txn.get(&Agent::key(id))?.is_none() && exhume(txn, id)?.is_some() {
             deleted.push(id);
         }
+        check_not_released(txn, id)?;
     }
     let done = work(txn)?;
     deleted.into_iter().try_for_each(|id| bury(txn, id))?;
     Ok(done)
+}
+
+/// The agent as it was deleted, if it has not come back.
+pub(super) fn buried_agent(txn: &mut Txn<'_>, id: &str) -> Result<Option<Agent>, Error> {
+    Ok(txn.get(&Tombstone::key(id))?.map(|it| it.agent.clone()))
+}
+
+pub(super) fn discard_tombstone(txn: &mut Txn<'_>, id: &str) {
+    txn.delete(Tombstone::key(id));
+}
+
+/// What comes late for the former holder of a released id must not reach the next one.
+fn check_not_released(txn: &mut Txn<'_>, id: &str) -> Result<(), Error> {
+    let is_released = match txn.get(&Agent::key(id))? {
+        Some(agent) => agent
+            .reissued_to
+            .as_ref()
+            .is_some_and(|to| to != txn.scope()),
+        None => txn.get(&ReleasedId::key(id))?.is_some(),
+    };
+    if is_released {
+        let hint = "the agent has been deleted, and an operator has released its id";
+        return Err(Error::new(Kind::Conflict, hint));
+    }
+    Ok(())
 }
 
 /// An id as it is written in keys that outlive what it names.

@@ -6,9 +6,11 @@ use serde_json::json;
 
 use super::deletion::exhume;
 use super::directory::Home;
+use super::invisible::check_visible;
 use super::ledger::Txn;
 use super::live::Live;
 use super::records::{self, AGENT_INDEX, Agent, PRINCIPAL_INDEX, Principal};
+use super::released_id::ReleasedId;
 use super::worth::not_enrolled;
 use super::{Authority, Error, Kind, Source};
 use crate::clock::Time;
@@ -39,6 +41,7 @@ impl Authority {
     /// Where an identity that has not been seen before would be enrolled.
     pub(super) async fn new_home_for(&self, identity: &VerifiedIdentity) -> Result<Home, Error> {
         let source = self.source(&identity.source)?;
+        check_visible("agent id", &identity.agent_id).map_err(Error::identity)?;
         Ok(Home {
             principal: self.principal_for(identity, source).await?,
             source: source.id.clone(),
@@ -156,6 +159,9 @@ impl Authority {
         };
         records::check_principal_id(named).map_err(Error::identity)?;
         let existing = self.ledger.get(named, &Principal::key(named)).await?;
+        if existing.is_none() && *named != source.principal {
+            check_visible("principal id", named).map_err(Error::identity)?;
+        }
         let owner = self.source_naming(named).map(|source| source.id.clone());
         let owner = owner.or(existing.and_then(|principal| principal.claimed_by));
         if owner.is_some_and(|owner| owner != source.id) && *named != source.principal {
@@ -172,7 +178,7 @@ pub(super) fn check_home(identity: &VerifiedIdentity, home: &Home) -> Result<(),
     if home.source != identity.source {
         return Err(Error::identity(
             "this agent id belongs to another source of identities; give the agent another \
-                 id, or set agent_claim to a claim that differs",
+                 id, set agent_claim to a claim that differs, or have an operator release the id",
         ));
     }
     if identity
@@ -212,7 +218,21 @@ pub(super) fn enrol(
     txn.index(AGENT_INDEX, agent_id, true);
     txn.index(&Agent::index_of(&scope), agent_id, true);
     txn.audit(Some(agent_id), &json!({"type": "enrol", "source": source}))?;
-    let agent = exhume(txn, agent_id)?.unwrap_or_else(|| new_agent(source, now));
+    // Both are asked for before either error is passed on, so that one read loads them.
+    let (released, deleted) = (txn.get(&ReleasedId::key(agent_id)), exhume(txn, agent_id));
+    let (released, deleted) = (released?, deleted?);
+    if let Some(released) = &released {
+        released.check_may_enrol(txn, source)?;
+    }
+    let agent = match (deleted, released) {
+        (Some(deleted), _) => deleted,
+        (None, Some(released)) => Agent {
+            switch: released.ended.into_switch(),
+            reissued_to: Some(scope),
+            ..new_agent(source, now)
+        },
+        (None, None) => new_agent(source, now),
+    };
     Live::around(
         txn,
         Agent {
@@ -261,5 +281,6 @@ fn new_agent(source: &str, now: Time) -> Agent {
         code_vouched: false,
         challenges: super::challenges::ChallengeFailures::default(),
         trail: super::fleet::Trail::default(),
+        reissued_to: None,
     }
 }

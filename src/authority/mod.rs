@@ -23,6 +23,7 @@ pub mod fuzzing;
 mod grants;
 mod inspect;
 mod introspect;
+mod invisible;
 pub mod keys;
 mod ledger;
 mod live;
@@ -33,6 +34,7 @@ mod pseudonyms;
 mod public_trust;
 mod records;
 pub mod registry;
+mod released_id;
 mod reviews;
 mod revoke;
 mod sources;
@@ -92,7 +94,7 @@ const UPKEEP_EVERY: Duration = Duration::from_secs(20);
 const SEAL_GENTLY_FOR: Duration = Duration::from_secs(10);
 
 /// How the names of the records begin that must agree across partitions, apart from claims.
-pub const SPANNING_RECORDS: &[&str] = &["freeze:", "freeze-control:"];
+pub const SPANNING_RECORDS: &[&str] = &["freeze:", "freeze-control:", "directory-change:"];
 
 /// What the operator decided.
 pub struct Settings {
@@ -140,12 +142,12 @@ impl Authority {
         let receivers = settings.receivers.iter();
         ledger.subscribe(receivers.map(|it| it.subscription.clone()).collect());
         Arc::new(Self {
+            directory: Directory::new(ledger.clone(), settings.shares_store),
             settings,
             verifier,
             keys: keys::Keys::new(vault),
             passport_key,
             clock,
-            directory: Directory::new(ledger.clone()),
             ledger,
             tokens: TokenCache::default(),
             origin_key: fleet::OriginKey::default(),

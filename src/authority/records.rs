@@ -43,6 +43,10 @@ pub struct Agent {
     pub challenges: ChallengeFailures,
     #[serde(default)]
     pub trail: Trail,
+    /// Its principal, if its id was released by an earlier agent. That one's principal may share the
+    /// partition, and has decisions there that name the id.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reissued_to: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -211,3 +211,66 @@ async fn a_request_to_freeze_lapses_after_ten_minutes() {
         assert!(copy.unwrap().switch.stop.is_some());
     }
 }
+
+#[tokio::test]
+async fn a_stored_id_with_an_invisible_character_still_works_and_can_be_killed() {
+    let (world, _) = World::new().await;
+    let (authority, id) = (&world.authority, "a\u{200b}");
+    let register = || {
+        authority.register_agent(
+            operator(1),
+            parsed(json!({"principalId": "p", "agentId": id})),
+        )
+    };
+    assert!(register().await.is_err());
+    // As a release that had no such check claimed it.
+    let home = authority.directory.find("a").await.unwrap().unwrap();
+    authority
+        .directory
+        .claim(id, (*home).clone())
+        .await
+        .unwrap();
+    register().await.unwrap();
+    let status = authority
+        .kill_agent(operator(1), id.into(), None)
+        .await
+        .unwrap();
+    assert!(status.stopped && status.id == id);
+    assert!(
+        authority
+            .agent(&operator(1), "a")
+            .await
+            .unwrap()
+            .stop
+            .is_none()
+    );
+}
+
+#[tokio::test]
+async fn the_former_owner_of_a_released_id_waits_a_minute_to_claim_it() {
+    let (world, _) = World::new().await;
+    let authority = &world.authority;
+    authority
+        .delete_agent(&operator(1), "a", None)
+        .await
+        .unwrap();
+    let order = registry::ReleaseOrder {
+        by: operator(1),
+        reason: None,
+        even_if_stopped: false,
+    };
+    authority.release_agent_id(order, "a").await.unwrap();
+    let register = || {
+        authority.register_agent(
+            operator(1),
+            parsed(json!({"principalId": "p", "agentId": "a"})),
+        )
+    };
+    world.clock.advance_ms(MINUTE_MS - 1);
+    assert_eq!(register().await.err().unwrap().kind, Kind::Conflict);
+    world.clock.advance_ms(1);
+    assert_eq!(
+        json!(register().await.unwrap())["passport"]["trustLevel"],
+        0
+    );
+}

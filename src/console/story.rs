@@ -74,6 +74,8 @@ pub fn of(visit: &Visit, entry: &Value) -> String {
             field("counterparty"),
             field("status")
         ),
+        "agentIdReleased" => "Its id was released".into(),
+        "agentKeyReleased" => format!("Its former key {} was released", field("publicKeyHash")),
         "passport" => "Passport issued".into(),
         "freeze" => "Every agent frozen".into(),
         "unfreeze" => "Freeze lifted".into(),

@@ -98,6 +98,8 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("POST", "/v1/agents/{id}/attest", Who::Manager),
     ("POST", "/v1/agents/{id}/approve", Who::Manager),
     ("POST", "/v1/agents/{id}/grant", Who::Operator),
+    ("POST", "/v1/agents/{id}/release", Who::Operator),
+    ("POST", "/v1/agent-keys/release", Who::Operator),
 
     ("POST", "/v1/agents/{id}/revoke", Who::Manager),
     ("POST", "/v1/agents/{id}/kill", Who::Manager),

@@ -28,6 +28,7 @@ mod proxies;
 mod public_trust;
 mod reason;
 mod registry;
+mod releases;
 mod request_id;
 mod rerun;
 mod reserve;
@@ -144,6 +145,7 @@ fn routes() -> (Router<App>, OpenApi) {
         .merge(mapper::routes())
         .merge(stops::routes())
         .merge(registry::routes())
+        .merge(releases::routes())
         .merge(challenges::routes())
         .merge(public_trust::routes())
         .merge(actions::routes())

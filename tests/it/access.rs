@@ -82,6 +82,8 @@ const WHO_MAY: &[(&str, &str)] = &[
     ("POST /v1/agents/{id}/revoke", "uuuu.n."),
     // The owner has deleted it before the operator asks.
     ("DELETE /v1/agents/{id}", "uuuu.nn"),
+    ("POST /v1/agents/{id}/release", "uuuuff."),
+    ("POST /v1/agent-keys/release", "uuuuff."),
 
     ("GET /v1/principals", "uuuuff."),
     ("POST /v1/principals", "uuuuff."),

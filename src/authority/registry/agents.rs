@@ -10,6 +10,7 @@ use super::{SOURCE, country};
 use crate::authority::agent_keys::AgentKeys;
 use crate::authority::directory::{Home, unknown_principal};
 use crate::authority::enrol::{audit_changes, enrol};
+use crate::authority::invisible::check_visible;
 use crate::authority::records::{Agent, Principal};
 use crate::authority::{Authority, Error, Kind, Manager, check_scopes};
 use crate::crypto;
@@ -79,7 +80,7 @@ impl Authority {
         }
         let jurisdiction = new.jurisdiction.as_deref().map(country).transpose()?;
         let (key, private_key) = self.new_key(&by, new.public_key, new.jwks_uri, new.key_type)?;
-        let agent_id = self.claim_id(new.agent_id, &principal, &key).await?;
+        let agent_id = self.claim_id(&by, new.agent_id, &principal, &key).await?;
 
         let (authority, id) = (self.clone(), agent_id.clone());
         let registered =
@@ -135,6 +136,7 @@ impl Authority {
     /// Claims the id and the key. Each step can be repeated after a failure of a later one.
     async fn claim_id(
         &self,
+        by: &Manager,
         given: Option<String>,
         principal: &str,
         key: &NewKey,
@@ -147,10 +149,12 @@ impl Authority {
             principal: principal.to_owned(),
             source: SOURCE.to_owned(),
         };
-        if let Some(home) = self.directory.find(&id).await?
-            && (*home != wanted || self.is_enrolled(&id, &home).await?)
-        {
-            return Err(id_taken());
+        match self.directory.find(&id).await? {
+            None => self.check_new_id(by, &id)?,
+            Some(home) if *home != wanted || self.is_enrolled(&id, &home).await? => {
+                return Err(id_taken());
+            }
+            Some(_) => {}
         }
         let owner = self.claim_key(key, &id).await?;
         if owner != id && given.is_some() {
@@ -165,6 +169,17 @@ impl Authority {
         } else {
             Err(id_taken())
         }
+    }
+
+    fn check_new_id(&self, by: &Manager, id: &str) -> Result<(), Error> {
+        check_visible("agent id", id)
+            .map_err(|problem| Error::invalid(problem).about("agentId"))?;
+        // The agent's id becomes the `client_id` of its tokens, which would read as that client's.
+        if !by.is_operator() && self.settings.callers.clients().any(|it| it.id == id) {
+            let hint = "agentId: a client has this id; choose another, or ask an operator";
+            return Err(Error::new(Kind::Conflict, hint));
+        }
+        Ok(())
     }
 
     async fn is_enrolled(&self, id: &str, home: &Home) -> Result<bool, Error> {

@@ -107,18 +107,18 @@ impl Authority {
         })
     }
 
-    /// Gives the agent that the key belongs to, for ever: section 3.1 has a key prove one agent.
+    /// Gives the agent that the key belongs to until an operator releases it: section 3.1 has a key
+    /// prove one agent.
     pub(super) async fn claim_key(&self, key: &NewKey, agent_id: &str) -> Result<String, Error> {
         let NewKey::One(key) = key else {
             return Ok(agent_id.to_owned());
         };
         let hash = key_hash(key.spki());
-        let record = || Key::<String>::new("key-owner", &hash);
         self.ledger
-            .create(&hash, record(), agent_id.to_owned(), None)
+            .create(&hash, owner_key(&hash), agent_id.to_owned(), None)
             .await?;
         self.ledger
-            .get(&hash, &record())
+            .get(&hash, &owner_key(&hash))
             .await?
             .ok_or_else(|| Error::internal("a key's owner has vanished"))
     }
@@ -183,14 +183,19 @@ impl NewKey {
     }
 }
 
+/// The id of the agent that a public key belongs to. The key's hash is also its scope.
+pub(super) fn owner_key(key_hash: &str) -> Key<String> {
+    Key::new("key-owner", key_hash)
+}
+
 pub(super) fn key_taken() -> Error {
     Error::new(
         Kind::Conflict,
-        "publicKey: this key is another agent's; each agent needs its own",
+        "publicKey: this key is another agent's; each agent needs its own. If it is yours, an operator can release it",
     )
 }
 
-fn public_key(given: &Value) -> Result<PublicKey, Error> {
+pub(super) fn public_key(given: &Value) -> Result<PublicKey, Error> {
     let refuse = |problem: &str| Error::invalid(format!("publicKey: {problem}"));
     // A JWK is often passed as the text of its file.
     let parsed = given

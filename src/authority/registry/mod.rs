@@ -8,6 +8,7 @@ mod keys;
 mod levels;
 mod passport;
 mod principals;
+mod release;
 mod view;
 
 use serde::Serialize;
@@ -18,6 +19,7 @@ pub use assertion::Asserted;
 pub use attestation::{Attestation, Attested, Attestor};
 pub use keys::KeyChange;
 pub use principals::{ApiKey, NewPrincipal, PrincipalChange, PrincipalView};
+pub use release::{ReleaseOrder, Released};
 pub use view::{AgentView, SpendLimits, Trust};
 
 /// The source of every agent that was registered rather than enrolled by a credential.

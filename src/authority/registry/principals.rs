@@ -8,6 +8,7 @@ use super::{Page, Paging, country};
 use crate::authority::callers::new_api_key;
 use crate::authority::directory::unknown_principal;
 use crate::authority::enrol::principal_or_new;
+use crate::authority::invisible::check_visible;
 use crate::authority::ledger::Txn;
 use crate::authority::records::{PRINCIPAL_INDEX, Principal, Stop};
 use crate::authority::{Authority, Error, Kind, Manager, check_principal_id};
@@ -82,7 +83,12 @@ impl Authority {
             crypto::sha256(&api_key),
             vec![Principal::key(&new.id).into_name()],
         );
+        let configured = self.source_naming(&new.id).is_some();
         let created = self.ledger.transact(&new.id, keys, move |txn| {
+            if !configured && txn.get(&Principal::key(txn.scope()))?.is_none() {
+                check_visible("principal id", txn.scope())
+                    .map_err(|problem| Error::invalid(problem).about("id"))?;
+            }
             let mut principal = principal_or_new(txn)?;
             if principal.api_key_hash.replace(hash).is_some() {
                 let hint =

@@ -56,6 +56,11 @@ pub fn forget(txn: &mut Txn<'_>, agent_id: &str) -> Result<(), Error> {
     Ok(())
 }
 
+/// Removes what [`forget`] left, when the id is released.
+pub fn forget_demotion(txn: &mut Txn<'_>, agent_id: &str) {
+    txn.delete(rank_key(agent_id));
+}
+
 impl Book {
     pub fn key(agent_id: &str) -> Key<Self> {
         Key::new("track-record", agent_id)

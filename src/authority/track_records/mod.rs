@@ -12,7 +12,7 @@ use super::actions::Claimant;
 use super::ledger::Txn;
 use super::{Authority, Client, Credential, Error, Kind};
 use crate::limits::MAX_MAGNITUDE;
-pub(super) use book::forget;
+pub(super) use book::{forget, forget_demotion};
 pub use escrows::{Escrow, Settled, Settlement};
 pub use passports::{Export, WorkLog};
 pub use sessions::SessionView;

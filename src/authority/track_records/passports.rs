@@ -15,7 +15,7 @@ use crate::authority::ledger::Key;
 use crate::authority::live::Live;
 use crate::authority::records::Agent;
 use crate::authority::{Authority, Error, Kind, Manager};
-use crate::crypto::pem;
+use crate::crypto::{PublicKey, pem};
 use crate::limits::MAX_MAGNITUDE;
 
 const LOG_PAGE: usize = 1_000;
@@ -129,11 +129,12 @@ impl Authority {
         let imported = imported.map_err(Error::invalid)?;
         // Passports are made to be shown, so having one says nothing about whose it is.
         let named = imported.public_key.as_ref().zip(keys.current());
-        if !by.is_operator() && !named.is_some_and(|(named, own)| own.is(named)) {
+        let own_key = named.and_then(|(named, own)| own.is(named).then_some(named));
+        if !by.is_operator() && own_key.is_none() {
             let hint = "the passport does not name this agent's current key, so only an operator may import it";
             return Err(Error::new(crate::authority::Kind::Forbidden, hint));
         }
-        self.claim_passport(&imported, &id).await?;
+        self.claim_passport(&imported, &id, own_key).await?;
         let entry = json!({
             "type": "passportImported", "by": by, "platformUrl": imported.platform_url,
             "tier": imported.tier.standard_name(), "updatedAt": imported.updated_at,
@@ -194,16 +195,36 @@ impl Authority {
         }))
     }
 
-    /// One passport speaks for one agent here, for ever. Else a whole fleet could share it.
-    async fn claim_passport(&self, imported: &Imported, agent_id: &str) -> Result<(), Error> {
+    /// One passport speaks for one agent here. Else a whole fleet could share it. `own_key` is the key
+    /// that it names, if that is the agent's: when an operator releases a key, its passport follows.
+    async fn claim_passport(
+        &self,
+        imported: &Imported,
+        agent_id: &str,
+        own_key: Option<&PublicKey>,
+    ) -> Result<(), Error> {
         let name = hashed(&[&imported.platform_url, "\n", &imported.passport_id].concat());
-        let (key, claimant) = (|| Key::new("passport-owner", &name), hashed(agent_id));
+        let (key, claimant) = (|| owner_key(&name), hashed(agent_id));
         self.ledger
             .create(&name, key(), claimant.clone(), None)
             .await?;
-        match self.ledger.get(&name, &key()).await? {
-            Some(owner) if owner == claimant => Ok(()),
+        if self.ledger.get(&name, &key()).await?.as_ref() == Some(&claimant) {
+            return Ok(());
+        }
+        match own_key {
+            Some(own_key) if self.was_key_released(own_key).await? => {
+                let claim = name.clone();
+                let taken_over = self.ledger.transact(&name, Vec::new(), move |txn| {
+                    txn.put(owner_key(&claim), claimant.clone());
+                    Ok(())
+                });
+                taken_over.await
+            }
             _ => Err(conflict("another agent has imported this passport")),
         }
     }
+}
+
+fn owner_key(passport: &str) -> Key<String> {
+    Key::new("passport-owner", passport)
 }

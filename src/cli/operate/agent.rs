@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use serde_json::{Value, json};
 
 use super::output::{Column, at, facts};
-use super::{Api, Extent, Operation, Target, path, stop_of, switch};
+use super::{Api, Extent, Operation, Target, Why, path, stop_of, switch};
 use crate::cli::{Failure, Outcome};
 use crate::config::create_private;
 use crate::text;
@@ -53,6 +53,30 @@ pub enum Command {
     },
     /// Approve the promotion of an L3 agent to L4
     Approve(Target),
+    /// Delete an agent. Its id, keys, stop and spend stay with its principal
+    Delete(Target),
+    /// Free the id of a deleted agent for any principal or source
+    Release {
+        id: String,
+        #[command(flatten)]
+        options: ReleaseOptions,
+    },
+    /// Free a public key that no longer proves the agent that registered it
+    ReleaseKey {
+        /// The public key, as PEM or a JWK
+        file: PathBuf,
+        #[command(flatten)]
+        options: ReleaseOptions,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct ReleaseOptions {
+    /// Go ahead although the agent or its principal is stopped; the stop will not hold for the next agent
+    #[arg(long)]
+    even_if_stopped: bool,
+    #[command(flatten)]
+    why: Why,
 }
 
 #[derive(clap::Args)]
@@ -137,6 +161,30 @@ pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {
         Command::Reactivate(agent) => (api.change("agents", &agent, "reactivate").await?, switch),
         Command::Revoke(agent) => (api.change("agents", &agent, "revoke").await?, switch),
         Command::Approve(agent) => (api.change("agents", &agent, "approve").await?, show),
+        Command::Delete(agent) => {
+            api.delete("agents", &agent).await?;
+            let deleted = json!({"agentId": agent.id, "deleted": true});
+            (deleted, |it| format!("{} is deleted", at(it, "/agentId")))
+        }
+        Command::Release { id, options } => {
+            let body =
+                json!({"reason": options.why.reason, "evenIfStopped": options.even_if_stopped});
+            let path = path("agents", &id)? + "/release";
+            (api.post(&path, &body).await?, |it| {
+                let (id, principal) = (at(it, "/agentId"), at(it, "/principalId"));
+                format!("The id {id} is free; it belonged to the principal {principal}")
+            })
+        }
+        Command::ReleaseKey { file, options } => {
+            let key = text::read(&file).map_err(Failure::Usage)?;
+            let body = json!({"publicKey": key, "reason": options.why.reason, "evenIfStopped": options.even_if_stopped});
+            (api.post("/v1/agent-keys/release", &body).await?, |it| {
+                format!(
+                    "The key is free; it belonged to the agent {}",
+                    at(it, "/agentId")
+                )
+            })
+        }
         Command::Grant { target, level } => {
             let body = json!({"level": level, "reason": target.why.reason});
             (

@@ -78,6 +78,14 @@ impl Api {
             .await
     }
 
+    async fn delete(&self, things: &str, target: &Target) -> Outcome {
+        let request = self
+            .remote
+            .request(Method::DELETE, &path(things, &target.id)?)?;
+        let body = json!({"reason": target.why.reason});
+        self.remote.send(request.json(&body)).await.map(drop)
+    }
+
     /// Prints `/v1/{things}`, following its pages as far as `extent` asks.
     async fn list(
         &self,

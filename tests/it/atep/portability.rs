@@ -84,6 +84,21 @@ async fn a_passport_crosses_to_a_second_authority(store: Store) {
     by_owner("moved", there.atep("moving", "/envelope").await)
         .await
         .ok();
+    // The passport follows its key once an operator has released that.
+    let replace = json!({"revokeOld": true});
+    here.post(As::OPS, "/v1/agents/moved/keys", replace)
+        .await
+        .ok();
+    let with_key = json!({"publicKey": key});
+    here.post(As::OPS, "/v1/agent-keys/release", with_key.clone())
+        .await
+        .ok();
+    here.post(As::OPS, "/v1/agents/stranger/keys", with_key)
+        .await
+        .ok();
+    by_owner("stranger", there.atep("moving", "/envelope").await)
+        .await
+        .ok();
     here.rule_on_tier("moved", "demote", json!({"tier": "UNVERIFIED"}))
         .await
         .ok();

@@ -43,6 +43,24 @@ async fn a_wildcard_names_only_agents_of_the_subjects_principal() {
 }
 
 #[tokio::test]
+async fn a_spiffe_pattern_names_workloads_of_another_principal() {
+    let domain = Issuer::new("https://spire.example");
+    let mut bundle = domain.key_set();
+    bundle["keys"][0]["use"] = "jwt-svid".into();
+    let setup = Setup::new(Store::Embedded)
+        .corp("delegates = ['spiffe://example.org/helpers/*', '*']")
+        .file("bundle.json", &bundle.to_string())
+        .tables("[[spiffe]]\ntrust_domain = 'example.org'\nbundle_file = 'bundle.json'\naudiences = ['attp']");
+    let attp = setup.start().await;
+    let alice = person(&attp.issuer, "alice", json!({}));
+    let svid = |path| domain.token(&format!("spiffe://example.org/{path}"), 0);
+    attp.delegate(&alice, &svid("helpers/1")).await.ok();
+    attp.delegate(&alice, &svid("others/1"))
+        .await
+        .refused(400, OTHER_PRINCIPAL);
+}
+
+#[tokio::test]
 async fn an_entry_can_name_the_principal_of_its_agents() {
     let setup = Setup::new(Store::Embedded).corp(
         "delegates = [{agents = 'helper-*', principal = 'partner'}, {agents = 'any-*', principal = '*'},

@@ -1,6 +1,7 @@
 //! One party cannot reach, resolve, block or spend what is another's.
 
 mod audiences;
+mod claims;
 mod delegates;
 mod pseudonyms;
 

@@ -117,7 +117,8 @@ impl<'a> Journal<'a> {
                 return self.ends().await.map(drop);
             }
         }
-        let restless = "freezes keep being made and lifted; run this again when that has ended";
+        let restless =
+            "freezes or releases of agent ids keep being made; run this again when that has ended";
         Err(StoreError::Unavailable(restless.into()))
     }
 

@@ -1,0 +1,76 @@
+//! Freeing agent ids and public keys, for operators.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use serde::Deserialize;
+use serde_json::Value;
+use utoipa_axum::routes;
+
+use super::Routes;
+use super::extract::{JsonBody, PathId};
+use super::reason::checked_reason;
+use crate::authority::registry::{ReleaseOrder, Released};
+use crate::authority::{Authority, Error, Manager};
+
+#[derive(Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct IdRelease {
+    #[schema(max_length = 1024)]
+    reason: Option<String>,
+    /// Needed if the agent or its principal is stopped, since the stop will not follow the id.
+    #[serde(default)]
+    even_if_stopped: bool,
+}
+
+#[derive(Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+struct KeyRelease {
+    /// PEM text or a JWK.
+    public_key: Value,
+    #[schema(max_length = 1024)]
+    reason: Option<String>,
+    /// Needed if the key's agent or its principal is stopped, since the stop will not follow the key.
+    #[serde(default)]
+    even_if_stopped: bool,
+}
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(release_agent_id))
+        .routes(routes!(release_agent_key))
+}
+
+/// Frees the id of a deleted agent for any principal or source. Its tokens stay dead.
+#[utoipa::path(post, path = "/v1/agents/{id}/release", params(("id" = String, Path)), request_body = Option<IdRelease>,
+    responses((status = 200, body = Released)))]
+async fn release_agent_id(
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
+    PathId(id): PathId,
+    JsonBody(body): JsonBody<IdRelease>,
+) -> Result<Json<Released>, Error> {
+    let order = ReleaseOrder {
+        by,
+        reason: checked_reason(body.reason)?,
+        even_if_stopped: body.even_if_stopped,
+    };
+    authority.release_agent_id(order, &id).await.map(Json)
+}
+
+/// Frees a public key that no longer proves the agent that registered it.
+#[utoipa::path(post, path = "/v1/agent-keys/release", request_body = KeyRelease, responses((status = 200, body = Released)))]
+async fn release_agent_key(
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
+    JsonBody(body): JsonBody<KeyRelease>,
+) -> Result<Json<Released>, Error> {
+    let order = ReleaseOrder {
+        by,
+        reason: checked_reason(body.reason)?,
+        even_if_stopped: body.even_if_stopped,
+    };
+    let released = authority.release_agent_key(order, &body.public_key);
+    released.await.map(Json)
+}
