@@ -14,8 +14,8 @@ pub async fn an_operator_kills_an_agent_and_approves_a_payment_in_a_browser(keyc
         "email": "visitor@attp.example", "emailVerified": true, "credentials": password,
     });
     keycloak.import(json!({"users": [visitor]})).await;
-    let settings =
-        json!({"authority": keycloak.authority_url, "subject": keycloak.token("agent-l3").await});
+    let subject = keycloak.token_with_scope("agent-l3", "attp").await;
+    let settings = json!({"authority": keycloak.authority_url, "subject": subject});
     let output = Command::new("node")
         .arg(concat!(
             env!("CARGO_MANIFEST_DIR"),
