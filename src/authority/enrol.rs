@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::deletion::exhume;
 use super::directory::Home;
-use super::invisible::check_visible;
+use super::invisible::lookalike;
 use super::ledger::Txn;
 use super::live::Live;
 use super::records::{self, AGENT_INDEX, Agent, PRINCIPAL_INDEX, Principal};
@@ -31,7 +31,9 @@ impl Authority {
         let home = match self.directory.find(&identity.agent_id).await? {
             Some(home) => home,
             None => {
-                let wanted = self.new_home_for(identity).await?;
+                // Boxed, so that the common case above need not allocate room for these.
+                let wanted = Box::pin(self.new_home_for(identity)).await?;
+                Box::pin(self.note_spelling(&identity.agent_id)).await?;
                 self.directory.claim(&identity.agent_id, wanted).await?
             }
         };
@@ -41,7 +43,9 @@ impl Authority {
     /// Where an identity that has not been seen before would be enrolled.
     pub(super) async fn new_home_for(&self, identity: &VerifiedIdentity) -> Result<Home, Error> {
         let source = self.source(&identity.source)?;
-        check_visible("agent id", &identity.agent_id).map_err(Error::identity)?;
+        if self.has_lookalike_agent(&identity.agent_id).await? {
+            return Err(Error::identity(lookalike("agent id")));
+        }
         Ok(Home {
             principal: self.principal_for(identity, source).await?,
             source: source.id.clone(),
@@ -159,8 +163,11 @@ impl Authority {
         };
         records::check_principal_id(named).map_err(Error::identity)?;
         let existing = self.ledger.get(named, &Principal::key(named)).await?;
-        if existing.is_none() && *named != source.principal {
-            check_visible("principal id", named).map_err(Error::identity)?;
+        if existing.is_none()
+            && *named != source.principal
+            && self.has_lookalike_principal(named).await?
+        {
+            return Err(Error::identity(lookalike("principal id")));
         }
         let owner = self.source_naming(named).map(|source| source.id.clone());
         let owner = owner.or(existing.and_then(|principal| principal.claimed_by));

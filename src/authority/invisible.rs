@@ -1,7 +1,59 @@
 //! Refusing new ids that read like another one because some of their characters cannot be seen.
+//!
+//! Whoever registers an id can choose another, so that id may have no such character at all. An
+//! issuer's ids are given, so one is refused only if it reads like an id that is taken. Stored ids
+//! are never checked: their agents go on working, and can be stopped.
 
-/// For an id that is about to be claimed. Ids that are stored already are never checked, so their
-/// agents go on working, and can be stopped.
+use super::ledger::Key;
+use super::records::Principal;
+use super::{Authority, Error};
+
+impl Authority {
+    /// Whether a claimed agent id differs from the unclaimed `id` only by invisible characters.
+    pub(super) async fn has_lookalike_agent(&self, id: &str) -> Result<bool, Error> {
+        let visible = visible_form(id);
+        if visible != id && self.directory.find(&visible).await?.is_some() {
+            return Ok(true);
+        }
+        match self.ledger.get(&visible, &spelling_key(&visible)).await? {
+            // That id may have been released since.
+            Some(other) if other != id => Ok(self.directory.find(&other).await?.is_some()),
+            _ => Ok(false),
+        }
+    }
+
+    /// Files an id that has invisible characters under its visible form, for its lookalikes to find.
+    pub(super) async fn note_spelling(&self, id: &str) -> Result<(), Error> {
+        let visible = visible_form(id);
+        if visible == id {
+            return Ok(());
+        }
+        let (scope, id) = (visible.clone(), id.to_owned());
+        let noted = self.ledger.transact(&scope, Vec::new(), move |txn| {
+            txn.put(spelling_key(&visible), id.clone());
+            Ok(())
+        });
+        noted.await
+    }
+
+    /// Whether `id` is that of a principal with invisible characters added.
+    pub(super) async fn has_lookalike_principal(&self, id: &str) -> Result<bool, Error> {
+        let visible = visible_form(id);
+        Ok(visible != id
+            && (self.source_naming(&visible).is_some()
+                || self
+                    .ledger
+                    .get(&visible, &Principal::key(&visible))
+                    .await?
+                    .is_some()))
+    }
+}
+
+pub fn lookalike(what: &str) -> String {
+    format!("the {what} differs from another only by invisible characters or spaces at its ends")
+}
+
+/// For an id that its owner chooses.
 pub fn check_visible(what: &str, id: &str) -> Result<(), String> {
     if let Some(hidden) = id.chars().find(|c| is_invisible(*c)) {
         return Err(format!(
@@ -15,6 +67,16 @@ pub fn check_visible(what: &str, id: &str) -> Result<(), String> {
         ));
     }
     Ok(())
+}
+
+fn visible_form(id: &str) -> String {
+    let spaced = id.chars().map(|c| if c.is_whitespace() { ' ' } else { c });
+    let visible: String = spaced.filter(|c| !is_invisible(*c)).collect();
+    visible.trim().to_owned()
+}
+
+fn spelling_key(visible_form: &str) -> Key<String> {
+    Key::new("id-spelling", visible_form)
 }
 
 /// Unicode's Default_Ignorable_Code_Point, every space but the plain one, the blank Braille pattern

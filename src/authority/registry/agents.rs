@@ -10,7 +10,7 @@ use super::{SOURCE, country};
 use crate::authority::agent_keys::AgentKeys;
 use crate::authority::directory::{Home, unknown_principal};
 use crate::authority::enrol::{audit_changes, enrol};
-use crate::authority::invisible::check_visible;
+use crate::authority::invisible::{check_visible, lookalike};
 use crate::authority::records::{Agent, Principal};
 use crate::authority::{Authority, Error, Kind, Manager, check_scopes};
 use crate::crypto;
@@ -150,7 +150,7 @@ impl Authority {
             source: SOURCE.to_owned(),
         };
         match self.directory.find(&id).await? {
-            None => self.check_new_id(by, &id)?,
+            None => self.check_new_id(by, &id).await?,
             Some(home) if *home != wanted || self.is_enrolled(&id, &home).await? => {
                 return Err(id_taken());
             }
@@ -171,9 +171,12 @@ impl Authority {
         }
     }
 
-    fn check_new_id(&self, by: &Manager, id: &str) -> Result<(), Error> {
+    async fn check_new_id(&self, by: &Manager, id: &str) -> Result<(), Error> {
         check_visible("agent id", id)
             .map_err(|problem| Error::invalid(problem).about("agentId"))?;
+        if self.has_lookalike_agent(id).await? {
+            return Err(Error::new(Kind::Conflict, lookalike("id")).about("agentId"));
+        }
         // The agent's id becomes the `client_id` of its tokens, which would read as that client's.
         if !by.is_operator() && self.settings.callers.clients().any(|it| it.id == id) {
             let hint = "agentId: a client has this id; choose another, or ask an operator";

@@ -255,13 +255,17 @@ async fn the_commands_free_an_id_and_a_key() {
 }
 
 #[tokio::test]
-async fn a_new_id_with_an_invisible_character_is_refused() {
+async fn ids_that_differ_only_by_invisible_characters_are_refused() {
     let attp = Setup::new(Store::Embedded)
         .corp("principal_claim = '/org'")
         .start()
         .await;
     let api_key = attp.principal(json!({"id": "acme"})).await;
     let token = |id: &str, org: &str| attp.issuer.token_with(id, 2, json!({"org": org}));
+    for id in ["alice", "alice b", "Zoë", "購入係"] {
+        register(&attp, &api_key, json!({"agentId": id})).await.ok();
+        attp.principal(json!({"id": id})).await;
+    }
     for (id, cause) in [
         ("ali\u{200b}ce", "U+200B"),
         ("\u{feff}alice", "U+FEFF"),
@@ -275,17 +279,31 @@ async fn a_new_id_with_an_invisible_character_is_refused() {
         register(&attp, &api_key, json!({"agentId": id}))
             .await
             .refused(400, &[cause]);
-        attp.exchange(&token(id, "red"))
-            .await
-            .refused(400, &[cause]);
-        attp.exchange(&token("a", id)).await.refused(400, &[cause]);
         attp.post(As::OPS, "/v1/principals", json!({"id": id}))
             .await
             .refused(400, &[cause]);
+        attp.exchange(&token(id, "red"))
+            .await
+            .refused(400, &["agent id differs", "invisible"]);
+        attp.exchange(&token("a", id))
+            .await
+            .refused(400, &["principal id differs", "invisible"]);
     }
-    for id in ["alice", "alice b", "Zoë", "購入係"] {
-        register(&attp, &api_key, json!({"agentId": id})).await.ok();
+
+    // An issuer's id with no lookalike is taken as it is, and then has none in any spelling.
+    attp.exchange(&token("bo\u{200c}b", "red")).await.ok();
+    for id in ["bob", "b\u{200d}ob"] {
+        attp.exchange(&token(id, "red"))
+            .await
+            .refused(400, &["invisible"]);
     }
+    let bob = async || register(&attp, &api_key, json!({"agentId": "bob"})).await;
+    bob().await.refused(409, &["invisible"]);
+    delete(&attp, "bo\u{200c}b").await;
+    release(&attp, &encoded("bo\u{200c}b"), json!({}))
+        .await
+        .ok();
+    bob().await.ok();
 }
 
 #[tokio::test]
