@@ -1,20 +1,24 @@
 //! Reading a whole request body, within a size, a time and a server's budget.
 
+use std::pin::Pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
-use std::task::Poll;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use axum::body::Body;
+use bytes::Bytes;
 use http::header::EXPECT;
 use http::request::Parts;
 use http::{Request, Version};
-use http_body::Body as HttpBody;
+use http_body::{Body as HttpBody, Frame, SizeHint};
 use http_body_util::BodyExt;
 
 pub const DEFAULT_LIMIT_BYTES: usize = 1024 * 1024;
 pub const TIMEOUT: Duration = Duration::from_secs(10);
+/// A body of unknown length that takes longer is taken for a stream.
+const OPEN_ENDED_WAIT: Duration = Duration::from_secs(1);
 /// The code of every refusal for lack of room.
 pub const OVERLOADED: &str = "ATTP-OVERLOADED";
 /// So much of each body is outside the budget, so that large bodies cannot keep out small ones.
@@ -33,6 +37,18 @@ pub enum BodyError {
     Late,
     #[error("too many large bodies are being read; try again shortly")]
     Busy,
+}
+
+pub enum ReadAhead {
+    Whole(Bytes),
+    /// The body, from its start.
+    Streaming(Body),
+}
+
+/// A body whose beginning has been read.
+struct Resumed {
+    read: Bytes,
+    rest: Body,
 }
 
 /// The bytes of request bodies that one server may hold at a time.
@@ -56,11 +72,55 @@ pub async fn read(body: Body, limit: usize) -> Result<Vec<u8>, BodyError> {
 
 /// As [`read`], and within the budget of the server that took the request.
 pub async fn read_request(head: &Parts, body: Body, limit: usize) -> Result<Vec<u8>, BodyError> {
-    let charge = head
-        .extensions
-        .get::<Weak<Charge>>()
-        .and_then(Weak::upgrade);
-    read_in_time(body, limit, charge.as_deref()).await
+    read_in_time(body, limit, charge_of(head).as_deref()).await
+}
+
+/// As [`read_request`], but a body that is too large or too slow is given back, to be streamed.
+pub async fn try_read_request(
+    head: &Parts,
+    mut body: Body,
+    limit: usize,
+) -> Result<ReadAhead, BodyError> {
+    let size = body.size_hint();
+    if size.lower() > limit as u64 {
+        return Ok(ReadAhead::Streaming(body));
+    }
+    let (charge, mut read) = (charge_of(head), Vec::new());
+    let reading = async {
+        while let Some(frame) = body.frame().await {
+            let data = frame.map_err(|_| BodyError::CutOff)?.into_data();
+            read.extend_from_slice(&data.unwrap_or_default());
+            if read.len() > limit {
+                return Ok(false);
+            } else if charge.as_ref().is_some_and(|it| !it.grow_to(read.len())) {
+                return Err(BodyError::Busy);
+            }
+        }
+        Ok(true)
+    };
+    let wait = size.exact().map_or(OPEN_ENDED_WAIT, |_| TIMEOUT);
+    Ok(
+        match tokio::time::timeout(wait, reading)
+            .await
+            .unwrap_or(Ok(false))?
+        {
+            true => ReadAhead::Whole(read.into()),
+            false => ReadAhead::Streaming(Body::new(Resumed {
+                read: read.into(),
+                rest: body,
+            })),
+        },
+    )
+}
+
+fn charge_of(head: &Parts) -> Option<Arc<Charge>> {
+    head.extensions.get::<Weak<Charge>>()?.upgrade()
+}
+
+/// Reads and drops a body of any size, for as long as one may take.
+pub async fn drain(mut body: Body) {
+    let draining = async { while let Some(Ok(_)) = body.frame().await {} };
+    let _ = tokio::time::timeout(TIMEOUT, draining).await;
 }
 
 /// Drops the body of a request that is refused. An HTTP/1 client that is still sending would
@@ -68,6 +128,28 @@ pub async fn read_request(head: &Parts, body: Body, limit: usize) -> Result<Vec<
 pub async fn discard(head: &Parts, body: Body) {
     if head.version < Version::HTTP_2 && !head.headers.contains_key(EXPECT) {
         let _ = read(body, 0).await;
+    }
+}
+
+impl HttpBody for Resumed {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        match std::mem::take(&mut self.read) {
+            read if read.is_empty() => Pin::new(&mut self.rest).poll_frame(context),
+            read => Poll::Ready(Some(Ok(Frame::data(read)))),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let rest = self.rest.size_hint().exact();
+        rest.map_or_else(SizeHint::default, |rest| {
+            SizeHint::with_exact(rest + self.read.len() as u64)
+        })
     }
 }
 

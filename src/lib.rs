@@ -46,7 +46,6 @@ pub mod guard;
 mod http;
 #[cfg(feature = "server")]
 mod identity;
-#[cfg(feature = "server")]
 mod limits;
 #[cfg(feature = "server")]
 mod outgoing;

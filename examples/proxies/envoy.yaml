@@ -19,7 +19,7 @@ static_resources:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
                       # The gateway must see every header that says how to read the request.
                       allowed_headers: { patterns: [{ safe_regex: { regex: ".*" } }] }
-                      with_request_body: { max_request_bytes: 1048576, pack_as_bytes: true }
+                      with_request_body: { max_request_bytes: 1048576, allow_partial_message: true, pack_as_bytes: true }
                       status_on_error: { code: ServiceUnavailable }
                       http_service:
                         server_uri: { uri: "http://attp", cluster: attp, timeout: 10s }

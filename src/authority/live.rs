@@ -95,6 +95,11 @@ impl Live {
         self.switches().map(|switch| switch.count)
     }
 
+    /// Rises with every stop of any of the three, and whenever their tokens are ended.
+    pub fn stop_count(&self) -> u64 {
+        self.stop_counts().iter().sum()
+    }
+
     /// For one of our tokens, which carries the counts that it was minted under.
     pub fn check_minted_under(&self, counts: StopCounts) -> Result<(), Error> {
         self.check_running()?;

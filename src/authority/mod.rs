@@ -59,8 +59,8 @@ use crate::identity::Verifier;
 use crate::store::Store;
 use crate::trust::Policy;
 pub use actions::{
-    Action, ActionRequest, ActionState, Answer, Credential, CredentialCheck, Dpop, Possession,
-    Reported, SignedRequest, Status, principal_of_decision,
+    Action, ActionRequest, ActionState, Answer, Cancellation, Cancelled, ClientAttempt, Credential,
+    CredentialCheck, Dpop, Possession, Reported, SignedRequest, Status, principal_of_decision,
 };
 pub use archive::{ArchiveFolder, ArchiveRequest, Moved};
 #[cfg(any(test, fuzzing))]

@@ -6,7 +6,10 @@ use futures_util::future::try_join_all;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::actions::{ActionRecord, ActionState, DecisionId, Ruling, Status, history_key};
+use super::actions::{
+    ActionRecord, ActionState, DecisionId, Holds, Likeness, Ruling, Status, history_key,
+    is_latest_decision,
+};
 use super::deletion::even_if_deleted;
 use super::directory::unknown_agent;
 use super::enrol::audit_changes;
@@ -62,6 +65,9 @@ pub struct ReviewView {
     /// What was asked, as the audit chain has it.
     #[schema(value_type = Option<Object>)]
     pub envelope: Option<Value>,
+    /// The exact call, as the platform described it. Only a held action's are kept.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub details: Option<Value>,
     /// The gates' evaluation, and at L4 the caller's address and the agent's dimensions.
     #[schema(value_type = Option<Object>)]
     pub evidence: Option<Value>,
@@ -75,6 +81,20 @@ pub struct ReviewView {
     pub dismissal: Option<Ruling>,
     /// It was denied for a sanctions match that has not been cleared.
     pub open_match: bool,
+}
+
+impl ReviewView {
+    fn likeness(&self) -> Likeness {
+        let asked = |name| self.envelope.as_ref()?.get(name);
+        let text = |name| asked(name).and_then(Value::as_str);
+        let evidence = self.evidence.as_ref();
+        Likeness::of(
+            text("action").unwrap_or_default(),
+            text("counterparty"),
+            evidence.and_then(|it| it.pointer("/compliance/query/receiver")?.as_str()),
+            asked("baseMagnitude").and_then(Value::as_u64).unwrap_or(0),
+        )
+    }
 }
 
 impl Queue {
@@ -152,20 +172,32 @@ impl Authority {
         reason: Option<String>,
     ) -> Result<ReviewView, Error> {
         self.rule_on(by, id, reason, |authority, txn, id, record, ruling| {
-            authority.lift_or_reject(txn, id, record, ruling, true)
+            let deadline = authority.lift_or_reject(txn, id, record, ruling, true)?;
+            let mut holds = Holds::load(txn, &record.agent)?;
+            holds.approve(record, deadline);
+            holds.save(txn, &record.agent);
+            Ok(())
         })
         .await
     }
 
-    /// Also withdraws an approval that has not been used.
+    /// Also withdraws an approval that has not been used, and denies like actions for 24 hours.
     pub async fn reject_review(
         self: &Arc<Self>,
         by: Manager,
         id: String,
         reason: Option<String>,
     ) -> Result<ReviewView, Error> {
-        self.rule_on(by, id, reason, |authority, txn, id, record, ruling| {
-            authority.lift_or_reject(txn, id, record, ruling, false)
+        let likeness = self.review(&by, id.clone()).await?.likeness();
+        self.rule_on(by, id, reason, move |authority, txn, id, record, ruling| {
+            if record.status(txn.now()) == Status::Rejected {
+                return Ok(());
+            }
+            authority.lift_or_reject(txn, id, record, ruling, false)?;
+            let mut holds = Holds::load(txn, &record.agent)?;
+            holds.reject(record, likeness.clone(), txn.now());
+            holds.save(txn, &record.agent);
+            Ok(())
         })
         .await
     }
@@ -278,6 +310,7 @@ impl Authority {
         self.view(&id, ruled.await?).await
     }
 
+    /// Returns when the ruling runs out.
     fn lift_or_reject(
         &self,
         txn: &mut Txn<'_>,
@@ -285,15 +318,18 @@ impl Authority {
         record: &mut ActionRecord,
         ruling: Ruling,
         approved: bool,
-    ) -> Result<(), Error> {
-        let status = record.status(txn.now());
+    ) -> Result<Time, Error> {
+        let status = match record.has_unused_approval(txn.now()) {
+            true if is_latest_decision(txn, id, record)? => Status::Approved,
+            _ => record.status(txn.now()),
+        };
         let wanted = if approved {
             Status::Approved
         } else {
             Status::Rejected
         };
         let review = match (status, &mut record.review) {
-            _ if status == wanted => return Ok(()),
+            (_, Some(review)) if status == wanted => return Ok(review.deadline),
             (Status::Held | Status::Approved, Some(review)) => review,
             _ => {
                 return Err(Error::new(
@@ -307,7 +343,7 @@ impl Authority {
         review.deadline = ruling.at.plus_ms(self.settings.policy.review_ms());
         (review.approved, review.ruling) = (approved, Some(ruling));
         Queue::Held.set(txn, id, false);
-        Ok(())
+        Ok(review.deadline)
     }
 
     fn dismiss(
@@ -362,6 +398,8 @@ impl Authority {
             open_match: record.has_open_match(),
             principal_id,
             envelope: entries.next(),
+            details: (record.review.as_ref())
+                .and_then(|review| serde_json::from_str(review.details.as_ref()?).ok()),
             evidence: entries
                 .next()
                 .filter(|entry| entry.get("type").is_some_and(|kind| kind == "evidence")),

@@ -1,12 +1,14 @@
-//! `attp check`: everything that `serve` depends on, one line each.
+//! `attp check`: everything that `serve` or `gateway` depends on, one line each.
 
 use std::fmt::Display;
+use std::path::Path;
 
 use super::{Failure, Outcome, say};
 use crate::authority::keys::check_stored_keys;
 use crate::clock::Clock;
-use crate::config::{Config, ConfigError, store_kind, wiring};
+use crate::config::{Config, ConfigError, Document, GatewayConfig, store_kind, wiring};
 use crate::crypto::Signer;
+use crate::gateway::Fault;
 use crate::store::EmbeddedStore;
 
 #[derive(Default)]
@@ -14,7 +16,37 @@ struct Report {
     problems: usize,
 }
 
-pub async fn run(mut config: Config) -> Outcome {
+pub async fn run(path: &Path) -> Outcome {
+    let document = Document::read(path)?;
+    match GatewayConfig::is_in(&document) {
+        true => gateway(GatewayConfig::from_document(&document)?).await,
+        false => authority(Config::load(path)?).await,
+    }
+}
+
+async fn gateway(config: GatewayConfig) -> Outcome {
+    let (mut report, gateway) = (Report::default(), &config.gateway);
+    let summary = format!(
+        "a gateway for {}, listening on {}",
+        gateway.guard.0.public_url, config.listen
+    );
+    report.line("config", Ok::<_, String>(summary));
+    config
+        .warnings
+        .iter()
+        .for_each(|warning| warn("config", warning));
+    let checked = gateway.check_authority().await;
+    report.line(
+        "authority",
+        checked.map_err(|(Fault::Unreachable(problem) | Fault::Misconfigured(problem))| problem),
+    );
+    for upstream in gateway.check_upstreams().await {
+        report.line("upstream", upstream);
+    }
+    report.outcome()
+}
+
+async fn authority(mut config: Config) -> Outcome {
     let mut report = Report::default();
     report.line(
         "config",
@@ -77,11 +109,7 @@ pub async fn run(mut config: Config) -> Outcome {
             receiver.check().await,
         );
     }
-    match report.problems {
-        0 => Ok(()),
-        1 => Err(Failure::Negative("1 problem".into())),
-        problems => Err(Failure::Negative(format!("{problems} problems"))),
-    }
+    report.outcome()
 }
 
 async fn store(config: &Config, signer: &dyn Signer) -> Result<String, ConfigError> {
@@ -106,6 +134,14 @@ fn warn(what: &str, warning: impl Display) {
 }
 
 impl Report {
+    fn outcome(self) -> Outcome {
+        match self.problems {
+            0 => Ok(()),
+            1 => Err(Failure::Negative("1 problem".into())),
+            problems => Err(Failure::Negative(format!("{problems} problems"))),
+        }
+    }
+
     fn line(&mut self, what: &str, result: Result<String, impl Display>) {
         match result {
             Ok(found) => say(format!("ok       {what}: {found}")),

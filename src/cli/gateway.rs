@@ -2,16 +2,22 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::Request;
 use axum::middleware::map_request;
 
-use super::Outcome;
 use super::serve::{bind, shutdown_signal};
+use super::{Failure, Outcome};
 use crate::config::GatewayConfig;
-use crate::gateway::{HEALTH_PATH, Origin};
+use crate::gateway::{Fault, HEALTH_PATH, Origin};
 use crate::guard::ClientCertificate;
 use crate::http::{Load, Proxies, listener};
+
+/// How long the start waits for the authority's word on the client.
+const CHECK_WAIT: Duration = Duration::from_secs(3);
+/// How long a shutdown waits for outcomes that are not reported yet.
+const FINISH_WAIT: Duration = Duration::from_secs(7);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -32,10 +38,26 @@ pub async fn run(options: Options) -> Outcome {
     for warning in warnings {
         tracing::warn!("{warning}");
     }
+    let checked = tokio::time::timeout(CHECK_WAIT, gateway.check_authority()).await;
+    match checked.unwrap_or_else(|_| Err(Fault::Unreachable("it does not answer".into()))) {
+        Ok(_) => {}
+        Err(Fault::Unreachable(cause)) => {
+            tracing::warn!(
+                cause,
+                "the client id and secret could not be checked at the authority"
+            );
+        }
+        Err(Fault::Misconfigured(problem)) => {
+            return Err(Failure::Usage(format!(
+                "{}: {problem}",
+                options.config.display()
+            )));
+        }
+    }
     let (shutdown, socket) = (shutdown_signal()?, bind(listen).await?);
     let address = socket.local_addr().unwrap_or(listen);
     tracing::info!(%address, public_url = gateway.guard.0.public_url, "listening");
-    let (proxies, outcomes) = (Arc::new(proxies), gateway.outcomes.clone());
+    let (proxies, guard) = (Arc::new(proxies), gateway.guard.clone());
     let router = gateway.router().layer(map_request(move |request| {
         std::future::ready(with_peer(&proxies, request))
     }));
@@ -45,7 +67,9 @@ pub async fn run(options: Options) -> Outcome {
         link,
     };
     listener::serve(socket, Load::new(limits), site, tls, shutdown).await;
-    outcomes.finish().await;
+    if !guard.0.reports.finish(FINISH_WAIT).await {
+        tracing::warn!("some outcomes could not be reported, and their amounts stay spent");
+    }
     tracing::info!("stopped");
     Ok(())
 }

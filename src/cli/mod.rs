@@ -43,7 +43,7 @@ enum Command {
     Serve(ConfigFile),
     /// Run a reverse proxy that has each call to a service decided
     Gateway(gateway::Options),
-    /// Check the config, the store, the issuers and the lists, and say how to mend what is wrong
+    /// Check an authority's or a gateway's config and all it depends on, and say how to mend what is wrong
     Check(ConfigFile),
     /// Screen names against sanctions lists; exits 1 if any matches
     Screen(screen::Options),
@@ -125,7 +125,7 @@ impl Command {
             Self::Init(options) => init::run(&options),
             Self::Serve(file) => serve::run(file.load()?).await,
             Self::Gateway(options) => gateway::run(options).await,
-            Self::Check(file) => check::run(file.load()?).await,
+            Self::Check(file) => check::run(&file.config).await,
             Self::Screen(options) => screen::run(options).await,
             Self::Simulate(options) => simulate::run(&options),
             Self::Agent(operation) => operate::agent::run(operation).await,

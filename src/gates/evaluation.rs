@@ -81,6 +81,16 @@ impl Evaluation {
         self.result
     }
 
+    /// Each request for a review, with all that a reviewer is shown of it.
+    pub fn review_reasons(&self) -> impl Iterator<Item = String> {
+        let asking = self.gates.iter();
+        let asking = asking.filter(|gate| gate.finding.answer == Answer::Review);
+        asking.map(|Answered { gate, finding, .. }| {
+            let detail = finding.detail.as_deref().unwrap_or_default();
+            format!("{gate}\n{}\n{detail}", finding.reason)
+        })
+    }
+
     pub fn verdict(&self, policy: &Policy) -> trust::Gate {
         let findings = || self.gates.iter().map(|gate| &gate.finding);
         let first = |answer| findings().find(|it| it.answer == answer);

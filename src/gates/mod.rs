@@ -73,6 +73,8 @@ pub struct Query<'a> {
     #[serde(skip)]
     pub content: Option<&'a str>,
     pub auto_approve: bool,
+    /// The platform's description of the exact call.
+    pub details: Option<&'a serde_json::Value>,
     /// The lowest ATEP tier among the agent and those that it acts for.
     #[serde(skip)]
     pub tier: Option<Tier>,

@@ -2,25 +2,24 @@
 
 use std::sync::Arc;
 
-use http::HeaderMap;
+use http::{HeaderMap, StatusCode};
 
 use super::Gateway;
 use super::call::Call;
-use super::outcomes::Grant;
-use super::protocols::{Plan, Verdict};
+use super::protocols::Plan;
+use super::settlement::OpenActions;
 use crate::guard::Refusal;
 use crate::guard::caller::{Caller, one_action_only};
 use crate::guard::credential::{AGENT_ID, Credential, Offered};
-use crate::guard::refusal::{DECISION_ID, header_id, header_text};
+use crate::guard::refusal::header_id;
 
 pub const TRUST_LEVEL: &str = "x-attp-trust-level";
 
 /// A call that may be forwarded.
-#[derive(Default)]
 pub struct Admitted {
     /// `None` for a public call.
     pub sender: Option<Arc<Sender>>,
-    pub grants: Vec<Grant>,
+    pub actions: OpenActions,
 }
 
 pub struct Sender {
@@ -34,11 +33,15 @@ pub struct Sender {
 impl Gateway {
     /// All of a call's actions are allowed, or none stays spent.
     pub(super) async fn admit(&self, call: &mut Call, plan: &Plan) -> Result<Admitted, Refusal> {
+        let actions = self.outcomes.open();
         if plan.needs.iter().all(|need| need.rule.public) && !plan.needs.is_empty() {
-            return Ok(Admitted::default());
+            return Ok(Admitted {
+                sender: None,
+                actions,
+            });
         }
         let credential = self.credential(call).await?;
-        let caller = Caller::new(&self.guard, credential, &call.head.headers)?;
+        let mut caller = Caller::new(&self.guard, credential, &call.head.headers)?;
         let min_level = plan
             .needs
             .iter()
@@ -53,24 +56,29 @@ impl Gateway {
         if asked.len() > 1 && caller.is_signer() {
             return Err(one_action_only());
         }
-        let mut unsent = self.outcomes.unsent();
+        let mut agent = None;
         for (need, action) in asked {
-            match caller.authorize(&action.min_level(min_level)).await {
-                Ok(permit) => unsent.grants.push(Grant {
-                    need: need.clone(),
-                    permit,
-                }),
+            let action = action.min_level(min_level);
+            let mut permit = caller.authorize(&action).await;
+            // A client that follows a payment's 303 sends the payment's key along with its GET.
+            let is_read = call.head.method.is_safe() && !need.rule.moves_money();
+            if is_read && permit.as_ref().is_err_and(is_key_conflict) {
+                caller.forget_key();
+                permit = Box::pin(caller.authorize(&action)).await;
+            }
+            match permit {
+                Ok(permit) => {
+                    agent.get_or_insert_with(|| (permit.agent_id.clone(), permit.level));
+                    actions.add(need, permit);
+                }
                 Err(refusal) => {
-                    self.outcomes
-                        .settle(unsent.take(), |_| Verdict::Refused)
-                        .await;
+                    actions.cancel().await;
                     return Err(refusal);
                 }
             }
         }
-        let grants = unsent.take();
-        let (agent_id, level) = match grants.first() {
-            Some(Grant { permit, .. }) => (permit.agent_id.clone(), permit.level),
+        let (agent_id, level) = match agent {
+            Some(agent) => agent,
             None => {
                 let standing = caller.verify().await?;
                 // A stream's actions come later, but one that could never be allowed is not opened.
@@ -89,7 +97,7 @@ impl Gateway {
                 level,
                 min_level,
             })),
-            grants,
+            actions,
         })
     }
 
@@ -115,22 +123,16 @@ impl Admitted {
             headers.insert(AGENT_ID, header_id(&sender.agent_id));
             headers.insert(TRUST_LEVEL, u16::from(sender.level).into());
         }
-        self.name_decisions(&mut headers);
+        self.actions.name_decisions(&mut headers);
         headers
     }
 
-    pub fn name_decisions(&self, headers: &mut HeaderMap) {
-        if let Some(ids) = self.decision_ids() {
-            headers.insert(DECISION_ID, header_text(&ids));
-        }
+    /// Empty for a public call.
+    pub fn agent_id(&self) -> &str {
+        self.sender.as_ref().map_or("", |sender| &sender.agent_id)
     }
+}
 
-    pub fn decision_ids(&self) -> Option<String> {
-        let ids: Vec<_> = self
-            .grants
-            .iter()
-            .filter_map(|grant| grant.permit.decision_id())
-            .collect();
-        (!ids.is_empty()).then(|| ids.join(", "))
-    }
+fn is_key_conflict(refusal: &Refusal) -> bool {
+    refusal.status() == StatusCode::CONFLICT && refusal.code() == "ATTP-CONFLICT"
 }

@@ -9,12 +9,12 @@ use axum::extract::Request;
 use bytes::Bytes;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, UPGRADE};
 use http::request::Parts;
-use http::{HeaderName, Method};
+use http::{HeaderMap, HeaderName, Method};
 
 use super::json::Json;
 use super::path::Path;
 use super::{not_allowed, unsupported};
-use crate::body;
+use crate::body::{self, ReadAhead};
 use crate::crypto::signed_json;
 use crate::guard::Refusal;
 use crate::guard::credential::{Offered, single};
@@ -22,14 +22,11 @@ use crate::guard::refusal::unreadable;
 use crate::proof::Proof;
 use crate::text::printable;
 
-/// With these, a framework routes by another method or path than the one that was matched.
-const OVERRIDES: [&str; 6] = [
+/// With these, a framework routes by another method than the one that was matched.
+const METHOD_OVERRIDES: [&str; 3] = [
     "x-http-method-override",
     "x-http-method",
     "x-method-override",
-    "x-original-url",
-    "x-rewrite-url",
-    "x-envoy-original-path",
 ];
 
 pub struct Call {
@@ -42,10 +39,20 @@ pub struct Call {
     /// The body that is forwarded is not the one that came.
     pub rewritten: bool,
     pub body_limit: usize,
+    /// In forward auth: how much of the body the proxy sent.
+    pub relayed_body: RelayedBody,
     /// Behind a lock only because a body is not `Sync`.
     unread: Mutex<Option<Body>>,
     /// The body as it came, and as it is to be forwarded.
     read: Option<(Bytes, Bytes)>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum RelayedBody {
+    Whole,
+    Partial,
+    /// None was sent, though the method may have one.
+    Unseen,
 }
 
 /// Where a request came from, in its extensions.
@@ -62,6 +69,7 @@ impl Call {
             proof: None,
             rewritten: false,
             body_limit,
+            relayed_body: RelayedBody::Whole,
             unread: Some(body).into(),
             read: None,
         }
@@ -77,11 +85,10 @@ impl Call {
         {
             return Err(not_allowed("the gateway does not forward this method"));
         }
-        // Java's client offers h2c on every request, and carries on when that is ignored.
-        if headers
-            .get_all(UPGRADE)
-            .iter()
-            .any(|protocol| protocol != "h2c")
+        // Java's clients offer h2c or TLS on plain requests, and carry on when that is ignored.
+        if self
+            .upgrades()
+            .any(|protocol| protocol.starts_with("websocket"))
         {
             return Err(Refusal::invalid(
                 "the gateway does not upgrade connections, since it could not decide what follows",
@@ -89,15 +96,20 @@ impl Call {
         }
         if let Some(name) = headers
             .keys()
-            .find(|name| OVERRIDES.contains(&&*dashed(name)))
+            .find(|name| METHOD_OVERRIDES.contains(&&*dashed(name)))
         {
             return Err(Refusal::invalid(format!(
-                "the header {name} is not allowed; use the real method and path"
+                "the header {name} is not allowed; use the real method"
             )));
         }
         let path = Path::normalise(self.head.uri.path());
         self.path = path.map_err(|fault| Refusal::invalid(format!("the path {fault}")))?;
         Ok(())
+    }
+
+    /// The protocols that `Upgrade` offers, in lower case.
+    pub fn upgrades(&self) -> impl Iterator<Item = String> {
+        listed(&self.head.headers, UPGRADE)
     }
 
     pub fn is_anonymous(&self) -> bool {
@@ -106,6 +118,9 @@ impl Call {
 
     /// The whole body, as it came.
     pub async fn bytes(&mut self) -> Result<Bytes, Refusal> {
+        if self.relayed_body == RelayedBody::Partial {
+            return Err(Refusal::invalid("the proxy sent only a part of the body"));
+        }
         if let Some(body) = self.take_unread() {
             let bytes = Bytes::from(
                 body::read_request(&self.head, body, self.body_limit)
@@ -116,6 +131,22 @@ impl Call {
         }
         let read = self.read.as_ref().map(|(came, _)| came.clone());
         read.ok_or_else(|| Refusal::internal("the body was needed after it had been passed on"))
+    }
+
+    /// The whole body, unless it is too large or too slow. It then streams, from its start.
+    pub async fn bytes_unless_streaming(&mut self) -> Result<Option<Bytes>, Refusal> {
+        if let Some(body) = self.take_unread() {
+            let read = body::try_read_request(&self.head, body, self.body_limit).await;
+            match read.map_err(unreadable)? {
+                ReadAhead::Whole(bytes) => self.read = Some((bytes.clone(), bytes)),
+                ReadAhead::Streaming(body) => self.unread = Some(body).into(),
+            }
+        }
+        let read = self
+            .read
+            .as_ref()
+            .filter(|_| self.relayed_body != RelayedBody::Partial);
+        Ok(read.map(|(came, _)| came.clone()))
     }
 
     /// The body must also say that it is JSON: `{"amount":1,"x":"&amount=9&"}` is a form too.
@@ -243,6 +274,14 @@ pub fn dashed(name: &HeaderName) -> Cow<'_, str> {
         true => name.replace(is_odd, "-").into(),
         false => name.into(),
     }
+}
+
+/// The items of a header that is a list, in lower case.
+pub fn listed(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = String> {
+    let lines = headers.get_all(name).into_iter();
+    let items = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
+    let items = items.map(|item| String::from_utf8_lossy(item).trim().to_ascii_lowercase());
+    items.filter(|item| !item.is_empty())
 }
 
 pub fn media_type(content_type: &str) -> String {

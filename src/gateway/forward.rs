@@ -1,58 +1,41 @@
-//! Sends an admitted call to the upstream.
+//! Sends an admitted call to the upstream, and answers for it if no reply comes.
 
 use std::sync::Arc;
 
 use axum::body::Body;
 use axum::response::Response;
-use futures_util::{StreamExt, stream};
-use http::header::{self, HeaderName};
-use http::{HeaderMap, HeaderValue, Request, StatusCode};
+use futures_util::{FutureExt, StreamExt, stream};
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{HeaderValue, Request, StatusCode, Version};
 use http_body::Body as _;
 use tokio::sync::oneshot;
 
 use super::Gateway;
 use super::admit::Admitted;
-use super::call::{Call, Origin, dashed};
-use super::protocols::{Plan, Protocol, Verdict};
-use super::upstream::Upstream;
+use super::call::Call;
+use super::json::Json;
+use super::path::Path;
+use super::protocols::Plan;
+use super::settlement::OpenActions;
+use super::tasks::TaskScope;
+use super::upstream::{UPSTREAM_FAILED, bad_gateway};
 use super::watch::Watch;
 use crate::guard::Refusal;
-use crate::guard::refusal::header_text;
 
-const HOP_BY_HOP: [&str; 9] = [
-    "connection",
-    "keep-alive",
-    "proxy-connection",
-    "proxy-authenticate",
-    "te",
-    "trailer",
-    "transfer-encoding",
-    "upgrade",
-    "http2-settings",
-];
-
-/// The caller's proofs, which the upstream could use elsewhere.
-pub const CREDENTIALS: [&str; 5] = [
-    "authorization",
-    "proxy-authorization",
-    "dpop",
-    "signature",
-    "signature-input",
-];
-
-/// What an upstream believes because a proxy said it.
-const VOUCHED: [&str; 7] = [
-    "host",
-    "content-length",
-    "expect",
-    "forwarded",
-    "x-real-ip",
-    "client-cert",
-    "client-cert-chain",
-];
-
-/// Their look-alikes, such as `Content_Type`, would replace them in a CGI-style server.
-const READ_BY_US: [&str; 2] = ["content-type", "content-encoding"];
+/// A call on its way through the upstream. It owns all that it needs, to outlive its caller.
+pub struct Forwarded {
+    pub gateway: Arc<Gateway>,
+    pub plan: Plan,
+    pub actions: OpenActions,
+    pub watch: Watch,
+    pub task_scope: TaskScope,
+    /// As the caller wrote it.
+    pub path: Path,
+    pub rpc_id: Json,
+    pub version: Version,
+    /// Sending it twice could do harm.
+    pub has_effects: bool,
+}
 
 impl Gateway {
     pub(super) async fn forward(
@@ -61,158 +44,108 @@ impl Gateway {
         mut plan: Plan,
         admitted: Admitted,
     ) -> Result<Response, Refusal> {
+        let (actions, watch) = (
+            admitted.actions.clone(),
+            self.watches.start(admitted.sender.clone()),
+        );
         if let Some(stream) = plan.stream.take() {
-            return stream.forward(self, call, &plan.upstream, admitted).await;
+            return stream
+                .forward(self, call, &plan.upstream, admitted, watch)
+                .await;
         }
         self.protocol.stamp(call, &mut plan, &admitted);
         let (mut body, arriving) = call.take_body();
         let length = body.size_hint().exact();
         let (sent, all_sent) = oneshot::channel::<()>();
-        let mut watch = self.watches.start(admitted.sender.clone());
         if arriving {
             body = watched(body, watch.clone(), sent);
         } else {
             drop(sent);
         }
-        let late = async {
-            let _ = all_sent.await;
-            tokio::time::sleep(self.upstream_timeout).await;
-        };
-        let mut request = match self.request(call, &plan.upstream, &admitted, body) {
-            Ok(request) => request,
-            Err(refusal) => return Err(self.abandon(admitted, refusal, false).await),
-        };
-        if let Some(length) = length
-            .filter(|length| *length > 0 || call.head.headers.contains_key(header::CONTENT_LENGTH))
-        {
-            request
-                .headers_mut()
-                .insert(header::CONTENT_LENGTH, length.into());
+        let mut request = self.request(call, &plan.upstream, &admitted, body)?;
+        let is_declared = call.head.headers.contains_key(CONTENT_LENGTH);
+        if let Some(length) = length.filter(|length| *length > 0 || is_declared) {
+            request.headers_mut().insert(CONTENT_LENGTH, length.into());
         } else if arriving {
             // Without it, the body of a GET would be dropped.
-            request.headers_mut().insert(
-                header::TRANSFER_ENCODING,
-                HeaderValue::from_static("chunked"),
-            );
+            let chunked = HeaderValue::from_static("chunked");
+            request.headers_mut().insert(TRANSFER_ENCODING, chunked);
         }
-        let (refusal, may_have_arrived) = tokio::select! {
-            sent = self.connector.send(request) => match sent {
-                Ok(response) => return self.relay(call, plan, admitted, watch, response).await,
-                Err(failure) => (watch.refusal().unwrap_or(failure.refusal), failure.may_have_arrived),
-            },
-            refusal = watch.ended() => (refusal, true),
-            () = late => (self.too_late(), true),
+        let forwarded = Forwarded {
+            gateway: self.clone(),
+            task_scope: TaskScope(format!("{}\n{}", admitted.agent_id(), plan.task_owner)),
+            plan,
+            has_effects: !call.head.method.is_safe() || actions.move_money(),
+            actions: admitted.actions,
+            watch,
+            path: call.path.clone(),
+            rpc_id: call.rpc_id.clone(),
+            version: call.head.version,
         };
-        Err(self.abandon(admitted, refusal, may_have_arrived).await)
-    }
-
-    pub(super) fn request(
-        &self,
-        call: &Call,
-        upstream: &Upstream,
-        admitted: &Admitted,
-        body: Body,
-    ) -> Result<Request<Body>, Refusal> {
-        let mut headers = call.head.headers.clone();
-        // `Connection: content-type` must not take away a header that the decision relied on.
-        remove(&mut headers, |name| {
-            let dashed = dashed(name);
-            [&HOP_BY_HOP[..], &CREDENTIALS, &VOUCHED]
-                .iter()
-                .any(|names| names.contains(&&*dashed))
-                || dashed.starts_with("x-attp-")
-                || dashed.starts_with("x-forwarded-")
-                || (READ_BY_US.contains(&&*dashed) && dashed != name.as_str())
-                || (call.rewritten && dashed.ends_with("digest"))
-        });
-        headers.extend(admitted.headers());
-        headers.extend(
-            upstream
-                .authorization
-                .clone()
-                .map(|secret| (header::AUTHORIZATION, secret)),
-        );
-        if let Some(Origin(address)) = call.head.extensions.get() {
-            headers.insert("x-forwarded-for", header_text(&address.to_string()));
-        }
-        if let Some((scheme, rest)) = self.guard.0.public_url.split_once("://") {
-            headers.insert("x-forwarded-proto", header_text(scheme));
-            headers.insert(
-                "x-forwarded-host",
-                header_text(rest.split('/').next().unwrap_or(rest)),
-            );
-        }
-        match self.protocol {
-            Protocol::Rest(_) => None,
-            Protocol::Grpc(_) => headers.insert(header::TE, HeaderValue::from_static("trailers")),
-            // The outcome is in the reply's body.
-            _ => headers.insert(
-                header::ACCEPT_ENCODING,
-                HeaderValue::from_static("identity"),
-            ),
-        };
-        let mut request = Request::new(body);
-        *request.method_mut() = call.head.method.clone();
-        *request.uri_mut() = upstream.uri(call.head.uri.query())?;
-        *request.headers_mut() = headers;
-        Ok(request)
+        let exchange = forwarded.exchange(request, all_sent).boxed();
+        self.despite_hang_up(&actions, exchange).await
     }
 
     pub(super) fn too_late(&self) -> Refusal {
         let seconds = self.upstream_timeout.as_secs();
-        let reason = format!(
-            "the service behind the gateway did not answer within {seconds} s; the call may have been carried out"
-        );
-        Refusal::new(StatusCode::GATEWAY_TIMEOUT, "ATTP-UPSTREAM-FAILED", reason)
+        let reason = format!("the service behind the gateway did not answer within {seconds} s");
+        Refusal::new(StatusCode::GATEWAY_TIMEOUT, UPSTREAM_FAILED, reason)
     }
+}
 
-    /// For a call that got no reply. Its amounts come back only if it cannot have arrived.
-    pub(super) async fn abandon(
-        &self,
-        admitted: Admitted,
-        refusal: Refusal,
-        may_have_arrived: bool,
-    ) -> Refusal {
-        let ids = admitted
-            .decision_ids()
-            .filter(|_| refusal.decision_id().is_none());
-        if !may_have_arrived {
-            self.outcomes
-                .settle(admitted.grants, |_| Verdict::Refused)
-                .await;
+impl Forwarded {
+    async fn exchange(
+        self,
+        request: Request<Body>,
+        all_sent: oneshot::Receiver<()>,
+    ) -> Result<Response, Refusal> {
+        let (gateway, mut watch) = (self.gateway.clone(), self.watch.clone());
+        let late = async {
+            let _ = all_sent.await;
+            // The service has it all. Only its reply can now tell the caller what happened.
+            self.watch.ride_out_outages(self.has_effects);
+            tokio::time::sleep(gateway.upstream_timeout).await;
+        };
+        let sent = tokio::select! {
+            biased;
+            sent = gateway.connector.send(request, self.actions.progress()) => {
+                sent.map_err(|failure| self.watch.refusal().unwrap_or(failure))
+            }
+            refusal = watch.ended() => Err(refusal),
+            () = late => Err(gateway.too_late()),
+        };
+        match sent {
+            Ok(reply) => self.relay(reply).await,
+            Err(refusal) => Err(unanswered(&self.actions, refusal, self.has_effects).await),
         }
-        ids.into_iter()
-            .fold(refusal, |refusal, ids| refusal.with("decisionId", ids))
     }
 }
 
-/// Leaves of a reply's headers what is for the caller.
-pub fn clean_reply(headers: &mut HeaderMap) {
-    let listed = headers
-        .get_all(header::CONNECTION)
-        .iter()
-        .filter_map(|list| list.to_str().ok());
-    let listed: Vec<_> = listed
-        .flat_map(|list| list.split(','))
-        .map(|name| name.trim().to_ascii_lowercase())
-        .collect();
-    remove(headers, |name| {
-        let name = name.as_str();
-        HOP_BY_HOP.contains(&name)
-            || name.starts_with("x-attp-")
-            || listed.iter().any(|other| other == name)
-    });
-}
-
-fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
-    let names: Vec<_> = headers
-        .keys()
-        .filter(|name| unwanted(name))
-        .cloned()
-        .collect();
-    for name in names {
-        headers.remove(name);
-    }
+/// The answer to a call that got no reply, by whether it can have arrived.
+pub async fn unanswered(actions: &OpenActions, refusal: Refusal, has_effects: bool) -> Refusal {
+    let ids = actions
+        .decision_ids()
+        .filter(|_| refusal.decision_id().is_none());
+    let refusal = if !actions.progress().may_have_arrived() {
+        actions.cancel().await;
+        match refusal.code() {
+            UPSTREAM_FAILED => bad_gateway(
+                "the service behind the gateway cannot be reached; the call was not carried out",
+            ),
+            _ => refusal,
+        }
+    } else if !has_effects {
+        refusal.with_execution(None)
+    } else if refusal.status().is_server_error() {
+        refusal.after_start_of("the call")
+    } else {
+        // A client takes a 4xx to mean that nothing happened.
+        refusal
+            .after_start_of("the call")
+            .with_status(StatusCode::BAD_GATEWAY)
+    };
+    ids.into_iter()
+        .fold(refusal, |refusal, ids| refusal.with("decisionId", ids))
 }
 
 /// An upload that breaks off when its agent is stopped, without its trailers, which were not checked.

@@ -24,7 +24,7 @@ pub enum Json {
 }
 
 /// An RFC 6901 JSON Pointer.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Pointer {
     text: String,
     pub steps: Vec<String>,
@@ -34,6 +34,9 @@ pub struct Pointer {
 pub trait Fields: Sync {
     /// The text or the digits at `pointer`. `None` if nothing is there.
     fn scalar(&self, pointer: &Pointer) -> Result<Option<String>, Refusal>;
+
+    /// All of them.
+    fn as_json(&self) -> &Json;
 }
 
 impl Json {
@@ -68,6 +71,35 @@ impl Json {
             None => Ok(None),
             Some(Self::Text(text)) => Ok(Some(text)),
             Some(_) => Err(Refusal::invalid(format!("`{name}` must be a string"))),
+        }
+    }
+
+    pub fn text(&self) -> Option<&str> {
+        match self {
+            Self::Text(text) => Some(text),
+            _ => None,
+        }
+    }
+
+    /// Anything but an object has none.
+    pub fn members(&self) -> &[(String, Self)] {
+        match self {
+            Self::Object(members) => members,
+            _ => &[],
+        }
+    }
+
+    /// At every depth.
+    pub fn sort_members(&mut self) {
+        match self {
+            Self::List(items) => items.iter_mut().for_each(Self::sort_members),
+            Self::Object(members) => {
+                members.sort_by(|(a, _), (b, _)| a.cmp(b));
+                members
+                    .iter_mut()
+                    .for_each(|(_, value)| value.sort_members());
+            }
+            _ => {}
         }
     }
 
@@ -155,6 +187,10 @@ impl Json {
 }
 
 impl Fields for Json {
+    fn as_json(&self) -> &Json {
+        self
+    }
+
     fn scalar(&self, pointer: &Pointer) -> Result<Option<String>, Refusal> {
         let mut at = self;
         for step in &pointer.steps {

@@ -5,17 +5,27 @@
 mod admit;
 mod amount;
 mod call;
+mod check;
+mod cors;
+mod currency;
+mod details;
+mod events;
+mod form;
 mod forward;
 mod forward_auth;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
+mod hang_up;
+mod headers;
 mod json;
-mod outcomes;
 mod path;
 mod pattern;
 mod protocols;
+mod redirect;
 mod reply;
 mod rules;
+mod settlement;
+mod tasks;
 mod upstream;
 mod watch;
 
@@ -32,12 +42,17 @@ use crate::guard::{Guard, Refusal};
 pub use amount::Unit;
 use call::Call;
 pub use call::Origin;
-pub use outcomes::Outcomes;
+pub use check::Fault;
+pub use cors::Cors;
 pub use path::Path;
 pub use pattern::Pattern;
 use protocols::Step;
-pub use protocols::{A2a, Endpoint, Grpc, Protocol, Receiver, sends_message};
+pub use protocols::{
+    A2A_METHODS, A2a, Endpoint, Grpc, Protocol, Receiver, field_names, names_below, sends_message,
+};
 pub use rules::{Rule, Rules, Text};
+pub use settlement::Outcomes;
+pub use tasks::Tasks;
 pub use upstream::{Connector, Upstream};
 pub use watch::Watches;
 
@@ -50,10 +65,19 @@ pub struct Gateway {
     pub connector: Connector,
     pub outcomes: Outcomes,
     pub watches: Watches,
+    pub tasks: Tasks,
+    pub cors: Cors,
+    /// The service gets an `Idempotency-Key` that no other agent can have.
+    pub scopes_idempotency_keys: bool,
     /// From the end of the request to the head of the reply.
     pub upstream_timeout: Duration,
     /// Only answers another proxy's questions, and forwards nothing.
     pub forward_auth: bool,
+}
+
+enum Answered {
+    ByGateway(Response),
+    ByService(Response),
 }
 
 impl Gateway {
@@ -66,15 +90,31 @@ impl Gateway {
         router.with_state(Arc::new(self))
     }
 
-    async fn proxy(self: &Arc<Self>, call: &mut Call) -> Result<Response, Refusal> {
+    async fn proxy(self: &Arc<Self>, call: &mut Call) -> Result<Answered, Refusal> {
         call.check()?;
+        if call.preflight_method().is_some() && !self.has_public_rule_for(call) {
+            return Box::pin(self.preflight(call))
+                .await
+                .map(Answered::ByGateway);
+        }
+        self.protocol.check_origin(self, call).await?;
         match self.plan(call).await? {
-            Step::Answer(response) => Ok(response.into_response()),
+            Step::Answer(response) => Ok(Answered::ByGateway(response.into_response())),
             Step::Forward(plan) => {
+                plan.upstream.check_query(call.head.uri.query())?;
                 let admitted = self.admit(call, &plan).await?;
-                self.forward(call, *plan, admitted).await
+                self.forward(call, *plan, admitted)
+                    .await
+                    .map(Answered::ByService)
             }
         }
+    }
+
+    /// Such a rule for `OPTIONS` leaves the preflight to the service.
+    fn has_public_rule_for(&self, call: &Call) -> bool {
+        let rule = self.rules.route(call.head.method.as_str(), &call.path);
+        rule.is_ok_and(|rule| rule.is_some_and(|rule| rule.public))
+            && !call.origin().is_some_and(|origin| self.cors.lists(origin))
     }
 
     /// A caller with no credential is told that first: it is how an MCP client learns to get one.
@@ -92,14 +132,19 @@ impl Gateway {
 
 async fn handle(State(gateway): State<Arc<Gateway>>, request: Request) -> Response {
     let mut call = Call::new(request, gateway.guard.0.body_limit);
-    match gateway.proxy(&mut call).await {
-        Ok(response) => response,
+    let (mut response, is_own) = match gateway.proxy(&mut call).await {
+        Ok(Answered::ByService(response)) => (response, false),
+        Ok(Answered::ByGateway(response)) => (response, true),
         Err(refusal) => {
             call.log(&refusal);
             call.discard_body().await;
-            gateway.protocol.refuse(&gateway, &call.rpc_id, &refusal)
+            (gateway.protocol.refuse(&gateway, &call, &refusal), true)
         }
+    };
+    if call.origin().is_some() {
+        Box::pin(gateway.share(&call, &mut response, is_own)).await;
     }
+    response
 }
 
 fn not_found(reason: impl Into<String>) -> Refusal {

@@ -1,27 +1,25 @@
 //! Passes the upstream's reply on, and reads from it how the call's actions ended.
 
-use std::sync::Arc;
-
 use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE, LOCATION};
-use http::{HeaderMap, StatusCode};
+use http::StatusCode;
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
+use http::response::Parts;
 use http_body::Body as _;
 use serde_json::Value;
 
-use super::Gateway;
-use super::admit::Admitted;
-use super::call::{Call, is_json, media_type};
-use super::forward::clean_reply;
-use super::json::Json;
-use super::outcomes::{Grant, add_receipts};
-use super::protocols::{Plan, Protocol, Verdict};
+use super::call::{is_json, media_type};
+use super::events::Events;
+use super::forward::{Forwarded, unanswered};
+use super::headers::clean_reply;
+use super::protocols::{Need, Protocol};
+use super::redirect::{Addresses, asks_for_the_same_call};
+use super::settlement::{Settled, Verdict};
 use super::upstream::bad_gateway;
-use super::watch::Watch;
 use crate::guard::Refusal;
-use crate::guard::refusal::header_text;
+use crate::guard::execution::Execution;
 
 /// The most of a reply, or of one event, that is read for its outcome.
 pub const READ_LIMIT: usize = 4 * 1024 * 1024;
@@ -30,127 +28,132 @@ type Chunks = BoxStream<'static, Result<Bytes, axum::Error>>;
 
 /// A reply on its way to the caller.
 struct Flow {
-    gateway: Arc<Gateway>,
+    call: Forwarded,
     chunks: Chunks,
-    watch: Watch,
-    rpc_id: Json,
     /// For an event stream.
     events: Option<Events>,
-    /// Those that an event has yet to settle.
-    grants: Vec<Grant>,
+    /// Its events may tell how an action or a task ended.
+    reads_events: bool,
 }
 
-/// Finds the data of server-sent events in bytes as they pass.
-#[derive(Default)]
-pub(super) struct Events {
-    line: Vec<u8>,
-    data: Vec<u8>,
-    pub(super) within_event: bool,
-    after_return: bool,
-}
-
-impl Gateway {
-    pub(super) async fn relay(
-        self: &Arc<Self>,
-        call: &Call,
-        plan: Plan,
-        admitted: Admitted,
-        mut watch: Watch,
-        reply: Response,
-    ) -> Result<Response, Refusal> {
+impl Forwarded {
+    pub(super) async fn relay(mut self, reply: Response) -> Result<Response, Refusal> {
+        let gateway = self.gateway.clone();
         let (mut head, body) = reply.into_parts();
         clean_reply(&mut head.headers);
-        self.relocate(&mut head.headers);
-        head.version = call.head.version;
-        admitted.name_decisions(&mut head.headers);
+        let addresses = Addresses {
+            public_url: &gateway.guard.0.public_url,
+            path: &self.path,
+            upstream: &self.plan.upstream,
+        };
+        addresses.relocate(head.status, &mut head.headers);
+        head.version = self.version;
+        self.actions.name_decisions(&mut head.headers);
         let kind = head
             .headers
             .get(CONTENT_TYPE)
-            .and_then(|kind| kind.to_str().ok())
-            .map(media_type)
-            .unwrap_or_default();
-        let (is_events, is_rest) = (
-            kind == "text/event-stream",
-            matches!(self.protocol, Protocol::Rest(_)),
-        );
+            .and_then(|kind| kind.to_str().ok());
+        let kind = kind.map(media_type).unwrap_or_default();
         let (empty, mut chunks) = (body.is_end_stream(), body.into_data_stream().boxed());
+        let (moves_money, is_events) = (self.actions.move_money(), kind == "text/event-stream");
+        // In REST the status says all.
+        let tells_of_ends = !matches!(gateway.protocol, Protocol::Rest(_))
+            && (self.actions.count() > 0 || self.plan.follows_tasks);
 
         let mut document = None;
-        if !is_rest && is_json(&kind) && (plan.card.is_some() || !admitted.grants.is_empty()) {
-            let read = tokio::select! {
-                read = tokio::time::timeout(self.upstream_timeout, read_ahead(&mut chunks)) => read,
-                refusal = watch.ended() => Ok(Err(refusal)),
-            };
-            let (mut bytes, whole) = match read.unwrap_or_else(|_| Err(self.too_late())) {
-                Ok(read) => read,
-                Err(refusal) => return Err(self.abandon(admitted, refusal, true).await),
-            };
-            document = Some(
-                serde_json::from_slice::<Value>(&bytes)
-                    .ok()
-                    .filter(|_| whole)
-                    .unwrap_or_default(),
-            );
-            if let (Some(edit), Some(document)) = (&plan.card, &mut document)
-                && let Some(card) = document.get_mut("result")
-            {
-                edit.apply(card);
-                bytes = document.to_string().into();
-                head.headers.remove(CONTENT_LENGTH);
+        if is_json(&kind) && (tells_of_ends || self.plan.card.is_some()) {
+            match self.read_document(&mut head, &mut chunks).await {
+                Ok(read) => document = Some(read),
+                Err(refusal) => {
+                    return Err(unanswered(&self.actions, refusal, self.has_effects).await);
+                }
             }
-            chunks = stream::iter([Ok(bytes)]).chain(chunks).boxed();
         }
-
-        let mut grants = admitted.grants;
-        if is_rest || !is_events || !head.status.is_success() {
-            let verdict = |need: &_| self.protocol.verdict(head.status, document.as_ref(), need);
-            add_receipts(
-                &mut head.headers,
-                &self
-                    .outcomes
-                    .settle(std::mem::take(&mut grants), verdict)
-                    .await,
-            );
+        let reads_events = tells_of_ends && is_events && head.status.is_success();
+        if !reads_events {
+            let (status, rpc_id) = (head.status, self.rpc_id.to_value());
+            let verdict = |need: &_| {
+                gateway
+                    .protocol
+                    .verdict(status, document.as_ref(), &rpc_id, need)
+            };
+            let settled = self.settle(document.as_ref(), verdict).await;
+            settled.describe(&mut head.headers);
+            if self.has_effects
+                && status.as_u16() >= 400
+                && settled.execution == Some(Execution::MayHaveRun)
+            {
+                head.headers.remove(RETRY_AFTER);
+            }
         }
         if empty {
             return Ok(Response::from_parts(head, Body::empty()));
         }
+        self.watch.ride_out_outages(moves_money);
         let plain = !head.headers.contains_key(CONTENT_LENGTH)
-            && !head.headers.contains_key(http::header::CONTENT_ENCODING);
+            && !head.headers.contains_key(CONTENT_ENCODING);
+        let actions = self.actions.clone();
         let flow = Flow {
-            gateway: self.clone(),
+            call: self,
             chunks,
-            watch,
-            rpc_id: call.rpc_id.clone(),
-            events: (is_events && (plain || !grants.is_empty())).then(Events::default),
-            grants,
+            events: (is_events && (plain || reads_events)).then(Events::default),
+            reads_events,
         };
-        Ok(Response::from_parts(
-            head,
-            Body::from_stream(stream::unfold(Some(flow), |flow| async {
-                flow?.next().await
-            })),
-        ))
+        let flow = stream::unfold(Some(flow), |flow| async { flow?.next().await });
+        let body = match reads_events {
+            true => Body::from_stream(gateway.despite_hang_up(&actions, flow.boxed())),
+            false => Body::from_stream(flow),
+        };
+        Ok(Response::from_parts(head, body))
     }
 
-    /// The upstream knows only its own address, which callers must not be sent to.
-    fn relocate(&self, headers: &mut HeaderMap) {
-        let (Protocol::Rest(upstream), Some(Ok(location))) = (
-            &self.protocol,
-            headers.get(LOCATION).map(|url| url.to_str()),
-        ) else {
-            return;
+    /// The reply's JSON, which is null if it cannot be read. `chunks` still give the whole body.
+    async fn read_document(
+        &mut self,
+        head: &mut Parts,
+        chunks: &mut Chunks,
+    ) -> Result<Value, Refusal> {
+        let reading = tokio::time::timeout(self.gateway.upstream_timeout, read_ahead(chunks));
+        let (mut bytes, whole) = tokio::select! {
+            biased;
+            read = reading => read.unwrap_or_else(|_| Err(self.gateway.too_late()))?,
+            refusal = self.watch.ended() => return Err(refusal),
         };
-        let base = format!("{}{}", upstream.origin, upstream.path);
-        if let Some(rest) = location
-            .strip_prefix(base.trim_end_matches('/'))
-            .filter(|rest| rest.starts_with('/'))
-        {
-            headers.insert(
-                LOCATION,
-                header_text(&format!("{}{rest}", self.guard.0.public_url)),
-            );
+        let parsed = serde_json::from_slice::<Value>(&bytes).ok();
+        let mut document = parsed.filter(|_| whole).unwrap_or_default();
+        if let (Some(edit), Some(card)) = (&self.plan.card, document.get_mut("result")) {
+            edit.apply(card);
+            bytes = document.to_string().into();
+            head.headers.remove(CONTENT_LENGTH);
         }
+        let rest = std::mem::replace(chunks, stream::empty().boxed());
+        *chunks = stream::iter([Ok(bytes)]).chain(rest).boxed();
+        Ok(document)
+    }
+
+    /// Settles the call's own actions by `verdict`, and those of earlier calls whose task `message`
+    /// shows to have ended.
+    async fn settle(
+        &mut self,
+        message: Option<&Value>,
+        verdict: impl Fn(&Need) -> Verdict,
+    ) -> Settled {
+        let settled = self.actions.settle(verdict).await;
+        let Some(message) = message else {
+            return settled;
+        };
+        let (tasks, scope) = (&self.gateway.tasks, &self.task_scope);
+        for update in self.gateway.protocol.task_updates(message, &self.plan) {
+            match update.end {
+                Some(verdict) => tasks.end(scope, &update.id, verdict).await,
+                None if self.plan.starts_task && self.actions.count() > 0 => {
+                    self.plan.starts_task = false;
+                    tasks.follow(scope, &update.id, &self.actions);
+                }
+                None => {}
+            }
+        }
+        settled
     }
 }
 
@@ -161,9 +164,7 @@ async fn read_ahead(chunks: &mut Chunks) -> Result<(Bytes, bool), Refusal> {
         match chunks.next().await {
             Some(Ok(chunk)) => bytes.extend_from_slice(&chunk),
             Some(Err(_)) => {
-                return Err(bad_gateway(
-                    "the reply was cut off; the call may have been carried out",
-                ));
+                return Err(bad_gateway("the reply was cut off"));
             }
             None => {
                 *chunks = stream::empty().boxed();
@@ -178,29 +179,23 @@ impl Flow {
     async fn next(mut self) -> Option<(Result<Bytes, axum::Error>, Option<Self>)> {
         let next = tokio::select! {
             biased;
-            refusal = self.watch.ended() => return Some((self.last_words(refusal), None)),
+            refusal = self.call.watch.ended() => return Some((self.last_words(refusal), None)),
             next = self.chunks.next() => next?,
         };
         let Ok(chunk) = next else {
             return Some((next, None));
         };
+        let wanted =
+            self.reads_events && (self.call.actions.count() > 0 || self.call.plan.follows_tasks);
         let events = self
             .events
             .as_mut()
-            .map(|events| events.feed(&chunk, !self.grants.is_empty()));
-        for event in events
-            .into_iter()
-            .flatten()
-            .filter_map(|data| serde_json::from_slice::<Value>(&data).ok())
-        {
-            let verdict = |need: &_| self.gateway.protocol.event_verdict(&event, need);
-            if self
-                .grants
-                .iter()
-                .any(|grant| verdict(&grant.need) != Verdict::Unknown)
-            {
-                let grants = std::mem::take(&mut self.grants);
-                self.gateway.outcomes.settle(grants, verdict).await;
+            .map(|events| events.feed(&chunk, wanted));
+        for event in events.into_iter().flatten() {
+            if let Ok(event) = serde_json::from_slice::<Value>(&event) {
+                let gateway = self.call.gateway.clone();
+                let verdict = |need: &_| gateway.protocol.event_verdict(&event, need);
+                self.call.settle(Some(&event), verdict).await;
             }
         }
         Some((Ok(chunk), Some(self)))
@@ -216,44 +211,16 @@ impl Flow {
         {
             return Err(axum::Error::new(refusal));
         }
-        let (name, data) = self.gateway.protocol.last_event(&self.rpc_id, &refusal);
+        let refusal = match self.call.has_effects {
+            true => refusal.after_start_of("the call"),
+            false => refusal.with_execution(None),
+        };
+        let (name, data) = self
+            .call
+            .gateway
+            .protocol
+            .last_event(&self.call.rpc_id, &refusal);
         Ok(format!("event: {name}\ndata: {data}\n\n").into())
-    }
-}
-
-impl Events {
-    /// The data of each event that `chunk` completes, if it is `wanted`.
-    pub(super) fn feed(&mut self, chunk: &[u8], wanted: bool) -> Vec<Vec<u8>> {
-        let mut complete = Vec::new();
-        for &byte in chunk {
-            let after_return = std::mem::replace(&mut self.after_return, byte == b'\r');
-            match byte {
-                b'\n' if after_return => {}
-                b'\n' | b'\r' if self.line.is_empty() => {
-                    self.within_event = false;
-                    complete.extend(
-                        Some(std::mem::take(&mut self.data)).filter(|data| !data.is_empty()),
-                    );
-                }
-                b'\n' | b'\r' => {
-                    if let Some(data) = self
-                        .line
-                        .strip_prefix(b"data:")
-                        .filter(|_| self.data.len() < READ_LIMIT)
-                    {
-                        self.data.extend(data.iter().chain(b"\n"));
-                    }
-                    self.line.clear();
-                }
-                _ => {
-                    self.within_event = true;
-                    if self.line.len() < if wanted { READ_LIMIT } else { 1 } {
-                        self.line.push(byte);
-                    }
-                }
-            }
-        }
-        complete
     }
 }
 
@@ -261,30 +228,9 @@ impl Events {
 pub fn by_status(status: StatusCode) -> Verdict {
     match status.as_u16() {
         200..=299 => Verdict::Success,
+        _ if asks_for_the_same_call(status) => Verdict::NotStarted,
         408 | 499 => Verdict::Unknown,
         400..=498 => Verdict::Refused,
         _ => Verdict::Unknown,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn events_are_found_however_the_stream_is_cut() {
-        let stream =
-            b": ping\r\n\r\nevent: message\r\ndata: [1,\r\ndata: 2]\r\n\r\ndata:3\n\ndata: 4";
-        for size in 1..stream.len() {
-            let mut events = Events::default();
-            let found = stream
-                .chunks(size)
-                .flat_map(|chunk| events.feed(chunk, true));
-            let found: Vec<Value> = found
-                .map(|data| serde_json::from_slice(&data).unwrap())
-                .collect();
-            assert_eq!(Value::from(found), serde_json::json!([[1, 2], 3]));
-            assert!(events.within_event);
-        }
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::amount::{Unit, minor_units};
+use super::currency;
 use super::json::{Fields, Pointer};
 use super::path::Path;
 use super::pattern::{Fit, Pattern};
@@ -31,7 +32,7 @@ pub struct Rule {
     pub refund_on_error: bool,
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub enum Text {
     At(Pointer),
     Fixed(String),
@@ -44,34 +45,39 @@ impl Rules {
         names: &[&str],
         receiver: Option<&str>,
     ) -> Result<Option<&Arc<Rule>>, Refusal> {
-        self.first(|rule| match &rule.receiver {
+        self.first(false, |rule| match &rule.receiver {
             Some(only) if Some(only.as_str()) != receiver => Fit::Not,
             _ => rule.pattern.fit_of_names(names),
         })
     }
 
     pub fn route(&self, asked: &str, path: &Path) -> Result<Option<&Arc<Rule>>, Refusal> {
-        self.first(|rule| rule.pattern.fit_of_route(asked, path))
+        let is_read = matches!(asked, "GET" | "HEAD" | "OPTIONS");
+        self.first(is_read, |rule| rule.pattern.fit_of_route(asked, path))
     }
 
-    /// Express takes `/Payments/` for `/payments`, and Rails `/payments.json`. So a call that nearly
-    /// fits a rule may not fall through to a later, milder one with a wildcard.
-    fn first(&self, fit: impl Fn(&Rule) -> Fit) -> Result<Option<&Arc<Rule>>, Refusal> {
-        let mut nearly = false;
-        for rule in &self.0 {
-            match fit(rule) {
-                Fit::Exactly if nearly && rule.pattern.has_wildcard() => {
-                    return Err(Refusal::denied(
-                        NO_RULE,
-                        "the call differs from one of the gateway's rules only in spelling; spell it exactly",
-                    ));
-                }
-                Fit::Exactly => return Ok(Some(rule)),
-                Fit::Loosely => nearly = true,
-                Fit::Not => {}
+    /// The first rule that fits exactly, unless the service might take the call for that of a
+    /// stricter one. Express takes `/Payments/` for `/payments`, and Rails `/payments.json`.
+    pub(super) fn first(
+        &self,
+        is_read: bool,
+        fit: impl Fn(&Rule) -> Fit,
+    ) -> Result<Option<&Arc<Rule>>, Refusal> {
+        let Some(first) = self.0.iter().find(|rule| fit(rule) == Fit::Exactly) else {
+            return Ok(None);
+        };
+        let stricter = self.0.iter().filter(|other| !first.is_as_strict_as(other));
+        let mut fits = stricter.map(|other| (other, fit(other)));
+        let reason = match fits.find(|(other, fit)| other.vetoes(first, *fit, is_read)) {
+            None => return Ok(Some(first)),
+            Some((_, Fit::Exactly)) => {
+                "the call fits a wildcard rule of this gateway, and a stricter rule after it; the gateway's owner must move the stricter one up"
             }
-        }
-        Ok(None)
+            Some(_) => {
+                "the call differs from one of the gateway's rules only in spelling; spell it exactly"
+            }
+        };
+        Err(Refusal::denied(NO_RULE, reason))
     }
 }
 
@@ -85,6 +91,47 @@ pub fn no_rule(what: &str) -> Refusal {
 }
 
 impl Rule {
+    pub fn moves_money(&self) -> bool {
+        self.magnitude.is_some()
+    }
+
+    /// Whether a call that passes under this rule has had every check that `other` would make.
+    pub fn is_as_strict_as(&self, other: &Self) -> bool {
+        fn has<T: PartialEq>(own: &Option<T>, wanted: &Option<T>) -> bool {
+            wanted.is_none() || own == wanted
+        }
+        let counts_alike = (&self.magnitude, self.unit, &self.currency)
+            == (&other.magnitude, other.unit, &other.currency)
+            && (other.refund_on_error || !self.refund_on_error);
+        (other.public || !self.public)
+            && self.min_level >= other.min_level
+            && has(&self.action, &other.action)
+            && (counts_alike || !other.moves_money())
+            && has(&self.counterparty, &other.counterparty)
+            && has(&self.counterparty_country, &other.counterparty_country)
+            && has(&self.content, &other.content)
+    }
+
+    /// Whether this rule, which `fit`s a call so well, keeps the call from passing under `first`.
+    /// `is_read` is for a method that by definition moves no money.
+    fn vetoes(&self, first: &Self, fit: Fit, is_read: bool) -> bool {
+        let is_wide = first.pattern.has_wildcard();
+        let loses_amount = self.moves_money() && !first.moves_money() && !is_read;
+        match fit {
+            Fit::Not => false,
+            Fit::AsParent => is_wide && loses_amount,
+            Fit::Loosely => is_wide,
+            Fit::AsAlias => is_wide || loses_amount,
+            // An exception that stands before a wider rule is meant as one.
+            Fit::Exactly => match &self.pattern {
+                Pattern::Route { .. } => {
+                    is_wide && loses_amount && !self.pattern.covers(&first.pattern)
+                }
+                Pattern::Name(_) => is_wide && !self.pattern.has_wildcard(),
+            },
+        }
+    }
+
     pub fn pointers(&self) -> impl Iterator<Item = &Pointer> {
         let texts = [
             &self.currency,
@@ -133,6 +180,7 @@ impl Rule {
                     "the currency at {pointer} is missing"
                 )));
             }
+            currency::check(self, fields.as_json(), guard).await?;
             let decimals = match self.unit {
                 Unit::Minor => 0,
                 Unit::Major => decimals_of(action.currency.as_deref(), guard).await?,
@@ -226,6 +274,70 @@ mod tests {
             ("send_money ", "refused"),
         ] {
             assert_eq!(found(names.named(&[name], None)), expected, "{name}");
+        }
+    }
+
+    /// A pattern that ends in ` $` reads an amount.
+    fn with_amounts(patterns: &[&str]) -> Rules {
+        let rule = |text: &&str| Rule {
+            pattern: Pattern::route(text.trim_end_matches(" $")).unwrap(),
+            action: Some((*text).into()),
+            magnitude: text.ends_with('$').then(|| "/amount".parse().unwrap()),
+            ..Rule::default()
+        };
+        Rules(patterns.iter().map(rule).map(Arc::new).collect())
+    }
+
+    #[test]
+    fn no_spelling_of_a_payment_passes_under_a_looser_rule_in_either_order() {
+        for (looser, pays, path) in [
+            ("POST /payments/*", "POST /payments $", "/payments/"),
+            ("POST /payments/**", "POST /payments $", "/payments/"),
+            ("POST /payments/{id}", "POST /payments $", "/payments/.json"),
+            ("POST /payments/{id}", "POST /payments $", "/payments/~"),
+            ("POST /{thing}/", "POST /payments $", "/PAYMENTS/"),
+            ("POST /payments/", "POST /payments $", "/payments/"),
+            ("POST /Payments", "POST /payments $", "/Payments"),
+            ("POST /payments.json", "POST /payments $", "/payments.json"),
+            ("POST /payments", "POST /payments/ $", "/payments"),
+            ("POST /{thing}", "POST /payments/* $", "/payments"),
+            ("POST /{a}/{b}", "POST /payments $", "/index.php/payments"),
+        ] {
+            for order in [[looser, pays], [pays, looser]] {
+                let (rules, path) = (with_amounts(&order), Path::normalise(path).unwrap());
+                assert_eq!(
+                    found(rules.route("POST", &path)),
+                    "refused",
+                    "{order:?} {path}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn an_exception_to_a_payment_rule_holds_but_a_chance_overlap_does_not() {
+        let rules = with_amounts(&[
+            "POST /pay/{id}/cancel",
+            "POST /rpc/pay.list",
+            "POST /accounts/*",
+            "GET /**",
+            "* /pay/** $",
+            "* /accounts/{id}/pay $",
+            "POST /rpc/pay.create $",
+        ]);
+        for (method, path, expected) in [
+            ("POST", "/pay/7/cancel", "POST /pay/{id}/cancel"),
+            ("POST", "/pay/7", "* /pay/** $"),
+            ("GET", "/pay/7", "GET /**"),
+            ("POST", "/rpc/pay.list", "POST /rpc/pay.list"),
+            ("POST", "/accounts/7/name", "POST /accounts/*"),
+            ("POST", "/accounts/7/pay", "refused"),
+        ] {
+            assert_eq!(
+                found(rules.route(method, &Path::normalise(path).unwrap())),
+                expected,
+                "{path}"
+            );
         }
     }
 }

@@ -1,34 +1,43 @@
 //! The connection to the service behind the gateway.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use axum::body::Body;
 use http::{HeaderValue, Request, Response, StatusCode, Uri};
+use http_body_util::BodyExt;
 
+use super::json::folded;
 use super::path::Path;
 use crate::guard::Refusal;
 use crate::guard::client::causes;
-use crate::guard::transport::{self, Roots, Transport, Versions};
+use crate::guard::transport::{Progress, Roots, Transport, Versions};
+use crate::text::printable;
 
-/// Below the 5 s after which Node and uvicorn close an idle connection. A call that is sent on a
-/// closing one cannot be tried again, since it may have arrived.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+pub const UPSTREAM_FAILED: &str = "ATTP-UPSTREAM-FAILED";
+/// The least that RFC 9113 section 6.5.2 advises a server to allow. Past a server's limit a call
+/// would wait for another to end, and a stream may never.
+const STREAMS_PER_CONNECTION: usize = 100;
 
 #[derive(Clone, Debug, Default)]
 pub struct Upstream {
     /// Scheme, host and port.
     pub origin: String,
     pub path: Path,
+    /// Sent with every call, before the caller's own.
+    pub query: Option<String>,
     /// The gateway's own `Authorization` header.
     pub authorization: Option<HeaderValue>,
+    /// For a protocol's one endpoint: the service has redirected it to its twin with or without a
+    /// last slash. Calls go there from then on, or the redirect would come back for ever.
+    pub prefers_twin: Option<Arc<AtomicBool>>,
 }
 
-pub struct Connector(Transport);
-
-pub struct Failure {
-    pub refusal: Refusal,
-    /// False only if it is certain that nothing was sent.
-    pub may_have_arrived: bool,
+pub struct Connector {
+    transport: Transport,
+    /// For HTTP/2: a transport for each connection. Each open stream holds a clone of its own.
+    lanes: Option<Mutex<Vec<Arc<Transport>>>>,
 }
 
 impl Upstream {
@@ -38,20 +47,63 @@ impl Upstream {
             path: Path {
                 segments: [self.path.trimmed(), &path.segments].concat(),
             },
+            prefers_twin: None,
             ..self.clone()
         }
     }
 
     pub fn uri(&self, query: Option<&str>) -> Result<Uri, Refusal> {
-        let query = query.map(|query| format!("?{query}")).unwrap_or_default();
-        let uri = format!("{}{}{query}", self.origin, self.path).parse();
-        uri.map_err(|_| Refusal::invalid("the path is too long to be forwarded"))
+        let mut uri = format!("{}{}", self.origin, self.path);
+        if self
+            .prefers_twin
+            .as_ref()
+            .is_some_and(|it| it.load(Ordering::Relaxed))
+        {
+            uri = uri
+                .strip_suffix('/')
+                .map_or_else(|| format!("{uri}/"), str::to_owned);
+        }
+        for (mark, query) in ['?', '&']
+            .into_iter()
+            .zip(self.query.as_deref().into_iter().chain(query))
+        {
+            uri.push(mark);
+            uri.push_str(query);
+        }
+        uri.parse()
+            .map_err(|_| Refusal::invalid("the path is too long to be forwarded"))
+    }
+
+    /// A caller may not replace a parameter that the owner has set.
+    pub fn check_query(&self, query: Option<&str>) -> Result<(), Refusal> {
+        let (Some(_), Some(query)) = (&self.query, query) else {
+            return Ok(());
+        };
+        match parameter_names(query.as_bytes()).find(|name| self.sets(name)) {
+            Some(name) => Err(Refusal::invalid(format!(
+                "the query may not have `{}`, which the gateway sets",
+                printable(&name, 100)
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    pub fn sets(&self, parameter: &str) -> bool {
+        let stem = |name: &str| folded(name.split('[').next().unwrap_or_default());
+        let own = self.query.as_deref().unwrap_or_default();
+        parameter_names(own.as_bytes()).any(|name| stem(&name) == stem(parameter))
     }
 }
 
 impl Connector {
-    /// `roots`, in PEM, stand in for the system's, which are loaded only if `tls` is needed.
-    pub fn new(http2: bool, tls: bool, roots: Option<&str>) -> Result<Self, String> {
+    /// `roots`, in PEM, stand in for the system's, which are loaded only if `tls` is needed. A
+    /// connection that has been `idle` for so long is not used again.
+    pub fn new(
+        http2: bool,
+        tls: bool,
+        roots: Option<&str>,
+        idle: Duration,
+    ) -> Result<Self, String> {
         let (roots, damaged) = match roots {
             Some(text) => Roots::from_pem(text).ok_or("holds no PEM certificate")?,
             None => (Roots::system_if(tls), 0),
@@ -66,35 +118,56 @@ impl Connector {
             true => Versions::Http2,
             false => Versions::Http1,
         };
-        Transport::new(roots, versions, IDLE_TIMEOUT)
-            .map(Self)
-            .map_err(|error| format!("is needed, since the system's CAs cannot be loaded: {error}"))
+        let transport = Transport::new(roots, versions, idle).map_err(|error| {
+            format!("is needed, since the system's CAs cannot be loaded: {error}")
+        })?;
+        Ok(Self {
+            transport,
+            lanes: http2.then(Mutex::default),
+        })
     }
 
-    pub async fn send(&self, request: Request<Body>) -> Result<Response<Body>, Failure> {
-        let response = self.0.send(request).await.map_err(|failure| {
-            let transport::Failure {
-                cause,
-                may_have_arrived,
-            } = failure;
+    /// After an error, `progress` says whether the request may have arrived.
+    pub async fn send(
+        &self,
+        request: Request<Body>,
+        progress: &Progress,
+    ) -> Result<Response<Body>, Refusal> {
+        let lane = self.lane();
+        let transport = lane.as_deref().unwrap_or(&self.transport);
+        let response = transport.send(request, progress).await.map_err(|cause| {
             tracing::warn!(cause = causes(&*cause), "the upstream did not answer");
-            let reason = match may_have_arrived {
-                true => {
-                    "the service behind the gateway broke off; the call may have been carried out"
-                }
-                false => {
-                    "the service behind the gateway cannot be reached; the call was not carried out"
-                }
-            };
-            Failure {
-                refusal: bad_gateway(reason),
-                may_have_arrived,
-            }
+            bad_gateway("the service behind the gateway broke off")
         })?;
-        Ok(response.map(Body::new))
+        Ok(response.map(|body| match lane {
+            None => Body::new(body),
+            Some(lane) => Body::new(body.map_frame(move |frame| {
+                let _in_use = &lane;
+                frame
+            })),
+        }))
+    }
+
+    fn lane(&self) -> Option<Arc<Transport>> {
+        let mut lanes = self
+            .lanes
+            .as_ref()?
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        let has_room = |lane: &&Arc<Transport>| Arc::strong_count(lane) <= STREAMS_PER_CONNECTION;
+        let found = lanes.iter().find(has_room).cloned();
+        Some(found.unwrap_or_else(|| lanes.push_mut(Arc::new(self.transport.sibling())).clone()))
     }
 }
 
 pub fn bad_gateway(reason: impl Into<String>) -> Refusal {
-    Refusal::new(StatusCode::BAD_GATEWAY, "ATTP-UPSTREAM-FAILED", reason)
+    Refusal::new(StatusCode::BAD_GATEWAY, UPSTREAM_FAILED, reason)
+}
+
+/// Of a query or a form. Some servers also split at a semicolon.
+pub fn parameter_names(encoded: &[u8]) -> impl Iterator<Item = String> {
+    let pairs = encoded
+        .split(|byte| *byte == b';')
+        .flat_map(form_urlencoded::parse);
+    pairs.map(|(name, _)| name.into_owned())
 }

@@ -36,10 +36,15 @@ impl Agent {
 
     /// Has the authority decide an action, with kill switches, gates and limits, and count its amount.
     ///
-    /// An action whose [id](Action::id) was allowed before is refused with `ATTP-ACTION-REPEAT`, so
-    /// that nothing is carried out twice. A signed request stands for one action, a token for any number.
+    /// An action whose [id](Action::id) was allowed before, and has not [failed](Permit::failed), is
+    /// refused with `ATTP-ACTION-REPEAT`, so that nothing is carried out twice. If the authority's
+    /// answer is lost, or this future is dropped, the action is cancelled in the background.
+    ///
+    /// A signed request stands for one action, a token for any number.
     pub async fn authorize(&self, action: Action) -> Result<Permit, Refusal> {
-        self.0.0.authorize(&action).await
+        let caller = &self.0.0;
+        let permit = caller.authorize(&action).await;
+        permit.map_err(|refusal| caller.mindful_of_payments(refusal))
     }
 
     pub(super) async fn prove(caller: Caller) -> Result<Self, Refusal> {

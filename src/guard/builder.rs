@@ -4,15 +4,13 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quick_cache::sync::Cache;
 use url::Url;
 
 use super::client::Client;
+use super::reports::Reports;
 use super::{Error, Guard, Shared, offline, outage};
 use crate::body;
 use crate::clock::Clock;
-
-const HELD_CALLS: usize = 10_000;
 
 /// The settings of a [`Guard`]. Only [`client`](Self::client) is required.
 #[must_use]
@@ -143,7 +141,7 @@ impl Builder {
             clock: Clock::system(),
             offline: self.offline.then(offline::Keys::default),
             outage: (!self.outage_grace.is_zero()).then(|| outage::Memory::new(self.outage_grace)),
-            held: Cache::new(HELD_CALLS),
+            reports: Reports::new(),
         })))
     }
 }

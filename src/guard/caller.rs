@@ -1,24 +1,40 @@
 //! One request's credential, and what the authority is asked about it.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tokio::time::{sleep, timeout};
 
+use super::attempt::{Attempt, Unanswered};
 use super::credential::{Credential, single};
-use super::refusal::{KILL_SWITCH_ACTIVE, UNAVAILABLE};
-use super::{Action, Guard, Permit, Place, Refusal, fresh_id};
-use crate::crypto::{Sha256, sha256};
+use super::decision::{Decision, EarlierAttempt};
+use super::refusal::UNAVAILABLE;
+use super::{Action, Guard, Permit, Refusal, fresh_id};
+use crate::crypto::sha256;
+use crate::limits::MAX_ACTION_ID_CHARS;
 use crate::scope;
+
+pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
+/// How long a retry waits for a pending try to end. After an outage, the report that the first did
+/// not run is usually only moments away.
+const RIVAL_WAIT: Duration = Duration::from_secs(2);
+const RIVAL_POLL: Duration = Duration::from_millis(100);
 
 pub struct Caller {
     pub guard: Guard,
     credential: Credential,
-    idempotency_key: Option<String>,
+    pub idempotency_key: Option<String>,
     /// The proof has been accepted, and what is single-use about it is used up.
     proved: AtomicBool,
     actions: AtomicU64,
+    /// The permits with an amount that have not been reported as failed.
+    payments: Arc<AtomicUsize>,
+    /// How often the agent had been stopped when it was admitted.
+    stop_count: OnceLock<u64>,
 }
 
 /// A running agent, and the most that its credential stands for.
@@ -28,6 +44,8 @@ pub struct Standing {
     pub agent_id: String,
     pub trust_level: u8,
     pub scopes: Vec<String>,
+    #[serde(default)]
+    pub stop_count: Option<u64>,
 }
 
 #[derive(Serialize)]
@@ -36,24 +54,9 @@ struct Question<'a> {
     #[serde(flatten)]
     credential: &'a Credential,
     action_id: &'a str,
+    attempt: &'a Attempt,
     #[serde(flatten)]
     action: &'a Action,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Decision {
-    decision_id: String,
-    decision: String,
-    /// Absent if the credential proved nothing.
-    agent_id: Option<String>,
-    code: Option<String>,
-    limit: Option<String>,
-    reason: String,
-    trust_level: u8,
-    #[serde(default)]
-    repeat: bool,
-    place: Option<Place>,
 }
 
 #[derive(Deserialize)]
@@ -89,10 +92,10 @@ impl Caller {
         headers: &HeaderMap,
     ) -> Result<Self, Refusal> {
         // The IETF draft makes the key a quoted string, and most clients send it bare.
-        let key = single(headers, "idempotency-key")?.map(|key| key.trim_matches('"'));
-        if key.is_some_and(|key| !(1..=200).contains(&key.len())) {
+        let key = single(headers, IDEMPOTENCY_KEY)?.map(|key| key.trim_matches('"'));
+        if key.is_some_and(|key| !(1..=MAX_ACTION_ID_CHARS).contains(&key.len())) {
             return Err(Refusal::invalid(
-                "Idempotency-Key must have 1 to 200 characters",
+                "Idempotency-Key must have 1 to 255 characters",
             ));
         }
         Ok(Self {
@@ -101,6 +104,8 @@ impl Caller {
             idempotency_key: key.map(str::to_owned),
             proved: AtomicBool::new(false),
             actions: AtomicU64::new(0),
+            payments: Arc::default(),
+            stop_count: OnceLock::new(),
         })
     }
 
@@ -117,15 +122,15 @@ impl Caller {
             return keys.verify(shared, token, certificate).await;
         }
         let standing = self
-            .ask_standing("/v1/credentials/verify", &self.credential)
+            .ask_standing("/v1/credentials/verify?stopCount=true", &self.credential)
             .await?;
-        self.proved.store(true, Ordering::SeqCst);
+        self.note_proved(standing.stop_count);
         Ok(standing)
     }
 
-    /// Whether `agent_id`, who was admitted earlier on this credential, is still running.
+    /// Whether `agent_id`, who was admitted earlier on this credential, has been running ever since.
     pub async fn recheck(&self, agent_id: &str) -> Result<Standing, Refusal> {
-        let question = json!({"agentId": agent_id, "token": self.credential.token()});
+        let question = json!({"agentId": agent_id, "token": self.credential.token(), "stopCount": self.stop_count.get()});
         self.ask_standing("/v1/credentials/recheck", &question)
             .await
     }
@@ -135,129 +140,142 @@ impl Caller {
         if earlier > 0 && self.is_signer() {
             return Err(one_action_only());
         }
-        let chosen = action.id.clone().or_else(|| {
-            let key = self.idempotency_key.as_ref()?;
-            Some(if earlier == 0 {
-                key.clone()
-            } else {
-                format!("{key}#{earlier}")
-            })
-        });
-        let action_id = chosen
-            .clone()
-            .or_else(|| self.held_id(action))
-            .or_else(|| Some(self.credential.signer()?.1));
-        let action_id = action_id.unwrap_or_else(fresh_id);
-        let accepted = self
-            .proved
-            .load(Ordering::SeqCst)
-            .then(|| self.credential.once_accepted());
-        let question = Question {
-            credential: accepted.as_ref().unwrap_or(&self.credential),
-            action_id: &action_id,
-            action,
-        };
-        let now = shared.clock.now();
-        let decision: Decision = match shared
-            .client
-            .post("/v1/actions?place=true", &question)
-            .await
-        {
+        if let Some(fault) = &action.details_fault {
+            return Err(Refusal::internal(format!(
+                "the action's details are not JSON: {fault}"
+            )));
+        }
+        let (attempt, now) = (self.attempt(action, earlier), shared.clock.now());
+        let mut decision = match self.decide(action, &attempt).await {
             Ok(decision) => decision,
             Err(refusal) => {
                 // Only the authority knows whether a chosen id has been used.
-                let memory = shared
-                    .outage
-                    .as_ref()
-                    .filter(|_| refusal.code() == UNAVAILABLE && chosen.is_none());
-                let known =
-                    memory.and_then(|memory| memory.recall(&self.credential, Some(action), now));
-                return known
-                    .map(|known| self.permit(None, known.agent_id, known.trust_level))
-                    .ok_or(refusal);
+                let may_carry = refusal.code() == UNAVAILABLE && attempt.generated_action_id;
+                let memory = shared.outage.as_ref().filter(|_| may_carry);
+                let known = memory.and_then(|it| it.recall(&self.credential, Some(action), now));
+                let known = known.ok_or(refusal)?;
+                return Ok(self.permit(action, attempt, known));
             }
         };
-        if decision.agent_id.is_some() {
-            self.proved.store(true, Ordering::SeqCst);
-            if chosen.is_none() {
-                self.track_hold(action, &action_id, &decision);
-            }
-        }
-        let permit = self.conclude(decision, action_id).await;
-        if let Some(memory) = &shared.outage {
-            let standing = permit.as_ref().map(|permit| Standing {
-                agent_id: permit.agent_id.clone(),
-                trust_level: permit.level,
+        let allowed = match decision.allowed_agent() {
+            Some(agent_id) => Ok(Standing {
+                agent_id: agent_id.to_owned(),
+                trust_level: decision.trust_level,
                 scopes: vec![action.action.clone()],
-            });
-            memory.note(
-                &self.credential,
-                Some(action),
-                standing.as_ref().map_err(|refusal| *refusal),
-                now,
-            );
-        }
-        permit
-    }
-
-    async fn conclude(&self, decision: Decision, action_id: String) -> Result<Permit, Refusal> {
-        let Decision {
-            decision_id,
-            agent_id,
-            code,
-            limit,
-            reason,
-            trust_level,
-            repeat,
-            place,
-            ..
-        } = decision;
-        let code = code.as_deref().unwrap_or("ATTP-FORBIDDEN");
-        let refusal = match (decision.decision.as_str(), agent_id) {
-            ("allow", Some(agent_id)) if !repeat => {
-                let permit = self.permit(Some(decision_id), agent_id, trust_level);
-                return Ok(Permit { place, ..permit });
-            }
-            ("allow", Some(_)) => self.repeated(&decision_id).await,
-            // The first was given up. Its token is as good as before, so this is no 401.
-            _ if repeat && code == super::refusal::NONCE_REPLAY => {
-                self.repeated(&decision_id).await
-            }
-            ("review", _) => {
-                let held = Refusal::new(StatusCode::ACCEPTED, code, reason);
-                held.with("decision", "review").with("actionId", action_id)
-            }
-            // Nothing was recorded, so there is no decision to name.
-            (_, None) => return Err(Refusal::denied(code, reason)),
-            _ => Refusal::denied(code, reason).with("decision", "deny"),
+                stop_count: decision.attempt.stop_count,
+            }),
+            None => Err(decision.refusal(&attempt.action_id)),
         };
-        let refusal = refusal.with("decisionId", decision_id);
-        Err(match limit {
-            Some(limit) if limit == "rate" => refusal
-                .with("limit", limit)
-                .with_status(StatusCode::TOO_MANY_REQUESTS),
-            Some(limit) => refusal.with("limit", limit),
-            None => refusal,
+        if let Some(memory) = &shared.outage {
+            memory.note(&self.credential, Some(action), allowed.as_ref(), now);
+        }
+        if let Some(earlier) = &decision.attempt.earlier {
+            return Err(earlier.refusal());
+        }
+        Ok(Permit {
+            place: decision.place.take(),
+            decision_id: Some(decision.decision_id),
+            ..self.permit(action, attempt, allowed?)
         })
     }
 
-    /// Someone who repeats a call wants to know what became of the first.
-    async fn repeated(&self, decision_id: &str) -> Refusal {
-        let reason = "this action was let through before, and is not carried out twice; for a new one, use a new Idempotency-Key";
-        let refusal = Refusal::new(StatusCode::CONFLICT, "ATTP-ACTION-REPEAT", reason);
-        let state = self
-            .guard
-            .0
-            .client
-            .get::<Value>(&format!("/v1/actions/{decision_id}"))
-            .await;
-        match state
-            .as_ref()
-            .ok()
-            .and_then(|state| state.get("status")?.as_str())
-        {
-            Some(status) => refusal.with("outcome", status),
-            None => refusal,
+    /// A refusal must not invite a retry of the whole request while one of its payments stands.
+    pub fn mindful_of_payments(&self, refusal: Refusal) -> Refusal {
+        match self.payments.load(Ordering::SeqCst) {
+            0 => refusal,
+            _ => refusal.after_start_of("an earlier payment of this request"),
+        }
+    }
+
+    /// Lets the request's actions be asked for anew, as if it had no key.
+    pub fn forget_key(&mut self) {
+        (self.idempotency_key, self.actions) = (None, AtomicU64::new(0));
+    }
+
+    /// A request's further actions have ids that follow from its key and their place.
+    fn attempt(&self, action: &Action, earlier: u64) -> Attempt {
+        let keyed = self.idempotency_key.as_ref().map(|key| {
+            let id = if earlier == 0 {
+                key.clone()
+            } else {
+                format!("{key}#{earlier}")
+            };
+            match id.len() > MAX_ACTION_ID_CHARS {
+                true => format!("{}#{earlier}", hex::encode(sha256(key))),
+                false => id,
+            }
+        });
+        let chosen = action.id.clone().or(keyed);
+        let nonce = || Some(self.credential.signer()?.1);
+        Attempt {
+            id: fresh_id(),
+            generated_action_id: chosen.is_none(),
+            partial_details: action.partial_details,
+            action_id: chosen.or_else(nonce).unwrap_or_else(fresh_id),
+        }
+    }
+
+    async fn decide(&self, action: &Action, attempt: &Attempt) -> Result<Decision, Refusal> {
+        let mut decision = self.ask(action, attempt).await?;
+        let Some(rival) = decision.pending_rival() else {
+            return Ok(decision);
+        };
+        let _ = timeout(RIVAL_WAIT, Box::pin(self.follow(rival))).await;
+        match rival.status.as_str() {
+            "failed" => Box::pin(self.ask(action, attempt)).await,
+            _ => Ok(decision),
+        }
+    }
+
+    async fn ask(&self, action: &Action, attempt: &Attempt) -> Result<Decision, Refusal> {
+        let proved = self.proved.load(Ordering::SeqCst);
+        let accepted = proved.then(|| self.credential.once_accepted());
+        let question = Question {
+            credential: accepted.as_ref().unwrap_or(&self.credential),
+            action_id: &attempt.action_id,
+            attempt,
+            action,
+        };
+        let unanswered = Unanswered {
+            guard: &self.guard,
+            attempt,
+            credential: &self.credential,
+            has_amount: action.magnitude.is_some(),
+            progress: Default::default(),
+        };
+        let client = &self.guard.0.client;
+        let asked = client.post_tracked("/v1/actions?place=true", &question, &unanswered.progress);
+        let decision: Decision = asked.await.map_err(|refusal| match refusal.status() {
+            // The key stands for another call, of which the reason tells.
+            StatusCode::CONFLICT => refusal.with_execution(None),
+            _ => refusal,
+        })?;
+        if decision.agent_id.is_some() {
+            self.note_proved(decision.attempt.stop_count);
+        }
+        Ok(decision)
+    }
+
+    /// Keeps `earlier` up to date until it has ended.
+    async fn follow(&self, earlier: &mut EarlierAttempt) {
+        let path = format!("/v1/actions/{}", earlier.decision_id);
+        while earlier.status == "pending" {
+            sleep(RIVAL_POLL).await;
+            let state = self.guard.0.client.get::<Value>(&path).await;
+            if let Some(status) = state
+                .as_ref()
+                .ok()
+                .and_then(|it| it.get("status")?.as_str())
+            {
+                status.clone_into(&mut earlier.status);
+            }
+        }
+    }
+
+    fn note_proved(&self, stop_count: Option<u64>) {
+        self.proved.store(true, Ordering::SeqCst);
+        if let Some(count) = stop_count {
+            self.stop_count.get_or_init(|| count);
         }
     }
 
@@ -287,38 +305,24 @@ impl Caller {
         }
     }
 
-    /// The claimed agent only chooses an id. Ids are per agent, so a false claim gains nothing.
-    fn held_id(&self, action: &Action) -> Option<String> {
-        let held = Some(&self.guard.0.held).filter(|held| !held.is_empty())?;
-        held.get(&fingerprint(&self.credential.claimed_agent()?, action))
-    }
-
-    /// An approval belongs to an action id, so the same call must get the same id when it comes again.
-    fn track_hold(&self, action: &Action, action_id: &str, decision: &Decision) {
-        let held = &self.guard.0.held;
-        let key = || fingerprint(&self.credential.claimed_agent().unwrap_or_default(), action);
-        if decision.decision == "review" {
-            held.insert(key(), action_id.to_owned());
-        } else if !held.is_empty() && decision.code.as_deref() != Some(KILL_SWITCH_ACTIVE) {
-            held.remove(&key());
-        }
-    }
-
-    fn permit(&self, decision_id: Option<String>, agent_id: String, level: u8) -> Permit {
+    /// One with no decision, as the outage grace gives it.
+    fn permit(&self, action: &Action, attempt: Attempt, agent: Standing) -> Permit {
+        let payments = action.magnitude.map(|_| {
+            self.payments.fetch_add(1, Ordering::SeqCst);
+            self.payments.clone()
+        });
         Permit {
             guard: self.guard.clone(),
-            decision_id,
-            agent_id,
-            level,
+            decision_id: None,
+            agent_id: agent.agent_id,
+            level: agent.trust_level,
             place: None,
+            attempt,
+            payments,
         }
     }
 }
 
 pub fn one_action_only() -> Refusal {
     Refusal::invalid("a signature stands for one action; send each on its own, or use a token")
-}
-
-pub(super) fn fingerprint(whose: &str, action: &Action) -> Sha256 {
-    sha256(json!([whose, action]).to_string())
 }

@@ -14,8 +14,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tower::BoxError;
 
-use super::transport::{Roots, Transport, Versions};
+use super::transport::{Progress, Roots, Transport, Versions};
 use super::{Error, Refusal};
+use crate::body::OVERLOADED;
 
 const DISCOVERY_LIFETIME: Duration = Duration::from_secs(60);
 /// Below the minute after which a proxy before the authority may close an idle connection.
@@ -70,6 +71,10 @@ impl Client {
         })
     }
 
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
     /// The last copy serves for as long as no newer one can be had.
     pub async fn discovery(&self) -> Result<Arc<Discovery>, Refusal> {
         let known = self
@@ -106,12 +111,14 @@ impl Client {
 
     pub(super) async fn get_public<T: DeserializeOwned>(&self, path: &str) -> Result<T, Refusal> {
         let request = Request::get(self.at(path));
-        self.send(request, Body::empty()).await
+        self.send(request, Body::empty(), &Progress::default())
+            .await
     }
 
-    pub(super) async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Refusal> {
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Refusal> {
         let request = self.authenticated(Request::get(self.at(path)))?;
-        self.send(request, Body::empty()).await
+        self.send(request, Body::empty(), &Progress::default())
+            .await
     }
 
     pub async fn post<T: DeserializeOwned>(
@@ -119,11 +126,23 @@ impl Client {
         path: &str,
         body: &impl Serialize,
     ) -> Result<T, Refusal> {
+        self.post_tracked(path, body, &Progress::default()).await
+    }
+
+    /// Afterwards, or if this future is dropped, `progress` says whether the request may have had an
+    /// effect that no answer told of.
+    pub(super) async fn post_tracked<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: &impl Serialize,
+        progress: &Progress,
+    ) -> Result<T, Refusal> {
         let mut json = Vec::with_capacity(2_048);
         serde_json::to_writer(&mut json, body).map_err(|error| misconfigured(&causes(&error)))?;
         let request = Request::post(self.at(path))
             .header(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-        self.send(self.authenticated(request)?, json.into()).await
+        self.send(self.authenticated(request)?, json.into(), progress)
+            .await
     }
 
     fn at(&self, path: &str) -> String {
@@ -142,16 +161,25 @@ impl Client {
         &self,
         request: request::Builder,
         body: Body,
+        progress: &Progress,
     ) -> Result<T, Refusal> {
         let exchange = async {
-            let sent = self.transport.send(request.body(body)?).await;
-            let (head, body) = sent.map_err(|failure| failure.cause)?.into_parts();
+            let sent = self.transport.send(request.body(body)?, progress).await;
+            let (head, body) = sent?.into_parts();
             Ok::<_, BoxError>((head.status, body.collect().await?.to_bytes()))
         };
         let answer = tokio::time::timeout(self.timeout, exchange).await;
         let answer = answer.map_err(|_| away("no answer in time".into()))?;
         let (status, bytes) = answer.map_err(|error| away(causes(&*error)))?;
-        read(status, &bytes)
+        let answer = read(status, &bytes);
+        let is_shed =
+            || serde_json::from_slice::<Problem>(&bytes).is_ok_and(|it| it.code == OVERLOADED);
+        // A proxy's 408 or 499 may come after it has passed the request on.
+        let is_refused = status.is_client_error() && !matches!(status.as_u16(), 408 | 499);
+        if answer.is_ok() || is_refused || is_shed() {
+            progress.reset();
+        }
+        answer
     }
 }
 

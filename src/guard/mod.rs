@@ -19,25 +19,27 @@
 
 mod action;
 mod agent;
+mod attempt;
 mod builder;
 pub(crate) mod caller;
 pub(crate) mod client;
 pub(crate) mod credential;
+mod decision;
+pub(crate) mod execution;
 mod layer;
 mod message_signature;
 mod offline;
 mod outage;
 pub(crate) mod refusal;
+mod reports;
 mod signer;
 pub(crate) mod transport;
 
 use std::fmt;
 use std::sync::Arc;
 
-use quick_cache::sync::Cache;
-
 use crate::clock::Clock;
-use crate::crypto::{self, Sha256};
+use crate::crypto;
 pub(crate) use action::Place;
 pub use action::{Action, Permit, Receipt};
 pub use agent::Agent;
@@ -60,8 +62,7 @@ pub(crate) struct Shared {
     clock: Clock,
     offline: Option<offline::Keys>,
     outage: Option<outage::Memory>,
-    /// The action ids of held calls that had no `Idempotency-Key`, by agent and content.
-    held: Cache<Sha256, String>,
+    pub reports: reports::Reports,
 }
 
 /// The certificate whose key the caller proved in the TLS handshake.

@@ -89,6 +89,7 @@ impl Keys {
             agent_id: agent_id.to_owned(),
             trust_level,
             scopes,
+            stop_count: None,
         })
     }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use quick_cache::sync::Cache;
 
-use super::caller::{Standing, fingerprint};
+use super::caller::Standing;
 use super::credential::Credential;
 use super::refusal::{IDENTITY_INVALID, KILL_SWITCH_ACTIVE};
 use super::{Action, Refusal};
@@ -100,8 +100,14 @@ fn key(credential: &Credential) -> Option<Sha256> {
 fn question(action: Option<&Action>) -> Option<Sha256> {
     match action {
         None => Some(Sha256::default()),
-        Some(action) => (action.magnitude.is_none() && action.content.is_none())
-            .then(|| fingerprint("", action)),
+        Some(action) => (action.magnitude.is_none() && action.content.is_none()).then(|| {
+            // The grace carries an action, whatever the exact call.
+            let action = Action {
+                details: None,
+                ..action.clone()
+            };
+            sha256(serde_json::json!(action).to_string())
+        }),
     }
 }
 
@@ -127,6 +133,7 @@ mod tests {
             agent_id: "a".into(),
             trust_level: 1,
             scopes: Vec::new(),
+            stop_count: None,
         };
         let (long, short, read) = (token("a", 300), token("a", 10), Action::new("read"));
         let pay = Action::new("pay").amount(0);

@@ -1,6 +1,7 @@
 //! Why a request does not go ahead, and how HTTP and gRPC callers are told.
 
 use std::fmt;
+use std::time::Duration;
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
@@ -9,6 +10,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::{Map, Value};
 
+use super::execution::{EXECUTION, Execution};
 use crate::body::{BodyError, OVERLOADED};
 
 pub(crate) const DECISION_ID: &str = "x-attp-decision-id";
@@ -17,6 +19,7 @@ pub(crate) const TIMESTAMP_EXPIRED: &str = "ATTP-TIMESTAMP-EXPIRED";
 pub(crate) const NONCE_REPLAY: &str = "ATTP-NONCE-REPLAY";
 pub(crate) const KILL_SWITCH_ACTIVE: &str = "ATTP-KILL-SWITCH-ACTIVE";
 pub(crate) const UNAVAILABLE: &str = "ATTP-UNAVAILABLE";
+pub(crate) const GRPC_PUSHBACK: &str = "grpc-retry-pushback-ms";
 const UNAUTHENTICATED: &str = "ATTP-UNAUTHENTICATED";
 
 /// Why a request or an action does not go ahead.
@@ -33,6 +36,9 @@ struct Cause {
     reason: String,
     /// More members for the caller, such as `decisionId`.
     facts: Vec<(&'static str, String)>,
+    /// `None` where it is not for us to say, as when a reply is cut off that is only being read.
+    execution: Option<Execution>,
+    retry_after_seconds: Option<u64>,
 }
 
 impl Refusal {
@@ -65,6 +71,22 @@ impl Refusal {
     pub fn limit(&self) -> Option<&str> {
         self.fact("limit")
     }
+
+    /// When to send the same request again, if waiting helps. It is never given for a request that
+    /// [may have been carried out](Self::may_have_run).
+    pub fn retry_after(&self) -> Option<Duration> {
+        let is_passing = matches!(self.status().as_u16(), 429 | 502 | 503);
+        let seconds = self.0.retry_after_seconds.or(is_passing.then_some(1));
+        seconds
+            .filter(|_| !self.may_have_run())
+            .map(Duration::from_secs)
+    }
+
+    /// True if an earlier try at this action, or an earlier payment of this request, was or may
+    /// have been carried out. Sending it again under a new id could then pay twice.
+    pub fn may_have_run(&self) -> bool {
+        self.0.execution.is_some_and(|it| it != Execution::NotRun)
+    }
 }
 
 impl Refusal {
@@ -82,6 +104,8 @@ impl Refusal {
             code: code.into(),
             reason: reason.into(),
             facts: Vec::new(),
+            execution: Some(Execution::NotRun),
+            retry_after_seconds: None,
         }))
     }
 
@@ -128,6 +152,36 @@ impl Refusal {
         self
     }
 
+    pub(crate) fn with_execution(mut self, execution: Option<Execution>) -> Self {
+        self.0.execution = execution;
+        self
+    }
+
+    pub(crate) fn with_retry_after(mut self, seconds: Option<u64>) -> Self {
+        self.0.retry_after_seconds = seconds;
+        self
+    }
+
+    /// The same refusal, once `what` may have been carried out. It says so, and loses any status
+    /// on which clients retry by themselves.
+    pub(crate) fn after_start_of(mut self, what: &str) -> Self {
+        if self.may_have_run() {
+            return self;
+        }
+        let cause = match self.code() {
+            UNAVAILABLE => "the trust authority cannot be reached",
+            _ => self.reason(),
+        };
+        self.0.reason = format!(
+            "{what} may have been carried out, so check with the service before you repeat it: {cause}"
+        );
+        if matches!(self.status().as_u16(), 401 | 429 | 503) {
+            self.0.status = StatusCode::BAD_GATEWAY;
+        }
+        self.with_execution(Some(Execution::MayHaveRun))
+            .with_retry_after(None)
+    }
+
     /// `code`, and whatever else a program may need.
     pub(crate) fn facts(&self) -> Map<String, Value> {
         let more = self
@@ -135,9 +189,15 @@ impl Refusal {
             .facts
             .iter()
             .map(|(name, value)| (*name, value.as_str()));
-        more.chain([("code", self.code())])
+        let execution = self.0.execution.map(|it| ("execution", it.as_str()));
+        let texts = more.chain([("code", self.code())]).chain(execution);
+        let mut facts: Map<_, _> = texts
             .map(|(name, value)| (name.into(), value.into()))
-            .collect()
+            .collect();
+        if let Some(wait) = self.retry_after() {
+            facts.insert("retryAfterSeconds".into(), wait.as_secs().into());
+        }
+        facts
     }
 
     pub(crate) fn problem(&self) -> Value {
@@ -153,11 +213,12 @@ impl Refusal {
     pub(crate) fn respond(&self, content_type: &'static str, body: &Value) -> Response {
         let mut headers = self.headers();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
-        match self.status().as_u16() {
-            401 => headers.insert(WWW_AUTHENTICATE, header_text(&self.challenge(None))),
-            429 | 503 => headers.insert(RETRY_AFTER, HeaderValue::from(1)),
-            _ => None,
-        };
+        if self.status() == StatusCode::UNAUTHORIZED {
+            headers.insert(WWW_AUTHENTICATE, header_text(&self.challenge(None)));
+        }
+        if let Some(wait) = self.retry_after() {
+            headers.insert(RETRY_AFTER, wait.as_secs().into());
+        }
         (self.status(), headers, body.to_string()).into_response()
     }
 
@@ -184,12 +245,20 @@ impl Refusal {
             202 => 9,
             404 | 405 => 12,
             500 => 13,
+            // Clients retry on UNAVAILABLE, so this is UNKNOWN.
+            502 if self.may_have_run() => 2,
             502 | 503 => 14,
             401 => 16,
             _ => 7,
         };
         let mut trailers = self.headers();
         trailers.insert("grpc-status", status.into());
+        // gRFC A6: how long a retry policy is to wait. A negative time forbids the retry.
+        if self.may_have_run() {
+            trailers.insert(GRPC_PUSHBACK, (-1).into());
+        } else if let Some(wait) = self.retry_after() {
+            trailers.insert(GRPC_PUSHBACK, wait.as_secs().saturating_mul(1_000).into());
+        }
         trailers.insert(
             "grpc-message",
             header_text(&self.to_string().replace('%', "%25")),
@@ -211,6 +280,7 @@ impl Refusal {
     fn headers(&self) -> HeaderMap {
         let mut headers = HeaderMap::new();
         headers.insert("x-attp-code", header_text(self.code()));
+        headers.extend(self.0.execution.map(|it| (EXECUTION, it.into())));
         for (fact, value) in &self.0.facts {
             match *fact {
                 "decisionId" => headers.insert(DECISION_ID, header_text(value)),

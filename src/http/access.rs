@@ -110,6 +110,7 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("POST", "/v1/freeze", Who::Operator),
     ("POST", "/v1/unfreeze", Who::Operator),
 
+    ("GET", "/v1/client", Who::Client),
     ("POST", "/v1/credentials/verify", Who::Client),
     ("POST", "/v1/credentials/recheck", Who::Client),
     ("POST", "/access/v1/evaluation", Who::Client),
@@ -117,6 +118,7 @@ const TABLE: &[(&str, &str, Who)] = &[
     ("POST", "/v1/actions", Who::Client),
     ("GET", "/v1/actions/{id}", Who::Client),
     ("POST", "/v1/actions/{id}/outcome", Who::Client),
+    ("POST", "/v1/attempts/{id}/cancel", Who::Client),
     ("GET", "/v1/reviews", Who::Manager),
     ("GET", "/v1/reviews/{id}", Who::Manager),
     ("POST", "/v1/reviews/{id}/approve", Who::Operator),

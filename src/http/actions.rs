@@ -14,8 +14,8 @@ use super::extract::{JsonBody, PathId, Query};
 use super::proxies::CallerAddress;
 use super::{App, Routes};
 use crate::authority::{
-    Action, ActionRequest, ActionState, Answer, Authority, Client, Credential, Error, Reported,
-    SignedRequest,
+    Action, ActionRequest, ActionState, Answer, Authority, Cancellation, Cancelled, Client,
+    ClientAttempt, Credential, Error, Reported, SignedRequest,
 };
 use crate::clock::Time;
 use crate::crypto::signed_json;
@@ -34,6 +34,8 @@ struct ActionBody {
     /// The lowest level that the platform accepts for this action.
     #[schema(value_type = Option<u8>, maximum = 4)]
     min_level: Option<Level>,
+    /// Names this try, so that an action that certainly did not run can be tried again.
+    attempt: Option<ClientAttempt>,
     #[serde(flatten)]
     #[schema(value_type = Option<Action>)]
     action: Map<String, Value>,
@@ -85,6 +87,7 @@ pub fn routes() -> Routes {
         .routes(routes!(decide_action))
         .routes(routes!(action_state))
         .routes(routes!(report_outcome))
+        .routes(routes!(cancel_attempt))
 }
 
 /// Decides an action, and counts its spend if it is allowed.
@@ -120,6 +123,7 @@ async fn decide_action(
         credential,
         action,
         min_level: body.min_level.unwrap_or_default(),
+        attempt: body.attempt,
     };
     let mut answer = app.authority().decide_action(request).await?;
     answer.place = answer.place.filter(|_| query.place == Some(true));
@@ -155,6 +159,18 @@ async fn report_outcome(
         .report_outcome(&client, id, body.status, query.receipt != Some(false))
         .await
         .map(Json)
+}
+
+/// Cancels an attempt that was never carried out, whether or not its answer arrived.
+#[utoipa::path(post, path = "/v1/attempts/{id}/cancel", params(("id" = String, Path)), request_body = Cancellation,
+    responses((status = 200, body = Cancelled)))]
+async fn cancel_attempt(
+    State(authority): State<Arc<Authority>>,
+    Extension(client): Extension<Arc<Client>>,
+    PathId(id): PathId,
+    JsonBody(body): JsonBody<Cancellation>,
+) -> Result<Json<Cancelled>, Error> {
+    authority.cancel_attempt(&client, id, body).await.map(Json)
 }
 
 fn signed(request: Map<String, Value>) -> Result<(Credential, Action), Error> {

@@ -16,7 +16,7 @@ use crate::limits::MAX_BATCH;
 use crate::trust::Verdict;
 
 /// The members of an action that may be among `action.properties`. AuthZEN has others ignored.
-const PROPERTIES: [&str; 8] = [
+const PROPERTIES: [&str; 9] = [
     "magnitude",
     "currency",
     "counterparty",
@@ -25,6 +25,7 @@ const PROPERTIES: [&str; 8] = [
     "autoApprove",
     "receiver",
     "intent",
+    "details",
 ];
 
 type Object = Map<String, Value>;
@@ -174,8 +175,12 @@ async fn evaluate(app: &App, client: &Arc<Client>, members: Object) -> Result<Va
         min_level: min_level
             .map_err(|_| Error::invalid("action.properties.minLevel: must be 0 to 4"))?
             .unwrap_or_default(),
+        attempt: None,
     };
     let answer = app.authority().decide_action(request).await?;
-    let context = json!({"code": answer.code, "limit": answer.limit, "reason": answer.reason, "trustLevel": answer.trust_level});
+    let mut context = json!({"code": answer.code, "limit": answer.limit, "reason": answer.reason, "trustLevel": answer.trust_level});
+    if let (Some(context), Some(seconds)) = (context.as_object_mut(), answer.retry_after_seconds) {
+        context.insert("retryAfterSeconds".into(), seconds.into());
+    }
     Ok(json!({"decision": answer.decision == Verdict::Allow, "context": context}))
 }

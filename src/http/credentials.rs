@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use axum::{Extension, Json};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use utoipa_axum::routes;
 
 use super::Routes;
-use super::extract::JsonBody;
+use super::extract::{JsonBody, Query};
 use crate::authority::{
     Authority, Client, Credential, CredentialCheck, Dpop, Error, Possession, SignedRequest,
 };
@@ -52,10 +52,27 @@ struct RecheckBody {
     agent_id: String,
     /// The token that it was admitted on, if any.
     token: Option<String>,
+    /// As its admission gave it. The recheck then also fails for a stop that has been lifted since.
+    stop_count: Option<u64>,
+}
+
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(rename_all = "camelCase")]
+struct VerifyQuery {
+    /// `true` adds `stopCount` to the answer.
+    stop_count: Option<bool>,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+struct ClientView {
+    id: String,
+    audiences: Vec<String>,
 }
 
 pub fn routes() -> Routes {
     Routes::new()
+        .routes(routes!(show_client))
         .routes(routes!(verify_credential))
         .routes(routes!(recheck_agent))
 }
@@ -91,11 +108,21 @@ impl Shown {
     }
 }
 
+/// The caller's own entry in `[[clients]]`, so that it can check its settings.
+#[utoipa::path(get, path = "/v1/client", responses((status = 200, body = ClientView)))]
+async fn show_client(Extension(client): Extension<Arc<Client>>) -> Json<ClientView> {
+    Json(ClientView {
+        id: client.id.clone(),
+        audiences: client.audiences.clone(),
+    })
+}
+
 /// Who a credential proves, if that agent is running. It uses up a nonce or DPoP proof, and spends nothing.
-#[utoipa::path(post, path = "/v1/credentials/verify", request_body = Shown, responses((status = 200, body = CredentialCheck)))]
+#[utoipa::path(post, path = "/v1/credentials/verify", params(VerifyQuery), request_body = Shown, responses((status = 200, body = CredentialCheck)))]
 async fn verify_credential(
     State(authority): State<Arc<Authority>>,
     Extension(client): Extension<Arc<Client>>,
+    Query(query): Query<VerifyQuery>,
     JsonBody(body): JsonBody<VerifyBody>,
 ) -> Result<Json<CredentialCheck>, Error> {
     let stray = body.unknown.keys().next().map(|name| printable(name, 100));
@@ -105,10 +132,11 @@ async fn verify_credential(
     let credential = body.shown.credential()?;
     let credential =
         credential.ok_or_else(|| Error::invalid("prove the agent with `token` or `proof`"))?;
-    authority
-        .verify_credential(client, credential)
-        .await
-        .map(Json)
+    let mut check = authority.verify_credential(client, credential).await?;
+    if let CredentialCheck::Verified { stop_count, .. } = &mut check {
+        *stop_count = stop_count.filter(|_| query.stop_count == Some(true));
+    }
+    Ok(Json(check))
 }
 
 /// Whether an agent that was admitted earlier is still running. This proves nothing about a new request.
@@ -119,7 +147,7 @@ async fn recheck_agent(
     JsonBody(body): JsonBody<RecheckBody>,
 ) -> Result<Json<CredentialCheck>, Error> {
     authority
-        .recheck(client, body.agent_id, body.token)
+        .recheck(client, body.agent_id, body.token, body.stop_count)
         .await
         .map(Json)
 }

@@ -251,6 +251,8 @@ fn builder(load: &Load) -> Builder<TokioExecutor> {
     // Without pings, a peer that vanished during a stream would keep its connection for ever.
     builder
         .http2()
+        // At hyper's 200, a gRPC client with that many idle streams could make no call.
+        .max_concurrent_streams(u32::try_from(load.limits.max_requests.max(200)).ok())
         .timer(TokioTimer::new())
         .keep_alive_interval(PING_EVERY);
     builder

@@ -29,6 +29,34 @@ impl Budget<'_> {
         others.fold(left(level, self.own), u64::min)
     }
 
+    /// When every window will have room for `cents`. `None` if they pass a limit by themselves.
+    pub(super) fn fits_at(
+        &mut self,
+        cents: u64,
+        level: Level,
+        now: Time,
+        policy: &Policy,
+    ) -> Option<Time> {
+        let limits = policy.limits(level);
+        limits.per_action_cents.checked_sub(cents)?;
+        let mut fits_at = match self.principal_daily_cents {
+            Some(limit) => self.shared.falls_to(limit.checked_sub(cents)?, now),
+            None => {
+                let room = limits.shared_daily_cents.checked_sub(cents)?;
+                self.shared.at(level).falls_to(room, now)
+            }
+        };
+        let delegators = self
+            .delegators
+            .iter()
+            .map(|(level, spend)| (*level, &**spend));
+        for (level, spend) in delegators.chain([(level, &*self.own)]) {
+            let room = policy.limits(level).daily_cents.checked_sub(cents)?;
+            fits_at = fits_at.max(spend.falls_to(room, now));
+        }
+        Some(fits_at)
+    }
+
     pub(super) fn check(
         &mut self,
         cents: u64,

@@ -31,6 +31,7 @@ pub struct Attempt<'a> {
     pub cap: Level,
     pub gate: Gate,
     pub hold: Hold,
+    pub precedent: Precedent,
 }
 
 /// What the compliance gates, taken together, say about an attempt.
@@ -55,7 +56,18 @@ pub enum Hold {
     /// A person approved it. Its anomalies, if it was `flagged`, have been charged already.
     Lifted {
         flagged: bool,
+        /// The approver saw every reason for which the gates now ask for a review.
+        gates_seen: bool,
     },
+}
+
+/// What lately became of the agent's actions with the same name, counterparty and amount.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Precedent {
+    #[default]
+    None,
+    Held,
+    Rejected,
 }
 
 #[derive(Clone, Debug)]
@@ -151,19 +163,23 @@ impl Actor<'_> {
                     .effects
                     .add(self.standing.fine(Offence::OverLimit, cost, now, policy));
             }
-            return Err(refusal);
+            let fits_at = self.budget.fits_at(attempt.cents, level, now, policy);
+            return Err(refusal.until(fits_at, now));
         }
         let rate = policy.limits(level).calls_per_minute;
         if self.history.calls.spent(now) >= rate.into() {
             let reason =
                 format!("the agent has made the {rate} calls a minute that {level} allows");
-            return Err(Refusal::over(LimitKind::Rate, reason));
+            let room = u64::from(rate).checked_sub(1);
+            let fits_at = room.map(|room| self.history.calls.falls_to(room, now));
+            return Err(Refusal::over(LimitKind::Rate, reason).until(fits_at, now));
         }
         if policy.probing_rule == ProbingRule::NearLimit
             && decision.anomalies.contains(&AnomalyKind::Probing)
         {
             let reason = "too many recent amounts were close to the limit for one action";
-            return Err(Refusal::over(LimitKind::Rate, reason.into()));
+            let fits_at = self.history.probes.ends_at(policy);
+            return Err(Refusal::over(LimitKind::Rate, reason.into()).until(fits_at, now));
         }
         Ok(())
     }
@@ -189,7 +205,15 @@ impl Actor<'_> {
         self.history.calls.add(1, now);
         let comparison = self.history.compare(attempt, now, policy);
         let flagged = match attempt.hold {
-            Hold::Lifted { flagged } => flagged,
+            Hold::Lifted {
+                flagged,
+                gates_seen,
+            } => match &attempt.gate {
+                Gate::Review { reason } if !gates_seen => {
+                    return Err(Refusal::new(Code::ReviewRequired, reason));
+                }
+                _ => flagged,
+            },
             Hold::Possible => {
                 decision.anomalies.extend(&comparison.kinds);
                 self.charge_anomalies(decision, now, policy);
@@ -252,7 +276,11 @@ fn check_trust(attempt: &Attempt, own: &Assessment, limit_level: Level) -> Resul
 }
 
 fn check_hold(attempt: &Attempt, decision: &Decision) -> Result<(), Refusal> {
-    let reason = if decision
+    let reason = if attempt.precedent == Precedent::Rejected {
+        return Err(Refusal::unreviewable(
+            "a reviewer rejected an action with this name, counterparty and amount in the last 24 hours",
+        ));
+    } else if decision
         .flag
         .as_ref()
         .is_some_and(|flag| flag.anomaly.critical)
@@ -265,6 +293,8 @@ fn check_hold(attempt: &Attempt, decision: &Decision) -> Result<(), Refusal> {
         return Err(Refusal::new(Code::KillSwitchActive, reason));
     } else if let Gate::Review { reason } = &attempt.gate {
         reason
+    } else if attempt.precedent == Precedent::Held {
+        "an action with this name, counterparty and amount was held in the last 24 hours, so this one is held for review too"
     } else {
         return Ok(());
     };

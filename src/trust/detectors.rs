@@ -223,6 +223,12 @@ impl Probes {
                 && (!rising || (steep && cents > first.largest))
         })
     }
+
+    /// When one more attempt would be too late to complete the present run.
+    pub fn ends_at(&self, policy: &Policy) -> Option<Time> {
+        let span_ms = i64::from(policy.probing_minutes) * MINUTE_MS;
+        self.0.get(1).map(|next| next.at.plus_ms(span_ms + 1))
+    }
 }
 
 fn hour_of_day(at: Time) -> usize {

@@ -20,7 +20,7 @@ pub struct History {
     counterparties: Counterparties,
     hours: Hours,
     burst: Burst,
-    probes: Probes,
+    pub(super) probes: Probes,
     self_dealing: Marks,
     fined_at: VecDeque<Time>,
     pub(super) usual: Marks,

@@ -23,7 +23,7 @@ mod window;
 pub use anomaly::{Anomaly, AnomalyKind, Flag};
 pub use budget::Budget;
 pub use change::{Change, Effects};
-pub use decision::{Actor, Attempt, Decision, Gate, Hold};
+pub use decision::{Actor, Attempt, Decision, Gate, Hold, Precedent};
 pub use history::{History, TrackRecord};
 pub use level::Level;
 pub use outcome::{Booking, Outcome};

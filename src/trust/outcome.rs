@@ -54,9 +54,22 @@ impl Booking {
     pub fn outcome(&self) -> Option<Outcome> {
         self.outcome
     }
+
+    pub fn is_flagged(&self) -> bool {
+        self.flagged
+    }
 }
 
 impl Actor<'_> {
+    /// Fails a pending action that never began. That says nothing of the agent, so unlike a
+    /// reported failure it leaves the score alone.
+    pub fn cancel(&mut self, booking: &mut Booking) {
+        if booking.outcome.is_none() {
+            booking.outcome = Some(Outcome::Failed);
+            self.budget.refund(booking.cents, booking.level, booking.at);
+        }
+    }
+
     /// Applies an outcome. The same one again changes nothing; the error explains any other
     /// move that is not allowed.
     pub fn report(

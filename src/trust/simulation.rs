@@ -207,6 +207,7 @@ impl<'a> Simulation<'a> {
             cap: Level::L4,
             gate: Gate::Allow,
             hold: Hold::Possible,
+            precedent: super::Precedent::None,
         };
         let principal = self.principals.entry(agent.principal.clone()).or_default();
         let mut actor = Actor {

@@ -48,6 +48,23 @@ impl<const BUCKET_MS: i64, const SPAN_MS: i64> Window<BUCKET_MS, SPAN_MS> {
             .map_or(0, |(amount, ..)| self.total.saturating_sub(amount))
     }
 
+    /// When the sum will have fallen to `most`, if nothing is added.
+    pub(super) fn falls_to(&self, most: u64, now: Time) -> Time {
+        falls_to(self.expiries(), most, now)
+    }
+
+    /// When each bucket leaves the window, with its amount.
+    fn expiries(&self) -> Vec<(Time, u64)> {
+        let leaves = |bucket: i64| Time::from_ms(bucket.saturating_mul(BUCKET_MS)).plus_ms(SPAN_MS);
+        let (mut rest, mut bucket) = (self.closed.0.as_slice(), self.first);
+        let mut expiries = vec![(leaves(self.last), self.open)];
+        while let (Some(held), Some(gap)) = (take(&mut rest), take(&mut rest)) {
+            expiries.push((leaves(bucket), held));
+            bucket = bucket.saturating_add_unsigned(gap);
+        }
+        expiries
+    }
+
     /// The earliest time, from `now` on, that is not before the open bucket. A replica whose
     /// clock is behind books there, so that a refund finds the bucket again.
     pub(super) fn booking_time(&self, now: Time) -> Time {
@@ -139,6 +156,12 @@ impl SharedSpend {
             .fold(0, |sum, window| sum.saturating_add(window.spent(now)))
     }
 
+    /// When the total across levels will have fallen to `most`, if nothing is added.
+    pub(super) fn falls_to(&self, most: u64, now: Time) -> Time {
+        let windows = [&self.l1, &self.l2, &self.l3, &self.l4];
+        falls_to(windows.map(Window::expiries).concat(), most, now)
+    }
+
     pub fn spent_at(&self, level: Level, now: Time) -> u64 {
         match level {
             Level::L0 => 0,
@@ -158,6 +181,16 @@ impl SharedSpend {
             Level::L4 => &mut self.l4,
         }
     }
+}
+
+fn falls_to(mut expiries: Vec<(Time, u64)>, most: u64, now: Time) -> Time {
+    expiries.sort_unstable();
+    let mut kept = 0_u64;
+    let last_to_leave = expiries.into_iter().rev().find(|(_, amount)| {
+        kept = kept.saturating_add(*amount);
+        kept > most
+    });
+    last_to_leave.map_or(now, |(at, _)| at.max(now))
 }
 
 /// Unsigned LEB128 numbers, stored as one byte string.
@@ -240,6 +273,21 @@ mod tests {
         assert_eq!(window.spent(at.plus_ms(DAY_MS)), 230);
         window.refund(200, at.plus_ms(DAY_MS / 2));
         assert_eq!(window.spent(at.plus_ms(DAY_MS)), 30);
+    }
+
+    #[test]
+    fn the_time_at_which_a_sum_has_fallen_is_exact() {
+        let (mut window, at) = (SpendWindow::default(), Time::from_ms(DAY_MS + 7));
+        for (minutes, amount) in [(0, 100), (5, 30), (90, 200), (91, 1)] {
+            window.add(amount, at.plus_ms(minutes * MINUTE_MS));
+        }
+        let now = at.plus_ms(100 * MINUTE_MS);
+        assert_eq!(window.falls_to(331, now), now);
+        for most in [330, 231, 230, 201, 200, 1, 0] {
+            let fallen = window.falls_to(most, now);
+            assert!(window.spent(fallen) <= most, "{most}");
+            assert!(window.spent(fallen.plus_ms(-1)) > most, "{most}");
+        }
     }
 
     #[test]

@@ -7,6 +7,7 @@ use serde::Serialize;
 use super::proof::Claimant;
 use super::{Answer, Credential};
 use crate::authority::ledger::Txn;
+use crate::authority::live::Live;
 use crate::authority::worth::Worth;
 use crate::authority::{Authority, Client, Error, Kind};
 use crate::trust::{Code, Level, Refusal};
@@ -22,6 +23,9 @@ pub enum CredentialCheck {
         #[schema(value_type = u8, maximum = 4)]
         trust_level: Level,
         scopes: Vec<String>,
+        /// If asked for: what to pass to a recheck, so that it notices a stop that has been lifted.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        stop_count: Option<u64>,
     },
     Refused {
         verified: bool,
@@ -42,12 +46,14 @@ impl Authority {
     }
 
     /// Whether an agent that the client admitted earlier is still running. Its token may have expired
-    /// since: a reply that is under way must not be cut off for that.
+    /// since: a reply that is under way must not be cut off for that. With the `stop_count` of its
+    /// admission, it must also not have been stopped in between, nor had a key revoked.
     pub async fn recheck(
         self: &Arc<Self>,
         client: Arc<Client>,
         agent_id: String,
         token: Option<String>,
+        stop_count: Option<u64>,
     ) -> Result<CredentialCheck, Error> {
         let token = token.unwrap_or_default();
         let named_holder = |(holder, _)| self.check_is_named(&client, holder, &agent_id);
@@ -63,9 +69,16 @@ impl Authority {
         // The id comes back as it was asked. Else a client could have any real id turned into its
         // pseudonym, and so learn who is behind that.
         if let CredentialCheck::Verified {
-            agent_id: shown, ..
+            agent_id: shown,
+            stop_count: present,
+            ..
         } = &mut check
         {
+            if stop_count.is_some_and(|admitted| Some(admitted) != *present) {
+                let reason = "the agent was stopped, or its key revoked, after this call began";
+                return Ok(Refusal::new(Code::KillSwitchActive, reason).into());
+            }
+            *present = None;
             *shown = agent_id;
         }
         Ok(check)
@@ -120,6 +133,7 @@ impl Authority {
             Err(stop) => return Ok(Refusal::new(Code::KillSwitchActive, stop.hint).into()),
         };
         let mut worth = Worth::at_most(claimant.cap, claimant.scopes());
+        let stop_count = agents.first().map(Live::stop_count);
         for live in agents {
             self.lower_to_agent(&mut worth, &live.agent, txn.now())?;
         }
@@ -128,6 +142,7 @@ impl Authority {
             agent_id: self.id_for(client, &claimant.agent_id)?,
             trust_level: worth.level,
             scopes: worth.scopes,
+            stop_count,
         })
     }
 }

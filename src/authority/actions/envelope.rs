@@ -36,6 +36,8 @@ struct Envelope<'a> {
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     delegators: &'a [String],
     #[serde(skip_serializing_if = "Option::is_none")]
+    details_hash: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     limit: Option<LimitKind>,
     magnitude: u64,
     previous_hash: String,
@@ -79,7 +81,7 @@ impl Authority {
             .collect::<Result<Vec<_>, _>>()?;
         let envelope = Envelope {
             action: &action.action,
-            action_id: &action.action_id,
+            action_id: &record.action_id,
             agent_id: &shown(&record.agent)?,
             anomalies,
             base_magnitude: case.cents,
@@ -91,6 +93,7 @@ impl Authority {
             decision: Verdict::of(refusal),
             decision_id: id,
             delegators: &delegators,
+            details_hash: case.details.hash.as_deref(),
             limit: refusal.and_then(|refusal| refusal.limit),
             magnitude: action.magnitude.unwrap_or(0),
             previous_hash: hex::encode(txn.audit_head()?.hash),

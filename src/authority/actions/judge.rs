@@ -1,31 +1,22 @@
 //! The part of a decision that commits: with its stops, its spend, its nonce and its audit entry.
 
-use serde::{Deserialize, Serialize};
-
 use super::accounts::Accounts;
-use super::{ActionRecord, Answer, Case, Compliance, DecisionId, Review, Status};
-
-use crate::authority::ledger::{Key, Txn};
+use super::holds::MAX_OPEN_HOLDS;
+use super::record::{AttemptAnswer, EarlierAttempt};
+use super::repeats::{Course, Decided, IdempotencyRecord};
+use super::{ActionRecord, Answer, Case, Compliance, Holds, Likeness, Review, Status};
+use crate::authority::ledger::Txn;
 use crate::authority::live::Live;
 use crate::authority::records::Agent;
 use crate::authority::reviews::Queue;
-
 use crate::authority::worth::{Worth, not_enrolled};
 use crate::authority::{Authority, Error, Kind};
 use crate::clock::{DAY_MS, HOUR_MS, Time};
-use crate::crypto::{self, Sha256};
 use crate::gates::{self, Evaluation};
 use crate::scope;
-use crate::trust::{Attempt, Code, Decision, Hold, Level, Policy, Refusal, Verdict};
-
-/// The decision that an `actionId` first led to.
-#[derive(Serialize, Deserialize)]
-pub struct Repeat {
-    decision: DecisionId,
-    #[serde(with = "hex")]
-    fingerprint: Sha256,
-    until: Time,
-}
+use crate::trust::{
+    Attempt, Booking, Code, Decision, Hold, Level, Policy, Precedent, Refusal, Verdict,
+};
 
 /// The acting agent, with what it and the agents that it acts for may do now.
 struct Actors<'a> {
@@ -42,7 +33,7 @@ impl Authority {
         case: &Case,
         self_dealing: bool,
     ) -> Result<Answer, Error> {
-        let (now, policy) = (txn.now(), &self.settings.policy);
+        let now = txn.now();
         let actors = match self.actors(txn, case) {
             Err(error) if error.kind != Kind::Stopped => return Answer::unrecorded(error, now),
             running_or_stopped => running_or_stopped,
@@ -60,30 +51,55 @@ impl Authority {
         }
         let mut answer = match actors {
             Err(stop) => self.deny_stopped(txn, case, stop.hint)?,
-            Ok(actors) => match case.earlier(txn)? {
-                // Its spend was given back, so an "allow" now would move money that nothing counts.
-                Some((id, first)) if first.status(now) == Status::Failed => Answer {
-                    decision: Verdict::Deny,
-                    code: Some(Code::NonceReplay),
-                    reason: "this action was reported as failed; try again under a new actionId"
-                        .into(),
-                    repeat: true,
-                    ..first.answer(&id, now, policy.preset)
-                },
-                Some((id, first)) if first.status(now) != Status::Approved => Answer {
-                    repeat: true,
-                    ..first.answer(&id, now, policy.preset)
-                },
-                approved => self.decide_afresh(txn, case, actors, approved, self_dealing)?,
-            },
+            Ok(actors) => {
+                let stop_count = actors.live.stop_count();
+                let holds = Holds::load(txn, &case.claimant.agent_id)?;
+                let mut answer = match case.course(txn, &holds)? {
+                    Course::Repeat(earlier) => self.repeat(case, &earlier, now),
+                    course => {
+                        self.decide_afresh(txn, case, actors, (course, holds), self_dealing)?
+                    }
+                };
+                answer.attempt.get_or_insert_default().stop_count = Some(stop_count);
+                answer
+            }
         };
+        answer.attempt = answer.attempt.filter(|_| case.attempt.is_some());
         answer.agent_id = Some(self.id_for(&case.client, &case.claimant.agent_id)?);
-        case.claimant
-            .use_up(txn, &case.client, Some(&answer.decision_id));
+        // An attempt that meets another has had no action decided, and may ask again when that ends.
+        let met_another = answer
+            .attempt
+            .as_ref()
+            .is_some_and(|it| it.earlier.is_some());
+        let decision = Some(&answer.decision_id).filter(|_| !met_another);
+        case.claimant.use_up(txn, &case.client, decision);
         if case.claimant.supposed {
             txn.discard();
         }
         Ok(answer)
+    }
+
+    fn repeat(&self, case: &Case, decided: &Decided, now: Time) -> Answer {
+        let (id, earlier) = decided;
+        let answer = Answer {
+            repeat: !case.is_attempt_of(earlier),
+            attempt: Some(AttemptAnswer {
+                action_id: case.other_action_id(earlier),
+                earlier: case.rival(decided, now),
+                stop_count: None,
+            }),
+            ..earlier.answer(id, now, self.settings.policy.preset)
+        };
+        match earlier.status(now) {
+            // Its spend was given back, so an "allow" now would move money that nothing counts.
+            Status::Failed => Answer {
+                decision: Verdict::Deny,
+                code: Some(Code::NonceReplay),
+                reason: "this action was reported as failed; try again under a new actionId".into(),
+                ..answer
+            },
+            _ => answer,
+        }
     }
 
     fn actors<'a>(&self, txn: &mut Txn<'_>, case: &'a Case) -> Result<Actors<'a>, Error> {
@@ -136,18 +152,24 @@ impl Authority {
             .trail
             .note_decision(txn, (Verdict::Deny, case.cents), record.position)?;
         self.save_agent(txn, &case.claimant.agent_id, agent)?;
-        let answer = record.answer(&case.id, now, policy.preset);
+        let mut answer = record.answer(&case.id, now, policy.preset);
         record.save(txn, &case.id);
+        // A retry must not be told of a plain denial if its first try may have paid.
+        if case.attempt.is_some() {
+            let key = case.idempotency_key(&case.action.action_id);
+            let earlier = IdempotencyRecord::load(txn, &key)?.decided(txn)?;
+            answer.attempt.get_or_insert_default().earlier =
+                earlier.and_then(|earlier| case.rival(&earlier, now));
+        }
         Ok(answer)
     }
 
-    /// An `approved` action keeps its id, so that the platform follows one action throughout.
     fn decide_afresh(
         &self,
         txn: &mut Txn<'_>,
         case: &Case,
         actors: Actors<'_>,
-        approved: Option<(DecisionId, ActionRecord)>,
+        (course, mut holds): (Course, Holds),
         self_dealing: bool,
     ) -> Result<Answer, Error> {
         let (now, policy, agent_id) = (txn.now(), &self.settings.policy, &case.claimant.agent_id);
@@ -167,94 +189,161 @@ impl Authority {
             min_level: case.min_level,
             cap,
             gate: evaluation.verdict(policy),
-            hold: approved
-                .as_ref()
-                .map_or(Hold::Possible, |(_, held)| Hold::Lifted {
-                    flagged: held.flag.is_some() && held.dismissal.is_none(),
-                }),
+            hold: match &course {
+                Course::Approved((_, approved)) => lifted(approved, &evaluation),
+                _ => Hold::Possible,
+            },
+            precedent: match holds.is_empty() {
+                true => Precedent::None,
+                false => holds.precedent(&case.likeness(), now),
+            },
         };
         let daily_cents = self.principal_daily_cents(txn.scope(), &live.principal);
         let mut accounts = Accounts::load(txn, agent_id, delegators)?;
-        let decision = accounts
+        let mut decision = accounts
             .actor(&mut live.agent.standing, daily_cents)
             .decide(&attempt, now, policy);
-        accounts.save(txn, decision.booking.is_some() && case.cents > 0);
+        let needs_review = Verdict::of(decision.refusal.as_ref()) == Verdict::Review;
+        if needs_review && let Some(obstacle) = case.obstacle_to_review(&holds, now) {
+            decision.refusal = Some(obstacle);
+        }
+        let verdict = Verdict::of(decision.refusal.as_ref());
 
-        let (id, held) = approved.unzip();
-        let id = id.as_ref().unwrap_or(&case.id);
-        let mut record = case.record_of(&decision, &evaluation, held, now, policy);
+        let is_approved = matches!(course, Course::Approved(_));
+        let (id, record) = match course {
+            Course::Denied((id, earlier)) if is_same_denial(&earlier, &decision) => {
+                let record = case.record_of(&decision, &evaluation, earlier, now, policy);
+                return Ok(Answer {
+                    repeat: true,
+                    ..record.answer(&id, now, policy.preset)
+                });
+            }
+            Course::Approved(approved) if verdict != Verdict::Deny => {
+                case.continuing(approved, now, policy)
+            }
+            _ => (case.id.clone(), case.new_record(now, policy)),
+        };
+        accounts.save(txn, decision.booking.is_some() && case.cents > 0);
+        let mut record = case.record_of(&decision, &evaluation, record, now, policy);
         let dimensions =
             (decision.level == Level::L4).then(|| live.agent.standing.dimensions(now, policy));
-        let place = self.audit_action(txn, (id, case, &record), &decision.anomalies, dimensions)?;
+        let place =
+            self.audit_action(txn, (&id, case, &record), &decision.anomalies, dimensions)?;
         record.position = place.position;
         self.apply_effects(txn, agent_id, &mut live.agent, &decision.effects)?;
-        let (trail, verdict) = (
-            &mut live.agent.trail,
-            Verdict::of(decision.refusal.as_ref()),
-        );
+        let trail = &mut live.agent.trail;
         trail.note_decision(txn, (verdict, case.cents), record.position)?;
         trail
             .marks
             .note_action(txn, agent_id, attempt.action, attempt.counterparty);
         self.save_agent(txn, agent_id, live.agent)?;
 
+        if needs_review {
+            holds.open(&record, case.likeness(), case.call_hash());
+            holds.save(txn, agent_id);
+        } else if is_approved && verdict == Verdict::Allow && case.cents == 0 {
+            // With no amount to tell them apart, all of an agent's calls of one tool are alike.
+            holds.unbind(&record);
+            holds.save(txn, agent_id);
+        }
         let answer = Answer {
             place: decision.booking.is_some().then_some(place),
-            ..record.answer(id, now, policy.preset)
+            attempt: Some(AttemptAnswer {
+                action_id: case.other_action_id(&record),
+                ..AttemptAnswer::default()
+            }),
+            ..record.answer(&id, now, policy.preset)
         };
         let mut until = now.plus_ms(i64::from(policy.repeat_hours) * HOUR_MS);
-        if answer.decision == Verdict::Review {
-            Queue::Held.set(txn, id, true);
+        if verdict == Verdict::Review {
+            Queue::Held.set(txn, &id, true);
             until = until.max(now.plus_ms(2 * policy.review_ms()));
         }
         if record.has_open_match() {
-            Queue::Matches.set(txn, id, true);
+            Queue::Matches.set(txn, &id, true);
         }
         if decision.flag.is_some() {
-            Queue::Anomalies.set(txn, id, true);
+            Queue::Anomalies.set(txn, &id, true);
         }
-        let repeat = Repeat {
-            decision: id.clone(),
-            fingerprint: case.fingerprint,
-            until,
-        };
-        txn.put_until(case.repeat_key(), repeat, until);
+        // After a denial for another cause, the `actionId` still leads to its approval.
+        if !(is_approved && verdict == Verdict::Deny) {
+            case.remember(txn, (&id, &record), until)?;
+        }
         record.until = record.until.max(until);
-        record.save(txn, id);
+        record.save(txn, &id);
         Ok(answer)
     }
 }
 
+fn lifted(approved: &ActionRecord, evaluation: &Evaluation) -> Hold {
+    let seen = approved
+        .review
+        .as_ref()
+        .and_then(|it| it.gate_reasons.as_ref());
+    Hold::Lifted {
+        flagged: (approved.flag.is_some()
+            || approved.booking.as_ref().is_some_and(Booking::is_flagged))
+            && approved.dismissal.is_none(),
+        gates_seen: seen
+            .is_none_or(|seen| evaluation.review_reasons().all(|it| seen.contains(&it))),
+    }
+}
+
+fn is_same_denial(earlier: &ActionRecord, decision: &Decision) -> bool {
+    let both = earlier.refusal.as_ref().zip(decision.refusal.as_ref());
+    both.is_some_and(|(earlier, now)| earlier.has_same_cause(now))
+}
+
 impl Case {
-    pub(super) fn repeat_key(&self) -> Key<Repeat> {
-        let parts = [
-            &self.client.id,
-            "\n",
-            &self.claimant.agent_id,
-            "\n",
-            &self.action.action_id,
-        ];
-        Key::new(
-            "repeat",
-            &crypto::base64url(crypto::sha256_of_parts(&parts.map(str::as_bytes))),
-        )
+    fn likeness(&self) -> Likeness {
+        let action = &self.action;
+        let (counterparty, receiver) = (action.counterparty.as_deref(), action.receiver.as_deref());
+        Likeness::of(&action.action, counterparty, receiver, self.cents)
     }
 
-    fn earlier(&self, txn: &mut Txn<'_>) -> Result<Option<(DecisionId, ActionRecord)>, Error> {
-        let Some(first) = txn
-            .get(&self.repeat_key())?
-            .filter(|first| txn.now() < first.until)
-        else {
-            return Ok(None);
+    fn obstacle_to_review(&self, holds: &Holds, now: Time) -> Option<Refusal> {
+        let reason = if self.attempt.as_ref().is_some_and(|it| it.partial_details) {
+            "the action needs a review, but its body was too large or too slow to be read whole, so no approval could be bound to it".into()
+        } else if holds.is_full(now) {
+            format!(
+                "the action needs a review, but {MAX_OPEN_HOLDS} of the agent's actions are waiting for one already"
+            )
+        } else {
+            return None;
         };
-        if first.fingerprint != self.fingerprint {
-            return Err(Error::new(
-                Kind::Conflict,
-                "actionId: this agent has used it for an action with other content; choose a new one",
-            ));
+        Some(Refusal::unreviewable(reason))
+    }
+
+    /// True when a proxy has delivered one request twice.
+    fn is_attempt_of(&self, record: &ActionRecord) -> bool {
+        let attempt = self.attempt.as_ref();
+        attempt.is_some_and(|attempt| record.attempt.as_ref() == Some(&attempt.id))
+    }
+
+    /// Another attempt at this action, if that was or may have been carried out.
+    fn rival(&self, (id, record): &Decided, now: Time) -> Option<EarlierAttempt> {
+        (record.may_have_run() && !self.is_attempt_of(record)).then(|| EarlierAttempt {
+            decision_id: id.clone(),
+            status: record.status(now),
+        })
+    }
+
+    fn other_action_id(&self, record: &ActionRecord) -> Option<String> {
+        (record.action_id != self.action.action_id).then(|| record.action_id.clone())
+    }
+
+    /// An approved action keeps its decision id, so that the platform follows one action throughout.
+    /// But an id has one outcome, so after a failure the approval passes to a new one.
+    fn continuing(&self, (id, approved): Decided, now: Time, policy: &Policy) -> Decided {
+        if approved.booking.is_none() {
+            return (id, approved);
         }
-        let record = ActionRecord::load(txn, &first.decision)?;
-        Ok(record.map(|record| (first.decision.clone(), record)))
+        let record = ActionRecord {
+            action_id: approved.action_id,
+            review: approved.review,
+            ..self.new_record(now, policy)
+        };
+        (self.id.clone(), record)
     }
 
     fn new_record(&self, now: Time, policy: &Policy) -> ActionRecord {
@@ -269,16 +358,17 @@ impl Case {
         }
     }
 
+    /// Writes `decision` into `record`, which is new or that of the action's hold.
     fn record_of(
         &self,
         decision: &Decision,
         evaluation: &Evaluation,
-        held: Option<ActionRecord>,
+        mut record: ActionRecord,
         now: Time,
         policy: &Policy,
     ) -> ActionRecord {
-        let mut record = held.unwrap_or_else(|| self.new_record(now, policy));
         record.at = now;
+        record.attempt = self.attempt.as_ref().map(|attempt| attempt.id.clone());
         record.level = decision.level;
         record.remaining = decision.day_remaining_cents;
         record.refusal.clone_from(&decision.refusal);
@@ -291,9 +381,15 @@ impl Case {
             Some(gates::Answer::Deny) => Compliance::Blocked,
         };
         if Verdict::of(decision.refusal.as_ref()) == Verdict::Review {
-            let deadline = now.plus_ms(policy.review_ms());
+            let seen = record.review.and_then(|review| review.gate_reasons);
+            let reasons = seen
+                .into_iter()
+                .flatten()
+                .chain(evaluation.review_reasons());
             record.review = Some(Review {
-                deadline,
+                deadline: now.plus_ms(policy.review_ms()),
+                details: self.details.json.clone(),
+                gate_reasons: Some(reasons.collect()),
                 ..Review::default()
             });
         }

@@ -1,13 +1,17 @@
 //! Deciding actions, and taking their outcomes (attp-01 sections 6, 8, 9 and 11).
 
 mod accounts;
+mod cancel;
 mod credentials;
+mod details;
 mod envelope;
+mod holds;
 mod judge;
 mod outcome;
 mod proof;
 mod record;
 mod relayed;
+mod repeats;
 mod request;
 mod screening;
 
@@ -20,11 +24,16 @@ use crate::crypto::Sha256;
 use crate::gates::Evaluation;
 use crate::trust::Level;
 pub(super) use accounts::{history_key, shared_key};
+pub use cancel::{Cancellation, Cancelled};
 pub use credentials::CredentialCheck;
+use details::Details;
+pub(super) use holds::{Holds, Likeness};
 pub use outcome::Reported;
 pub(super) use proof::Claimant;
 pub(super) use record::{ActionRecord, DecisionId, Review, Ruling};
 pub use record::{ActionState, Answer, Compliance, Status, principal_of_decision};
+pub use repeats::ClientAttempt;
+pub(super) use repeats::is_latest_decision;
 pub(super) use request::check_name;
 pub use request::{Action, ActionRequest, Credential, Dpop, Possession, SignedRequest};
 
@@ -41,6 +50,8 @@ struct Case {
     min_level: Level,
     /// Of the content, to tell a repeat from a reused `actionId`.
     fingerprint: Sha256,
+    details: Details,
+    attempt: Option<ClientAttempt>,
     /// What the gates said, before any match is cleared. The caller never sees it.
     evaluation: Evaluation,
 }
@@ -55,9 +66,14 @@ impl Authority {
             credential,
             action,
             min_level,
+            attempt,
         } = request;
         let policy = &self.settings.policy;
         let cents = action.checked_cents(policy)?;
+        let details = Details::check(action.details.as_ref())?;
+        if let Some(attempt) = &attempt {
+            check_name("attempt.id", &attempt.id)?;
+        }
         let claimant = match self.identify(&client, credential).await {
             Ok(claimant) => claimant,
             Err(error) => return Answer::unrecorded(error, self.clock.now()),
@@ -69,10 +85,12 @@ impl Authority {
             .filter(|id| !id.is_empty() && !id.contains(char::is_control));
         let evaluation = self.ask_gates(&client, &claimant, &action, cents).await?;
         let case = Arc::new(Case {
-            payee: payee.map(|id| self.real_id(id)),
+            payee: payee.map(|id| self.real_id_for(&client, id)),
             id: DecisionId::new(&claimant.principal, self.clock.now()),
             fingerprint: action.fingerprint(&claimant.delegators, min_level, policy)?,
             evaluation,
+            details,
+            attempt,
             client,
             address,
             claimant,
@@ -129,7 +147,8 @@ impl Case {
             &self.claimant.agent_id,
             &self.claimant.delegators,
         ));
-        keys.push(self.repeat_key().into_name());
+        keys.push(self.idempotency_key(&self.action.action_id).into_name());
+        keys.push(Holds::key(&self.claimant.principal, &self.claimant.agent_id).into_name());
         keys.extend(self.payee().map(|payee| Agent::key(payee).into_name()));
         keys.extend(self.clearance_key().map(|key| key.into_name()));
         keys

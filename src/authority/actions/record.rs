@@ -34,6 +34,9 @@ pub struct Answer {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub payment_trust_code: Option<&'static str>,
     pub reason: String,
+    /// For a call rate or a budget: how long after this decision the same action would fit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retry_after_seconds: Option<u64>,
     /// The level at which the action was judged.
     #[schema(value_type = u8, maximum = 4)]
     pub trust_level: Level,
@@ -47,6 +50,31 @@ pub struct Answer {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
     pub place: Option<crate::audit::Link>,
+    /// Only if the request named its `attempt`, and its credential was genuine.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub attempt: Option<AttemptAnswer>,
+}
+
+/// What a client that makes attempts needs beside the decision.
+#[derive(Clone, Debug, Default, Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct AttemptAnswer {
+    /// The action's id, if it is that of an earlier hold on the same call.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub action_id: Option<String>,
+    /// Another attempt at this action, which was or may have been carried out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub earlier: Option<EarlierAttempt>,
+    /// For rechecking a call that lasts.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stop_count: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct EarlierAttempt {
+    pub decision_id: DecisionId,
+    pub status: Status,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -95,6 +123,9 @@ pub struct ActionRecord {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub delegators: Vec<String>,
     pub action_id: String,
+    /// The id of the client's attempt, by which it may cancel.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub attempt: Option<String>,
     pub at: Time,
     /// When the record may be forgotten.
     pub until: Time,
@@ -126,6 +157,13 @@ pub struct Review {
     pub approved: bool,
     pub ruling: Option<Ruling>,
     pub expiry_audited: bool,
+    /// The action's `details`, as JSON.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub details: Option<String>,
+    /// Why gates asked for this review. An approval lifts no other request of theirs, unless this
+    /// is `None`, as in a hold from before it was noted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gate_reasons: Option<Vec<String>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
@@ -220,6 +258,19 @@ impl ActionRecord {
         code == Some(Code::SanctionsMatch) && !self.cleared
     }
 
+    /// It was allowed, and has not been reported as failed.
+    pub fn may_have_run(&self) -> bool {
+        let booking = self.booking.as_ref();
+        booking.is_some_and(|booking| booking.outcome() != Some(Outcome::Failed))
+    }
+
+    /// An approval is used up only by an action that may have run.
+    pub fn has_unused_approval(&self, now: Time) -> bool {
+        let review = self.review.as_ref();
+        matches!(self.status(now), Status::Approved | Status::Failed)
+            && review.is_some_and(|review| review.approved && now < review.deadline)
+    }
+
     pub fn status(&self, now: Time) -> Status {
         if let Some(booking) = &self.booking {
             return match booking.outcome() {
@@ -271,11 +322,13 @@ impl ActionRecord {
                 Some(LimitKind::Rate) | None => None,
             },
             reason: reason.to_owned(),
+            retry_after_seconds: refusal.and_then(|refusal| refusal.retry_after_seconds),
             trust_level: self.level,
             day_remaining: self.remaining,
             compliance_result: self.compliance,
             repeat: false,
             place: None,
+            attempt: None,
         }
     }
 

@@ -5,15 +5,13 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::ClientAttempt;
 use crate::authority::{Client, Error};
 use crate::clock::Time;
 use crate::crypto::{self, Sha256};
 use crate::gates::Country;
-use crate::limits::MAX_AGENT_ID_BYTES;
-use crate::limits::MAX_COUNTERPARTY_CHARS;
+use crate::limits::{MAX_ACTION_ID_CHARS, MAX_AGENT_ID_BYTES, MAX_COUNTERPARTY_CHARS};
 use crate::trust::{Level, Policy};
-
-const MAX_ID_CHARS: usize = 255;
 
 pub struct ActionRequest {
     pub client: Arc<Client>,
@@ -21,6 +19,7 @@ pub struct ActionRequest {
     pub credential: Credential,
     pub action: Action,
     pub min_level: Level,
+    pub attempt: Option<ClientAttempt>,
 }
 
 /// What proves the agent.
@@ -99,6 +98,8 @@ pub struct Action {
     pub content: Option<String>,
     /// The message asks to be acted on without a check. Only outside decision points read it.
     pub auto_approve: Option<bool>,
+    /// Any JSON up to 8 KiB: what an approver must see, such as a tool's name and arguments.
+    pub details: Option<serde_json::Value>,
 }
 
 impl Action {
@@ -162,6 +163,8 @@ impl Action {
             intent,
             content,
             auto_approve,
+            // Compared apart, since the records of earlier releases know nothing of them.
+            details: _,
         } = self;
         let amount = (magnitude.unwrap_or(0), self.currency(policy));
         let message = (receiver, intent, content, auto_approve.unwrap_or(false));
@@ -195,7 +198,8 @@ fn digest(value: &impl Serialize) -> Result<Sha256, Error> {
 }
 
 pub fn check_name(member: &str, text: &str) -> Result<(), Error> {
-    if (1..=MAX_ID_CHARS).contains(&text.chars().count()) && !text.contains(char::is_control) {
+    if (1..=MAX_ACTION_ID_CHARS).contains(&text.chars().count()) && !text.contains(char::is_control)
+    {
         return Ok(());
     }
     Err(Error::invalid(format!(

@@ -47,6 +47,7 @@ impl Authority {
             intent: action.intent.as_deref(),
             content: action.content.as_deref(),
             auto_approve: action.auto_approve.unwrap_or(false),
+            details: action.details.as_ref(),
             tier: None,
         };
         if gates.needs_tier(&query) {

@@ -45,6 +45,7 @@ impl World {
                 json!({"actionId": nonce, "action": "pay", "magnitude": cents, "counterparty": to}),
             ),
             min_level: Level::L0,
+            attempt: None,
         };
         self.authority.decide_action(request).await.unwrap();
     }

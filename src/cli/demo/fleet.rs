@@ -221,6 +221,7 @@ impl Play<'_> {
             }),
             action: parsed(asked)?,
             min_level: Level::L0,
+            attempt: None,
         };
         let answer = self.authority.decide_action(request).await?;
         if answer.decision == Verdict::Allow {

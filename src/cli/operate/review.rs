@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::output::{Column, at, facts};
+use super::output::{Column, at, facts, json};
 use super::{Extent, Operation, Target, act_of, path};
 use crate::cli::Outcome;
 use crate::trust::money;
@@ -79,8 +79,16 @@ pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {
         Command::Dismiss(review) => api.change("reviews", &review, "dismiss").await?,
         Command::Clear(review) => api.change("reviews", &review, "clear").await?,
     };
-    api.print(&answer, |review| facts(FACTS, review));
+    api.print(&answer, shown);
     Ok(())
+}
+
+/// An approval fits only the call in `details`, so they are shown whole.
+fn shown(review: &Value) -> String {
+    match review.get("details") {
+        Some(details) => format!("{}\n\nThe call:\n{}", facts(FACTS, review), json(details)),
+        None => facts(FACTS, review),
+    }
 }
 
 fn amount(review: &Value) -> String {

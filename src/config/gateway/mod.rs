@@ -1,11 +1,13 @@
 //! Reading gateway.toml.
 
+mod reach;
 mod rules;
 #[cfg(test)]
 mod tests;
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
@@ -16,13 +18,16 @@ use super::{
     within,
 };
 use crate::gateway::{
-    self, A2a, Connector, Endpoint, Gateway, Grpc, Outcomes, Protocol, Receiver, Upstream,
+    self, A2a, Connector, Cors, Endpoint, Gateway, Grpc, Outcomes, Protocol, Receiver, Upstream,
 };
 use crate::guard::{Builder, Guard};
 use crate::http::{Limits, Proxies, Tls};
 use crate::{body, text};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:8471";
+/// Below the 2 s after which gunicorn closes an idle connection. A call that is written to a closing
+/// one cannot be sent again, since it may have arrived.
+const DEFAULT_IDLE_SECONDS: f64 = 1.0;
 
 pub struct GatewayConfig {
     pub listen: SocketAddr,
@@ -47,6 +52,10 @@ struct File {
     upstream_authorization_file: Option<String>,
     upstream_authorization_env: Option<String>,
     upstream_timeout_seconds: Option<u64>,
+    upstream_idle_seconds: Option<f64>,
+    scope_idempotency_keys: Option<bool>,
+    #[serde(default)]
+    allowed_origins: Vec<String>,
     #[serde(default)]
     forward_auth: bool,
     path: Option<String>,
@@ -101,6 +110,13 @@ impl GatewayConfig {
         Self::from_document(&Document::read(path)?)
     }
 
+    /// Whether a file is a gateway's, and not an authority's.
+    pub fn is_in(document: &Document) -> bool {
+        let table = document.parse::<toml::Table>().unwrap_or_default();
+        let has = |key| table.contains_key(key);
+        !has("issuer") && ["authority", "upstream", "rules"].into_iter().any(has)
+    }
+
     pub fn from_document(document: &Document) -> Result<Self, ConfigError> {
         let file: File = document.parse()?;
         file.resolve(document.directory())
@@ -124,19 +140,43 @@ impl File {
             "upstream_ca_file",
             self.upstream_ca_file.as_deref(),
         )?;
+        let rules = rules::build(std::mem::take(&mut self.rules), &protocol, &receivers)?;
+        let guard = self.guard(directory, listen)?;
+        let idle = self.upstream_idle_seconds;
+        let idle = within(
+            "upstream_idle_seconds",
+            idle,
+            DEFAULT_IDLE_SECONDS,
+            0.0..=3_600.0,
+        )?;
+        let idle = Duration::from_secs_f64(idle);
+        let upstream_timeout = seconds(
+            "upstream_timeout_seconds",
+            self.upstream_timeout_seconds,
+            Duration::from_secs(60),
+        )?;
+        let origins = self.allowed_origins.iter().enumerate();
+        let origins = origins.map(|(at, text)| origin(format!("allowed_origins[{at}]"), text));
+        // A service that knows the gateway by one credential keeps all keys in one place.
+        let has_one_credential = [
+            &self.upstream_authorization,
+            &self.upstream_authorization_file,
+            &self.upstream_authorization_env,
+        ]
+        .iter()
+        .any(|key| key.is_some());
         let gateway = Gateway {
-            rules: rules::build(std::mem::take(&mut self.rules), &protocol, &receivers)?,
-            guard: self.guard(directory, listen)?,
-            connector: Connector::new(self.protocol == Kind::Grpc, tls, roots.as_deref())
+            rules,
+            connector: Connector::new(self.protocol == Kind::Grpc, tls, roots.as_deref(), idle)
                 .map_err(|problem| Invalid::new("upstream_ca_file", problem))?,
-            upstream_timeout: seconds(
-                "upstream_timeout_seconds",
-                self.upstream_timeout_seconds,
-                Duration::from_secs(60),
-            )?,
+            upstream_timeout,
             forward_auth: self.forward_auth,
-            watches: gateway::Watches::default(),
-            outcomes: Outcomes::new(self.wait_for_outcome.unwrap_or(true)),
+            watches: gateway::Watches::new(upstream_timeout),
+            tasks: gateway::Tasks::default(),
+            cors: Cors::new(origins.collect::<Result<_, _>>()?),
+            scopes_idempotency_keys: self.scope_idempotency_keys.unwrap_or(has_one_credential),
+            outcomes: Outcomes::new(guard.clone(), self.wait_for_outcome.unwrap_or(true)),
+            guard,
             protocol,
         };
         Ok(GatewayConfig {
@@ -147,7 +187,11 @@ impl File {
                 &self.trusted_proxies,
                 self.client_certificate_header.as_deref(),
             )?,
-            warnings: rules::warnings(&gateway.rules, &gateway.protocol),
+            warnings: reach::check(
+                &gateway.rules,
+                &gateway.protocol,
+                &gateway.guard.0.public_url,
+            )?,
             gateway,
         })
     }
@@ -190,6 +234,16 @@ impl File {
                 "upstream",
                 self.upstream.is_none() && !routes && !self.forward_auth,
                 "is missing; give the URL of the service to protect, or set forward_auth = true",
+            ),
+            (
+                "scope_idempotency_keys",
+                self.scope_idempotency_keys == Some(true) && self.forward_auth,
+                "cannot stand beside forward_auth, where the proxy forwards the key as it came",
+            ),
+            (
+                "allowed_origins",
+                !self.allowed_origins.is_empty() && kind == Kind::Grpc,
+                "is not for gRPC, which browsers do not speak",
             ),
             (
                 "body_limit_bytes",
@@ -271,7 +325,16 @@ impl File {
         let authorization = authorization
             .map_err(|_| Invalid::new("upstream_authorization", "is not a header's value"))?;
         let upstream_at = |text: &str| {
+            let (text, query) = text.split_once('?').unwrap_or((text, ""));
             let url = web_url("upstream", text)?;
+            let is_query =
+                !query.contains('#') && format!("/?{query}").parse::<http::Uri>().is_ok();
+            if !is_query || (self.protocol == Kind::Grpc && !query.is_empty()) {
+                return Err(Invalid::new(
+                    "upstream",
+                    "may have no fragment, and only a percent-encoded query; for gRPC, none",
+                ));
+            }
             let (origin, path) = (
                 url.origin().ascii_serialization(),
                 path("upstream", url.path())?,
@@ -279,7 +342,9 @@ impl File {
             Ok::<_, Invalid>(Upstream {
                 origin,
                 path,
+                query: Some(query.to_owned()).filter(|query| !query.is_empty()),
                 authorization: Option::clone(&authorization),
+                prefers_twin: None,
             })
         };
         let upstream = self
@@ -298,6 +363,7 @@ impl File {
             Ok::<_, Invalid>(Endpoint {
                 upstream: Upstream {
                     path: own.unwrap_or(path.clone()),
+                    prefers_twin: Some(Arc::default()),
                     ..upstream.clone()
                 },
                 path,
@@ -367,6 +433,21 @@ fn web_url(key: &str, text: &str) -> Result<url::Url, Invalid> {
         url.username().is_empty() && url.password().is_none() && !text.contains(['?', '#'])
     });
     url.ok_or_else(|| Invalid::new(key, "may have no query, fragment or user name"))
+}
+
+/// As a browser writes it in `Origin`.
+fn origin(key: String, text: &str) -> Result<String, Invalid> {
+    let url = url::Url::parse(text).ok().filter(|url| {
+        url.has_host() && matches!(url.path(), "" | "/") && !text.contains(['*', '?', '#', '@'])
+    });
+    match url {
+        Some(url) => Ok(url[..url::Position::BeforePath].to_owned()),
+        None if text == "*" => Ok(text.to_owned()),
+        None => Err(Invalid::new(
+            key,
+            "must be a scheme and a host with no path, such as \"https://app.example\", or \"*\" alone",
+        )),
+    }
 }
 
 fn path(key: &str, text: &str) -> Result<gateway::Path, Invalid> {

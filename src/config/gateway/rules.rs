@@ -38,23 +38,6 @@ pub fn build(
     rules.collect::<Result<_, _>>().map(Rules)
 }
 
-/// A rule that is never reached is usually the stricter one, and its writer believes that it holds.
-pub fn warnings(Rules(rules): &Rules, protocol: &Protocol) -> Vec<String> {
-    if rules.is_empty() {
-        return vec!["there is no [[rules]] entry, so every call will be denied".into()];
-    }
-    let hidden = rules.iter().enumerate().filter_map(|(index, rule)| {
-        let hides = |earlier: &Arc<Rule>| match (protocol, &earlier.pattern, &rule.pattern) {
-            // Below an allowed field, a wildcard for root fields does not apply.
-            (Protocol::Graphql(_), Pattern::Name(wide), Pattern::Name(name)) if name.matches('.').count() > wide.matches('.').count() && !name.starts_with(char::is_uppercase) => false,
-            _ => earlier.pattern.covers(&rule.pattern) && (earlier.receiver.is_none() || earlier.receiver == rule.receiver),
-        };
-        let earlier = rules.iter().take(index).position(hides)?;
-        Some(format!("rules[{index}] is never reached, because rules[{earlier}] matches all that it does; the first match wins, so move it up"))
-    });
-    hidden.collect()
-}
-
 impl RuleTable {
     fn build(self, protocol: &Protocol, receivers: &[&str]) -> Result<Rule, Invalid> {
         let pattern = match protocol {

@@ -13,7 +13,7 @@ use crate::console::layout::Reply;
 use crate::console::visit::Visit;
 use crate::console::words::{self, plain, sentence};
 use crate::console::{links, parts};
-use crate::text::at;
+use crate::text::{at, printable_json};
 
 const PAGE: usize = 20;
 /// Each queue, its name in an address, its title, and what is said when it is empty.
@@ -120,6 +120,7 @@ pub async fn evidence(visit: &Visit, review: &ReviewView) -> Markup {
                 }
                 dt { "Asked" }
                 dd { (at(envelope, "/action")) " by " (at(envelope, "/clientId")) ", " (parts::time(state.decided_at, now)) ", as " span.id { (plain(&state.action_id)) } }
+                @if let Some(details) = &review.details { dt { "The call" } dd { (call(details)) } }
                 @if let Some(code) = state.answer.code { dt { "Code" } dd.id { (code) } }
                 @if let Some(anomaly) = &review.anomaly {
                     dt { @if anomaly.critical { "Critical anomaly" } @else { "Anomaly" } }
@@ -154,6 +155,16 @@ async fn card(visit: &Visit, review: &ReviewView) -> Markup {
             (evidence(visit, review).await)
             div.buttons { @for (deed, offered) in offers { @if offered && visit.by.is_operator() { (deed.button(id)) } } }
         }
+    }
+}
+
+/// An approval fits only the call that this describes.
+fn call(details: &Value) -> Markup {
+    html! {
+        @if details.get("shortened") == Some(&Value::Bool(true)) {
+            p { (parts::badge("warn", "Shortened")) " The call is too long to be shown whole. An approval covers what is left out too." }
+        }
+        pre.id.call { (printable_json(&format!("{details:#}"))) }
     }
 }
 

@@ -80,7 +80,12 @@ pub fn calls(bytes: &[u8]) {
     let Some(action) = actions.first() else {
         return;
     };
-    let read: Value = serde_json::from_slice(&forwarded).unwrap();
+    let read: Value = serde_json::from_slice(&forwarded).unwrap_or_else(|_| {
+        let pairs = form_urlencoded::parse(&forwarded);
+        pairs
+            .map(|(name, value)| (name.into_owned(), value.into_owned()))
+            .collect()
+    });
     let arguments = read.pointer(arguments).unwrap_or(&Value::Null);
     match gateway.protocol {
         Protocol::A2a(_) => {
@@ -155,7 +160,7 @@ fn plan(gateway: &Gateway, head: &Parts, body: &[u8]) -> Option<(Vec<Action>, By
 fn gateway(protocol: &str, pays: &str, more: &str) -> Gateway {
     configured(&format!(
         "protocol = '{protocol}'\nupstream = 'http://127.0.0.1:1'\n[[rules]]\nmatch = '{pays}'
-        action = 'pay'\nmagnitude = '/amount'\ncounterparty = '/to'\n{more}"
+        action = 'pay'\nmagnitude = '/amount'\ncurrency = 'USD'\ncounterparty = '/to'\n{more}"
     ))
 }
 

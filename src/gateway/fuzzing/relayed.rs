@@ -5,8 +5,9 @@ use axum::extract::Request;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::gateway::call::Call;
-use crate::gateway::forward_auth::{decoded, restore_request};
-use crate::gateway::reply::{Events, READ_LIMIT};
+use crate::gateway::events::Events;
+use crate::gateway::forward_auth::{decoded, restore_request, without_origin};
+use crate::gateway::reply::READ_LIMIT;
 
 /// However a stream is cut, its events are those that a reading of the whole finds.
 pub fn events(bytes: &[u8]) {
@@ -63,7 +64,11 @@ pub fn question(bytes: &[u8]) {
         for (name, value) in [("method", &method), ("uri", &target)] {
             let name = format!("{prefix}-{name}");
             let given = asked.headers.get_all(name.as_str());
-            let given: Vec<&[u8]> = given.iter().map(|it| it.as_bytes()).collect();
+            let mut given: Vec<&[u8]> = given.iter().map(|it| it.as_bytes()).collect();
+            if let ("x-original-uri", Some(url)) = (&*name, asked.headers.get("x-original-url")) {
+                given.push(without_origin(url.to_str().unwrap_or_default()).as_bytes());
+                given.dedup();
+            }
             assert_eq!(given, [value.as_bytes()]);
         }
     } else {

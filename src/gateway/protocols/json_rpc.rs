@@ -37,7 +37,7 @@ pub fn code(refusal: &Refusal) -> i32 {
         (KILL_SWITCH_ACTIVE, _) => -33003,
         (NONCE_REPLAY, _) | (_, 409) => -33005,
         (TIMESTAMP_EXPIRED, _) => -33006,
-        (UNAVAILABLE, _) => -33007,
+        (UNAVAILABLE, _) if !refusal.may_have_run() => -33007,
         (_, 401) => -33001,
         (_, 429) => -33010,
         (_, 202 | 403) => -33009,
@@ -52,19 +52,25 @@ pub fn failure(id: &Json, error: Value) -> Value {
 
 /// SDKs show the caller an error that comes with status 200, and take another status for a fault
 /// of the transport. But they must see a 401 to get a new token.
-pub fn refuse(id: &Json, refusal: &Refusal, error: Value) -> Response {
-    let mut response = refusal.respond("application/json", &failure(id, error));
+pub fn refuse(id: &Json, refusal: &Refusal, failure: Value) -> Response {
+    let mut response = refusal.respond("application/json", &failure);
     if *id != Json::Null && refusal.status() != StatusCode::UNAUTHORIZED {
         *response.status_mut() = StatusCode::OK;
     }
     response
 }
 
-/// For a reply with an `error`. Those of `refusals`, like JSON-RPC's own first four, come before any work.
+/// False for an error from the transport, which has no id, or the one that the Python SDK makes up.
+pub fn answers(reply: &Value, request_id: &Value) -> bool {
+    let id = reply.get("id").unwrap_or(&Value::Null);
+    id == request_id || !(id.is_null() || id == "server-error")
+}
+
+/// For a reply with an `error`. Only a parse error and those of `refusals` come before any work.
+/// SDKs pass on whatever code a handler throws, and report an ill-formed result as "invalid params".
 pub fn error_verdict(reply: &Value, refusals: &[i64]) -> Verdict {
     match reply.pointer("/error/code").and_then(Value::as_i64) {
-        Some(-32700 | -32602..=-32600) => Verdict::Refused,
-        Some(code) if refusals.contains(&code) => Verdict::Refused,
+        Some(code) if code == -32700 || refusals.contains(&code) => Verdict::Refused,
         Some(_) => Verdict::Errored,
         None => Verdict::Unknown,
     }

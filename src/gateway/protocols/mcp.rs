@@ -5,11 +5,13 @@ use http::header::WWW_AUTHENTICATE;
 use http::{HeaderMap, Method, StatusCode};
 use serde_json::{Value, json};
 
-use super::{Endpoint, Need, Step, Verdict, json_rpc};
+use super::{Endpoint, Need, Plan, Step, Verdict, json_rpc};
 use crate::crypto::{from_any_base64, sha256};
 use crate::gateway::call::Call;
+use crate::gateway::details::Description;
 use crate::gateway::json::{Json, folded};
-use crate::gateway::rules::no_rule;
+use crate::gateway::rules::{Rule, no_rule};
+use crate::gateway::tasks::TaskUpdate;
 use crate::gateway::{Gateway, not_allowed};
 use crate::guard::Refusal;
 use crate::guard::credential::single;
@@ -19,6 +21,11 @@ use crate::proof::{Mcps, Proof};
 const METADATA: &str = "/.well-known/oauth-protected-resource";
 const HEADER_MISMATCH: &str = "ATTP-HEADER-MISMATCH";
 const MCPS_VERSION: &str = "ATTP-MCPS-VERSION";
+
+const URL_ELICITATION_REQUIRED: i64 = -32042;
+
+/// Members of `params` that differ when a client sends one call again, or goes on with it.
+const NOT_BOUND: [&str; 4] = ["_meta", "inputResponses", "requestState", "task"];
 
 /// They do no work, so any running agent may call them unless a rule names them.
 const HOUSEKEEPING: [&str; 9] = [
@@ -51,8 +58,18 @@ pub async fn plan(
         }))));
     }
     endpoint.check(call)?;
+    let session = single(&call.head.headers, "mcp-session-id")?;
+    let mut plan = Plan {
+        upstream: endpoint.upstream.clone(),
+        starts_task: true,
+        follows_tasks: call.head.method == Method::GET,
+        task_owner: session
+            .map(|id| format!("session {id}"))
+            .unwrap_or_default(),
+        ..Plan::default()
+    };
     let need = match call.head.method.clone() {
-        Method::POST => need_of(gateway, call).await?,
+        Method::POST => need_of(gateway, call, &mut plan).await?,
         // The event stream and the end of a session, in the earlier revisions.
         Method::GET | Method::DELETE if call.bytes().await?.is_empty() => None,
         _ => {
@@ -61,13 +78,19 @@ pub async fn plan(
             ));
         }
     };
-    Ok(Step::forward(
-        endpoint.upstream.clone(),
-        need.into_iter().collect(),
-    ))
+    plan.needs.extend(need);
+    Ok(plan.into())
 }
 
-pub fn error(refusal: &Refusal) -> Value {
+/// Unlike plain JSON-RPC, MCP has no null id: one that is not known is left out.
+pub fn failure(id: &Json, refusal: &Refusal) -> Value {
+    match id {
+        Json::Null => json!({"jsonrpc": "2.0", "error": error(refusal)}),
+        id => json_rpc::failure(id, error(refusal)),
+    }
+}
+
+fn error(refusal: &Refusal) -> Value {
     let code = match refusal.code() {
         HEADER_MISMATCH => -32020,
         MCPS_VERSION => -33015,
@@ -85,7 +108,7 @@ pub fn error(refusal: &Refusal) -> Value {
 
 /// A denial never says `insufficient_scope`, on which clients would only authorise again.
 pub fn refuse(gateway: &Gateway, endpoint: &Endpoint, id: &Json, refusal: &Refusal) -> Response {
-    let mut response = json_rpc::refuse(id, refusal, error(refusal));
+    let mut response = json_rpc::refuse(id, refusal, failure(id, refusal));
     if refusal.code() == HEADER_MISMATCH {
         *response.status_mut() = refusal.status();
     } else if response.status() == StatusCode::UNAUTHORIZED {
@@ -104,28 +127,100 @@ pub fn refuse(gateway: &Gateway, endpoint: &Endpoint, id: &Json, refusal: &Refus
 }
 
 pub fn verdict(reply: &Value) -> Verdict {
-    match reply.get("result") {
+    let Some(result) = reply.get("result") else {
+        return match reply.pointer("/error/code").and_then(Value::as_i64) {
+            Some(URL_ELICITATION_REQUIRED) => Verdict::NotStarted,
+            // Mismatched headers, and a protocol version that the server lacks.
+            _ => json_rpc::error_verdict(reply, &[-32020, -32022]),
+        };
+    };
+    match task_handle(result) {
+        Some(task) => end_of(task).unwrap_or(Verdict::Unknown),
         // The client will send the call again, and that is decided and counted anew.
-        Some(result)
-            if result
-                .get("resultType")
-                .is_some_and(|kind| kind == "input_required") =>
+        None if result
+            .get("resultType")
+            .is_some_and(|it| it == "input_required") =>
         {
-            Verdict::Refused
+            Verdict::NotStarted
         }
-        Some(result)
-            if result
-                .get("isError")
-                .is_some_and(|is_error| is_error == true) =>
-        {
-            Verdict::Errored
-        }
-        Some(_) => Verdict::Success,
-        None => json_rpc::error_verdict(reply, &[-32020, -32021, -32022]),
+        None => result_verdict(result),
     }
 }
 
-async fn need_of(gateway: &Gateway, call: &mut Call) -> Result<Option<Need>, Refusal> {
+/// In a session, a reply that would give money back may answer another request with the same id.
+pub fn if_surely_its_own(verdict: Verdict, in_session: bool) -> Verdict {
+    match verdict {
+        Verdict::Success => verdict,
+        _ if in_session => Verdict::Unknown,
+        _ => verdict,
+    }
+}
+
+/// From a task's handle, the answers of `tasks/*`, and notifications of a task's status.
+pub fn task_updates(message: &Value, plan: &Plan) -> Vec<TaskUpdate> {
+    let result = message.get("result");
+    if let (Some(id), Some(result)) = (&plan.asked_task, result) {
+        let verdict = if_surely_its_own(result_verdict(result), !plan.task_owner.is_empty());
+        let end = Some(verdict).filter(|verdict| *verdict != Verdict::Unknown);
+        return vec![TaskUpdate {
+            id: id.clone(),
+            end,
+        }];
+    }
+    let method = message.get("method").and_then(Value::as_str);
+    let tasks = match (result, method) {
+        (Some(result), _) if plan.follows_tasks => {
+            match result.get("tasks").and_then(Value::as_array) {
+                Some(listed) => listed.iter().collect(),
+                None => vec![result],
+            }
+        }
+        (Some(result), _) => task_handle(result).into_iter().collect(),
+        (_, Some(method)) if method.starts_with("notifications/tasks") && plan.follows_tasks => {
+            message.get("params").into_iter().collect()
+        }
+        _ => Vec::new(),
+    };
+    let update = |task: &Value| {
+        Some(TaskUpdate {
+            id: task.get("taskId")?.as_str()?.to_owned(),
+            end: end_of(task),
+        })
+    };
+    tasks.into_iter().filter_map(update).collect()
+}
+
+/// In revision 2025-11-25 it is a member of the result, and in the later extension the result itself.
+fn task_handle(result: &Value) -> Option<&Value> {
+    let is_handle = result.get("resultType").is_some_and(|kind| kind == "task");
+    let member = result
+        .get("task")
+        .filter(|task| task.get("taskId").is_some());
+    member.or(is_handle.then_some(result))
+}
+
+/// A cancelled task may have done any part of its work.
+fn end_of(task: &Value) -> Option<Verdict> {
+    match task.get("status")?.as_str()? {
+        "completed" => Some(task.get("result").map_or(Verdict::Success, result_verdict)),
+        "failed" => Some(Verdict::Errored),
+        "cancelled" => Some(Verdict::Unknown),
+        _ => None,
+    }
+}
+
+fn result_verdict(result: &Value) -> Verdict {
+    match result.get("isError") {
+        Some(Value::Bool(true)) => Verdict::Errored,
+        _ => Verdict::Success,
+    }
+}
+
+async fn need_of(
+    gateway: &Gateway,
+    call: &mut Call,
+    plan: &mut Plan,
+) -> Result<Option<Need>, Refusal> {
     let mut message = json_rpc::read(call, &["result", "error", "mcps"]).await?;
     if let Some(envelope) = message.remove("mcps") {
         let (signed, reread) = call.forward_canonical(&message)?;
@@ -144,6 +239,12 @@ async fn need_of(gateway: &Gateway, call: &mut Call) -> Result<Option<Need>, Ref
         "name"
     })?;
     check_headers(&call.head.headers, Some(method), name)?;
+    if method.starts_with("tasks/") || method == "subscriptions/listen" {
+        (plan.follows_tasks, plan.starts_task) = (true, false);
+    }
+    if method == "tasks/result" {
+        plan.asked_task = params.text_member("taskId")?.map(str::to_owned);
+    }
     let (rule, fields) = if method == "tools/call" {
         let tool = name.ok_or_else(|| Refusal::invalid("tools/call needs params.name"))?;
         let rule = gateway
@@ -178,10 +279,32 @@ async fn need_of(gateway: &Gateway, call: &mut Call) -> Result<Option<Need>, Ref
             "this call needs an id, since its outcome is read from the reply",
         ));
     }
-    Ok(Some(Need {
-        in_session: call.head.headers.contains_key("mcp-session-id"),
+    let need = Need {
+        in_session: !plan.task_owner.is_empty(),
         ..Need::of(gateway, rule, fields).await?
-    }))
+    };
+    Ok(Some(need.bound_to(|| describe(method, params, rule))))
+}
+
+fn describe(method: &str, params: &Json, rule: &Rule) -> Description {
+    let (mut params, description) = (params.clone(), Description::default());
+    for name in NOT_BOUND {
+        params.remove(name);
+    }
+    if method != "tools/call" {
+        return description
+            .with_text("method", method)
+            .with_fields("params", params, rule);
+    }
+    let [tool, arguments] =
+        ["name", "arguments"].map(|name| params.remove(name).unwrap_or_default());
+    let description = description
+        .with("tool", tool)
+        .with_fields("arguments", arguments, rule);
+    match params.members() {
+        [] => description,
+        _ => description.with("params", params),
+    }
 }
 
 /// The decision is made on the body, and whatever is behind us may route by these.

@@ -2,6 +2,7 @@
 //! either of which would be handed our secrets.
 
 mod pool;
+mod progress;
 #[cfg(test)]
 mod tests;
 
@@ -13,8 +14,8 @@ use http::uri::Scheme;
 use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::Client;
-use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::client::legacy::connect::{HttpConnector, capture_connection};
+use hyper_util::client::legacy::{Builder, Client};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::CertificateDer;
@@ -24,6 +25,7 @@ use tower::BoxError;
 
 use crate::crypto::pem;
 use pool::Pool;
+pub use progress::Progress;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// So that a firewall does not forget an idle connection.
@@ -33,6 +35,8 @@ pub struct Transport {
     /// For HTTP/1 without TLS, the usual way to a neighbour.
     plain: Option<Pool>,
     others: Client<HttpsConnector<HttpConnector>, Body>,
+    /// What `others` was built from.
+    parts: (Builder, HttpsConnector<HttpConnector>),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -48,13 +52,6 @@ pub enum Roots {
     /// They are slow to load and a small container has none, so only TLS asks for them.
     System,
     Only(RootCertStore),
-}
-
-#[derive(Debug)]
-pub struct Failure {
-    pub cause: BoxError,
-    /// False only if it is certain that nothing was sent.
-    pub may_have_arrived: bool,
 }
 
 impl Transport {
@@ -82,25 +79,48 @@ impl Transport {
             Versions::Http2 => https.enable_http2().wrap_connector(tcp),
             Versions::Negotiated => https.enable_all_versions().wrap_connector(tcp),
         };
-        let others = Client::builder(TokioExecutor::new())
+        let mut builder = Client::builder(TokioExecutor::new());
+        builder
             .http2_only(versions == Versions::Http2)
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(keep)
-            .build(connector);
-        Ok(Self { plain, others })
+            .pool_max_idle_per_host(if keep.is_zero() { 0 } else { usize::MAX });
+        Ok(Self {
+            plain,
+            others: builder.build(connector.clone()),
+            parts: (builder, connector),
+        })
     }
 
-    /// Sends a request with an absolute URI, at most once.
-    pub async fn send(&self, request: Request<Body>) -> Result<Response<Incoming>, Failure> {
+    /// One with the same settings and connections of its own.
+    pub fn sibling(&self) -> Self {
+        let (builder, connector) = &self.parts;
+        Self {
+            plain: None,
+            others: builder.build(connector.clone()),
+            parts: self.parts.clone(),
+        }
+    }
+
+    /// Sends a request with an absolute URI. It moves to another connection only if no byte of it
+    /// was written to the first.
+    pub async fn send(
+        &self,
+        mut request: Request<Body>,
+        progress: &Progress,
+    ) -> Result<Response<Incoming>, BoxError> {
         if let Some(pool) = &self.plain
             && request.uri().scheme() == Some(&Scheme::HTTP)
         {
-            return pool.send(request).await;
+            return pool.send(request, progress).await;
         }
-        self.others.request(request).await.map_err(|error| Failure {
-            may_have_arrived: !error.is_connect(),
-            cause: error.into(),
-        })
+        progress.follow(capture_connection(&mut request));
+        let sent = self.others.request(request).await;
+        match &sent {
+            Err(error) if error.is_connect() => progress.reset(),
+            _ => progress.mark_written(),
+        }
+        Ok(sent?)
     }
 }
 

@@ -22,7 +22,7 @@ use tokio::task::{JoinHandle, unconstrained};
 use tokio::time::Instant;
 use tower::{BoxError, ServiceExt};
 
-use super::Failure;
+use super::Progress;
 
 pub struct Pool {
     dialler: HttpConnector,
@@ -55,16 +55,18 @@ impl Pool {
         Self { dialler, shelf }
     }
 
-    pub async fn send(&self, mut request: Request<Body>) -> Result<Response<Incoming>, Failure> {
-        let (uri, origin) = to_origin_form(&mut request).map_err(Failure::unsent)?;
+    pub async fn send(
+        &self,
+        mut request: Request<Body>,
+        progress: &Progress,
+    ) -> Result<Response<Incoming>, BoxError> {
+        let (uri, origin) = to_origin_form(&mut request)?;
         loop {
             let (mut line, is_new) = match self.shelf.take(&origin) {
                 Some(line) => (line, false),
-                None => {
-                    let dialled = Box::pin(self.dial(uri.clone())).await;
-                    (dialled.map_err(Failure::unsent)?, true)
-                }
+                None => (Box::pin(self.dial(uri.clone())).await?, true),
             };
+            progress.mark_written();
             let mut error = match line.exchange(request).await {
                 Ok(response) => {
                     self.shelf.put_when_free(origin, line);
@@ -72,14 +74,9 @@ impl Pool {
                 }
                 Err(error) => error,
             };
-            request = match error.take_message() {
+            request = match error.take_message().inspect(|_| progress.reset()) {
                 Some(unsent) if !is_new => unsent,
-                unsent => {
-                    return Err(Failure {
-                        cause: error.into_error().into(),
-                        may_have_arrived: unsent.is_none(),
-                    });
-                }
+                _ => return Err(error.into_error().into()),
             };
         }
     }
@@ -89,15 +86,6 @@ impl Pool {
         let (sender, connection) = http1::handshake(stream).await?;
         let connection = Some(Box::new(connection));
         Ok(Line { sender, connection })
-    }
-}
-
-impl Failure {
-    fn unsent(cause: BoxError) -> Self {
-        Self {
-            cause,
-            may_have_arrived: false,
-        }
     }
 }
 
@@ -130,6 +118,9 @@ impl Shelf {
     }
 
     fn put(self: &Arc<Self>, origin: Authority, line: Line) {
+        if self.keep.is_zero() {
+            return;
+        }
         let mut idle = self.lock();
         let lines = idle.lines.entry(origin).or_default();
         lines.push((Instant::now(), line));

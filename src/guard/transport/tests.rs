@@ -14,10 +14,14 @@ async fn rig(keep: Duration) -> (Transport, TcpListener) {
     (transport.unwrap(), server)
 }
 
-async fn get(transport: &Transport, server: &TcpListener) -> Result<String, Failure> {
+/// The error says whether the request may have arrived.
+async fn get(transport: &Transport, server: &TcpListener) -> Result<String, bool> {
     let uri = format!("http://{}/a?b", server.local_addr().unwrap());
     let request = Request::get(uri).body(Body::empty()).unwrap();
-    let body = transport.send(request).await?.into_body().collect().await;
+    let progress = Progress::default();
+    let sent = transport.send(request, &progress).await;
+    let response = sent.map_err(|_| progress.may_have_arrived())?;
+    let body = response.into_body().collect().await;
     Ok(String::from_utf8(body.unwrap().to_bytes().into()).unwrap())
 }
 
@@ -113,17 +117,32 @@ async fn a_call_that_may_have_arrived_is_not_sent_again() {
     let mut stream = on_a_new_line(&transport, &server).await;
     let break_off = async move { head(&mut stream).await };
     let (got, _) = tokio::join!(get(&transport, &server), break_off);
-    assert!(got.unwrap_err().may_have_arrived);
+    assert_eq!(got, Err(true));
     assert!(server.accept().now_or_never().is_none());
 }
 
 #[tokio::test]
 async fn a_call_that_found_no_server_has_not_arrived() {
     let (transport, server) = rig(LONG).await;
-    let uri = format!("http://{}/", server.local_addr().unwrap());
+    let address = server.local_addr().unwrap();
     drop(server);
-    let sent = transport.send(Request::get(uri).body(Body::empty()).unwrap());
-    assert!(!sent.await.unwrap_err().may_have_arrived);
+    for scheme in ["http", "https"] {
+        let request = Request::get(format!("{scheme}://{address}/")).body(Body::empty());
+        let progress = Progress::default();
+        assert!(transport.send(request.unwrap(), &progress).await.is_err());
+        assert!(!progress.may_have_arrived());
+    }
+}
+
+#[tokio::test]
+async fn a_call_that_is_given_up_during_the_tls_handshake_has_not_arrived() {
+    let (transport, server) = rig(LONG).await;
+    let uri = format!("https://{}/", server.local_addr().unwrap());
+    let progress = Progress::default();
+    tokio::select! {
+        _ = transport.send(Request::get(uri).body(Body::empty()).unwrap(), &progress) => panic!(),
+        _ = server.accept() => assert!(!progress.may_have_arrived()),
+    }
 }
 
 #[test]

@@ -119,5 +119,6 @@ fn attempt(cents: u64) -> Attempt<'static> {
         cap: Level::L4,
         gate: Gate::Allow,
         hold: Hold::Possible,
+        precedent: Precedent::None,
     }
 }

@@ -107,7 +107,7 @@ async fn the_queue_is_paged_oldest_first(store: Store) {
 }
 
 #[tokio::test]
-async fn an_approval_lifts_only_the_hold() {
+async fn an_approval_lifts_only_the_hold_and_outlasts_a_denial_for_another_cause() {
     let attp = Attp::start(Store::Embedded).await;
     let token = attp.token("a", 2).await;
     let held = attp.probe(&token).await;
@@ -121,7 +121,16 @@ async fn an_approval_lifts_only_the_hold() {
     // Probing has cost it L2.
     let answer = attp.pay(&attp.token("a", 2).await, "probe-4", 10_000).await;
     assert_eq!(gist(&answer), "deny ATTP-ACTION-LIMIT perAction");
-    assert_eq!(attp.state_of(&held).await["status"], "denied");
+    assert_eq!(attp.state_of(&answer).await["status"], "denied");
+
+    assert_eq!(attp.state_of(&held).await["status"], "approved");
+    let grant = attp.post(As::OPS, "/v1/agents/a/grant", json!({"level": 2}));
+    grant.await.ok();
+    let paid = attp.pay(&attp.token("a", 2).await, "probe-4", 10_000).await;
+    assert_eq!(
+        (gist(&paid).as_str(), id_of(&paid)),
+        ("allow", id_of(&held))
+    );
 }
 
 #[tokio::test]

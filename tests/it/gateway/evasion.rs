@@ -120,7 +120,6 @@ async fn no_header_or_query_changes_what_was_decided() {
             SMALL,
             400,
         ),
-        ("POST /other", json("x-original-url: /payments"), SMALL, 400),
         ("GET /other", json("upgrade: websocket"), "", 400),
         ("post /payments", JSON.into(), SMALL, 405),
         ("TRACE /other", JSON.into(), "", 405),

@@ -51,24 +51,6 @@ async fn a_graphql_batch_that_fails_as_a_whole_keeps_its_spend() {
 }
 
 #[tokio::test]
-async fn a_refunded_call_is_not_forwarded_again_under_its_key() {
-    let rig = Rig::start(PAY).await;
-    let keyed = || {
-        rig.gateway
-            .payment(100)
-            .header("idempotency-key", "order-17")
-    };
-    assert_eq!(
-        rig.send(keyed().header("x-status", "422")).await.status,
-        422
-    );
-    rig.send(keyed())
-        .await
-        .refused(409, &["ATTP-ACTION-REPEAT", "\"outcome\":\"failed\""]);
-    rig.service.only_arrival();
-}
-
-#[tokio::test]
 async fn a_kill_ends_the_wait_for_a_reply_and_refunds_nothing() {
     let rig = Rig::start(PAY).await;
     let kill = async {
@@ -84,6 +66,10 @@ async fn a_kill_ends_the_wait_for_a_reply_and_refunds_nothing() {
         rig.send(rig.gateway.payment(100).header("x-status", "never")),
         kill
     );
-    ended.refused(403, &["ATTP-KILL-SWITCH-ACTIVE"]);
+    ended.refused(
+        502,
+        &["ATTP-KILL-SWITCH-ACTIVE", "may have been carried out"],
+    );
+    assert!(!ended.headers.contains_key("retry-after"));
     assert_eq!(rig.attp.outcome_of(&ended).await, "pending");
 }

@@ -55,7 +55,10 @@ impl Receiver {
     }
 
     /// Where its JSON-RPC calls go. Only the path is taken from a card, never the host.
-    pub(super) async fn endpoint(&self, gateway: &Gateway) -> Result<Upstream, Refusal> {
+    pub(in crate::gateway) async fn endpoint(
+        &self,
+        gateway: &Gateway,
+    ) -> Result<Upstream, Refusal> {
         let at = |path| Upstream {
             path,
             ..self.upstream.clone()
@@ -140,10 +143,11 @@ impl Receiver {
                         .clone()
                         .map(|secret| (AUTHORIZATION, secret)),
                 );
-                let reply =
-                    gateway.connector.send(request).await.map_err(|_| {
-                        bad_gateway("the agent behind the gateway cannot be reached")
-                    })?;
+                let reply = gateway
+                    .connector
+                    .send(request, &Default::default())
+                    .await
+                    .map_err(|_| bad_gateway("the agent behind the gateway cannot be reached"))?;
                 if reply.status().is_server_error() {
                     return Err(bad_gateway(
                         "the agent behind the gateway failed to serve its card",

@@ -4,6 +4,7 @@ use super::EXTENSION;
 use crate::crypto::from_any_base64;
 use crate::gateway::admit::Admitted;
 use crate::gateway::json::Json;
+use crate::gateway::protocols::Need;
 use crate::guard::Refusal;
 use crate::text;
 
@@ -51,8 +52,17 @@ pub fn read(params: &Json) -> Result<Sent, Refusal> {
     })
 }
 
+/// SDKs give a message a new id each time that it is sent.
+pub fn without_id(params: &Json) -> Json {
+    let mut params = params.clone();
+    if let Some(message) = params.member_mut("message") {
+        message.remove("messageId");
+    }
+    params
+}
+
 /// The request, with what the gateway verified in place of what the sender claimed.
-pub fn stamped(mut request: Json, admitted: &Admitted) -> Json {
+pub fn stamped(mut request: Json, admitted: &Admitted, needs: &[Need]) -> Json {
     let Some(params) = request.member_mut("params") else {
         return request;
     };
@@ -61,11 +71,13 @@ pub fn stamped(mut request: Json, admitted: &Admitted) -> Json {
         let mut trust = Json::Null;
         trust.set("agentId", Json::Text(sender.agent_id.clone()));
         trust.set("trustLevel", Json::Number(sender.level.to_string()));
-        let intent = admitted
-            .grants
+        let intent = needs
             .first()
-            .and_then(|grant| grant.need.action.as_ref()?.intent.clone());
-        for (name, value) in [("decisionId", admitted.decision_ids()), ("intent", intent)] {
+            .and_then(|need| need.action.as_ref()?.intent.clone());
+        for (name, value) in [
+            ("decisionId", admitted.actions.decision_ids()),
+            ("intent", intent),
+        ] {
             if let Some(value) = value {
                 trust.set(name, Json::Text(value));
             }

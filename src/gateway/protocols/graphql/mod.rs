@@ -4,19 +4,25 @@ mod operation;
 
 use std::sync::Arc;
 
+use axum::response::Response;
 use http::Method;
+use http::header::ACCEPT;
 use serde_json::{Value, json};
 
 use super::{Endpoint, Need, Step, Verdict};
 use crate::crypto::sha256;
-use crate::gateway::call::Call;
+use crate::gateway::call::{Call, listed, media_type};
+use crate::gateway::details::Description;
 use crate::gateway::json::{Fields, Json};
 use crate::gateway::{Gateway, not_allowed};
 use crate::guard::Refusal;
 use crate::guard::credential::{certificates, target};
 use crate::proof::{Proof, Rest};
 
+pub use operation::{field_names, names_below};
+
 const MAX_FIELDS: usize = 100;
+const RESPONSE_TYPE: &str = "application/graphql-response+json";
 
 /// Where a reply tells of a field.
 #[derive(Clone, Debug, Default)]
@@ -62,7 +68,7 @@ pub async fn plan(
     if requests.len() > MAX_FIELDS {
         return Err(too_many());
     }
-    let mut needs: Vec<Need> = Vec::new();
+    let mut needs: Vec<(Need, Vec<Description>)> = Vec::new();
     for (index, request) in requests.iter().enumerate() {
         // Anything else, such as a document id, could make the server run another query than this.
         request.only(
@@ -85,15 +91,36 @@ pub async fn plan(
             let is_read = !field.mutates && need.rule.magnitude.is_none();
             let same =
                 |other: &Need| Arc::ptr_eq(&other.rule, &need.rule) && other.action == need.action;
-            if !(is_read && needs.iter().any(same)) {
-                needs.push(need);
+            match needs.iter_mut().find(|(other, _)| is_read && same(other)) {
+                Some((_, fields)) => fields.push(field.description),
+                None => needs.push((need, vec![field.description])),
             }
             if needs.len() > MAX_FIELDS {
                 return Err(too_many());
             }
         }
     }
-    Ok(Step::forward(endpoint.upstream.clone(), needs))
+    let bound = needs.into_iter().map(|(need, mut fields)| {
+        need.bound_to(|| match fields.len() {
+            1 => fields.remove(0),
+            _ => Description::of_all("fields", fields),
+        })
+    });
+    Ok(Step::forward(endpoint.upstream.clone(), bound.collect()))
+}
+
+/// Clients read the errors of a 4xx only under GraphQL's own media type.
+pub fn refuse(call: &Call, refusal: &Refusal) -> Response {
+    let is_refused = |range: &str| {
+        range
+            .split_once("q=")
+            .is_some_and(|(_, q)| q.parse() == Ok(0.0))
+    };
+    let mut accepted = listed(&call.head.headers, ACCEPT);
+    match accepted.any(|range| media_type(&range) == RESPONSE_TYPE && !is_refused(&range)) {
+        true => refusal.respond(RESPONSE_TYPE, &errors(refusal)),
+        false => refusal.respond("application/json", &errors(refusal)),
+    }
 }
 
 pub fn errors(refusal: &Refusal) -> Value {

@@ -8,8 +8,9 @@ use std::sync::Arc;
 use apollo_parser::Parser;
 use apollo_parser::cst::{self, CstNode, Definition, Selection};
 
+use crate::gateway::details::Description;
 use crate::gateway::json::Json;
-use crate::gateway::pattern::Pattern;
+use crate::gateway::pattern::{Fit, Pattern};
 use crate::gateway::rules::{Rule, Rules, no_rule};
 use crate::guard::Refusal;
 use crate::text::printable;
@@ -24,6 +25,7 @@ pub struct Field {
     pub keys: Vec<String>,
     pub arguments: Json,
     pub mutates: bool,
+    pub description: Description,
 }
 
 struct Walk<'a> {
@@ -33,6 +35,8 @@ struct Walk<'a> {
     fragments: HashMap<String, cst::FragmentDefinition>,
     variables: HashMap<String, Json>,
     selections: usize,
+    /// The selections that have gone into descriptions.
+    described: usize,
     /// Bytes of variables that may yet be copied into arguments.
     copy_budget: usize,
     found: Vec<Field>,
@@ -43,6 +47,8 @@ struct Walk<'a> {
 struct Trail {
     names: Vec<String>,
     keys: Vec<String>,
+    /// The fields above, whose arguments may say whose account is meant.
+    parents: Vec<cst::Field>,
     /// A rule allows a field above.
     allowed: bool,
     depth: usize,
@@ -103,6 +109,7 @@ pub fn fields(request: &Json, rules: &Rules) -> Result<Vec<Field>, Refusal> {
         fragments,
         variables: HashMap::new(),
         selections: 0,
+        described: 0,
         copy_budget: 16 << 20,
         found: Vec::new(),
     };
@@ -162,22 +169,7 @@ impl Walk<'_> {
                 Selection::InlineFragment(fragment) => {
                     self.select(fragment.selection_set(), &trail)?
                 }
-                Selection::FragmentSpread(spread) => {
-                    let name = name(spread.fragment_name().and_then(|it| it.name()));
-                    let unknown = || {
-                        Refusal::invalid(format!(
-                            "the fragment {} is not defined",
-                            printable(&name, 100)
-                        ))
-                    };
-                    self.select(
-                        self.fragments
-                            .get(&name)
-                            .ok_or_else(unknown)?
-                            .selection_set(),
-                        &trail,
-                    )?;
-                }
+                Selection::FragmentSpread(spread) => self.select(self.spread(&spread)?, &trail)?,
             }
         }
         Ok(())
@@ -196,27 +188,15 @@ impl Walk<'_> {
         trail.names.push(own_name);
         let path = trail.names.join(".");
         let qualified = format!("{}.{path}", self.root);
-        let names = [
-            path.as_str(),
-            &qualified,
-            &format!("{}.{path}", self.root.to_lowercase()),
-        ];
+        let names = field_names(self.root, &path);
+        let names = names.each_ref().map(String::as_str);
         // Below an allowed field, only a rule that names a deeper one adds anything.
-        let names_this = |rule: &&Arc<Rule>| {
-            !trail.allowed
-                || names.iter().any(|name| {
-                    rule_below(rule, name.rsplit_once('.').map_or("", |(parent, _)| parent))
-                })
-        };
-        let rule = match trail.allowed {
-            false => self.rules.named(&names, None)?,
-            true => self
-                .rules
-                .0
-                .iter()
-                .filter(names_this)
-                .find(|rule| names.iter().any(|name| rule.pattern.fits_name(name))),
-        };
+        let rule = self.rules.first(false, |rule| {
+            match !trail.allowed || names_below(rule, &names) {
+                true => rule.pattern.fit_of_names(&names),
+                false => Fit::Not,
+            }
+        })?;
         let has_rules_below = self
             .rules
             .0
@@ -224,19 +204,16 @@ impl Walk<'_> {
             .any(|rule| names.iter().any(|name| rule_below(rule, name)));
         match rule {
             Some(rule) => {
-                let given = field
-                    .arguments()
-                    .into_iter()
-                    .flat_map(|list| list.arguments());
-                let arguments = self.object(
-                    given
-                        .filter(|_| rule.reads_fields())
-                        .map(|argument| (argument.name(), argument.value())),
-                )?;
+                let (mut arguments, mut description) = (Json::Null, Description::default());
+                if rule.action.is_some() {
+                    arguments = self.arguments(field)?;
+                    description = self.describe(field, &trail, rule, &arguments)?;
+                }
                 self.found.push(Field {
                     rule: rule.clone(),
                     keys: trail.keys.clone(),
                     arguments,
+                    description,
                     mutates: self.root == "Mutation",
                 });
                 trail.allowed = true;
@@ -245,10 +222,96 @@ impl Walk<'_> {
             None => return Err(no_rule(&format!("the field {qualified}"))),
         }
         if has_rules_below {
+            trail.parents.push(field.clone());
             self.select(field.selection_set(), &trail)
         } else {
             Ok(())
         }
+    }
+
+    /// The field with its arguments, those of the fields above it, and all that it selects.
+    fn describe(
+        &mut self,
+        field: &cst::Field,
+        trail: &Trail,
+        rule: &Rule,
+        arguments: &Json,
+    ) -> Result<Description, Refusal> {
+        let mut description = Description::default()
+            .with_text("field", format!("{}.{}", self.root, trail.names.join(".")))
+            .with_fields("arguments", arguments.clone(), rule);
+        for (parent, name) in trail.parents.iter().zip(&trail.names) {
+            if parent.arguments().is_some() {
+                description =
+                    description.with(&format!("arguments of {name}"), self.arguments(parent)?);
+            }
+        }
+        let mut selected = Vec::new();
+        self.selected(field.selection_set(), 0, &mut selected)?;
+        Ok(match selected.is_empty() {
+            true => description,
+            false => description.with("selects", Json::List(selected)),
+        })
+    }
+
+    /// Each field of a selection, by its name, or as an object if it has arguments or fields.
+    fn selected(
+        &mut self,
+        set: Option<cst::SelectionSet>,
+        depth: usize,
+        found: &mut Vec<Json>,
+    ) -> Result<(), Refusal> {
+        for selection in set.iter().flat_map(|set| set.selections()) {
+            self.described += 1;
+            if self.described > MAX_TOKENS || depth > MAX_DEPTH {
+                return Err(Refusal::invalid(
+                    "the query's fragments form a cycle, or expand to over 50,000 selections",
+                ));
+            }
+            match selection {
+                Selection::Field(field) => {
+                    let mut within = Vec::new();
+                    if field.arguments().is_some() {
+                        within.push(self.arguments(&field)?);
+                    }
+                    self.selected(field.selection_set(), depth + 1, &mut within)?;
+                    found.push(match within.is_empty() {
+                        true => Json::Text(name(field.name())),
+                        false => Json::Object(vec![(name(field.name()), Json::List(within))]),
+                    });
+                }
+                Selection::InlineFragment(fragment) => {
+                    self.selected(fragment.selection_set(), depth + 1, found)?
+                }
+                Selection::FragmentSpread(spread) => {
+                    self.selected(self.spread(&spread)?, depth + 1, found)?
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn spread(&self, spread: &cst::FragmentSpread) -> Result<Option<cst::SelectionSet>, Refusal> {
+        let name = name(spread.fragment_name().and_then(|it| it.name()));
+        let unknown = || {
+            Refusal::invalid(format!(
+                "the fragment {} is not defined",
+                printable(&name, 100)
+            ))
+        };
+        Ok(self
+            .fragments
+            .get(&name)
+            .ok_or_else(unknown)?
+            .selection_set())
+    }
+
+    fn arguments(&mut self, field: &cst::Field) -> Result<Json, Refusal> {
+        let given = field
+            .arguments()
+            .into_iter()
+            .flat_map(|list| list.arguments());
+        self.object(given.map(|argument| (argument.name(), argument.value())))
     }
 
     /// A name that is given twice stays twice, and is refused if a rule reads it.
@@ -280,7 +343,9 @@ impl Walk<'_> {
             }
             // A plain string is also JSON. A block string is left as something that no rule can read.
             cst::Value::StringValue(_) => {
-                serde_json::from_str(&token(&value)).map_or(Json::List(Vec::new()), Json::Text)
+                let unread = || Json::Object(vec![("asWritten".into(), Json::Text(token(&value)))]);
+                serde_json::from_str(&token(&value))
+                    .map_or_else(|_| Json::List(vec![unread()]), Json::Text)
             }
             cst::Value::IntValue(_) | cst::Value::FloatValue(_) => Json::Number(token(&value)),
             cst::Value::EnumValue(named) => Json::Text(name(named.name())),
@@ -298,6 +363,23 @@ impl Walk<'_> {
             )?,
         })
     }
+}
+
+/// The ways in which a rule may name the field at `path`.
+pub fn field_names(root: &str, path: &str) -> [String; 3] {
+    [
+        path.to_owned(),
+        format!("{root}.{path}"),
+        format!("{}.{path}", root.to_lowercase()),
+    ]
+}
+
+/// Whether the rule names a field below the parent of the one that goes by `names`.
+pub fn names_below(rule: &Rule, names: &[&str]) -> bool {
+    let parents = names
+        .iter()
+        .map(|name| name.rsplit_once('.').map_or("", |(parent, _)| parent));
+    parents.into_iter().any(|parent| rule_below(rule, parent))
 }
 
 /// Whether the rule names a field below the one at `path`.

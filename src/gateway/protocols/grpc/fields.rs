@@ -4,17 +4,19 @@
 //! type, and gives zero for an absent one. So the wire format is walked, along the pointer only.
 
 use prost::encoding::decode_varint;
-use prost_reflect::{FieldDescriptor, Kind, MessageDescriptor};
+use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MapKey, MessageDescriptor, Value};
 
-use crate::gateway::json::{Fields, Pointer};
+use crate::gateway::json::{Fields, Json, Pointer};
 use crate::guard::Refusal;
 
 const MONEY: &str = "google.type.Money";
 const MALFORMED: &str = "the message is not well-formed protobuf";
 
 pub struct Encoded<'a> {
-    pub descriptor: &'a MessageDescriptor,
-    pub bytes: &'a [u8],
+    descriptor: &'a MessageDescriptor,
+    bytes: &'a [u8],
+    /// As a decoder reads it. Null if none can.
+    decoded: Json,
 }
 
 #[derive(Clone, Copy)]
@@ -46,10 +48,76 @@ pub fn check(mut message: MessageDescriptor, pointer: &Pointer) -> Result<(), St
     Ok(())
 }
 
+impl<'a> Encoded<'a> {
+    pub fn new(descriptor: &'a MessageDescriptor, bytes: &'a [u8]) -> Self {
+        let decoded = DynamicMessage::decode(descriptor.clone(), bytes);
+        Self {
+            descriptor,
+            bytes,
+            decoded: decoded.as_ref().map(message_json).unwrap_or_default(),
+        }
+    }
+}
+
 impl Fields for Encoded<'_> {
+    fn as_json(&self) -> &Json {
+        &self.decoded
+    }
+
     fn scalar(&self, pointer: &Pointer) -> Result<Option<String>, Refusal> {
         read(self.descriptor, self.bytes, &pointer.steps)
             .map_err(|fault| Refusal::invalid(format!("{pointer}: {fault}")))
+    }
+}
+
+/// A field that the descriptors lack goes by its number, so that nothing in a message is left out.
+fn message_json(message: &DynamicMessage) -> Json {
+    let known = message
+        .fields()
+        .map(|(field, value)| (field.name().to_owned(), value_json(value, &field.kind())));
+    let extensions = message.extensions().map(|(field, value)| {
+        (
+            field.full_name().to_owned(),
+            value_json(value, &field.kind()),
+        )
+    });
+    let unknown = message.unknown_fields().map(|field| {
+        let mut bytes = Vec::new();
+        field.encode(&mut bytes);
+        (field.number().to_string(), Json::Text(hex::encode(bytes)))
+    });
+    Json::Object(known.chain(extensions).chain(unknown).collect())
+}
+
+fn value_json(value: &Value, kind: &Kind) -> Json {
+    let number = |number: &dyn ToString| Json::Number(number.to_string());
+    match value {
+        Value::Bool(truth) => Json::Bool(*truth),
+        Value::I32(it) => number(it),
+        Value::I64(it) => number(it),
+        Value::U32(it) => number(it),
+        Value::U64(it) => number(it),
+        Value::F32(it) => number(it),
+        Value::F64(it) => number(it),
+        Value::String(text) => Json::Text(text.clone()),
+        Value::Bytes(bytes) => Json::Text(hex::encode(bytes)),
+        Value::EnumNumber(it) => {
+            let named = kind.as_enum().and_then(|known| known.get_value(*it));
+            named.map_or(number(it), |named| Json::Text(named.name().to_owned()))
+        }
+        Value::Message(message) => message_json(message),
+        Value::List(items) => Json::List(items.iter().map(|item| value_json(item, kind)).collect()),
+        Value::Map(entries) => {
+            let entry = kind
+                .as_message()
+                .map(|entry| entry.map_entry_value_field().kind());
+            let member = |(key, value): (&MapKey, &Value)| {
+                let key = value_json(&key.clone().into(), &Kind::String);
+                let name = key.text().map_or_else(|| key.to_string(), str::to_owned);
+                (name, value_json(value, entry.as_ref().unwrap_or(kind)))
+            };
+            Json::Object(entries.iter().map(member).collect())
+        }
     }
 }
 

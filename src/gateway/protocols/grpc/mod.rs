@@ -1,6 +1,7 @@
 //! gRPC: a rule for each method, and a decision for each message that the client sends.
 
 mod fields;
+mod messages;
 mod stream;
 
 use std::sync::Arc;
@@ -10,19 +11,27 @@ use prost_reflect::{DescriptorPool, MessageDescriptor, MethodDescriptor};
 
 use super::{Need, Plan, Step};
 use crate::gateway::call::Call;
-use crate::gateway::json::Json;
+use crate::gateway::details::Description;
+use crate::gateway::json::{Fields, Json};
 use crate::gateway::rules::{Rule, no_rule};
 use crate::gateway::upstream::Upstream;
 use crate::gateway::{Gateway, not_allowed, unsupported};
 use crate::guard::Refusal;
 use crate::guard::credential::Offered;
 use fields::Encoded;
-use stream::Messages;
+use messages::{Messages, Piece};
 pub use stream::Stream;
 
 pub struct Grpc {
-    upstream: Upstream,
+    pub upstream: Upstream,
     descriptors: DescriptorPool,
+}
+
+/// The method of one call.
+struct Called {
+    name: String,
+    rule: Arc<Rule>,
+    input: Option<MessageDescriptor>,
 }
 
 impl Grpc {
@@ -37,18 +46,19 @@ impl Grpc {
         })
     }
 
+    /// The ways in which a rule may name each method that the descriptors have.
+    pub fn method_names(&self) -> Vec<[String; 4]> {
+        self.methods().map(|method| names_of(&method)).collect()
+    }
+
     /// Whether every pointer of the rule leads to a field, in every method that it matches.
     pub fn check(&self, rule: &Rule) -> Result<(), String> {
-        let services = self.descriptors.services();
-        let methods = services.flat_map(|service| service.methods().collect::<Vec<_>>());
-        let matched: Vec<_> = methods
-            .filter(|method| {
-                let service = method.parent_service().full_name();
-                names(service, method.name())
-                    .iter()
-                    .any(|name| rule.pattern.fits_name(name))
-            })
-            .collect();
+        let is_matched = |method: &_| {
+            names_of(method)
+                .iter()
+                .any(|name| rule.pattern.fits_name(name))
+        };
+        let matched: Vec<_> = self.methods().filter(is_matched).collect();
         if matched.is_empty() && rule.reads_fields() {
             return Err(
                 "reads the request's fields, so `descriptor_set` must describe its method".into(),
@@ -92,7 +102,11 @@ impl Grpc {
             return Err(Refusal::anonymous());
         }
         let described = self.method(service, method);
-        let input = described.as_ref().map(MethodDescriptor::input);
+        let method = Called {
+            name: format!("{service}/{method}"),
+            rule: rule.clone(),
+            input: described.as_ref().map(MethodDescriptor::input),
+        };
         let client_streams = described.is_some_and(|method| method.is_client_streaming());
 
         if Offered::of(&call.head.headers).is_some_and(Offered::covers_body) && !rule.public {
@@ -101,32 +115,24 @@ impl Grpc {
                     "a signature cannot cover a stream of messages; use a token",
                 ));
             }
-            if !stream::is_one_message(&call.bytes().await?) {
+            if !messages::is_one_message(&call.bytes().await?) {
                 return Err(Refusal::invalid(
                     "a signed call must hold exactly one message",
                 ));
             }
         }
-        let mut messages = Messages::new(call.take_body().0, call.body_limit);
+        let mut messages = Messages::new(call.take_body().0, call.body_limit, &rule);
         // In a stream that the client may leave empty, the server may speak first.
         let (first, need) = if client_streams || rule.action.is_none() {
-            (
-                None,
-                Need {
-                    in_session: false,
-                    rule: rule.clone(),
-                    action: None,
-                    place: Default::default(),
-                },
-            )
+            (None, Need::new(&rule))
         } else {
             let first = messages.first().await?;
-            let need = need_of(gateway, &rule, input.as_ref(), &first).await?;
-            (Some(first), need)
+            let need = method.need_of(gateway, &first).await?;
+            (Some(first.into_bytes()), need)
         };
         let stream = Some(Stream {
-            rule,
-            input,
+            method,
+            client_streams,
             first,
             messages,
         });
@@ -137,6 +143,11 @@ impl Grpc {
             ..Plan::default()
         }
         .into())
+    }
+
+    fn methods(&self) -> impl Iterator<Item = MethodDescriptor> {
+        let services = self.descriptors.services();
+        services.flat_map(|service| service.methods().collect::<Vec<_>>())
     }
 
     fn method(&self, service: &str, method: &str) -> Option<MethodDescriptor> {
@@ -157,23 +168,43 @@ fn names(service: &str, method: &str) -> [String; 4] {
     ]
 }
 
-/// `framed` is one message with its five-byte prefix.
-async fn need_of(
-    gateway: &Gateway,
-    rule: &Arc<Rule>,
-    input: Option<&MessageDescriptor>,
-    framed: &[u8],
-) -> Result<Need, Refusal> {
-    match (rule.reads_fields(), input, framed) {
-        (false, ..) => Need::of(gateway, rule, &Json::Null).await,
-        (true, Some(descriptor), [0, _, _, _, _, bytes @ ..]) => {
-            Need::of(gateway, rule, &Encoded { descriptor, bytes }).await
-        }
-        (true, Some(_), _) => Err(unsupported(
-            "the gateway must read this message, so it may not be compressed",
-        )),
-        (true, None, _) => Err(no_rule(
-            "a method that the gateway's descriptor set does not describe",
-        )),
+fn names_of(method: &MethodDescriptor) -> [String; 4] {
+    names(method.parent_service().full_name(), method.name())
+}
+
+impl Called {
+    /// For a message that has come whole, or has begun and is too large to be read.
+    async fn need_of(&self, gateway: &Gateway, message: &Piece) -> Result<Need, Refusal> {
+        let (rule, target) = (
+            &self.rule,
+            Description::default().with_text("method", &self.name),
+        );
+        let description = match (message, &self.input) {
+            (Piece::Whole(framed), Some(descriptor))
+                if let [0, _, _, _, _, bytes @ ..] = &**framed =>
+            {
+                let fields = Encoded::new(descriptor, bytes);
+                let need = Need::of(gateway, rule, &fields).await?;
+                return Ok(need.bound_to(|| match fields.as_json() {
+                    Json::Null => target.with_bytes("message", bytes),
+                    decoded => target.with_fields("message", decoded.clone(), rule),
+                }));
+            }
+            (_, None) if rule.reads_fields() => {
+                return Err(no_rule(
+                    "a method that the gateway's descriptor set does not describe",
+                ));
+            }
+            _ if rule.reads_fields() => {
+                return Err(unsupported(
+                    "the gateway must read this message, so it may not be compressed",
+                ));
+            }
+            (Piece::Whole(framed), _) => target.with_bytes("message", framed),
+            _ => target.with_unread("message"),
+        };
+        Ok(Need::of(gateway, rule, &Json::Null)
+            .await?
+            .bound_to(|| description))
     }
 }

@@ -1,63 +1,56 @@
 //! Both directions of a gRPC call.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
-use axum::body::{Body, BodyDataStream};
+use axum::body::Body;
 use axum::response::Response;
-use bytes::{Bytes, BytesMut};
-use futures_util::{StreamExt, stream};
-use http::{HeaderMap, StatusCode};
+use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt, stream};
+use http::{HeaderMap, Request, StatusCode};
 use http_body::{Body as _, Frame};
 use http_body_util::{BodyExt, StreamBody};
-use prost_reflect::MessageDescriptor;
 
-use super::need_of;
-use crate::body::{self, BodyError};
+use super::Called;
+use super::messages::{Messages, Piece};
 use crate::gateway::Gateway;
 use crate::gateway::admit::{Admitted, Sender};
 use crate::gateway::call::Call;
-use crate::gateway::forward::clean_reply;
-use crate::gateway::outcomes::{Grant, Outcomes, add_receipts};
-use crate::gateway::protocols::Verdict;
-use crate::gateway::rules::Rule;
+use crate::gateway::forward::unanswered;
+use crate::gateway::headers::clean_reply;
+use crate::gateway::reply::by_status;
+use crate::gateway::settlement::{OpenActions, Verdict};
 use crate::gateway::upstream::Upstream;
 use crate::gateway::watch::Watch;
 use crate::guard::Refusal;
-use crate::guard::refusal::unreadable;
+use crate::guard::execution::Execution;
+use crate::guard::refusal::GRPC_PUSHBACK;
 
-const PREFIX_BYTES: usize = 5;
-/// The messages of a longer stream are decided and stay spent, but get no outcome.
-const MAX_AWAITING_OUTCOME: usize = 10_000;
+/// Clients bound the size of trailers, so a long stream's receipts are not all named.
+const MAX_NAMED_RECEIPTS: usize = 10;
 
 pub struct Stream {
-    pub(super) rule: Arc<Rule>,
-    pub(super) input: Option<MessageDescriptor>,
-    /// A message that is decided with the call itself.
+    pub(super) method: Called,
+    pub(super) client_streams: bool,
+    /// A message, or the start of one, that is decided with the call itself.
     pub(super) first: Option<Bytes>,
     pub(super) messages: Messages,
-}
-
-/// Cuts a body into whole messages.
-pub struct Messages {
-    /// Behind a lock only because a body is not `Sync`.
-    data: Mutex<BodyDataStream>,
-    buffer: BytesMut,
-    limit: usize,
-}
-
-/// What the two directions share.
-#[derive(Clone)]
-struct Shared {
-    watch: Watch,
-    grants: Arc<Mutex<Vec<Grant>>>,
-    outcomes: Outcomes,
 }
 
 struct Upload {
     gateway: Arc<Gateway>,
     stream: Stream,
     sender: Option<Arc<Sender>>,
-    shared: Shared,
+    actions: OpenActions,
+    watch: Watch,
+}
+
+struct Download {
+    gateway: Arc<Gateway>,
+    actions: OpenActions,
+    watch: Watch,
+    client_streams: bool,
+    /// The server has sent a message.
+    answered: bool,
 }
 
 impl Stream {
@@ -67,114 +60,146 @@ impl Stream {
         gateway: &Arc<Gateway>,
         call: &Call,
         upstream: &Upstream,
-        mut admitted: Admitted,
+        admitted: Admitted,
+        watch: Watch,
     ) -> Result<Response, Refusal> {
-        let mut shared = Shared {
-            watch: gateway.watches.start(admitted.sender.clone()),
-            grants: Arc::default(),
-            outcomes: gateway.outcomes.clone(),
+        let actions = &admitted.actions;
+        watch.ride_out_outages(actions.move_money());
+        let download = Download {
+            gateway: gateway.clone(),
+            actions: actions.clone(),
+            watch: watch.clone(),
+            client_streams: self.client_streams,
+            answered: false,
         };
         let upload = Upload {
             gateway: gateway.clone(),
             stream: self,
             sender: admitted.sender.clone(),
-            shared: shared.clone(),
+            actions: actions.clone(),
+            watch,
         };
         let body = Body::from_stream(stream::unfold(Some(upload), |upload| async {
             upload?.next().await
         }));
-        let request = match gateway.request(call, upstream, &admitted, body) {
-            Ok(request) => request,
-            Err(refusal) => return Err(gateway.abandon(admitted, refusal, false).await),
-        };
+        let request = gateway.request(call, upstream, &admitted, body)?;
+        gateway
+            .despite_hang_up(actions, download.exchange(request).boxed())
+            .await
+    }
+}
+
+impl Download {
+    async fn exchange(mut self, request: Request<Body>) -> Result<Response, Refusal> {
+        let (gateway, actions) = (self.gateway.clone(), self.actions.clone());
+        // Those of later messages are not named: there may be thousands.
+        let mut named = HeaderMap::new();
+        actions.name_decisions(&mut named);
         let sent = tokio::select! {
             biased;
-            refusal = shared.watch.ended() => Err((refusal, true)),
-            sent = gateway.connector.send(request) => sent.map_err(|failure| (failure.refusal, failure.may_have_arrived)),
+            refusal = self.watch.ended() => Err(refusal),
+            sent = gateway.connector.send(request, actions.progress()) => sent,
         };
         let (mut head, body) = match sent {
             Ok(reply) => reply.into_parts(),
-            Err((refusal, may_have_arrived)) => {
-                let refusal = shared.watch.refusal().unwrap_or(refusal);
-                return Err(gateway.abandon(admitted, refusal, may_have_arrived).await);
+            Err(refusal) => {
+                let refusal = self.watch.refusal().unwrap_or(refusal);
+                return Err(
+                    match self.client_streams && actions.progress().may_have_arrived() {
+                        true => self.cut_off(refusal),
+                        false => unanswered(&actions, refusal, actions.count() > 0).await,
+                    },
+                );
             }
         };
         clean_reply(&mut head.headers);
-        admitted.name_decisions(&mut head.headers);
-        shared.grants().append(&mut admitted.grants);
+        head.headers.extend(named);
         if head.status != StatusCode::OK || head.headers.contains_key("grpc-status") {
-            shared.settle(&mut head.headers, false).await;
+            self.settle(head.status, &mut head.headers).await;
         }
         if body.is_end_stream() {
             return Ok(Response::from_parts(head, Body::empty()));
         }
-        let frames = stream::unfold(Some((body, shared, false)), |state| async {
-            let (mut body, mut shared, answered) = state?;
-            let frame = tokio::select! {
-                biased;
-                refusal = shared.watch.ended() => return Some((Ok(Frame::trailers(refusal.grpc_trailers())), None)),
-                frame = body.frame() => frame?,
-            };
-            Some(match frame.map(Frame::into_trailers) {
-                Ok(Err(data)) => {
-                    let answered =
-                        answered || data.data_ref().is_some_and(|bytes| !bytes.is_empty());
-                    (Ok(data), Some((body, shared, answered)))
-                }
-                Ok(Ok(mut trailers)) => {
-                    clean_reply(&mut trailers);
-                    shared.settle(&mut trailers, answered).await;
-                    (Ok(Frame::trailers(trailers)), None)
-                }
-                Err(error) => (
-                    shared
-                        .watch
-                        .refusal()
-                        .map(|refusal| Frame::trailers(refusal.grpc_trailers()))
-                        .ok_or(error),
-                    None,
-                ),
-            })
+        let frames = stream::unfold(Some((self, body)), |state| async {
+            let (mut download, mut body) = state?;
+            let frame = download.next(&mut body).await?;
+            let is_last = !frame.as_ref().is_ok_and(Frame::is_data);
+            Some((frame, (!is_last).then_some((download, body))))
         });
+        let frames = gateway.despite_hang_up(&actions, frames.boxed());
         Ok(Response::from_parts(
             head,
             Body::new(StreamBody::new(frames)),
         ))
     }
-}
 
-impl Shared {
-    fn grants(&self) -> std::sync::MutexGuard<'_, Vec<Grant>> {
-        self.grants.lock().unwrap_or_else(PoisonError::into_inner)
+    async fn next(&mut self, body: &mut Body) -> Option<Result<Frame<Bytes>, axum::Error>> {
+        let frame = tokio::select! {
+            biased;
+            refusal = self.watch.ended() => Err(refusal),
+            frame = body.frame() => match frame? {
+                Ok(frame) => Ok(frame),
+                Err(error) => match self.watch.refusal() {
+                    Some(refusal) => Err(refusal),
+                    None => return Some(Err(error)),
+                },
+            },
+        };
+        Some(Ok(match frame.map(Frame::into_trailers) {
+            Ok(Err(data)) => {
+                self.answered |= data.data_ref().is_some_and(|bytes| !bytes.is_empty());
+                data
+            }
+            Ok(Ok(mut trailers)) => {
+                clean_reply(&mut trailers);
+                self.settle(StatusCode::OK, &mut trailers).await;
+                Frame::trailers(trailers)
+            }
+            Err(refusal) => Frame::trailers(self.cut_off(refusal).grpc_trailers()),
+        }))
+    }
+
+    /// The server has what was sent so far, and a client's retry would send all of that again.
+    fn cut_off(&self, refusal: Refusal) -> Refusal {
+        match (self.actions.move_money(), self.client_streams) {
+            (true, true) => refusal.after_start_of("the earlier messages"),
+            (true, false) => refusal
+                .after_start_of("the call")
+                .with_status(StatusCode::BAD_GATEWAY),
+            (false, _) => refusal.with_execution(None),
+        }
     }
 
     /// An error that ends a call says nothing of the messages before the last, or of work that the
-    /// server has already `answered`.
-    async fn settle(&self, trailers: &mut HeaderMap, answered: bool) {
-        let grants = std::mem::take(&mut *self.grants());
-        let verdict = match trailers
-            .get("grpc-status")
-            .and_then(|status| status.to_str().ok())
-        {
+    /// server has already answered.
+    async fn settle(&self, status: StatusCode, trailers: &mut HeaderMap) {
+        let code = trailers.get("grpc-status").and_then(|it| it.to_str().ok());
+        let verdict = match code {
             Some("0") => Verdict::Success,
-            _ if answered || grants.len() > 1 => Verdict::Unknown,
+            _ if self.answered || self.actions.count() > 1 => Verdict::Unknown,
             // INVALID_ARGUMENT, NOT_FOUND, ALREADY_EXISTS, PERMISSION_DENIED, FAILED_PRECONDITION,
             // OUT_OF_RANGE, UNIMPLEMENTED and UNAUTHENTICATED.
             Some("3" | "5" | "6" | "7" | "9" | "11" | "12" | "16") => Verdict::Refused,
             // UNKNOWN, RESOURCE_EXHAUSTED and ABORTED.
             Some("2" | "8" | "10") => Verdict::Errored,
+            // From a proxy in front of the server.
+            None if !status.is_success() => by_status(status),
             _ => Verdict::Unknown,
         };
-        let receipts = self.outcomes.settle(grants, |_| verdict).await;
-        // Clients bound the size of trailers, so a long stream's are not all named.
-        add_receipts(trailers, receipts.get(..10).unwrap_or(&receipts));
+        let moves_money = self.actions.move_money();
+        let mut settled = self.actions.settle(|_| verdict).await;
+        settled.receipts.truncate(MAX_NAMED_RECEIPTS);
+        settled.describe(trailers);
+        if moves_money && settled.execution == Some(Execution::MayHaveRun) {
+            trailers.insert(GRPC_PUSHBACK, (-1).into());
+        }
     }
 }
 
 impl Upload {
     /// A refusal breaks the upload off. Ending it cleanly would tell the server to commit what it has.
     async fn next(mut self) -> Option<(Result<Bytes, Refusal>, Option<Self>)> {
-        let mut watch = self.shared.watch.clone();
+        let mut watch = self.watch.clone();
         let next = tokio::select! {
             biased;
             refusal = watch.ended() => Err(refusal),
@@ -196,78 +221,24 @@ impl Upload {
     }
 
     async fn decided(&mut self) -> Result<Option<Bytes>, Refusal> {
-        let Stream {
-            rule,
-            input,
-            first,
-            messages,
-        } = &mut self.stream;
-        if let Some(first) = first.take() {
+        if let Some(first) = self.stream.first.take() {
             return Ok(Some(first));
         }
-        let Some(message) = messages.next().await? else {
+        let Some(piece) = self.stream.messages.next().await? else {
+            // The server has it all, so only its reply can tell the caller what happened.
+            self.watch.ride_out_outages(self.actions.move_money());
             return Ok(None);
         };
-        let need = need_of(&self.gateway, rule, input.as_ref(), &message).await?;
-        if let (Some(action), Some(sender)) = (&need.action, &self.sender) {
-            let permit = sender.caller.authorize(action).await?;
-            let mut grants = self.shared.grants();
-            if grants.len() < MAX_AWAITING_OUTCOME {
-                grants.push(Grant { need, permit });
+        let method = &self.stream.method;
+        if let (Some(sender), Piece::Whole(_) | Piece::Start(_)) = (&self.sender, &piece)
+            && method.rule.action.is_some()
+        {
+            let need = method.need_of(&self.gateway, &piece).await?;
+            if let Some(action) = &need.action {
+                self.actions
+                    .add(&need, sender.caller.authorize(action).await?);
             }
         }
-        Ok(Some(message))
+        Ok(Some(piece.into_bytes()))
     }
-}
-
-impl Messages {
-    pub fn new(body: Body, limit: usize) -> Self {
-        Self {
-            data: body.into_data_stream().into(),
-            buffer: BytesMut::new(),
-            limit,
-        }
-    }
-
-    pub async fn first(&mut self) -> Result<Bytes, Refusal> {
-        let first = tokio::time::timeout(body::TIMEOUT, self.next())
-            .await
-            .map_err(|_| unreadable(BodyError::Late))?;
-        first?.ok_or_else(|| Refusal::invalid("the call holds no message"))
-    }
-
-    /// With its prefix.
-    async fn next(&mut self) -> Result<Option<Bytes>, Refusal> {
-        loop {
-            match framed_length(&self.buffer) {
-                Some(length) if length - PREFIX_BYTES > self.limit => {
-                    return Err(unreadable(BodyError::TooLarge(self.limit)));
-                }
-                Some(length) if length <= self.buffer.len() => {
-                    return Ok(Some(self.buffer.split_to(length).freeze()));
-                }
-                _ => {}
-            }
-            match self
-                .data
-                .get_mut()
-                .unwrap_or_else(PoisonError::into_inner)
-                .next()
-                .await
-            {
-                Some(Ok(chunk)) => self.buffer.extend_from_slice(&chunk),
-                None if self.buffer.is_empty() => return Ok(None),
-                _ => return Err(unreadable(BodyError::CutOff)),
-            }
-        }
-    }
-}
-
-pub fn is_one_message(body: &[u8]) -> bool {
-    framed_length(body) == Some(body.len())
-}
-
-fn framed_length(bytes: &[u8]) -> Option<usize> {
-    let [_, length @ ..] = *bytes.first_chunk::<PREFIX_BYTES>()?;
-    Some(PREFIX_BYTES.saturating_add(u32::from_be_bytes(length) as usize))
 }

@@ -1,0 +1,89 @@
+//! What a gateway depends on, checked at its start and by `attp check`.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use super::rules::Text;
+use super::{Gateway, Protocol};
+use crate::guard::refusal::UNAVAILABLE;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub enum Fault {
+    /// It may mend itself, as when the authority starts later.
+    Unreachable(String),
+    Misconfigured(String),
+}
+
+#[derive(Deserialize)]
+struct ClientEntry {
+    id: String,
+    audiences: Vec<String>,
+}
+
+impl Gateway {
+    /// Whether the authority knows this client, its audience and the currencies that its rules fix.
+    pub async fn check_authority(&self) -> Result<String, Fault> {
+        let (shared, client) = (&self.guard.0, &self.guard.0.client);
+        let fault = |refusal: crate::guard::Refusal| match refusal.code() {
+            UNAVAILABLE => Fault::Unreachable(format!("{} does not answer", client.url())),
+            _ => Fault::Misconfigured(format!(
+                "{}; `authority`, `client_id` and `client_secret` must fit a [[clients]] entry of an authority that is no older than the gateway",
+                refusal.reason()
+            )),
+        };
+        let ClientEntry { id, audiences } = client.get("/v1/client").await.map_err(fault)?;
+        if !audiences.contains(&shared.audience) {
+            return Err(Fault::Misconfigured(format!(
+                "`audience` is {}, so no token would be taken: the authority gives the client {id} only {audiences:?}",
+                shared.audience
+            )));
+        }
+        let currencies = &client.discovery().await.map_err(fault)?.currency_decimals;
+        for (index, rule) in self.rules.0.iter().enumerate() {
+            if let Some(Text::Fixed(code)) = &rule.currency
+                && !currencies.contains_key(code)
+            {
+                return Err(Fault::Misconfigured(format!(
+                    "`rules[{index}].currency` is {code}, for which the authority has no rate in [policy.currencies]"
+                )));
+            }
+        }
+        Ok(format!(
+            "{} accepts the client {id} for {}",
+            client.url(),
+            shared.audience
+        ))
+    }
+
+    /// Whether each service takes connections. Nothing is sent to it.
+    pub async fn check_upstreams(&self) -> Vec<Result<String, String>> {
+        let upstreams = match &self.protocol {
+            _ if self.forward_auth => Vec::new(),
+            Protocol::Rest(upstream) => vec![upstream],
+            Protocol::Mcp(endpoint) | Protocol::Graphql(endpoint) => vec![&endpoint.upstream],
+            Protocol::A2a(router) => router.0.iter().map(|it| &it.upstream).collect(),
+            Protocol::Grpc(service) => vec![&service.upstream],
+        };
+        let mut results = Vec::new();
+        for origin in upstreams.into_iter().map(|upstream| &upstream.origin) {
+            results.push(match connect(origin).await {
+                Ok(()) => Ok(format!("{origin} takes connections")),
+                Err(error) => Err(format!("cannot connect to {origin}: {error}")),
+            });
+        }
+        results
+    }
+}
+
+async fn connect(origin: &str) -> std::io::Result<()> {
+    let url = url::Url::parse(origin).map_err(std::io::Error::other)?;
+    let port = url.port_or_known_default().unwrap_or_default();
+    let address = format!("{}:{port}", url.host_str().unwrap_or_default());
+    timeout(CONNECT_TIMEOUT, TcpStream::connect(address))
+        .await?
+        .map(drop)
+}

@@ -1,0 +1,134 @@
+//! Reads a rule's `match`.
+//!
+//! People write routes as their framework does. A placeholder that was read as plain text would
+//! never match, and its calls would fall to a looser rule. So each is understood or refused.
+
+use super::{Pattern, Segment};
+use crate::gateway::path::Path;
+
+/// The IANA registry's, without those that the gateway never forwards, and two that caches add.
+const METHODS: &str = "GET HEAD POST PUT PATCH DELETE OPTIONS QUERY ACL BASELINE-CONTROL BIND CHECKIN \
+    CHECKOUT COPY LABEL LINK LOCK MERGE MKACTIVITY MKCALENDAR MKCOL MKREDIRECTREF MKWORKSPACE MOVE \
+    ORDERPATCH PROPFIND PROPPATCH REBIND REPORT SEARCH UNBIND UNCHECKOUT UNLINK UNLOCK UPDATE \
+    UPDATEREDIRECTREF VERSION-CONTROL PURGE BAN";
+/// OData's own segments. Any other that begins with `$` is a placeholder, as in Remix.
+const ODATA: &str =
+    "$all $batch $count $crossjoin $each $entity $filter $links $metadata $query $ref $value";
+
+impl Pattern {
+    pub fn route(text: &str) -> Result<Self, String> {
+        let (method, path) = match text.split_whitespace().collect::<Vec<_>>().as_slice() {
+            ["*"] => ("*".to_owned(), "/**"),
+            [method, path]
+                if *method == "*" || method.bytes().all(|it| it.is_ascii_alphabetic()) =>
+            {
+                (method.to_ascii_uppercase(), *path)
+            }
+            _ => {
+                return Err(
+                    "must be a method and a path, such as \"POST /payments\" or \"* /reports/**\""
+                        .into(),
+                );
+            }
+        };
+        if path.contains(['?', '#']) {
+            return Err("may have no ? or #: rules match on the method and the path, and have no optional parts".into());
+        }
+        // An escaped `:` or `$` is plain text, so placeholders are found before decoding.
+        for written in path.split('/') {
+            check_placeholder(written)?;
+        }
+        let braced = path
+            .split('/')
+            .map(|written| match colon_parameter(written) {
+                Some(_) => "{}",
+                None => written,
+            });
+        let decoded = Path::normalise(&braced.collect::<Vec<_>>().join("/"));
+        let decoded = decoded
+            .map_err(|fault| format!("has a path that {fault}"))?
+            .segments;
+        let last = decoded.len().saturating_sub(1);
+        let segments = decoded.into_iter().enumerate().map(|(at, text)| match text.as_str() {
+            "**" if at == last => Ok(Segment::Any),
+            "*" if at == last => Ok(Segment::OneOrMore),
+            "*" => Ok(Segment::One),
+            _ if is_parameter(&text) => Ok(Segment::One),
+            _ if text.contains(['*', '{', '}']) => Err(
+                "may have * and {name} only as whole segments, and ** only as the last; for the rest of a path, write * or **",
+            ),
+            _ => Ok(Segment::Text(text)),
+        });
+        let segments = segments.collect::<Result<_, _>>()?;
+        Ok(Self::Route { method, segments })
+    }
+
+    pub fn name(text: &str) -> Result<Self, String> {
+        if text.is_empty()
+            || text.contains(|c: char| c.is_whitespace() || "|,^?+\\()[]{}<>".contains(c))
+            || text.ends_with('$')
+            || text.strip_suffix('*').unwrap_or(text).contains('*')
+        {
+            return Err("must be one name, with no space and a * only at its end; it is no list and no regular expression".into());
+        }
+        Ok(Self::Name(text.to_owned()))
+    }
+
+    /// A method that no client is known to send, such as `ANY` or `PSOT`.
+    pub fn unknown_method(&self) -> Option<&str> {
+        match self {
+            Self::Route { method, .. }
+                if method != "*" && !METHODS.split(' ').any(|it| it == method) =>
+            {
+                Some(method)
+            }
+            _ => None,
+        }
+    }
+}
+
+/// The name in `:name`, as Express and Rails write a parameter.
+fn colon_parameter(written: &str) -> Option<&str> {
+    written.strip_prefix(':').filter(|name| is_name(name))
+}
+
+/// `{name}`, or `{name:type}` with a type that cannot span several segments.
+fn is_parameter(text: &str) -> bool {
+    let Some(inner) = text.strip_prefix('{').and_then(|it| it.strip_suffix('}')) else {
+        return false;
+    };
+    let (name, kind) = inner.split_once(':').unwrap_or((inner, ""));
+    let name = name.replace(['-', '.'], "_");
+    (name.is_empty() || (is_name(&name) && !inner.ends_with("..")))
+        && kind != "path"
+        && !kind.contains(['.', '^'])
+        && kind.matches('{').count() == kind.matches('}').count()
+        && !kind.contains("}{")
+}
+
+fn is_name(text: &str) -> bool {
+    !text.is_empty() && text.chars().all(|c| c.is_alphanumeric() || c == '_')
+}
+
+fn check_placeholder(written: &str) -> Result<(), String> {
+    if colon_parameter(written).is_some()
+        || written.contains(['{', '}']) && !written.starts_with('$')
+    {
+        return Ok(());
+    }
+    let is_odata = ODATA
+        .split(' ')
+        .any(|it| written.split('(').next() == Some(it));
+    let is_placeholder = written.contains(['<', '>', '[', ']', '^', '|'])
+        || (written.contains('$') && !is_odata)
+        || written.starts_with([':', '('])
+        || ["-:", ".:", "_:", "(:", "@:", ".+", "%s", "%v"]
+            .iter()
+            .any(|mark| written.contains(mark));
+    match is_placeholder {
+        true => Err(format!(
+            "has `{written}`, which looks like a placeholder but would match only that very text; write {{name}} for one segment, or percent-encode it if it is meant as text"
+        )),
+        false => Ok(()),
+    }
+}

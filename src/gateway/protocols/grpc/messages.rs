@@ -1,0 +1,103 @@
+//! Cuts a gRPC request's body into messages.
+
+use std::sync::{Mutex, PoisonError};
+
+use axum::body::{Body, BodyDataStream};
+use bytes::{Bytes, BytesMut};
+use futures_util::StreamExt;
+
+use crate::body::{self, BodyError};
+use crate::gateway::rules::Rule;
+use crate::guard::Refusal;
+use crate::guard::refusal::unreadable;
+
+const PREFIX_BYTES: usize = 5;
+
+pub struct Messages {
+    /// Behind a lock only because a body is not `Sync`.
+    data: Mutex<BodyDataStream>,
+    buffer: BytesMut,
+    /// The largest message that is gathered whole.
+    limit: usize,
+    /// A larger one is refused. Otherwise it streams.
+    must_read: bool,
+    /// What is yet to come of a message that streams.
+    remaining: usize,
+}
+
+/// Each message begins with its five-byte prefix.
+pub enum Piece {
+    Whole(Bytes),
+    Start(Bytes),
+    More(Bytes),
+}
+
+impl Piece {
+    pub fn into_bytes(self) -> Bytes {
+        let (Self::Whole(bytes) | Self::Start(bytes) | Self::More(bytes)) = self;
+        bytes
+    }
+}
+
+impl Messages {
+    pub fn new(body: Body, limit: usize, rule: &Rule) -> Self {
+        Self {
+            data: body.into_data_stream().into(),
+            buffer: BytesMut::new(),
+            limit: if rule.action.is_some() { limit } else { 0 },
+            must_read: rule.reads_fields(),
+            remaining: 0,
+        }
+    }
+
+    pub async fn first(&mut self) -> Result<Piece, Refusal> {
+        let first = tokio::time::timeout(body::TIMEOUT, self.next())
+            .await
+            .map_err(|_| unreadable(BodyError::Late))?;
+        first?.ok_or_else(|| Refusal::invalid("the call holds no message"))
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Piece>, Refusal> {
+        loop {
+            if self.remaining == 0 {
+                match framed_length(&self.buffer) {
+                    Some(length) if length - PREFIX_BYTES > self.limit => {
+                        if self.must_read {
+                            return Err(unreadable(BodyError::TooLarge(self.limit)));
+                        }
+                        self.remaining = length;
+                        return Ok(Some(Piece::Start(self.part())));
+                    }
+                    Some(length) if length <= self.buffer.len() => {
+                        return Ok(Some(Piece::Whole(self.buffer.split_to(length).freeze())));
+                    }
+                    _ => {}
+                }
+            } else if !self.buffer.is_empty() {
+                return Ok(Some(Piece::More(self.part())));
+            }
+            let data = self.data.get_mut().unwrap_or_else(PoisonError::into_inner);
+            match data.next().await {
+                Some(Ok(chunk)) => self.buffer.extend_from_slice(&chunk),
+                None if self.buffer.is_empty() && self.remaining == 0 => return Ok(None),
+                _ => return Err(unreadable(BodyError::CutOff)),
+            }
+        }
+    }
+
+    /// What has come of the message that streams.
+    fn part(&mut self) -> Bytes {
+        let length = self.remaining.min(self.buffer.len());
+        self.remaining -= length;
+        self.buffer.split_to(length).freeze()
+    }
+}
+
+pub fn is_one_message(body: &[u8]) -> bool {
+    framed_length(body) == Some(body.len())
+}
+
+fn framed_length(bytes: &[u8]) -> Option<usize> {
+    let [_, length @ ..] = *bytes.first_chunk::<PREFIX_BYTES>()?;
+    Some(PREFIX_BYTES.saturating_add(u32::from_be_bytes(length) as usize))
+}
