@@ -181,7 +181,8 @@ impl Authority {
         .await
     }
 
-    /// Also withdraws an approval that has not been used, and denies like actions for 24 hours.
+    /// Also withdraws an approval that has not been used, rejects the like actions that were held
+    /// after it, and denies further ones for 24 hours.
     pub async fn reject_review(
         self: &Arc<Self>,
         by: Manager,
@@ -193,10 +194,18 @@ impl Authority {
             if record.status(txn.now()) == Status::Rejected {
                 return Ok(());
             }
-            authority.lift_or_reject(txn, id, record, ruling, false)?;
+            authority.lift_or_reject(txn, id, record, ruling.clone(), false)?;
             let mut holds = Holds::load(txn, &record.agent)?;
-            holds.reject(record, likeness.clone(), txn.now());
+            let later = holds.reject(record, likeness.clone(), txn.now());
             holds.save(txn, &record.agent);
+            // Asking for all before the first `?` loads them in one trip.
+            let records: Vec<_> = later.iter().map(|id| ActionRecord::load(txn, id)).collect();
+            for (id, loaded) in later.iter().zip(records) {
+                if let Some(mut like) = loaded?.filter(|it| it.status(txn.now()) == Status::Held) {
+                    authority.lift_or_reject(txn, id, &mut like, ruling.clone(), false)?;
+                    like.save(txn, id);
+                }
+            }
             Ok(())
         })
         .await

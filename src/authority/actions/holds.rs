@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
 
-use super::ActionRecord;
+use super::{ActionRecord, DecisionId};
 use crate::authority::Error;
 use crate::authority::deletion::hashed;
 use crate::authority::ledger::{Key, Txn};
@@ -20,6 +20,7 @@ const PRECEDENT_MS: i64 = DAY_MS;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Holds {
+    /// In the order in which they were first held.
     entries: Vec<HeldAction>,
 }
 
@@ -30,6 +31,8 @@ pub struct Likeness(String);
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 struct HeldAction {
+    /// `None` if it could not be held.
+    decision: Option<DecisionId>,
     client: String,
     action_id: String,
     likeness: Likeness,
@@ -124,12 +127,18 @@ impl Holds {
 
     /// Notes an action that needs a person. One that is held only for its likeness to another
     /// starts no new 24 hours, or a recurring payment would be held for ever.
-    pub fn open(&mut self, record: &ActionRecord, likeness: Likeness, call: String) {
+    pub fn open(
+        &mut self,
+        (id, record): (&DecisionId, &ActionRecord),
+        likeness: Likeness,
+        call: String,
+    ) {
         let is_first = self.precedent(&likeness, record.at) == Precedent::None;
         match &record.review {
             Some(review) => {
                 let held = self.entry(record, likeness);
                 (held.call, held.state, held.deadline) = (call, State::Open, review.deadline);
+                held.decision = Some(id.clone());
                 if is_first {
                     held.binds_until = record.at.plus_ms(PRECEDENT_MS);
                 }
@@ -148,11 +157,30 @@ impl Holds {
         }
     }
 
-    /// `likeness` serves for a hold from before holds were noted here.
-    pub fn reject(&mut self, record: &ActionRecord, likeness: Likeness, now: Time) {
+    /// Gives the open holds on like actions that came after it, which fall with it. `likeness`
+    /// serves for a hold from before holds were noted here.
+    pub fn reject(
+        &mut self,
+        record: &ActionRecord,
+        likeness: Likeness,
+        now: Time,
+    ) -> Vec<DecisionId> {
         let noted = self.entries.iter().rfind(|held| held.is_of(record));
-        let held = self.entry(record, noted.map_or(likeness, |held| held.likeness.clone()));
-        (held.state, held.binds_until) = (State::Rejected, now.plus_ms(PRECEDENT_MS));
+        let likeness = noted.map_or(likeness, |held| held.likeness.clone());
+        self.entry(record, likeness.clone());
+        let alike = self
+            .entries
+            .iter_mut()
+            .filter(|held| held.likeness == likeness);
+        let mut later = Vec::new();
+        for held in alike.skip_while(|held| !held.is_of(record)) {
+            let follows = !held.is_of(record) && held.state == State::Open && now < held.deadline;
+            later.extend(held.decision.clone().filter(|_| follows));
+            if follows || held.is_of(record) {
+                (held.state, held.binds_until) = (State::Rejected, now.plus_ms(PRECEDENT_MS));
+            }
+        }
+        later
     }
 
     /// Lets actions that are like this approved one be judged on their own again.
@@ -164,16 +192,17 @@ impl Holds {
 
     fn entry(&mut self, record: &ActionRecord, likeness: Likeness) -> &mut HeldAction {
         let known = |held: &HeldAction| held.is_of(record) && held.likeness == likeness;
-        let held = match self.entries.iter().position(known) {
-            Some(at) => self.entries.remove(at),
-            None => HeldAction {
+        let found = self.entries.iter().position(known);
+        let at = found.unwrap_or(self.entries.len());
+        let held = found
+            .map(|at| self.entries.remove(at))
+            .unwrap_or_else(|| HeldAction {
                 client: record.client.clone(),
                 action_id: record.action_id.clone(),
                 likeness,
                 ..HeldAction::default()
-            },
-        };
-        self.entries.push_mut(held)
+            });
+        self.entries.insert_mut(at, held)
     }
 }
 

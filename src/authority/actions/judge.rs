@@ -239,7 +239,7 @@ impl Authority {
         self.save_agent(txn, agent_id, live.agent)?;
 
         if needs_review {
-            holds.open(&record, case.likeness(), case.call_hash());
+            holds.open((&id, &record), case.likeness(), case.call_hash());
             holds.save(txn, agent_id);
         } else if is_approved && verdict == Verdict::Allow && case.cents == 0 {
             // With no amount to tell them apart, all of an agent's calls of one tool are alike.
