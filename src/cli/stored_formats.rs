@@ -59,6 +59,8 @@ struct Opened {
     folder: tempfile::TempDir,
     redis: Option<Redis>,
     clock: Clock,
+    /// Changes each question before it is asked.
+    reword: fn(&mut Question),
 }
 
 /// A folder for each format, and one for each other way in which a release wrote it.
@@ -82,6 +84,7 @@ impl Opened {
             clock: Clock::manual(Time::from_ms(first.at)),
             fixture,
             folder,
+            reword: |_| {},
         }
     }
 
@@ -108,7 +111,8 @@ impl Opened {
     async fn examine(&self, url: &str) {
         let http = reqwest::Client::builder().no_proxy().tls_certs_only([]);
         let http = http.build().unwrap();
-        for question in lines::<Question>(&self.fixture.join("questions.jsonl")) {
+        for mut question in lines::<Question>(&self.fixture.join("questions.jsonl")) {
+            (self.reword)(&mut question);
             self.clock.advance_ms(question.at - self.clock.now().ms());
             let method = question.method.parse().unwrap();
             let request = http
@@ -228,6 +232,23 @@ async fn every_embedded_format_opens_whole() {
     for format in formats() {
         Opened::of(&format, "embedded").assert_whole().await;
     }
+}
+
+/// A gateway adds both members to an action that was held when it sent neither.
+#[tokio::test]
+async fn a_stored_hold_without_details_fits_a_request_with_them() {
+    let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored/format-1-arrays");
+    let mut opened = Opened::of(&stored, "embedded");
+    let is_hold = |question: &Question| question.body.contains("probe-4");
+    let questions = lines::<Question>(&opened.fixture.join("questions.jsonl"));
+    assert_eq!(questions.into_iter().filter(is_hold).count(), 3);
+    opened.reword = |question| {
+        if question.body.contains("probe-4") {
+            let more = r#"{"details":{"path":"/pay"},"attempt":{"id":"1"},"#;
+            question.body = question.body.replacen('{', more, 1);
+        }
+    };
+    opened.assert_whole().await;
 }
 
 #[tokio::test]

@@ -61,6 +61,18 @@ fn each_mistake_is_named_with_its_line() {
                 .into(),
             "`descriptor_set` must describe",
         ),
+        (
+            format!("allowed_origins = ['https://*.example']\n{pay}"),
+            "`allowed_origins[0]`: must be a scheme and a host",
+        ),
+        (
+            format!("upstream_idle_seconds = -1\n{pay}"),
+            "must be from 0 to 3600",
+        ),
+        (
+            "[[rules]]\nmatch = 'POST /users/<id>/pay'".into(),
+            "looks like a placeholder",
+        ),
         (format!("forward_auth = true\n{pay}"), "cannot stand beside"),
         (format!("outage_grace_seconds = 301\n{pay}"), "limit of 300"),
     ] {
@@ -117,6 +129,92 @@ fn a_rule_that_an_earlier_one_hides_is_pointed_out() {
                 .contains("rules[1] is never reached"),
             hidden,
             "{first}, {second}"
+        );
+    }
+}
+
+#[test]
+fn a_dead_rule_is_an_error_if_its_calls_fall_to_a_looser_one() {
+    let pays =
+        |name: &str| format!("[[rules]]\nmatch = '{name}'\naction = 'pay'\nmagnitude = '/a'\n");
+    let reads = |name: &str| format!("[[rules]]\nmatch = '{name}'\naction = 'read'\n");
+    let load = |protocol: &str, rules: [String; 2]| {
+        let top = format!(
+            "protocol = '{protocol}'\nupstream = 'http://127.0.0.1:2/api'\npublic_url = 'https://shop.example/gw'"
+        );
+        load(&format!("{top}\n{}", rules.concat()))
+    };
+    for (protocol, rules, cause) in [
+        ("rest", [reads("*"), pays("POST /pay")], "never reached"),
+        (
+            "rest",
+            [reads("POST /pay"), pays("POST /pay")],
+            "never reached",
+        ),
+        (
+            "rest",
+            [reads("POST /u/{id}/*"), pays("POST /u/:id/pay")],
+            "never reached",
+        ),
+        (
+            "rest",
+            [pays("ANY /pay"), reads("POST /**")],
+            "the method ANY",
+        ),
+        (
+            "rest",
+            [pays("POST /api/pay"), reads("*")],
+            "the path of `upstream`",
+        ),
+        (
+            "rest",
+            [pays("POST /gw/pay"), reads("*")],
+            "the path of `public_url`",
+        ),
+        ("mcp", [reads("pay*"), pays("pay_bill")], "never reached"),
+        ("mcp", [pays("tools/call"), reads("*")], "by its own name"),
+        ("a2a", [reads("message/*"), pays("Send*")], "never reached"),
+        (
+            "a2a",
+            [pays("SendMesage"), reads("*")],
+            "the nearest is SendMessage",
+        ),
+        (
+            "graphql",
+            [reads("Mutation.*"), pays("pay")],
+            "never reached",
+        ),
+        (
+            "graphql",
+            [reads("bank.*"), pays("Mutation.bank.pay")],
+            "never reached",
+        ),
+        (
+            "graphql",
+            [pays("BankMutations.pay"), reads("bank")],
+            "only by its path",
+        ),
+    ] {
+        let error = load(protocol, rules.clone())
+            .err()
+            .unwrap_or_else(|| panic!("{rules:?}"))
+            .0;
+        assert!(
+            error.contains(cause) && error.contains("which checks less"),
+            "{error}"
+        );
+    }
+    for (protocol, rules, warnings) in [
+        ("rest", [pays("POST /**"), pays("POST /pay")], 1),
+        ("rest", [pays("ANY /pay"), reads("GET /other")], 1),
+        ("rest", [reads("POST /pay/quote"), pays("POST /pay/*")], 0),
+        ("graphql", [reads("Query.*"), pays("pay")], 0),
+        ("graphql", [reads("*"), pays("bank.pay")], 0),
+    ] {
+        assert_eq!(
+            load(protocol, rules.clone()).unwrap().warnings.len(),
+            warnings,
+            "{rules:?}"
         );
     }
 }

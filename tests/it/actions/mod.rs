@@ -1,9 +1,11 @@
 //! Actions, outcomes and reviews.
 
+mod attempts;
 mod bad_input;
 mod bound;
 mod concurrency;
 mod decisions;
+mod holds;
 mod outcomes;
 mod reviews;
 mod signed;
@@ -11,6 +13,7 @@ mod signed;
 use serde_json::{Value, json};
 
 use crate::support::*;
+pub use holds::Reviewer;
 
 const PROBING_RUN: [u64; 5] = [100, 500, 1_000, 5_000, 10_000];
 

@@ -136,6 +136,49 @@ async fn stacked_layers_prove_a_signer_once_and_allow_it_one_action() {
 }
 
 #[tokio::test]
+async fn a_key_is_free_after_a_failure_and_a_later_refusal_invites_no_second_payment() {
+    let setup = Setup::new(Store::Embedded).tables("[policy.l2]\ncalls_per_minute = 3");
+    let attp = setup.start().await;
+    let pay = async |agent: Agent, how: String| {
+        let action = Action::new("payment_initiate")
+            .amount(100)
+            .details(json!({"iban": "A"}));
+        let permit = agent.authorize(action).await?;
+        match how.as_str() {
+            "fail" => permit.failed().await.unwrap(),
+            "twice" => {
+                let refusal = agent.authorize(Action::new("data_read")).await.unwrap_err();
+                assert!(refusal.may_have_run() && refusal.retry_after().is_none());
+                return Err(refusal);
+            }
+            _ => drop(permit),
+        }
+        Ok::<_, Refusal>(())
+    };
+    let app = Router::new()
+        .route("/", post(pay))
+        .layer(guard(&attp).layer());
+    let token = attp.token("a", 2).await;
+    for (key, how, status, words) in [
+        ("1", "fail", 200, ""),
+        ("1", "unsure", 200, ""),
+        ("1", "fail", 409, "may have been carried out"),
+        (
+            "2",
+            "twice",
+            502,
+            "an earlier payment of this request may have been carried out",
+        ),
+        ("3", "fail", 429, "retryAfterSeconds"),
+    ] {
+        let request = Request::post("/").header("authorization", format!("Bearer {token}"));
+        let answer = call(&app, request.header("idempotency-key", key), how).await;
+        assert!(answer.0 == status && answer.1.contains(words), "{answer:?}");
+    }
+    assert_eq!(attp.spent(&token).await, 200);
+}
+
+#[tokio::test]
 async fn an_offline_layer_needs_no_authority_and_sees_no_kill() {
     let mut attp = Attp::start(Store::Embedded).await;
     let app = |guard: Guard| Router::new().route("/", get(who)).layer(guard.layer());

@@ -1,7 +1,10 @@
 //! `attp gateway` and `attp::guard`, between real callers and real services.
 
 mod a2a;
+mod approvals;
 mod authzen;
+mod clients;
+mod cors;
 mod credentials;
 mod evasion;
 mod graphql;
@@ -13,5 +16,7 @@ mod outcomes;
 mod proxies;
 mod refunds;
 mod rest;
+mod retries;
 mod rig;
 mod streams;
+mod tasks;

@@ -39,7 +39,8 @@ pub struct Gateway {
     pub daemon: Daemon,
 }
 
-/// It answers with the status in `X-Status`, and the JSON in `X-Reply`; `/data/events` never ends.
+/// It answers after `X-Delay` milliseconds with the status in `X-Status`, the JSON in `X-Reply`, and
+/// the header in `X-Header`; `/data/events` never ends.
 pub struct Service {
     pub port: u16,
     arrived: Arrivals,
@@ -112,9 +113,14 @@ pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> &'a str {
 impl Gateway {
     /// The shop's gateway, with `more` after the keys that reach the authority.
     pub fn start(attp: &Attp, more: &str) -> Self {
+        Self::waiting(attp, 60, more)
+    }
+
+    /// One that waits so many `seconds` for the authority.
+    pub fn waiting(attp: &Attp, seconds: u32, more: &str) -> Self {
         let (port, authority) = (free_port(), &attp.url);
         let top = format!(
-            "listen = '127.0.0.1:{port}'\nauthority = '{authority}'\nclient_id = 'shop'\nclient_secret_env = 'SHOP_SECRET'\naudience = '{AUDIENCE}'\nauthority_timeout_seconds = 60"
+            "listen = '127.0.0.1:{port}'\nauthority = '{authority}'\nclient_id = 'shop'\nclient_secret_env = 'SHOP_SECRET'\naudience = '{AUDIENCE}'\nauthority_timeout_seconds = {seconds}"
         );
         Self::run(&attp.path(""), port, &format!("{top}\n{more}"))
     }
@@ -204,6 +210,11 @@ impl Service {
         std::mem::take(&mut self.arrived.lock().unwrap())
     }
 
+    pub async fn next_arrival(&self) {
+        let has_come = async || !self.arrived().is_empty();
+        eventually("the call arrives", has_come).await;
+    }
+
     #[track_caller]
     pub fn only_arrival(&self) -> (Parts, String) {
         let mut arrived = self.arrived();
@@ -241,6 +252,9 @@ async fn serve(State(arrived): State<Arrivals>, request: Request) -> Response {
         )
             .into_response();
     }
+    if let Some(ms) = asked("x-delay") {
+        tokio::time::sleep(Duration::from_millis(ms.parse().unwrap())).await;
+    }
     let status = match asked("x-status").as_deref() {
         Some("never") => std::future::pending().await,
         Some(status) => status.parse().unwrap(),
@@ -252,10 +266,15 @@ async fn serve(State(arrived): State<Arrivals>, request: Request) -> Response {
         ("x-attp-receipt", "forged"),
     ];
     let location = asked("x-location").map(|url| [("location", url)]);
+    let extra = asked("x-header").map(|line| {
+        let (name, value) = line.split_once(": ").unwrap();
+        [(name.to_owned(), value.to_owned())]
+    });
     (
         status,
         headers,
         location,
+        extra,
         asked("x-reply").unwrap_or("{}".into()),
     )
         .into_response()

@@ -63,6 +63,45 @@ async fn a_kill_a_revocation_or_an_outage_ends_an_open_reply() {
 }
 
 #[tokio::test]
+async fn a_signed_stream_ends_with_its_key_and_with_a_kill_that_is_lifted_at_once() {
+    let rig = Rig::start(READ).await;
+    let unaudited = Gateway::before(&rig.attp, rig.service.port, "[[rules]]\nmatch = '*'");
+    rig.attp.principal(json!({"id": "acme"})).await;
+    let mut streams = Vec::new();
+    for agent in ["rotated", "killed"] {
+        let key = rig.attp.register("acme", agent, 2).await;
+        let signer = attp::guard::RequestSigner::new(agent, &key.private_pem()).unwrap();
+        for gateway in [&rig.gateway, &unaudited] {
+            let request = gateway
+                .request(Method::GET, "/data/events")
+                .header("accept", "text/event-stream");
+            let request = request.headers(signer.sign("GET", "/data/events", b"").unwrap());
+            streams.push(request.send().await.unwrap().error_for_status().unwrap());
+        }
+    }
+    // The gateways sleep through it, so that neither can see the kill while it lasts.
+    let gateways = [&rig.gateway, &unaudited];
+    gateways.iter().for_each(|it| it.daemon.signal("STOP"));
+    let rotation = json!({"publicKey": OwnKey::p256().public_pem(), "revokeOld": true});
+    rig.attp
+        .post(As::OPS, "/v1/agents/rotated/keys", rotation)
+        .await
+        .ok();
+    rig.attp.operate("killed", "kill").await;
+    rig.attp.operate("killed", "reactivate").await;
+    gateways.iter().for_each(|it| it.daemon.signal("CONT"));
+    for stream in streams {
+        assert!(
+            stream
+                .text()
+                .await
+                .unwrap()
+                .contains("after this call began")
+        );
+    }
+}
+
+#[tokio::test]
 async fn a_token_that_expires_does_not_end_a_stream_but_a_kill_still_does() {
     let rig = Rig::start(READ).await;
     let subject = rig

@@ -41,9 +41,14 @@ impl Daemon {
 
     /// Sends SIGTERM, and waits for a clean exit.
     pub fn shut_down(&mut self) {
-        let script = format!("kill -TERM {}", self.child.id());
+        self.signal("TERM");
+        assert!(self.child.wait().unwrap().success());
+    }
+
+    pub fn signal(&self, name: &str) {
+        let script = format!("kill -{name} {}", self.child.id());
         let sent = Command::new("sh").args(["-c", &script]).status().unwrap();
-        assert!(sent.success() && self.child.wait().unwrap().success());
+        assert!(sent.success());
     }
 
     pub fn once_listening(self, port: u16) -> Self {
