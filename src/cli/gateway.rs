@@ -12,6 +12,7 @@ use super::{Failure, Outcome};
 use crate::config::GatewayConfig;
 use crate::gateway::{Fault, HEALTH_PATH, Origin};
 use crate::guard::ClientCertificate;
+use crate::guard::execution::{EXECUTION, Execution};
 use crate::http::{Load, Proxies, listener};
 
 /// How long the start waits for the authority's word on the client.
@@ -64,6 +65,9 @@ pub async fn run(options: Options) -> Outcome {
     let site = |link| listener::Shedding {
         router: router.clone(),
         exempt: HEALTH_PATH,
+        shed_headers: [(EXECUTION, Execution::NotRun.into())]
+            .into_iter()
+            .collect(),
         link,
     };
     listener::serve(socket, Load::new(limits), site, tls, shutdown).await;

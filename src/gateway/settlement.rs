@@ -162,7 +162,7 @@ impl OpenActions {
 
     /// Reports each action that has a clear end. One with an unknown end stays open.
     ///
-    /// It waits for a refund or a freed key, so that the caller can try again at once, and unless
+    /// It waits for what is given back, so that the caller can try again at once, and unless
     /// told not to for a payment's success.
     pub async fn settle(&self, verdict: impl Fn(&Need) -> Verdict) -> Settled {
         let (outcomes, mut settled) = (&self.0.outcomes, Settled::default());
@@ -228,9 +228,9 @@ impl Drop for Open {
 }
 
 impl Grant {
-    /// A refund or a freed key depends on its outcome.
+    /// A refund, a key or an approval depends on its outcome.
     fn is_at_stake(&self) -> bool {
-        self.need.rule.moves_money() || self.permit.has_key()
+        self.need.rule.moves_money() || self.permit.is_retriable
     }
 
     async fn report(self, verdict: Verdict) -> Option<Place> {

@@ -61,6 +61,8 @@ pub struct Permit {
     pub(crate) agent_id: String,
     pub(crate) level: u8,
     pub(crate) place: Option<Place>,
+    /// It has taken an idempotency key or an approval, which its caller may come back for.
+    pub(crate) is_retriable: bool,
     pub(super) attempt: Attempt,
     /// With an amount: the count of its request's payments that have not failed.
     pub(super) payments: Option<Arc<AtomicUsize>>,
@@ -191,11 +193,6 @@ impl Permit {
             }
             None => Ok(()),
         }
-    }
-
-    /// The caller named the action, so it may come back to ask for the same one.
-    pub(crate) fn has_key(&self) -> bool {
-        !self.attempt.generated_action_id
     }
 
     async fn report_and_wait(self, status: &'static str) -> Result<Option<Receipt>, Error> {

@@ -174,6 +174,7 @@ impl Caller {
         }
         Ok(Permit {
             place: decision.place.take(),
+            is_retriable: !attempt.generated_action_id || decision.attempt.action_id.is_some(),
             decision_id: Some(decision.decision_id),
             ..self.permit(action, attempt, allowed?)
         })
@@ -317,6 +318,7 @@ impl Caller {
             agent_id: agent.agent_id,
             level: agent.trust_level,
             place: None,
+            is_retriable: false,
             attempt,
             payments,
         }

@@ -29,7 +29,7 @@ pub struct Decision {
 #[serde(rename_all = "camelCase")]
 pub struct AttemptAnswer {
     /// The id of an earlier hold on the same call.
-    action_id: Option<String>,
+    pub action_id: Option<String>,
     pub earlier: Option<EarlierAttempt>,
     pub stop_count: Option<u64>,
 }

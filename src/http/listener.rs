@@ -58,6 +58,8 @@ pub trait Site: Send + 'static {
 pub struct Shedding {
     pub router: Router,
     pub exempt: &'static str,
+    /// Added to the answer to a request that is shed.
+    pub shed_headers: http::HeaderMap,
     pub link: Arc<Link>,
 }
 
@@ -138,7 +140,7 @@ impl Site for Shedding {
         let permit = self.link.admit();
         let answer = match permit {
             Err(why) if request.uri().path() != self.exempt => {
-                let refusal = self.link.load.shed(why).into_response();
+                let refusal = (self.shed_headers.clone(), self.link.load.shed(why)).into_response();
                 discard(request)
                     .map(|()| Ok(refusal))
                     .boxed()

@@ -21,11 +21,12 @@ from typing import Any, BinaryIO
 
 from scenario import CONFIG, LIST, Api, Scenario
 
-# `turn` is left out: it lives for 250 ms.
-RECORDS = """action agent answered assertion challenge clearance code dpop escrow freeze
-    freeze-control head hints history home imports key-owner keys logins nonce origin-key
-    passport-owner principal queries rank repeat revoked session session-home settled shared-spend
-    spend tally tombstone totals track-record"""
+# `turn` is left out: it lives for 250 ms. Only replicas write a `directory-epoch`.
+RECORDS = """action agent answered assertion challenge clearance code directory-change
+    dpop escrow freeze freeze-control head hints history holds home id-spelling
+    imports key-owner key-released keys logins nonce origin-key passport-owner principal queries
+    rank released-id repeat revoked session session-home settled shared-spend spend tally tombstone
+    totals track-record"""
 LOGS = "audit checkpoints work"
 INDEXES = "agents anomalies clearances find held marks matches principals unsealed"
 ANYTHING = "*"
@@ -106,7 +107,7 @@ def redis_keys(port: int) -> Iterator[dict[str, Any]]:
 
 def check_kinds(names: dict[str, list[str]]) -> None:
     for kind, wanted in {"r": RECORDS, "l": LOGS, "i": INDEXES}.items():
-        found = {name.split(":")[0] for name in names[kind]}
+        found = {name.split(":")[0] for name in names[kind]} - {"directory-epoch"}
         if found != set(wanted.split()):
             sys.exit(f"the scenario and the lists of kinds differ in {found ^ set(wanted.split())}")
 

@@ -73,8 +73,8 @@ def exchange(token: str, headers: Json | None = None, **more: str) -> Json:
     return form(headers or {}, "/oauth/token", subject_token=token, **kinds, **more)
 
 
-def pay(token: str, name: str, cents: int, to: str = "Acme Ltd") -> Json:
-    action = {"actionId": name, "action": "payment_initiate", "magnitude": cents}
+def pay(token: str, name: str, cents: int, to: str = "Acme Ltd", **more: Any) -> Json:
+    action = {"actionId": name, "action": "payment_initiate", "magnitude": cents, **more}
     return post(SHOP, "/v1/actions", token=token, counterparty=to, **action)
 
 
@@ -178,6 +178,8 @@ class Scenario:
                 api(post(operator, f"/v1/{verb}", reason="a drill"))
         for part in (self.spend, self.reviews, self.stops, self.registry, self.track_records):
             part(api)
+        self.attempts(api)
+        self.releases(api)
 
     def spend(self, api: Api) -> None:
         token = self.token(api, "buyer", 2)
@@ -217,6 +219,7 @@ class Scenario:
                 api(post(OPS, f"{path}/dismiss", reason="harmless"))
             self.ask(get(OPS, path), f'"status":"{agent}"', "envelope")
             self.ask(last, {"": '"review"', "approve": '"allow"', "reject": '"deny"'}[verb])
+            self.ask(pay(token, "alike", 10000), '"deny"' if verb == "reject" else '"review"')
         token = self.token(api, "shipper", 2)
         cleared = api(pay(token, "cleared", 100, "Zephyrion Marine"))["decisionId"]
         api(post(OPS, f"/v1/reviews/{cleared}/clear", reason="a namesake"))
@@ -226,6 +229,35 @@ class Scenario:
         for queue in ("held", "anomalies", "matches"):
             self.ask(get(OPS, f"/v1/reviews?queue={queue}"), "decisionId")
             self.ask(get(OPS, f"/v1/reviews?queue={queue}&principal=corp"), "decisionId")
+
+    def attempts(self, api: Api) -> None:
+        token = self.token(api, "retrier", 3)
+        for step, cents in enumerate((100, 500, 1000, 5000)):
+            api(pay(token, f"step-{step}", cents))
+        call = {"details": {"iban": "DE89"}}
+        path = "/v1/reviews/" + api(pay(token, "exact", 10000, **call))["decisionId"]
+        api(post(OPS, path + "/approve"))
+        api(pay(token, "exact", 10000, attempt={"id": "lost"}, **call))
+        for attempt, action in {"lost": "exact", "late": "unsent"}.items():
+            api(post(SHOP, f"/v1/attempts/{attempt}/cancel", agentId="retrier", actionId=action))
+        self.ask(get(OPS, path), "DE89", '"failed"')
+        self.ask(pay(token, "unsent", 1, attempt={"id": "late"}), "cancelled", status=409)
+        self.ask(pay(token, "exact", 10000, attempt={"id": "other"}), status=409)
+        unkeyed = {"id": "again", "generatedActionId": True}
+        self.ask(pay(token, "made up", 10000, attempt=unkeyed, **call), '"allow"', '"exact"')
+
+    def releases(self, api: Api) -> None:
+        key, token = Key(), self.token(api, "former", 2)
+        self.register(api, "acme", "squatter", key)
+        for agent in ("former", "squatter"):
+            api({**post(OPS, f"/v1/agents/{agent}"), "method": "DELETE"})
+        api(post(OPS, "/v1/agents/former/release"))
+        api(post(OPS, "/v1/agent-keys/release", publicKey=key.jwk))
+        self.token(api, "look\u200balike", 2)
+        new = {"principalId": "acme", "scope": []}
+        self.ask(post(OPS, "/v1/agents", agentId="former", publicKey=key.jwk, **new), status=201)
+        self.ask(introspect(token), '"active":false')
+        self.ask(post(OPS, "/v1/agents", agentId="lookalike", **new), status=409)
 
     def stops(self, api: Api) -> None:
         for agent in ("killed", "reactivated", "deleted"):

@@ -138,10 +138,6 @@ async fn an_approval_fits_one_call_of_a_tool_a_field_or_an_upload() {
     rig.passes(call(4, "export", "prices", json!({})).header("x-reply", asks))
         .await;
     let second_leg = json!({"requestState": "s", "inputResponses": {"ok": {"action": "accept"}}});
-    eventually("the first leg is given back", async || {
-        rig.attp.state_of(&review).await["status"] == "failed"
-    })
-    .await;
     rig.passes(call(5, "export", "prices", second_leg)).await;
 
     let rules = "protocol = 'graphql'\n[[rules]]\nmatch = 'bank.export'\naction = 'data_read'";

@@ -31,6 +31,7 @@ async fn past_capacity_calls_are_shed_while_a_stream_outlives_every_timeout() {
     let shed = rig.send(rig.gateway.payment(100)).await;
     shed.refused(503, &["ATTP-OVERLOADED"]);
     assert_eq!(header(&shed.headers, "retry-after"), "1");
+    assert_eq!(header(&shed.headers, "x-attp-execution"), "not-run");
     let health = rig.gateway.request(Method::GET, "/.attp/healthz");
     assert_eq!(Answer::of(health).await.status, 200);
     rig.service.saw_nothing();

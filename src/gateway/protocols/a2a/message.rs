@@ -52,15 +52,6 @@ pub fn read(params: &Json) -> Result<Sent, Refusal> {
     })
 }
 
-/// SDKs give a message a new id each time that it is sent.
-pub fn without_id(params: &Json) -> Json {
-    let mut params = params.clone();
-    if let Some(message) = params.member_mut("message") {
-        message.remove("messageId");
-    }
-    params
-}
-
 /// The request, with what the gateway verified in place of what the sender claimed.
 pub fn stamped(mut request: Json, admitted: &Admitted, needs: &[Need]) -> Json {
     let Some(params) = request.member_mut("params") else {

@@ -181,7 +181,7 @@ impl A2a {
                 .with_text("method", known.map_or(method, |[name, _]| name));
             match plan.starts_task {
                 // The whole message is content, which is never stored.
-                true => target.with_hidden("params", message::without_id(params)),
+                true => target.with_hidden("params", params.clone()),
                 false => target.with_fields("params", params.clone(), rule),
             }
         });
