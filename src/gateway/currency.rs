@@ -29,31 +29,27 @@ pub async fn check(rule: &Rule, fields: &Json, guard: &Guard) -> Result<(), Refu
     let (Some(amount), None | Some(Text::Fixed(_))) = (&rule.magnitude, &rule.currency) else {
         return Ok(());
     };
-    let mut named = beside(amount, fields);
+    let find = |wanted: &dyn Fn(&str) -> bool| match &rule.currency {
+        Some(_) => beside(amount, fields)
+            .into_iter()
+            .find(|it| is_code(it.value) && wanted(it.value)),
+        None => (beside(amount, fields)
+            .into_iter()
+            .find(|it| wanted(it.value)))
+        .or_else(|| anywhere(fields, "", wanted)),
+    };
+    if find(&|_| true).is_none() {
+        return Ok(());
+    }
     let counted = match &rule.currency {
-        Some(Text::Fixed(code)) => {
-            named.retain(|it| is_code(it.value));
-            code.clone()
-        }
-        _ => {
-            anywhere(fields, &mut Vec::new(), &mut named);
-            if named.is_empty() {
-                return Ok(());
-            }
-            guard.0.client.discovery().await?.base_currency.clone()
-        }
+        Some(Text::Fixed(code)) => code.clone(),
+        _ => guard.0.client.discovery().await?.base_currency.clone(),
     };
-    // Protobuf's enums are written `CURRENCY_USD`.
-    let is_counted = |value: &str| {
-        value
-            .rsplit('_')
-            .next()
-            .is_some_and(|it| it.eq_ignore_ascii_case(&counted))
-    };
-    let Some(Named { pointer, value }) = named.iter().find(|it| !is_counted(it.value)) else {
+    let other = find(&|value| !code_in(value).eq_ignore_ascii_case(&counted));
+    let Some(Named { pointer, value }) = other else {
         return Ok(());
     };
-    let (pointer, value) = (printable(pointer, 100), printable(value, 16));
+    let (pointer, value) = (printable(&pointer, 100), printable(value, 16));
     Err(Refusal::invalid(format!(
         "{pointer} names the currency \"{value}\", but the gateway's rule counts the amount in {counted}; its owner can add currency = \"{pointer}\" to the rule"
     )))
@@ -103,29 +99,26 @@ fn beside<'a>(amount: &Pointer, fields: &'a Json) -> Vec<Named<'a>> {
     named
 }
 
-/// Any member, however deep, that has "currency" in its name and a code for its value.
-fn anywhere<'a>(json: &'a Json, path: &mut Vec<String>, named: &mut Vec<Named<'a>>) {
+/// The first member, however deep, that has "currency" in its name and a `wanted` code for its
+/// value. `name` is that of `json` itself.
+fn anywhere<'a>(json: &'a Json, name: &str, wanted: &dyn Fn(&str) -> bool) -> Option<Named<'a>> {
+    let within = |step: &str, child| {
+        let Named { pointer, value } = anywhere(child, step, wanted)?;
+        let pointer = format!("/{step}{pointer}");
+        Some(Named { pointer, value })
+    };
     match json {
-        Json::Text(value)
-            if is_code(value) && path.last().is_some_and(|it| mentions_currency(it)) =>
-        {
-            let pointer = format!("/{}", path.join("/"));
-            named.push(Named { pointer, value });
+        Json::Text(value) if is_code(value) && wanted(value) && mentions_currency(name) => {
+            let pointer = String::new();
+            Some(Named { pointer, value })
         }
         Json::List(items) => {
-            for (index, item) in items.iter().enumerate() {
-                path.push(index.to_string());
-                anywhere(item, path, named);
-                path.pop();
-            }
+            (items.iter().enumerate()).find_map(|(at, item)| within(&at.to_string(), item))
         }
-        _ => {
-            for (name, value) in json.members() {
-                path.push(name.clone());
-                anywhere(value, path, named);
-                path.pop();
-            }
-        }
+        _ => json
+            .members()
+            .iter()
+            .find_map(|(name, value)| within(name, value)),
     }
 }
 
@@ -134,7 +127,12 @@ fn mentions_currency(name: &str) -> bool {
     name.contains("currency") || name.ends_with("ccy")
 }
 
+/// Protobuf's enums are written `CURRENCY_USD`.
+fn code_in(value: &str) -> &str {
+    value.rsplit('_').next().unwrap_or(value).trim()
+}
+
 fn is_code(value: &str) -> bool {
-    let value = value.trim();
+    let value = code_in(value);
     value.len() == 3 && value.bytes().all(|byte| byte.is_ascii_alphabetic())
 }

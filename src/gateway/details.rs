@@ -40,13 +40,18 @@ impl Description {
 
     /// The fields that `rule` reads from. What it reads as `content` is bound, but never stored.
     pub fn with_fields(mut self, name: &str, mut fields: Json, rule: &Rule) -> Self {
+        self.hide_content(&mut fields, rule);
+        self.with(name, fields)
+    }
+
+    /// Takes out of `fields` what `rule` reads as `content`, and binds it.
+    pub fn hide_content(&mut self, fields: &mut Json, rule: &Rule) {
         if let Some(Text::At(pointer)) = &rule.content
-            && let Some(content) = at(&mut fields, pointer)
+            && let Some(content) = at(fields, pointer)
         {
             self.hidden
                 .push(std::mem::replace(content, Json::Text(LEFT_OUT.into())));
         }
-        self.with(name, fields)
     }
 
     pub fn with_hidden(mut self, name: &str, content: Json) -> Self {

@@ -3,6 +3,8 @@
 //! Names nest as in Rack, PHP and Stripe's SDKs: `a[b][0]=x` is `{"a": {"b": ["x"]}}`. Whatever
 //! those and Express would read in different ways is refused.
 
+use std::collections::HashSet;
+
 use percent_encoding::percent_decode;
 
 use super::json::{Json, folded};
@@ -42,14 +44,14 @@ pub fn parse(bytes: &[u8]) -> Result<Json, Refusal> {
         insert(&mut form, &steps, value).ok_or_else(|| wrong(&format!("gives `{shown}` twice")))?;
     }
     // Spring and ASP.NET read `a.b` as `a[b]`.
-    let is_member = |head: &str| {
-        form.members()
-            .iter()
-            .any(|(name, _)| folded(name) == folded(head))
-    };
+    let members: HashSet<_> = form
+        .members()
+        .iter()
+        .map(|(name, _)| folded(name))
+        .collect();
     if let Some((_, name)) = dotted
         .iter()
-        .find(|(head, _)| !head.contains('[') && is_member(head))
+        .find(|(head, _)| !head.contains('[') && members.contains(&folded(head)))
     {
         return Err(wrong(&format!(
             "has `{name}`, which could be taken for a part of another parameter"

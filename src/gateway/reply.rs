@@ -34,6 +34,8 @@ struct Flow {
     events: Option<Events>,
     /// Its events may tell how an action or a task ended.
     reads_events: bool,
+    /// An event has passed, so the service is at work, and an error no longer shows that it did none.
+    has_begun: bool,
 }
 
 impl Forwarded {
@@ -98,6 +100,7 @@ impl Forwarded {
             chunks,
             events: (is_events && (plain || reads_events)).then(Events::default),
             reads_events,
+            has_begun: false,
         };
         let flow = stream::unfold(Some(flow), |flow| async { flow?.next().await });
         let body = match reads_events {
@@ -145,6 +148,10 @@ impl Forwarded {
         let (tasks, scope) = (&self.gateway.tasks, &self.task_scope);
         for update in self.gateway.protocol.task_updates(message, &self.plan) {
             match update.end {
+                // The task declines this message, and may have carried out the earlier ones.
+                Some(Verdict::Refused) if self.plan.starts_task => {
+                    tasks.end(scope, &update.id, Verdict::Errored).await;
+                }
                 Some(verdict) => tasks.end(scope, &update.id, verdict).await,
                 None if self.plan.starts_task && self.actions.count() > 0 => {
                     self.plan.starts_task = false;
@@ -194,7 +201,12 @@ impl Flow {
         for event in events.into_iter().flatten() {
             if let Ok(event) = serde_json::from_slice::<Value>(&event) {
                 let gateway = self.call.gateway.clone();
-                let verdict = |need: &_| gateway.protocol.event_verdict(&event, need);
+                let is_late_error = self.has_begun && event.get("error").is_some();
+                self.has_begun = true;
+                let verdict = |need: &_| match gateway.protocol.event_verdict(&event, need) {
+                    Verdict::Refused if is_late_error => Verdict::Errored,
+                    verdict => verdict,
+                };
                 self.call.settle(Some(&event), verdict).await;
             }
         }

@@ -116,18 +116,22 @@ impl Rule {
     /// `is_read` is for a method that by definition moves no money.
     fn vetoes(&self, first: &Self, fit: Fit, is_read: bool) -> bool {
         let is_wide = first.pattern.has_wildcard();
-        let loses_amount = self.moves_money() && !first.moves_money() && !is_read;
+        let may_pay = self.moves_money() && !is_read;
         match fit {
             Fit::Not => false,
-            Fit::AsParent => is_wide && loses_amount,
+            Fit::AsParent => is_wide && may_pay,
             Fit::Loosely => is_wide,
-            Fit::AsAlias => is_wide || loses_amount,
+            Fit::AsAlias => is_wide || may_pay,
             // An exception that stands before a wider rule is meant as one.
+            Fit::Exactly if !is_wide || self.pattern.covers(&first.pattern) => false,
             Fit::Exactly => match &self.pattern {
-                Pattern::Route { .. } => {
-                    is_wide && loses_amount && !self.pattern.covers(&first.pattern)
-                }
-                Pattern::Name(_) => is_wide && !self.pattern.has_wildcard(),
+                Pattern::Route { .. } => may_pay,
+                // Names overlap only in different forms, as `shop.Orders/*` and `Pay*` do. One that
+                // is for a whole service or type is the wider.
+                Pattern::Name(name) => match name.strip_suffix('*') {
+                    Some(stem) => may_pay && !stem.ends_with(['/', '.']),
+                    None => true,
+                },
             },
         }
     }
@@ -311,6 +315,46 @@ mod tests {
                     "{order:?} {path}"
                 );
             }
+        }
+    }
+
+    #[test]
+    fn an_amount_of_its_own_does_not_make_a_looser_rule_enough() {
+        for (looser, stricter, path) in [
+            (
+                "POST /accounts/* $",
+                "* /accounts/{id}/pay $",
+                "/accounts/7/pay",
+            ),
+            ("POST /payments/ $", "POST /payments $", "/payments/"),
+        ] {
+            let rules = with_amounts(&[looser, stricter]);
+            assert_eq!(
+                found(rules.route("POST", &Path::normalise(path).unwrap())),
+                "refused"
+            );
+        }
+    }
+
+    #[test]
+    fn a_wildcard_for_a_service_does_not_swallow_one_for_payments() {
+        let names = ["shop.Orders/PayOrder", "PayOrder"];
+        for (first, pays, expected) in [
+            ("shop.Orders/*", "Pay*", "refused"),
+            ("PayO*", "shop.Orders/*", "PayO*"),
+            ("PayO*", "Pay*", "PayO*"),
+        ] {
+            let mut rules = rules(&[first], Pattern::name);
+            rules.0.push(Arc::new(Rule {
+                pattern: Pattern::name(pays).unwrap(),
+                magnitude: "/amount".parse().ok(),
+                ..Rule::default()
+            }));
+            assert_eq!(
+                found(rules.named(&names, None)),
+                expected,
+                "{first}, {pays}"
+            );
         }
     }
 

@@ -143,8 +143,21 @@ impl Holds {
                     held.binds_until = record.at.plus_ms(PRECEDENT_MS);
                 }
             }
-            // It could not be held. Sending it again must not let it through either.
+            // It could not be held. Sending it again must not let it through either, as long as
+            // there is room to remember it.
             None if is_first => {
+                let unheld = || {
+                    self.entries
+                        .iter()
+                        .enumerate()
+                        .filter(|(_, it)| it.decision.is_none() && it.state == State::Open)
+                };
+                if let Some((oldest, _)) = unheld()
+                    .next()
+                    .filter(|_| unheld().count() >= MAX_OPEN_HOLDS)
+                {
+                    self.entries.remove(oldest);
+                }
                 self.entry(record, likeness).binds_until = record.at.plus_ms(PRECEDENT_MS);
             }
             None => {}

@@ -157,9 +157,10 @@ impl Authority {
         // A retry must not be told of a plain denial if its first try may have paid.
         if case.attempt.is_some() {
             let key = case.idempotency_key(&case.action.action_id);
-            let earlier = IdempotencyRecord::load(txn, &key)?.decided(txn)?;
+            let known = IdempotencyRecord::load(txn, &key)?;
+            let earlier = case.latest(txn, known)?;
             answer.attempt.get_or_insert_default().earlier =
-                earlier.and_then(|earlier| case.rival(&earlier, now));
+                earlier.and_then(|(_, earlier)| case.rival(&earlier, now));
         }
         Ok(answer)
     }

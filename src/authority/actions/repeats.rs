@@ -116,7 +116,7 @@ impl Case {
         if attempt.is_some_and(|attempt| known.cancelled.contains(&attempt.id)) {
             return Err(Error::new(Kind::Conflict, "attempt: it has been cancelled"));
         }
-        let Some((id, earlier)) = known.decided(txn)? else {
+        let Some((known, (id, earlier))) = self.latest(txn, known)? else {
             return self.course_of_held_twin(txn, holds);
         };
         let (status, may_retry) = (earlier.status(txn.now()), attempt.is_some());
@@ -135,6 +135,25 @@ impl Case {
             _ if did_not_run => Course::New,
             _ => Course::Repeat((id, earlier)),
         })
+    }
+
+    /// The action's latest decision, and its record. `known` is that of the request's own id, which
+    /// is out of date if the id was made up for one try at a held action.
+    pub(super) fn latest(
+        &self,
+        txn: &mut Txn<'_>,
+        known: IdempotencyRecord,
+    ) -> Result<Option<(IdempotencyRecord, Decided)>, Error> {
+        let known = match known.decided(txn)? {
+            None => return Ok(None),
+            Some(decided) if decided.1.action_id == self.action.action_id => {
+                return Ok(Some((known, decided)));
+            }
+            Some((_, held)) => {
+                IdempotencyRecord::load(txn, &self.idempotency_key(&held.action_id))?
+            }
+        };
+        Ok(known.decided(txn)?.map(|decided| (known, decided)))
     }
 
     /// Makes `id` the latest decision on the action, under each id that the action goes by.

@@ -14,6 +14,8 @@ use crate::guard::Refusal;
 use crate::guard::credential::single;
 use crate::text::printable;
 
+const MAX_PARTS: usize = 1_000;
+
 pub async fn plan(
     gateway: &Gateway,
     upstream: &Upstream,
@@ -119,22 +121,34 @@ async fn describe_unread_body(
     let boundary = content_type
         .split_once("boundary=")
         .filter(|_| kind.starts_with("multipart/"));
-    let Some((before, boundary)) = boundary.filter(|(_, it)| !it.contains(';')) else {
+    let parts = boundary.and_then(|(before, boundary)| Some((before, parts_of(&bytes, boundary)?)));
+    let Some((before, parts)) = parts else {
         return Ok(target
             .with_text("contentType", content_type)
             .with_bytes("body", &bytes));
     };
-    let delimiter = format!("--{}", boundary.trim().trim_matches('"'));
-    let (mut target, mut shown, mut start) = (target.binding(before.as_bytes()), Vec::new(), 0);
-    for end in memchr::memmem::find_iter(&bytes, &delimiter).chain([bytes.len()]) {
-        let part = bytes.get(start..end).unwrap_or_default();
-        target = target.binding(part);
-        shown.push(Json::Text(String::from_utf8_lossy(part).trim().into()));
+    let shown = parts
+        .iter()
+        .map(|part| Json::Text(String::from_utf8_lossy(part).trim().into()));
+    let target = target
+        .with_text("contentType", kind)
+        .with("body", Json::List(shown.collect()));
+    Ok(parts
+        .into_iter()
+        .fold(target.binding(before.as_bytes()), Description::binding))
+}
+
+/// A multipart body, cut at its delimiters. `None` if it is not plainly one.
+fn parts_of<'a>(body: &'a [u8], boundary: &str) -> Option<Vec<&'a [u8]>> {
+    let delimiter = format!("\n--{}", boundary.trim().trim_matches('"'));
+    let body = body.strip_prefix(delimiter.trim_start().as_bytes())?;
+    let ends = memchr::memmem::find_iter(body, &delimiter).take(MAX_PARTS);
+    let (mut parts, mut start) = (Vec::new(), 0);
+    for end in ends.chain([body.len()]) {
+        parts.push(body.get(start..end)?);
         start = end + delimiter.len();
     }
-    Ok(target
-        .with_text("contentType", kind)
-        .with("body", Json::List(shown)))
+    (parts.len() <= MAX_PARTS && !boundary.contains(';')).then_some(parts)
 }
 
 /// Rails, PHP and Spring merge the query with the body, so it may not name what the rule reads there.

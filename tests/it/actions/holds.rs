@@ -162,6 +162,27 @@ async fn an_agent_has_at_most_a_hundred_open_holds() {
 }
 
 #[tokio::test]
+async fn the_id_of_a_failed_try_does_not_bring_its_approval_back() {
+    let (attp, _reviewer, token) = reviewed().await;
+    let send = async |id: &str, generated: bool| {
+        let attempt = json!({"id": unique(), "generatedActionId": generated});
+        attp.act(merged(payment(&token, id, 5), json!({"attempt": attempt})))
+            .await
+    };
+    attp.rule(&send("n1", true).await, "approve").await.ok();
+    attp.report(&send("n2", true).await, "failed").await.ok();
+    let paid = send("n3", true).await;
+    assert_eq!(gist(&paid), "allow");
+    for id in ["n1", "n2", "n3"] {
+        assert_eq!(
+            send(id, false).await["attempt"]["earlier"]["decisionId"],
+            paid["decisionId"]
+        );
+    }
+    assert_eq!(attp.live(&token, "day_remaining").await, 499_995);
+}
+
+#[tokio::test]
 async fn an_approval_that_a_failed_try_left_unused_can_be_withdrawn() {
     let (attp, _reviewer, token) = reviewed().await;
     let attempt = |id| merged(payment(&token, "p", 5), json!({"attempt": {"id": id}}));

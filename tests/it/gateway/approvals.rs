@@ -154,6 +154,15 @@ async fn an_approval_fits_one_call_of_a_tool_a_field_or_an_upload() {
         rig.hold(query(&approved.replace(old, new))).await;
     }
     rig.passes(query(approved)).await;
+    let rules = "protocol = 'graphql'\n[[rules]]\nmatch = 'mail'\naction = 'data_mail'
+        [[rules]]\nmatch = 'mail.send'\naction = 'data_send'\ncontent = '/text'";
+    let mail = Gateway::before(&rig.attp, rig.service.port, rules);
+    let send = json!({"query": r#"mutation { mail { send(to: "bo", text: "private") } }"#});
+    let shown = rig.hold(mail.post("/graphql", send)).await["details"].to_string();
+    assert!(
+        shown.contains("bo") && !shown.contains("private"),
+        "{shown}"
+    );
 
     let rest = Gateway::before(
         &rig.attp,
@@ -169,9 +178,10 @@ async fn an_approval_fits_one_call_of_a_tool_a_field_or_an_upload() {
             .header("content-type", kind)
             .body(body)
     };
-    rig.approve(upload("one", "prices")).await;
+    rig.approve(upload("one", "prices--one")).await;
     rig.hold(upload("one", "salaries")).await;
-    rig.passes(upload("two", "prices")).await;
+    rig.hold(upload("two", "prices--two")).await;
+    rig.passes(upload("two", "prices--one")).await;
     let too_large = rig.send(upload("one", &"x".repeat(600))).await;
     too_large.refused(403, &["ATTP-REVIEW-REQUIRED", "too large"]);
 }

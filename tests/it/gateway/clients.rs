@@ -59,6 +59,7 @@ async fn an_amount_is_not_counted_in_another_currency_than_the_call_names() {
         ),
         (pay("/payments?currency=GBP", json!({})), "/currency"),
         (pay("/euros", json!({"currency": "GBP"})), "/currency"),
+        (pay("/euros", json!({"ccy": "CURRENCY_GBP"})), "/ccy"),
     ] {
         let advice = format!("add currency = \\\"{pointer}\\\" to the rule");
         rig.send(request).await.refused(400, &[&advice]);
@@ -75,6 +76,27 @@ async fn an_amount_is_not_counted_in_another_currency_than_the_call_names() {
         ),
     ] {
         rig.send(request).await.ok();
+    }
+}
+
+#[tokio::test]
+async fn a_small_request_cannot_stand_for_a_huge_one() {
+    let rig = Rig::start(PAY).await;
+    let body = json!({"amount": 1, "k".repeat(500_000): vec![json!({"ccy": "USD"}); 35_000]});
+    rig.gateway.send(&rig.token, "/payments", body).await.ok();
+
+    let rules = "protocol = 'graphql'\n[[rules]]\nmatch = 'me'\naction = 'data_read'";
+    let graphql = Gateway::before(&rig.attp, rig.service.port, rules);
+    let doubling: String = (0..14)
+        .map(|n| format!("fragment f{n} on T {{ ...f{0} ...f{0} }}", n + 1))
+        .collect();
+    let long = "x".repeat(900_000);
+    for last in [format!("a(b: \"{long}\")"), long] {
+        let query = format!("{{ me {{ ...f0 }} }} {doubling} fragment f14 on T {{ {last} }}");
+        let answer = graphql
+            .send(&rig.token, "/graphql", json!({"query": query}))
+            .await;
+        answer.refused(400, &["too often"]);
     }
 }
 

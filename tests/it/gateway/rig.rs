@@ -11,7 +11,7 @@ use axum::extract::{Request, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use reqwest::{Method, RequestBuilder};
 use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -40,7 +40,8 @@ pub struct Gateway {
 }
 
 /// It answers after `X-Delay` milliseconds with the status in `X-Status`, the JSON in `X-Reply`, and
-/// the header in `X-Header`; `/data/events` never ends.
+/// the header in `X-Header`. With `X-Events` it streams that list, pausing for `X-Event-Delay` before
+/// each. `/data/events` never ends.
 pub struct Service {
     pub port: u16,
     arrived: Arrivals,
@@ -249,6 +250,20 @@ async fn serve(State(arrived): State<Arrivals>, request: Request) -> Response {
         return (
             [("content-type", asked("accept").unwrap())],
             Body::from_stream(ticks),
+        )
+            .into_response();
+    }
+    if let Some(events) = asked("x-events") {
+        let pause =
+            Duration::from_millis(asked("x-event-delay").map_or(0, |ms| ms.parse().unwrap()));
+        let events = stream::iter(serde_json::from_str::<Vec<Value>>(&events).unwrap());
+        let events = events.then(move |event| async move {
+            tokio::time::sleep(pause).await;
+            Ok::<_, std::io::Error>(format!("data: {event}\n\n"))
+        });
+        return (
+            [("content-type", "text/event-stream")],
+            Body::from_stream(events),
         )
             .into_response();
     }

@@ -91,3 +91,86 @@ async fn an_a2a_task_is_settled_by_its_end_and_a_cancelled_one_stays_spent() {
         assert_eq!(rig.attp.outcome_of(&sent).await, outcome, "{last}");
     }
 }
+
+#[tokio::test]
+async fn an_a2a_refusal_after_the_work_began_gives_nothing_back() {
+    let pays = PAYS.replace("refund_on_error = true", "");
+    let rig = Rig::start(&format!(
+        "protocol = 'a2a'\npath = '/rpc'\n[[rules]]\nmatch = 'Send*'\n{pays}"
+    ))
+    .await;
+    let params = json!({"amount": 5, "message": {"parts": []}});
+    let task = |state| json!({"task": {"id": "t", "status": {"state": state}}});
+    let first = call(
+        &rig,
+        &rig.token,
+        "SendMessage",
+        params.clone(),
+        task("input-required"),
+    )
+    .await;
+    let second = call(
+        &rig,
+        &rig.token,
+        "SendMessage",
+        params.clone(),
+        task("rejected"),
+    )
+    .await;
+    assert_eq!(rig.attp.outcome_of(&first).await, "pending");
+    assert_eq!(rig.attp.outcome_of(&second).await, "failed");
+
+    let error = json!({"jsonrpc": "2.0", "id": 1, "error": {"code": -32004}});
+    let working = json!({"jsonrpc": "2.0", "id": 1, "result": task("working")});
+    for (events, outcome) in [
+        (json!([error]), "failed"),
+        (json!([working, error]), "pending"),
+    ] {
+        let request =
+            json!({"jsonrpc": "2.0", "id": 1, "method": "SendStreamingMessage", "params": params});
+        let answer = rig
+            .send(
+                rig.gateway
+                    .post("/rpc", request)
+                    .header("x-events", events.to_string()),
+            )
+            .await;
+        assert_eq!(rig.attp.outcome_of(&answer).await, outcome);
+    }
+}
+
+#[tokio::test]
+async fn a_payments_event_stream_outlasts_its_caller_and_the_authority() {
+    let mut rig = Rig::start(&format!(
+        "protocol = 'mcp'\n[[rules]]\nmatch = 'pay'\n{PAYS}"
+    ))
+    .await;
+    let open = async |rig: &Rig, amount: u64, is_error: bool| {
+        let params = json!({"name": "pay", "arguments": {"amount": amount}});
+        let request = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params});
+        let events = json!([{"jsonrpc": "2.0", "id": 1, "result": {"isError": is_error}}]);
+        let request = rig
+            .gateway
+            .post("/mcp", request)
+            .header("x-events", events.to_string());
+        request
+            .header("x-event-delay", "2500")
+            .bearer_auth(&rig.token)
+            .send()
+            .await
+            .unwrap()
+    };
+    drop(open(&rig, 700, true).await);
+    let stream = open(&rig, 5, false).await;
+    rig.attp.crash();
+    let events = stream.text().await.unwrap();
+    assert!(
+        events.contains("isError") && !events.contains("ATTP-"),
+        "{events}"
+    );
+    rig.attp.crash_and_restart().await;
+    eventually("only the paid one is counted", async || {
+        rig.spent().await == 5
+    })
+    .await;
+}

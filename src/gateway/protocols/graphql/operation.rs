@@ -37,7 +37,7 @@ struct Walk<'a> {
     selections: usize,
     /// The selections that have gone into descriptions.
     described: usize,
-    /// Bytes of variables that may yet be copied into arguments.
+    /// Bytes that may yet be copied out of the request.
     copy_budget: usize,
     found: Vec<Field>,
 }
@@ -169,7 +169,10 @@ impl Walk<'_> {
                 Selection::InlineFragment(fragment) => {
                     self.select(fragment.selection_set(), &trail)?
                 }
-                Selection::FragmentSpread(spread) => self.select(self.spread(&spread)?, &trail)?,
+                Selection::FragmentSpread(spread) => {
+                    let fragment = self.spread(&spread)?;
+                    self.select(fragment, &trail)?;
+                }
             }
         }
         Ok(())
@@ -186,12 +189,13 @@ impl Walk<'_> {
                 .map_or_else(|| own_name.clone(), |alias| name(alias.name())),
         );
         trail.names.push(own_name);
-        let path = trail.names.join(".");
+        let path = self.copied(trail.names.join("."))?;
+        self.charge(trail.keys.iter().map(String::len).sum())?;
         let qualified = format!("{}.{path}", self.root);
         let names = field_names(self.root, &path);
         let names = names.each_ref().map(String::as_str);
         // Below an allowed field, only a rule that names a deeper one adds anything.
-        let rule = self.rules.first(false, |rule| {
+        let rule = self.rules.first(self.root != "Mutation", |rule| {
             match !trail.allowed || names_below(rule, &names) {
                 true => rule.pattern.fit_of_names(&names),
                 false => Fit::Not,
@@ -241,13 +245,11 @@ impl Walk<'_> {
             .with_text("field", format!("{}.{}", self.root, trail.names.join(".")))
             .with_fields("arguments", arguments.clone(), rule);
         for (parent, name) in trail.parents.iter().zip(&trail.names) {
-            if parent.arguments().is_some() {
-                description =
-                    description.with(&format!("arguments of {name}"), self.arguments(parent)?);
+            if let Some(arguments) = self.shown_arguments(parent, &mut description)? {
+                description = description.with(&format!("arguments of {name}"), arguments);
             }
         }
-        let mut selected = Vec::new();
-        self.selected(field.selection_set(), 0, &mut selected)?;
+        let selected = self.selected(field.selection_set(), 0, &mut description)?;
         Ok(match selected.is_empty() {
             true => description,
             false => description.with("selects", Json::List(selected)),
@@ -259,8 +261,9 @@ impl Walk<'_> {
         &mut self,
         set: Option<cst::SelectionSet>,
         depth: usize,
-        found: &mut Vec<Json>,
-    ) -> Result<(), Refusal> {
+        description: &mut Description,
+    ) -> Result<Vec<Json>, Refusal> {
+        let mut found = Vec::new();
         for selection in set.iter().flat_map(|set| set.selections()) {
             self.described += 1;
             if self.described > MAX_TOKENS || depth > MAX_DEPTH {
@@ -268,31 +271,64 @@ impl Walk<'_> {
                     "the query's fragments form a cycle, or expand to over 50,000 selections",
                 ));
             }
-            match selection {
+            let inner = match selection {
                 Selection::Field(field) => {
-                    let mut within = Vec::new();
-                    if field.arguments().is_some() {
-                        within.push(self.arguments(&field)?);
-                    }
-                    self.selected(field.selection_set(), depth + 1, &mut within)?;
+                    let mut within = Vec::from_iter(self.shown_arguments(&field, description)?);
+                    within.extend(self.selected(field.selection_set(), depth + 1, description)?);
+                    let name = self.copied(name(field.name()))?;
                     found.push(match within.is_empty() {
-                        true => Json::Text(name(field.name())),
-                        false => Json::Object(vec![(name(field.name()), Json::List(within))]),
+                        true => Json::Text(name),
+                        false => Json::Object(vec![(name, Json::List(within))]),
                     });
+                    continue;
                 }
-                Selection::InlineFragment(fragment) => {
-                    self.selected(fragment.selection_set(), depth + 1, found)?
-                }
-                Selection::FragmentSpread(spread) => {
-                    self.selected(self.spread(&spread)?, depth + 1, found)?
-                }
+                Selection::InlineFragment(fragment) => fragment.selection_set(),
+                Selection::FragmentSpread(spread) => self.spread(&spread)?,
+            };
+            found.extend(self.selected(inner, depth + 1, description)?);
+        }
+        Ok(found)
+    }
+
+    /// Without what any rule that may be for a field of this name reads as `content`.
+    fn shown_arguments(
+        &mut self,
+        field: &cst::Field,
+        description: &mut Description,
+    ) -> Result<Option<Json>, Refusal> {
+        if field.arguments().is_none() {
+            return Ok(None);
+        }
+        let (mut arguments, name) = (self.arguments(field)?, name(field.name()));
+        for rule in self.rules.0.iter().filter(|rule| rule.content.is_some()) {
+            if let Pattern::Name(pattern) = &rule.pattern
+                && Pattern::Name(pattern.rsplit('.').next().unwrap_or_default().into())
+                    .fits_name(&name)
+            {
+                description.hide_content(&mut arguments, rule);
             }
         }
+        Ok(Some(arguments))
+    }
+
+    /// Fragments and variables let a small query stand for a huge one, so every copy is counted.
+    fn charge(&mut self, bytes: usize) -> Result<(), Refusal> {
+        let left = self.copy_budget.checked_sub(bytes + size_of::<Json>());
+        self.copy_budget = left.ok_or_else(|| {
+            Refusal::invalid("the query uses large variables or fragments too often")
+        })?;
         Ok(())
     }
 
-    fn spread(&self, spread: &cst::FragmentSpread) -> Result<Option<cst::SelectionSet>, Refusal> {
-        let name = name(spread.fragment_name().and_then(|it| it.name()));
+    fn copied(&mut self, text: String) -> Result<String, Refusal> {
+        self.charge(text.len()).map(|()| text)
+    }
+
+    fn spread(
+        &mut self,
+        spread: &cst::FragmentSpread,
+    ) -> Result<Option<cst::SelectionSet>, Refusal> {
+        let name = self.copied(name(spread.fragment_name().and_then(|it| it.name())))?;
         let unknown = || {
             Refusal::invalid(format!(
                 "the fragment {} is not defined",
@@ -320,7 +356,7 @@ impl Walk<'_> {
         members: impl Iterator<Item = (Option<cst::Name>, Option<cst::Value>)>,
     ) -> Result<Json, Refusal> {
         members
-            .map(|(key, value)| Ok((name(key), self.value(value)?)))
+            .map(|(key, value)| Ok((self.copied(name(key))?, self.value(value)?)))
             .collect::<Result<_, _>>()
             .map(Json::Object)
     }
@@ -329,6 +365,7 @@ impl Walk<'_> {
         let Some(value) = value else {
             return Ok(Json::Null);
         };
+        self.charge(token(&value).len())?;
         Ok(match &value {
             cst::Value::Variable(variable) => {
                 let bound = self
@@ -336,9 +373,7 @@ impl Walk<'_> {
                     .get(&name(variable.name()))
                     .cloned()
                     .unwrap_or_default();
-                let left = self.copy_budget.checked_sub(bound.to_string().len());
-                self.copy_budget = left
-                    .ok_or_else(|| Refusal::invalid("the query uses large variables too often"))?;
+                self.charge(bound.to_string().len())?;
                 bound
             }
             // A plain string is also JSON. A block string is left as something that no rule can read.

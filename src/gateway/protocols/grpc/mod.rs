@@ -185,6 +185,9 @@ impl Called {
             {
                 let fields = Encoded::new(descriptor, bytes);
                 let need = Need::of(gateway, rule, &fields).await?;
+                if rule.reads_fields() && *fields.as_json() == Json::Null {
+                    return Err(Refusal::invalid("the message does not fit its descriptor"));
+                }
                 return Ok(need.bound_to(|| match fields.as_json() {
                     Json::Null => target.with_bytes("message", bytes),
                     decoded => target.with_fields("message", decoded.clone(), rule),
