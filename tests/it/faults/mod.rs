@@ -5,6 +5,7 @@ mod crashes;
 mod full_disk;
 mod logins;
 mod lost_replies;
+mod payments;
 mod replicas;
 mod workload;
 

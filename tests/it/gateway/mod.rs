@@ -17,6 +17,6 @@ mod proxies;
 mod refunds;
 mod rest;
 mod retries;
-mod rig;
+pub mod rig;
 mod streams;
 mod tasks;
