@@ -1,5 +1,6 @@
 //! What happens to the store, the authority and the service while payments go on.
 
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -40,8 +41,11 @@ pub struct Episode {
 pub struct SlowStore {
     pub url: String,
     state: watch::Sender<Proxy>,
+    caught: Commits,
     _redis: Redis,
 }
+
+type Commits = Arc<Mutex<Vec<String>>>;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Proxy {
@@ -123,7 +127,8 @@ impl SlowStore {
             format!("redis://{}", listener.local_addr().unwrap()),
         );
         let state = watch::Sender::new(Proxy::Open);
-        let shared = state.clone();
+        let caught = Commits::default();
+        let shared = (state.clone(), caught.clone());
         tokio::spawn(async move {
             while let Ok((authority, _)) = listener.accept().await {
                 let redis = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
@@ -140,8 +145,14 @@ impl SlowStore {
         Self {
             url,
             state,
+            caught,
             _redis: redis,
         }
+    }
+
+    /// The text of each commit that allowed a payment and was caught in a stall.
+    pub fn caught(&self) -> Vec<String> {
+        self.caught.lock().unwrap().clone()
     }
 
     /// A stall at a random moment would nearly always catch a read, after which nothing is
@@ -163,19 +174,22 @@ async fn relay(
     mut from: OwnedReadHalf,
     mut to: OwnedWriteHalf,
     traffic: Traffic,
-    state: watch::Sender<Proxy>,
+    (state, caught): (watch::Sender<Proxy>, Commits),
 ) -> Option<()> {
     let (mut buffer, mut changes) = (vec![0; 1 << 16], state.subscribe());
     loop {
         let length = from.read(&mut buffer).await.ok().filter(|n| *n > 0)?;
         let bytes = &buffer[..length];
-        state.send_if_modified(|state| match *state {
-            Proxy::Armed(held) if traffic == Traffic::Commands && allows_a_payment(bytes) => {
-                *state = Proxy::Holding(held);
-                true
-            }
-            _ => false,
-        });
+        let now = *state.borrow();
+        if traffic == Traffic::Commands && now != Proxy::Open && allows_a_payment(bytes) {
+            let text = String::from_utf8_lossy(bytes).into();
+            caught.lock().unwrap().push(text);
+            state.send_modify(|state| {
+                if let Proxy::Armed(held) = *state {
+                    *state = Proxy::Holding(held);
+                }
+            });
+        }
         let free = changes.wait_for(|it| *it != Proxy::Holding(traffic));
         free.await.ok()?;
         to.write_all(bytes).await.ok()?;

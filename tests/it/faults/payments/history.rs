@@ -18,6 +18,7 @@ pub struct History {
     /// By id.
     pub orders: Vec<Story>,
     pub episodes: Vec<Episode>,
+    pub stalled_commits: Vec<String>,
     /// What the audit chains count against each agent: what was allowed, less what failed.
     pub spend: Totals,
     /// The most that they counted at any time.
@@ -60,6 +61,7 @@ impl History {
         let mut history = Self {
             orders: stories.collect(),
             episodes: run.episodes.clone(),
+            stalled_commits: run.store.caught(),
             spend: Totals::default(),
             peak: Totals::default(),
             chain_entries: 0,

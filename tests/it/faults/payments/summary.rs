@@ -124,21 +124,16 @@ impl Summary {
                 denials.count(),
             );
         }
-        // An allowed decision that no call used, with nothing but a slow store to explain it.
-        let allowed = story.decisions.iter().filter(|it| it.allowed).count();
-        let explained = |it: &Try| it.reply().is_none() || is_gateways(it, 502);
-        let otherwise = |it: &&Try| explained(it) || story.calls_of(it).next().is_some();
-        let slow = || {
-            history
-                .episodes
-                .iter()
-                .filter(|it| it.fault.slows_the_store())
-        };
-        let timed_out = story.tries.iter().any(|sent| {
-            is_gateways(sent, 503) && slow().any(|it| it.overlaps(sent.began, sent.ended))
-        });
-        let late = timed_out && allowed > story.tries.iter().filter(otherwise).count();
-        self.require("authority: allowed after the gateway's 503", late.into());
+        let stalled = |id: &str| history.stalled_commits.iter().any(|it| it.contains(id));
+        let unused = story.decisions.iter();
+        let unused = unused.filter(|it| it.allowed && story.call_under(&it.id).is_none());
+        let late = unused.clone().filter(|it| stalled(&it.id)).count();
+        let timed_out = story.tries.iter().any(|it| is_gateways(it, 503));
+        self.add("authority: allowed, and never forwarded", unused.count());
+        self.require(
+            "authority: allowed after the gateway's 503",
+            if timed_out { late } else { 0 },
+        );
     }
 
     fn add(&mut self, what: &str, count: usize) {
