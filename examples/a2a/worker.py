@@ -5,6 +5,7 @@ import sys
 import uvicorn
 from a2a.helpers import new_text_message
 from a2a.server.agent_execution import AgentExecutor, RequestContext
+from a2a.server.context import ServerCallContext
 from a2a.server.events import EventQueue
 from a2a.server.request_handlers import DefaultRequestHandler
 from a2a.server.routes import create_agent_card_routes, create_jsonrpc_routes, create_rest_routes
@@ -27,7 +28,12 @@ class Worker(AgentExecutor):
         """Each task is done at once, so there is never one to cancel."""
 
 
-def application(port: int) -> Starlette:
+def caller(context: ServerCallContext) -> str:
+    """Whose tasks a call may see. By default the SDK takes all callers for one owner."""
+    return context.state["headers"]["x-attp-agent-id"]
+
+
+def application(port: int, executor: AgentExecutor | None = None) -> Starlette:
     url = f"http://127.0.0.1:{port}"
     card = AgentCard(
         name="worker",
@@ -42,7 +48,8 @@ def application(port: int) -> Starlette:
         default_input_modes=["text/plain"],
         default_output_modes=["text/plain"],
     )
-    handler = DefaultRequestHandler(Worker(), InMemoryTaskStore(), card)
+    tasks = InMemoryTaskStore(owner_resolver=caller)
+    handler = DefaultRequestHandler(executor or Worker(), tasks, card)
     routes = [
         *create_agent_card_routes(card),
         *create_jsonrpc_routes(handler, "/rpc", enable_v0_3_compat=True),
