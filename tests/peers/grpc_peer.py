@@ -94,7 +94,21 @@ async def drain(close):
     return end
 
 
-async def main():
+async def pay_beside_idle_streams(address, metadata, streams):
+    """All on one channel. A stream is open once the server has spoken on it."""
+    metadata, coding = list(metadata.items()), (encoded, shop.Paid.FromString)
+    async with grpc.aio.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
+        stream = channel.stream_stream("/shop.Shop/PayMany", *coding)
+        idle = [stream(metadata=metadata) for _ in range(streams)]
+        greetings = [asyncio.create_task(call.read()) for call in idle]
+        await asyncio.wait(greetings, timeout=20)
+        payment = channel.unary_unary("/shop.Shop/Pay", *coding)
+        end = await status(payment({"amount": 100}, metadata=metadata, timeout=10))
+        still_open = sum(it.done() and not call.done() for it, call in zip(greetings, idle))
+        return {"code": end["code"], "open": still_open}
+
+
+async def serve(port, max_streams=None):
     coding = (shop.Payment.FromString, shop.Paid.SerializeToString)
     handlers = {
         name: grpc.unary_unary_rpc_method_handler(pay, *coding)
@@ -102,10 +116,18 @@ async def main():
     }
     handlers["PayMany"] = grpc.stream_stream_rpc_method_handler(pay_many, *coding)
     handlers["Ticks"] = grpc.unary_stream_rpc_method_handler(ticks, *coding)
-    server = grpc.aio.server(handlers=[grpc.method_handlers_generic_handler("shop.Shop", handlers)])
-    server.add_insecure_port(f"127.0.0.1:{sys.argv[1]}")
+    server = grpc.aio.server(
+        handlers=[grpc.method_handlers_generic_handler("shop.Shop", handlers)],
+        options=[("grpc.max_concurrent_streams", max_streams)] if max_streams else [],
+    )
+    server.add_insecure_port(f"127.0.0.1:{port}")
     await server.start()
-    await obey(unary, open_stream, write, drain)
+    OPEN.insert(0, server)
+
+
+async def main():
+    await serve(sys.argv[1])
+    await obey(unary, open_stream, write, drain, serve, pay_beside_idle_streams)
 
 
 asyncio.run(main())

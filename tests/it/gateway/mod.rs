@@ -14,6 +14,7 @@ mod load;
 mod mcp;
 mod outcomes;
 mod proxies;
+mod real;
 mod refunds;
 mod rest;
 mod retries;
