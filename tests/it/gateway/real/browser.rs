@@ -123,13 +123,13 @@ async fn a_page_works_from_an_origin_that_the_service_allows() {
 
 #[tokio::test]
 #[ignore = "needs Chromium, and the npm and Python peers"]
-async fn a_page_works_from_a_listed_origin_whether_or_not_the_service_knows_it() {
-    let (attp, [listed, both]) = (
-        Attp::start(Store::Embedded).await,
-        [(); 2].map(|()| free_port()),
-    );
+async fn a_page_works_from_an_origin_that_the_config_or_the_service_allows() {
+    let attp = Attp::start(Store::Embedded).await;
+    let pages @ [listed, both, served] = [(); 3].map(|()| free_port());
     let mut peer = Peer::start(&attp, "cors_peer.py");
-    peer.ask("allow", json!({"origin": origin(both)}));
+    for page in [both, served] {
+        peer.ask("allow", json!({"origin": origin(page)}));
+    }
     let config = format!("allowed_origins = {:?}", [listed, both].map(origin));
-    assert_only_welcome_pages_pay(&attp, &mut peer, &config, &[listed, both]).await;
+    assert_only_welcome_pages_pay(&attp, &mut peer, &config, &pages).await;
 }

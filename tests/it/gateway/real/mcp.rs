@@ -72,24 +72,23 @@ fn bad_ends() -> Vec<(Value, i32)> {
 async fn a_tool_that_paid_stays_counted_whatever_error_follows() {
     let attp = Attp::start(Store::Embedded).await;
     let shop = node_server(&attp, "mcp_shop.js");
+    let (mut wrong, mut spent) = (Vec::new(), Vec::new());
     for endpoint in ["json", "events", "sessions"] {
         let caller = Caller::connect(&attp, &shop, endpoint).await;
         for (end, code) in bad_ends() {
             let answer = caller.pay("pay", &end).await;
             assert_eq!(answer.json["error"]["code"], code, "{}", answer.text);
             assert_eq!(books(&shop).await, json!([100]));
-            assert_eq!(
-                attp.outcome_of(&answer).await,
-                "pending",
-                "{endpoint}: {end}"
-            );
-            assert_eq!(header(&answer.headers, EXECUTION), "may-have-run");
+            let outcome = attp.outcome_of(&answer).await;
+            let execution = answer.headers.get(EXECUTION);
+            if outcome != "pending" || execution.is_none_or(|it| it != "may-have-run") {
+                wrong.push(format!("{end} at /{endpoint}: {outcome}, {execution:?}"));
+            }
         }
-        assert_eq!(
-            attp.spent(&caller.token).await,
-            100 * bad_ends().len() as u64
-        );
+        spent.push(attp.spent(&caller.token).await);
     }
+    assert!(wrong.is_empty(), "{wrong:#?}");
+    assert_eq!(spent, [100 * bad_ends().len() as u64; 3]);
 }
 
 #[tokio::test]
