@@ -103,6 +103,9 @@ impl Document {
         serde_path_to_error::deserialize(parser).map_err(|error| {
             let (key, error) = (error.path().to_string(), error.into_inner());
             let problem = match unknown_key(error.message()) {
+                Some(_) if is_top_level_key::<T>(&key) => {
+                    "unknown key in this table; if it is meant for the whole file, move it above the first table".into()
+                }
                 Some(problem) => problem,
                 None if ["secret", "token", "key", "store"]
                     .iter()
@@ -161,6 +164,16 @@ impl Document {
 }
 
 /// Rewrites serde's "unknown field `x`, expected one of `a`, `b`" to name the nearest key.
+/// TOML puts every key that follows a table's heading into that table.
+fn is_top_level_key<T: DeserializeOwned>(path: &str) -> bool {
+    let Some((_, name)) = path.rsplit_once('.') else {
+        return false;
+    };
+    // No setting takes a date, so a known key fails by its type.
+    let alone = toml::from_str::<T>(&format!("{name} = 1970-01-01"));
+    alone.is_err_and(|error| error.message().starts_with("invalid type"))
+}
+
 fn unknown_key(message: &str) -> Option<String> {
     let mut quoted = message
         .strip_prefix("unknown field ")?

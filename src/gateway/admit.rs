@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 
 use super::Gateway;
 use super::call::Call;
@@ -11,7 +11,7 @@ use super::settlement::OpenActions;
 use crate::guard::Refusal;
 use crate::guard::caller::{Caller, one_action_only};
 use crate::guard::credential::{AGENT_ID, Credential, Offered};
-use crate::guard::refusal::header_id;
+use crate::guard::refusal::{KEY_CONFLICT, header_id};
 
 pub const TRUST_LEVEL: &str = "x-attp-trust-level";
 
@@ -62,7 +62,7 @@ impl Gateway {
             let mut permit = caller.authorize(&action).await;
             // A client that follows a payment's 303 sends the payment's key along with its GET.
             let is_read = call.head.method.is_safe() && !need.rule.moves_money();
-            if is_read && permit.as_ref().is_err_and(is_key_conflict) {
+            if is_read && permit.as_ref().is_err_and(|it| it.code() == KEY_CONFLICT) {
                 caller.forget_key();
                 permit = Box::pin(caller.authorize(&action)).await;
             }
@@ -131,8 +131,4 @@ impl Admitted {
     pub fn agent_id(&self) -> &str {
         self.sender.as_ref().map_or("", |sender| &sender.agent_id)
     }
-}
-
-fn is_key_conflict(refusal: &Refusal) -> bool {
-    refusal.status() == StatusCode::CONFLICT && refusal.code() == "ATTP-CONFLICT"
 }

@@ -23,8 +23,8 @@ struct Named<'a> {
     value: &'a str,
 }
 
-/// For a rule that reads an amount and no currency. With a fixed currency, only a plain
-/// contradiction is refused, so fixing one is the way out when a member only looks like it.
+/// For a rule that reads an amount and no currency. With a fixed currency, only the usual names
+/// beside the amount count, so fixing one is the way out when another member looks like it.
 pub async fn check(rule: &Rule, fields: &Json, guard: &Guard) -> Result<(), Refusal> {
     let (Some(amount), None | Some(Text::Fixed(_))) = (&rule.magnitude, &rule.currency) else {
         return Ok(());
@@ -32,7 +32,7 @@ pub async fn check(rule: &Rule, fields: &Json, guard: &Guard) -> Result<(), Refu
     let find = |wanted: &dyn Fn(&str) -> bool| match &rule.currency {
         Some(_) => beside(amount, fields)
             .into_iter()
-            .find(|it| is_code(it.value) && wanted(it.value)),
+            .find(|it| wanted(it.value)),
         None => (beside(amount, fields)
             .into_iter()
             .find(|it| wanted(it.value)))
@@ -45,7 +45,7 @@ pub async fn check(rule: &Rule, fields: &Json, guard: &Guard) -> Result<(), Refu
         Some(Text::Fixed(code)) => code.clone(),
         _ => guard.0.client.discovery().await?.base_currency.clone(),
     };
-    let other = find(&|value| !code_in(value).eq_ignore_ascii_case(&counted));
+    let other = find(&|value| !stands_for(value, &counted));
     let Some(Named { pointer, value }) = other else {
         return Ok(());
     };
@@ -125,6 +125,16 @@ fn anywhere<'a>(json: &'a Json, name: &str, wanted: &dyn Fn(&str) -> bool) -> Op
 fn mentions_currency(name: &str) -> bool {
     let name = folded(name).replace("concurrency", "");
     name.contains("currency") || name.ends_with("ccy")
+}
+
+/// By its letters or by its ISO 4217 number.
+fn stands_for(value: &str, code: &str) -> bool {
+    let number = iso_currency::Currency::from_code(code).map(|it| it.numeric());
+    let is_its_number = number.is_some_and(|number| value.parse() == Ok(number));
+    is_its_number
+        || [value, code_in(value)]
+            .iter()
+            .any(|it| it.eq_ignore_ascii_case(code))
 }
 
 /// Protobuf's enums are written `CURRENCY_USD`.

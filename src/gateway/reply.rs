@@ -1,5 +1,7 @@
 //! Passes the upstream's reply on, and reads from it how the call's actions ended.
 
+use std::time::Duration;
+
 use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
@@ -9,6 +11,7 @@ use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
 use http::response::Parts;
 use http_body::Body as _;
 use serde_json::Value;
+use tokio::time::timeout;
 
 use super::call::{is_json, media_type};
 use super::events::Events;
@@ -23,6 +26,8 @@ use crate::guard::execution::Execution;
 
 /// The most of a reply, or of one event, that is read for its outcome.
 pub const READ_LIMIT: usize = 4 * 1024 * 1024;
+
+const FINISH_WAIT: Duration = Duration::from_millis(250);
 
 type Chunks = BoxStream<'static, Result<Bytes, axum::Error>>;
 
@@ -72,21 +77,29 @@ impl Forwarded {
             }
         }
         let reads_events = tells_of_ends && is_events && head.status.is_success();
-        if !reads_events {
-            let (status, rpc_id) = (head.status, self.rpc_id.to_value());
-            let verdict = |need: &_| {
-                gateway
-                    .protocol
-                    .verdict(status, document.as_ref(), &rpc_id, need)
-            };
-            let settled = self.settle(document.as_ref(), verdict).await;
-            settled.describe(&mut head.headers);
-            if self.has_effects
-                && status.as_u16() >= 400
-                && settled.execution == Some(Execution::MayHaveRun)
-            {
-                head.headers.remove(RETRY_AFTER);
+        let settled = match reads_events {
+            // Its end comes later, if at all.
+            true => Settled {
+                execution: (self.actions.count() > 0).then_some(Execution::MayHaveRun),
+                receipts: Vec::new(),
+            },
+            false => {
+                let (status, rpc_id) = (head.status, self.rpc_id.to_value());
+                let verdict = |need: &_| {
+                    gateway
+                        .protocol
+                        .verdict(status, document.as_ref(), &rpc_id, need)
+                };
+                self.settle(document.as_ref(), verdict).await
             }
+        };
+        settled.describe(&mut head.headers);
+        // With a 2xx, it says when to ask about the result.
+        if self.has_effects
+            && !head.status.is_success()
+            && settled.execution == Some(Execution::MayHaveRun)
+        {
+            head.headers.remove(RETRY_AFTER);
         }
         if empty {
             return Ok(Response::from_parts(head, Body::empty()));
@@ -116,7 +129,7 @@ impl Forwarded {
         head: &mut Parts,
         chunks: &mut Chunks,
     ) -> Result<Value, Refusal> {
-        let reading = tokio::time::timeout(self.gateway.upstream_timeout, read_ahead(chunks));
+        let reading = timeout(self.gateway.upstream_timeout, read_ahead(chunks));
         let (mut bytes, whole) = tokio::select! {
             biased;
             read = reading => read.unwrap_or_else(|_| Err(self.gateway.too_late()))?,
@@ -186,7 +199,7 @@ impl Flow {
     async fn next(mut self) -> Option<(Result<Bytes, axum::Error>, Option<Self>)> {
         let next = tokio::select! {
             biased;
-            refusal = self.call.watch.ended() => return Some((self.last_words(refusal), None)),
+            refusal = self.call.watch.ended() => return Some((self.last_words(refusal).await, None)),
             next = self.chunks.next() => next?,
         };
         let Ok(chunk) = next else {
@@ -215,7 +228,14 @@ impl Flow {
 
     /// Between two events there is room to say why. Anywhere else the reply is broken off, so that
     /// nobody takes a part for the whole.
-    fn last_words(&self, refusal: Refusal) -> Result<Bytes, axum::Error> {
+    async fn last_words(&mut self, refusal: Refusal) -> Result<Bytes, axum::Error> {
+        // The call's work is done. If the rest of its reply is at hand, the caller should learn of it.
+        if self.call.has_effects
+            && self.events.is_none()
+            && let Ok(Ok((rest, true))) = timeout(FINISH_WAIT, read_ahead(&mut self.chunks)).await
+        {
+            return Ok(rest);
+        }
         if self
             .events
             .as_ref()

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
@@ -169,8 +169,8 @@ impl Caller {
         if let Some(memory) = &shared.outage {
             memory.note(&self.credential, Some(action), allowed.as_ref(), now);
         }
-        if let Some(earlier) = &decision.attempt.earlier {
-            return Err(earlier.refusal());
+        if let Some(refusal) = decision.repeat_refusal() {
+            return Err(refusal);
         }
         Ok(Permit {
             place: decision.place.take(),
@@ -246,11 +246,7 @@ impl Caller {
         };
         let client = &self.guard.0.client;
         let asked = client.post_tracked("/v1/actions?place=true", &question, &unanswered.progress);
-        let decision: Decision = asked.await.map_err(|refusal| match refusal.status() {
-            // The key stands for another call, of which the reason tells.
-            StatusCode::CONFLICT => refusal.with_execution(None),
-            _ => refusal,
-        })?;
+        let decision: Decision = asked.await?;
         if decision.agent_id.is_some() {
             self.note_proved(decision.attempt.stop_count);
         }

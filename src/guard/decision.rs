@@ -4,7 +4,10 @@ use http::StatusCode;
 use serde::Deserialize;
 
 use super::execution::Execution;
+use super::refusal::KEY_CONFLICT;
 use super::{Place, Refusal};
+
+const REPEAT: &str = "ATTP-ACTION-REPEAT";
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -30,7 +33,9 @@ pub struct Decision {
 pub struct AttemptAnswer {
     /// The id of an earlier hold on the same call.
     pub action_id: Option<String>,
-    pub earlier: Option<EarlierAttempt>,
+    earlier: Option<EarlierAttempt>,
+    #[serde(default)]
+    other_content: bool,
     pub stop_count: Option<u64>,
 }
 
@@ -80,24 +85,28 @@ impl Decision {
             None => refusal,
         }
     }
-}
 
-impl EarlierAttempt {
-    /// Someone who repeats a call wants to know what became of the first.
-    pub fn refusal(&self) -> Refusal {
-        let (execution, reason) = match self.status.as_str() {
-            "pending" => (
-                Execution::MayHaveRun,
-                "an earlier try of this call may have been carried out, or is still running, so it is not sent again; check with the service",
-            ),
-            _ => (
-                Execution::Ran,
+    /// Someone who repeats a key wants to know what became of the try that took it.
+    pub fn repeat_refusal(&self) -> Option<Refusal> {
+        let earlier = self.attempt.earlier.as_ref()?;
+        let execution = match earlier.status.as_str() {
+            "pending" => Execution::MayHaveRun,
+            _ => Execution::Ran,
+        };
+        let (code, reason) = match execution {
+            _ if self.attempt.other_content => (KEY_CONFLICT, self.reason.as_str()),
+            Execution::Ran => (
+                REPEAT,
                 "an earlier try of this call was carried out, so it is not sent again",
             ),
+            _ => (
+                REPEAT,
+                "an earlier try of this call may have been carried out, or is still running, so it is not sent again; check with the service",
+            ),
         };
-        Refusal::new(StatusCode::CONFLICT, "ATTP-ACTION-REPEAT", reason)
-            .with("decisionId", &self.decision_id)
-            .with("outcome", &self.status)
-            .with_execution(Some(execution))
+        let refusal = Refusal::new(StatusCode::CONFLICT, code, reason)
+            .with("decisionId", &earlier.decision_id)
+            .with("outcome", &earlier.status);
+        Some(refusal.with_execution(Some(execution)))
     }
 }

@@ -18,6 +18,7 @@ pub(crate) const IDENTITY_INVALID: &str = "ATTP-IDENTITY-INVALID";
 pub(crate) const TIMESTAMP_EXPIRED: &str = "ATTP-TIMESTAMP-EXPIRED";
 pub(crate) const NONCE_REPLAY: &str = "ATTP-NONCE-REPLAY";
 pub(crate) const KILL_SWITCH_ACTIVE: &str = "ATTP-KILL-SWITCH-ACTIVE";
+pub(crate) const KEY_CONFLICT: &str = "ATTP-CONFLICT";
 pub(crate) const UNAVAILABLE: &str = "ATTP-UNAVAILABLE";
 pub(crate) const GRPC_PUSHBACK: &str = "grpc-retry-pushback-ms";
 const UNAUTHENTICATED: &str = "ATTP-UNAUTHENTICATED";

@@ -3,7 +3,7 @@
 use super::accounts::Accounts;
 use super::holds::MAX_OPEN_HOLDS;
 use super::record::{AttemptAnswer, EarlierAttempt};
-use super::repeats::{Course, Decided, IdempotencyRecord};
+use super::repeats::{Course, Decided, IdempotencyRecord, reused};
 use super::{ActionRecord, Answer, Case, Compliance, Holds, Likeness, Review, Status};
 use crate::authority::ledger::Txn;
 use crate::authority::live::Live;
@@ -56,6 +56,7 @@ impl Authority {
                 let holds = Holds::load(txn, &case.claimant.agent_id)?;
                 let mut answer = match case.course(txn, &holds)? {
                     Course::Repeat(earlier) => self.repeat(case, &earlier, now),
+                    Course::Conflict(other) => self.conflict(case, &other, now),
                     course => {
                         self.decide_afresh(txn, case, actors, (course, holds), self_dealing)?
                     }
@@ -86,7 +87,7 @@ impl Authority {
             attempt: Some(AttemptAnswer {
                 action_id: case.other_action_id(earlier),
                 earlier: case.rival(decided, now),
-                stop_count: None,
+                ..AttemptAnswer::default()
             }),
             ..earlier.answer(id, now, self.settings.policy.preset)
         };
@@ -99,6 +100,18 @@ impl Authority {
                 ..answer
             },
             _ => answer,
+        }
+    }
+
+    /// A denial and not a 409, so that it can say what became of the other action.
+    fn conflict(&self, case: &Case, other: &Decided, now: Time) -> Answer {
+        let mut answer = self.repeat(case, other, now);
+        answer.attempt.get_or_insert_default().other_content = true;
+        Answer {
+            decision: Verdict::Deny,
+            code: Some(Code::NonceReplay),
+            reason: reused(&other.1, other.1.status(now)),
+            ..answer
         }
     }
 

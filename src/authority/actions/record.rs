@@ -65,6 +65,9 @@ pub struct AttemptAnswer {
     /// Another attempt at this action, which was or may have been carried out.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub earlier: Option<EarlierAttempt>,
+    /// The `earlier` attempt has this `actionId`, but other content.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub other_content: bool,
     /// For rechecking a call that lasts.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stop_count: Option<u64>,

@@ -58,6 +58,8 @@ pub enum Course {
     Approved(Decided),
     /// It is decided again, but the same denial is not recorded or charged twice.
     Denied(Decided),
+    /// An attempt's `actionId` stands for another action, which was or may have been carried out.
+    Conflict(Decided),
 }
 
 impl IdempotencyRecord {
@@ -126,7 +128,10 @@ impl Case {
         // Following a 307 changes the path, and so the details, under the same key.
         let may_differ = did_not_run && !is_approved;
         if known.fingerprint != self.fingerprint || !(same_details || may_differ) {
-            return Err(reused(&earlier, status));
+            return match may_retry && earlier.may_have_run() {
+                true => Ok(Course::Conflict((id, earlier))),
+                false => Err(Error::new(Kind::Conflict, reused(&earlier, status))),
+            };
         }
         Ok(match status {
             Status::Approved => Course::Approved((id, earlier)),
@@ -213,12 +218,11 @@ pub fn is_latest_decision(
 }
 
 /// A new id is advised only where that cannot pay twice.
-fn reused(earlier: &ActionRecord, status: Status) -> Error {
+pub fn reused(earlier: &ActionRecord, status: Status) -> String {
     let advice = match status {
         Status::Pending => ", which may have been carried out",
         _ if earlier.may_have_run() => ", which was carried out",
         _ => "; choose a new one",
     };
-    let hint = format!("actionId: this agent has used it for an action with other content{advice}");
-    Error::new(Kind::Conflict, hint)
+    format!("actionId: this agent has used it for an action with other content{advice}")
 }

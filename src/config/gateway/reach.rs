@@ -43,6 +43,18 @@ pub fn check(
             None => warnings.push(format!("rules[{index}] {problem}")),
         }
     }
+    let takes_all = |rule: &&Rule| match &rule.pattern {
+        Pattern::Name(name) => matches!(name.as_str(), "*" | "Mutation.*" | "mutation.*"),
+        route => Pattern::route("POST /*").is_ok_and(|posts| route.covers(&posts)),
+    };
+    let catch_all = rules
+        .iter()
+        .position(|rule| takes_all(rule) && !rule.moves_money());
+    if let Some(index) = catch_all.filter(|_| rules.iter().any(|rule| rule.moves_money())) {
+        warnings.push(format!(
+            "rules[{index}] takes every other call and counts no amount, so a payment whose rule is missing or misspelt passes uncounted; it is safer to name the calls that it is for"
+        ));
+    }
     Ok(warnings)
 }
 
@@ -125,7 +137,7 @@ fn misspelling(
         _ => return None,
     };
     let problem = match protocol {
-        Protocol::Mcp(_) if name.starts_with("tools/call") || name == "tools/*" => {
+        Protocol::Mcp(_) if name.starts_with("tools/") && name != "tools/list" => {
             "matches no call, because a tool is matched by its own name; for all tools, write *"
                 .into()
         }

@@ -73,6 +73,10 @@ fn each_mistake_is_named_with_its_line() {
             "[[rules]]\nmatch = 'POST /users/<id>/pay'".into(),
             "looks like a placeholder",
         ),
+        (
+            format!("{pay}allowed_origins = []"),
+            "move it above the first table",
+        ),
         (format!("forward_auth = true\n{pay}"), "cannot stand beside"),
         (format!("outage_grace_seconds = 301\n{pay}"), "limit of 300"),
     ] {
@@ -209,7 +213,9 @@ fn a_dead_rule_is_an_error_if_its_calls_fall_to_a_looser_one() {
         ("rest", [pays("ANY /pay"), reads("GET /other")], 1),
         ("rest", [reads("POST /pay/quote"), pays("POST /pay/*")], 0),
         ("graphql", [reads("Query.*"), pays("pay")], 0),
-        ("graphql", [reads("*"), pays("bank.pay")], 0),
+        ("graphql", [reads("*"), pays("bank.pay")], 1),
+        ("rest", [pays("POST /*/pay"), reads("* /**")], 1),
+        ("rest", [pays("POST /pay"), reads("GET /**")], 0),
     ] {
         assert_eq!(
             load(protocol, rules.clone()).unwrap().warnings.len(),

@@ -66,11 +66,11 @@ pub fn answers(reply: &Value, request_id: &Value) -> bool {
     id == request_id || !(id.is_null() || id == "server-error")
 }
 
-/// For a reply with an `error`. Only a parse error and those of `refusals` come before any work.
+/// For a reply with an `error`. Only those of `refusals` come before any work.
 /// SDKs pass on whatever code a handler throws, and report an ill-formed result as "invalid params".
 pub fn error_verdict(reply: &Value, refusals: &[i64]) -> Verdict {
     match reply.pointer("/error/code").and_then(Value::as_i64) {
-        Some(code) if code == -32700 || refusals.contains(&code) => Verdict::Refused,
+        Some(code) if refusals.contains(&code) => Verdict::Refused,
         Some(_) => Verdict::Errored,
         None => Verdict::Unknown,
     }

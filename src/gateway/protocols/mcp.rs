@@ -22,8 +22,6 @@ const METADATA: &str = "/.well-known/oauth-protected-resource";
 const HEADER_MISMATCH: &str = "ATTP-HEADER-MISMATCH";
 const MCPS_VERSION: &str = "ATTP-MCPS-VERSION";
 
-const URL_ELICITATION_REQUIRED: i64 = -32042;
-
 /// Members of `params` that differ when a client sends one call again, or goes on with it.
 const NOT_BOUND: [&str; 4] = ["_meta", "inputResponses", "requestState", "task"];
 
@@ -128,11 +126,7 @@ pub fn refuse(gateway: &Gateway, endpoint: &Endpoint, id: &Json, refusal: &Refus
 
 pub fn verdict(reply: &Value) -> Verdict {
     let Some(result) = reply.get("result") else {
-        return match reply.pointer("/error/code").and_then(Value::as_i64) {
-            Some(URL_ELICITATION_REQUIRED) => Verdict::NotStarted,
-            // Mismatched headers, and a protocol version that the server lacks.
-            _ => json_rpc::error_verdict(reply, &[-32020, -32022]),
-        };
+        return json_rpc::error_verdict(reply, &[]);
     };
     match task_handle(result) {
         Some(task) => end_of(task).unwrap_or(Verdict::Unknown),
@@ -145,6 +139,11 @@ pub fn verdict(reply: &Value) -> Verdict {
         }
         None => result_verdict(result),
     }
+}
+
+/// With a 4xx, these two come from the transport: mismatched headers, and an unknown version.
+pub fn client_error_verdict(reply: &Value) -> Verdict {
+    json_rpc::error_verdict(reply, &[-32020, -32022])
 }
 
 /// In a session, a reply that would give money back may answer another request with the same id.

@@ -191,7 +191,9 @@ impl Protocol {
                 by_status
             }
             _ if status.is_server_error() => Verdict::Unknown,
-            (Self::Mcp(_), _, Some(document)) if status.is_client_error() => mcp::verdict(document),
+            (Self::Mcp(_), _, Some(document)) if status.is_client_error() => {
+                mcp::client_error_verdict(document)
+            }
             (.., Some(document)) => self.event_verdict(document, need),
             (.., None) => Verdict::Unknown,
         }

@@ -59,6 +59,8 @@ async fn an_amount_is_not_counted_in_another_currency_than_the_call_names() {
         ),
         (pay("/payments?currency=GBP", json!({})), "/currency"),
         (pay("/euros", json!({"currency": "GBP"})), "/currency"),
+        (pay("/euros", json!({"currency": 840})), "/currency"),
+        (pay("/euros", json!({"currency": "US Dollar"})), "/currency"),
         (pay("/euros", json!({"ccy": "CURRENCY_GBP"})), "/ccy"),
     ] {
         let advice = format!("add currency = \\\"{pointer}\\\" to the rule");
@@ -74,6 +76,7 @@ async fn an_amount_is_not_counted_in_another_currency_than_the_call_names() {
             "/euros",
             json!({"currency": "eur", "target_currency": "GBP"}),
         ),
+        pay("/euros", json!({"currency": 978})),
     ] {
         rig.send(request).await.ok();
     }
@@ -183,7 +186,11 @@ async fn forward_auth_lets_a_large_body_be_if_no_rule_reads_it() {
         .await
         .ok();
     let refused = gateway
-        .send(&token, "/forward-auth/envoy/payments", &large[8 << 20..])
+        .send(
+            &token,
+            "/forward-auth/envoy/payments",
+            large.split_at(8 << 20).1,
+        )
         .await;
     refused.refused(403, &["ATTP-TOO-LARGE"]);
     let partial = gateway

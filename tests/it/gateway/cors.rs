@@ -19,9 +19,9 @@ fn preflight(gateway: &Gateway, path: &str, origin: &str) -> RequestBuilder {
 
 #[tokio::test]
 async fn a_listed_origin_may_call_and_read_refusals_and_mcp_takes_no_other() {
-    let rig = Rig::start(&format!(
-        "protocol = 'mcp'\nallowed_origins = ['HTTPS://App.example:443/']\n[[rules]]\nmatch = '*'"
-    ))
+    let rig = Rig::start(
+        "protocol = 'mcp'\nallowed_origins = ['HTTPS://App.example:443/']\n[[rules]]\nmatch = '*'",
+    )
     .await;
     let metadata = "/.well-known/oauth-protected-resource/mcp";
     let ping = |origin| {

@@ -207,7 +207,7 @@ async fn the_reply_decides_whether_the_amount_comes_back() {
             json!({"result": {"resultType": "input_required"}}),
             "failed",
         ),
-        ("pay", "200", error(-32042), "failed"),
+        ("pay", "200", error(-32020), "pending"),
         ("pay", "400", error(-32020), "failed"),
         ("pay", "307", json!({}), "failed"),
         ("pay", "400", error(-32602), "pending"),

@@ -64,6 +64,13 @@ async fn nobody_is_invited_to_retry_what_may_have_run() {
         "may-have-run",
         false,
     );
+    let moved = rig.gateway.payment(1).header("x-header", "retry-after: 1");
+    says(
+        &rig.send(moved.header("x-status", "302")).await,
+        302,
+        "may-have-run",
+        false,
+    );
     rig.service.arrived();
 
     let again = rig.send(keyed(&rig.gateway)).await;
@@ -79,7 +86,9 @@ async fn nobody_is_invited_to_retry_what_may_have_run() {
         .send(changed.header("idempotency-key", "order-17"))
         .await;
     changed.refused(409, &["other content, which may have been carried out"]);
-    assert!(!changed.text.contains("not-run") && !changed.text.contains("new"));
+    says(&changed, 409, "may-have-run", false);
+    assert_eq!(changed.json["decisionId"], again.json["decisionId"]);
+    assert!(!changed.text.contains("new"));
 
     rig.attp.operate("a", "kill").await;
     says(
@@ -128,6 +137,20 @@ async fn a_payment_gets_the_services_reply_though_the_authority_restarts_meanwhi
     };
     eventually("the outcomes are reported", outcomes).await;
     assert_eq!(rig.spent().await, 107);
+}
+
+#[tokio::test]
+async fn a_reply_that_came_in_time_is_delivered_though_the_outage_outlasts_the_timeout() {
+    let mut rig = Rig::start(&format!("upstream_timeout_seconds = 2\n{PAY}")).await;
+    let request = rig
+        .gateway
+        .payment(100)
+        .header("x-delay", "1500")
+        .header("x-reply", "[7]");
+    let answer = tokio::spawn(Answer::of(request.bearer_auth(&rig.token)));
+    rig.service.next_arrival().await;
+    rig.attp.crash();
+    assert_eq!(answer.await.unwrap().ok(), json!([7]));
 }
 
 /// The authority is paused, so it decides each payment only after the gateway has given up.
