@@ -7,7 +7,7 @@ import json
 import time
 import uuid
 from typing import Any
-from urllib.parse import urlencode
+from urllib.parse import quote, urlencode
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
@@ -355,7 +355,7 @@ class Scenario:
         for path in ("/v1/agents", "/v1/agents?principalId=acme", "/v1/principals"):
             self.ask(get(OPS, path), "acme")
         for agent in api(get(OPS, "/v1/agents"))["agents"]:
-            self.ask(get(OPS, "/v1/agents/" + agent["agentId"]))
+            self.ask(get(OPS, "/v1/agents/" + quote(agent["agentId"])))
         for path in ("jwks.json", "atep-keys.json"):
             self.ask(get({}, "/.well-known/" + path), "kid")
         api(post(OPS, "/v1/freeze", reason="left pending"))
