@@ -87,6 +87,14 @@ pub struct Decision {
     pub effects: Effects,
 }
 
+impl Attempt<'_> {
+    /// An approved payment with an anomaly that stands. Its like stays held even when the approval is
+    /// used: a gate would object to a second one by itself, but a detector fires only once.
+    pub fn is_suspect_payment(&self) -> bool {
+        self.cents > 0 && matches!(self.hold, Hold::Lifted { flagged: true, .. })
+    }
+}
+
 impl Actor<'_> {
     pub fn decide(&mut self, attempt: &Attempt, now: Time, policy: &Policy) -> Decision {
         let own = self.standing.assess(now, policy);

@@ -255,8 +255,7 @@ impl Authority {
         if needs_review {
             holds.open((&id, &record), case.likeness(), case.call_hash());
             holds.save(txn, agent_id);
-        } else if is_approved && verdict == Verdict::Allow && case.cents == 0 {
-            // With no amount to tell them apart, all of an agent's calls of one tool are alike.
+        } else if is_approved && verdict == Verdict::Allow && !attempt.is_suspect_payment() {
             holds.unbind(&record);
             holds.save(txn, agent_id);
         }

@@ -98,6 +98,23 @@ async fn a_hold_and_a_rejection_bind_like_actions_at_every_client(store: Store) 
 }
 
 #[tokio::test]
+async fn an_approved_anomaly_pays_once_unless_it_is_dismissed() {
+    let attp = Attp::start(Store::Embedded).await;
+    for (agent, rulings, again) in [
+        ("a", &["approve"][..], HELD),
+        ("b", &["approve", "dismiss"], "allow"),
+    ] {
+        let token = attp.token(agent, 3).await;
+        let held = attp.probe(&token).await;
+        for ruling in rulings {
+            attp.rule(&held, ruling).await.ok();
+        }
+        assert_eq!(gist(&attp.pay(&token, "probe-4", 10_000).await), "allow");
+        assert_eq!(gist(&attp.pay(&token, "again", 10_000).await), again);
+    }
+}
+
+#[tokio::test]
 async fn details_are_part_of_an_action_and_the_chain_gets_only_their_hash() {
     let (attp, _reviewer, token) = reviewed().await;
     let with = |details| merged(payment(&token, "p", 5), json!({"details": details}));
