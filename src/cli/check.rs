@@ -8,7 +8,6 @@ use crate::authority::keys::check_stored_keys;
 use crate::clock::Clock;
 use crate::config::{Config, ConfigError, Document, GatewayConfig, store_kind, wiring};
 use crate::crypto::Signer;
-use crate::gateway::Fault;
 use crate::store::EmbeddedStore;
 
 #[derive(Default)]
@@ -35,11 +34,7 @@ async fn gateway(config: GatewayConfig) -> Outcome {
         .warnings
         .iter()
         .for_each(|warning| warn("config", warning));
-    let checked = gateway.check_authority().await;
-    report.line(
-        "authority",
-        checked.map_err(|(Fault::Unreachable(problem) | Fault::Misconfigured(problem))| problem),
-    );
+    report.line("authority", gateway.check_authority().await);
     for upstream in gateway.check_upstreams().await {
         report.line("upstream", upstream);
     }

@@ -40,20 +40,18 @@ pub async fn run(options: Options) -> Outcome {
         tracing::warn!("{warning}");
     }
     let checked = tokio::time::timeout(CHECK_WAIT, gateway.check_authority()).await;
-    match checked.unwrap_or_else(|_| Err(Fault::Unreachable("it does not answer".into()))) {
-        Ok(_) => {}
-        Err(Fault::Unreachable(cause)) => {
-            tracing::warn!(
-                cause,
-                "the client id and secret could not be checked at the authority"
-            );
-        }
-        Err(Fault::Misconfigured(problem)) => {
+    match checked {
+        Ok(Ok(_)) => {}
+        Ok(Err(fault @ Fault::WrongCredentials)) => {
             return Err(Failure::Usage(format!(
-                "{}: {problem}",
+                "{}: {fault}",
                 options.config.display()
             )));
         }
+        Ok(Err(fault)) => tracing::warn!("{fault}"),
+        Err(_) => tracing::warn!(
+            "the authority does not answer, so the client id and secret are unchecked"
+        ),
     }
     let (shutdown, socket) = (shutdown_signal()?, bind(listen).await?);
     let address = socket.local_addr().unwrap_or(listen);

@@ -8,14 +8,21 @@ use tokio::time::timeout;
 
 use super::rules::Text;
 use super::{Gateway, Protocol};
+use crate::guard::client::CLIENT_PATH;
 use crate::guard::refusal::UNAVAILABLE;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
+#[derive(thiserror::Error, Debug)]
 pub enum Fault {
-    /// It may mend itself, as when the authority starts later.
-    Unreachable(String),
-    Misconfigured(String),
+    /// No call could pass.
+    #[error(
+        "the authority does not accept this client id and secret; `client_id` and `client_secret` must be those of one of its [[clients]]"
+    )]
+    WrongCredentials,
+    /// Some calls may still pass, or it may mend itself, as when the authority starts later.
+    #[error("{0}")]
+    Other(String),
 }
 
 #[derive(Deserialize)]
@@ -29,15 +36,18 @@ impl Gateway {
     pub async fn check_authority(&self) -> Result<String, Fault> {
         let (shared, client) = (&self.guard.0, &self.guard.0.client);
         let fault = |refusal: crate::guard::Refusal| match refusal.code() {
-            UNAVAILABLE => Fault::Unreachable(format!("{} does not answer", client.url())),
-            _ => Fault::Misconfigured(format!(
-                "{}; `authority`, `client_id` and `client_secret` must fit a [[clients]] entry of an authority that is no older than the gateway",
+            UNAVAILABLE => Fault::Other(format!("{} does not answer", client.url())),
+            _ => Fault::Other(format!(
+                "{}; `authority` must be the URL of one that is no older than the gateway",
                 refusal.reason()
             )),
         };
-        let ClientEntry { id, audiences } = client.get("/v1/client").await.map_err(fault)?;
+        if !client.is_accepted().await.map_err(fault)? {
+            return Err(Fault::WrongCredentials);
+        }
+        let ClientEntry { id, audiences } = client.get(CLIENT_PATH).await.map_err(fault)?;
         if !audiences.contains(&shared.audience) {
-            return Err(Fault::Misconfigured(format!(
+            return Err(Fault::Other(format!(
                 "`audience` is {}, so no token would be taken: the authority gives the client {id} only {audiences:?}",
                 shared.audience
             )));
@@ -47,7 +57,7 @@ impl Gateway {
             if let Some(Text::Fixed(code)) = &rule.currency
                 && !currencies.contains_key(code)
             {
-                return Err(Fault::Misconfigured(format!(
+                return Err(Fault::Other(format!(
                     "`rules[{index}].currency` is {code}, for which the authority has no rate in [policy.currencies]"
                 )));
             }

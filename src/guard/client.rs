@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use axum::body::Body;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderValue, Request, StatusCode, request};
 use http_body_util::BodyExt;
@@ -18,6 +19,7 @@ use super::transport::{Progress, Roots, Transport, Versions};
 use super::{Error, Refusal};
 use crate::body::OVERLOADED;
 
+pub const CLIENT_PATH: &str = "/v1/client";
 const DISCOVERY_LIFETIME: Duration = Duration::from_secs(60);
 /// Below the minute after which a proxy before the authority may close an idle connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(50);
@@ -121,6 +123,15 @@ impl Client {
             .await
     }
 
+    /// False if the authority answers that this client's id or secret is wrong.
+    pub async fn is_accepted(&self) -> Result<bool, Refusal> {
+        let request = self.authenticated(Request::get(self.at(CLIENT_PATH)))?;
+        let answer = self
+            .exchange(request, Body::empty(), &Progress::default())
+            .await?;
+        Ok(answer.0 != StatusCode::UNAUTHORIZED)
+    }
+
     pub async fn post<T: DeserializeOwned>(
         &self,
         path: &str,
@@ -163,14 +174,7 @@ impl Client {
         body: Body,
         progress: &Progress,
     ) -> Result<T, Refusal> {
-        let exchange = async {
-            let sent = self.transport.send(request.body(body)?, progress).await;
-            let (head, body) = sent?.into_parts();
-            Ok::<_, BoxError>((head.status, body.collect().await?.to_bytes()))
-        };
-        let answer = tokio::time::timeout(self.timeout, exchange).await;
-        let answer = answer.map_err(|_| away("no answer in time".into()))?;
-        let (status, bytes) = answer.map_err(|error| away(causes(&*error)))?;
+        let (status, bytes) = self.exchange(request, body, progress).await?;
         let answer = read(status, &bytes);
         let is_shed =
             || serde_json::from_slice::<Problem>(&bytes).is_ok_and(|it| it.code == OVERLOADED);
@@ -180,6 +184,22 @@ impl Client {
             progress.reset();
         }
         answer
+    }
+
+    async fn exchange(
+        &self,
+        request: request::Builder,
+        body: Body,
+        progress: &Progress,
+    ) -> Result<(StatusCode, Bytes), Refusal> {
+        let exchange = async {
+            let sent = self.transport.send(request.body(body)?, progress).await;
+            let (head, body) = sent?.into_parts();
+            Ok::<_, BoxError>((head.status, body.collect().await?.to_bytes()))
+        };
+        let answer = tokio::time::timeout(self.timeout, exchange).await;
+        let answer = answer.map_err(|_| away("no answer in time".into()))?;
+        answer.map_err(|error| away(causes(&*error)))
     }
 }
 

@@ -202,10 +202,11 @@ async fn forward_auth_lets_a_large_body_be_if_no_rule_reads_it() {
 #[tokio::test]
 async fn a_wrong_client_audience_or_currency_is_said_at_start_and_by_check() {
     let (attp, service) = (Attp::start(Store::Embedded).await, Service::start().await);
+    let port = free_port();
     let right = format!(
-        "listen = '127.0.0.1:{}'\nupstream = 'http://127.0.0.1:{}'\nauthority = '{}'\nclient_id = 'shop'
+        "listen = '127.0.0.1:{port}'\nupstream = 'http://127.0.0.1:{}'\nauthority = '{}'\nclient_id = 'shop'
         client_secret = '{}'\naudience = '{AUDIENCE}'\n{PAY}currency = 'USD'",
-        free_port(), service.port, attp.url, secret_of("shop")
+        service.port, attp.url, secret_of("shop")
     );
     let run = |command: &str, config: &str| {
         std::fs::write(attp.path("gateway.toml"), config).unwrap();
@@ -226,13 +227,18 @@ async fn a_wrong_client_audience_or_currency_is_said_at_start_and_by_check() {
         (AUDIENCE, OTHER_AUDIENCE, "`audience` is"),
         ("USD", "GBP", "`rules[0].currency` is GBP"),
     ] {
-        for (command, expected) in [("check", 1), ("gateway", 2)] {
-            let (code, said) = run(command, &right.replace(old, new));
-            assert!(
-                code == expected && said.contains(cause),
-                "{command}: {said}"
-            );
-        }
+        let wrong = right.replace(old, new);
+        let (code, said) = run("check", &wrong);
+        assert!(code == 1 && said.contains(cause), "{said}");
+        let said = if cause.contains("secret") {
+            let (code, said) = run("gateway", &wrong);
+            assert_eq!(code, 2);
+            said
+        } else {
+            drop(Gateway::run(&attp.path(""), port, &wrong));
+            std::fs::read_to_string(attp.path(&format!("gateway-{port}.log"))).unwrap()
+        };
+        assert!(said.contains(cause), "{said}");
     }
     let (code, said) = run(
         "check",
