@@ -6,7 +6,7 @@ use std::path::Path;
 use super::{Failure, Outcome, say};
 use crate::authority::keys::check_stored_keys;
 use crate::clock::Clock;
-use crate::config::{Config, ConfigError, Document, GatewayConfig, store_kind, wiring};
+use crate::config::{Config, ConfigError, GatewayConfig, store_kind, wiring};
 use crate::crypto::Signer;
 use crate::store::EmbeddedStore;
 
@@ -16,10 +16,10 @@ struct Report {
 }
 
 pub async fn run(path: &Path) -> Outcome {
-    let document = Document::read(path)?;
+    let document = Config::read(path)?;
     match GatewayConfig::is_in(&document) {
         true => gateway(GatewayConfig::from_document(&document)?).await,
-        false => authority(Config::load(path)?).await,
+        false => authority(Config::with_environment(&document)?).await,
     }
 }
 

@@ -123,13 +123,21 @@ struct File {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        Self::with_environment(&Self::read(path)?)
+    }
+
+    pub fn read(path: &Path) -> Result<Document, ConfigError> {
         if !path.exists() {
             return Err(ConfigError(format!(
                 "{} does not exist; `attp init` writes one, and --config names another",
                 path.display()
             )));
         }
-        Self::from_document(&Document::read(path)?, &|name| std::env::var(name).ok())
+        Document::read(path)
+    }
+
+    pub fn with_environment(document: &Document) -> Result<Self, ConfigError> {
+        Self::from_document(document, &|name| std::env::var(name).ok())
     }
 
     /// `environment` supplies `ATTP_LISTEN` and the like, which override top-level keys.

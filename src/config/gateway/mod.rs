@@ -114,7 +114,8 @@ impl GatewayConfig {
     pub fn is_in(document: &Document) -> bool {
         let table = document.parse::<toml::Table>().unwrap_or_default();
         let has = |key| table.contains_key(key);
-        !has("issuer") && ["authority", "upstream", "rules"].into_iter().any(has)
+        let is_named_so = document.path().ends_with("gateway.toml");
+        !has("issuer") && (is_named_so || ["authority", "upstream", "rules"].into_iter().any(has))
     }
 
     pub fn from_document(document: &Document) -> Result<Self, ConfigError> {

@@ -221,6 +221,10 @@ async fn a_wrong_client_audience_or_currency_is_said_at_start_and_by_check() {
         code == 0 && said.contains("accepts the client shop") && said.contains("takes connections"),
         "{said}"
     );
+    let (code, said) = run("check", "");
+    assert!(code == 2 && said.contains("`authority`"), "{said}");
+    let missing = attp.command(&["check", "--config", "none.toml"]).stderr;
+    assert!(String::from_utf8_lossy(&missing).contains("`attp init` writes one"));
     for (old, new, cause) in [
         ("'shop'", "'shoq'", "client id and secret"),
         ("shop-secret", "wrong", "client id and secret"),
