@@ -8,7 +8,6 @@ use tokio::time::timeout;
 
 use super::rules::Text;
 use super::{Gateway, Protocol};
-use crate::guard::client::CLIENT_PATH;
 use crate::guard::refusal::UNAVAILABLE;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -42,10 +41,8 @@ impl Gateway {
                 refusal.reason()
             )),
         };
-        if !client.is_accepted().await.map_err(fault)? {
-            return Err(Fault::WrongCredentials);
-        }
-        let ClientEntry { id, audiences } = client.get(CLIENT_PATH).await.map_err(fault)?;
+        let entry = client.own_entry().await.map_err(fault)?;
+        let ClientEntry { id, audiences } = entry.ok_or(Fault::WrongCredentials)?;
         if !audiences.contains(&shared.audience) {
             return Err(Fault::Other(format!(
                 "`audience` is {}, so no token would be taken: the authority gives the client {id} only {audiences:?}",

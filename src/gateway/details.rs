@@ -94,13 +94,14 @@ impl Description {
     }
 
     pub fn bind(self, action: &mut Action) {
-        let mut whole = Json::List([vec![Json::Object(self.shown)], self.hidden].concat());
-        whole.sort_members();
-        let hash = sha256_of_parts(&[b"attp call\n", whole.to_string().as_bytes()]);
-        let mut details = match &whole {
-            Json::List(parts) => parts.first().map(preview).unwrap_or_default(),
-            _ => Map::new(),
-        };
+        let mut shown = Json::Object(self.shown);
+        shown.sort_members();
+        let mut details = preview(&shown);
+        let mut parts = self.hidden;
+        parts.iter_mut().for_each(Json::sort_members);
+        parts.insert(0, shown);
+        let whole = Json::List(parts).to_string();
+        let hash = sha256_of_parts(&[b"attp call\n", whole.as_bytes()]);
         details.insert("sha256".into(), hex::encode(hash).into());
         (action.details, action.partial_details) = (Some(details.into()), self.is_partial);
     }

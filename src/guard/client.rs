@@ -19,7 +19,6 @@ use super::transport::{Progress, Roots, Transport, Versions};
 use super::{Error, Refusal};
 use crate::body::OVERLOADED;
 
-pub const CLIENT_PATH: &str = "/v1/client";
 const DISCOVERY_LIFETIME: Duration = Duration::from_secs(60);
 /// Below the minute after which a proxy before the authority may close an idle connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(50);
@@ -117,19 +116,22 @@ impl Client {
             .await
     }
 
-    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Refusal> {
+    pub(super) async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Refusal> {
         let request = self.authenticated(Request::get(self.at(path)))?;
         self.send(request, Body::empty(), &Progress::default())
             .await
     }
 
-    /// False if the authority answers that this client's id or secret is wrong.
-    pub async fn is_accepted(&self) -> Result<bool, Refusal> {
-        let request = self.authenticated(Request::get(self.at(CLIENT_PATH)))?;
-        let answer = self
+    /// What the authority knows of this client. `None` if it answers that the id or secret is wrong.
+    pub async fn own_entry<T: DeserializeOwned>(&self) -> Result<Option<T>, Refusal> {
+        let request = self.authenticated(Request::get(self.at("/v1/client")))?;
+        let (status, bytes) = self
             .exchange(request, Body::empty(), &Progress::default())
             .await?;
-        Ok(answer.0 != StatusCode::UNAUTHORIZED)
+        match status {
+            StatusCode::UNAUTHORIZED => Ok(None),
+            _ => read(status, &bytes).map(Some),
+        }
     }
 
     pub async fn post<T: DeserializeOwned>(

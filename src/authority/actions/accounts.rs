@@ -53,6 +53,16 @@ impl<'a> Accounts<'a> {
         })
     }
 
+    /// A refund meets no limit, so the delegators' levels do not matter.
+    pub fn load_for_refund(
+        txn: &mut Txn<'_>,
+        agent_id: &'a str,
+        delegators: &'a [String],
+    ) -> Result<Self, Error> {
+        let delegators = delegators.iter().map(|id| (id.as_str(), Level::L0));
+        Self::load(txn, agent_id, delegators)
+    }
+
     pub fn actor<'b>(
         &'b mut self,
         standing: &'b mut Standing,

@@ -13,7 +13,7 @@ use crate::authority::ledger::Txn;
 use crate::authority::records::Agent;
 use crate::authority::{Authority, Client, Error};
 use crate::clock::HOUR_MS;
-use crate::trust::{Level, Outcome};
+use crate::trust::Outcome;
 
 /// Which action an attempt was for. It needs no decision id, which its client may never have got.
 #[derive(Deserialize, utoipa::ToSchema)]
@@ -93,9 +93,7 @@ fn release(txn: &mut Txn<'_>, id: &DecisionId, mut record: ActionRecord) -> Resu
     let (Some(mut agent), Some(booking)) = (agent, &mut record.booking) else {
         return Err(Error::internal("a pending action's agent has vanished"));
     };
-    // A refund meets no limit, so the delegators' levels do not matter.
-    let delegators = record.delegators.iter().map(|id| (id.as_str(), Level::L0));
-    let mut accounts = Accounts::load(txn, &record.agent, delegators)?;
+    let mut accounts = Accounts::load_for_refund(txn, &record.agent, &record.delegators)?;
     accounts.actor(&mut agent.standing, None).cancel(booking);
     accounts.save(txn, true);
     let entry =

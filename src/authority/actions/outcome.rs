@@ -13,7 +13,7 @@ use crate::authority::ledger::Txn;
 use crate::authority::records::Agent;
 use crate::authority::{Authority, Client, Error, Kind};
 use crate::crypto::{Sha256, signed_json};
-use crate::trust::{Level, Outcome};
+use crate::trust::Outcome;
 
 #[derive(Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
@@ -121,9 +121,7 @@ impl Authority {
         }
         let agent = txn.cloned(&Agent::key(&record.agent))?;
         let mut agent = agent.ok_or_else(|| Error::internal("an action's agent has vanished"))?;
-        // A refund meets no limit, so the delegators' levels do not matter.
-        let delegators = record.delegators.iter().map(|id| (id.as_str(), Level::L0));
-        let mut accounts = Accounts::load(txn, &record.agent, delegators)?;
+        let mut accounts = Accounts::load_for_refund(txn, &record.agent, &record.delegators)?;
         let reported = accounts.actor(&mut agent.standing, None).report(
             booking,
             outcome,

@@ -24,14 +24,13 @@ pub async fn plan(
     let rule = gateway.rules.route(call.head.method.as_str(), &call.path)?;
     let rule = rule.ok_or_else(|| no_rule(&format!("{} {}", call.head.method, call.path)))?;
     check_query(gateway, rule, call.head.uri.query().unwrap_or_default()).await?;
-    let description = describe_target(call);
     let need = if rule.reads_fields() {
         let fields = read_fields(call).await?;
         if fields.members().iter().any(|(name, _)| is_override(name)) {
             return Err(overridden());
         }
         let need = Need::of(gateway, rule, &fields).await?;
-        need.bound_to(|| description.with_fields("body", fields, rule))
+        need.bound_to(|| describe_target(call).with_fields("body", fields, rule))
     } else {
         let is_form = call
             .media_type()?
@@ -45,7 +44,7 @@ pub async fn plan(
         let need = Need::of(gateway, rule, &Json::Null).await?;
         match need.action.is_some() && !call.is_anonymous() {
             true => {
-                let description = describe_unread_body(call, description).await?;
+                let description = describe_unread_body(call).await?;
                 need.bound_to(|| description)
             }
             false => need,
@@ -91,10 +90,8 @@ fn describe_target(call: &Call) -> Description {
 }
 
 /// A body that no rule reads may be anything, and none is refused for its form.
-async fn describe_unread_body(
-    call: &mut Call,
-    target: Description,
-) -> Result<Description, Refusal> {
+async fn describe_unread_body(call: &mut Call) -> Result<Description, Refusal> {
+    let target = describe_target(call);
     if call.relayed_body == RelayedBody::Unseen {
         return Ok(target.with_text("body", "(the proxy sent none, so an approval fits any)"));
     }

@@ -108,11 +108,7 @@ impl Behind {
             );
         }
         self.attp.operate("a", "kill").await;
-        let killed = proxy.get(&self.token, "/data").await;
-        assert_eq!(
-            (killed.status, header(&killed.headers, "x-attp-code")),
-            (403, "ATTP-KILL-SWITCH-ACTIVE")
-        );
+        proxy.assert_killed(&self.token).await;
         self.attp.crash();
         assert!(proxy.get(&self.token, "/data").await.status >= 500);
         self.service.saw_nothing();

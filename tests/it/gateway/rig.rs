@@ -175,6 +175,15 @@ impl Gateway {
         Answer::of(self.post(path, body).bearer_auth(token)).await
     }
 
+    /// For the proxy before a gateway: the kill's code must come through it.
+    pub async fn assert_killed(&self, token: &str) {
+        let killed = self.get(token, "/data").await;
+        assert_eq!(
+            (killed.status, header(&killed.headers, "x-attp-code")),
+            (403, "ATTP-KILL-SWITCH-ACTIVE")
+        );
+    }
+
     pub async fn get(&self, token: &str, path: &str) -> Answer {
         Answer::of(self.request(Method::GET, path).bearer_auth(token)).await
     }

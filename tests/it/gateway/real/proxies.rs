@@ -186,11 +186,7 @@ async fn assert_enforced(rig: &Rig, proxy: &Gateway) {
         );
     }
     rig.attp.operate("a", "kill").await;
-    let killed = proxy.get(&rig.token, "/data").await;
-    assert_eq!(
-        (killed.status, header(&killed.headers, "x-attp-code")),
-        (403, "ATTP-KILL-SWITCH-ACTIVE")
-    );
+    proxy.assert_killed(&rig.token).await;
     rig.service.saw_nothing();
 }
 
