@@ -12,6 +12,8 @@
 )]
 
 #[cfg(feature = "server")]
+mod api;
+#[cfg(feature = "server")]
 mod array_form;
 #[cfg(feature = "server")]
 mod atep;
@@ -42,8 +44,6 @@ mod gates;
 #[cfg(feature = "server")]
 mod gateway;
 pub mod guard;
-#[cfg(feature = "server")]
-mod http;
 #[cfg(feature = "server")]
 mod identity;
 mod limits;

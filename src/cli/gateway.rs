@@ -9,11 +9,11 @@ use axum::middleware::map_request;
 
 use super::serve::{bind, shutdown_signal};
 use super::{Failure, Outcome};
+use crate::api::{Load, Proxies, listener};
 use crate::config::GatewayConfig;
 use crate::gateway::{Fault, HEALTH_PATH, Origin};
 use crate::guard::ClientCertificate;
 use crate::guard::execution::{EXECUTION, Execution};
-use crate::http::{Load, Proxies, listener};
 
 /// How long the start waits for the authority's word on the client.
 const CHECK_WAIT: Duration = Duration::from_secs(3);

@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use tokio::net::{TcpListener, TcpSocket};
 
 use super::{Failure, Outcome};
+use crate::api::{App, Front, listener};
 use crate::clock::Clock;
 use crate::config::{Config, wiring};
-use crate::http::{App, Front, listener};
 
 /// A burst of connections past the usual 128 would each wait a second to be tried again.
 const BACKLOG: u32 = 4_096;

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::Invalid;
-use crate::http::Limits;
+use crate::api::Limits;
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]

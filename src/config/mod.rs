@@ -28,8 +28,8 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
+use crate::api::{Limits, Proxies, Tls};
 use crate::authority::{ArchiveFolder, Settings};
-use crate::http::{Limits, Proxies, Tls};
 use crate::identity::{ClientCa, OidcIssuer, TrustDomain};
 use crate::trust::Policy;
 pub use document::{ConfigError, Document, Invalid};

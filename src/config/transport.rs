@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::{Invalid, readable_file};
-use crate::http::{Proxies, Tls, TlsFiles};
+use crate::api::{Proxies, Tls, TlsFiles};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -4,12 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::{Config, ConfigError, create_private, store_kind};
+use crate::api::App;
 use crate::authority::Authority;
 use crate::clock::Clock;
 use crate::crypto::pkcs11::Token;
 use crate::crypto::{Algorithm, Seal, Signer, SoftwareKey, Vault};
 use crate::gates::sanctions::Keeper;
-use crate::http::App;
 use crate::identity::Verifier;
 use crate::store::{EmbeddedStore, RedisStore, Store, StoreError};
 use crate::text;

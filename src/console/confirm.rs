@@ -8,8 +8,8 @@ use super::pages::{agent, agents, reviews};
 use super::visit::Visit;
 use super::words::{level_name, plain};
 use super::{cookies, links, parts};
+use crate::api::checked_reason;
 use crate::authority::{Error, Kind};
-use crate::http::checked_reason;
 use crate::trust::Level;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

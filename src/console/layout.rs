@@ -10,9 +10,9 @@ use super::confirm::Deed;
 use super::visit::Visit;
 use super::words::{plain, sentence};
 use super::{cookies, parts};
+use crate::api::{finish, status_and_code};
 use crate::authority::{Error, FreezeStatus, Kind, Queue};
 use crate::crypto;
-use crate::http::{finish, status_and_code};
 
 pub const STYLE: &str = include_str!("style.css");
 static STYLE_URL: LazyLock<String> = LazyLock::new(|| {

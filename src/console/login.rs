@@ -10,9 +10,9 @@ use maud::html;
 use super::layout::{self, Reply};
 use super::visit::{Fields, Visit, form_guard};
 use super::{cookies, links, parts};
+use crate::api::{App, CallerAddress};
 use crate::authority::{Authority, Error, Kind, LoginAttempt, Proof};
 use crate::crypto;
-use crate::http::{App, CallerAddress};
 use crate::text::printable;
 
 /// A request from somebody who is not logged in yet.

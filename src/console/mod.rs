@@ -28,8 +28,8 @@ use axum::middleware::map_response;
 use axum::response::{Redirect, Response};
 use axum::routing::get;
 
+use crate::api::{App, Console};
 use crate::authority::{Error, Kind};
-use crate::http::{App, Console};
 #[cfg(any(test, fuzzing))]
 pub use cookies::SESSION;
 use layout::Reply;

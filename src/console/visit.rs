@@ -11,10 +11,10 @@ use maud::{Markup, html};
 use percent_encoding::percent_decode_str;
 
 use super::{cookies, layout, links};
+use crate::api::{App, body_bytes};
 use crate::authority::{Authority, Error, Kind, Manager};
 use crate::clock::Time;
 use crate::crypto;
-use crate::http::{App, body_bytes};
 use crate::trust::Policy;
 
 pub struct Visit {

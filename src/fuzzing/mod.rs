@@ -15,9 +15,9 @@ use std::sync::LazyLock;
 
 use axum::http::request::{Parts, Request};
 
+pub use crate::api::fuzzing::headers;
 pub use crate::gates::fuzzing::{lists, names};
 pub use crate::gateway::fuzzing::{calls, grpc, json, routes};
-pub use crate::http::fuzzing::headers;
 pub use crate::identity::fuzzing::{keys, tokens};
 pub use formats::text;
 pub use records::{audit, passports};

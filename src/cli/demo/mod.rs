@@ -9,10 +9,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 use tokio::net::TcpListener;
 
 use super::{Failure, Outcome, say, serve};
+use crate::api::App;
 use crate::clock::{Clock, HOUR_MS, Time};
 use crate::config::{Config, Document, wiring};
 use crate::crypto;
-use crate::http::App;
 use tour::Tour;
 
 const USUAL_PORT: u16 = 8470;

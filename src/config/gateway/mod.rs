@@ -17,11 +17,11 @@ use super::{
     ConfigError, Document, Invalid, Secret, check_url, check_word, listen_address, readable_file,
     within,
 };
+use crate::api::{Limits, Proxies, Tls};
 use crate::gateway::{
     self, A2a, Connector, Cors, Endpoint, Gateway, Grpc, Outcomes, Protocol, Receiver, Upstream,
 };
 use crate::guard::{Builder, Guard};
-use crate::http::{Limits, Proxies, Tls};
 use crate::{body, text};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:8471";

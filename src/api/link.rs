@@ -370,7 +370,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::http::Limits;
+    use crate::api::Limits;
 
     /// The number of quiet seconds after which `order` is given.
     fn seconds_until(link: &Link, order: Order) -> Option<u32> {

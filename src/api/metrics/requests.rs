@@ -11,7 +11,7 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 
-use crate::http::access;
+use crate::api::access;
 use crate::trust::Code;
 
 /// Each bucket's bound is twice the one before, and the last has none.

@@ -8,8 +8,8 @@ use axum::http::header::CONTENT_TYPE;
 use axum::http::request::Parts;
 
 use super::error::OAuthError;
+use crate::api::{App, access, extract};
 use crate::authority::{Client, Error};
-use crate::http::{App, access, extract};
 
 const FORM: &str = "application/x-www-form-urlencoded";
 

@@ -8,8 +8,8 @@ use utoipa_axum::routes;
 use super::answer;
 use super::error::{OAuthError, OAuthRefusal};
 use super::form::OAuthRequest;
+use crate::api::{App, Routes};
 use crate::authority::{Assertion, Error, Grant, Kind, TokenRequest};
-use crate::http::{App, Routes};
 
 pub const GRANT_TYPES: [&str; 2] = [TOKEN_EXCHANGE, CLIENT_CREDENTIALS];
 const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";

@@ -390,7 +390,7 @@ mod tests {
 
     #[test]
     fn the_table_and_the_handlers_list_the_same_routes() {
-        let document = serde_json::to_value(crate::http::routes().1).unwrap();
+        let document = serde_json::to_value(crate::api::routes().1).unwrap();
         let mut handled = BTreeSet::from(["GET /openapi.json".to_owned()]);
         for (path, item) in document["paths"].as_object().unwrap() {
             let methods = item.as_object().unwrap().keys();

@@ -7,8 +7,8 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde::Serialize;
 
 use super::NO_STORE;
+use crate::api::problem;
 use crate::authority::{Error, Kind};
-use crate::http::problem;
 
 /// What an `error_description` may not hold, beside everything outside ASCII.
 const BARRED: &AsciiSet = &CONTROLS.add(b'\\');

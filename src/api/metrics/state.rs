@@ -10,8 +10,8 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 
 use super::{counters, gauge};
+use crate::api::load::{Closed, Load, Shed};
 use crate::authority::{Authority, COUNTS, Vitals};
-use crate::http::load::{Closed, Load, Shed};
 
 /// Anyone may scrape, and that must not load the store.
 const KEEP_VITALS: Duration = Duration::from_secs(5);

@@ -10,8 +10,8 @@ use utoipa_axum::routes;
 use super::error::{OAuthError, OAuthRefusal};
 use super::form::OAuthRequest;
 use super::{NO_STORE, answer};
+use crate::api::Routes;
 use crate::authority::{Authority, Error, Introspection, Kind};
-use crate::http::Routes;
 
 pub fn routes() -> Routes {
     Routes::new()
