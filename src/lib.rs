@@ -33,6 +33,8 @@ mod config;
 mod console;
 mod crypto;
 #[cfg(feature = "server")]
+mod error;
+#[cfg(feature = "server")]
 mod files;
 #[cfg(all(feature = "server", fuzzing))]
 #[doc(hidden)]
@@ -47,6 +49,8 @@ pub mod guard;
 #[cfg(feature = "server")]
 mod identity;
 mod limits;
+#[cfg(feature = "server")]
+mod model;
 #[cfg(feature = "server")]
 mod outgoing;
 mod proof;
@@ -63,6 +67,8 @@ mod test_redis;
 mod text;
 #[cfg(feature = "server")]
 mod trust;
+#[cfg(feature = "server")]
+mod txn;
 
 /// The entry point of the `attp` binary.
 #[cfg(feature = "server")]

@@ -12,8 +12,10 @@ use utoipa::{PartialSchema, ToSchema};
 
 use super::listener::Request;
 use super::problem::Problem;
-use crate::authority::{Authority, Client, Error, Kind};
+use crate::authority::Authority;
+use crate::authority::callers::Client;
 use crate::crypto;
+use crate::error::{Error, ErrorKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Who {
@@ -221,7 +223,10 @@ impl Route {
     pub fn other_method(self) -> Response {
         let with_head = |(method, _)| if method == "GET" { "GET,HEAD" } else { method };
         let allowed: Vec<_> = methods(self.label).map(with_head).collect();
-        let error = Error::new(Kind::MethodNotAllowed, "this route takes another method");
+        let error = Error::new(
+            ErrorKind::MethodNotAllowed,
+            "this route takes another method",
+        );
         ([(ALLOW, allowed.join(","))], error).into_response()
     }
 }
@@ -232,14 +237,14 @@ impl Who {
         match self {
             Self::Anyone => Ok(()),
             // Only these two kinds of route take our tokens.
-            Self::OAuth => authority.confirm_keys().await,
+            Self::OAuth => authority.signing_keys.confirm_keys().await,
             Self::Client => {
                 admit_client(authority, request)?;
-                authority.confirm_keys().await
+                authority.signing_keys.confirm_keys().await
             }
             Self::Manager | Self::Operator => {
                 let token = required_bearer(request.headers())?;
-                let manager = authority.manager(token).await?;
+                let manager = authority.managers.authenticate(token).await?;
                 if self == Self::Operator {
                     manager.check_operator()?;
                 }
@@ -253,9 +258,10 @@ impl Who {
     pub fn admits_at_once(self, authority: &Authority, request: &mut Request) -> bool {
         match self {
             Self::Anyone => true,
-            Self::OAuth => authority.keys_are_confirmed(),
+            Self::OAuth => authority.signing_keys.keys_are_confirmed(),
             Self::Client => {
-                authority.keys_are_confirmed() && admit_client(authority, request).is_ok()
+                authority.signing_keys.keys_are_confirmed()
+                    && admit_client(authority, request).is_ok()
             }
             Self::Manager | Self::Operator => false,
         }
@@ -277,7 +283,10 @@ pub fn labels() -> Vec<&'static str> {
 }
 
 pub fn no_such_route() -> Error {
-    Error::new(Kind::NotFound, "no such route; /openapi.json lists them")
+    Error::new(
+        ErrorKind::NotFound,
+        "no such route; /openapi.json lists them",
+    )
 }
 
 /// The client named by a Basic `Authorization` header, if there is such a header.
@@ -293,7 +302,7 @@ pub fn basic_client(
         .as_deref()
         .and_then(|pair| pair.split_once(':'))
         .and_then(|(id, secret)| {
-            let callers = &authority.settings().callers;
+            let callers = &authority.callers;
             // RFC 6749 section 2.3.1 has both form-encoded first, and curl -u does not do that.
             callers
                 .client(id, secret)
@@ -303,7 +312,10 @@ pub fn basic_client(
 }
 
 pub fn wrong_client() -> Error {
-    Error::new(Kind::Unauthenticated, "the client id or secret is wrong")
+    Error::new(
+        ErrorKind::Unauthenticated,
+        "the client id or secret is wrong",
+    )
 }
 
 pub fn bearer(headers: &HeaderMap) -> Option<&str> {
@@ -368,7 +380,10 @@ fn admit_client(authority: &Authority, request: &mut Request) -> Result<(), Erro
 }
 
 fn needs(what: &str) -> Error {
-    Error::new(Kind::Unauthenticated, format!("this route needs {what}"))
+    Error::new(
+        ErrorKind::Unauthenticated,
+        format!("this route needs {what}"),
+    )
 }
 
 fn credentials<'a>(headers: &'a HeaderMap, scheme: &str) -> Option<&'a str> {

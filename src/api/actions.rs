@@ -13,12 +13,16 @@ use super::credentials::Shown;
 use super::extract::{JsonBody, PathId, Query};
 use super::proxies::CallerAddress;
 use super::{App, Routes};
-use crate::authority::{
-    Action, ActionRequest, ActionState, Answer, Authority, Cancellation, Cancelled, Client,
-    ClientAttempt, Credential, Error, Reported, SignedRequest,
+use crate::authority::Authority;
+use crate::authority::actions::{
+    Action, ActionRequest, ActionState, Cancellation, CancellationResult, ClientAttempt,
+    DecisionResponse, OutcomeResponse,
 };
+use crate::authority::callers::Client;
+use crate::authority::credentials::{PresentedCredential, SignedRequest};
 use crate::clock::Time;
 use crate::crypto::signed_json;
+use crate::error::Error;
 use crate::text::printable;
 use crate::trust::{Level, Outcome};
 
@@ -92,14 +96,14 @@ pub fn routes() -> Routes {
 
 /// Decides an action, and counts its spend if it is allowed.
 #[utoipa::path(post, path = "/v1/actions", params(ActionQuery), request_body = ActionBody,
-    responses((status = 200, body = Answer, description = "Allowed, denied or held")))]
+    responses((status = 200, body = DecisionResponse, description = "Allowed, denied or held")))]
 async fn decide_action(
     State(app): State<App>,
     Extension(client): Extension<Arc<Client>>,
     CallerAddress(address): CallerAddress,
     Query(query): Query<ActionQuery>,
     JsonBody(body): JsonBody<ActionBody>,
-) -> Result<Json<Answer>, Error> {
+) -> Result<Json<DecisionResponse>, Error> {
     let (credential, action) = match (body.shown.credential()?, body.request) {
         (Some(credential), None) => (credential, read(body.action, "")?),
         (None, Some(request)) => match body.action.keys().next() {
@@ -125,7 +129,7 @@ async fn decide_action(
         min_level: body.min_level.unwrap_or_default(),
         attempt: body.attempt,
     };
-    let mut answer = app.authority().decide_action(request).await?;
+    let mut answer = app.authority().actions.decide_action(request).await?;
     answer.place = answer.place.filter(|_| query.place == Some(true));
     app.0.metrics.record_decision(answer.code);
     if let Some(code) = answer.code.filter(|code| code.is_about_the_credential()) {
@@ -142,20 +146,21 @@ async fn action_state(
     Extension(client): Extension<Arc<Client>>,
     PathId(id): PathId,
 ) -> Result<Json<ActionState>, Error> {
-    authority.action_state(&client, id).await.map(Json)
+    authority.outcomes.action_state(&client, id).await.map(Json)
 }
 
 /// Reports how an allowed action ended. A success is answered with a receipt.
 #[utoipa::path(post, path = "/v1/actions/{id}/outcome", params(("id" = String, Path), OutcomeQuery), request_body = OutcomeBody,
-    responses((status = 200, body = Reported)))]
+    responses((status = 200, body = OutcomeResponse)))]
 async fn report_outcome(
     State(authority): State<Arc<Authority>>,
     Extension(client): Extension<Arc<Client>>,
     PathId(id): PathId,
     Query(query): Query<OutcomeQuery>,
     JsonBody(body): JsonBody<OutcomeBody>,
-) -> Result<Json<Reported>, Error> {
+) -> Result<Json<OutcomeResponse>, Error> {
     authority
+        .outcomes
         .report_outcome(&client, id, body.status, query.receipt != Some(false))
         .await
         .map(Json)
@@ -163,17 +168,21 @@ async fn report_outcome(
 
 /// Cancels an attempt that was never carried out, whether or not its answer arrived.
 #[utoipa::path(post, path = "/v1/attempts/{id}/cancel", params(("id" = String, Path)), request_body = Cancellation,
-    responses((status = 200, body = Cancelled)))]
+    responses((status = 200, body = CancellationResult)))]
 async fn cancel_attempt(
     State(authority): State<Arc<Authority>>,
     Extension(client): Extension<Arc<Client>>,
     PathId(id): PathId,
     JsonBody(body): JsonBody<Cancellation>,
-) -> Result<Json<Cancelled>, Error> {
-    authority.cancel_attempt(&client, id, body).await.map(Json)
+) -> Result<Json<CancellationResult>, Error> {
+    authority
+        .outcomes
+        .cancel_attempt(&client, id, body)
+        .await
+        .map(Json)
 }
 
-fn signed(request: Map<String, Value>) -> Result<(Credential, Action), Error> {
+fn signed(request: Map<String, Value>) -> Result<(PresentedCredential, Action), Error> {
     let mut covered = request.clone();
     covered.remove("signature");
     let Signed {
@@ -190,7 +199,7 @@ fn signed(request: Map<String, Value>) -> Result<(Credential, Action), Error> {
     };
     let message = signed_json::canonical(&covered)?;
     Ok((
-        Credential::Signed(SignedRequest {
+        PresentedCredential::Signed(SignedRequest {
             agent_id,
             nonce,
             timestamp,

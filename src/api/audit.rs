@@ -12,7 +12,11 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use super::extract::{JsonBody, Query};
-use crate::authority::{ArchiveRequest, Authority, Error, Manager, Moved, SYSTEM_CHAIN};
+use crate::audit::SYSTEM_CHAIN;
+use crate::authority::Authority;
+use crate::authority::archive::{ArchiveRequest, ArchiveResponse};
+use crate::error::Error;
+use crate::model::manager::Manager;
 
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -42,6 +46,7 @@ async fn export_audit(
         Manager::Operator(_) => SYSTEM_CHAIN.to_owned(),
     });
     let lines = authority
+        .audit_log
         .export_chain(&by, chain, which.from.unwrap_or(1))
         .await?;
     Ok((
@@ -51,11 +56,15 @@ async fn export_audit(
 }
 
 /// Moves the next part of a chain to a file. Repeat it until `file` is null.
-#[utoipa::path(post, path = "/v1/audit/archive", request_body = ArchiveRequest, responses((status = 200, body = Moved)))]
+#[utoipa::path(post, path = "/v1/audit/archive", request_body = ArchiveRequest, responses((status = 200, body = ArchiveResponse)))]
 async fn archive_audit(
     State(authority): State<Arc<Authority>>,
     Extension(by): Extension<Manager>,
     JsonBody(request): JsonBody<ArchiveRequest>,
-) -> Result<Json<Moved>, Error> {
-    authority.archive(&by, request).await.map(Json)
+) -> Result<Json<ArchiveResponse>, Error> {
+    authority
+        .archive
+        .archive_next_segment(&by, request)
+        .await
+        .map(Json)
 }

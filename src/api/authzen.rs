@@ -11,7 +11,10 @@ use utoipa_axum::routes;
 use super::actions::read;
 use super::extract::JsonBody;
 use super::{App, Routes};
-use crate::authority::{ActionRequest, Client, Credential, Error};
+use crate::authority::actions::ActionRequest;
+use crate::authority::callers::Client;
+use crate::authority::credentials::PresentedCredential;
+use crate::error::Error;
 use crate::limits::MAX_BATCH;
 use crate::trust::Verdict;
 
@@ -90,7 +93,7 @@ pub fn routes() -> Routes {
 #[utoipa::path(get, path = "/.well-known/authzen-configuration", responses((status = 200, body = Object)))]
 async fn authzen_configuration(State(app): State<App>) -> Json<Value> {
     Json(json!({
-        "policy_decision_point": app.authority().settings().issuer,
+        "policy_decision_point": app.authority().issuer,
         "access_evaluation_endpoint": app.url("/access/v1/evaluation"),
         "access_evaluations_endpoint": app.url("/access/v1/evaluations"),
     }))
@@ -166,7 +169,7 @@ async fn evaluate(app: &App, client: &Arc<Client>, members: Object) -> Result<Va
     let request = ActionRequest {
         client: client.clone(),
         address: None,
-        credential: Credential::Supposed {
+        credential: PresentedCredential::Supposed {
             agent_id: subject.id,
             token: token
                 .map_err(|_| Error::invalid("subject.properties.token: must be a string"))?,
@@ -177,7 +180,7 @@ async fn evaluate(app: &App, client: &Arc<Client>, members: Object) -> Result<Va
             .unwrap_or_default(),
         attempt: None,
     };
-    let answer = app.authority().decide_action(request).await?;
+    let answer = app.authority().actions.decide_action(request).await?;
     let mut context = json!({"code": answer.code, "limit": answer.limit, "reason": answer.reason, "trustLevel": answer.trust_level});
     if let (Some(context), Some(seconds)) = (context.as_object_mut(), answer.retry_after_seconds) {
         context.insert("retryAfterSeconds".into(), seconds.into());

@@ -9,7 +9,11 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use super::extract::JsonBody;
-use crate::authority::{Authority, Challenge, ChallengeResponse, Client, Error, Verification};
+use crate::authority::Authority;
+use crate::authority::callers::Client;
+use crate::authority::challenges::{ChallengeResponse, ChallengeResult};
+use crate::error::Error;
+use crate::model::challenge::Challenge;
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -31,19 +35,21 @@ async fn challenge(
     JsonBody(challenged): JsonBody<Challenged>,
 ) -> Result<Json<Challenge>, Error> {
     authority
-        .challenge(&client, challenged.agent_id)
+        .challenges
+        .issue_challenge(&client, challenged.agent_id)
         .await
         .map(Json)
 }
 
 /// Checks the agent's signature over a challenge. A wrong one is a 200 with a `code`.
-#[utoipa::path(post, path = "/v1/challenges/verify", request_body = ChallengeResponse, responses((status = 200, body = Verification)))]
+#[utoipa::path(post, path = "/v1/challenges/verify", request_body = ChallengeResponse, responses((status = 200, body = ChallengeResult)))]
 async fn verify_challenge(
     State(authority): State<Arc<Authority>>,
     Extension(client): Extension<Arc<Client>>,
     JsonBody(response): JsonBody<ChallengeResponse>,
-) -> Result<Json<Verification>, Error> {
+) -> Result<Json<ChallengeResult>, Error> {
     authority
+        .challenges
         .verify_challenge(&client, response)
         .await
         .map(Json)

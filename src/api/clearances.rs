@@ -10,9 +10,11 @@ use utoipa_axum::routes;
 use super::Routes;
 use super::extract::{JsonBody, PathId, Query};
 use super::reason::checked_reason;
-use crate::authority::{
-    Authority, Clearance, ClearancePage, Error, ListEntry, Manager, ReviewView,
-};
+use crate::authority::Authority;
+use crate::authority::reviews::{ClearancePage, ListEntry, ReviewView};
+use crate::error::Error;
+use crate::model::clearance::Clearance;
+use crate::model::manager::Manager;
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -58,7 +60,9 @@ async fn clear_matches(
     JsonBody(body): JsonBody<Clearing>,
 ) -> Result<Json<ReviewView>, Error> {
     let reason = checked_reason(body.reason)?;
-    let cleared = authority.clear_matches(by, id, body.matches, reason);
+    let cleared = authority
+        .reviews
+        .clear_matches(by, id, body.matches, reason);
     cleared.await.map(Json)
 }
 
@@ -69,7 +73,9 @@ async fn list_clearances(
     Extension(by): Extension<Manager>,
     Query(query): Query<Whose>,
 ) -> Result<Json<ClearancePage>, Error> {
-    let page = authority.clearances(&by, &query.principal, query.after);
+    let page = authority
+        .reviews
+        .list_clearances(&by, &query.principal, query.after);
     page.await.map(Json)
 }
 
@@ -82,6 +88,8 @@ async fn withdraw_clearance(
 ) -> Result<Json<Clearance>, Error> {
     let reason = checked_reason(body.reason)?;
     let withdrawn =
-        authority.withdraw_clearance(by, &body.principal_id, &body.counterparty, reason);
+        authority
+            .reviews
+            .withdraw_clearance(by, &body.principal_id, &body.counterparty, reason);
     withdrawn.await.map(Json)
 }

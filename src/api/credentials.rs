@@ -10,9 +10,12 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use super::extract::{JsonBody, Query};
-use crate::authority::{
-    Authority, Client, Credential, CredentialCheck, Dpop, Error, Possession, SignedRequest,
+use crate::authority::Authority;
+use crate::authority::callers::Client;
+use crate::authority::credentials::{
+    CredentialCheck, Dpop, PresentedCredential, ProofOfPossession, SignedRequest,
 };
+use crate::error::Error;
 use crate::proof::Proof;
 use crate::text::printable;
 
@@ -79,7 +82,7 @@ pub fn routes() -> Routes {
 
 impl Shown {
     /// `None` if neither a token nor a proof is given.
-    pub fn credential(self) -> Result<Option<Credential>, Error> {
+    pub fn credential(self) -> Result<Option<PresentedCredential>, Error> {
         let Self {
             token,
             audience,
@@ -90,9 +93,9 @@ impl Shown {
             proof_verified,
         } = self;
         match (token, proof) {
-            (Some(token), None) => Ok(Some(Credential::Token(
+            (Some(token), None) => Ok(Some(PresentedCredential::Token(
                 token,
-                Possession {
+                ProofOfPossession {
                     audience,
                     certificate_thumbprint,
                     dpop,
@@ -100,7 +103,7 @@ impl Shown {
                 },
             ))),
             (None, Some(proof)) => SignedRequest::relayed(proof, proof_verified)
-                .map(Credential::Signed)
+                .map(PresentedCredential::Signed)
                 .map(Some),
             (None, None) => Ok(None),
             (Some(_), Some(_)) => Err(Error::invalid("give only one of `token` and `proof`")),
@@ -132,7 +135,10 @@ async fn verify_credential(
     let credential = body.shown.credential()?;
     let credential =
         credential.ok_or_else(|| Error::invalid("prove the agent with `token` or `proof`"))?;
-    let mut check = authority.verify_credential(client, credential).await?;
+    let mut check = authority
+        .credentials
+        .verify_credential(client, credential)
+        .await?;
     if let CredentialCheck::Verified { stop_count, .. } = &mut check {
         *stop_count = stop_count.filter(|_| query.stop_count == Some(true));
     }
@@ -147,6 +153,7 @@ async fn recheck_agent(
     JsonBody(body): JsonBody<RecheckBody>,
 ) -> Result<Json<CredentialCheck>, Error> {
     authority
+        .credentials
         .recheck(client, body.agent_id, body.token, body.stop_count)
         .await
         .map(Json)

@@ -9,8 +9,9 @@ use utoipa_axum::routes;
 
 use super::oauth::GRANT_TYPES;
 use super::{App, Routes};
-use crate::authority::{Error, PROTOCOL_VERSION};
+use crate::authority::privileges::PROTOCOL_VERSION;
 use crate::crypto::Algorithm;
+use crate::error::Error;
 
 const KEY_SET_PATH: &str = "/.well-known/jwks.json";
 
@@ -33,7 +34,7 @@ async fn authorization_server(State(app): State<App>) -> Json<Value> {
         token_methods.extend(["tls_client_auth", "spiffe_x509"]);
     }
     Json(json!({
-        "issuer": app.authority().settings().issuer,
+        "issuer": app.authority().issuer,
         "jwks_uri": app.url(KEY_SET_PATH),
         "token_endpoint": app.url("/oauth/token"),
         "introspection_endpoint": app.url("/oauth/introspect"),
@@ -62,7 +63,7 @@ async fn openid_configuration(app: State<App>) -> Json<Value> {
 #[utoipa::path(get, path = "/.well-known/attp-trust", responses((status = 200, body = Object)))]
 async fn trust_authority(State(app): State<App>) -> Json<Value> {
     Json(json!({
-        "issuer": app.authority().settings().issuer,
+        "issuer": app.authority().issuer,
         "protocolVersion": PROTOCOL_VERSION,
         "jwksUri": app.url(KEY_SET_PATH),
         "tokenEndpoint": app.url("/oauth/token"),
@@ -72,8 +73,8 @@ async fn trust_authority(State(app): State<App>) -> Json<Value> {
         "trustEndpoint": app.url("/v1/trust/{id}"),
         "trustBatchEndpoint": app.url("/v1/trust/batch"),
         "challengeEndpoint": app.url("/v1/challenges"),
-        "baseCurrency": app.authority().settings().policy.base_currency,
-        "currencyDecimals": app.authority().settings().policy.currency_decimals(),
+        "baseCurrency": app.authority().policy.base_currency,
+        "currencyDecimals": app.authority().policy.currency_decimals(),
         "openapi": app.url("/openapi.json"),
     }))
 }
@@ -87,6 +88,6 @@ async fn key_set(
     RawQuery(query): RawQuery,
 ) -> Result<impl IntoResponse, Error> {
     let for_tokens = query.is_some_and(|query| query.split('&').any(|it| it == "for=tokens"));
-    let key_set = app.authority().key_set(for_tokens)?;
+    let key_set = app.authority().signing_keys.key_set(for_tokens)?;
     Ok(([(CACHE_CONTROL, "max-age=300")], Json(key_set)))
 }

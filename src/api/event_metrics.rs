@@ -7,9 +7,9 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 
-use crate::authority::events::{Fate, Receiver};
+use crate::authority::events::{DeliveryOutcome, EventReceiver};
 
-pub struct EventMetrics(pub Arc<[Receiver]>);
+pub struct EventMetrics(pub Arc<[EventReceiver]>);
 
 impl Collector for EventMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
@@ -25,7 +25,7 @@ impl Collector for EventMetrics {
         let mut family =
             encoder.encode_descriptor("event_deliveries", help, None, MetricType::Counter)?;
         for receiver in self.0.iter() {
-            for (fate, result) in Fate::ALL {
+            for (fate, result) in DeliveryOutcome::ALL {
                 family
                     .encode_family(&[("receiver", receiver.name()), ("result", result)])?
                     .encode_counter::<NoLabelSet, _, u64>(&receiver.counted(fate), None)?;

@@ -6,8 +6,8 @@ use axum::http::request::Parts;
 use serde::de::DeserializeOwned;
 
 use super::load::Shed;
-use crate::authority::{Error, Kind};
 use crate::body::{self, BodyError};
+use crate::error::{Error, ErrorKind};
 use crate::limits::MAX_AGENT_ID_BYTES;
 use crate::strict_json;
 use crate::text::printable;
@@ -23,7 +23,7 @@ pub struct Query<T>(pub T);
 pub async fn body_bytes(head: &Parts, body: Body) -> Result<Vec<u8>, Error> {
     let read = body::read_request(head, body, body::DEFAULT_LIMIT_BYTES).await;
     read.map_err(|error| match error {
-        BodyError::TooLarge(_) => Error::new(Kind::TooLarge, error.to_string()),
+        BodyError::TooLarge(_) => Error::new(ErrorKind::TooLarge, error.to_string()),
         BodyError::Busy => Shed::Bodies.into(),
         _ => Error::invalid(error.to_string()),
     })

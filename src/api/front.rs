@@ -21,8 +21,8 @@ use super::oauth::OAuthError;
 use super::request_id::{self, RequestIds};
 use super::reserve::{Holder, Place, Reserve};
 use super::{App, problem};
-use crate::authority::{Authority, Error, Kind};
-use crate::body::OVERLOADED;
+use crate::authority::Authority;
+use crate::error::{Error, ErrorCode, ErrorKind};
 
 pub struct Front {
     app: App,
@@ -157,7 +157,7 @@ impl Way {
                 response
             }
             Err(error) => {
-                if error.code == Some(OVERLOADED) {
+                if error.code == Some(ErrorCode::Overloaded) {
                     listener::discard(request).await;
                 }
                 match who {
@@ -184,8 +184,8 @@ impl Way {
             Urgency::Stop => {
                 let token = access::required_bearer(headers)?;
                 kept = Some(link.keep());
-                let manager = authority.manager(token);
-                match authority.settings().callers.is_operator(token) {
+                let manager = authority.managers.authenticate(token);
+                match authority.callers.is_operator(token) {
                     true => manager.await?.into(),
                     false => reserve.check(link, manager).await.ok_or_else(shed)??.into(),
                 }
@@ -194,7 +194,9 @@ impl Way {
                 let mut manager = None;
                 if let Some(secret) = (front.console.session)(authority, headers) {
                     let keeping = link.keep();
-                    let checked = reserve.check(link, authority.session(secret)).await;
+                    let checked = reserve
+                        .check(link, authority.logins.find_session(secret))
+                        .await;
                     manager = checked.ok_or_else(shed)??;
                     kept = manager.is_some().then_some(keeping);
                 }
@@ -224,13 +226,13 @@ impl Asked {
             *response.body_mut() = Body::empty();
         }
         let (route, status) = (self.route.label, status.as_u16());
-        if error.code == Some(OVERLOADED) {
+        if error.code == Some(ErrorCode::Overloaded) {
             // The listener logs how many there were.
         } else if error.is_fault() {
             tracing::error!(request_id, route, status, cause = %error, "request failed");
-        } else if matches!(self.route.target, Target::Api(_)) && error.kind != Kind::NotFound {
+        } else if matches!(self.route.target, Target::Api(_)) && error.kind != ErrorKind::NotFound {
             // "Not found" repeats what was asked for, and that may be a secret pasted amiss.
-            tracing::info!(request_id, route, status, code = error.code, cause = %error, "request refused");
+            tracing::info!(request_id, route, status, code = error.code.map(ErrorCode::as_str), cause = %error, "request refused");
         }
     }
 }

@@ -13,7 +13,7 @@ use super::access::{self, Table, Target};
 use super::listener::Peer;
 use super::request_id::RequestIds;
 use super::{Proxies, oauth};
-use crate::authority::principal_of_api_key;
+use crate::authority::callers::principal_of_api_key;
 use crate::crypto::{base64url, pem};
 use crate::identity::Chain;
 

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use utoipa_axum::routes;
 
 use super::{App, Routes};
-use crate::authority::Error;
+use crate::error::Error;
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -26,7 +26,7 @@ async fn healthz() -> Json<Value> {
 /// The store answers.
 #[utoipa::path(get, path = "/readyz", responses((status = 200, body = Object)))]
 async fn readyz(State(app): State<App>) -> Result<Json<Value>, Error> {
-    app.authority().ready().await?;
+    app.authority().health.check_ready().await?;
     Ok(Json(json!({"status": "ready"})))
 }
 

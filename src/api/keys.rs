@@ -10,8 +10,10 @@ use utoipa_axum::routes;
 use super::Routes;
 use super::extract::{JsonBody, PathId};
 use super::reason::{Why, checked_reason};
-use crate::authority::keys::KeyList;
-use crate::authority::{Authority, Error, Manager};
+use crate::authority::Authority;
+use crate::authority::signing_keys::KeyList;
+use crate::error::Error;
+use crate::model::manager::Manager;
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -35,7 +37,7 @@ pub fn routes() -> Routes {
 async fn list_signing_keys(
     State(authority): State<Arc<Authority>>,
 ) -> Result<Json<KeyList>, Error> {
-    authority.list_keys().await.map(Json)
+    authority.signing_keys.list_keys().await.map(Json)
 }
 
 /// Publishes a new signing key, which takes over later.
@@ -48,6 +50,7 @@ async fn rotate_signing_key(
 ) -> Result<Json<KeyList>, Error> {
     let (seconds, reason) = (rotation.publish_seconds, checked_reason(rotation.reason)?);
     let list = authority
+        .signing_keys
         .rotate_signing_key(by.clone(), seconds, reason)
         .await?;
     tracing::info!(%by, "rotate_signing_key");
@@ -63,7 +66,9 @@ async fn revoke_signing_key(
     PathId(kid): PathId,
     JsonBody(why): JsonBody<Why>,
 ) -> Result<Json<KeyList>, Error> {
-    let list = authority.revoke_signing_key(by.clone(), kid.clone(), why.reason()?);
+    let list = authority
+        .signing_keys
+        .revoke_signing_key(by.clone(), kid.clone(), why.reason()?);
     let list = list.await?;
     tracing::warn!(kid, %by, "revoke_signing_key");
     Ok(Json(list))

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use crate::authority::{Error, Kind};
-use crate::body::{BodyError, Budget, OVERLOADED};
+use crate::body::{BodyError, Budget};
+use crate::error::{Error, ErrorKind};
 
 /// For the store, the lists, the logs and the fewest spare connections.
 const OTHER_FILES: usize = 256;
@@ -162,7 +162,7 @@ impl From<Shed> for Error {
             Shed::Connections => "too many connections are open; try again shortly".into(),
             Shed::Bodies => BodyError::Busy.to_string(),
         };
-        Self::new(Kind::Unavailable, hint).with_code(OVERLOADED)
+        Self::new(ErrorKind::Unavailable, hint).with_code(crate::error::ErrorCode::Overloaded)
     }
 }
 

@@ -8,19 +8,26 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use super::extract::JsonBody;
-use crate::authority::{Authority, Client, Error, MappedClaim, Vouched};
+use crate::authority::Authority;
+use crate::authority::callers::Client;
+use crate::authority::tokens::{MappedClaim, MapperRequest};
+use crate::error::Error;
 
 pub fn routes() -> Routes {
     Routes::new().routes(routes!(mapper_claims))
 }
 
 /// The `attp` claim for a token of the issuer that the client speaks for. It enrols the agent.
-#[utoipa::path(post, path = "/v1/mapper/claims", request_body = Vouched,
+#[utoipa::path(post, path = "/v1/mapper/claims", request_body = MapperRequest,
     responses((status = 200, body = MappedClaim)))]
 async fn mapper_claims(
     State(authority): State<Arc<Authority>>,
     Extension(client): Extension<Arc<Client>>,
-    JsonBody(vouched): JsonBody<Vouched>,
+    JsonBody(vouched): JsonBody<MapperRequest>,
 ) -> Result<Json<MappedClaim>, Error> {
-    authority.mapped_claim(client, vouched).await.map(Json)
+    authority
+        .mapper
+        .mapped_claim(client, vouched)
+        .await
+        .map(Json)
 }

@@ -43,15 +43,18 @@ struct Rendering {
 
 impl Metrics {
     pub fn new(authority: &Authority, load: Arc<Load>) -> Self {
-        let (requests, state) = (Arc::new(Requests::new()), Arc::new(State::new(load)));
+        let (requests, state) = (
+            Arc::new(Requests::new()),
+            Arc::new(State::new(authority, load)),
+        );
         let mut registry = Registry::with_prefix("attp");
         registry.register_collector(Box::new(requests.clone()));
         registry.register_collector(Box::new(state.clone()));
-        let receivers = &authority.settings().receivers;
+        let receivers = &authority.receivers;
         if !receivers.is_empty() {
             registry.register_collector(Box::new(EventMetrics(receivers.clone())));
         }
-        if let Some(lists) = authority.settings().gates.sanctions() {
+        if let Some(lists) = authority.gates.sanctions() {
             registry.register_collector(Box::new(ListMetrics(lists.clone())));
         }
         let mut process = Registry::with_prefix("process");

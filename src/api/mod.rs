@@ -44,7 +44,6 @@ use axum::extract::FromRef;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
 use bytes::Bytes;
-
 use utoipa::openapi::{InfoBuilder, OpenApi, OpenApiBuilder};
 use utoipa_axum::router::OpenApiRouter;
 
@@ -120,10 +119,7 @@ impl App {
 
     /// The public URL of one of our routes.
     fn url(&self, path: &str) -> String {
-        format!(
-            "{}{path}",
-            self.authority().settings().issuer.trim_end_matches('/')
-        )
+        format!("{}{path}", self.authority().issuer.trim_end_matches('/'))
     }
 }
 

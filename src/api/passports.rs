@@ -13,8 +13,10 @@ use super::extract::{JsonBody, PathId, Query};
 use super::public_trust::Counted;
 use super::reason::{Why, checked_reason};
 use crate::atep::{Format, View};
-use crate::authority::track_records::{Export, TierRuling, TrackRecordView, WorkLog};
-use crate::authority::{Authority, Error, Manager};
+use crate::authority::Authority;
+use crate::authority::track_records::{PassportForm, TierRuling, TrackRecordView, WorkLog};
+use crate::error::Error;
+use crate::model::manager::Manager;
 
 type Auth = State<Arc<Authority>>;
 type By = Extension<Manager>;
@@ -90,14 +92,20 @@ async fn full_passport(
     PathId(id): PathId,
     Query(signing): Query<Signing>,
 ) -> Document {
-    let form = signing.partner.map_or(Export::Plain, Export::Partner);
-    authority.atep_passport(&by, &id, form).await.map(Json)
+    let form = signing
+        .partner
+        .map_or(PassportForm::Plain, PassportForm::Partner);
+    authority
+        .track_records
+        .atep_passport(&by, &id, form)
+        .await
+        .map(Json)
 }
 
 /// The public passport of an agent whose principal is public.
 #[utoipa::path(get, path = "/agents/{id}/passport/public", params(("id" = String, Path)), responses((status = 200, body = Object)))]
 async fn public_passport(State(authority): Auth, _: Counted, PathId(id): PathId) -> Document {
-    authority.public_passport(&id).await.map(Json)
+    authority.track_records.public_passport(&id).await.map(Json)
 }
 
 /// The passport in a portability envelope, signed with Ed25519.
@@ -108,21 +116,29 @@ async fn envelope(
     PathId(id): PathId,
     Query(payload): Query<Payload>,
 ) -> Document {
-    let form = Export::Envelope(payload.format, payload.view);
-    authority.atep_passport(&by, &id, form).await.map(Json)
+    let form = PassportForm::Envelope(payload.format, payload.view);
+    authority
+        .track_records
+        .atep_passport(&by, &id, form)
+        .await
+        .map(Json)
 }
 
 /// The public passport as a W3C verifiable credential.
 #[utoipa::path(get, path = "/agents/{id}/passport/credential", params(("id" = String, Path)), responses((status = 200, body = Object)))]
 async fn credential(State(authority): Auth, Extension(by): By, PathId(id): PathId) -> Document {
-    let exported = authority.atep_passport(&by, &id, Export::Credential);
+    let exported = authority
+        .track_records
+        .atep_passport(&by, &id, PassportForm::Credential);
     exported.await.map(Json)
 }
 
 /// The agent's own passport together with those that it has imported.
 #[utoipa::path(get, path = "/agents/{id}/passport/aggregate", params(("id" = String, Path)), responses((status = 200, body = Object)))]
 async fn aggregate(State(authority): Auth, Extension(by): By, PathId(id): PathId) -> Document {
-    let exported = authority.atep_passport(&by, &id, Export::Aggregate);
+    let exported = authority
+        .track_records
+        .atep_passport(&by, &id, PassportForm::Aggregate);
     exported.await.map(Json)
 }
 
@@ -135,7 +151,7 @@ async fn import_passport(
     PathId(id): PathId,
     JsonBody(document): JsonBody<Value>,
 ) -> Document {
-    let imported = authority.import_passport(&by, &id, document);
+    let imported = authority.track_records.import_passport(&by, &id, document);
     imported.await.map(Json)
 }
 
@@ -147,14 +163,20 @@ async fn work_log(
     PathId(id): PathId,
     Query(page): Query<LogPage>,
 ) -> Result<Json<WorkLog>, Error> {
-    let log = authority.work_log(&by, &id, page.from.unwrap_or(1));
+    let log = authority
+        .track_records
+        .work_log(&by, &id, page.from.unwrap_or(1));
     log.await.map(Json)
 }
 
 /// An agent's tier and badges, with what a passport has no place for.
 #[utoipa::path(get, path = "/v1/agents/{id}/tier", params(("id" = String, Path)), responses((status = 200, body = TrackRecordView)))]
 async fn track_record(State(authority): Auth, Extension(by): By, PathId(id): PathId) -> Summary {
-    authority.track_record(&by, &id).await.map(Json)
+    authority
+        .track_records
+        .track_record(&by, &id)
+        .await
+        .map(Json)
 }
 
 /// Records the manual review that TRUSTED needs.
@@ -167,7 +189,9 @@ async fn review_tier(
     JsonBody(TierReview { approved, reason }): JsonBody<TierReview>,
 ) -> Summary {
     let ruling = TierRuling::Review { approved };
-    let ruled = authority.rule_on_tier(&by, id, ruling, checked_reason(reason)?);
+    let ruled = authority
+        .track_records
+        .rule_on_tier(&by, id, ruling, checked_reason(reason)?);
     ruled.await.map(Json)
 }
 
@@ -181,7 +205,9 @@ async fn demote_tier(
     JsonBody(Demotion { tier, reason }): JsonBody<Demotion>,
 ) -> Summary {
     let ruling = TierRuling::Demote { tier };
-    let ruled = authority.rule_on_tier(&by, id, ruling, checked_reason(reason)?);
+    let ruled = authority
+        .track_records
+        .rule_on_tier(&by, id, ruling, checked_reason(reason)?);
     ruled.await.map(Json)
 }
 
@@ -194,20 +220,22 @@ async fn reinstate_tier(
     PathId(id): PathId,
     JsonBody(why): JsonBody<Why>,
 ) -> Summary {
-    let ruled = authority.rule_on_tier(&by, id, TierRuling::Reinstate, why.reason()?);
+    let ruled = authority
+        .track_records
+        .rule_on_tier(&by, id, TierRuling::Reinstate, why.reason()?);
     ruled.await.map(Json)
 }
 
 /// The key that signs ATEP passports. It signs no token, and so is not in `jwks.json`.
 #[utoipa::path(get, path = "/.well-known/atep-keys.json", responses((status = 200, body = Object)))]
 async fn passport_keys(State(authority): Auth) -> Json<Value> {
-    Json(authority.notary().key_set())
+    Json(authority.track_records.notary().key_set())
 }
 
 /// The `did:web` document that credentials name.
 #[utoipa::path(get, path = "/.well-known/did.json", responses((status = 200, body = Object)))]
 async fn did_document(State(authority): Auth) -> Json<Value> {
-    Json(authority.notary().did_document())
+    Json(authority.track_records.notary().did_document())
 }
 
 /// The same document, where resolvers look when our URL has a path.

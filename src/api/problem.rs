@@ -5,7 +5,7 @@ use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
-use crate::authority::{Error, Kind};
+use crate::error::{Error, ErrorCode, ErrorKind};
 
 const MEDIA_TYPE: &str = "application/problem+json";
 
@@ -41,33 +41,33 @@ pub fn name_request(response: &mut Response, error: &Error, request_id: &str) {
     }
 }
 
-pub fn status_and_code(kind: Kind) -> (StatusCode, &'static str) {
+pub fn status_and_code(kind: ErrorKind) -> (StatusCode, &'static str) {
     match kind {
-        Kind::Invalid
-        | Kind::InvalidScope
-        | Kind::InvalidTarget
-        | Kind::InvalidDpopProof
-        | Kind::UnsupportedGrant
-        | Kind::UnsupportedToken => (StatusCode::BAD_REQUEST, "ATTP-INVALID-REQUEST"),
-        Kind::Unauthenticated => (StatusCode::UNAUTHORIZED, "ATTP-UNAUTHENTICATED"),
-        Kind::Forbidden | Kind::Stopped => (StatusCode::FORBIDDEN, "ATTP-FORBIDDEN"),
-        Kind::NotFound => (StatusCode::NOT_FOUND, "ATTP-NOT-FOUND"),
-        Kind::MethodNotAllowed => (StatusCode::METHOD_NOT_ALLOWED, "ATTP-METHOD-NOT-ALLOWED"),
-        Kind::Conflict => (StatusCode::CONFLICT, "ATTP-CONFLICT"),
-        Kind::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "ATTP-TOO-LARGE"),
-        Kind::RateLimited { .. } => (StatusCode::TOO_MANY_REQUESTS, "ATTP-RATE-LIMITED"),
-        Kind::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "ATTP-UNAVAILABLE"),
-        Kind::Internal => (StatusCode::INTERNAL_SERVER_ERROR, "ATTP-INTERNAL"),
+        ErrorKind::Invalid
+        | ErrorKind::InvalidScope
+        | ErrorKind::InvalidTarget
+        | ErrorKind::InvalidDpopProof
+        | ErrorKind::UnsupportedGrant
+        | ErrorKind::UnsupportedToken => (StatusCode::BAD_REQUEST, "ATTP-INVALID-REQUEST"),
+        ErrorKind::Unauthenticated => (StatusCode::UNAUTHORIZED, "ATTP-UNAUTHENTICATED"),
+        ErrorKind::Forbidden | ErrorKind::Stopped => (StatusCode::FORBIDDEN, "ATTP-FORBIDDEN"),
+        ErrorKind::NotFound => (StatusCode::NOT_FOUND, "ATTP-NOT-FOUND"),
+        ErrorKind::MethodNotAllowed => (StatusCode::METHOD_NOT_ALLOWED, "ATTP-METHOD-NOT-ALLOWED"),
+        ErrorKind::Conflict => (StatusCode::CONFLICT, "ATTP-CONFLICT"),
+        ErrorKind::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "ATTP-TOO-LARGE"),
+        ErrorKind::RateLimited { .. } => (StatusCode::TOO_MANY_REQUESTS, "ATTP-RATE-LIMITED"),
+        ErrorKind::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "ATTP-UNAVAILABLE"),
+        ErrorKind::Internal => (StatusCode::INTERNAL_SERVER_ERROR, "ATTP-INTERNAL"),
     }
 }
 
 /// Adds `Retry-After` where it applies, and attaches the error for the log.
 pub fn finish(mut response: Response, error: Error) -> Response {
     let wait_seconds = match error.kind {
-        Kind::RateLimited {
+        ErrorKind::RateLimited {
             retry_after_seconds,
         } => Some(retry_after_seconds),
-        Kind::Unavailable => Some(1),
+        ErrorKind::Unavailable => Some(1),
         _ => None,
     };
     if let Some(seconds) = wait_seconds {
@@ -86,7 +86,7 @@ fn document(error: &Error, request_id: Option<&str>) -> Vec<u8> {
         title: status.canonical_reason().unwrap_or_default(),
         status: status.as_u16(),
         detail: &error.hint,
-        code: error.code.unwrap_or(code),
+        code: error.code.map_or(code, ErrorCode::as_str),
         request_id,
     };
     serde_json::to_vec(&problem).unwrap_or_default()

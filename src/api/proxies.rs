@@ -9,7 +9,7 @@ use ipnet::IpNet;
 
 use super::App;
 use super::listener::Peer;
-use crate::authority::Error;
+use crate::error::Error;
 use crate::identity::{Chain, IdentityError, forwarded_certificate};
 
 const FORWARDED_FOR: &str = "x-forwarded-for";

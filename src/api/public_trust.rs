@@ -12,7 +12,9 @@ use utoipa_axum::routes;
 use super::extract::{JsonBody, PathId, Query};
 use super::proxies::CallerAddress;
 use super::{App, Routes, access};
-use crate::authority::{Asker, Client, Dialect, Error, PublicTrust};
+use crate::authority::callers::Client;
+use crate::authority::public_trust::{PublicTrust, ResponseDialect, TrustQueryCaller};
+use crate::error::Error;
 
 /// A request that was within its caller's allowance, with the client that made it, if one did.
 pub struct Counted(Option<Arc<Client>>);
@@ -51,20 +53,20 @@ macro_rules! query_routes {
         /// An agent's level, limits and recommendation.
         #[utoipa::path(get, path = $one_path, params(("id" = String, Path), Form), responses((status = 200, body = PublicTrust)))]
         async fn $one(State(app): State<App>, Counted(client): Counted, PathId(id): PathId, Query(form): Query<Form>) -> Result<Json<Value>, Error> {
-            app.authority().public_trust(client.as_deref(), &id, $dialect, form.signed == Some(true)).await.map(Json)
+            app.authority().public_trust.query(client.as_deref(), &id, $dialect, form.signed == Some(true)).await.map(Json)
         }
 
         /// The same for up to 100 agents. An unknown one is a `DENY` row.
         #[utoipa::path(post, path = $batch_path, params(Form), request_body = Batch, responses((status = 200, body = Results)))]
         async fn $batch(State(app): State<App>, Counted(client): Counted, Query(form): Query<Form>, JsonBody(batch): JsonBody<Batch>) -> Result<Json<Results>, Error> {
-            let results = app.authority().public_trust_batch(client.as_deref(), &batch.agent_ids, $dialect, form.signed == Some(true)).await?;
+            let results = app.authority().public_trust.query_batch(client.as_deref(), &batch.agent_ids, $dialect, form.signed == Some(true)).await?;
             Ok(Json(Results { results }))
         }
     };
 }
 
-query_routes!(Dialect::Attp, trust at "/v1/trust/{id}", trust_batch at "/v1/trust/batch");
-query_routes!(Dialect::PaymentTrust, payment_trust at "/api/public/trust/{id}", payment_trust_batch at "/api/public/trust/batch");
+query_routes!(ResponseDialect::Attp, trust at "/v1/trust/{id}", trust_batch at "/v1/trust/batch");
+query_routes!(ResponseDialect::PaymentTrust, payment_trust at "/api/public/trust/{id}", payment_trust_batch at "/api/public/trust/batch");
 
 impl FromRequestParts<App> for Counted {
     type Rejection = Error;
@@ -73,12 +75,16 @@ impl FromRequestParts<App> for Counted {
         let authority = app.authority();
         let client = access::basic_client(authority, &request.headers)?;
         let asker = if let Some(client) = &client {
-            Asker::Known(format!("client {}", client.id))
+            TrustQueryCaller::Known(format!("client {}", client.id))
         } else if let Some(token) = access::bearer(&request.headers) {
-            Asker::Known(authority.manager(token).await?.to_string())
+            TrustQueryCaller::Known(authority.managers.authenticate(token).await?.to_string())
         } else {
-            Asker::Address(CallerAddress::from_request_parts(request, app).await?.0)
+            TrustQueryCaller::Address(CallerAddress::from_request_parts(request, app).await?.0)
         };
-        authority.count_query(asker).await.map(|()| Self(client))
+        authority
+            .public_trust
+            .count_query(asker)
+            .await
+            .map(|()| Self(client))
     }
 }

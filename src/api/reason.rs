@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use crate::authority::Error;
+use crate::error::Error;
 
 const MAX_REASON_CHARS: usize = 1024;
 

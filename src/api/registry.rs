@@ -13,12 +13,15 @@ use utoipa_axum::routes;
 use super::Routes;
 use super::extract::{JsonBody, PathId, Query};
 use super::reason::{Why, checked_reason};
-use crate::authority::fleet::AgentFilter;
+use crate::authority::Authority;
+use crate::authority::paging::{Page, Paging};
 use crate::authority::registry::{
-    AgentView, ApiKey, Attestation, KeyChange, NewAgent, NewPrincipal, Page, Paging,
-    PrincipalChange, PrincipalView, Registered,
+    AgentView, ApiKey, AttestationRequest, KeyChange, NewAgent, NewPrincipal, PrincipalChange,
+    PrincipalView, RegistrationResponse,
 };
-use crate::authority::{Authority, Error, Manager};
+use crate::authority::reports::AgentFilter;
+use crate::error::Error;
+use crate::model::manager::Manager;
 use crate::trust::Level;
 
 type Auth = State<Arc<Authority>>;
@@ -101,7 +104,7 @@ async fn create_principal(
 ) -> Result<Response, Error> {
     Ok(secret(
         StatusCode::CREATED,
-        authority.create_principal(by, new).await?,
+        authority.principals.create_principal(by, new).await?,
     ))
 }
 
@@ -112,7 +115,10 @@ async fn list_principals(
     Extension(by): By,
     Query(listing): Query<Listing>,
 ) -> Result<Json<Principals>, Error> {
-    let Page { items, next } = authority.principals(&by, &listing.paging()).await?;
+    let Page { items, next } = authority
+        .principals
+        .list_principals(&by, &listing.paging())
+        .await?;
     Ok(Json(Principals {
         principals: items,
         next,
@@ -126,7 +132,11 @@ async fn show_principal(
     Extension(by): By,
     PathId(id): PathId,
 ) -> Result<Json<PrincipalView>, Error> {
-    authority.principal(&by, &id).await.map(Json)
+    authority
+        .principals
+        .find_principal(&by, &id)
+        .await
+        .map(Json)
 }
 
 /// Changes a principal's settings. The principal itself may change only `public`.
@@ -138,7 +148,11 @@ async fn update_principal(
     PathId(id): PathId,
     JsonBody(change): JsonBody<PrincipalChange>,
 ) -> Result<Json<PrincipalView>, Error> {
-    authority.update_principal(&by, &id, change).await.map(Json)
+    authority
+        .principals
+        .update_principal(&by, &id, change)
+        .await
+        .map(Json)
 }
 
 /// Replaces a principal's API key. The old one ends at once.
@@ -150,12 +164,12 @@ async fn rotate_api_key(
 ) -> Result<Response, Error> {
     Ok(secret(
         StatusCode::OK,
-        authority.rotate_api_key(&by, id).await?,
+        authority.principals.rotate_api_key(&by, id).await?,
     ))
 }
 
 /// Registers an agent with a key of its own, and issues its passport.
-#[utoipa::path(post, path = "/v1/agents", request_body = NewAgent, responses((status = 201, body = Registered)))]
+#[utoipa::path(post, path = "/v1/agents", request_body = NewAgent, responses((status = 201, body = RegistrationResponse)))]
 async fn register_agent(
     State(authority): Auth,
     Extension(by): By,
@@ -163,7 +177,7 @@ async fn register_agent(
 ) -> Result<Response, Error> {
     Ok(secret(
         StatusCode::CREATED,
-        authority.register_agent(by, new).await?,
+        authority.registry.register_agent(by, new).await?,
     ))
 }
 
@@ -192,7 +206,10 @@ async fn list_agents(
         stopped == Some(true),
     );
     let Page { items, next } = if text.is_none() && level.is_none() && !stopped {
-        authority.agents(&by, principal.as_deref(), &paging).await?
+        authority
+            .registry
+            .list_agents(&by, principal.as_deref(), &paging)
+            .await?
     } else if paging.prefix.is_none() {
         let (filter, limit) = (
             AgentFilter {
@@ -204,6 +221,7 @@ async fn list_agents(
             paging.checked_limit()?,
         );
         authority
+            .reports
             .find_agents(&by, &filter, paging.after, limit)
             .await?
     } else {
@@ -224,7 +242,7 @@ async fn show_agent(
     Extension(by): By,
     PathId(id): PathId,
 ) -> Result<Json<AgentView>, Error> {
-    authority.agent(&by, &id).await.map(Json)
+    authority.registry.agent_view(&by, &id).await.map(Json)
 }
 
 /// Deletes an agent and its track record. Its stop, penalties and spend wait for its return.
@@ -235,13 +253,16 @@ async fn delete_agent(
     PathId(id): PathId,
     JsonBody(why): JsonBody<Why>,
 ) -> Result<StatusCode, Error> {
-    authority.delete_agent(&by, &id, why.reason()?).await?;
+    authority
+        .registry
+        .delete_agent(&by, &id, why.reason()?)
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Gives an agent a new key and passport. The old key stays good for the grace period.
 #[utoipa::path(post, path = "/v1/agents/{id}/keys", params(("id" = String, Path)), request_body = KeyChange,
-    responses((status = 200, body = Registered)))]
+    responses((status = 200, body = RegistrationResponse)))]
 async fn rotate_agent_key(
     State(authority): Auth,
     Extension(by): By,
@@ -250,30 +271,30 @@ async fn rotate_agent_key(
 ) -> Result<Response, Error> {
     Ok(secret(
         StatusCode::OK,
-        authority.rotate_key(&by, id, change).await?,
+        authority.registry.rotate_key(&by, id, change).await?,
     ))
 }
 
 /// Issues a new passport for the agent's current key.
-#[utoipa::path(post, path = "/v1/agents/{id}/renew", params(("id" = String, Path)), responses((status = 200, body = Registered)))]
+#[utoipa::path(post, path = "/v1/agents/{id}/renew", params(("id" = String, Path)), responses((status = 200, body = RegistrationResponse)))]
 async fn renew_passport(
     State(authority): Auth,
     Extension(by): By,
     PathId(id): PathId,
-) -> Result<Json<Registered>, Error> {
-    authority.renew_passport(&by, id).await.map(Json)
+) -> Result<Json<RegistrationResponse>, Error> {
+    authority.registry.renew_passport(&by, id).await.map(Json)
 }
 
 /// Declares the code that an agent runs, with an attestor's statement about it.
-#[utoipa::path(post, path = "/v1/agents/{id}/attest", params(("id" = String, Path)), request_body = Attestation,
+#[utoipa::path(post, path = "/v1/agents/{id}/attest", params(("id" = String, Path)), request_body = AttestationRequest,
     responses((status = 200, body = AgentView)))]
 async fn attest(
     State(authority): Auth,
     Extension(by): By,
     PathId(id): PathId,
-    JsonBody(given): JsonBody<Attestation>,
+    JsonBody(given): JsonBody<AttestationRequest>,
 ) -> Result<Json<AgentView>, Error> {
-    authority.attest(&by, id, given).await.map(Json)
+    authority.registry.attest(&by, id, given).await.map(Json)
 }
 
 /// Approves the promotion of an L3 agent to L4.
@@ -286,6 +307,7 @@ async fn approve_agent(
     JsonBody(why): JsonBody<Why>,
 ) -> Result<Json<AgentView>, Error> {
     authority
+        .registry
         .approve_agent(&by, id, why.reason()?)
         .await
         .map(Json)
@@ -301,7 +323,8 @@ async fn grant(
     JsonBody(grant): JsonBody<Grant>,
 ) -> Result<Json<AgentView>, Error> {
     authority
-        .grant(&by, id, grant.level, checked_reason(grant.reason)?)
+        .registry
+        .grant_level(&by, id, grant.level, checked_reason(grant.reason)?)
         .await
         .map(Json)
 }

@@ -11,8 +11,10 @@ use utoipa_axum::routes;
 use super::Routes;
 use super::extract::{JsonBody, PathId};
 use super::reason::checked_reason;
-use crate::authority::registry::{ReleaseOrder, Released};
-use crate::authority::{Authority, Error, Manager};
+use crate::authority::Authority;
+use crate::authority::registry::{ReleaseRequest, ReleaseResponse};
+use crate::error::Error;
+use crate::model::manager::Manager;
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -44,33 +46,39 @@ pub fn routes() -> Routes {
 
 /// Frees the id of a deleted agent for any principal or source. Its tokens stay dead.
 #[utoipa::path(post, path = "/v1/agents/{id}/release", params(("id" = String, Path)), request_body = Option<IdRelease>,
-    responses((status = 200, body = Released)))]
+    responses((status = 200, body = ReleaseResponse)))]
 async fn release_agent_id(
     State(authority): State<Arc<Authority>>,
     Extension(by): Extension<Manager>,
     PathId(id): PathId,
     JsonBody(body): JsonBody<IdRelease>,
-) -> Result<Json<Released>, Error> {
-    let order = ReleaseOrder {
+) -> Result<Json<ReleaseResponse>, Error> {
+    let order = ReleaseRequest {
         by,
         reason: checked_reason(body.reason)?,
         even_if_stopped: body.even_if_stopped,
     };
-    authority.release_agent_id(order, &id).await.map(Json)
+    authority
+        .registry
+        .release_agent_id(order, &id)
+        .await
+        .map(Json)
 }
 
 /// Frees a public key that no longer proves the agent that registered it.
-#[utoipa::path(post, path = "/v1/agent-keys/release", request_body = KeyRelease, responses((status = 200, body = Released)))]
+#[utoipa::path(post, path = "/v1/agent-keys/release", request_body = KeyRelease, responses((status = 200, body = ReleaseResponse)))]
 async fn release_agent_key(
     State(authority): State<Arc<Authority>>,
     Extension(by): Extension<Manager>,
     JsonBody(body): JsonBody<KeyRelease>,
-) -> Result<Json<Released>, Error> {
-    let order = ReleaseOrder {
+) -> Result<Json<ReleaseResponse>, Error> {
+    let order = ReleaseRequest {
         by,
         reason: checked_reason(body.reason)?,
         even_if_stopped: body.even_if_stopped,
     };
-    let released = authority.release_agent_key(order, &body.public_key);
+    let released = authority
+        .registry
+        .release_agent_key(order, &body.public_key);
     released.await.map(Json)
 }

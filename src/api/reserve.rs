@@ -9,7 +9,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use tokio::sync::Semaphore;
 
 use super::link::Link;
-use crate::authority::Manager;
+use crate::model::manager::Manager;
 
 /// Keys and sessions that are looked up in the store at one time.
 const CHECKS: usize = 64;

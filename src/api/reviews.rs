@@ -9,7 +9,10 @@ use utoipa_axum::routes;
 use super::Routes;
 use super::extract::{JsonBody, PathId, Query};
 use super::reason::Why;
-use crate::authority::{Authority, Error, Manager, ReviewPage, ReviewQuery, ReviewView};
+use crate::authority::Authority;
+use crate::authority::reviews::{ReviewPage, ReviewQuery, ReviewView};
+use crate::error::Error;
+use crate::model::manager::Manager;
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -27,7 +30,7 @@ async fn list_reviews(
     Extension(by): Extension<Manager>,
     Query(query): Query<ReviewQuery>,
 ) -> Result<Json<ReviewPage>, Error> {
-    authority.reviews(&by, query).await.map(Json)
+    authority.reviews.list_reviews(&by, query).await.map(Json)
 }
 
 /// One decision with its evidence, by its `decisionId`.
@@ -37,7 +40,7 @@ async fn show_review(
     Extension(by): Extension<Manager>,
     PathId(id): PathId,
 ) -> Result<Json<ReviewView>, Error> {
-    authority.review(&by, id).await.map(Json)
+    authority.reviews.find_review(&by, id).await.map(Json)
 }
 
 /// Defines the route of one ruling, through the use case of the same name.
@@ -51,7 +54,7 @@ macro_rules! ruling_route {
             PathId(id): PathId,
             JsonBody(why): JsonBody<Why>,
         ) -> Result<Json<ReviewView>, Error> {
-            authority.$name(by, id, why.reason()?).await.map(Json)
+            authority.reviews.$name(by, id, why.reason()?).await.map(Json)
         }
     };
 }

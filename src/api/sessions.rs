@@ -12,8 +12,12 @@ use utoipa_axum::routes;
 use super::Routes;
 use super::extract::{JsonBody, PathId};
 use crate::atep::SessionStatus;
-use crate::authority::track_records::{Escrow, SessionView, Settled, Settlement};
-use crate::authority::{Authority, Client, Credential, Dpop, Error, Possession};
+use crate::authority::Authority;
+use crate::authority::callers::Client;
+use crate::authority::credentials::{Dpop, PresentedCredential, ProofOfPossession};
+use crate::authority::track_records::{Escrow, SessionView, SettlementResponse};
+use crate::error::Error;
+use crate::model::escrow::Settlement;
 
 type Auth = State<Arc<Authority>>;
 type Caller = Extension<Arc<Client>>;
@@ -35,14 +39,14 @@ macro_rules! body_with_token {
         }
 
         impl $name {
-            fn credential(&mut self) -> Credential {
-                let possession = Possession {
+            fn credential(&mut self) -> PresentedCredential {
+                let possession = ProofOfPossession {
                     certificate_thumbprint: self.certificate_thumbprint.take(),
                     dpop: self.dpop.take(),
                     dpop_thumbprint: None,
                     audience: None,
                 };
-                Credential::Token(std::mem::take(&mut self.token), possession)
+                PresentedCredential::Token(std::mem::take(&mut self.token), possession)
             }
         }
     };
@@ -97,7 +101,10 @@ async fn open_session(
     Extension(client): Caller,
     JsonBody(mut body): JsonBody<AgentToken>,
 ) -> Result<(StatusCode, Json<SessionView>), Error> {
-    let opened = authority.open_session(&client, body.credential()).await?;
+    let opened = authority
+        .track_records
+        .open_session(&client, body.credential())
+        .await?;
     Ok((StatusCode::CREATED, Json(opened)))
 }
 
@@ -110,7 +117,9 @@ async fn add_event(
     PathId(id): PathId,
     JsonBody(event): JsonBody<SessionEvent>,
 ) -> Result<Json<SessionView>, Error> {
-    let added = authority.add_event(&client, id, event.r#type, event.url.as_deref());
+    let added = authority
+        .track_records
+        .add_event(&client, id, event.r#type, event.url.as_deref());
     added.await.map(Json)
 }
 
@@ -123,7 +132,10 @@ async fn set_status(
     PathId(id): PathId,
     JsonBody(change): JsonBody<StatusChange>,
 ) -> Result<Json<SessionView>, Error> {
-    let moved = authority.set_session_status(&client, id, change.status, change.cost_cents);
+    let moved =
+        authority
+            .track_records
+            .set_session_status(&client, id, change.status, change.cost_cents);
     moved.await.map(Json)
 }
 
@@ -134,7 +146,9 @@ async fn negotiation(
     Extension(client): Caller,
     JsonBody(mut body): JsonBody<AgentToken>,
 ) -> Result<Json<Value>, Error> {
-    let provider = authority.negotiation_provider(&client, body.credential());
+    let provider = authority
+        .track_records
+        .negotiation_provider(&client, body.credential());
     provider.await.map(Json)
 }
 
@@ -146,17 +160,22 @@ async fn hold_escrow(
     JsonBody(mut body): JsonBody<NewEscrow>,
 ) -> Result<Json<Escrow>, Error> {
     let credential = body.credential();
-    let held = authority.hold_escrow(&client, credential, body.escrow_id, body.amount_cents);
+    let held =
+        authority
+            .track_records
+            .hold_escrow(&client, credential, body.escrow_id, body.amount_cents);
     held.await.map(Json)
 }
 
 /// Counts a settled escrow, once, as a session of its provider.
-#[utoipa::path(post, path = "/v1/vcap/settlements", request_body = NewSettlement, responses((status = 200, body = Settled)))]
+#[utoipa::path(post, path = "/v1/vcap/settlements", request_body = NewSettlement, responses((status = 200, body = SettlementResponse)))]
 async fn settle_escrow(
     State(authority): Auth,
     Extension(client): Caller,
     JsonBody(body): JsonBody<NewSettlement>,
-) -> Result<Json<Settled>, Error> {
-    let settled = authority.settle_escrow(&client, body.escrow_id, body.status);
+) -> Result<Json<SettlementResponse>, Error> {
+    let settled = authority
+        .track_records
+        .settle_escrow(&client, body.escrow_id, body.status);
     settled.await.map(Json)
 }

@@ -10,7 +10,10 @@ use utoipa_axum::routes;
 use super::Routes;
 use super::extract::{JsonBody, PathId};
 use super::reason::Why;
-use crate::authority::{Authority, Error, FreezeStatus, Manager, StopStatus};
+use crate::authority::Authority;
+use crate::authority::stops::{FreezeStatus, StopStatus};
+use crate::error::Error;
+use crate::model::manager::Manager;
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -34,7 +37,7 @@ macro_rules! switch_route {
             PathId(id): PathId,
             JsonBody(why): JsonBody<Why>,
         ) -> Result<Json<StopStatus>, Error> {
-            let status = authority.$name(by.clone(), id, why.reason()?).await?;
+            let status = authority.stops.$name(by.clone(), id, why.reason()?).await?;
             tracing::info!(id = status.id, %by, stringify!($name));
             Ok(Json(status))
         }
@@ -73,7 +76,7 @@ switch_route!(
 async fn freeze_status(
     State(authority): State<Arc<Authority>>,
 ) -> Result<Json<FreezeStatus>, Error> {
-    authority.finish_freeze().await.map(Json)
+    authority.freeze.finish_freeze().await.map(Json)
 }
 
 macro_rules! freeze_route {
@@ -86,7 +89,7 @@ macro_rules! freeze_route {
             Extension(by): Extension<Manager>,
             JsonBody(why): JsonBody<Why>,
         ) -> Result<(StatusCode, Json<FreezeStatus>), Error> {
-            let status = authority.vote_freeze(by.clone(), $frozen, why.reason()?).await?;
+            let status = authority.freeze.vote_freeze(by.clone(), $frozen, why.reason()?).await?;
             let done = status.frozen == $frozen;
             tracing::warn!(%by, done, stringify!($name));
             Ok((if done { StatusCode::OK } else { StatusCode::ACCEPTED }, Json(status)))

@@ -1,5 +1,6 @@
 //! The hash chain of attp-01 section 11.2: its links, checkpoints and verification. Pure.
 
+mod entry_type;
 mod verify;
 
 use serde::{Deserialize, Serialize};
@@ -8,6 +9,7 @@ use serde_json::value::RawValue;
 
 use crate::clock::Time;
 use crate::crypto::{self, CryptoError, Sha256, Signer, signed_json};
+pub use entry_type::{AuditEntryType, AuditEvent};
 pub use verify::Verifier;
 
 /// The chain of events that belong to no principal. No principal may take this name.

@@ -1,13 +1,12 @@
 //! Those who call the authority about agents: clients, operators and principals.
 
-use std::fmt;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
-use super::records::Principal;
-use super::{Authority, Error, Kind};
 use crate::crypto::{self, Sha256};
+use crate::error::{Error, ErrorKind};
+use crate::model::manager::Manager;
+use crate::model::principal::Principal;
+use crate::txn::Transactions;
 
 const API_KEY_PREFIX: &str = "attp_";
 
@@ -29,12 +28,10 @@ pub struct Client {
     pub pseudonymous: bool,
 }
 
-/// Whoever holds a bearer token for the management routes.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
-#[serde(tag = "role", content = "id", rename_all = "camelCase")]
-pub enum Manager {
-    Operator(String),
-    Principal(String),
+/// Authenticates operators and principals by their bearer tokens.
+pub struct ManagerAuthenticator {
+    callers: Arc<Callers>,
+    transactions: Arc<Transactions>,
 }
 
 impl Callers {
@@ -49,6 +46,14 @@ impl Callers {
 
     pub fn clients(&self) -> impl Iterator<Item = &Arc<Client>> {
         self.clients.iter().map(|(client, _)| client)
+    }
+
+    pub fn client_audiences(&self) -> impl Iterator<Item = &String> {
+        self.clients().flat_map(|client| &client.audiences)
+    }
+
+    pub fn is_client_audience(&self, audience: &str) -> bool {
+        self.client_audiences().any(|known| known == audience)
     }
 
     pub fn client(&self, id: &str, secret: &str) -> Option<Arc<Client>> {
@@ -80,81 +85,37 @@ impl Client {
     }
 }
 
-impl Manager {
-    pub fn reaches(&self, principal: &str) -> bool {
-        match self {
-            Self::Operator(_) => true,
-            Self::Principal(own) => own == principal,
-        }
+impl ManagerAuthenticator {
+    pub fn new(callers: Arc<Callers>, transactions: Arc<Transactions>) -> Arc<Self> {
+        Arc::new(Self {
+            callers,
+            transactions,
+        })
     }
 
-    /// The one principal that it reaches; `None` for an operator.
-    pub fn principal(&self) -> Option<&str> {
-        match self {
-            Self::Operator(_) => None,
-            Self::Principal(own) => Some(own),
-        }
-    }
-
-    pub fn is_operator(&self) -> bool {
-        matches!(self, Self::Operator(_))
-    }
-
-    pub fn check_operator(&self) -> Result<(), Error> {
-        if self.is_operator() {
-            return Ok(());
-        }
-        Err(Error::new(Kind::Forbidden, "only an operator may do this"))
-    }
-
-    /// The one principal that a list is to be of, if any: a principal sees only its own.
-    pub(super) fn listed_principal<'a>(
-        &'a self,
-        asked: Option<&'a str>,
-    ) -> Result<Option<&'a str>, Error> {
-        match (asked, self) {
-            (Some(asked), _) if !self.reaches(asked) => {
-                Err(super::directory::unknown_principal(asked))
-            }
-            (None, Self::Principal(own)) => Ok(Some(own)),
-            (asked, _) => Ok(asked),
-        }
-    }
-}
-
-impl fmt::Display for Manager {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Operator(id) => write!(f, "operator {id}"),
-            Self::Principal(id) => write!(f, "principal {id}"),
-        }
-    }
-}
-
-impl Authority {
     /// Who holds this operator token or API key.
-    pub async fn manager(&self, bearer: &str) -> Result<Manager, Error> {
+    pub async fn authenticate(&self, bearer: &str) -> Result<Manager, Error> {
         let (given, named) = (crypto::sha256(bearer), principal_of_api_key(bearer));
-        let holder = self.manager_by_hash(&given, named.as_deref()).await?;
+        let holder = self.find_by_secret_hash(&given, named.as_deref()).await?;
         holder.ok_or_else(|| {
             Error::new(
-                Kind::Unauthenticated,
+                ErrorKind::Unauthenticated,
                 "the bearer token is neither an operator's token nor a principal's current API key",
             )
         })
     }
 
     /// The operator whose token has this hash, or else `principal` if its API key has.
-    pub(super) async fn manager_by_hash(
+    pub async fn find_by_secret_hash(
         &self,
         given: &Sha256,
         principal: Option<&str>,
     ) -> Result<Option<Manager>, Error> {
-        if let Some(id) = self.settings.callers.operator(given) {
+        if let Some(id) = self.callers.operator(given) {
             return Ok(Some(Manager::Operator(id.clone())));
         }
         let Some(id) = principal else { return Ok(None) };
-        let stored = self.ledger.get(id, &Principal::key(id)).await?;
+        let stored = self.transactions.get(id, &Principal::key(id)).await?;
         let hash = stored.and_then(|principal| principal.api_key_hash);
         let holds = hash.is_some_and(|hash| crypto::same_hash(&hash, given));
         Ok(holds.then(|| Manager::Principal(id.to_owned())))
@@ -162,7 +123,7 @@ impl Authority {
 }
 
 /// A key names its principal, so that one read finds the hash to compare it with.
-pub(super) fn new_api_key(principal: &str) -> String {
+pub fn new_api_key(principal: &str) -> String {
     let secret = crypto::base64url(crypto::random::<32>());
     format!("{API_KEY_PREFIX}{}.{secret}", crypto::base64url(principal))
 }
@@ -170,4 +131,14 @@ pub(super) fn new_api_key(principal: &str) -> String {
 pub fn principal_of_api_key(key: &str) -> Option<String> {
     let (principal, _) = key.strip_prefix(API_KEY_PREFIX)?.split_once('.')?;
     String::from_utf8(crypto::from_base64url(principal)?).ok()
+}
+
+pub fn check_audience(client: &Client, audiences: &[String]) -> Result<(), Error> {
+    if client.owns_any(audiences) {
+        Ok(())
+    } else {
+        Err(Error::identity(
+            "the token is for none of this client's audiences",
+        ))
+    }
 }

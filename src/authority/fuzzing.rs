@@ -2,13 +2,14 @@
 
 #![expect(clippy::unwrap_used, reason = "a panic is how a check fails")]
 
-use super::actions::DecisionId;
-use super::{Pseudonyms, check_principal_id};
+use crate::authority::pseudonyms::PseudonymCipher;
 use crate::fuzzing::NOW;
+use crate::model::decision::DecisionId;
+use crate::model::principal::check_principal_id;
 
 /// Only a pseudonym of our making names an agent.
 pub fn pseudonym(text: &str) {
-    let pseudonyms = Pseudonyms::new("secret").unwrap();
+    let pseudonyms = PseudonymCipher::new("secret").unwrap();
     assert_eq!(pseudonyms.reveal(text, None), None);
     // NUL is the padding, and no agent's id has one.
     let id = text.trim_end_matches('\0');

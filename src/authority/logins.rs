@@ -1,16 +1,17 @@
 //! People's logins to the console. They are kept in the store, so every replica honours them.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
-use super::ledger::Key;
-use super::public_trust::network_of;
-use super::records::MinuteCount;
-use super::{Authority, Error, Kind, Manager};
-use crate::clock::{HOUR_MS, MINUTE_MS, Time};
-use crate::crypto::{self, Sha256};
+use crate::authority::callers::ManagerAuthenticator;
+use crate::clock::{Clock, HOUR_MS, MINUTE_MS};
+use crate::crypto;
+use crate::error::{Error, ErrorKind};
 use crate::identity::{LoginAttempt, OidcLogin};
+use crate::model::login_session::{LoginSession, session_location};
+use crate::model::manager::Manager;
+use crate::model::rate_count::{MinuteCount, network_of};
+use crate::txn::Transactions;
 
 const FAILURES_PER_MINUTE: u32 = 10;
 
@@ -23,7 +24,7 @@ pub struct ConsoleSettings {
 }
 
 /// How somebody shows who they are.
-pub enum Proof<'a> {
+pub enum LoginCredential<'a> {
     /// An operator's token or a principal's API key.
     Bearer(&'a str),
     /// What the identity provider sent them back with.
@@ -34,23 +35,39 @@ pub enum Proof<'a> {
     },
 }
 
-#[derive(Serialize, Deserialize)]
-struct Session {
-    who: Manager,
-    until: Time,
-    /// The hash of the token or key, or of the OIDC settings. The session ends when that changes.
-    #[serde(with = "hex")]
-    basis: Sha256,
+/// Starts, checks and ends console sessions.
+pub struct LoginService {
+    settings: Arc<ConsoleSettings>,
+    clock: Clock,
+    transactions: Arc<Transactions>,
+    managers: Arc<ManagerAuthenticator>,
 }
 
-impl Authority {
+impl LoginService {
+    pub fn new(
+        settings: Arc<ConsoleSettings>,
+        clock: Clock,
+        transactions: Arc<Transactions>,
+        managers: Arc<ManagerAuthenticator>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            settings,
+            clock,
+            transactions,
+            managers,
+        })
+    }
+
     /// Gives the secret of a new session.
-    pub async fn log_in(&self, proof: Proof<'_>, from: IpAddr) -> Result<String, Error> {
+    pub async fn log_in(&self, proof: LoginCredential<'_>, from: IpAddr) -> Result<String, Error> {
         // Counted before it is tried, so that guesses sent together cannot pass the limit.
         self.count_login(from, true).await?;
         let (who, basis) = match proof {
-            Proof::Bearer(bearer) => (self.manager(bearer).await?, crypto::sha256(bearer)),
-            Proof::Code {
+            LoginCredential::Bearer(bearer) => (
+                self.managers.authenticate(bearer).await?,
+                crypto::sha256(bearer),
+            ),
+            LoginCredential::Code {
                 attempt,
                 state,
                 code,
@@ -67,15 +84,15 @@ impl Authority {
         };
         self.count_login(from, false).await?;
         tracing::info!(%who, "logged in to the console");
-        let keep_ms = i64::from(self.settings.console.session_hours) * HOUR_MS;
-        let session = Session {
+        let keep_ms = i64::from(self.settings.session_hours) * HOUR_MS;
+        let session = LoginSession {
             who,
             until: self.clock.now().plus_ms(keep_ms),
             basis,
         };
         let secret = crypto::base64url(crypto::random::<32>());
-        let (scope, key) = place_of(&secret);
-        self.ledger
+        let (scope, key) = session_location(&secret);
+        self.transactions
             .create(&scope, key, session, Some(keep_ms))
             .await?;
         Ok(secret)
@@ -87,22 +104,23 @@ impl Authority {
     }
 
     /// Whose session this is, if it still holds.
-    pub async fn session(&self, secret: &str) -> Result<Option<Manager>, Error> {
-        let (scope, key) = place_of(secret);
-        let session = self.ledger.get(&scope, &key).await?;
-        let Some(Session { who, basis, .. }) = session.filter(|it| self.clock.now() < it.until)
+    pub async fn find_session(&self, secret: &str) -> Result<Option<Manager>, Error> {
+        let (scope, key) = session_location(secret);
+        let session = self.transactions.get(&scope, &key).await?;
+        let Some(LoginSession { who, basis, .. }) =
+            session.filter(|it| self.clock.now() < it.until)
         else {
             return Ok(None);
         };
         let by_oidc = self
             .settings
-            .console
             .oidc
             .as_ref()
             .is_some_and(|it| it.fingerprint() == basis);
         let holds = by_oidc
             || self
-                .manager_by_hash(&basis, who.principal())
+                .managers
+                .find_by_secret_hash(&basis, who.principal())
                 .await?
                 .as_ref()
                 == Some(&who);
@@ -110,9 +128,9 @@ impl Authority {
     }
 
     pub async fn log_out(&self, secret: &str) -> Result<(), Error> {
-        let ((scope, _), secret) = (place_of(secret), secret.to_owned());
-        let ended = self.ledger.transact(&scope, Vec::new(), move |txn| {
-            txn.delete(place_of(&secret).1);
+        let ((scope, _), secret) = (session_location(secret), secret.to_owned());
+        let ended = self.transactions.transact(&scope, Vec::new(), move |txn| {
+            txn.delete(session_location(&secret).1);
             Ok(())
         });
         ended.await
@@ -121,24 +139,24 @@ impl Authority {
     fn oidc_login(&self) -> Result<&OidcLogin, Error> {
         let none = || {
             Error::new(
-                Kind::NotFound,
+                ErrorKind::NotFound,
                 "no identity provider is set up in [console.oidc]",
             )
         };
-        self.settings.console.oidc.as_ref().ok_or_else(none)
+        self.settings.oidc.as_ref().ok_or_else(none)
     }
 
     /// Counts an attempt, or takes back one that has succeeded.
     async fn count_login(&self, from: IpAddr, attempt: bool) -> Result<(), Error> {
         let network = network_of(from);
         let scope = format!("\nlogins {network}");
-        let key = move || Key::<MinuteCount>::new("logins", &network);
-        let counted = self.ledger.transact(&scope, vec![key().into_name()], move |txn| {
+        let key = move || MinuteCount::logins_key(&network);
+        let counted = self.transactions.transact(&scope, vec![key().into_name()], move |txn| {
             let (mut count, now) = (txn.cloned(&key())?.unwrap_or_default(), txn.now());
             if attempt {
                 count.admit(1, FAILURES_PER_MINUTE, now).map_err(|retry_after_seconds| {
                     let hint = format!("too many logins from this address have failed; try again in {retry_after_seconds} s");
-                    Error::new(Kind::RateLimited { retry_after_seconds }, hint)
+                    Error::new(ErrorKind::RateLimited { retry_after_seconds }, hint)
                 })?;
             } else {
                 count.take_back();
@@ -148,10 +166,4 @@ impl Authority {
         });
         counted.await
     }
-}
-
-/// The store holds only a hash of the secret.
-fn place_of(secret: &str) -> (String, Key<Session>) {
-    let hash = crypto::base64url(crypto::sha256(secret));
-    (format!("\nsession {hash}"), Key::new("session", &hash))
 }

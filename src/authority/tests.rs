@@ -1,13 +1,18 @@
 //! Rules that take time to show, on a clock that the test moves.
 
+use std::sync::Arc;
+
 use serde_json::{Value, json};
 
-use super::ledger::Ledger;
-use super::records::Freeze;
-use super::*;
-use crate::clock::{DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS};
+use crate::authority::Authority;
+use crate::authority::registry::{RegistrationResponse, ReleaseRequest};
+use crate::clock::{Clock, DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS};
 use crate::config::{Config, Document, wiring};
-use crate::crypto::{self, SoftwareKey};
+use crate::crypto::{self, Signer, SoftwareKey};
+use crate::error::ErrorKind;
+use crate::model::freeze::FreezeState;
+use crate::model::manager::Manager;
+use crate::txn::Transactions;
 
 pub struct World {
     pub authority: Arc<Authority>,
@@ -23,7 +28,7 @@ pub fn parsed<T: serde::de::DeserializeOwned>(value: Value) -> T {
     serde_json::from_value(value).unwrap()
 }
 
-fn private_key(registered: &registry::Registered) -> SoftwareKey {
+fn private_key(registered: &RegistrationResponse) -> SoftwareKey {
     SoftwareKey::from_pem(json!(registered)["privateKey"].as_str().unwrap()).unwrap()
 }
 
@@ -42,11 +47,18 @@ impl World {
         );
         let authority = app.await.unwrap().authority().clone();
         authority
+            .principals
             .create_principal(operator(1), parsed(json!({"id": "p"})))
             .await
             .unwrap();
         let agent = parsed(json!({"principalId": "p", "agentId": "a", "level": 2}));
-        let key = private_key(&authority.register_agent(operator(1), agent).await.unwrap());
+        let key = private_key(
+            &authority
+                .registry
+                .register_agent(operator(1), agent)
+                .await
+                .unwrap(),
+        );
         (
             Self {
                 authority,
@@ -59,9 +71,15 @@ impl World {
 
     /// The code of a challenge answered after `delay_ms`; null when it is verified.
     async fn prove(&self, key: &SoftwareKey, delay_ms: i64) -> Value {
-        let shop = self.authority.settings.callers.client("shop", "s").unwrap();
-        let challenge =
-            json!(self.authority.challenge(&shop, "a".into()).await.unwrap())["challenge"].clone();
+        let shop = self.authority.callers.client("shop", "s").unwrap();
+        let challenge = json!(
+            self.authority
+                .challenges
+                .issue_challenge(&shop, "a".into())
+                .await
+                .unwrap()
+        )["challenge"]
+            .clone();
         self.clock.advance_ms(delay_ms);
         let signature =
             crypto::base64url(key.sign(challenge.as_str().unwrap().as_bytes()).unwrap());
@@ -69,6 +87,7 @@ impl World {
             parsed(json!({"agentId": "a", "challenge": challenge, "signature": signature}));
         json!(
             self.authority
+                .challenges
                 .verify_challenge(&shop, response)
                 .await
                 .unwrap()
@@ -80,6 +99,7 @@ impl World {
         private_key(
             &self
                 .authority
+                .registry
                 .rotate_key(&operator(1), "a".into(), parsed(json!({})))
                 .await
                 .unwrap(),
@@ -88,7 +108,8 @@ impl World {
 
     async fn score(&self) -> u8 {
         self.authority
-            .agent(&operator(1), "a")
+            .registry
+            .agent_view(&operator(1), "a")
             .await
             .unwrap()
             .trust
@@ -130,6 +151,7 @@ async fn a_key_proves_nothing_between_its_passports() {
     assert_eq!(world.prove(&key, 1).await, "ATTP-IDENTITY-INVALID");
     world
         .authority
+        .registry
         .renew_passport(&operator(1), "a".into())
         .await
         .unwrap();
@@ -149,12 +171,14 @@ async fn a_passport_lasts_180_days_from_l3() {
     let (world, _) = World::new().await;
     world
         .authority
-        .grant(&operator(1), "a".into(), crate::trust::Level::L3, None)
+        .registry
+        .grant_level(&operator(1), "a".into(), crate::trust::Level::L3, None)
         .await
         .unwrap();
     let renewed = json!(
         world
             .authority
+            .registry
             .renew_passport(&operator(1), "a".into())
             .await
             .unwrap()
@@ -170,6 +194,7 @@ async fn a_killed_agents_score_is_frozen() {
     let (world, _) = World::new().await;
     world
         .authority
+        .stops
         .kill_agent(operator(1), "a".into(), None)
         .await
         .unwrap();
@@ -177,6 +202,7 @@ async fn a_killed_agents_score_is_frozen() {
     assert_eq!(world.score().await, 50);
     world
         .authority
+        .stops
         .reactivate_agent(operator(1), "a".into(), None)
         .await
         .unwrap();
@@ -191,6 +217,7 @@ async fn a_request_to_freeze_lapses_after_ten_minutes() {
     let vote = async |n| {
         world
             .authority
+            .freeze
             .vote_freeze(operator(n), true, None)
             .await
             .unwrap()
@@ -201,11 +228,11 @@ async fn a_request_to_freeze_lapses_after_ten_minutes() {
     assert!(!vote(2).await);
     world.clock.advance_ms(10 * MINUTE_MS);
     assert!(vote(1).await);
-    for scope in Ledger::scope_of_each_partition() {
+    for scope in Transactions::key_of_each_partition() {
         let copy = world
             .authority
-            .ledger
-            .get(&scope, &Freeze::key())
+            .transactions
+            .get(&scope, &FreezeState::key())
             .await
             .unwrap();
         assert!(copy.unwrap().switch.stop.is_some());
@@ -217,7 +244,7 @@ async fn a_stored_id_with_an_invisible_character_still_works_and_can_be_killed()
     let (world, _) = World::new().await;
     let (authority, id) = (&world.authority, "a\u{200b}");
     let register = || {
-        authority.register_agent(
+        authority.registry.register_agent(
             operator(1),
             parsed(json!({"principalId": "p", "agentId": id})),
         )
@@ -232,13 +259,15 @@ async fn a_stored_id_with_an_invisible_character_still_works_and_can_be_killed()
         .unwrap();
     register().await.unwrap();
     let status = authority
+        .stops
         .kill_agent(operator(1), id.into(), None)
         .await
         .unwrap();
     assert!(status.stopped && status.id == id);
     assert!(
         authority
-            .agent(&operator(1), "a")
+            .registry
+            .agent_view(&operator(1), "a")
             .await
             .unwrap()
             .stop
@@ -251,23 +280,28 @@ async fn the_former_owner_of_a_released_id_waits_a_minute_to_claim_it() {
     let (world, _) = World::new().await;
     let authority = &world.authority;
     authority
+        .registry
         .delete_agent(&operator(1), "a", None)
         .await
         .unwrap();
-    let order = registry::ReleaseOrder {
+    let order = ReleaseRequest {
         by: operator(1),
         reason: None,
         even_if_stopped: false,
     };
-    authority.release_agent_id(order, "a").await.unwrap();
+    authority
+        .registry
+        .release_agent_id(order, "a")
+        .await
+        .unwrap();
     let register = || {
-        authority.register_agent(
+        authority.registry.register_agent(
             operator(1),
             parsed(json!({"principalId": "p", "agentId": "a"})),
         )
     };
     world.clock.advance_ms(MINUTE_MS - 1);
-    assert_eq!(register().await.err().unwrap().kind, Kind::Conflict);
+    assert_eq!(register().await.err().unwrap().kind, ErrorKind::Conflict);
     world.clock.advance_ms(1);
     assert_eq!(
         json!(register().await.unwrap())["passport"]["trustLevel"],

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::path::Path;
 
 use super::{Failure, Outcome, say};
-use crate::authority::keys::check_stored_keys;
+use crate::authority::signing_keys::check_stored_keys;
 use crate::clock::Clock;
 use crate::config::{Config, ConfigError, GatewayConfig, store_kind, wiring};
 use crate::crypto::Signer;

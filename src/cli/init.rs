@@ -1,9 +1,9 @@
 //! `attp init`.
 
 use super::{ConfigFile, Failure, Outcome, say};
-use crate::authority::check_principal_id;
 use crate::config::{check_url, create_private};
 use crate::crypto;
+use crate::model::principal::check_principal_id;
 
 const TEMPLATE: &str = include_str!("init.toml");
 

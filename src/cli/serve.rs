@@ -17,17 +17,17 @@ pub async fn run(config: Config) -> Outcome {
     let app = wiring::build(config, Clock::system()).await?;
     let listener = bind(address).await?;
     let address = listener.local_addr().unwrap_or(address);
-    tracing::info!(%address, issuer = app.authority().settings().issuer, "listening");
+    tracing::info!(%address, issuer = &*app.authority().issuer, "listening");
     run_until(app, listener, shutdown).await;
     tracing::info!("stopped");
     Ok(())
 }
 
 pub async fn run_until(app: App, listener: TcpListener, shutdown: impl Future<Output = ()>) {
-    let upkeep = tokio::spawn(app.authority().clone().run_upkeep());
-    let keys = tokio::spawn(app.authority().clone().follow_keys());
-    let events = tokio::spawn(app.authority().clone().push_events());
-    let lists = app.authority().settings().gates.sanctions().cloned();
+    let upkeep = tokio::spawn(app.authority().upkeep.clone().run());
+    let keys = tokio::spawn(app.authority().signing_keys.clone().follow_keys());
+    let events = tokio::spawn(app.authority().events.clone().run());
+    let lists = app.authority().gates.sanctions().cloned();
     let refreshing = lists.map(|lists| tokio::spawn(async move { lists.run().await }));
     let front = Front::new(app.clone(), crate::console::build(&app));
     let (load, tls) = (app.load().clone(), app.tls().cloned());

@@ -11,7 +11,7 @@ use super::{Invalid, MIN_SECRET_BYTES, Secret, check_url, check_word, within};
 use crate::atep::{
     BadgeRule, Criteria, Ladder, Platform, Publisher, Rules, Step, Task, Tier, check_event_type,
 };
-use crate::authority::check_scopes;
+use crate::authority::sources::check_scopes;
 use crate::crypto::{KeyType, PublicKey, pem};
 use crate::gates::tiers::{REFERENCE_TABLE, Tiers};
 

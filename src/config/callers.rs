@@ -5,7 +5,9 @@ use std::path::Path;
 use serde::Deserialize;
 
 use super::{Invalid, MIN_SECRET_BYTES, Secret, check_word};
-use crate::authority::{Callers, Client, Pseudonyms, Source};
+use crate::authority::callers::{Callers, Client};
+use crate::authority::pseudonyms::PseudonymCipher;
+use crate::authority::sources::IdentitySource;
 
 /// Below this a secret could be guessed, and `attp check` says so.
 const SHORT_SECRET_BYTES: usize = 16;
@@ -36,7 +38,7 @@ pub struct OperatorTable {
 pub fn build(
     clients: Vec<ClientTable>,
     operators: Vec<OperatorTable>,
-    sources: &[Source],
+    sources: &[IdentitySource],
     directory: &Path,
     warnings: &mut Vec<String>,
 ) -> Result<Callers, Invalid> {
@@ -96,7 +98,7 @@ pub fn pseudonyms(
     secret: Secret<'_>,
     callers: &Callers,
     directory: &Path,
-) -> Result<Option<Pseudonyms>, Invalid> {
+) -> Result<Option<PseudonymCipher>, Invalid> {
     let key = secret.key;
     let secret = if callers.clients().any(|client| client.pseudonymous) {
         Some(secret.required(directory)?)
@@ -104,14 +106,18 @@ pub fn pseudonyms(
         secret.optional(directory)?
     };
     let keyed = |secret: String| {
-        let pseudonyms = Pseudonyms::new(&secret).filter(|_| secret.len() >= MIN_SECRET_BYTES);
+        let pseudonyms = PseudonymCipher::new(&secret).filter(|_| secret.len() >= MIN_SECRET_BYTES);
         pseudonyms.ok_or_else(|| Invalid::new(key, "needs at least 32 random characters"))
     };
     secret.map(keyed).transpose()
 }
 
 impl ClientTable {
-    fn resolve(self, sources: &[Source], directory: &Path) -> Result<(Client, String), Invalid> {
+    fn resolve(
+        self,
+        sources: &[IdentitySource],
+        directory: &Path,
+    ) -> Result<(Client, String), Invalid> {
         check_word("id", &self.id)?;
         self.audiences
             .iter()

@@ -5,7 +5,7 @@ use std::path::Path;
 use serde::Deserialize;
 
 use super::{Invalid, Secret, check_word, readable_file, within};
-use crate::authority::ConsoleSettings;
+use crate::authority::logins::ConsoleSettings;
 use crate::identity::{Fetch, OidcLogin, parse_url};
 
 #[derive(Default, Deserialize)]

@@ -4,7 +4,8 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::Invalid;
-use crate::authority::{DelegatePrincipal, DelegateRule, check_principal_id};
+use crate::authority::sources::{DelegatePrincipal, DelegateRule};
+use crate::model::principal::check_principal_id;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

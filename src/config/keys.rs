@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Invalid, MIN_SECRET_BYTES, Secret, check_word};
-use crate::authority::keys::{FormerKeys, KeySettings, PUBLISH_SECONDS};
+use crate::authority::signing_keys::{FormerKeys, KeySettings, PUBLISH_SECONDS};
 use crate::crypto::{Algorithm, KeyType, PublicKey};
 use crate::{strict_json, text};
 

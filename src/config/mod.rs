@@ -29,7 +29,8 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 
 use crate::api::{Limits, Proxies, Tls};
-use crate::authority::{ArchiveFolder, Settings};
+use crate::authority::Settings;
+use crate::authority::archive::ArchiveFolder;
 use crate::identity::{ClientCa, OidcIssuer, TrustDomain};
 use crate::trust::Policy;
 pub use document::{ConfigError, Document, Invalid};

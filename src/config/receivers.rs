@@ -7,10 +7,11 @@ use reqwest::header::HeaderValue;
 use serde::Deserialize;
 
 use super::{Invalid, Secret, check_url, check_word, within};
-use crate::authority::check_principal_id;
-use crate::authority::events::{Format, Receiver, Subscription, Topic};
+use crate::authority::events::{EventFormat, EventReceiver};
 use crate::clock::HOUR_MS;
+use crate::model::principal::check_principal_id;
 use crate::outgoing::is_loopback;
+use crate::txn::outbox::{EventTopic, Subscription};
 use crate::{crypto, text};
 
 #[derive(Deserialize)]
@@ -29,7 +30,7 @@ pub struct ReceiverTable {
     token_file: Option<String>,
     token_env: Option<String>,
     ca_file: Option<String>,
-    events: Option<Vec<Topic>>,
+    events: Option<Vec<EventTopic>>,
     principals: Option<Vec<String>>,
     keep_hours: Option<u32>,
     max_backlog: Option<u64>,
@@ -46,8 +47,8 @@ pub fn build(
     tables: Vec<ReceiverTable>,
     directory: &Path,
     warnings: &mut Vec<String>,
-) -> Result<Vec<Receiver>, Invalid> {
-    let mut receivers: Vec<Receiver> = Vec::new();
+) -> Result<Vec<EventReceiver>, Invalid> {
+    let mut receivers: Vec<EventReceiver> = Vec::new();
     for (n, table) in tables.into_iter().enumerate() {
         let at = |invalid: Invalid| invalid.under(format!("receivers[{n}]"));
         if receivers.iter().any(|other| other.name() == table.name) {
@@ -59,7 +60,7 @@ pub fn build(
 }
 
 impl ReceiverTable {
-    fn build(self, directory: &Path, warnings: &mut Vec<String>) -> Result<Receiver, Invalid> {
+    fn build(self, directory: &Path, warnings: &mut Vec<String>) -> Result<EventReceiver, Invalid> {
         let subscription = self.subscription()?;
         let secret = |key, value, file, env| Secret {
             key,
@@ -84,7 +85,7 @@ impl ReceiverTable {
             .map_err(|problem| Invalid::new("ca_file", problem))?;
         let max_backlog = within("max_backlog", self.max_backlog, 100_000, 1..=1_000_000)?;
         let roots = roots.unwrap_or_default();
-        Receiver::new(
+        EventReceiver::new(
             subscription,
             format,
             url,
@@ -117,7 +118,10 @@ impl ReceiverTable {
         }
         Ok(Subscription {
             receiver: self.name.clone(),
-            topics: self.events.clone().unwrap_or_else(|| Topic::ALL.into()),
+            topics: self
+                .events
+                .clone()
+                .unwrap_or_else(|| EventTopic::ALL.into()),
             principals: self.principals.clone(),
             keep_ms: i64::from(keep_hours) * HOUR_MS,
         })
@@ -129,14 +133,14 @@ fn format(
     audience: Option<String>,
     secret: Secret<'_>,
     directory: &Path,
-) -> Result<Format, Invalid> {
+) -> Result<EventFormat, Invalid> {
     match (name, audience) {
         (FormatName::Set, None) => Err(Invalid::new(
             "audience",
             "is missing; give the `aud` that the receiver expects",
         )),
         (FormatName::Set, Some(audience)) => match secret.optional(directory)? {
-            None => check_word("audience", &audience).map(|()| Format::Set { audience }),
+            None => check_word("audience", &audience).map(|()| EventFormat::Set { audience }),
             Some(_) => Err(Invalid::new(
                 "secret",
                 "is only for format = \"webhook\"; a bearer token goes in `token`",
@@ -149,7 +153,7 @@ fn format(
             let text = secret.required(directory)?;
             let secret = crypto::from_any_base64(text.strip_prefix("whsec_").unwrap_or(&text));
             match secret.filter(|secret| (24..=64).contains(&secret.len())) {
-                Some(secret) => Ok(Format::Webhook { secret }),
+                Some(secret) => Ok(EventFormat::Webhook { secret }),
                 None => Err(Invalid::new(
                     "secret",
                     "must be whsec_ and 24 to 64 bytes in base64, as from `openssl rand -base64 32`",

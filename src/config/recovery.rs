@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use super::wiring::{self, PASSPORT_KEY_FILE, SIGNING_KEY_FILE};
 use super::{Config, ConfigError, store_kind};
-use crate::authority::SPANNING_RECORDS;
 use crate::backup::{Fault, Header, Reader, Writer};
 use crate::clock::{Clock, Time};
 use crate::crypto::Signer;
+use crate::model::SPANNING_RECORDS;
 use crate::store::{EmbeddedStore, Item, Replacement, StoreError};
 
 /// What the operator has agreed to lose.

@@ -8,16 +8,17 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Invalid, check_url, check_word, readable_file};
-use crate::authority::{Source, check_principal_id};
+use crate::authority::sources::IdentitySource;
 use crate::identity::{
     BundleLocation, CertificateName, ClientCa, Fetch, KeyLocation, OidcIssuer, SpiffeEndpoint,
     TrustDomain,
 };
+use crate::model::principal::check_principal_id;
 use crate::trust::{Level, RoleMode};
 
 #[derive(Default)]
 pub struct Sources {
-    pub rules: Vec<Source>,
+    pub rules: Vec<IdentitySource>,
     pub oidc: Vec<OidcIssuer>,
     pub spiffe: Vec<TrustDomain>,
     pub x509: Vec<ClientCa>,
@@ -43,8 +44,8 @@ macro_rules! source_table {
         }
 
         impl $table {
-            fn rules(&self, kind: &str, name: &str, roles: RoleMode) -> Result<Source, Invalid> {
-                Ok(Source {
+            fn rules(&self, kind: &str, name: &str, roles: RoleMode) -> Result<IdentitySource, Invalid> {
+                Ok(IdentitySource {
                     id: format!("{kind}:{name}"),
                     roles,
                     scopes: self.scopes.clone(),
@@ -195,7 +196,7 @@ impl Sources {
         let bundle = table.bundle(context)?;
         self.add_rules(
             "trust_domain",
-            Source {
+            IdentitySource {
                 vouches_for_code: table.vouches_for_code,
                 ..table.rules("spiffe", &name, RoleMode::Ignore)?
             },
@@ -224,13 +225,13 @@ impl Sources {
         Ok(())
     }
 
-    fn add_rules(&mut self, name_key: &str, source: Source) -> Result<(), Invalid> {
+    fn add_rules(&mut self, name_key: &str, source: IdentitySource) -> Result<(), Invalid> {
         if self.rules.iter().any(|other| other.id == source.id) {
             return Err(Invalid::new(name_key, "another entry has this name"));
         }
         check_principal_id(&source.principal)
             .map_err(|problem| Invalid::new("principal", problem))?;
-        crate::authority::check_scopes(&source.scopes)
+        crate::authority::sources::check_scopes(&source.scopes)
             .map_err(|problem| Invalid::new("scopes", problem))?;
         if source.initial_level > source.max_level {
             return Err(Invalid::new("initial_level", "is above max_level"));

@@ -52,7 +52,7 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
         config.settings.gates.set_sanctions(Arc::new(lists));
     }
     let authority = Authority::new(config.settings, verifier, vault, passport_key, store, clock);
-    let loaded = authority.load_keys().await;
+    let loaded = authority.signing_keys.load_keys().await;
     loaded.map_err(|error| ConfigError(error.to_string()))?;
     Ok(App::new(
         authority,

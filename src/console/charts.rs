@@ -3,13 +3,13 @@
 use maud::{Markup, html};
 
 use super::words::{date, grouped};
-use crate::authority::fleet::Hour;
 use crate::clock::{DAY_MS, Time};
 use crate::trust::{Level, Policy};
+use crate::txn::tally::HourlyCounts;
 
 /// Stacked bars, oldest first. `pattern` formats their times.
-pub fn decisions(bars: &[Hour], pattern: &str) -> Markup {
-    let top = round_up(bars.iter().map(Hour::decisions).max().unwrap_or(0));
+pub fn decisions(bars: &[HourlyCounts], pattern: &str) -> Markup {
+    let top = round_up(bars.iter().map(HourlyCounts::decisions).max().unwrap_or(0));
     let (share, step) = (
         |count: u64| 100.0 * count as f64 / top as f64,
         100.0 / bars.len() as f64,

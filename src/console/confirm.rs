@@ -9,7 +9,7 @@ use super::visit::Visit;
 use super::words::{level_name, plain};
 use super::{cookies, links, parts};
 use crate::api::checked_reason;
-use crate::authority::{Error, Kind};
+use crate::error::{Error, ErrorKind};
 use crate::trust::Level;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -112,7 +112,7 @@ impl Deed {
     fn of(visit: &Visit) -> Result<Self, Error> {
         let deed = Self::named(&visit.last_segment());
         let deed =
-            deed.ok_or_else(|| Error::new(Kind::NotFound, "the console has no such page"))?;
+            deed.ok_or_else(|| Error::new(ErrorKind::NotFound, "the console has no such page"))?;
         let for_owners = [
             Self::Kill,
             Self::Reactivate,
@@ -137,23 +137,25 @@ impl Deed {
         }
         let (it, by, id) = (&visit.authority, visit.by.clone(), id_in(visit).to_owned());
         match self {
-            Self::Kill => drop(it.kill_agent(by, id, reason).await?),
-            Self::Reactivate => drop(it.reactivate_agent(by, id, reason).await?),
+            Self::Kill => drop(it.stops.kill_agent(by, id, reason).await?),
+            Self::Reactivate => drop(it.stops.reactivate_agent(by, id, reason).await?),
             Self::Grant => {
                 let level =
                     agents::level_in(visit)?.ok_or_else(|| Error::invalid("choose a level"))?;
-                drop(it.grant(&by, id, level, reason).await?);
+                drop(it.registry.grant_level(&by, id, level, reason).await?);
             }
-            Self::Promote => drop(it.approve_agent(&by, id, reason).await?),
-            Self::KillPrincipal => drop(it.kill_principal(by, id, reason).await?),
-            Self::ReactivatePrincipal => drop(it.reactivate_principal(by, id, reason).await?),
-            Self::Approve => drop(it.approve_review(by, id, reason).await?),
-            Self::Reject => drop(it.reject_review(by, id, reason).await?),
-            Self::Dismiss => drop(it.dismiss_anomaly(by, id, reason).await?),
-            Self::Clear => drop(it.clear_matches(by, id, None, reason).await?),
-            Self::Freeze | Self::Unfreeze => {
-                drop(it.vote_freeze(by, self == Self::Freeze, reason).await?)
-            }
+            Self::Promote => drop(it.registry.approve_agent(&by, id, reason).await?),
+            Self::KillPrincipal => drop(it.stops.kill_principal(by, id, reason).await?),
+            Self::ReactivatePrincipal => drop(it.stops.reactivate_principal(by, id, reason).await?),
+            Self::Approve => drop(it.reviews.approve_review(by, id, reason).await?),
+            Self::Reject => drop(it.reviews.reject_review(by, id, reason).await?),
+            Self::Dismiss => drop(it.reviews.dismiss_anomaly(by, id, reason).await?),
+            Self::Clear => drop(it.reviews.clear_matches(by, id, None, reason).await?),
+            Self::Freeze | Self::Unfreeze => drop(
+                it.freeze
+                    .vote_freeze(by, self == Self::Freeze, reason)
+                    .await?,
+            ),
         }
         Ok(self.home(id_in(visit)))
     }
@@ -190,13 +192,17 @@ impl Deed {
         let (authority, by) = (&visit.authority, &visit.by);
         Ok(match self {
             Self::Kill | Self::Reactivate | Self::Grant | Self::Promote => {
-                agent::summary(visit, &authority.agent(by, id).await?)
+                agent::summary(visit, &authority.registry.agent_view(by, id).await?)
             }
             Self::KillPrincipal | Self::ReactivatePrincipal => {
-                html! { dl.facts { dt { "Principal" } dd { (plain(&authority.principal(by, id).await?.id)) } } }
+                html! { dl.facts { dt { "Principal" } dd { (plain(&authority.principals.find_principal(by, id).await?.id)) } } }
             }
             Self::Approve | Self::Reject | Self::Dismiss | Self::Clear => {
-                reviews::evidence(visit, &authority.review(by, id.to_owned()).await?).await
+                reviews::evidence(
+                    visit,
+                    &authority.reviews.find_review(by, id.to_owned()).await?,
+                )
+                .await
             }
             Self::Freeze | Self::Unfreeze => html! {},
         })

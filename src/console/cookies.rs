@@ -78,7 +78,7 @@ impl Cookie {
 
 /// The prefix keeps a neighbouring subdomain from planting a cookie, and needs https.
 fn scope(authority: &Authority) -> (&'static str, &'static str) {
-    match is_https(&authority.settings().issuer) {
+    match is_https(&authority.issuer) {
         true => ("__Host-", "Path=/; Secure"),
         false => ("", "Path=/console"),
     }

@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::layout::Reply;
 use super::pages::audit::chain_in;
 use super::visit::Visit;
-use crate::authority::Error;
+use crate::error::Error;
 use crate::text::{at, printable_json};
 
 /// Each heading, and where its cell is in a line of the export.
@@ -37,7 +37,11 @@ pub async fn download(visit: &Visit) -> Result<Reply, Error> {
         .chars()
         .map(|c| if c.is_ascii_alphanumeric() { c } else { '-' })
         .collect();
-    let pages = visit.authority.export_chain(&visit.by, chain, 1).await?;
+    let pages = visit
+        .authority
+        .audit_log
+        .export_chain(&visit.by, chain, 1)
+        .await?;
     let (ending, media_type, body) = match visit.fields.exact("format") {
         None | Some("jsonl") => ("jsonl", "application/x-ndjson", Body::from_stream(pages)),
         Some("csv") => {

@@ -11,8 +11,10 @@ use super::visit::Visit;
 use super::words::{plain, sentence};
 use super::{cookies, parts};
 use crate::api::{finish, status_and_code};
-use crate::authority::{Error, FreezeStatus, Kind, Queue};
+use crate::authority::stops::FreezeStatus;
 use crate::crypto;
+use crate::error::{Error, ErrorKind};
+use crate::model::review_queue::ReviewQueue;
 
 pub const STYLE: &str = include_str!("style.css");
 static STYLE_URL: LazyLock<String> = LazyLock::new(|| {
@@ -54,8 +56,10 @@ pub async fn answer(visit: &Visit, reply: Result<Reply, Error>) -> Response {
         Err(error) => (heading(&error).into(), explanation(&error), Some(error)),
     };
     let authority = &visit.authority;
-    let held = authority.waiting(&visit.by, Queue::Held, parts::MOST_COUNTED);
-    let (freeze, held) = match tokio::try_join!(authority.finish_freeze(), held) {
+    let held = authority
+        .reports
+        .count_waiting(&visit.by, ReviewQueue::Held, parts::MOST_COUNTED);
+    let (freeze, held) = match tokio::try_join!(authority.freeze.finish_freeze(), held) {
         Ok(state) => state,
         // Without its banner, a page could pass for that of a fleet that is running.
         Err(error) => return refusal(error),
@@ -186,8 +190,8 @@ fn freeze_banner(visit: &Visit, freeze: &FreezeStatus) -> Markup {
 
 fn heading(error: &Error) -> &'static str {
     match error.kind {
-        Kind::NotFound => "Not found",
-        Kind::Forbidden => "Not allowed",
+        ErrorKind::NotFound => "Not found",
+        ErrorKind::Forbidden => "Not allowed",
         _ if error.is_fault() => "The authority cannot answer",
         _ => "That did not work",
     }

@@ -11,8 +11,11 @@ use super::layout::{self, Reply};
 use super::visit::{Fields, Visit, form_guard};
 use super::{cookies, links, parts};
 use crate::api::{App, CallerAddress};
-use crate::authority::{Authority, Error, Kind, LoginAttempt, Proof};
+use crate::authority::Authority;
+use crate::authority::logins::LoginCredential;
 use crate::crypto;
+use crate::error::{Error, ErrorKind};
+use crate::identity::LoginAttempt;
 use crate::text::printable;
 
 /// A request from somebody who is not logged in yet.
@@ -43,7 +46,7 @@ macro_rules! handler {
 handler!(page, with_token, begin, callback);
 
 pub async fn out(visit: &Visit) -> Result<Reply, Error> {
-    visit.authority.log_out(&visit.session).await?;
+    visit.authority.logins.log_out(&visit.session).await?;
     let mut response = Redirect::to("/console/login").into_response();
     cookies::SESSION.clear(&visit.authority, &mut response);
     Ok(Reply::other(response))
@@ -54,10 +57,10 @@ impl Arrival<'_> {
         match self
             .fields
             .exact("token")
-            .filter(|_| self.authority.settings().console.login_links)
+            .filter(|_| self.authority.console.login_links)
         {
             Some(token) => {
-                self.enter(Proof::Bearer(token), self.fields.exact("next"))
+                self.enter(LoginCredential::Bearer(token), self.fields.exact("next"))
                     .await
             }
             None => Ok(self.form(None)),
@@ -69,10 +72,10 @@ impl Arrival<'_> {
             .check_form(self.cookie(cookies::VISITOR), &self.request.headers)?;
         let token = self.fields.typed("token").unwrap_or_default();
         let entered = self
-            .enter(Proof::Bearer(token), self.fields.exact("next"))
+            .enter(LoginCredential::Bearer(token), self.fields.exact("next"))
             .await;
         entered.map_err(|error| match error.kind {
-            Kind::Unauthenticated => Error::new(
+            ErrorKind::Unauthenticated => Error::new(
                 error.kind,
                 "that is neither an operator's token nor a principal's current API key",
             ),
@@ -81,7 +84,7 @@ impl Arrival<'_> {
     }
 
     async fn begin(&self) -> Result<Response, Error> {
-        let (url, LoginAttempt(secret)) = self.authority.begin_oidc_login().await?;
+        let (url, LoginAttempt(secret)) = self.authority.logins.begin_oidc_login().await?;
         let mut response = Redirect::to(&url).into_response();
         let next = crypto::base64url(own_page(self.fields.exact("next")));
         cookies::ATTEMPT.set(self.authority, &mut response, &format!("{secret}.{next}"));
@@ -89,12 +92,12 @@ impl Arrival<'_> {
     }
 
     async fn callback(&self) -> Result<Response, Error> {
-        let refuse = |hint: String| Error::new(Kind::Unauthenticated, hint);
+        let refuse = |hint: String| Error::new(ErrorKind::Unauthenticated, hint);
         let Some((secret, next)) = self
             .cookie(cookies::ATTEMPT)
             .and_then(|it| it.split_once('.'))
         else {
-            let issuer = &self.authority.settings().issuer;
+            let issuer = &self.authority.issuer;
             return Err(refuse(format!(
                 "this login took too long, or was not begun at {issuer}; start again"
             )));
@@ -110,7 +113,7 @@ impl Arrival<'_> {
         let attempt = LoginAttempt(secret.to_owned());
         let mut response = self
             .enter(
-                Proof::Code {
+                LoginCredential::Code {
                     attempt,
                     state,
                     code,
@@ -122,8 +125,12 @@ impl Arrival<'_> {
         Ok(response)
     }
 
-    async fn enter(&self, proof: Proof<'_>, next: Option<&str>) -> Result<Response, Error> {
-        let secret = self.authority.log_in(proof, self.from).await?;
+    async fn enter(
+        &self,
+        proof: LoginCredential<'_>,
+        next: Option<&str>,
+    ) -> Result<Response, Error> {
+        let secret = self.authority.logins.log_in(proof, self.from).await?;
         let mut response = Redirect::to(own_page(next)).into_response();
         cookies::SESSION.set(self.authority, &mut response, &secret);
         Ok(response)
@@ -136,7 +143,7 @@ impl Arrival<'_> {
         );
         let (next, oidc) = (
             own_page(self.fields.exact("next")),
-            self.authority.settings().console.oidc.is_some(),
+            self.authority.console.oidc.is_some(),
         );
         let body = html! {
             main.gate {

@@ -29,7 +29,7 @@ use axum::response::{Redirect, Response};
 use axum::routing::get;
 
 use crate::api::{App, Console};
-use crate::authority::{Error, Kind};
+use crate::error::{Error, ErrorKind};
 #[cfg(any(test, fuzzing))]
 pub use cookies::SESSION;
 use layout::Reply;
@@ -57,7 +57,7 @@ pub fn build(app: &App) -> Console {
 }
 
 fn router(app: &App) -> Router {
-    if !app.authority().settings().console.enabled {
+    if !app.authority().console.enabled {
         return Router::new();
     }
     Router::new()
@@ -109,7 +109,10 @@ fn asset(media_type: &'static str, text: &'static str) -> impl Handler<((),), Ap
 }
 
 async fn missing(_: &Visit) -> Result<Reply, Error> {
-    Err(Error::new(Kind::NotFound, "the console has no such page"))
+    Err(Error::new(
+        ErrorKind::NotFound,
+        "the console has no such page",
+    ))
 }
 
 async fn harden(mut response: Response) -> Response {

@@ -7,10 +7,12 @@ use serde_json::Value;
 use super::links;
 use super::visit::Visit;
 use super::words::{self, level_name, plain, sentence};
-use crate::authority::fleet::Entry;
+use crate::authority::audit_log::ChainEntry;
 use crate::authority::registry::AgentView;
-use crate::authority::{Error, Manager, Stop, StopKind};
 use crate::clock::Time;
+use crate::error::Error;
+use crate::model::kill_switch::{Stop, StopKind};
+use crate::model::manager::Manager;
 use crate::text::at;
 use crate::trust::Level;
 
@@ -110,17 +112,17 @@ pub fn name(agent: &AgentView) -> String {
 
 /// A link to an agent by its name, as its id is often a UUID.
 pub async fn agent_link(visit: &Visit, id: &str) -> Markup {
-    let known = visit.authority.agent(&visit.by, id).await;
+    let known = visit.authority.registry.agent_view(&visit.by, id).await;
     html! { a href=(links::agent(id)) { (known.map_or_else(|_| plain(id), |agent| name(&agent))) } }
 }
 
 /// The agent of an audit entry, if it has one.
-pub async fn agent_in(visit: &Visit, entry: &Entry) -> Option<Markup> {
+pub async fn agent_in(visit: &Visit, entry: &ChainEntry) -> Option<Markup> {
     Some(agent_link(visit, entry.entry.get("agentId")?.as_str()?).await)
 }
 
 /// Envelopes, each with its verdict and its reason.
-pub async fn decisions(visit: &Visit, entries: &[Entry], with_agent: bool) -> Markup {
+pub async fn decisions(visit: &Visit, entries: &[ChainEntry], with_agent: bool) -> Markup {
     let agents = entries
         .iter()
         .filter(|_| with_agent)
@@ -128,7 +130,7 @@ pub async fn decisions(visit: &Visit, entries: &[Entry], with_agent: bool) -> Ma
     let agents = join_all(agents).await;
     html! {
         ul.decisions {
-            @for (n, Entry { entry, position, .. }) in entries.iter().enumerate() {
+            @for (n, ChainEntry { entry, position, .. }) in entries.iter().enumerate() {
                 @let (reason, odd) = (at(entry, "/reason"), words::anomalies(entry.get("anomalies")));
                 li {
                     @match at(entry, "/decision").as_str() {

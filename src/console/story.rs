@@ -4,6 +4,7 @@ use serde_json::Value;
 
 use super::visit::Visit;
 use super::words::anomalies;
+use crate::audit::AuditEntryType;
 use crate::text::at;
 
 /// What happened, by whom and why. An entry of a type that is not known here is told by its type.
@@ -14,8 +15,8 @@ pub fn of(visit: &Visit, entry: &Value) -> String {
     } else {
         " with all its agents"
     };
-    let what = match field("type").as_str() {
-        "action" => {
+    let what = match AuditEntryType::of_entry(entry) {
+        Some(AuditEntryType::Action) => {
             let verdict = match field("decision").as_str() {
                 "allow" => "Allowed",
                 "review" => "Held",
@@ -23,63 +24,67 @@ pub fn of(visit: &Visit, entry: &Value) -> String {
             };
             format!("{verdict} {}", visit.deed_in(entry))
         }
-        "outcome" => format!("The platform reported the outcome “{}”", field("status")),
-        "evidence" => "Evidence for the decision before".into(),
-        "token" => format!(
+        Some(AuditEntryType::Outcome) => {
+            format!("The platform reported the outcome “{}”", field("status"))
+        }
+        Some(AuditEntryType::Evidence) => "Evidence for the decision before".into(),
+        Some(AuditEntryType::Token) => format!(
             "Got an L{} token for {}",
             field("trustLevel"),
             field("audiences")
         ),
-        "claim" => format!(
+        Some(AuditEntryType::Claim) => format!(
             "Got an L{} claim through {}",
             field("trustLevel"),
             field("clientId")
         ),
-        "enrol" => format!("Enrolled by {}", field("source")),
-        "kill" => format!("Killed{whole}"),
-        "reactivate" => format!("Reactivated{whole}"),
-        "quarantine" => "Quarantined".into(),
-        "revoke" => "Revoked".into(),
-        "level" => format!(
+        Some(AuditEntryType::Enrol) => format!("Enrolled by {}", field("source")),
+        Some(AuditEntryType::Kill) => format!("Killed{whole}"),
+        Some(AuditEntryType::Reactivate) => format!("Reactivated{whole}"),
+        Some(AuditEntryType::Quarantine) => "Quarantined".into(),
+        Some(AuditEntryType::Revoke) => "Revoked".into(),
+        Some(AuditEntryType::Level) => format!(
             "Went from L{} to L{} at score {} ({})",
             field("from"),
             field("to"),
             field("score"),
             spaced(&field("cause"))
         ),
-        "ceiling" => format!(
+        Some(AuditEntryType::Ceiling) => format!(
             "Its ceiling went from L{} to L{}",
             field("from"),
             field("to")
         ),
-        "grant" => format!("Granted L{} ({})", field("level"), field("source")),
-        "grantRequested" => format!("A grant of L{} was made", field("level")),
-        "penalty" => format!(
+        Some(AuditEntryType::Grant) => format!("Granted L{} ({})", field("level"), field("source")),
+        Some(AuditEntryType::GrantRequested) => format!("A grant of L{} was made", field("level")),
+        Some(AuditEntryType::Penalty) => format!(
             "Lost {} points ({})",
             field("points"),
             spaced(&field("offence"))
         ),
-        "anomaly" => format!(
+        Some(AuditEntryType::Anomaly) => format!(
             "Lost {} points for {}",
             field("points"),
             anomalies(entry.get("kinds"))
         ),
-        "dismissal" => format!(
+        Some(AuditEntryType::Dismissal) => format!(
             "Got back {} points for a dismissed anomaly",
             field("points")
         ),
-        "review" => format!("Review {}", field("status")),
-        "clearance" => format!(
+        Some(AuditEntryType::Review) => format!("Review {}", field("status")),
+        Some(AuditEntryType::Clearance) => format!(
             "Sanctions match of {} {}",
             field("counterparty"),
             field("status")
         ),
-        "agentIdReleased" => "Its id was released".into(),
-        "agentKeyReleased" => format!("Its former key {} was released", field("publicKeyHash")),
-        "passport" => "Passport issued".into(),
-        "freeze" => "Every agent frozen".into(),
-        "unfreeze" => "Freeze lifted".into(),
-        other => super::words::sentence(&spaced(other))
+        Some(AuditEntryType::AgentIdReleased) => "Its id was released".into(),
+        Some(AuditEntryType::AgentKeyReleased) => {
+            format!("Its former key {} was released", field("publicKeyHash"))
+        }
+        Some(AuditEntryType::Passport) => "Passport issued".into(),
+        Some(AuditEntryType::Freeze) => "Every agent frozen".into(),
+        Some(AuditEntryType::Unfreeze) => "Freeze lifted".into(),
+        _ => super::words::sentence(&spaced(&field("type")))
             .trim_end_matches('.')
             .to_owned(),
     };

@@ -12,9 +12,11 @@ use percent_encoding::percent_decode_str;
 
 use super::{cookies, layout, links};
 use crate::api::{App, body_bytes};
-use crate::authority::{Authority, Error, Kind, Manager};
+use crate::authority::Authority;
 use crate::clock::Time;
 use crate::crypto;
+use crate::error::{Error, ErrorKind};
+use crate::model::manager::Manager;
 use crate::trust::Policy;
 
 pub struct Visit {
@@ -39,7 +41,11 @@ impl Visit {
             .get(&authority, &request.headers)
             .map(str::to_owned);
         let by = match &session {
-            Some(secret) => authority.session(secret).await.map_err(refuse)?,
+            Some(secret) => authority
+                .logins
+                .find_session(secret)
+                .await
+                .map_err(refuse)?,
             None => None,
         };
         let (Some(by), Some(session)) = (by, session) else {
@@ -65,7 +71,7 @@ impl Visit {
     }
 
     pub fn policy(&self) -> &Policy {
-        &self.authority.settings().policy
+        &self.authority.policy
     }
 
     /// The end of the path.
@@ -133,7 +139,7 @@ impl Fields {
         }
         let hint =
             "the form is out of date or from another site, so nothing was done; load it again";
-        Err(Error::new(Kind::Forbidden, hint))
+        Err(Error::new(ErrorKind::Forbidden, hint))
     }
 }
 

@@ -6,10 +6,11 @@ use std::sync::LazyLock;
 
 use serde_json::Value;
 
-use crate::authority::{check_principal_id, principal_of_decision};
 use crate::clock::Time;
 use crate::gates::Country;
 use crate::gates::messages::{Pattern, Patterns};
+use crate::model::decision::principal_of_decision;
+use crate::model::principal::check_principal_id;
 use crate::text::{decode, is_unprintable, printable, printable_json};
 use crate::{atep, crypto};
 

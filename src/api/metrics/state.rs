@@ -8,10 +8,13 @@ use std::time::{Duration, Instant};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::Counter;
 
 use super::{counters, gauge};
 use crate::api::load::{Closed, Load, Shed};
-use crate::authority::{Authority, COUNTS, Vitals};
+use crate::authority::Authority;
+use crate::authority::health::FleetStatus;
+use crate::authority::stops::KillCounters;
 
 /// Anyone may scrape, and that must not load the store.
 const KEEP_VITALS: Duration = Duration::from_secs(5);
@@ -21,6 +24,8 @@ const STORE_TIMEOUT: Duration = Duration::from_secs(3);
 #[derive(Debug)]
 pub struct State {
     load: Arc<Load>,
+    kills: KillCounters,
+    store_failures: Counter,
     fleet: Mutex<Fleet>,
 }
 
@@ -28,13 +33,17 @@ pub struct State {
 struct Fleet {
     asked_at: Option<Instant>,
     /// The last answer, which is `None` when the store gave none.
-    vitals: Option<Option<Vitals>>,
+    vitals: Option<Option<FleetStatus>>,
 }
 
 impl State {
-    pub fn new(load: Arc<Load>) -> Self {
-        let fleet = Mutex::default();
-        Self { load, fleet }
+    pub fn new(authority: &Authority, load: Arc<Load>) -> Self {
+        Self {
+            load,
+            kills: authority.stops.kill_counters(),
+            store_failures: authority.health.store_failures(),
+            fleet: Mutex::default(),
+        }
     }
 
     pub async fn refresh(&self, authority: &Authority) {
@@ -45,7 +54,7 @@ impl State {
             }
             fleet.asked_at = Some(Instant::now());
         }
-        let vitals = tokio::time::timeout(STORE_TIMEOUT, authority.vitals()).await;
+        let vitals = tokio::time::timeout(STORE_TIMEOUT, authority.health.fleet_status()).await;
         self.fleet().vitals = Some(vitals.ok().and_then(Result::ok));
     }
 
@@ -118,14 +127,14 @@ impl Collector for State {
             ("kills", "target"),
             "Kill switches thrown through this process.",
             [
-                ("agent", COUNTS.agent_kills.get()),
-                ("principal", COUNTS.principal_kills.get()),
+                ("agent", self.kills.agents.get()),
+                ("principal", self.kills.principals.get()),
             ],
         )?;
         let help = "Reads and commits that the store failed.";
         encoder
             .encode_descriptor("store_failures", help, None, MetricType::Counter)?
-            .encode_counter::<NoLabelSet, _, u64>(&COUNTS.store_failures.get(), None)?;
+            .encode_counter::<NoLabelSet, _, u64>(&self.store_failures.get(), None)?;
         let help = "The version of this build.";
         encoder
             .encode_descriptor("build_info", help, None, MetricType::Gauge)?

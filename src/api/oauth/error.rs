@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::NO_STORE;
 use crate::api::problem;
-use crate::authority::{Error, Kind};
+use crate::error::{Error, ErrorCode, ErrorKind};
 
 /// What an `error_description` may not hold, beside everything outside ASCII.
 const BARRED: &AsciiSet = &CONTROLS.add(b'\\');
@@ -34,27 +34,28 @@ impl IntoResponse for OAuthError {
         let Self(cause) = self;
         let status = match cause.kind {
             // RFC 8693 section 2.2.2: a subject token that policy rejects is a 400.
-            Kind::Stopped | Kind::Forbidden | Kind::NotFound | Kind::Conflict => {
-                StatusCode::BAD_REQUEST
-            }
+            ErrorKind::Stopped
+            | ErrorKind::Forbidden
+            | ErrorKind::NotFound
+            | ErrorKind::Conflict => StatusCode::BAD_REQUEST,
             kind => problem::status_and_code(kind).0,
         };
         let refusal = OAuthRefusal {
             error: match cause.kind {
-                Kind::InvalidScope => "invalid_scope",
-                Kind::InvalidTarget => "invalid_target",
-                Kind::InvalidDpopProof => "invalid_dpop_proof",
-                Kind::UnsupportedGrant => "unsupported_grant_type",
-                Kind::UnsupportedToken => "unsupported_token_type",
-                Kind::Unauthenticated => "invalid_client",
-                Kind::Forbidden => "unauthorized_client",
-                Kind::RateLimited { .. } => "slow_down",
-                Kind::Unavailable => "temporarily_unavailable",
-                Kind::Internal => "server_error",
+                ErrorKind::InvalidScope => "invalid_scope",
+                ErrorKind::InvalidTarget => "invalid_target",
+                ErrorKind::InvalidDpopProof => "invalid_dpop_proof",
+                ErrorKind::UnsupportedGrant => "unsupported_grant_type",
+                ErrorKind::UnsupportedToken => "unsupported_token_type",
+                ErrorKind::Unauthenticated => "invalid_client",
+                ErrorKind::Forbidden => "unauthorized_client",
+                ErrorKind::RateLimited { .. } => "slow_down",
+                ErrorKind::Unavailable => "temporarily_unavailable",
+                ErrorKind::Internal => "server_error",
                 _ => "invalid_request",
             },
             error_description: utf8_percent_encode(&cause.hint.replace('"', "'"), BARRED).collect(),
-            attp_code: cause.code,
+            attp_code: cause.code.map(ErrorCode::as_str),
         };
         problem::finish((status, NO_STORE, Json(refusal)).into_response(), cause)
     }

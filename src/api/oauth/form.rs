@@ -9,7 +9,8 @@ use axum::http::request::Parts;
 
 use super::error::OAuthError;
 use crate::api::{App, access, extract};
-use crate::authority::{Client, Error};
+use crate::authority::callers::Client;
+use crate::error::Error;
 
 const FORM: &str = "application/x-www-form-urlencoded";
 
@@ -67,7 +68,7 @@ impl OAuthRequest {
             (Some(client), Some(id), None) if id != client.id => Err(access::wrong_client()),
             (basic, _, None) => Ok(basic),
             (None, id, Some(secret)) => {
-                let callers = &app.authority().settings().callers;
+                let callers = &app.authority().callers;
                 id.and_then(|id| callers.client(id, secret))
                     .map(Some)
                     .ok_or_else(access::wrong_client)

@@ -11,7 +11,9 @@ use super::error::{OAuthError, OAuthRefusal};
 use super::form::OAuthRequest;
 use super::{NO_STORE, answer};
 use crate::api::Routes;
-use crate::authority::{Authority, Error, Introspection, Kind};
+use crate::authority::Authority;
+use crate::authority::tokens::Introspection;
+use crate::error::{Error, ErrorKind};
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -29,11 +31,12 @@ async fn introspect(
 ) -> Result<Response, OAuthError> {
     let client = request.client.as_deref().ok_or_else(|| {
         Error::new(
-            Kind::Unauthenticated,
+            ErrorKind::Unauthenticated,
             "introspection needs a client's id and secret",
         )
     })?;
     match authority
+        .introspection
         .introspect(client, request.token("token")?)
         .await?
     {
@@ -51,6 +54,7 @@ async fn revoke_token(
     request: OAuthRequest,
 ) -> Result<impl IntoResponse, OAuthError> {
     authority
+        .revocation
         .revoke_token(request.client.as_deref(), request.token("token")?)
         .await?;
     Ok((NO_STORE, ()))

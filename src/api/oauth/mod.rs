@@ -10,7 +10,7 @@ use axum::http::{HeaderName, HeaderValue};
 use axum::response::Response;
 
 use super::Routes;
-use crate::authority::Error;
+use crate::error::Error;
 pub use error::OAuthError;
 #[cfg(any(test, fuzzing))]
 pub use form::read_form;

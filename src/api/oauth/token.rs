@@ -9,7 +9,8 @@ use super::answer;
 use super::error::{OAuthError, OAuthRefusal};
 use super::form::OAuthRequest;
 use crate::api::{App, Routes};
-use crate::authority::{Assertion, Error, Grant, Kind, TokenRequest};
+use crate::authority::tokens::{ClientAssertion, Grant, TokenRequest};
+use crate::error::{Error, ErrorKind};
 
 pub const GRANT_TYPES: [&str; 2] = [TOKEN_EXCHANGE, CLIENT_CREDENTIALS];
 const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
@@ -57,7 +58,11 @@ async fn token(
             .into());
         }
     };
-    let issued = app.authority().issue(read(&app, &request)?).await?;
+    let issued = app
+        .authority()
+        .tokens
+        .issue_token(read(&app, &request)?)
+        .await?;
     let response = TokenResponse {
         access_token: issued.access_token,
         issued_token_type,
@@ -79,7 +84,7 @@ fn read<'a>(app: &App, request: &'a OAuthRequest) -> Result<TokenRequest<'a>, Er
         CLIENT_CREDENTIALS => Grant::ClientCredentials,
         _ => {
             let hint = format!("grant_type must be {TOKEN_EXCHANGE} or {CLIENT_CREDENTIALS}");
-            return Err(Error::new(Kind::UnsupportedGrant, hint));
+            return Err(Error::new(ErrorKind::UnsupportedGrant, hint));
         }
     };
     let certificate = app.0.proxies.client_certificate(&request.parts);
@@ -115,7 +120,7 @@ fn typed_token<'a>(
     Ok(token)
 }
 
-fn assertion(request: &OAuthRequest) -> Result<Option<Assertion<'_>>, Error> {
+fn assertion(request: &OAuthRequest) -> Result<Option<ClientAssertion<'_>>, Error> {
     if !request.has("client_assertion") && !request.has("client_assertion_type") {
         return Ok(None);
     }
@@ -126,10 +131,10 @@ fn assertion(request: &OAuthRequest) -> Result<Option<Assertion<'_>>, Error> {
     }
     let assertion = request.token("client_assertion")?;
     match request.required("client_assertion_type")? {
-        JWT_SPIFFE => Ok(Some(Assertion::Spiffe(assertion))),
-        JWT_BEARER => Ok(Some(Assertion::AgentKey(assertion))),
+        JWT_SPIFFE => Ok(Some(ClientAssertion::Spiffe(assertion))),
+        JWT_BEARER => Ok(Some(ClientAssertion::AgentKey(assertion))),
         _ => Err(Error::new(
-            Kind::Unauthenticated,
+            ErrorKind::Unauthenticated,
             format!("client_assertion_type must be {JWT_SPIFFE} or {JWT_BEARER}"),
         )),
     }
@@ -146,7 +151,7 @@ fn dpop(request: &OAuthRequest) -> Result<Option<&str>, Error> {
         (None, _) => Ok(None),
         (Some(Ok(proof)), None) => Ok(Some(proof)),
         _ => Err(Error::new(
-            Kind::InvalidDpopProof,
+            ErrorKind::InvalidDpopProof,
             "send one DPoP header, which holds one JWT",
         )),
     }

@@ -5,15 +5,19 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::accounts::Accounts;
-use super::repeats::IdempotencyRecord;
-use super::{ActionRecord, DecisionId, Status, check_name};
-use crate::authority::deletion::even_if_deleted;
-use crate::authority::ledger::Txn;
-use crate::authority::records::Agent;
-use crate::authority::{Authority, Client, Error};
+use super::OutcomeService;
+use crate::audit::AuditEntryType;
+use crate::authority::callers::Client;
+use crate::authority::validation::check_name;
 use crate::clock::HOUR_MS;
+use crate::error::Error;
+use crate::model::accounts::SpendAccounts;
+use crate::model::agent::Agent;
+use crate::model::decision::{ActionRecord, ActionStatus, DecisionId};
+use crate::model::idempotency::IdempotencyRecord;
+use crate::model::tombstone::even_if_deleted;
 use crate::trust::Outcome;
+use crate::txn::Txn;
 
 /// Which action an attempt was for. It needs no decision id, which its client may never have got.
 #[derive(Deserialize, utoipa::ToSchema)]
@@ -26,12 +30,13 @@ pub struct Cancellation {
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
-pub struct Cancelled {
+#[schema(as = Cancelled)]
+pub struct CancellationResult {
     /// The attempt had been allowed, and its spend has now been given back.
     released: bool,
 }
 
-impl Authority {
+impl OutcomeService {
     /// Gives back the attempt's spend, its `actionId` and its approval, whether its request was
     /// decided already or is still on its way.
     pub async fn cancel_attempt(
@@ -39,32 +44,32 @@ impl Authority {
         client: &Client,
         attempt: String,
         cancellation: Cancellation,
-    ) -> Result<Cancelled, Error> {
+    ) -> Result<CancellationResult, Error> {
         check_name("attempt", &attempt)?;
         check_name("actionId", &cancellation.action_id)?;
         let Some((principal, agent_id)) = self.agent_of(client, &cancellation).await? else {
-            return Ok(Cancelled { released: false });
+            return Ok(CancellationResult { released: false });
         };
         let client_id = client.id.clone();
         let key = move || IdempotencyRecord::key(&client_id, &agent_id, &cancellation.action_id);
-        let (authority, keys) = (self.clone(), vec![key().into_name()]);
-        let cancelled = self.ledger.transact(&principal, keys, move |txn| {
+        let (service, keys) = (self.clone(), vec![key().into_name()]);
+        let cancelled = self.transactions.transact(&principal, keys, move |txn| {
             let known = IdempotencyRecord::load(txn, &key())?;
             let own = known.decided(txn)?;
             let Some((id, record)) = own.filter(|(_, it)| it.attempt.as_ref() == Some(&attempt))
             else {
-                let hours = i64::from(authority.settings.policy.repeat_hours);
+                let hours = i64::from(service.policy.repeat_hours);
                 known.bar(txn, key(), &attempt, txn.now().plus_ms(hours * HOUR_MS));
                 return Ok(false);
             };
-            if record.status(txn.now()) != Status::Pending {
+            if record.status(txn.now()) != ActionStatus::Pending {
                 return Ok(false);
             }
             let agents: Vec<_> = record.delegators.iter().chain([&record.agent]).collect();
             even_if_deleted(txn, &agents, |txn| release(txn, &id, record.clone()))?;
             Ok(true)
         });
-        Ok(Cancelled {
+        Ok(CancellationResult {
             released: cancelled.await?,
         })
     }
@@ -76,13 +81,17 @@ impl Authority {
         cancellation: &Cancellation,
     ) -> Result<Option<(String, String)>, Error> {
         if let Some(token) = &cancellation.token {
-            match self.bearer_of(client, token, None).await {
+            match self
+                .authenticator
+                .authenticate_token(client, token, None)
+                .await
+            {
                 Ok((claimant, _)) => return Ok(Some((claimant.principal, claimant.agent_id))),
                 Err(error) if error.is_fault() => return Err(error),
                 Err(_) => {}
             }
         }
-        let agent_id = self.real_id_for(client, &cancellation.agent_id);
+        let agent_id = self.pseudonyms.real_id_for(client, &cancellation.agent_id);
         let home = self.directory.find(&agent_id).await?;
         Ok(home.map(|home| (home.principal.clone(), agent_id)))
     }
@@ -93,11 +102,11 @@ fn release(txn: &mut Txn<'_>, id: &DecisionId, mut record: ActionRecord) -> Resu
     let (Some(mut agent), Some(booking)) = (agent, &mut record.booking) else {
         return Err(Error::internal("a pending action's agent has vanished"));
     };
-    let mut accounts = Accounts::load_for_refund(txn, &record.agent, &record.delegators)?;
+    let mut accounts = SpendAccounts::load_for_refund(txn, &record.agent, &record.delegators)?;
     accounts.actor(&mut agent.standing, None).cancel(booking);
     accounts.save(txn, true);
-    let entry =
-        json!({"type": "outcome", "decisionId": id, "status": Outcome::Failed, "cancelled": true});
+    let entry = AuditEntryType::Outcome
+        .with(json!({"decisionId": id, "status": Outcome::Failed, "cancelled": true}));
     txn.audit(Some(&record.agent), &entry)?;
     record.save(txn, id);
     Ok(())

@@ -2,12 +2,12 @@
 
 use serde_json::Value;
 
-use crate::authority::Error;
 use crate::crypto::{self, signed_json};
+use crate::error::Error;
 use crate::limits::MAX_DETAILS_BYTES;
 
 #[derive(Default)]
-pub struct Details {
+pub struct ActionDetails {
     /// Compact JSON, which is stored only while it matters to a review.
     pub json: Option<String>,
     /// For the audit chain: the hex SHA-256 of the RFC 8785 form.
@@ -17,7 +17,7 @@ pub struct Details {
     pub identity: String,
 }
 
-impl Details {
+impl ActionDetails {
     pub fn check(details: Option<&Value>) -> Result<Self, Error> {
         let Some(details) = details else {
             return Ok(Self::default());

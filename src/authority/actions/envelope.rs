@@ -4,19 +4,22 @@ use std::net::IpAddr;
 
 use serde::Serialize;
 
-use super::{ActionRecord, Case, Compliance, DecisionId};
-use crate::audit::Link;
-use crate::authority::ledger::Txn;
-use crate::authority::{Authority, Error};
+use super::ActionService;
+use super::decide::DecisionContext;
+use crate::audit::{AuditEntryType, Link};
 use crate::clock::Time;
 use crate::crypto::signed_json;
+use crate::error::Error;
 use crate::gates::Evaluation;
+use crate::model::decision::{ActionRecord, ComplianceResult, DecisionId};
 use crate::trust::{AnomalyKind, Code, Dimensions, LimitKind, Verdict};
+use crate::txn::Txn;
 
 /// The platform gets this in its receipt, so it holds nothing that a platform may not know.
 #[derive(Serialize)]
-#[serde(tag = "type", rename = "action", rename_all = "camelCase")]
+#[serde(rename_all = "camelCase")]
 struct Envelope<'a> {
+    r#type: AuditEntryType,
     action: &'a str,
     action_id: &'a str,
     agent_id: &'a str,
@@ -27,7 +30,7 @@ struct Envelope<'a> {
     client_id: &'a str,
     #[serde(skip_serializing_if = "Option::is_none")]
     code: Option<Code>,
-    compliance_result: Compliance,
+    compliance_result: ComplianceResult,
     #[serde(skip_serializing_if = "Option::is_none")]
     counterparty: Option<&'a str>,
     currency: String,
@@ -49,7 +52,7 @@ struct Envelope<'a> {
 
 /// What only the principal and operators may see. It directly follows its envelope.
 #[derive(Serialize)]
-#[serde(tag = "type", rename = "evidence", rename_all = "camelCase")]
+#[serde(rename_all = "camelCase")]
 struct Evidence<'a> {
     decision_id: &'a DecisionId,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
@@ -62,24 +65,25 @@ struct Evidence<'a> {
     dimensions: Option<Dimensions>,
 }
 
-impl Authority {
+impl ActionService {
     /// Returns the envelope's place. `dimensions` are given for an agent at L4, whose actions
     /// get the fuller audit of attp-01 section 5.4.
     pub(super) fn audit_action(
         &self,
         txn: &mut Txn<'_>,
-        (id, case, record): (&DecisionId, &Case, &ActionRecord),
+        (id, case, record): (&DecisionId, &DecisionContext, &ActionRecord),
         anomalies: &[AnomalyKind],
         dimensions: Option<Dimensions>,
     ) -> Result<Link, Error> {
         let (action, refusal) = (&case.action, record.refusal.as_ref());
-        let shown = |id: &String| self.id_for(&case.client, id);
+        let shown = |id: &String| self.pseudonyms.id_shown_to(&case.client, id);
         let delegators = record
             .delegators
             .iter()
             .map(shown)
             .collect::<Result<Vec<_>, _>>()?;
         let envelope = Envelope {
+            r#type: AuditEntryType::Action,
             action: &action.action,
             action_id: &record.action_id,
             agent_id: &shown(&record.agent)?,
@@ -89,7 +93,7 @@ impl Authority {
             code: refusal.map(|refusal| refusal.code),
             compliance_result: record.compliance,
             counterparty: action.counterparty.as_deref(),
-            currency: action.currency(&self.settings.policy),
+            currency: action.currency(&self.policy),
             decision: Verdict::of(refusal),
             decision_id: id,
             delegators: &delegators,
@@ -101,18 +105,25 @@ impl Authority {
             timestamp: record.at,
             trust_level: record.level,
         };
-        let link = txn.audit_entry(&signed_json::seal(&*self.signer()?, &envelope)?)?;
+        let link = txn.audit_entry(
+            envelope.r#type,
+            &signed_json::seal(&*self.signing_keys.signer()?, &envelope)?,
+        )?;
         let is_held = envelope.decision == Verdict::Review;
         if is_held || record.has_open_match() {
             // The envelope itself is no event: it may have only a pseudonym for the agent.
             let request = serde_json::json!({
-                "type": "reviewRequested", "queue": if is_held { "held" } else { "matches" },
+                "type": AuditEntryType::ReviewRequested, "queue": if is_held { "held" } else { "matches" },
                 "agentId": record.agent, "decisionId": id, "clientId": record.client,
                 "action": envelope.action, "magnitude": envelope.magnitude,
                 "currency": envelope.currency, "counterparty": envelope.counterparty,
                 "reason": envelope.reason, "timestamp": txn.now(),
             });
-            txn.announce(link, request.to_string().as_bytes())?;
+            txn.announce(
+                AuditEntryType::ReviewRequested,
+                link,
+                request.to_string().as_bytes(),
+            )?;
         }
         let evaluation = case.settled(txn)?;
         let compliance = evaluation.result().map(|_| &*evaluation);
@@ -120,13 +131,13 @@ impl Authority {
             let caller_address = dimensions.and(case.address);
             txn.audit(
                 Some(&record.agent),
-                &Evidence {
+                &AuditEntryType::Evidence.with(Evidence {
                     decision_id: id,
                     delegators: &record.delegators,
                     compliance,
                     caller_address,
                     dimensions,
-                },
+                }),
             )?;
         }
         Ok(link)

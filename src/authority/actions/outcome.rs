@@ -5,33 +5,38 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::accounts::{self, Accounts};
-use super::{ActionRecord, ActionState, DecisionId, Status};
-use crate::authority::deletion::even_if_deleted;
-use crate::authority::enrol::audit_changes;
-use crate::authority::ledger::Txn;
-use crate::authority::records::Agent;
-use crate::authority::{Authority, Client, Error, Kind};
-use crate::crypto::{Sha256, signed_json};
+use super::OutcomeService;
+use super::response::ActionState;
+use crate::audit::AuditEntryType;
+use crate::authority::callers::Client;
+use crate::crypto::signed_json;
+use crate::error::{Error, ErrorKind};
+use crate::model::accounts::{SpendAccounts, account_keys};
+use crate::model::agent::{Agent, audit_changes};
+use crate::model::decision::{ActionRecord, ActionStatus, DecisionId};
+use crate::model::tombstone::even_if_deleted;
 use crate::trust::Outcome;
+use crate::txn::Txn;
 
 #[derive(Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Reported {
+#[schema(as = Reported)]
+pub struct OutcomeResponse {
     decision_id: DecisionId,
-    status: Status,
+    status: ActionStatus,
     /// For a success: `envelope`, `chain`, `position`, `hash`, `compliance`, `kid`, `signature`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
     receipt: Option<Value>,
 }
 
-impl Authority {
+impl OutcomeService {
     pub async fn action_state(&self, client: &Client, id: String) -> Result<ActionState, Error> {
         let id = DecisionId(id);
         let record = self.own_action(client, &id).await?;
-        let mut state = record.state(&id, self.clock.now(), self.settings.policy.preset);
-        state.answer.agent_id = Some(self.id_for(client, &record.agent)?);
+        let mut state =
+            ActionState::from_record(&record, &id, self.clock.now(), self.policy.preset);
+        state.answer.agent_id = Some(self.pseudonyms.id_shown_to(client, &record.agent)?);
         Ok(state)
     }
 
@@ -42,17 +47,17 @@ impl Authority {
         id: String,
         outcome: Outcome,
         with_receipt: bool,
-    ) -> Result<Reported, Error> {
+    ) -> Result<OutcomeResponse, Error> {
         let id = DecisionId(id);
         let (principal, known) = (id.principal()?, self.own_action(client, &id).await?);
-        let mut keys = accounts::keys(&principal, &known.agent, &known.delegators);
+        let mut keys = account_keys(&principal, &known.agent, &known.delegators);
         keys.extend([id.key().into_name(), Agent::key(&known.agent).into_name()]);
         keys.extend(known.delegators.iter().map(|id| Agent::key(id).into_name()));
-        let (authority, queued) = (self.clone(), id.clone());
-        let applied = self.ledger.transact(&principal, keys, move |txn| {
+        let (service, queued) = (self.clone(), id.clone());
+        let applied = self.transactions.transact(&principal, keys, move |txn| {
             let agents: Vec<_> = known.delegators.iter().chain([&known.agent]).collect();
             even_if_deleted(txn, &agents, |txn| {
-                authority.apply_outcome(txn, &queued, outcome)
+                service.apply_outcome(txn, &queued, outcome)
             })
         });
         let record = applied.await?;
@@ -60,44 +65,16 @@ impl Authority {
             Outcome::Success if with_receipt => self.receipt(&principal, &record).await?,
             _ => None,
         };
-        Ok(Reported {
+        Ok(OutcomeResponse {
             decision_id: id,
             status: record.status(self.clock.now()),
             receipt,
         })
     }
 
-    /// Up to `count` entries of a chain with their hashes, from exactly `position`.
-    pub(in crate::authority) async fn entries_at(
-        &self,
-        chain: &str,
-        position: u64,
-        count: usize,
-    ) -> Result<Vec<(Sha256, Value)>, Error> {
-        let stored = self.stored_entries(chain, position, count).await?;
-        let parsed = stored.iter().map(|bytes| {
-            let (hash, entry) = bytes.split_first_chunk()?;
-            Some((*hash, serde_json::from_slice(entry).ok()?))
-        });
-        parsed
-            .collect::<Option<_>>()
-            .ok_or_else(|| Error::internal("an audit entry is unreadable"))
-    }
-
-    pub(in crate::authority) async fn stored_action(
-        &self,
-        id: &DecisionId,
-    ) -> Result<Option<ActionRecord>, Error> {
-        let (principal, names) = (id.principal()?, vec![id.key().into_name()]);
-        let read = self.ledger.read_shared(&principal, names).await?;
-        let record = read.get(&id.key())?;
-        Ok(record.filter(|record| self.clock.now() < record.until))
-    }
-
     /// Another client's decision is answered like one that does not exist.
     async fn own_action(&self, client: &Client, id: &DecisionId) -> Result<ActionRecord, Error> {
-        let record = self
-            .stored_action(id)
+        let record = ActionRecord::read(&self.transactions, id)
             .await?
             .filter(|record| record.client == client.id);
         record.ok_or_else(|| id.unknown())
@@ -112,7 +89,7 @@ impl Authority {
         let mut record = ActionRecord::load(txn, id)?.ok_or_else(|| id.unknown())?;
         let Some(booking) = &mut record.booking else {
             return Err(Error::new(
-                Kind::Conflict,
+                ErrorKind::Conflict,
                 "the action was not allowed, so it has no outcome",
             ));
         };
@@ -121,19 +98,19 @@ impl Authority {
         }
         let agent = txn.cloned(&Agent::key(&record.agent))?;
         let mut agent = agent.ok_or_else(|| Error::internal("an action's agent has vanished"))?;
-        let mut accounts = Accounts::load_for_refund(txn, &record.agent, &record.delegators)?;
+        let mut accounts = SpendAccounts::load_for_refund(txn, &record.agent, &record.delegators)?;
         let reported = accounts.actor(&mut agent.standing, None).report(
             booking,
             outcome,
             txn.now(),
-            &self.settings.policy,
+            &self.policy,
         );
-        let changes = reported.map_err(|hint| Error::new(Kind::Conflict, hint))?;
+        let changes = reported.map_err(|hint| Error::new(ErrorKind::Conflict, hint))?;
         accounts.save(txn, outcome == Outcome::Failed);
-        self.save_agent(txn, &record.agent, agent)?;
+        self.agents.save(txn, &record.agent, agent)?;
         txn.audit(
             Some(&record.agent),
-            &json!({"type": "outcome", "decisionId": id, "status": outcome}),
+            &AuditEntryType::Outcome.with(json!({"decisionId": id, "status": outcome})),
         )?;
         audit_changes(txn, &record.agent, &changes)?;
         record.clone().save(txn, id);
@@ -142,7 +119,12 @@ impl Authority {
 
     /// `None` if the envelope has left the store.
     async fn receipt(&self, chain: &str, record: &ActionRecord) -> Result<Option<Value>, Error> {
-        let Some((hash, envelope)) = self.entries_at(chain, record.position, 1).await?.pop() else {
+        let Some((hash, envelope)) = self
+            .audit_log
+            .entries_at(chain, record.position, 1)
+            .await?
+            .pop()
+        else {
             return Ok(None);
         };
         let receipt = json!({
@@ -152,6 +134,9 @@ impl Authority {
             "hash": hex::encode(hash),
             "compliance": record.compliance,
         });
-        Ok(Some(signed_json::sign(&*self.signer()?, &receipt)?))
+        Ok(Some(signed_json::sign(
+            &*self.signing_keys.signer()?,
+            &receipt,
+        )?))
     }
 }

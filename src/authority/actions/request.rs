@@ -5,66 +5,23 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::ClientAttempt;
-use crate::authority::{Client, Error};
-use crate::clock::Time;
+use super::idempotency::ClientAttempt;
+use crate::authority::callers::Client;
+use crate::authority::credentials::PresentedCredential;
+use crate::authority::validation::check_name;
 use crate::crypto::{self, Sha256};
+use crate::error::Error;
 use crate::gates::Country;
-use crate::limits::{MAX_ACTION_ID_CHARS, MAX_AGENT_ID_BYTES, MAX_COUNTERPARTY_CHARS};
+use crate::limits::{MAX_AGENT_ID_BYTES, MAX_COUNTERPARTY_CHARS};
 use crate::trust::{Level, Policy};
 
 pub struct ActionRequest {
     pub client: Arc<Client>,
     pub address: Option<IpAddr>,
-    pub credential: Credential,
+    pub credential: PresentedCredential,
     pub action: Action,
     pub min_level: Level,
     pub attempt: Option<ClientAttempt>,
-}
-
-/// What proves the agent.
-pub enum Credential {
-    Token(String, Possession),
-    Signed(SignedRequest),
-    /// The client only asks what would be decided, so nothing is kept and no key need be proved.
-    Supposed {
-        agent_id: String,
-        token: Option<String>,
-    },
-}
-
-/// What the platform saw of the key that a token may be bound to.
-pub struct Possession {
-    pub audience: Option<String>,
-    pub certificate_thumbprint: Option<String>,
-    pub dpop: Option<Dpop>,
-    pub dpop_thumbprint: Option<String>,
-}
-
-/// The agent's `DPoP` header, and the request to the platform that it came with.
-#[derive(Deserialize, utoipa::ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Dpop {
-    pub proof: String,
-    pub method: String,
-    pub url: String,
-}
-
-/// An agent's signature over `message`, which holds the action and the other members here.
-#[derive(Default)]
-pub struct SignedRequest {
-    pub agent_id: String,
-    pub nonce: String,
-    pub timestamp: Time,
-    pub message: Vec<u8>,
-    pub signature: String,
-    /// What `message` is, in words, for a signer who got it wrong.
-    pub form: &'static str,
-    pub expires: Option<Time>,
-    /// A chain in base64 DER, whose first key signed. With none, a registered key did.
-    pub certificates: Vec<String>,
-    /// The client has had it verified already, and now asks for its one action.
-    pub verified: bool,
 }
 
 /// What an agent wants to do.
@@ -146,7 +103,7 @@ impl Action {
     }
 
     /// The same for two requests that ask the same, whether or not they spell out a default.
-    pub(super) fn fingerprint(
+    pub fn fingerprint(
         &self,
         delegators: &[String],
         min_level: Level,
@@ -180,31 +137,10 @@ impl Action {
     }
 }
 
-impl SignedRequest {
-    pub(super) fn check(&self) -> Result<(), Error> {
-        if self.agent_id.len() > MAX_AGENT_ID_BYTES {
-            return Err(Error::invalid(
-                "agentId: longer than the limit of 2,048 bytes",
-            ));
-        }
-        check_name("nonce", &self.nonce)
-    }
-}
-
 fn digest(value: &impl Serialize) -> Result<Sha256, Error> {
     serde_json::to_vec(value)
         .map(crypto::sha256)
         .map_err(Error::internal)
-}
-
-pub fn check_name(member: &str, text: &str) -> Result<(), Error> {
-    if (1..=MAX_ACTION_ID_CHARS).contains(&text.chars().count()) && !text.contains(char::is_control)
-    {
-        return Ok(());
-    }
-    Err(Error::invalid(format!(
-        "{member}: must have 1 to 255 characters, and no control character"
-    )))
 }
 
 fn whole_amount<'de, D: serde::Deserializer<'de>>(

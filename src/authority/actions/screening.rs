@@ -2,24 +2,28 @@
 
 use std::borrow::Cow;
 
-use super::proof::Claimant;
-use super::{Action, Case};
-use crate::authority::clearances::Clearance;
-use crate::authority::ledger::{Key, Txn};
-use crate::authority::records::{Agent, Principal};
-use crate::authority::{Authority, Client, Error};
+use super::GateScreening;
+use super::decide::DecisionContext;
+use super::request::Action;
+use crate::authority::callers::Client;
+use crate::authority::credentials::AuthenticatedAgent;
+use crate::error::Error;
 use crate::gates::{Evaluation, Query};
+use crate::model::agent::Agent;
+use crate::model::clearance::Clearance;
+use crate::model::principal::Principal;
+use crate::txn::{Key, Txn};
 
-impl Authority {
+impl GateScreening {
     /// Runs before the transaction, because a gate may wait for another server.
-    pub(super) async fn ask_gates(
+    pub(super) async fn evaluate(
         &self,
         client: &Client,
-        claimant: &Claimant,
+        claimant: &AuthenticatedAgent,
         action: &Action,
         cents: u64,
     ) -> Result<Evaluation, Error> {
-        let (gates, principal_id) = (&self.settings.gates, &claimant.principal);
+        let (gates, principal_id) = (&self.gates, &claimant.principal);
         let (mut agent_country, mut principal_country) = (None, None);
         if gates.needs_registered_countries() {
             let (agent, principal) = (
@@ -27,7 +31,7 @@ impl Authority {
                 || Principal::key(principal_id),
             );
             let names = vec![agent().into_name(), principal().into_name()];
-            let records = self.ledger.read(principal_id, names).await?;
+            let records = self.transactions.read(principal_id, names).await?;
             let (agent, principal) = (records.get(&agent())?, records.get(&principal())?);
             agent_country = agent.and_then(|it| it.jurisdiction?.parse().ok());
             principal_country = principal.and_then(|it| it.jurisdiction?.parse().ok());
@@ -40,7 +44,7 @@ impl Authority {
             client_id: &client.id,
             action: &action.action,
             magnitude: cents,
-            financial: cents > 0 || self.settings.policy.is_financial(&action.action),
+            financial: cents > 0 || self.policy.is_financial(&action.action),
             counterparty: action.counterparty.as_deref(),
             counterparty_country: action.counterparty_country,
             receiver: action.receiver.as_deref(),
@@ -56,13 +60,17 @@ impl Authority {
                 .iter()
                 .chain([&claimant.agent_id])
                 .collect();
-            query.tier = Some(self.lowest_tier(principal_id, &agents).await?);
+            query.tier = Some(
+                self.track_records
+                    .lowest_tier(principal_id, &agents)
+                    .await?,
+            );
         }
         Ok(gates.evaluate(&query).await)
     }
 }
 
-impl Case {
+impl DecisionContext {
     /// `None` unless there is a match that could have been cleared.
     pub(super) fn clearance_key(&self) -> Option<Key<Clearance>> {
         self.evaluation.matches().next()?;

@@ -1,15 +1,15 @@
 //! The archive's files.
 
-use std::io::Read;
+use std::fs;
+use std::io::{self, Read};
 use std::path::PathBuf;
-use std::{fs, io};
 
 use tokio::sync::Semaphore;
 
-use super::Segment;
-use crate::authority::{Error, Kind};
 use crate::crypto;
+use crate::error::{Error, ErrorKind};
 use crate::files;
+use crate::model::archive::ArchiveSegment;
 
 const READABLE_NAME_CHARS: usize = 40;
 /// A page of the console can ask for many segments at once.
@@ -29,16 +29,16 @@ impl ArchiveFolder {
         !self.has_replicas || (self.is_named && self.path.is_dir())
     }
     /// Returns once the file is durable and has been read back.
-    pub(super) async fn write(
+    pub async fn write(
         &self,
         chain: &str,
         (first, last): (u64, u64),
         lines: Vec<u8>,
-    ) -> Result<Segment, Error> {
+    ) -> Result<ArchiveSegment, Error> {
         // After a restore, the same positions can hold other entries. Their file has another name.
         let sha256 = crypto::sha256(&lines);
         let name = format!("{first:012}-{last:012}-{}.jsonl", short(&sha256));
-        let segment = Segment {
+        let segment = ArchiveSegment {
             first,
             last,
             file: format!("{}/{name}", folder_name(chain)),
@@ -58,7 +58,7 @@ impl ArchiveFolder {
         Ok(segment)
     }
 
-    pub(super) async fn read(&self, segment: &Segment) -> Result<Vec<u8>, Error> {
+    pub async fn read(&self, segment: &ArchiveSegment) -> Result<Vec<u8>, Error> {
         let _turn = READS.acquire().await;
         let (path, most) = (self.path.join(&segment.file), segment.bytes + 1);
         let read = blocking(move || {
@@ -74,30 +74,31 @@ impl ArchiveFolder {
     }
 
     /// Looks only at names and sizes.
-    pub(super) async fn check_present(&self, segments: Vec<Segment>) -> Result<(), Error> {
+    pub(super) async fn check_present(&self, segments: Vec<ArchiveSegment>) -> Result<(), Error> {
         let folder = self.clone();
-        let check = move |segment: &Segment| match fs::metadata(folder.path.join(&segment.file)) {
-            Ok(found) if found.len() == segment.bytes => Ok(()),
-            Ok(_) => Err(folder.altered(segment)),
-            Err(error) => Err(folder.missing(segment, &error)),
-        };
+        let check =
+            move |segment: &ArchiveSegment| match fs::metadata(folder.path.join(&segment.file)) {
+                Ok(found) if found.len() == segment.bytes => Ok(()),
+                Ok(_) => Err(folder.altered(segment)),
+                Err(error) => Err(folder.missing(segment, &error)),
+            };
         blocking(move || segments.iter().try_for_each(check)).await?
     }
 
-    fn altered(&self, segment: &Segment) -> Error {
+    fn altered(&self, segment: &ArchiveSegment) -> Error {
         self.fault(segment, "was damaged or changed; put a good copy back")
     }
 
-    fn missing(&self, segment: &Segment, error: &io::Error) -> Error {
+    fn missing(&self, segment: &ArchiveSegment, error: &io::Error) -> Error {
         let remedy = "put it back, and give all replicas the same archive_dir";
         self.fault(segment, &format!("cannot be read: {error}; {remedy}"))
     }
 
-    fn fault(&self, segment: &Segment, problem: &str) -> Error {
+    fn fault(&self, segment: &ArchiveSegment, problem: &str) -> Error {
         let (file, first, last) = (&segment.file, segment.first, segment.last);
         let hint = format!("the archive file {file}, with positions {first} to {last}, {problem}");
         let detail = format!("in {}, {hint}", self.path.display());
-        Error::new(Kind::Unavailable, hint).with_detail(detail)
+        Error::new(ErrorKind::Unavailable, hint).with_detail(detail)
     }
 }
 

@@ -5,57 +5,65 @@
 //! finds a position unlisted *after* reading it has read it whole.
 
 mod folder;
-mod moving;
 mod reading;
 #[cfg(test)]
 mod tests;
+mod writing;
 
-use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
-use super::ledger::Key;
-use super::{Authority, Error};
-use crate::audit::Link;
-use crate::crypto::Sha256;
+use crate::authority::principals::PrincipalRepository;
+use crate::clock::Clock;
+use crate::error::Error;
+use crate::model::archive::{ArchiveProgress, ArchiveSegment, segment_log};
+use crate::trust::Policy;
+use crate::txn::Transactions;
 pub use folder::ArchiveFolder;
-pub use moving::{ArchiveRequest, Moved};
+pub use writing::{ArchiveRequest, ArchiveResponse};
 
-/// How far a chain has been archived.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Archived {
-    pub end: Link,
-    /// How many of its stored checkpoints.
-    pub checkpoints: u64,
-    /// The length of the log of segments.
-    segments: u64,
+/// Moves old audit entries to files, and reads a chain wherever its entries are.
+pub struct ArchiveService {
+    policy: Arc<Policy>,
+    folder: ArchiveFolder,
+    clock: Clock,
+    transactions: Arc<Transactions>,
+    principal_records: Arc<PrincipalRepository>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-struct Segment {
-    first: u64,
-    last: u64,
-    /// Within the archive's folder.
-    file: String,
-    bytes: u64,
-    #[serde(with = "hex")]
-    sha256: Sha256,
-}
-
-impl Archived {
-    fn key(chain: &str) -> Key<Self> {
-        Key::new("archived", chain)
+impl ArchiveService {
+    pub fn new(
+        policy: Arc<Policy>,
+        folder: ArchiveFolder,
+        clock: Clock,
+        transactions: Arc<Transactions>,
+        principal_records: Arc<PrincipalRepository>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            policy,
+            folder,
+            clock,
+            transactions,
+            principal_records,
+        })
     }
-}
 
-impl Authority {
-    pub(super) async fn archived(&self, chain: &str) -> Result<Archived, Error> {
-        let found = self.ledger.get(chain, &Archived::key(chain)).await?;
+    pub async fn progress(&self, chain: &str) -> Result<ArchiveProgress, Error> {
+        let found = self
+            .transactions
+            .get(chain, &ArchiveProgress::key(chain))
+            .await?;
         Ok(found.unwrap_or_default())
     }
 
     /// At least one, from the `from`th of a chain.
-    async fn segments(&self, chain: &str, from: u64, limit: usize) -> Result<Vec<Segment>, Error> {
+    async fn segments(
+        &self,
+        chain: &str,
+        from: u64,
+        limit: usize,
+    ) -> Result<Vec<ArchiveSegment>, Error> {
         let log = segment_log(chain);
-        let stored = self.ledger.log(chain, &log, from, limit).await?;
+        let stored = self.transactions.log(chain, &log, from, limit).await?;
         if stored.first().is_none_or(|(number, _)| *number != from) {
             return Err(Error::internal(format!("{log:?} lacks its entry {from}")));
         }
@@ -63,11 +71,7 @@ impl Authority {
         parsed.collect::<Result<_, _>>().map_err(Error::internal)
     }
 
-    async fn segment(&self, chain: &str, number: u64) -> Result<Segment, Error> {
+    async fn segment(&self, chain: &str, number: u64) -> Result<ArchiveSegment, Error> {
         Ok(self.segments(chain, number, 1).await?.swap_remove(0))
     }
-}
-
-fn segment_log(chain: &str) -> String {
-    format!("segments:{chain}")
 }

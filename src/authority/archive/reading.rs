@@ -2,25 +2,26 @@
 
 use std::ops::RangeInclusive;
 
-use super::{Archived, Segment};
+use super::ArchiveService;
 use crate::audit;
-use crate::authority::ledger::chain;
-use crate::authority::{Authority, Error};
+use crate::error::Error;
+use crate::model::archive::{ArchiveProgress, ArchiveSegment};
+use crate::txn::chain::entry_log;
 
 const CHECKED_AT_ONCE: usize = 500;
 
-impl Authority {
+impl ArchiveService {
     /// Up to `count` entries as the log keeps them, from exactly `from` and with no gap.
-    pub(in crate::authority) async fn stored_entries(
+    pub async fn stored_entries(
         &self,
         chain: &str,
         from: u64,
         count: usize,
     ) -> Result<Vec<Vec<u8>>, Error> {
-        let (log, mut entries) = (chain::entry_log(chain), Vec::new());
+        let (log, mut entries) = (entry_log(chain), Vec::new());
         loop {
             let (next, wanted) = (from + entries.len() as u64, count - entries.len());
-            let page = self.ledger.log(chain, &log, next, wanted).await?;
+            let page = self.transactions.log(chain, &log, next, wanted).await?;
             let (found, before) = (page.len(), entries.len());
             let in_place = page.into_iter().zip(next..);
             let in_place = in_place.take_while(|((position, _), wanted)| position == wanted);
@@ -29,7 +30,7 @@ impl Authority {
             if entries.len() - before == found {
                 return Ok(entries);
             }
-            let (next, archived) = (from + entries.len() as u64, self.archived(chain).await?);
+            let (next, archived) = (from + entries.len() as u64, self.progress(chain).await?);
             if !(1..=archived.end.position).contains(&next) {
                 return Ok(entries);
             }
@@ -44,17 +45,17 @@ impl Authority {
     }
 
     /// The export's lines for as many of `positions` as one file has, and the last such position.
-    pub(in crate::authority) async fn archived_lines(
+    pub async fn archived_lines(
         &self,
         chain: &str,
-        archived: Archived,
+        archived: ArchiveProgress,
         positions: RangeInclusive<u64>,
     ) -> Result<(Vec<u8>, u64), Error> {
         let number = self
             .segment_number(chain, archived, *positions.start())
             .await?;
         let segment = self.segment(chain, number).await?;
-        let file = self.settings.archive.read(&segment).await?;
+        let file = self.folder.read(&segment).await?;
         if positions.contains(&segment.first) && positions.contains(&segment.last) {
             return Ok((file, segment.last));
         }
@@ -70,12 +71,8 @@ impl Authority {
 
     /// Fails unless every file from `position` on is there, so that an export can say so before
     /// it has begun to answer.
-    pub(in crate::authority) async fn check_archive(
-        &self,
-        chain: &str,
-        position: u64,
-    ) -> Result<(), Error> {
-        let archived = self.archived(chain).await?;
+    pub async fn check_archive(&self, chain: &str, position: u64) -> Result<(), Error> {
+        let archived = self.progress(chain).await?;
         if position > archived.end.position {
             return Ok(());
         }
@@ -83,7 +80,7 @@ impl Authority {
         while number <= archived.segments {
             let segments = self.segments(chain, number, CHECKED_AT_ONCE).await?;
             number += segments.len() as u64;
-            self.settings.archive.check_present(segments).await?;
+            self.folder.check_present(segments).await?;
         }
         Ok(())
     }
@@ -92,13 +89,13 @@ impl Authority {
     async fn segment_number(
         &self,
         chain: &str,
-        archived: Archived,
+        archived: ArchiveProgress,
         position: u64,
     ) -> Result<u64, Error> {
         let (mut low, mut high) = (1, archived.segments);
         while low < high {
             let middle = low.midpoint(high);
-            let Segment { last, .. } = self.segment(chain, middle).await?;
+            let ArchiveSegment { last, .. } = self.segment(chain, middle).await?;
             if last < position {
                 low = middle + 1;
             } else {

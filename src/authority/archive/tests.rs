@@ -2,23 +2,42 @@ use futures_util::TryStreamExt;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::*;
-use crate::authority::ledger::chain;
 use crate::authority::tests::{World, operator, parsed};
 use crate::clock::DAY_MS;
+use crate::error::Error;
+use crate::txn::Key;
+use crate::txn::chain::{checkpoint_log, entry_log};
 
 impl World {
     async fn seal_more(&self, entries: usize) {
-        let written = self.authority.ledger.transact("p", Vec::new(), move |txn| {
-            (0..entries).try_for_each(|n| txn.audit(None, &json!({"type": n})).map(drop))
-        });
+        let written = self
+            .authority
+            .transactions
+            .transact("p", Vec::new(), move |txn| {
+                (0..entries).try_for_each(|n| {
+                    txn.audit(
+                        None,
+                        &crate::audit::AuditEntryType::Token.with(json!({"n": n})),
+                    )
+                    .map(drop)
+                })
+            });
         written.await.unwrap();
-        self.authority.seal_chains(Instant::now()).await.unwrap();
+        self.authority
+            .audit_log
+            .seal_chains(Instant::now())
+            .await
+            .unwrap();
     }
 
     async fn archive_step(&self, days: Option<u32>) -> Result<Value, Error> {
         let request = parsed(json!({"chain": "p", "olderThanDays": days}));
-        Ok(json!(self.authority.archive(&operator(1), request).await?))
+        Ok(json!(
+            self.authority
+                .archive
+                .archive_next_segment(&operator(1), request)
+                .await?
+        ))
     }
 
     /// Gives the last archived position.
@@ -34,14 +53,23 @@ impl World {
     /// Without the fresh checkpoint.
     async fn stored_lines(&self, from: u64) -> Result<Vec<u8>, Error> {
         let by = operator(1);
-        let export = self.authority.export_chain(&by, "p".into(), from).await?;
+        let export = self
+            .authority
+            .audit_log
+            .export_chain(&by, "p".into(), from)
+            .await?;
         let mut pages: Vec<_> = export.try_collect().await?;
         pages.pop();
         Ok(pages.concat())
     }
 
     async fn positions_in(&self, log: &str) -> Vec<u64> {
-        let entries = self.authority.ledger.log("p", log, 1, 9_999).await.unwrap();
+        let entries = self
+            .authority
+            .transactions
+            .log("p", log, 1, 9_999)
+            .await
+            .unwrap();
         entries.into_iter().map(|(position, _)| position).collect()
     }
 }
@@ -52,13 +80,18 @@ async fn only_what_is_old_moves_and_every_reader_sees_the_same() {
     for entries in [70, 1, 30] {
         world.seal_more(entries).await;
     }
-    let old = world.positions_in(&chain::entry_log("p")).await.len() as u64;
+    let old = world.positions_in(&entry_log("p")).await.len() as u64;
     world.clock.advance_ms(120 * DAY_MS - 1);
     world.seal_more(20).await;
     let read_all = async || {
         let mut read = Vec::new();
         for from in 1..=old + 21 {
-            let entries = world.authority.stored_entries("p", from, 50).await.unwrap();
+            let entries = world
+                .authority
+                .archive
+                .stored_entries("p", from, 50)
+                .await
+                .unwrap();
             read.push((world.stored_lines(from).await.unwrap(), entries));
         }
         read
@@ -68,17 +101,30 @@ async fn only_what_is_old_moves_and_every_reader_sees_the_same() {
     assert_eq!(world.archive_all(None).await, 0);
     world.clock.advance_ms(1);
     assert_eq!(world.archive_all(None).await, old);
-    assert!(world.authority.archived("p").await.unwrap().segments > 3);
-    let kept = world.positions_in(&chain::entry_log("p")).await;
+    assert!(
+        world
+            .authority
+            .archive
+            .progress("p")
+            .await
+            .unwrap()
+            .segments
+            > 3
+    );
+    let kept = world.positions_in(&entry_log("p")).await;
     assert_eq!(kept, Vec::from_iter(old..=old + 20));
-    let kept = world.positions_in(&chain::checkpoint_log("p")).await;
+    let kept = world.positions_in(&checkpoint_log("p")).await;
     assert_eq!(kept, [3, 4]);
     assert!(read_all().await == before);
 
     assert_eq!(world.archive_all(Some(0)).await, old + 20);
     assert!(read_all().await == before);
     world.seal_more(1).await;
-    let checked = world.authority.verify_chain(&operator(1), "p".into()).await;
+    let checked = world
+        .authority
+        .audit_log
+        .verify_chain(&operator(1), "p".into())
+        .await;
     assert_eq!(checked.unwrap().unwrap().position, old + 21);
 }
 
@@ -90,7 +136,11 @@ async fn an_export_that_archiving_overtakes_is_whole() {
     }
     let whole = world.stored_lines(1).await.unwrap();
     let by = operator(1);
-    let export = world.authority.export_chain(&by, "p".into(), 1).await;
+    let export = world
+        .authority
+        .audit_log
+        .export_chain(&by, "p".into(), 1)
+        .await;
     let mut export = std::pin::pin!(export.unwrap());
     let first = export.try_next().await.unwrap().unwrap();
     world.seal_more(5).await;
@@ -104,19 +154,19 @@ async fn an_export_that_archiving_overtakes_is_whole() {
 async fn a_step_that_fails_trims_nothing() {
     let (world, _) = World::new().await;
     world.seal_more(3).await;
-    let (log, folder) = (chain::entry_log("p"), &world.authority.settings.archive);
+    let (log, folder) = (entry_log("p"), &world.authority.archive.folder);
     let before = world.positions_in(&log).await;
     std::fs::write(&folder.path, "a file in the folder's place").unwrap();
     let refusal = world.archive_step(Some(0)).await.unwrap_err();
     assert!(refusal.hint.contains("cannot be written"), "{refusal}");
 
     std::fs::remove_file(&folder.path).unwrap();
-    let ledger = &world.authority.ledger;
-    let key = || crate::authority::ledger::Key::new("warrant", "p");
-    let trim = || ledger.trim("p", (key(), 1_u8), vec![(log.clone(), 2)]);
+    let transactions = &world.authority.transactions;
+    let key = || Key::new("warrant", "p");
+    let trim = || transactions.trim("p", (key(), 1_u8), vec![(log.clone(), 2)]);
     assert_eq!(trim().await, Ok(false));
     assert_eq!(world.positions_in(&log).await, before);
-    ledger.create("p", key(), 1, None).await.unwrap();
+    transactions.create("p", key(), 1, None).await.unwrap();
     assert_eq!(trim().await, Ok(true));
     let refusal = world.archive_step(Some(0)).await.unwrap_err();
     assert!(refusal.hint.contains("position 1,"), "{refusal}");

@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 
 use quick_cache::sync::Cache;
 
-use super::Home;
 use crate::audit::SYSTEM_CHAIN;
-use crate::authority::Error;
-use crate::authority::ledger::{Key, Ledger};
 use crate::crypto;
+use crate::error::Error;
+use crate::model::directory::{AgentOwner, epoch_key};
+use crate::txn::Transactions;
 
 const CACHED_HOMES: usize = 100_000;
 const LEASE_MS: u64 = 2_000;
@@ -21,11 +21,11 @@ const LEASE_MS: u64 = 2_000;
 #[derive(Clone, Copy, PartialEq)]
 pub struct Epoch(u64);
 
-pub struct HomeCache {
-    ledger: Arc<Ledger>,
+pub struct OwnerCache {
+    transactions: Arc<Transactions>,
     /// Without other replicas, no release happens unseen, and no lease is needed.
     shares_store: bool,
-    homes: Cache<String, (Epoch, Arc<Home>)>,
+    homes: Cache<String, (Epoch, Arc<AgentOwner>)>,
     epoch: AtomicU64,
     started: Instant,
     /// In milliseconds since `started`.
@@ -33,10 +33,10 @@ pub struct HomeCache {
     is_renewing: AtomicBool,
 }
 
-impl HomeCache {
-    pub fn new(ledger: Arc<Ledger>, shares_store: bool) -> Arc<Self> {
+impl OwnerCache {
+    pub fn new(transactions: Arc<Transactions>, shares_store: bool) -> Arc<Self> {
         Arc::new(Self {
-            ledger,
+            transactions,
             shares_store,
             homes: Cache::new(CACHED_HOMES),
             epoch: AtomicU64::new(0),
@@ -46,7 +46,7 @@ impl HomeCache {
         })
     }
 
-    pub fn get(self: &Arc<Self>, agent_id: &str) -> Option<Arc<Home>> {
+    pub fn get(self: &Arc<Self>, agent_id: &str) -> Option<Arc<AgentOwner>> {
         if self.shares_store && !self.holds_lease() {
             return None;
         }
@@ -59,7 +59,7 @@ impl HomeCache {
     }
 
     /// `epoch` must have been taken before `home` was read from the store.
-    pub fn insert(&self, agent_id: &str, home: Arc<Home>, epoch: Epoch) {
+    pub fn insert(&self, agent_id: &str, home: Arc<AgentOwner>, epoch: Epoch) {
         self.homes.insert(agent_id.to_owned(), (epoch, home));
     }
 
@@ -70,11 +70,13 @@ impl HomeCache {
             self.epoch.store(epoch, Ordering::Release);
             return Ok(());
         }
-        let replaced = self.ledger.transact(SYSTEM_CHAIN, Vec::new(), move |txn| {
-            txn.put(epoch_key(), epoch);
-            txn.await_replica();
-            Ok(())
-        });
+        let replaced = self
+            .transactions
+            .transact(SYSTEM_CHAIN, Vec::new(), move |txn| {
+                txn.put(epoch_key(), epoch);
+                txn.await_replica();
+                Ok(())
+            });
         replaced.await?;
         tokio::time::sleep(Duration::from_millis(LEASE_MS)).await;
         Ok(())
@@ -93,7 +95,7 @@ impl HomeCache {
     /// If this fails, the lease runs out, and each request reads its home from the store.
     async fn renew_lease(self: Arc<Self>) {
         let asked_ms = self.elapsed_ms();
-        if let Ok(epoch) = self.ledger.get(SYSTEM_CHAIN, &epoch_key()).await {
+        if let Ok(epoch) = self.transactions.get(SYSTEM_CHAIN, &epoch_key()).await {
             self.epoch.store(epoch.unwrap_or(0), Ordering::Release);
             self.lease_end_ms
                 .store(asked_ms + LEASE_MS, Ordering::Release);
@@ -104,8 +106,4 @@ impl HomeCache {
     fn elapsed_ms(&self) -> u64 {
         self.started.elapsed().as_millis() as u64
     }
-}
-
-fn epoch_key() -> Key<u64> {
-    Key::new("directory-epoch", "")
 }

@@ -7,35 +7,36 @@ use reqwest::RequestBuilder;
 use reqwest::header::{ACCEPT, CONTENT_TYPE};
 use serde_json::{Value, json};
 
-use crate::audit::SYSTEM_CHAIN;
-use crate::authority::ledger::outbox::Event;
-use crate::authority::{Authority, Error};
+use super::EventService;
+use crate::audit::{AuditEntryType, SYSTEM_CHAIN};
 use crate::clock::Time;
 use crate::crypto::jws;
+use crate::error::Error;
+use crate::txn::outbox::OutboxEvent;
 
 const CAEP: &str = "https://schemas.openid.net/secevent/caep/event-type/";
 const OURS: &str = "urn:attp:event-type:";
 
-pub enum Format {
+pub enum EventFormat {
     Set { audience: String },
     Webhook { secret: Vec<u8> },
 }
 
 /// What an event says.
-pub struct Facts(Value);
+pub struct EventData(Value);
 
-impl Format {
+impl EventFormat {
     /// Signs anew for each attempt, so that a late one has a fresh time and today's key.
     pub(super) fn fill(
         &self,
         request: RequestBuilder,
-        authority: &Authority,
-        event: &Event,
+        service: &EventService,
+        event: &OutboxEvent,
     ) -> Result<RequestBuilder, Error> {
-        let (facts, now) = (Facts::of(event), authority.clock.now().seconds());
+        let (facts, now) = (EventData::of(event), service.clock.now().seconds());
         Ok(match self {
             Self::Set { audience } => {
-                let issuer = &authority.settings.issuer;
+                let issuer = &service.issuer;
                 let (name, members) = facts.as_security_event(event.at);
                 let claims = json!({
                     "iss": issuer, "aud": audience, "iat": now, "jti": event.id, "txn": event.id,
@@ -44,7 +45,11 @@ impl Format {
                 request
                     .header(CONTENT_TYPE, "application/secevent+jwt")
                     .header(ACCEPT, "application/json")
-                    .body(jws::sign(&*authority.signer()?, "secevent+jwt", &claims)?)
+                    .body(jws::sign(
+                        &*service.signing_keys.signer()?,
+                        "secevent+jwt",
+                        &claims,
+                    )?)
             }
             Self::Webhook { secret } => {
                 let name = format!("attp.{}", facts.kind());
@@ -62,8 +67,8 @@ impl Format {
     }
 }
 
-impl Facts {
-    pub fn of(event: &Event) -> Self {
+impl EventData {
+    pub fn of(event: &OutboxEvent) -> Self {
         Self(serde_json::from_str(&event.data).unwrap_or_default())
     }
 
@@ -92,12 +97,13 @@ impl Facts {
 
     /// The event's type and members: CAEP's where one fits, with the whole entry as `attp`.
     fn as_security_event(&self, at: Time) -> (String, Value) {
+        use AuditEntryType::{Anomaly, Delete, Freeze, Kill, Level, Quarantine, Revoke};
         let level = |name| self.0.get(name).and_then(Value::as_u64).unwrap_or(0);
-        let (name, mut event) = match self.kind() {
-            "kill" | "revoke" | "quarantine" | "delete" | "freeze" => {
+        let (name, mut event) = match AuditEntryType::of_entry(&self.0) {
+            Some(Kill | Revoke | Quarantine | Delete | Freeze) => {
                 (format!("{CAEP}session-revoked"), json!({}))
             }
-            "level" => {
+            Some(Level) => {
                 let (from, to) = (level("from"), level("to"));
                 let members = json!({
                     "namespace": "ATTP",
@@ -107,7 +113,7 @@ impl Facts {
                 });
                 (format!("{CAEP}assurance-level-change"), members)
             }
-            "anomaly" => {
+            Some(Anomaly) => {
                 let is_critical = self.0.get("critical") == Some(&Value::Bool(true));
                 let members = json!({
                     "principal": "AGENT",
@@ -115,7 +121,7 @@ impl Facts {
                 });
                 (format!("{CAEP}risk-level-change"), members)
             }
-            other => (format!("{OURS}{other}"), json!({})),
+            _ => (format!("{OURS}{}", self.kind()), json!({})),
         };
         let initiator = match self.text("/by/role") {
             Some("operator") => "admin",

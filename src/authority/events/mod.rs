@@ -1,6 +1,6 @@
 //! Pushing events to the configured receivers. The ledger's outbox writes and keeps them.
 
-mod courier;
+mod delivery;
 mod formats;
 mod receiver;
 
@@ -9,63 +9,90 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use serde::{Deserialize, Serialize};
 
-use super::ledger::Key;
-pub use super::ledger::outbox::{Subscription, Topic};
-use super::{Authority, Error};
-use crate::clock::SECOND_MS;
-use courier::Courier;
-pub use formats::Format;
-pub use receiver::{Fate, Receiver};
+use crate::authority::signing_keys::SigningKeyService;
+use crate::authority::stops::FreezeService;
+use crate::clock::{Clock, SECOND_MS};
+use crate::error::Error;
+use crate::model::delivery_lease::DeliveryLease;
+use crate::txn::Transactions;
+use delivery::DeliveryWorker;
+pub use formats::EventFormat;
+pub use receiver::{DeliveryOutcome, EventReceiver};
 
 /// The queue of leases, apart from every principal's.
 const SCOPE: &str = "\nevents";
 const LEASE_MS: i64 = 6 * SECOND_MS;
 const RENEW_EVERY: Duration = Duration::from_secs(2);
 
-/// Names the one replica that sends to a receiver, until the store drops it. Were two to send at
-/// once, events would only be repeated.
-#[derive(Serialize, Deserialize)]
-struct Lease {
-    holder: [u8; 8],
-    /// For the other replicas' metrics.
-    backlog: u64,
+/// Delivers the events in the outbox to their receivers.
+pub struct EventService {
+    issuer: Arc<str>,
+    receivers: Arc<[EventReceiver]>,
+    shares_store: bool,
+    clock: Clock,
+    transactions: Arc<Transactions>,
+    signing_keys: Arc<SigningKeyService>,
+    freeze: Arc<FreezeService>,
 }
 
-impl Authority {
+impl EventService {
+    pub fn new(
+        issuer: Arc<str>,
+        receivers: Arc<[EventReceiver]>,
+        shares_store: bool,
+        clock: Clock,
+        transactions: Arc<Transactions>,
+        signing_keys: Arc<SigningKeyService>,
+        freeze: Arc<FreezeService>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            issuer,
+            receivers,
+            shares_store,
+            clock,
+            transactions,
+            signing_keys,
+            freeze,
+        })
+    }
+
     /// Sends events for as long as the process runs. With no receiver, it ends at once.
-    pub async fn push_events(self: Arc<Self>) {
-        let served = self.settings.receivers.iter().map(|it| self.serve(it));
+    pub async fn run(self: Arc<Self>) {
+        let served = self.receivers.iter().map(|it| self.deliver_to(it));
         join_all(served).await;
     }
 
-    async fn serve(&self, receiver: &Receiver) {
-        let is_ours = AtomicBool::new(!self.settings.shares_store);
+    async fn deliver_to(&self, receiver: &EventReceiver) {
+        let is_ours = AtomicBool::new(!self.shares_store);
         let holder = crate::crypto::random();
         let leasing = async {
-            if !self.settings.shares_store {
+            if !self.shares_store {
                 return;
             }
             loop {
-                let leased = self.lease(receiver, holder).await;
+                let leased = self.acquire_lease(receiver, holder).await;
                 is_ours.store(leased == Ok(true), Ordering::Relaxed);
                 tokio::time::sleep(RENEW_EVERY).await;
             }
         };
-        tokio::join!(leasing, Courier::new(self, receiver, &is_ours).run());
+        tokio::join!(leasing, DeliveryWorker::new(self, receiver, &is_ours).run());
     }
 
     /// Takes or renews the lease, unless another replica has it.
-    async fn lease(&self, receiver: &Receiver, holder: [u8; 8]) -> Result<bool, Error> {
+    async fn acquire_lease(
+        &self,
+        receiver: &EventReceiver,
+        holder: [u8; 8],
+    ) -> Result<bool, Error> {
         let (name, backlog) = (receiver.name().to_owned(), receiver.backlog());
-        let key = move || Key::<Lease>::new("courier", &name);
+        let key = move || DeliveryLease::key(&name);
         let names = vec![key().into_name()];
-        let leased = self.ledger.transact(SCOPE, names, move |txn| {
+        let leased = self.transactions.transact(SCOPE, names, move |txn| {
             let others = txn.get(&key())?.filter(|lease| lease.holder != holder);
             if others.is_none() {
                 let until = txn.now().plus_ms(LEASE_MS);
-                txn.put_until(key(), Lease { holder, backlog }, until);
+                txn.put_until(key(), DeliveryLease { holder, backlog }, until);
             }
             Ok(others)
         });

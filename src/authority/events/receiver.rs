@@ -8,41 +8,41 @@ use reqwest::{Certificate, Client, Response};
 use serde_json::Value;
 use url::Url;
 
-use super::{Format, Subscription};
-use crate::authority::Authority;
-use crate::authority::ledger::outbox::Event;
+use super::EventService;
+use super::formats::EventFormat;
 use crate::outgoing;
+use crate::txn::outbox::{OutboxEvent, Subscription};
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 
-pub struct Receiver {
+pub struct EventReceiver {
     pub subscription: Subscription,
     pub max_backlog: u64,
-    format: Format,
+    format: EventFormat,
     url: Url,
     authorization: Option<HeaderValue>,
     client: Client,
     backlog: AtomicU64,
-    fates: [AtomicU64; Fate::ALL.len()],
+    fates: [AtomicU64; DeliveryOutcome::ALL.len()],
 }
 
 /// What came of an attempt, or of an event that will get no more.
 #[derive(Clone, Copy)]
-pub enum Fate {
+pub enum DeliveryOutcome {
     Delivered,
     Failed,
     Refused,
     Dropped,
 }
 
-pub enum Undelivered {
+pub enum DeliveryError {
     /// The receiver is up, and the fault may lie with this one event.
     Refused(String),
     /// No other event would fare better.
     Failed(String),
 }
 
-impl Fate {
+impl DeliveryOutcome {
     pub const ALL: [(Self, &'static str); 4] = [
         (Self::Delivered, "delivered"),
         (Self::Failed, "failed"),
@@ -51,11 +51,11 @@ impl Fate {
     ];
 }
 
-impl Receiver {
+impl EventReceiver {
     /// Any `roots` are trusted in place of the system's.
     pub fn new(
         subscription: Subscription,
-        format: Format,
+        format: EventFormat,
         url: Url,
         authorization: Option<HeaderValue>,
         roots: &[Certificate],
@@ -86,7 +86,7 @@ impl Receiver {
     }
 
     /// By this replica, since its start.
-    pub fn counted(&self, fate: Fate) -> u64 {
+    pub fn counted(&self, fate: DeliveryOutcome) -> u64 {
         let count = self.fates.get(fate as usize);
         count.map_or(0, |count| count.load(Ordering::Relaxed))
     }
@@ -105,27 +105,32 @@ impl Receiver {
         self.backlog.store(events, Ordering::Relaxed);
     }
 
-    pub(super) fn count(&self, fate: Fate, events: usize) {
+    pub fn count(&self, fate: DeliveryOutcome, events: usize) {
         if let Some(count) = self.fates.get(fate as usize) {
             count.fetch_add(events as u64, Ordering::Relaxed);
         }
     }
 
-    pub(super) async fn send(&self, from: &Authority, event: &Event) -> Result<(), Undelivered> {
+    pub async fn send(
+        &self,
+        from: &EventService,
+        event: &OutboxEvent,
+    ) -> Result<(), DeliveryError> {
         let mut request = self.client.post(self.url.clone());
         if let Some(authorization) = &self.authorization {
             request = request.header(AUTHORIZATION, authorization);
         }
         let request = self.format.fill(request, from, event);
-        let request = request.map_err(|error| Undelivered::Failed(error.to_string()))?;
+        let request = request.map_err(|error| DeliveryError::Failed(error.to_string()))?;
         let response = request.send().await;
-        let response = response.map_err(|error| Undelivered::Failed(outgoing::describe(error)))?;
+        let response =
+            response.map_err(|error| DeliveryError::Failed(outgoing::describe(error)))?;
         match response.status().as_u16() {
             200..300 => Ok(()),
             400 | 403 | 406 | 409 | 413 | 422 | 451 | 500 => {
-                Err(Undelivered::Refused(complaint(response).await))
+                Err(DeliveryError::Refused(complaint(response).await))
             }
-            _ => Err(Undelivered::Failed(complaint(response).await)),
+            _ => Err(DeliveryError::Failed(complaint(response).await)),
         }
     }
 }

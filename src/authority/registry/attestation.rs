@@ -2,14 +2,18 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use crate::authority::enrol::audit_changes;
-use crate::authority::ledger::Key;
-use crate::authority::{Authority, Error, Manager};
+use super::RegistryService;
+use super::agent_view::AgentView;
+use crate::audit::AuditEntryType;
 use crate::clock::Time;
 use crate::crypto::{PublicKey, signed_json};
+use crate::error::Error;
+use crate::model::agent::audit_changes;
+use crate::model::attestation::AttestationRecord;
+use crate::model::manager::Manager;
 
 const MAX_DIGEST_BYTES: usize = 200;
 
@@ -21,23 +25,14 @@ pub struct Attestor {
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
-pub struct Attestation {
+#[schema(as = Attestation)]
+pub struct AttestationRequest {
     /// The code that the agent runs, such as `sha256:` and an image's digest.
     code_digest: String,
     /// `attestor`, `codeDigest` and `signature`; optionally `agentId` and `expiresAt`. Without a
     /// statement the digest is only declared, and any attestation ends.
     #[schema(value_type = Option<Object>)]
     statement: Option<Map<String, Value>>,
-}
-
-/// What an agent has declared, and who vouched for it.
-#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Attested {
-    pub code_digest: String,
-    pub attestor: Option<String>,
-    #[schema(value_type = Option<String>, format = DateTime)]
-    pub expires_at: Option<Time>,
 }
 
 #[derive(Deserialize)]
@@ -49,39 +44,39 @@ struct Statement {
     expires_at: Option<Time>,
 }
 
-impl Attested {
-    pub(in crate::authority) fn key(agent_id: &str) -> Key<Self> {
-        Key::new("code", agent_id)
-    }
-}
-
-impl Authority {
+impl RegistryService {
     pub async fn attest(
         self: &Arc<Self>,
         by: &Manager,
         id: String,
-        given: Attestation,
-    ) -> Result<super::AgentView, Error> {
-        let (id, _) = self.managed_agent(by, &id).await?;
+        given: AttestationRequest,
+    ) -> Result<AgentView, Error> {
+        let (id, _) = self.agents.find_managed(by, &id).await?;
         let attested = self.check_attestation(&id, given)?;
-        let event = json!({"type": "code", "by": by, "code": attested});
-        let recorded = self.change_agent(by, id.clone(), move |txn, id, agent, policy| {
-            txn.audit(Some(id), &event)?;
-            txn.put(Attested::key(id), attested.clone());
-            let changes = match &attested.attestor {
-                _ if agent.code_vouched => Vec::new(),
-                Some(_) => agent
-                    .standing
-                    .attest(attested.expires_at, txn.now(), policy),
-                None => agent.standing.withdraw_attestation(txn.now(), policy),
-            };
-            audit_changes(txn, id, &changes)
-        });
+        let event = AuditEntryType::Code.with(json!({"by": by, "code": attested}));
+        let recorded = self
+            .agents
+            .update(by, id.clone(), move |txn, id, agent, policy| {
+                txn.audit(Some(id), &event)?;
+                txn.put(AttestationRecord::key(id), attested.clone());
+                let changes = match &attested.attestor {
+                    _ if agent.code_vouched => Vec::new(),
+                    Some(_) => agent
+                        .standing
+                        .attest(attested.expires_at, txn.now(), policy),
+                    None => agent.standing.withdraw_attestation(txn.now(), policy),
+                };
+                audit_changes(txn, id, &changes)
+            });
         recorded.await?;
-        self.agent(by, &id).await
+        self.agent_view(by, &id).await
     }
 
-    fn check_attestation(&self, agent_id: &str, given: Attestation) -> Result<Attested, Error> {
+    fn check_attestation(
+        &self,
+        agent_id: &str,
+        given: AttestationRequest,
+    ) -> Result<AttestationRecord, Error> {
         let code_digest = given.code_digest;
         if !(1..=MAX_DIGEST_BYTES).contains(&code_digest.len())
             || !code_digest.bytes().all(|byte| byte.is_ascii_graphic())
@@ -91,7 +86,7 @@ impl Authority {
             ));
         }
         let Some(signed) = given.statement else {
-            return Ok(Attested {
+            return Ok(AttestationRecord {
                 code_digest,
                 attestor: None,
                 expires_at: None,
@@ -100,7 +95,7 @@ impl Authority {
         let refuse = |problem: &str| Error::invalid(format!("statement: {problem}"));
         let statement: Statement = serde_json::from_value(Value::Object(signed.clone()))
             .map_err(|error| refuse(&crate::text::printable(&error.to_string(), 200)))?;
-        let mut attestors = self.settings.registry.attestors.iter();
+        let mut attestors = self.settings.attestors.iter();
         let attestor = attestors.find(|attestor| attestor.id == statement.attestor);
         let attestor =
             attestor.ok_or_else(|| refuse("no [[attestors]] entry has this attestor's id"))?;
@@ -118,7 +113,7 @@ impl Authority {
         {
             Err(refuse("it has expired"))
         } else {
-            Ok(Attested {
+            Ok(AttestationRecord {
                 code_digest,
                 attestor: Some(statement.attestor),
                 expires_at: statement.expires_at,

@@ -6,12 +6,13 @@ use serde::Deserialize;
 use serde_json::Value;
 use url::Url;
 
-use super::{Registered, SOURCE};
-use crate::authority::agent_keys::{AgentKeys, key_hash};
-use crate::authority::ledger::Key;
-use crate::authority::{Authority, Error, Kind, Manager};
+use super::registration::RegistrationResponse;
+use super::{REGISTRY_SOURCE, RegistryService};
 use crate::clock::{HOUR_MS, Time};
 use crate::crypto::{KeyType, PublicKey, Signer, SoftwareKey};
+use crate::error::{Error, ErrorKind};
+use crate::model::agent_keys::{AgentKeys, key_hash, key_owner_key};
+use crate::model::manager::Manager;
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -39,45 +40,47 @@ pub(super) enum NewKey {
     Set(String),
 }
 
-impl Authority {
+impl RegistryService {
     /// The old key stays good for the grace period, and the score is untouched (section 3.4).
     pub async fn rotate_key(
         self: &Arc<Self>,
         by: &Manager,
         agent_id: String,
         change: KeyChange,
-    ) -> Result<Registered, Error> {
-        let (agent_id, home) = self.managed_agent(by, &agent_id).await?;
+    ) -> Result<RegistrationResponse, Error> {
+        let (agent_id, home) = self.agents.find_managed(by, &agent_id).await?;
         // A key would let the agent go on after its issuer has withdrawn a role or the account.
-        if home.source != SOURCE && !by.is_operator() {
+        if home.source != REGISTRY_SOURCE && !by.is_operator() {
             let hint = format!(
                 "the agent was enrolled by {}, so only an operator may give it a key",
                 home.source
             );
-            return Err(Error::new(Kind::Forbidden, hint));
+            return Err(Error::new(ErrorKind::Forbidden, hint));
         }
         let (key, private_key) =
             self.new_key(by, change.public_key, change.jwks_uri, change.key_type)?;
         if self.claim_key(&key, &agent_id).await? != agent_id {
             return Err(key_taken());
         }
-        let (authority, caller) = (self.clone(), by.clone());
-        let rotated = self.change_agent(by, agent_id.clone(), move |txn, id, agent, policy| {
-            let (mut keys, now) = (
-                txn.cloned(&AgentKeys::key(id))?.unwrap_or_default(),
-                txn.now(),
-            );
-            // A new passport must not bring back a key that had lost its own.
-            let graced = !change.revoke_old && keys.passport_ends(now).is_ok();
-            keys.retire(
-                now.plus_ms(i64::from(policy.key_grace_hours) * HOUR_MS * i64::from(graced)),
-            );
-            key.install(&mut keys, now);
-            // Tokens carry this count, so those got with a leaked key end too.
-            agent.switch.count += u64::from(change.revoke_old);
-            authority.issue_passport(txn, (id, agent), keys, &caller)
-        });
-        Ok(Registered {
+        let (service, caller) = (self.clone(), by.clone());
+        let rotated = self
+            .agents
+            .update(by, agent_id.clone(), move |txn, id, agent, policy| {
+                let (mut keys, now) = (
+                    txn.cloned(&AgentKeys::key(id))?.unwrap_or_default(),
+                    txn.now(),
+                );
+                // A new passport must not bring back a key that had lost its own.
+                let graced = !change.revoke_old && keys.passport_ends(now).is_ok();
+                keys.retire(
+                    now.plus_ms(i64::from(policy.key_grace_hours) * HOUR_MS * i64::from(graced)),
+                );
+                key.install(&mut keys, now);
+                // Tokens carry this count, so those got with a leaked key end too.
+                agent.switch.count += u64::from(change.revoke_old);
+                service.issue_passport(txn, (id, agent), keys, &caller)
+            });
+        Ok(RegistrationResponse {
             passport: rotated.await?,
             agent_id,
             private_key,
@@ -88,19 +91,21 @@ impl Authority {
         self: &Arc<Self>,
         by: &Manager,
         agent_id: String,
-    ) -> Result<Registered, Error> {
-        let (authority, caller) = (self.clone(), by.clone());
-        let renewed = self.change_agent(by, agent_id.clone(), move |txn, id, agent, _| {
-            let keys = txn.cloned(&AgentKeys::key(id))?;
-            let keys = keys.ok_or_else(|| {
-                Error::new(
-                    Kind::Conflict,
-                    "the agent has no key for a passport to name",
-                )
-            })?;
-            authority.issue_passport(txn, (id, agent), keys, &caller)
-        });
-        Ok(Registered {
+    ) -> Result<RegistrationResponse, Error> {
+        let (service, caller) = (self.clone(), by.clone());
+        let renewed = self
+            .agents
+            .update(by, agent_id.clone(), move |txn, id, agent, _| {
+                let keys = txn.cloned(&AgentKeys::key(id))?;
+                let keys = keys.ok_or_else(|| {
+                    Error::new(
+                        ErrorKind::Conflict,
+                        "the agent has no key for a passport to name",
+                    )
+                })?;
+                service.issue_passport(txn, (id, agent), keys, &caller)
+            });
+        Ok(RegistrationResponse {
             passport: renewed.await?,
             agent_id,
             private_key: None,
@@ -114,11 +119,11 @@ impl Authority {
             return Ok(agent_id.to_owned());
         };
         let hash = key_hash(key.spki());
-        self.ledger
-            .create(&hash, owner_key(&hash), agent_id.to_owned(), None)
+        self.transactions
+            .create(&hash, key_owner_key(&hash), agent_id.to_owned(), None)
             .await?;
-        self.ledger
-            .get(&hash, &owner_key(&hash))
+        self.transactions
+            .get(&hash, &key_owner_key(&hash))
             .await?
             .ok_or_else(|| Error::internal("a key's owner has vanished"))
     }
@@ -162,11 +167,11 @@ impl Authority {
             Err(Error::invalid(
                 "jwksUri: longer than the limit of 2,048 bytes",
             ))
-        } else if by.is_operator() || self.settings.registry.key_set_prefixes.iter().any(under) {
+        } else if by.is_operator() || self.settings.key_set_prefixes.iter().any(under) {
             Ok(url.into())
         } else {
             Err(Error::new(
-                Kind::Forbidden,
+                ErrorKind::Forbidden,
                 "jwksUri: it is under none of the authority's agent_key_set_urls",
             ))
         }
@@ -183,14 +188,9 @@ impl NewKey {
     }
 }
 
-/// The id of the agent that a public key belongs to. The key's hash is also its scope.
-pub(super) fn owner_key(key_hash: &str) -> Key<String> {
-    Key::new("key-owner", key_hash)
-}
-
 pub(super) fn key_taken() -> Error {
     Error::new(
-        Kind::Conflict,
+        ErrorKind::Conflict,
         "publicKey: this key is another agent's; each agent needs its own. If it is yours, an operator can release it",
     )
 }

@@ -4,14 +4,17 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::AgentView;
-use crate::authority::enrol::audit_changes;
-use crate::authority::{Authority, Error, Kind, Manager};
+use super::RegistryService;
+use super::agent_view::AgentView;
+use crate::audit::AuditEntryType;
+use crate::error::{Error, ErrorKind};
+use crate::model::agent::audit_changes;
+use crate::model::manager::Manager;
 use crate::trust::Level;
 
-impl Authority {
+impl RegistryService {
     /// For an operator. It sets the level, up or down, and clears penalties.
-    pub async fn grant(
+    pub async fn grant_level(
         self: &Arc<Self>,
         by: &Manager,
         id: String,
@@ -19,14 +22,17 @@ impl Authority {
         reason: Option<String>,
     ) -> Result<AgentView, Error> {
         by.check_operator()?;
-        let event = json!({"type": "grantRequested", "level": level, "by": by, "reason": reason});
-        let granted = self.change_agent(by, id.clone(), move |txn, id, agent, policy| {
-            txn.audit(Some(id), &event)?;
-            let changes = agent.standing.grant(level, txn.now(), policy);
-            audit_changes(txn, id, &changes)
-        });
+        let event = AuditEntryType::GrantRequested
+            .with(json!({"level": level, "by": by, "reason": reason}));
+        let granted = self
+            .agents
+            .update(by, id.clone(), move |txn, id, agent, policy| {
+                txn.audit(Some(id), &event)?;
+                let changes = agent.standing.grant(level, txn.now(), policy);
+                audit_changes(txn, id, &changes)
+            });
         granted.await?;
-        self.agent(by, &id).await
+        self.agent_view(by, &id).await
     }
 
     /// The approval that a promotion to L4 needs (section 5.7).
@@ -36,17 +42,19 @@ impl Authority {
         id: String,
         reason: Option<String>,
     ) -> Result<AgentView, Error> {
-        let event = json!({"type": "approvalRequested", "by": by, "reason": reason});
-        let approved = self.change_agent(by, id.clone(), move |txn, id, agent, policy| {
-            txn.audit(Some(id), &event)?;
-            let changes = agent.standing.approve(txn.now(), policy);
-            audit_changes(
-                txn,
-                id,
-                &changes.map_err(|why| Error::new(Kind::Conflict, why))?,
-            )
-        });
+        let event = AuditEntryType::ApprovalRequested.with(json!({"by": by, "reason": reason}));
+        let approved = self
+            .agents
+            .update(by, id.clone(), move |txn, id, agent, policy| {
+                txn.audit(Some(id), &event)?;
+                let changes = agent.standing.approve(txn.now(), policy);
+                audit_changes(
+                    txn,
+                    id,
+                    &changes.map_err(|why| Error::new(ErrorKind::Conflict, why))?,
+                )
+            });
         approved.await?;
-        self.agent(by, &id).await
+        self.agent_view(by, &id).await
     }
 }

@@ -1,31 +1,37 @@
 //! Principals, agents with keys of their own, and what their owners may see and change.
 
-mod agents;
-mod assertion;
+mod agent_view;
 mod attestation;
-mod change;
+mod deletion;
 mod keys;
 mod levels;
 mod passport;
 mod principals;
+mod registration;
 mod release;
-mod view;
 
-use serde::Serialize;
+use std::sync::Arc;
 
-use super::{Authority, Error};
-pub use agents::{NewAgent, Registered};
-pub use assertion::Asserted;
-pub use attestation::{Attestation, Attested, Attestor};
+use crate::authority::agents::AgentRepository;
+use crate::authority::callers::Callers;
+use crate::authority::directory::Directory;
+use crate::authority::principals::PrincipalRepository;
+use crate::authority::privileges::PrivilegeEvaluator;
+use crate::authority::signing_keys::SigningKeyService;
+use crate::authority::sources::IdentitySources;
+use crate::clock::Clock;
+use crate::error::Error;
+use crate::trust::Policy;
+use crate::txn::Transactions;
+pub use agent_view::AgentView;
+pub use attestation::{AttestationRequest, Attestor};
 pub use keys::KeyChange;
 pub use principals::{ApiKey, NewPrincipal, PrincipalChange, PrincipalView};
-pub use release::{ReleaseOrder, Released};
-pub use view::{AgentView, SpendLimits, Trust};
+pub use registration::{NewAgent, RegistrationResponse};
+pub use release::{ReleaseRequest, ReleaseResponse};
 
 /// The source of every agent that was registered rather than enrolled by a credential.
-const SOURCE: &str = "registry";
-const DEFAULT_PAGE: usize = 50;
-const MAX_PAGE: usize = 200;
+const REGISTRY_SOURCE: &str = "registry";
 
 /// What the operator allows principals to register.
 #[derive(Default)]
@@ -35,55 +41,72 @@ pub struct RegistrySettings {
     pub key_set_prefixes: Vec<url::Url>,
 }
 
-/// Which part of a list is wanted. Lists are in the byte order of their ids.
-#[derive(Default)]
-pub struct Paging {
-    pub after: Option<String>,
-    pub prefix: Option<String>,
-    pub limit: Option<usize>,
+/// Creates and changes principals and their API keys.
+pub struct PrincipalService {
+    sources: Arc<IdentitySources>,
+    transactions: Arc<Transactions>,
+    principal_records: Arc<PrincipalRepository>,
 }
 
-#[derive(Serialize)]
-pub struct Page<T> {
-    pub items: Vec<T>,
-    /// The `after` of the next page, if there is one.
-    pub next: Option<String>,
+/// Registers, shows, changes and deletes agents.
+pub struct RegistryService {
+    issuer: Arc<str>,
+    policy: Arc<Policy>,
+    callers: Arc<Callers>,
+    sources: Arc<IdentitySources>,
+    settings: RegistrySettings,
+    clock: Clock,
+    transactions: Arc<Transactions>,
+    privileges: Arc<PrivilegeEvaluator>,
+    directory: Arc<Directory>,
+    agents: Arc<AgentRepository>,
+    signing_keys: Arc<SigningKeyService>,
+    atep_rules: Arc<crate::atep::Rules>,
 }
 
-impl Paging {
-    pub fn checked_limit(&self) -> Result<usize, Error> {
-        let limit = self.limit.unwrap_or(DEFAULT_PAGE);
-        if !(1..=MAX_PAGE).contains(&limit) {
-            return Err(Error::invalid("limit: must be from 1 to 200"));
-        }
-        Ok(limit)
+impl RegistryService {
+    #[expect(clippy::too_many_arguments, reason = "one for each collaborator")]
+    pub fn new(
+        issuer: Arc<str>,
+        policy: Arc<Policy>,
+        callers: Arc<Callers>,
+        sources: Arc<IdentitySources>,
+        settings: RegistrySettings,
+        clock: Clock,
+        transactions: Arc<Transactions>,
+        privileges: Arc<PrivilegeEvaluator>,
+        directory: Arc<Directory>,
+        agents: Arc<AgentRepository>,
+        signing_keys: Arc<SigningKeyService>,
+        atep_rules: Arc<crate::atep::Rules>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            issuer,
+            policy,
+            callers,
+            sources,
+            settings,
+            clock,
+            transactions,
+            privileges,
+            directory,
+            agents,
+            signing_keys,
+            atep_rules,
+        })
     }
 }
 
-impl Authority {
-    async fn page_of_ids(
-        &self,
-        scope: Option<&str>,
-        index: &str,
-        paging: &Paging,
-    ) -> Result<Page<String>, Error> {
-        let limit = paging.checked_limit()?;
-        let prefix = paging.prefix.clone().unwrap_or_default();
-        let from = paging
-            .after
-            .as_ref()
-            .map(|after| format!("{after}\0"))
-            .unwrap_or_default();
-        let mut items = self
-            .ledger
-            .index(scope, index, (&from).max(&prefix), limit + 1)
-            .await?;
-        items.retain(|id| id.starts_with(&prefix));
-        let more = items.len() > limit;
-        items.truncate(limit);
-        Ok(Page {
-            next: items.last().filter(|_| more).cloned(),
-            items,
+impl PrincipalService {
+    pub fn new(
+        sources: Arc<IdentitySources>,
+        transactions: Arc<Transactions>,
+        principal_records: Arc<PrincipalRepository>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            sources,
+            transactions,
+            principal_records,
         })
     }
 }

@@ -3,13 +3,19 @@
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::authority::agent_keys::{AgentKeys, HeldKey, HeldPassport};
-use crate::authority::ledger::Txn;
-use crate::authority::records::{Agent, StopKind};
-use crate::authority::{Authority, Error, Kind, Manager, PROTOCOL_VERSION};
+use super::RegistryService;
+use crate::audit::AuditEntryType;
+use crate::authority::privileges::PROTOCOL_VERSION;
 use crate::clock::{DAY_MS, Time};
 use crate::crypto::signed_json;
+use crate::error::{Error, ErrorKind};
+use crate::model::agent::Agent;
+use crate::model::agent_keys::{AgentKeys, RegisteredKey, StoredPassport};
+use crate::model::kill_switch::StopKind;
+use crate::model::manager::Manager;
+use crate::model::track_record::record_key_change;
 use crate::trust::Level;
+use crate::txn::Txn;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -28,7 +34,7 @@ struct Passport<'a> {
     protocol_version: &'a str,
 }
 
-impl Authority {
+impl RegistryService {
     /// Signs a passport for the agent's current key, audits that, and saves `keys` with it.
     pub(super) fn issue_passport(
         &self,
@@ -44,11 +50,11 @@ impl Authority {
             .is_some_and(|stop| stop.kind == StopKind::Revoke)
         {
             return Err(Error::new(
-                Kind::Conflict,
+                ErrorKind::Conflict,
                 "the agent is revoked; reactivate it first",
             ));
         }
-        let (now, policy, entitled) = (txn.now(), &self.settings.policy, self.entitlement(agent)?);
+        let (now, policy, entitled) = (txn.now(), &self.policy, self.sources.entitlement(agent)?);
         let trust_level = agent
             .standing
             .assess(now, policy)
@@ -57,26 +63,26 @@ impl Authority {
         let expires_at = now.plus_ms(i64::from(policy.rules(trust_level).passport_days) * DAY_MS);
         let passport = Passport {
             agent_id: id,
-            public_key_hash: keys.current().map(HeldKey::hash),
+            public_key_hash: keys.current().map(RegisteredKey::hash),
             jwks_uri: keys.key_set_url.as_deref(),
-            principal_id: txn.scope(),
+            principal_id: txn.partition_key(),
             scope: entitled.scopes,
             trust_level,
             issued_at: now,
             expires_at,
-            issuer: &self.settings.issuer,
+            issuer: &self.issuer,
             protocol_version: PROTOCOL_VERSION,
         };
-        let passport = signed_json::sign(&*self.signer()?, &passport)?;
+        let passport = signed_json::sign(&*self.signing_keys.signer()?, &passport)?;
         txn.audit(
             Some(id),
-            &json!({"type": "passport", "by": by, "passport": passport}),
+            &AuditEntryType::Passport.with(json!({"by": by, "passport": passport})),
         )?;
-        keys.passport = Some(HeldPassport {
+        keys.passport = Some(StoredPassport {
             expires_at,
             document: passport.to_string(),
         });
-        self.note_keys(txn, id, &keys)?;
+        record_key_change(txn, id, &keys, &self.atep_rules)?;
         txn.put(AgentKeys::key(id), keys);
         Ok(passport)
     }

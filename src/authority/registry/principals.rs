@@ -4,17 +4,21 @@ use futures_util::future::try_join_all;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::json;
 
-use super::{Page, Paging, country};
+use super::{PrincipalService, country};
+use crate::audit::AuditEntryType;
 use crate::authority::callers::new_api_key;
-use crate::authority::directory::unknown_principal;
-use crate::authority::enrol::principal_or_new;
-use crate::authority::invisible::check_visible;
-use crate::authority::ledger::Txn;
-use crate::authority::records::{PRINCIPAL_INDEX, Principal, Stop};
-use crate::authority::{Authority, Error, Kind, Manager, check_principal_id};
+use crate::authority::directory::check_visible;
+use crate::authority::paging::{Page, Paging, page_of_ids};
 use crate::clock::Time;
 use crate::crypto;
+use crate::error::{Error, ErrorKind};
 use crate::limits::MAX_MAGNITUDE;
+use crate::model::kill_switch::Stop;
+use crate::model::manager::Manager;
+use crate::model::principal::{
+    PRINCIPAL_INDEX, Principal, check_principal_id, principal_or_new, unknown_principal,
+};
+use crate::txn::Txn;
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -69,7 +73,7 @@ pub struct PrincipalView {
     pub stop: Option<Stop>,
 }
 
-impl Authority {
+impl PrincipalService {
     /// Also adopts a principal that came into being with its first agent, and so has no key.
     pub async fn create_principal(&self, by: Manager, new: NewPrincipal) -> Result<ApiKey, Error> {
         check_principal_id(&new.id).map_err(|problem| Error::invalid(format!("id: {problem}")))?;
@@ -83,20 +87,20 @@ impl Authority {
             crypto::sha256(&api_key),
             vec![Principal::key(&new.id).into_name()],
         );
-        let configured = self.source_naming(&new.id).is_some();
-        let created = self.ledger.transact(&new.id, keys, move |txn| {
-            if !configured && txn.get(&Principal::key(txn.scope()))?.is_none() {
-                check_visible("principal id", txn.scope())
+        let configured = self.sources.find_by_principal(&new.id).is_some();
+        let created = self.transactions.transact(&new.id, keys, move |txn| {
+            if !configured && txn.get(&Principal::key(txn.partition_key()))?.is_none() {
+                check_visible("principal id", txn.partition_key())
                     .map_err(|problem| Error::invalid(problem).about("id"))?;
             }
             let mut principal = principal_or_new(txn)?;
             if principal.api_key_hash.replace(hash).is_some() {
                 let hint =
                     "this principal exists; POST /v1/principals/{id}/keys gives it a new API key";
-                return Err(Error::new(Kind::Conflict, hint));
+                return Err(Error::new(ErrorKind::Conflict, hint));
             }
-            change.apply(txn, &mut principal, &by, "principalCreated")?;
-            txn.put(Principal::key(txn.scope()), principal);
+            change.apply(txn, &mut principal, &by, AuditEntryType::PrincipalCreated)?;
+            txn.put(Principal::key(txn.partition_key()), principal);
             Ok(())
         });
         created.await?;
@@ -114,15 +118,17 @@ impl Authority {
     ) -> Result<PrincipalView, Error> {
         if !by.is_operator() && (change.jurisdiction.is_some() || change.daily_limit.is_some()) {
             return Err(Error::new(
-                Kind::Forbidden,
+                ErrorKind::Forbidden,
                 "only an operator may set jurisdiction or dailyLimit",
             ));
         }
         let caller = by.clone();
-        let changed = self.change_principal(by, id, move |txn, principal| {
-            change.apply(txn, principal, &caller, "principalChanged")?;
-            Ok(principal.clone())
-        });
+        let changed = self
+            .principal_records
+            .update(by, id, move |txn, principal| {
+                change.apply(txn, principal, &caller, AuditEntryType::PrincipalChanged)?;
+                Ok(principal.clone())
+            });
         Ok(self.principal_view(id, changed.await?))
     }
 
@@ -130,17 +136,22 @@ impl Authority {
     pub async fn rotate_api_key(&self, by: &Manager, id: String) -> Result<ApiKey, Error> {
         let api_key = new_api_key(&id);
         let (hash, caller) = (crypto::sha256(&api_key), by.clone());
-        let rotated = self.change_principal(by, &id, move |txn, principal| {
-            principal.api_key_hash = Some(hash);
-            txn.audit(None, &json!({"type": "apiKeyRotated", "by": caller}))
-        });
+        let rotated = self
+            .principal_records
+            .update(by, &id, move |txn, principal| {
+                principal.api_key_hash = Some(hash);
+                txn.audit(
+                    None,
+                    &AuditEntryType::ApiKeyRotated.with(json!({"by": caller})),
+                )
+            });
         rotated.await?;
         Ok(ApiKey { id, api_key })
     }
 
-    pub async fn principal(&self, by: &Manager, id: &str) -> Result<PrincipalView, Error> {
+    pub async fn find_principal(&self, by: &Manager, id: &str) -> Result<PrincipalView, Error> {
         let found = self
-            .ledger
+            .transactions
             .get(id, &Principal::key(id))
             .await?
             .filter(|_| by.reaches(id));
@@ -148,18 +159,19 @@ impl Authority {
     }
 
     /// For an operator.
-    pub async fn principals(
+    pub async fn list_principals(
         &self,
         by: &Manager,
         paging: &Paging,
     ) -> Result<Page<PrincipalView>, Error> {
-        let Page { items, next } = self.page_of_ids(None, PRINCIPAL_INDEX, paging).await?;
-        let items = try_join_all(items.iter().map(|id| self.principal(by, id))).await?;
+        let Page { items, next } =
+            page_of_ids(&self.transactions, None, PRINCIPAL_INDEX, paging).await?;
+        let items = try_join_all(items.iter().map(|id| self.find_principal(by, id))).await?;
         Ok(Page { items, next })
     }
 
     fn principal_view(&self, id: &str, principal: Principal) -> PrincipalView {
-        let daily_limit = self.principal_daily_cents(id, &principal);
+        let daily_limit = self.sources.principal_daily_cents(id, &principal);
         PrincipalView {
             id: id.to_owned(),
             created_at: principal.created_at,
@@ -178,7 +190,7 @@ impl PrincipalChange {
         txn: &mut Txn<'_>,
         principal: &mut Principal,
         by: &Manager,
-        event: &str,
+        entry_type: AuditEntryType,
     ) -> Result<(), Error> {
         if let Some(jurisdiction) = &self.jurisdiction {
             principal.jurisdiction = jurisdiction.as_deref().map(country).transpose()?;
@@ -190,7 +202,7 @@ impl PrincipalChange {
             principal.daily_limit_cents = limit;
         }
         principal.public = self.public.unwrap_or(principal.public);
-        txn.audit(None, &json!({"type": event, "by": by, "settings": self}))
+        txn.audit(None, &entry_type.with(json!({"by": by, "settings": self})))
             .map(drop)
     }
 }

@@ -2,16 +2,19 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::book::{Book, imports_key};
-use super::{check_cents, conflict};
+use super::{TrackRecordService, check_cents};
 use crate::atep::{self, EscrowTerms, Fact};
-use crate::authority::actions::check_name;
-use crate::authority::deletion::hashed;
-use crate::authority::ledger::Key;
-use crate::authority::{Authority, Client, Credential, Error, Kind};
+use crate::audit::AuditEntryType;
+use crate::authority::callers::Client;
+use crate::authority::credentials::PresentedCredential;
+use crate::authority::validation::check_name;
+use crate::error::{Error, ErrorKind};
+use crate::model::escrow::{EscrowRecord, Settlement};
+use crate::model::hashed_id;
+use crate::model::track_record::{StoredTrackRecord, imports_key};
 
 #[derive(Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
@@ -21,45 +24,30 @@ pub struct Escrow {
     terms: EscrowTerms,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
-#[serde(rename_all = "UPPERCASE")]
-pub enum Settlement {
-    Released,
-    Refunded,
-}
-
 #[derive(Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Settled {
+#[schema(as = Settled)]
+pub struct SettlementResponse {
     escrow_id: String,
     status: Settlement,
     /// It had been settled so before, and nothing was counted this time.
     repeat: bool,
 }
 
-/// Whose escrow it is. Written once, and kept for as long as its id must not count again.
-#[derive(Serialize, Deserialize)]
-struct Hold {
-    principal: String,
-    agent: String,
-    passport_id: String,
-    terms: EscrowTerms,
-}
-
-impl Authority {
+impl TrackRecordService {
     /// The `provider` of a `negotiation_request`, under the id by which `client` knows the agent.
     pub async fn negotiation_provider(
         self: &Arc<Self>,
         client: &Arc<Client>,
-        credential: Credential,
+        credential: PresentedCredential,
     ) -> Result<Value, Error> {
-        let read = self.for_holder(client, credential, |authority, txn, agent| {
-            let book = Book::open(txn, agent, &authority.settings.atep)?;
+        let read = self.transact_for_agent(client, credential, |service, txn, agent| {
+            let book = StoredTrackRecord::open(txn, agent, &service.atep_rules)?;
             Ok((agent.to_owned(), book))
         });
         let (agent, mut book) = read.await?;
-        let agent = self.id_for(client, &agent)?;
-        let passport = book.passport(&agent, &self.settings.atep, self.clock.now());
+        let agent = self.pseudonyms.id_shown_to(client, &agent)?;
+        let passport = book.passport(&agent, &self.atep_rules, self.clock.now());
         Ok(atep::negotiation_fragment(&passport, &self.notary())?)
     }
 
@@ -67,19 +55,19 @@ impl Authority {
     pub async fn hold_escrow(
         self: &Arc<Self>,
         client: &Arc<Client>,
-        credential: Credential,
+        credential: PresentedCredential,
         escrow_id: String,
         amount_cents: u64,
     ) -> Result<Escrow, Error> {
         check_name("escrowId", &escrow_id)?;
         check_cents("amountCents", amount_cents)?;
-        let asked = self.for_holder(client, credential, move |authority, txn, agent| {
-            let rules = &authority.settings.atep;
-            let book = Book::open(txn, agent, rules)?;
+        let asked = self.transact_for_agent(client, credential, move |service, txn, agent| {
+            let rules = &service.atep_rules;
+            let book = StoredTrackRecord::open(txn, agent, rules)?;
             let imports = txn.get(&imports_key(agent))?.unwrap_or_default();
             let tier = imports.honoured(&book.record.rank, rules, txn.now());
-            Ok(Hold {
-                principal: txn.scope().to_owned(),
+            Ok(EscrowRecord {
+                principal: txn.partition_key().to_owned(),
                 agent: agent.to_owned(),
                 passport_id: book.passport_id,
                 terms: EscrowTerms::new(tier, amount_cents, rules),
@@ -87,13 +75,16 @@ impl Authority {
         });
         let (asked, name) = (asked.await?, name_of(client, &escrow_id));
         let book = asked.passport_id.clone();
-        self.ledger
-            .create(&name, Hold::key(&name), asked, None)
+        self.transactions
+            .create(&name, EscrowRecord::key(&name), asked, None)
             .await?;
-        let held = self.ledger.get(&name, &Hold::key(&name)).await?;
+        let held = self
+            .transactions
+            .get(&name, &EscrowRecord::key(&name))
+            .await?;
         let held =
             held.filter(|held| held.passport_id == book && held.terms.amount_cents == amount_cents);
-        let used = || conflict("escrowId: it has been used for another agent or amount");
+        let used = || Error::conflict("escrowId: it has been used for another agent or amount");
         let terms = held.ok_or_else(used)?.terms;
         Ok(Escrow { escrow_id, terms })
     }
@@ -104,34 +95,43 @@ impl Authority {
         client: &Client,
         escrow_id: String,
         status: Settlement,
-    ) -> Result<Settled, Error> {
+    ) -> Result<SettlementResponse, Error> {
         let name = name_of(client, &escrow_id);
-        let hold = self.ledger.get(&name, &Hold::key(&name)).await?;
+        let hold = self
+            .transactions
+            .get(&name, &EscrowRecord::key(&name))
+            .await?;
         let hold = hold.ok_or_else(|| {
             let hint =
                 "escrowId: this client has no such escrow; POST /v1/vcap/escrows comes first";
-            Error::new(Kind::NotFound, hint)
+            Error::new(ErrorKind::NotFound, hint)
         })?;
-        let entry = json!({"type": "settlement", "escrowId": escrow_id, "clientId": client.id, "status": status});
-        let mark = move || Key::<Settlement>::new("settled", &name);
-        let keys = vec![mark().into_name(), Book::key(&hold.agent).into_name()];
-        let (authority, principal) = (self.clone(), hold.principal.clone());
-        let settled = self.ledger.transact(&principal, keys, move |txn| {
+        let entry = AuditEntryType::Settlement
+            .with(json!({"escrowId": escrow_id, "clientId": client.id, "status": status}));
+        let mark = move || Settlement::key(&name);
+        let keys = vec![
+            mark().into_name(),
+            StoredTrackRecord::key(&hold.agent).into_name(),
+        ];
+        let (service, principal) = (self.clone(), hold.principal.clone());
+        let settled = self.transactions.transact(&principal, keys, move |txn| {
             match txn.get(&mark())? {
                 Some(first) if *first == status => return Ok(true),
-                Some(_) => return Err(conflict("the escrow has been settled the other way")),
+                Some(_) => {
+                    return Err(Error::conflict("the escrow has been settled the other way"));
+                }
                 None => txn.put(mark(), status),
             }
             let fact = Fact::Settled {
                 released: status == Settlement::Released,
                 cost_cents: hold.terms.amount_cents,
             };
-            let mut book = Book::reopen(txn, &hold.agent, &hold.passport_id)?;
+            let mut book = StoredTrackRecord::reopen(txn, &hold.agent, &hold.passport_id)?;
             txn.audit(Some(&hold.agent), &entry)?;
-            book.note(txn, &hold.agent, &fact, &authority.settings.atep)?;
+            book.note(txn, &hold.agent, &fact, &service.atep_rules)?;
             Ok(false)
         });
-        Ok(Settled {
+        Ok(SettlementResponse {
             repeat: settled.await?,
             escrow_id,
             status,
@@ -139,13 +139,7 @@ impl Authority {
     }
 }
 
-impl Hold {
-    fn key(name: &str) -> Key<Self> {
-        Key::new("escrow", name)
-    }
-}
-
 /// Each client has its own escrow ids.
 fn name_of(client: &Client, escrow_id: &str) -> String {
-    hashed(&[&client.id, "\n", escrow_id].concat())
+    hashed_id(&[&client.id, "\n", escrow_id].concat())
 }

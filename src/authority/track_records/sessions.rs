@@ -2,16 +2,19 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use serde_json::json;
 
-use super::book::Book;
-use super::{check_cents, conflict};
+use super::{TrackRecordService, check_cents};
 use crate::atep::{self, Fact, Session, SessionStatus};
-use crate::authority::ledger::Key;
-use crate::authority::{Authority, Client, Credential, Error, Kind};
-use crate::clock::{DAY_MS, Time};
+use crate::audit::{AuditEntryType, AuditEvent};
+use crate::authority::callers::Client;
+use crate::authority::credentials::PresentedCredential;
+use crate::clock::DAY_MS;
 use crate::crypto;
+use crate::error::{Error, ErrorKind};
+use crate::model::track_record::StoredTrackRecord;
+use crate::model::work_session::{WorkSessionLocator, work_session_key};
 
 /// How long a session can be written to. Its lines in the log stay.
 const SESSION_MS: i64 = 30 * DAY_MS;
@@ -23,41 +26,31 @@ pub struct SessionView {
     status: SessionStatus,
 }
 
-/// Leads from a session's id to its partition, so that the id itself can say nothing.
-#[derive(Serialize, Deserialize)]
-struct Pointer {
-    client: String,
-    principal: String,
-    agent: String,
-    passport_id: String,
-    until: Time,
-}
-
-impl Authority {
+impl TrackRecordService {
     pub async fn open_session(
         self: &Arc<Self>,
         client: &Arc<Client>,
-        credential: Credential,
+        credential: PresentedCredential,
     ) -> Result<SessionView, Error> {
         let session_id = hex::encode(crypto::random::<16>());
         let (id, client_id) = (session_id.clone(), client.id.clone());
-        let opened = self.for_holder(client, credential, move |authority, txn, agent| {
-            let (rules, mut session) = (&authority.settings.atep, Session::default());
-            let mut book = Book::open(txn, agent, rules)?;
+        let opened = self.transact_for_agent(client, credential, move |service, txn, agent| {
+            let (rules, mut session) = (&service.atep_rules, Session::default());
+            let mut book = StoredTrackRecord::open(txn, agent, rules)?;
             let (fact, until) = (book.record.open(), txn.now().plus_ms(SESSION_MS));
             txn.audit(Some(agent), &entry(&id, &client_id, session.status))?;
             book.note_in(txn, agent, &fact, &mut session, rules)?;
-            txn.put_until(session_key(&id), session, until);
-            Ok(Pointer {
+            txn.put_until(work_session_key(&id), session, until);
+            Ok(WorkSessionLocator {
                 client: client_id.clone(),
-                principal: txn.scope().to_owned(),
+                principal: txn.partition_key().to_owned(),
                 agent: agent.to_owned(),
                 passport_id: book.passport_id,
                 until,
             })
         });
-        let (pointer, key) = (opened.await?, Pointer::key(&session_id));
-        self.ledger
+        let (pointer, key) = (opened.await?, WorkSessionLocator::key(&session_id));
+        self.transactions
             .create(&session_id, key, pointer, Some(SESSION_MS))
             .await?;
         let status = SessionStatus::Idle;
@@ -103,46 +96,44 @@ impl Authority {
         id: String,
         fact_for: impl Fn(&Session) -> Result<Fact, String> + Send + 'static,
     ) -> Result<SessionView, Error> {
-        let unknown = || Error::new(Kind::NotFound, "this client has no session with this id");
-        let pointer = self.ledger.get(&id, &Pointer::key(&id)).await?;
+        let unknown = || {
+            Error::new(
+                ErrorKind::NotFound,
+                "this client has no session with this id",
+            )
+        };
+        let pointer = self
+            .transactions
+            .get(&id, &WorkSessionLocator::key(&id))
+            .await?;
         let at = pointer
             .filter(|it| it.client == client.id && self.clock.now() < it.until)
             .ok_or_else(unknown)?;
         let keys = vec![
-            session_key(&id).into_name(),
-            Book::key(&at.agent).into_name(),
+            work_session_key(&id).into_name(),
+            StoredTrackRecord::key(&at.agent).into_name(),
         ];
-        let (authority, principal) = (self.clone(), at.principal.clone());
-        let written = self.ledger.transact(&principal, keys, move |txn| {
-            let mut session = txn.cloned(&session_key(&id))?.ok_or_else(unknown)?;
-            let mut book = Book::reopen(txn, &at.agent, &at.passport_id)?;
-            let fact = fact_for(&session).map_err(conflict)?;
+        let (service, principal) = (self.clone(), at.principal.clone());
+        let written = self.transactions.transact(&principal, keys, move |txn| {
+            let mut session = txn.cloned(&work_session_key(&id))?.ok_or_else(unknown)?;
+            let mut book = StoredTrackRecord::reopen(txn, &at.agent, &at.passport_id)?;
+            let fact = fact_for(&session).map_err(Error::conflict)?;
             if let Fact::Status { status, .. } = fact
                 && status.is_final()
             {
                 txn.audit(Some(&at.agent), &entry(&id, &at.client, status))?;
             }
-            let rules = &authority.settings.atep;
+            let rules = &service.atep_rules;
             book.note_in(txn, &at.agent, &fact, &mut session, rules)?;
             let (session_id, status) = (id.clone(), session.status);
-            txn.put_until(session_key(&id), session, at.until);
+            txn.put_until(work_session_key(&id), session, at.until);
             Ok(SessionView { session_id, status })
         });
         written.await
     }
 }
 
-impl Pointer {
-    fn key(session_id: &str) -> Key<Self> {
-        Key::new("session-home", session_id)
-    }
-}
-
-fn session_key(id: &str) -> Key<Session> {
-    Key::new("session", id)
-}
-
 /// The audit chain cannot forget, so it gets no host and no cost.
-fn entry(id: &str, client: &str, status: SessionStatus) -> impl Serialize {
-    json!({"type": "session", "sessionId": id, "clientId": client, "status": status})
+fn entry(id: &str, client: &str, status: SessionStatus) -> AuditEvent {
+    AuditEntryType::Session.with(json!({"sessionId": id, "clientId": client, "status": status}))
 }

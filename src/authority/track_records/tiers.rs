@@ -5,11 +5,13 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde_json::json;
 
-use super::book::{Book, imports_key, rank_key};
-use super::conflict;
+use super::TrackRecordService;
 use crate::atep::{Badge, Fact, Statistics, Tier};
-use crate::authority::{Authority, Error, Manager};
+use crate::audit::AuditEntryType;
 use crate::clock::Time;
+use crate::error::Error;
+use crate::model::manager::Manager;
+use crate::model::track_record::{StoredTrackRecord, imports_key, rank_key};
 
 #[derive(Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
@@ -37,14 +39,14 @@ pub enum TierRuling {
     Reinstate,
 }
 
-impl Authority {
+impl TrackRecordService {
     pub async fn track_record(
         self: &Arc<Self>,
         by: &Manager,
         agent_id: &str,
     ) -> Result<TrackRecordView, Error> {
-        let (id, home) = &self.managed_agent(by, agent_id).await?;
-        let (mut file, rules) = (self.enrolled_file(home, id).await?, &self.settings.atep);
+        let (id, home) = &self.agents.find_managed(by, agent_id).await?;
+        let (mut file, rules) = (self.load_enrolled(home, id).await?, &self.atep_rules);
         let passport = file.book.passport(id, rules, self.clock.now());
         let (record, name) = (passport.record, |tier| rules.ladder.name(tier).to_owned());
         Ok(TrackRecordView {
@@ -65,56 +67,60 @@ impl Authority {
         ruling: TierRuling,
         reason: Option<String>,
     ) -> Result<TrackRecordView, Error> {
-        let (authority, caller) = (self.clone(), by.clone());
-        let ruled = self.change_agent(by, agent_id.clone(), move |txn, id, _, _| {
-            let rules = &authority.settings.atep;
-            let mut book = Book::open(txn, id, rules)?;
-            let imports = txn.get(&imports_key(id))?.unwrap_or_default();
-            let held = imports.honoured(&book.record.rank, rules, txn.now());
-            let (fact, entry) = match &ruling {
-                TierRuling::Review { approved } => (
-                    approved.then_some(Fact::Approved),
-                    json!({"type": "tierReview", "approved": approved, "by": caller, "reason": reason}),
-                ),
-                TierRuling::Reinstate => (
-                    book.record.rank.demoted_to.map(|_| Fact::Reinstated),
-                    json!({"type": "tierReinstated", "by": caller, "reason": reason}),
-                ),
-                TierRuling::Demote { tier } => {
-                    let to = rules.ladder.find(tier);
-                    let to = to.map_err(|why| Error::invalid(why).about("tier"))?;
-                    let from = rules.ladder.name(held);
-                    // At its present tier, a demotion keeps an import on probation from raising it.
-if to > held || (to == held && imports.is_empty()) {
-return Err(conflict(format!("tier: must be below the agent's, {from}")));
+        let (service, caller) = (self.clone(), by.clone());
+        let ruled = self
+            .agents
+            .update(by, agent_id.clone(), move |txn, id, _, _| {
+                let rules = &service.atep_rules;
+                let mut book = StoredTrackRecord::open(txn, id, rules)?;
+                let imports = txn.get(&imports_key(id))?.unwrap_or_default();
+                let held = imports.honoured(&book.record.rank, rules, txn.now());
+                let (fact, entry) = match &ruling {
+                    TierRuling::Review { approved } => (
+                        approved.then_some(Fact::Approved),
+                        AuditEntryType::TierReview
+                            .with(json!({"approved": approved, "by": caller, "reason": reason})),
+                    ),
+                    TierRuling::Reinstate => (
+                        book.record.rank.demoted_to.map(|_| Fact::Reinstated),
+                        AuditEntryType::TierReinstated
+                            .with(json!({"by": caller, "reason": reason})),
+                    ),
+                    TierRuling::Demote { tier } => {
+                        let to = rules.ladder.find(tier);
+                        let to = to.map_err(|why| Error::invalid(why).about("tier"))?;
+                        let from = rules.ladder.name(held);
+                        // At its present tier, a demotion keeps an import on probation from raising it.
+                        if to > held || (to == held && imports.is_empty()) {
+                            return Err(Error::conflict(format!(
+                                "tier: must be below the agent's, {from}"
+                            )));
+                        }
+                        (
+                            Some(Fact::Demoted { to }),
+                            AuditEntryType::TierDemoted.with(
+                                json!({"from": from, "to": tier, "by": caller, "reason": reason}),
+                            ),
+                        )
                     }
-                    (
-                        Some(Fact::Demoted { to }),
-                        json!({"type": "tierDemoted", "from": from, "to": tier, "by": caller, "reason": reason}),
-                    )
-                }
-            };
-            txn.audit(Some(id), &entry)?;
-            fact.map_or(Ok(()), |fact| book.note(txn, id, &fact, rules))
-        });
+                };
+                txn.audit(Some(id), &entry)?;
+                fact.map_or(Ok(()), |fact| book.note(txn, id, &fact, rules))
+            });
         ruled.await?;
         self.track_record(by, &agent_id).await
     }
 
     /// The lowest honoured tier among some agents of one principal.
-    pub(in crate::authority) async fn lowest_tier(
-        &self,
-        principal: &str,
-        agent_ids: &[&String],
-    ) -> Result<Tier, Error> {
+    pub async fn lowest_tier(&self, principal: &str, agent_ids: &[&String]) -> Result<Tier, Error> {
         let names = (agent_ids.iter())
             .flat_map(|id| [rank_key(id).into_name(), imports_key(id).into_name()])
             .collect();
-        let (read, mut tiers) = (self.ledger.read(principal, names).await?, Vec::new());
+        let (read, mut tiers) = (self.transactions.read(principal, names).await?, Vec::new());
         for id in agent_ids {
             let rank = read.get(&rank_key(id))?.unwrap_or_default();
             let imports = read.get(&imports_key(id))?.unwrap_or_default();
-            tiers.push(imports.honoured(&rank, &self.settings.atep, self.clock.now()));
+            tiers.push(imports.honoured(&rank, &self.atep_rules, self.clock.now()));
         }
         Ok(tiers.into_iter().min().unwrap_or_default())
     }

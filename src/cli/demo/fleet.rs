@@ -8,12 +8,15 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::LISTED;
-use crate::authority::{
-    ActionRequest, Assertion, Authority, Client, Credential, Error, Grant, Manager, SignedRequest,
-    TokenRequest,
-};
+use crate::authority::Authority;
+use crate::authority::actions::ActionRequest;
+use crate::authority::callers::Client;
+use crate::authority::credentials::{PresentedCredential, SignedRequest};
+use crate::authority::tokens::{ClientAssertion, Grant, TokenRequest};
 use crate::clock::{Clock, HOUR_MS, MINUTE_MS, SECOND_MS};
 use crate::crypto::{self, Signer, SoftwareKey, jws};
+use crate::error::Error;
+use crate::model::manager::Manager;
 use crate::trust::{Level, Outcome, Verdict};
 
 pub const HOURS: i64 = 28 * 24;
@@ -85,6 +88,7 @@ pub async fn play(
     for (id, ..) in PRINCIPALS {
         let limit = (id == "meadow-grocers").then_some(600_000);
         authority
+            .principals
             .create_principal(operator(), parsed(json!({"id": id, "dailyLimit": limit}))?)
             .await?;
     }
@@ -92,7 +96,7 @@ pub async fn play(
     for hour in (0..HOURS).filter(|hour| hour % 3 == 0 || HOURS - hour <= 26) {
         let at = start.plus_ms(hour * HOUR_MS + dice("minute", hour, 45).cast_signed() * MINUTE_MS);
         clock.advance_ms(at.ms_since(clock.now()));
-        if let Some(lists) = authority.settings().gates.sanctions() {
+        if let Some(lists) = authority.gates.sanctions() {
             lists.refresh_due().await;
         }
         try_join_all(CAST.iter().map(|role| play.routine(role, hour))).await?;
@@ -157,6 +161,7 @@ impl Play<'_> {
             5 => {
                 let reason = Some("it pays for upgrades that nobody booked".into());
                 self.authority
+                    .stops
                     .kill_agent(operator(), "upgrades".into(), reason)
                     .await
                     .map(drop)
@@ -179,15 +184,16 @@ impl Play<'_> {
             "scope": [PAY, "data_read"], "publicKey": key.public_key().to_jwk(),
         });
         self.authority
+            .registry
             .register_agent(operator(), parsed(agent)?)
             .await?;
-        let claims = json!({"iss": id, "sub": id, "aud": self.authority.settings().issuer, "exp": now + 60, "jti": fresh()});
+        let claims = json!({"iss": id, "sub": id, "aud": self.authority.issuer, "exp": now + 60, "jti": fresh()});
         let assertion = jws::sign(key, "JWT", &claims)?;
         let request = TokenRequest {
             grant: Grant::ClientCredentials,
             client: None,
             client_id: None,
-            assertion: Some(Assertion::AgentKey(&assertion)),
+            assertion: Some(ClientAssertion::AgentKey(&assertion)),
             certificate: None,
             dpop: None,
             audiences: Vec::new(),
@@ -195,7 +201,7 @@ impl Play<'_> {
             // A range that is kept for examples (RFC 5737).
             address: Some(IpAddr::V4(Ipv4Addr::new(203, 0, 113, *host))),
         };
-        self.authority.issue(request).await.map(drop)
+        self.authority.tokens.issue_token(request).await.map(drop)
     }
 
     async fn act(
@@ -211,7 +217,7 @@ impl Play<'_> {
         let request = ActionRequest {
             client: self.shop.clone(),
             address: None,
-            credential: Credential::Signed(SignedRequest {
+            credential: PresentedCredential::Signed(SignedRequest {
                 agent_id: id.to_owned(),
                 nonce,
                 timestamp,
@@ -223,9 +229,10 @@ impl Play<'_> {
             min_level: Level::L0,
             attempt: None,
         };
-        let answer = self.authority.decide_action(request).await?;
+        let answer = self.authority.actions.decide_action(request).await?;
         if answer.decision == Verdict::Allow {
             self.authority
+                .outcomes
                 .report_outcome(self.shop, answer.decision_id.0, outcome, false)
                 .await?;
         }

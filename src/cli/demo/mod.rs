@@ -90,14 +90,14 @@ async fn with_a_past(config: Config) -> Result<App, Failure> {
     let this_hour = Clock::system().now().ms() / HOUR_MS;
     let clock = Clock::manual(Time::from_ms((this_hour - fleet::HOURS) * HOUR_MS));
     let app = wiring::build(config, clock.clone()).await?;
-    let settings = app.authority().settings();
-    for shop in settings.callers.clients() {
+    let authority = app.authority();
+    for shop in authority.callers.clients() {
         fleet::play(app.authority(), shop, &clock)
             .await
             .map_err(failed)?;
     }
     clock.catch_up();
-    if let Some(lists) = settings.gates.sanctions() {
+    if let Some(lists) = authority.gates.sanctions() {
         lists.refresh_due().await;
     }
     Ok(app)

@@ -2,13 +2,13 @@
 
 use maud::{Markup, html};
 
-use crate::authority::Error;
 use crate::authority::registry::AgentView;
 use crate::console::confirm::Deed;
 use crate::console::layout::Reply;
 use crate::console::visit::Visit;
 use crate::console::words::{self, counted, level_name, plain, sentence};
 use crate::console::{charts, links, parts};
+use crate::error::Error;
 use crate::text::at;
 use crate::trust::{Dimensions, Level, Promotion};
 
@@ -16,9 +16,9 @@ pub async fn page(visit: &Visit) -> Result<Reply, Error> {
     let (authority, by) = (&visit.authority, &visit.by);
     let id = visit.last_segment();
     let (agent, past, hints) = tokio::try_join!(
-        authority.agent(by, &id),
-        authority.past_of(by, &id),
-        authority.hints(by)
+        authority.registry.agent_view(by, &id),
+        authority.reports.agent_history(by, &id),
+        authority.reports.sybil_hints(by)
     )?;
     let record = track_record(visit, &agent.agent_id).await?;
     let (id, limits) = (&agent.agent_id, agent.limits);
@@ -178,7 +178,11 @@ fn promotion(visit: &Visit, needs: &Promotion) -> Markup {
 }
 
 async fn track_record(visit: &Visit, id: &str) -> Result<Markup, Error> {
-    let record = visit.authority.track_record(&visit.by, id).await?;
+    let record = visit
+        .authority
+        .track_records
+        .track_record(&visit.by, id)
+        .await?;
     let (sessions, successes) = (
         record.statistics.total_sessions,
         record.statistics.successful_sessions,

@@ -3,14 +3,15 @@
 use axum::response::Redirect;
 use maud::{Markup, html};
 
-use crate::authority::Error;
-use crate::authority::fleet::AgentFilter;
-use crate::authority::registry::{AgentView, Paging};
+use crate::authority::paging::Paging;
+use crate::authority::registry::AgentView;
+use crate::authority::reports::AgentFilter;
 use crate::console::confirm::Deed;
 use crate::console::layout::Reply;
 use crate::console::visit::Visit;
 use crate::console::words::{level_name, plain};
 use crate::console::{links, parts};
+use crate::error::Error;
 use crate::trust::Level;
 
 const PAGE: usize = 25;
@@ -25,6 +26,7 @@ pub async fn page(visit: &Visit) -> Result<Reply, Error> {
     };
     let after = fields.exact("after").map(str::to_owned);
     let found = authority
+        .reports
         .find_agents(by, &filter, after.clone(), PAGE)
         .await?;
     if let Some(text) = filter.text.as_ref().filter(|_| found.items.is_empty())
@@ -92,7 +94,8 @@ pub fn level_in(visit: &Visit) -> Result<Option<Level>, Error> {
 pub async fn principal_list(visit: &Visit, first: Option<&str>) -> Result<Markup, Error> {
     let page = visit
         .authority
-        .principals(&visit.by, &Paging::default())
+        .principals
+        .list_principals(&visit.by, &Paging::default())
         .await?;
     let ids = first
         .into_iter()
@@ -103,17 +106,27 @@ pub async fn principal_list(visit: &Visit, first: Option<&str>) -> Result<Markup
 /// What a platform's error report holds is a decision's id, or a pseudonym. Neither is indexed.
 async fn page_named_by(visit: &Visit, text: &str, filter: &AgentFilter) -> Option<String> {
     let (authority, by) = (&visit.authority, &visit.by);
-    if authority.review(by, text.to_owned()).await.is_ok() {
+    if authority
+        .reviews
+        .find_review(by, text.to_owned())
+        .await
+        .is_ok()
+    {
         return Some(links::decision(text, None));
     }
     let narrowed = filter.level.is_some() || filter.stopped || filter.principal.is_some();
-    let agent = authority.agent(by, text).await.ok().filter(|_| !narrowed)?;
+    let agent = authority
+        .registry
+        .agent_view(by, text)
+        .await
+        .ok()
+        .filter(|_| !narrowed)?;
     Some(links::agent(&agent.agent_id))
 }
 
 async fn principal(visit: &Visit, id: &str) -> Markup {
     html! {
-        @if let Ok(principal) = visit.authority.principal(&visit.by, id).await {
+        @if let Ok(principal) = visit.authority.principals.find_principal(&visit.by, id).await {
             div.notice.bad[principal.stop.is_some()] {
                 p {
                     "Principal " strong { (plain(id)) } ". "

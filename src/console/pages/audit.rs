@@ -5,13 +5,14 @@ use maud::{Markup, html};
 use serde_json::Value;
 
 use super::agents::principal_list;
-use crate::authority::fleet::Entry;
-use crate::authority::registry::Paging;
-use crate::authority::{Error, SYSTEM_CHAIN};
+use crate::audit::{AuditEntryType, SYSTEM_CHAIN};
+use crate::authority::audit_log::ChainEntry;
+use crate::authority::paging::Paging;
 use crate::console::layout::Reply;
 use crate::console::visit::Visit;
 use crate::console::words::{counted, date, grouped, plain, sentence};
 use crate::console::{links, parts, story};
+use crate::error::Error;
 use crate::text::at;
 
 pub async fn page(visit: &Visit) -> Result<Reply, Error> {
@@ -21,6 +22,7 @@ pub async fn page(visit: &Visit) -> Result<Reply, Error> {
 pub async fn verify(visit: &Visit) -> Result<Reply, Error> {
     let verdict = visit
         .authority
+        .audit_log
         .verify_chain(&visit.by, chain_in(visit).await?)
         .await?;
     let verdict = html! {
@@ -46,7 +48,8 @@ pub async fn chain_in(visit: &Visit) -> Result<String, Error> {
     };
     let first = visit
         .authority
-        .principals(&visit.by, &one)
+        .principals
+        .list_principals(&visit.by, &one)
         .await?
         .items
         .pop();
@@ -57,6 +60,7 @@ async fn render(visit: &Visit, verdict: Markup) -> Result<Reply, Error> {
     let chain = &chain_in(visit).await?;
     let page = visit
         .authority
+        .audit_log
         .chain_page(&visit.by, chain, visit.fields.number("until")?)
         .await?;
     let agents = join_all(
@@ -109,16 +113,24 @@ async fn render(visit: &Visit, verdict: Markup) -> Result<Reply, Error> {
 
 fn row(
     visit: &Visit,
-    Entry {
+    ChainEntry {
         position,
         hash,
         entry,
         ..
-    }: &Entry,
+    }: &ChainEntry,
     agent: Option<Markup>,
 ) -> Markup {
     let grave = at(entry, "/decision") == "deny"
-        || ["kill", "quarantine", "revoke", "freeze"].contains(&at(entry, "/type").as_str());
+        || matches!(
+            AuditEntryType::of_entry(entry),
+            Some(
+                AuditEntryType::Kill
+                    | AuditEntryType::Quarantine
+                    | AuditEntryType::Revoke
+                    | AuditEntryType::Freeze
+            )
+        );
     html! {
         div.entry.grave[grave] {
             span.muted { (grouped(position)) }

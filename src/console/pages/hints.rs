@@ -3,21 +3,21 @@
 use futures_util::future::join_all;
 use maud::{Markup, html};
 
-use crate::authority::fleet::{Hint, Signal};
-use crate::authority::{Error, Kind};
 use crate::console::layout::Reply;
 use crate::console::visit::Visit;
 use crate::console::words::{date, plain};
 use crate::console::{links, parts};
+use crate::error::{Error, ErrorKind};
+use crate::model::sybil_signals::{SybilHint, SybilSignal};
 
 pub async fn page(visit: &Visit) -> Result<Reply, Error> {
     if !visit.by.is_operator() {
         return Err(Error::new(
-            Kind::Forbidden,
+            ErrorKind::Forbidden,
             "only an operator may see hints",
         ));
     }
-    let hints = visit.authority.hints(&visit.by).await?;
+    let hints = visit.authority.reports.sybil_hints(&visit.by).await?;
     let cards = join_all(hints.iter().map(|hint| card(visit, hint))).await;
     let body = html! {
         div.heading { div {
@@ -30,13 +30,13 @@ pub async fn page(visit: &Visit) -> Result<Reply, Error> {
     Ok(Reply::page("Hints", body))
 }
 
-async fn card(visit: &Visit, hint: &Hint) -> Markup {
+async fn card(visit: &Visit, hint: &SybilHint) -> Markup {
     let (title, meaning) = match hint.signal {
-        Signal::Address => (
+        SybilSignal::Address => (
             "Tokens from one address",
             "These agents got their tokens from the same network address. A shared proxy or cloud gateway does that too.",
         ),
-        Signal::Lockstep => (
+        SybilSignal::Lockstep => (
             "Acting in lockstep",
             "Five times in one day, these agents took the same action with the same counterparty in the same minute. A common schedule does that too.",
         ),

@@ -2,11 +2,12 @@
 
 use maud::{Markup, html};
 
-use crate::authority::{Error, Inspection};
+use crate::authority::tokens::Inspection;
 use crate::console::layout::Reply;
 use crate::console::parts;
 use crate::console::visit::Visit;
 use crate::console::words::{plain, sentence};
+use crate::error::Error;
 
 /// The token is taken only from a form, so that it is never in an address, and is not shown again.
 pub async fn page(visit: &Visit) -> Result<Reply, Error> {
@@ -15,7 +16,13 @@ pub async fn page(visit: &Visit) -> Result<Reply, Error> {
         .typed("token")
         .filter(|_| !visit.request.method.is_safe());
     let result = match pasted {
-        Some(pasted) => Some(visit.authority.inspect(&visit.by, &bare(pasted)).await?),
+        Some(pasted) => Some(
+            visit
+                .authority
+                .inspector
+                .inspect(&visit.by, &bare(pasted))
+                .await?,
+        ),
         None => None,
     };
     let body = html! {

@@ -3,25 +3,31 @@
 use maud::{Markup, html};
 
 use super::agents::search_box;
-use crate::authority::fleet::{Spend, Tally};
-use crate::authority::{Error, Queue};
+use crate::authority::reports::SpendAgainstLimit;
 use crate::clock::{HOUR_MS, SECOND_MS};
 use crate::console::confirm::Deed;
 use crate::console::layout::Reply;
 use crate::console::visit::Visit;
 use crate::console::words::{self, counted, grouped, plain, sentence};
 use crate::console::{charts, links, parts};
+use crate::error::Error;
+use crate::model::review_queue::ReviewQueue;
 use crate::trust::Level;
+use crate::txn::tally::Tally;
 
 pub async fn page(visit: &Visit) -> Result<Reply, Error> {
     let (authority, by) = (&visit.authority, &visit.by);
-    let waiting = |queue| authority.waiting(by, queue, parts::MOST_COUNTED);
+    let waiting = |queue| {
+        authority
+            .reports
+            .count_waiting(by, queue, parts::MOST_COUNTED)
+    };
     let (overview, freeze, held, anomalies, matches) = tokio::try_join!(
-        authority.overview(by),
-        authority.finish_freeze(),
-        waiting(Queue::Held),
-        waiting(Queue::Anomalies),
-        waiting(Queue::Matches),
+        authority.reports.overview(by),
+        authority.freeze.finish_freeze(),
+        waiting(ReviewQueue::Held),
+        waiting(ReviewQueue::Anomalies),
+        waiting(ReviewQueue::Matches),
     )?;
     let (tally, day) = (&overview.tally, overview.tally.sum(24, visit.now));
     let agents: i64 = tally.levels.iter().sum();
@@ -116,7 +122,7 @@ fn levels(tally: &Tally, agents: i64) -> Markup {
     }
 }
 
-fn spend(visit: &Visit, spend: &[Spend]) -> Markup {
+fn spend(visit: &Visit, spend: &[SpendAgainstLimit]) -> Markup {
     html! {
         section.card #spend {
             h2 { "Spend against limits " span.muted { "24 hours" } }
@@ -139,7 +145,7 @@ fn spend(visit: &Visit, spend: &[Spend]) -> Markup {
 
 /// A list's source and its trouble may name the operator's files and hosts.
 fn lists(visit: &Visit) -> Markup {
-    let keeper = visit.authority.settings().gates.sanctions();
+    let keeper = visit.authority.gates.sanctions();
     let (statuses, operator) = (
         keeper.map(|it| it.statuses()).unwrap_or_default(),
         visit.by.is_operator(),

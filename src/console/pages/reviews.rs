@@ -5,33 +5,34 @@ use futures_util::future::{join_all, try_join_all};
 use maud::{Markup, html};
 use serde_json::{Value, json};
 
-use crate::authority::{
-    Error, Kind, Queue, ReviewQuery, ReviewView, Status, principal_of_decision,
-};
+use crate::authority::reviews::{ReviewQuery, ReviewView};
 use crate::console::confirm::Deed;
 use crate::console::layout::Reply;
 use crate::console::visit::Visit;
 use crate::console::words::{self, plain, sentence};
 use crate::console::{links, parts};
+use crate::error::{Error, ErrorKind};
+use crate::model::decision::{ActionStatus, principal_of_decision};
+use crate::model::review_queue::ReviewQueue;
 use crate::text::{at, printable_json};
 
 const PAGE: usize = 20;
 /// Each queue, its name in an address, its title, and what is said when it is empty.
-const QUEUES: [(Queue, &str, &str, &str); 3] = [
+const QUEUES: [(ReviewQueue, &str, &str, &str); 3] = [
     (
-        Queue::Held,
+        ReviewQueue::Held,
         "held",
         "Held actions",
         "No action is waiting for a person.",
     ),
     (
-        Queue::Anomalies,
+        ReviewQueue::Anomalies,
         "anomalies",
         "Anomalies",
         "No anomaly is open.",
     ),
     (
-        Queue::Matches,
+        ReviewQueue::Matches,
         "matches",
         "Sanctions matches",
         "No sanctions match is open.",
@@ -43,10 +44,11 @@ pub async fn queue(visit: &Visit) -> Result<Reply, Error> {
     let wanted = visit.fields.exact("queue").unwrap_or("held");
     let found = QUEUES.into_iter().find(|(_, name, ..)| *name == wanted);
     let (queue, _, title, none) =
-        found.ok_or_else(|| Error::new(Kind::NotFound, "there is no such queue"))?;
+        found.ok_or_else(|| Error::new(ErrorKind::NotFound, "there is no such queue"))?;
     let after = visit.fields.exact("after").map(str::to_owned);
     let page = authority
-        .reviews(
+        .reviews
+        .list_reviews(
             by,
             ReviewQuery {
                 queue,
@@ -56,9 +58,12 @@ pub async fn queue(visit: &Visit) -> Result<Reply, Error> {
             },
         )
         .await?;
-    let counts =
-        try_join_all(QUEUES.map(|(queue, ..)| authority.waiting(by, queue, parts::MOST_COUNTED)))
-            .await?;
+    let counts = try_join_all(QUEUES.map(|(queue, ..)| {
+        authority
+            .reports
+            .count_waiting(by, queue, parts::MOST_COUNTED)
+    }))
+    .await?;
     let cards = join_all(page.reviews.iter().map(|review| card(visit, review))).await;
     let address = |name, after| {
         links::with(
@@ -85,11 +90,15 @@ pub async fn queue(visit: &Visit) -> Result<Reply, Error> {
 pub async fn decision(visit: &Visit) -> Result<Reply, Error> {
     let id = visit.last_segment();
     let review = match (
-        visit.authority.review(&visit.by, id.clone()).await,
+        visit
+            .authority
+            .reviews
+            .find_review(&visit.by, id.clone())
+            .await,
         visit.fields.number("at")?,
     ) {
         // Its record has been dropped, but the chain keeps its envelope.
-        (Err(error), Some(position)) if error.kind == Kind::NotFound => {
+        (Err(error), Some(position)) if error.kind == ErrorKind::NotFound => {
             return Ok(Reply::other(Redirect::to(&links::chain(
                 &principal_of_decision(&id)?,
                 Some(position),
@@ -139,10 +148,10 @@ pub async fn evidence(visit: &Visit, review: &ReviewView) -> Markup {
 async fn card(visit: &Visit, review: &ReviewView) -> Markup {
     let (id, status) = (&review.state.answer.decision_id.0, review.state.status);
     let offers = [
-        (Deed::Approve, status == Status::Held),
+        (Deed::Approve, status == ActionStatus::Held),
         (
             Deed::Reject,
-            matches!(status, Status::Held | Status::Approved),
+            matches!(status, ActionStatus::Held | ActionStatus::Approved),
         ),
         (Deed::Clear, review.open_match),
         (
@@ -193,18 +202,18 @@ fn items<'a>(value: Option<&'a Value>, pointer: &str) -> &'a [Value] {
     items.map_or(&[], Vec::as_slice)
 }
 
-fn status(status: Status) -> Markup {
+fn status(status: ActionStatus) -> Markup {
     let (tone, words) = match status {
-        Status::Held => ("warn", "Held"),
-        Status::Denied => ("bad", "Denied"),
-        Status::Rejected => ("bad", "Rejected"),
-        Status::Expired => ("bad", "Ran out"),
-        Status::Approved => ("good", "Approved"),
-        Status::Pending => ("good", "Allowed"),
-        Status::Success => ("good", "Succeeded"),
-        Status::Failed => ("plain", "Failed"),
-        Status::Disputed => ("warn", "Disputed"),
-        Status::Reversed => ("plain", "Reversed"),
+        ActionStatus::Held => ("warn", "Held"),
+        ActionStatus::Denied => ("bad", "Denied"),
+        ActionStatus::Rejected => ("bad", "Rejected"),
+        ActionStatus::Expired => ("bad", "Ran out"),
+        ActionStatus::Approved => ("good", "Approved"),
+        ActionStatus::Pending => ("good", "Allowed"),
+        ActionStatus::Success => ("good", "Succeeded"),
+        ActionStatus::Failed => ("plain", "Failed"),
+        ActionStatus::Disputed => ("warn", "Disputed"),
+        ActionStatus::Reversed => ("plain", "Reversed"),
     };
     parts::badge(tone, words)
 }

@@ -1,0 +1,71 @@
+//! Sealing audit chains with signed checkpoints.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use tokio::time::{Instant, sleep};
+
+use super::AuditLogService;
+use super::export::PAGE;
+use crate::error::Error;
+use crate::model::totals::{settle_tally, tally_keys};
+use crate::txn::chain::{ChainHead, UNSEALED_INDEX, checkpoint_log};
+
+const SEAL_AT_ONCE: usize = 16;
+const PAUSE: Duration = Duration::from_millis(5);
+
+impl AuditLogService {
+    /// Stores a checkpoint for every chain that has grown since its last, and settles its counts.
+    /// Until `hurry_at` it pauses before each, since a burst of them would hold up requests.
+    pub async fn seal_chains(self: &Arc<Self>, hurry_at: Instant) -> Result<(), Error> {
+        let paced = move |chain| async move {
+            if Instant::now() < hurry_at {
+                sleep(PAUSE).await;
+            }
+            chain
+        };
+        let (mut from, mut result) = (String::new(), Ok(()));
+        loop {
+            let chains = self
+                .transactions
+                .index(None, UNSEALED_INDEX, &from, PAGE)
+                .await?;
+            let Some(last) = chains.last() else {
+                return result;
+            };
+            from = format!("{last}\0");
+            let seals = stream::iter(chains)
+                .then(paced)
+                .map(|chain| self.seal_chain(chain));
+            // One broken chain must not leave the others unsealed.
+            let sealed: Vec<_> = seals.buffer_unordered(SEAL_AT_ONCE).collect().await;
+            result = sealed.into_iter().fold(result, Result::and);
+        }
+    }
+
+    async fn seal_chain(&self, chain: String) -> Result<(), Error> {
+        let signer = self.signing_keys.signer()?;
+        let sealed = self
+            .transactions
+            .transact(&chain, tally_keys(&chain), move |txn| {
+                let chain = txn.partition_key().to_owned();
+                let mut head = txn.cloned(&ChainHead::key(&chain))?.unwrap_or_default();
+                if head.sealed < head.link.position {
+                    let checkpoint = head.link.checkpoint(&chain, txn.now(), &*signer)?;
+                    txn.append(
+                        checkpoint_log(&chain),
+                        head.checkpoints,
+                        checkpoint.to_string().into(),
+                    );
+                    head.sealed = head.link.position;
+                    head.checkpoints += 1;
+                }
+                settle_tally(txn, &std::mem::take(&mut head.tally))?;
+                txn.index(UNSEALED_INDEX, &chain, false);
+                txn.put(ChainHead::key(&chain), head);
+                Ok(())
+            });
+        sealed.await
+    }
+}

@@ -1,0 +1,118 @@
+//! Authenticating an agent by the token or signature that it presented to a client.
+
+mod authenticated_agent;
+mod authentication;
+mod signed_request;
+mod verification;
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use crate::authority::access_tokens::AccessTokenCodec;
+use crate::authority::directory::Directory;
+use crate::authority::enrolment::EnrolmentService;
+use crate::authority::privileges::PrivilegeEvaluator;
+use crate::authority::pseudonyms::Pseudonyms;
+use crate::clock::Clock;
+use crate::identity::Verifier;
+use crate::trust::Policy;
+use crate::txn::Transactions;
+pub use authenticated_agent::AuthenticatedAgent;
+pub use signed_request::SignedRequest;
+pub use verification::CredentialCheck;
+
+/// What proves the agent.
+pub enum PresentedCredential {
+    Token(String, ProofOfPossession),
+    Signed(SignedRequest),
+    /// The client only asks what would be decided, so nothing is kept and no key need be proved.
+    Supposed {
+        agent_id: String,
+        token: Option<String>,
+    },
+}
+
+/// What the platform saw of the key that a token may be bound to.
+pub struct ProofOfPossession {
+    pub audience: Option<String>,
+    pub certificate_thumbprint: Option<String>,
+    pub dpop: Option<Dpop>,
+    pub dpop_thumbprint: Option<String>,
+}
+
+/// The agent's `DPoP` header, and the request to the platform that it came with.
+#[derive(Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Dpop {
+    pub proof: String,
+    pub method: String,
+    pub url: String,
+}
+
+/// Verifies the credential that an agent presented to a client.
+pub struct AgentAuthenticator {
+    policy: Arc<Policy>,
+    verifier: Arc<Verifier>,
+    clock: Clock,
+    transactions: Arc<Transactions>,
+    pseudonyms: Arc<Pseudonyms>,
+    privileges: Arc<PrivilegeEvaluator>,
+    directory: Arc<Directory>,
+    enrolment: Arc<EnrolmentService>,
+    access_tokens: Arc<AccessTokenCodec>,
+}
+
+/// Checks a credential without deciding an action.
+pub struct CredentialService {
+    transactions: Arc<Transactions>,
+    pseudonyms: Arc<Pseudonyms>,
+    privileges: Arc<PrivilegeEvaluator>,
+    access_tokens: Arc<AccessTokenCodec>,
+    authenticator: Arc<AgentAuthenticator>,
+}
+
+impl CredentialService {
+    pub fn new(
+        transactions: Arc<Transactions>,
+        pseudonyms: Arc<Pseudonyms>,
+        privileges: Arc<PrivilegeEvaluator>,
+        access_tokens: Arc<AccessTokenCodec>,
+        authenticator: Arc<AgentAuthenticator>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            transactions,
+            pseudonyms,
+            privileges,
+            access_tokens,
+            authenticator,
+        })
+    }
+}
+
+impl AgentAuthenticator {
+    #[expect(clippy::too_many_arguments, reason = "one for each collaborator")]
+    pub fn new(
+        policy: Arc<Policy>,
+        verifier: Arc<Verifier>,
+        clock: Clock,
+        transactions: Arc<Transactions>,
+        pseudonyms: Arc<Pseudonyms>,
+        privileges: Arc<PrivilegeEvaluator>,
+        directory: Arc<Directory>,
+        enrolment: Arc<EnrolmentService>,
+        access_tokens: Arc<AccessTokenCodec>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            policy,
+            verifier,
+            clock,
+            transactions,
+            pseudonyms,
+            privileges,
+            directory,
+            enrolment,
+            access_tokens,
+        })
+    }
+}

@@ -1,0 +1,156 @@
+//! The owner's full view of an agent.
+
+use futures_util::future::try_join_all;
+use serde::Serialize;
+use serde_json::Value;
+
+use super::RegistryService;
+use crate::authority::paging::{Page, Paging, page_of_ids};
+use crate::authority::privileges::{SpendLimits, TrustSummary};
+use crate::clock::Time;
+use crate::error::{Error, ErrorKind};
+use crate::model::agent::{AGENT_INDEX, Agent, unknown_agent};
+use crate::model::agent_keys::AgentKeys;
+use crate::model::agent_state::AgentState;
+use crate::model::attestation::AttestationRecord;
+use crate::model::kill_switch::Stop;
+use crate::model::manager::Manager;
+use crate::trust::{Dimensions, Level, Promotion};
+
+/// Amounts are in cents.
+#[derive(Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct AgentView {
+    pub agent_id: String,
+    pub principal_id: String,
+    pub name: Option<String>,
+    /// What enrolled it: `registry`, or a kind of credential and the name of its configuration.
+    pub source: String,
+    #[schema(value_type = String, format = DateTime)]
+    pub enrolled_at: Time,
+    pub jurisdiction: Option<String>,
+    pub scope: Vec<String>,
+    /// Why every request is refused, if it is. The stop may be its principal's, or the freeze.
+    pub refused: Option<String>,
+    /// The agent's own stop.
+    pub stop: Option<Stop>,
+    /// The clients at which failed challenges have suspended it.
+    pub suspended_at: Vec<String>,
+    pub trust: TrustSummary,
+    #[schema(value_type = u8)]
+    pub ceiling: Level,
+    /// Until then, the limits are those of the level before a promotion.
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub cooling_until: Option<Time>,
+    pub limits: SpendLimits,
+    pub day_spent: u64,
+    pub day_remaining: u64,
+    #[schema(value_type = Object)]
+    pub dimensions: Dimensions,
+    /// What the next level still needs. Null at L4.
+    #[schema(value_type = Option<Object>)]
+    pub promotion: Option<Promotion>,
+    pub code: Option<AttestationRecord>,
+    pub keys: Vec<KeyView>,
+    #[schema(value_type = Option<Object>)]
+    pub passport: Option<Value>,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct KeyView {
+    pub public_key_hash: String,
+    #[schema(value_type = Object)]
+    pub jwk: Value,
+    #[schema(value_type = String, format = DateTime)]
+    pub added_at: Time,
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub retires_at: Option<Time>,
+}
+
+impl RegistryService {
+    pub async fn agent_view(&self, by: &Manager, id: &str) -> Result<AgentView, Error> {
+        let (id, home) = &self.agents.find_managed(by, id).await?;
+        let (spend, keys, code) = (
+            Agent::spend_key(id),
+            AgentKeys::key(id),
+            AttestationRecord::key(id),
+        );
+        let mut names = AgentState::keys(&home.principal, id);
+        names.extend([spend.name(), keys.name(), code.name()].map(str::to_owned));
+        let read = self.transactions.read(&home.principal, names).await?;
+        let live = AgentState::from_snapshot(&read, &home.principal, id)?
+            .ok_or_else(|| unknown_agent(id))?;
+
+        let (now, policy) = (self.clock.now(), &self.policy);
+        let entitled = self.sources.entitlement(&live.agent);
+        let scope = entitled
+            .as_ref()
+            .map(|entitled| entitled.scopes.to_vec())
+            .unwrap_or_default();
+        let refused = live
+            .check_running()
+            .and(entitled)
+            .err()
+            .map(|error| error.hint);
+        let (assessed, trust, limits) = self.privileges.summarize(&live, now);
+        let day_spent = read.get(&spend)?.map_or(0, |window| window.spent(now));
+        let keys = read.get(&keys)?.unwrap_or_default();
+        let held = keys.held(now).map(|key| {
+            Ok(KeyView {
+                public_key_hash: key.hash(),
+                jwk: key.public_key()?.to_jwk(),
+                added_at: key.added_at,
+                retires_at: key.retires_at,
+            })
+        });
+        let agent = live.agent;
+        Ok(AgentView {
+            agent_id: id.to_owned(),
+            principal_id: home.principal.clone(),
+            name: agent.name,
+            source: agent.source,
+            enrolled_at: agent.enrolled_at,
+            jurisdiction: agent.jurisdiction,
+            scope,
+            refused,
+            stop: agent.switch.stop,
+            suspended_at: agent.challenges.suspended_at,
+            trust,
+            ceiling: assessed.ceiling,
+            cooling_until: assessed.cooling_until,
+            limits,
+            day_spent,
+            day_remaining: limits.daily.saturating_sub(day_spent),
+            dimensions: agent.standing.dimensions(now, policy),
+            promotion: agent.standing.promotion(now, policy),
+            code: read.get(&code)?,
+            keys: held.collect::<Result<_, Error>>()?,
+            passport: keys
+                .passport
+                .and_then(|passport| serde_json::from_str(&passport.document).ok()),
+        })
+    }
+
+    /// A principal gets only its own.
+    pub async fn list_agents(
+        &self,
+        by: &Manager,
+        principal: Option<&str>,
+        paging: &Paging,
+    ) -> Result<Page<AgentView>, Error> {
+        let principal = by.listed_principal(principal)?;
+        let index = principal.map_or(AGENT_INDEX.to_owned(), Agent::index_of);
+        let Page { items, next } =
+            page_of_ids(&self.transactions, principal, &index, paging).await?;
+        let views = items
+            .iter()
+            .map(async |id| match self.agent_view(by, id).await {
+                // It was deleted after the index was read.
+                Err(error) if error.kind == ErrorKind::NotFound => Ok(None),
+                found => found.map(Some),
+            });
+        let items = try_join_all(views).await?.into_iter().flatten().collect();
+        Ok(Page { items, next })
+    }
+}

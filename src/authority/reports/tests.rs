@@ -1,0 +1,363 @@
+//! What takes time to show, on a clock that the test moves.
+
+use serde_json::json;
+use tokio::time::Instant;
+
+use super::ScanProgress;
+use super::search::AgentFilter;
+use crate::authority::actions::ActionRequest;
+use crate::authority::credentials::{PresentedCredential, SignedRequest};
+use crate::authority::logins::LoginCredential;
+use crate::authority::tests::{World, operator, parsed};
+use crate::clock::{DAY_MS, HOUR_MS, MINUTE_MS};
+use crate::crypto::{self, Signer, SoftwareKey};
+use crate::model::agent::Agent;
+use crate::model::manager::Manager;
+use crate::model::sybil_signals::{SybilHint, SybilSignal, index_fingerprint};
+use crate::trust::Level;
+use crate::txn::Record;
+use crate::txn::tally::Tally;
+
+impl World {
+    /// An agent at L2, and its principal if that is new.
+    async fn join(&self, principal: &str, id: &str) -> SoftwareKey {
+        let (authority, key) = (&self.authority, SoftwareKey::generate_p256().unwrap());
+        let _ = authority
+            .principals
+            .create_principal(operator(1), parsed(json!({"id": principal})))
+            .await;
+        let agent = json!({"principalId": principal, "agentId": id, "level": 2, "scope": ["pay"], "publicKey": key.public_key().to_jwk()});
+        authority
+            .registry
+            .register_agent(operator(1), parsed(agent))
+            .await
+            .unwrap();
+        key
+    }
+
+    async fn pay(&self, id: &str, key: &SoftwareKey, cents: u64, to: &str) {
+        let nonce = hex::encode(crypto::random::<8>());
+        let signed = SignedRequest {
+            agent_id: id.into(),
+            nonce: nonce.clone(),
+            timestamp: self.clock.now(),
+            message: b"m".into(),
+            signature: crypto::base64url(key.sign(b"m").unwrap()),
+            ..SignedRequest::default()
+        };
+        let request = ActionRequest {
+            client: self.authority.callers.client("shop", "s").unwrap(),
+            address: None,
+            credential: PresentedCredential::Signed(signed),
+            action: parsed(
+                json!({"actionId": nonce, "action": "pay", "magnitude": cents, "counterparty": to}),
+            ),
+            min_level: Level::L0,
+            attempt: None,
+        };
+        self.authority.actions.decide_action(request).await.unwrap();
+    }
+
+    async fn rounds(&self) -> Vec<SybilHint> {
+        self.authority
+            .reports
+            .advance_scans(&mut ScanProgress::default())
+            .await
+            .unwrap();
+        self.authority
+            .reports
+            .sybil_hints(&operator(1))
+            .await
+            .unwrap()
+    }
+
+    async fn tally(&self, by: &Manager) -> Tally {
+        self.authority.reports.overview(by).await.unwrap().tally
+    }
+}
+
+#[tokio::test]
+async fn counts_are_the_same_before_and_after_sealing_and_last_a_week() {
+    let (world, _) = World::new().await;
+    let (key, own) = (world.join("q", "b").await, Manager::Principal("q".into()));
+    for cents in [100, 200, 20_000] {
+        world.pay("b", &key, cents, "x").await;
+        world.clock.advance_ms(HOUR_MS);
+    }
+    world
+        .authority
+        .stops
+        .kill_agent(operator(1), "a".into(), None)
+        .await
+        .unwrap();
+    let before = (world.tally(&operator(1)).await, world.tally(&own).await);
+    assert_eq!((before.0.levels, before.0.stopped), ([0, 0, 2, 0, 0], 1));
+    assert_eq!((before.1.levels, before.1.stopped), ([0, 0, 1, 0, 0], 0));
+    let day = before.0.sum(24, world.clock.now());
+    assert_eq!((day.allowed, day.denied, day.cents), (2, 1, 300));
+    for _ in 0..2 {
+        let later = Instant::now() + std::time::Duration::from_secs(60);
+        world.authority.audit_log.seal_chains(later).await.unwrap();
+        assert_eq!(
+            (world.tally(&operator(1)).await, world.tally(&own).await),
+            before
+        );
+    }
+    let overview = world
+        .authority
+        .reports
+        .overview(&operator(1))
+        .await
+        .unwrap();
+    assert_eq!(overview.denials[0].entry["magnitude"], 20_000);
+    assert_eq!(
+        (overview.spend[0].spent_cents, overview.spend[0].limit_cents),
+        (300, 250_000)
+    );
+
+    world.clock.advance_ms(7 * DAY_MS);
+    world.pay("b", &key, 100, "x").await;
+    assert_eq!(world.tally(&own).await.hours.len(), 1);
+}
+
+#[tokio::test]
+async fn upkeep_refiles_an_agent_that_has_gone_dormant() {
+    let (world, _) = World::new().await;
+    world
+        .authority
+        .audit_log
+        .seal_chains(Instant::now())
+        .await
+        .unwrap();
+    world.clock.advance_ms(60 * DAY_MS);
+    world.rounds().await;
+    for _ in 0..2 {
+        assert_eq!(world.tally(&operator(1)).await.levels, [0, 1, 0, 0, 0]);
+        world
+            .authority
+            .audit_log
+            .seal_chains(Instant::now())
+            .await
+            .unwrap();
+    }
+    for (level, count) in [(Level::L1, 1), (Level::L2, 0)] {
+        let filter = AgentFilter {
+            level: Some(level),
+            ..AgentFilter::default()
+        };
+        let found = world
+            .authority
+            .reports
+            .find_agents(&operator(1), &filter, None, 10)
+            .await;
+        assert_eq!(found.unwrap().items.len(), count);
+    }
+}
+
+#[tokio::test]
+async fn a_trail_stays_small_and_keeps_the_last_denial() {
+    fn size(record: &impl Record) -> usize {
+        rmp_serde::to_vec_named(record).unwrap().len()
+    }
+    let (world, _) = World::new().await;
+    let key = world.join("p", "b").await;
+    world.pay("b", &key, 20_000, "x").await;
+    for day in 1..=60 {
+        world.clock.advance_ms(2 * DAY_MS);
+        if day == 30 {
+            world
+                .authority
+                .registry
+                .renew_passport(&operator(1), "b".into())
+                .await
+                .unwrap();
+        }
+        world.pay("b", &key, 100, "x").await;
+    }
+    let past = world
+        .authority
+        .reports
+        .agent_history(&operator(1), "b")
+        .await
+        .unwrap();
+    let verdicts: Vec<_> = past
+        .decisions
+        .iter()
+        .map(|it| it.entry["decision"].as_str().unwrap())
+        .collect();
+    assert_eq!(verdicts, [["allow"; 8].as_slice(), &["deny"]].concat());
+    assert_eq!(past.scores.len(), 45, "every second one of 90 days");
+    let (today, score) = *past.scores.last().unwrap();
+    assert_eq!(today.to_string(), "2026-06-30T00:00:00.000Z");
+    assert_eq!(
+        score,
+        world
+            .authority
+            .registry
+            .agent_view(&operator(1), "b")
+            .await
+            .unwrap()
+            .trust
+            .score
+    );
+    let agent = world
+        .authority
+        .transactions
+        .get("p", &Agent::key("b"))
+        .await
+        .unwrap()
+        .unwrap();
+    assert!(size(&agent.trail) < 250, "{}", size(&agent.trail));
+}
+
+#[tokio::test]
+async fn lockstep_across_principals_is_one_hint_that_fades() {
+    let (world, _) = World::new().await;
+    let mut cast = Vec::new();
+    for (principal, id, payee) in [
+        ("q", "b", "x"),
+        ("r", "c", "x"),
+        ("s", "d", "y"),
+        ("s", "e", "y"),
+    ] {
+        cast.push((id, world.join(principal, id).await, payee));
+    }
+    for _day in 0..2 {
+        world.clock.advance_ms(DAY_MS);
+        for _burst in 0..5 {
+            world.clock.advance_ms(7 * MINUTE_MS);
+            for (id, key, payee) in &cast {
+                world.pay(id, key, 100, payee).await;
+            }
+        }
+        let hints = world.rounds().await;
+        assert_eq!(hints.len(), 1);
+        assert_eq!(hints[0].signal, SybilSignal::Lockstep);
+        assert_eq!(json!(hints[0].parties), json!([["q", ["b"]], ["r", ["c"]]]));
+    }
+    assert!(
+        world
+            .authority
+            .reports
+            .sybil_hints(&Manager::Principal("q".into()))
+            .await
+            .unwrap()
+            .is_empty()
+    );
+    world.clock.advance_ms(7 * DAY_MS);
+    assert!(world.rounds().await.is_empty());
+}
+
+#[tokio::test]
+async fn a_large_principal_does_not_hide_a_small_one_at_its_address() {
+    let (world, _) = World::new().await;
+    let authority = &world.authority;
+    for (principal, agents, address) in [
+        ("big", 1_200, "2001:db8::1"),
+        ("small", 1, "2001:db8::2"),
+        ("far", 1, "192.0.2.1"),
+    ] {
+        let origin = authority
+            .origins
+            .hash(address.parse().unwrap())
+            .await
+            .unwrap();
+        let marked = authority
+            .transactions
+            .transact(principal, Vec::new(), move |txn| {
+                (0..agents).for_each(|n| {
+                    index_fingerprint(
+                        txn,
+                        &n.to_string(),
+                        &mut None,
+                        SybilSignal::Address,
+                        origin.0,
+                    )
+                });
+                Ok(())
+            });
+        marked.await.unwrap();
+    }
+    let mut rounds = ScanProgress::default();
+    for _ in 0..2 {
+        authority.reports.advance_scans(&mut rounds).await.unwrap();
+    }
+    let hints = authority.reports.sybil_hints(&operator(1)).await.unwrap();
+    let parties: Vec<_> = hints.iter().map(|hint| &hint.parties).collect();
+    assert_eq!(
+        json!(parties),
+        json!([[["big", ["0", "1", "10"]], ["small", ["0"]]]])
+    );
+}
+
+#[tokio::test]
+async fn a_login_lasts_eight_hours_and_a_lockout_one_minute() {
+    let (world, _) = World::new().await;
+    let (authority, from) = (&world.authority, "192.0.2.1".parse().unwrap());
+    let key = json!(
+        authority
+            .principals
+            .rotate_api_key(&operator(1), "p".into())
+            .await
+            .unwrap()
+    );
+    let proof = || LoginCredential::Bearer(key["apiKey"].as_str().unwrap());
+    for _ in 0..10 {
+        authority
+            .logins
+            .log_in(LoginCredential::Bearer("wrong"), from)
+            .await
+            .unwrap_err();
+    }
+    assert!(
+        authority
+            .logins
+            .log_in(proof(), from)
+            .await
+            .unwrap_err()
+            .hint
+            .contains("too many")
+    );
+    world.clock.advance_ms(MINUTE_MS);
+    let secret = authority.logins.log_in(proof(), from).await.unwrap();
+    world.clock.advance_ms(8 * HOUR_MS - 1);
+    assert_eq!(
+        authority.logins.find_session(&secret).await,
+        Ok(Some(Manager::Principal("p".into())))
+    );
+    world.clock.advance_ms(1);
+    assert_eq!(authority.logins.find_session(&secret).await, Ok(None));
+}
+
+#[tokio::test]
+async fn a_deleted_agent_leaves_the_counts_and_comes_back_once() {
+    let (world, _) = World::new().await;
+    let (authority, by) = (&world.authority, operator(1));
+    authority
+        .registry
+        .delete_agent(&by, "a", None)
+        .await
+        .unwrap();
+    authority
+        .stops
+        .kill_agent(by.clone(), "a".into(), None)
+        .await
+        .unwrap();
+    assert!(world.tally(&by).await.is_empty());
+    assert!(
+        authority
+            .transactions
+            .index(None, "find", "", 1)
+            .await
+            .unwrap()
+            .is_empty()
+    );
+    world.clock.advance_ms(MINUTE_MS);
+    authority
+        .stops
+        .reactivate_agent(by.clone(), "a".into(), None)
+        .await
+        .unwrap();
+    world.join("p", "a").await;
+    assert_eq!(world.tally(&by).await.levels, [0, 0, 1, 0, 0]);
+}

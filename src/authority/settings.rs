@@ -1,0 +1,33 @@
+//! What the operator has configured, as the services take it.
+
+use std::sync::Arc;
+
+use crate::authority::archive::ArchiveFolder;
+use crate::authority::callers::Callers;
+use crate::authority::events::EventReceiver;
+use crate::authority::logins::ConsoleSettings;
+use crate::authority::pseudonyms::PseudonymCipher;
+use crate::authority::registry::RegistrySettings;
+use crate::authority::signing_keys::KeySettings;
+use crate::authority::sources::IdentitySource;
+use crate::trust::Policy;
+
+/// What the operator decided.
+pub struct Settings {
+    /// Our public URL, and the `iss` of all we sign.
+    pub issuer: String,
+    pub policy: Policy,
+    pub sources: Vec<IdentitySource>,
+    pub callers: Callers,
+    pub registry: RegistrySettings,
+    /// Present whenever a client is pseudonymous.
+    pub pseudonyms: Option<PseudonymCipher>,
+    pub gates: crate::gates::Chain,
+    pub atep: crate::atep::Rules,
+    pub console: ConsoleSettings,
+    pub keys: KeySettings,
+    pub receivers: Arc<[EventReceiver]>,
+    /// Whether other replicas may use the store too.
+    pub shares_store: bool,
+    pub archive: ArchiveFolder,
+}

@@ -1,0 +1,154 @@
+//! Rotating and revoking signing keys.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde_json::json;
+
+use super::loaded_ring::SigningKey;
+use super::{LEASE, SigningKeyService};
+use crate::audit::{AuditEntryType, SYSTEM_CHAIN};
+use crate::clock::{SECOND_MS, Time};
+use crate::error::{Error, ErrorKind};
+use crate::model::key_ring::{KeyRing, KeyRingEntry};
+use crate::model::manager::Manager;
+use crate::txn::Txn;
+
+/// The least is longer than [`LEASE`], so that every replica knows a key before any signs with it.
+pub const PUBLISH_SECONDS: RangeInclusive<u32> = 3..=30 * 86_400;
+
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct KeyList {
+    /// Newest first.
+    pub keys: Vec<SigningKey>,
+}
+
+impl SigningKeyService {
+    pub async fn list_keys(&self) -> Result<KeyList, Error> {
+        self.read_keys().await?;
+        let keys = self.with_ring(|held| held.list(self.clock.now()))?;
+        Ok(KeyList { keys })
+    }
+
+    /// Publishes a new key, which takes over after `publish_seconds`.
+    pub async fn rotate_signing_key(
+        &self,
+        by: Manager,
+        publish_seconds: Option<u32>,
+        reason: Option<String>,
+    ) -> Result<KeyList, Error> {
+        let seconds = publish_seconds.unwrap_or(self.settings.publish_seconds);
+        if !PUBLISH_SECONDS.contains(&seconds) {
+            return Err(Error::invalid(
+                "publishSeconds: must be from 3 to 2592000 (30 days)",
+            ));
+        }
+        // Asked first too, so that a refusal leaves no stray key in a token.
+        self.read_keys().await?;
+        self.with_ring(|held| check_none_waits(&held.ring, self.clock.now()))??;
+        let key = self.new_signing_key()?;
+        let rotated = self.change_ring(move |txn, ring| {
+            check_none_waits(ring, txn.now())?;
+            let signs_from = txn.now().plus_ms(i64::from(seconds) * SECOND_MS);
+            ring.add(key.clone(), signs_from);
+            let entry = AuditEntryType::KeyPublished.with(json!({
+                "kid": key.kid, "signsFrom": signs_from,
+                "by": by, "reason": reason,
+            }));
+            txn.audit(None, &entry).map(drop)
+        });
+        rotated.await?;
+        self.list_keys().await
+    }
+
+    /// Ends every token of a key. If it is signing, the next key or a new one takes over at once.
+    pub async fn revoke_signing_key(
+        &self,
+        by: Manager,
+        kid: String,
+        reason: Option<String>,
+    ) -> Result<KeyList, Error> {
+        self.read_keys().await?;
+        let now = self.clock.now();
+        let is_only = self.with_ring(|held| held.ring.depends_on(&kid, now))?;
+        let spare = is_only.then(|| self.new_signing_key()).transpose()?;
+        let revoked = self.change_ring(move |txn, ring| {
+            let (now, key) = (txn.now(), ring.find(&kid));
+            let unknown =
+                || Error::new(ErrorKind::NotFound, "there is no signing key with this kid");
+            if key.ok_or_else(unknown)?.revoked_at.is_some() {
+                return Ok(());
+            }
+            if ring.depends_on(&kid, now) {
+                let raced =
+                    || Error::new(ErrorKind::Conflict, "the keys have just changed; try again");
+                ring.keys.push(spare.clone().ok_or_else(raced)?);
+            }
+            let entry =
+                AuditEntryType::KeyRevoked.with(json!({"kid": kid, "by": by, "reason": reason}));
+            txn.audit(None, &entry)?;
+            if let Some(activated) = ring.revoke(&kid, now) {
+                txn.audit(None, &activated)?;
+            }
+            Ok(())
+        });
+        revoked.await?;
+        let list = self.list_keys().await?;
+        if self.shares_store {
+            tokio::time::sleep(LEASE).await;
+        }
+        Ok(list)
+    }
+
+    /// Audits that a new key has taken over, and drops the old private key from the store.
+    pub(super) async fn settle_keys(&self) -> Result<(), Error> {
+        let now = self.clock.now();
+        if self.with_ring(|held| held.ring.is_unsettled(now))? {
+            self.change_ring(|_, _| Ok(())).await?;
+        }
+        Ok(())
+    }
+
+    fn new_signing_key(&self) -> Result<KeyRingEntry, Error> {
+        let (key, custody) = self.vault.generate()?;
+        let endorsement = self.vault.endorse(key.public_key())?;
+        Ok(KeyRingEntry::new(&*key, custody, endorsement))
+    }
+
+    async fn change_ring(
+        &self,
+        change: impl Fn(&mut Txn<'_>, &mut KeyRing) -> Result<(), Error> + Send + 'static,
+    ) -> Result<(), Error> {
+        let root = Arc::clone(self.vault.root());
+        let names = vec![KeyRing::key(&*root).into_name()];
+        let changed = self
+            .transactions
+            .transact_first(SYSTEM_CHAIN, names, move |txn| {
+                txn.await_replica();
+                let stored = txn.cloned(&KeyRing::key(&*root))?;
+                let mut ring = stored.unwrap_or_else(|| KeyRing::of(&*root));
+                if let Some(activated) = ring.settle(txn.now()) {
+                    txn.audit(None, &activated)?;
+                }
+                change(txn, &mut ring)?;
+                txn.put(KeyRing::key(&*root), ring);
+                Ok(())
+            });
+        changed.await
+    }
+}
+
+fn check_none_waits(ring: &KeyRing, now: Time) -> Result<(), Error> {
+    match ring.live(now).nth(1) {
+        None => Ok(()),
+        Some(next) => Err(Error::new(
+            ErrorKind::Conflict,
+            format!(
+                "the key {} is already published, and takes over at {}; wait for that, or revoke it",
+                next.kid,
+                next.signs_from.unwrap_or_default()
+            ),
+        )),
+    }
+}

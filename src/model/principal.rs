@@ -1,0 +1,72 @@
+//! The principal record: the owner of a group of agents, and the unit of atomicity.
+
+use serde::{Deserialize, Serialize};
+
+use super::kill_switch::KillSwitch;
+use crate::audit::SYSTEM_CHAIN;
+use crate::clock::Time;
+use crate::crypto::Sha256;
+use crate::error::{Error, ErrorKind};
+use crate::text::printable;
+use crate::trust::SharedSpend;
+use crate::txn::{Key, Txn};
+
+const MAX_PRINCIPAL_ID_BYTES: usize = 255;
+pub const PRINCIPAL_INDEX: &str = "principals";
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Principal {
+    pub created_at: Time,
+    /// The source whose `principal_claim` first named it. No other source's may.
+    pub claimed_by: Option<String>,
+    pub api_key_hash: Option<Sha256>,
+    pub jurisdiction: Option<String>,
+    pub daily_limit_cents: Option<u64>,
+    pub public: bool,
+    pub switch: KillSwitch,
+}
+
+impl Principal {
+    pub fn key(id: &str) -> Key<Self> {
+        Key::new("principal", id)
+    }
+}
+
+pub fn check_principal_id(id: &str) -> Result<(), String> {
+    if id.is_empty() || id.len() > MAX_PRINCIPAL_ID_BYTES || id.chars().any(char::is_control) {
+        Err("a principal id has 1 to 255 bytes and no control character".into())
+    } else if matches!(id, "." | "..") {
+        Err("a principal id may not be . or .., which no URL path could name for a kill".into())
+    } else if id == SYSTEM_CHAIN {
+        Err("the principal id 'system' is taken by the audit chain of that name".into())
+    } else {
+        Ok(())
+    }
+}
+
+pub fn unknown_principal(id: &str) -> Error {
+    Error::new(
+        ErrorKind::NotFound,
+        format!("no principal has the id '{}'", printable(id, 200)),
+    )
+}
+
+/// The transaction's principal, saved now if it is new.
+pub fn principal_or_new(txn: &mut Txn<'_>) -> Result<Principal, Error> {
+    let id = txn.partition_key().to_owned();
+    if let Some(principal) = txn.cloned(&Principal::key(&id))? {
+        return Ok(principal);
+    }
+    let principal = Principal {
+        created_at: txn.now(),
+        ..Principal::default()
+    };
+    txn.put(Principal::key(&id), principal.clone());
+    txn.index(PRINCIPAL_INDEX, &id, true);
+    Ok(principal)
+}
+
+pub fn shared_key(principal: &str) -> Key<SharedSpend> {
+    Key::new("shared-spend", principal)
+}

@@ -1,0 +1,48 @@
+//! The indexes of decisions that wait for a reviewer.
+
+use serde::Deserialize;
+
+use super::decision::{ActionRecord, ActionStatus, DecisionId};
+use crate::clock::Time;
+use crate::txn::Txn;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "lowercase")]
+#[schema(as = Queue)]
+pub enum ReviewQueue {
+    /// Actions that wait for approval or rejection.
+    #[default]
+    Held,
+    /// Actions with an anomaly that has not been dismissed, whatever their decision.
+    Anomalies,
+    /// Actions denied for a sanctions match that has not been cleared.
+    Matches,
+}
+
+impl ReviewQueue {
+    pub fn set(self, txn: &mut Txn<'_>, id: &DecisionId, present: bool) {
+        for index in [self.index(None), self.index(Some(txn.partition_key()))] {
+            txn.index(&index, &id.0, present);
+        }
+    }
+
+    pub fn index(self, principal: Option<&str>) -> String {
+        let name = match self {
+            Self::Held => "held",
+            Self::Anomalies => "anomalies",
+            Self::Matches => "matches",
+        };
+        principal.map_or_else(
+            || name.to_owned(),
+            |principal| format!("{name}:{principal}"),
+        )
+    }
+
+    pub fn holds(self, record: &ActionRecord, now: Time) -> bool {
+        match self {
+            Self::Held => record.status(now) == ActionStatus::Held,
+            Self::Anomalies => record.flag.is_some() && record.dismissal.is_none(),
+            Self::Matches => record.has_open_match(),
+        }
+    }
+}
