@@ -48,6 +48,8 @@ mod gateway;
 pub mod guard;
 #[cfg(feature = "server")]
 mod identity;
+#[cfg(feature = "server")]
+mod ids;
 mod limits;
 #[cfg(feature = "server")]
 mod model;

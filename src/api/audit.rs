@@ -42,7 +42,7 @@ async fn export_audit(
     Query(which): Query<Which>,
 ) -> Result<impl IntoResponse, Error> {
     let chain = which.chain.unwrap_or_else(|| match &by {
-        Manager::Principal(own) => own.clone(),
+        Manager::Principal(own) => own.to_string(),
         Manager::Operator(_) => SYSTEM_CHAIN.to_owned(),
     });
     let lines = authority

@@ -13,6 +13,7 @@ use super::reason::checked_reason;
 use crate::authority::Authority;
 use crate::authority::reviews::{ClearancePage, ListEntry, ReviewView};
 use crate::error::Error;
+use crate::ids::PrincipalId;
 use crate::model::clearance::Clearance;
 use crate::model::manager::Manager;
 
@@ -73,9 +74,10 @@ async fn list_clearances(
     Extension(by): Extension<Manager>,
     Query(query): Query<Whose>,
 ) -> Result<Json<ClearancePage>, Error> {
+    let principal = PrincipalId::new(query.principal);
     let page = authority
         .reviews
-        .list_clearances(&by, &query.principal, query.after);
+        .list_clearances(&by, &principal, query.after);
     page.await.map(Json)
 }
 
@@ -87,9 +89,10 @@ async fn withdraw_clearance(
     JsonBody(body): JsonBody<Withdrawal>,
 ) -> Result<Json<Clearance>, Error> {
     let reason = checked_reason(body.reason)?;
+    let principal = PrincipalId::new(body.principal_id);
     let withdrawn =
         authority
             .reviews
-            .withdraw_clearance(by, &body.principal_id, &body.counterparty, reason);
+            .withdraw_clearance(by, &principal, &body.counterparty, reason);
     withdrawn.await.map(Json)
 }

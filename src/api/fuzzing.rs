@@ -40,7 +40,7 @@ pub fn headers(bytes: &[u8]) {
     if let Some(key) = access::bearer(&head.headers)
         && let Some(principal) = principal_of_api_key(key)
     {
-        assert!(key.starts_with(&format!("attp_{}.", base64url(principal))));
+        assert!(key.starts_with(&format!("attp_{}.", base64url(principal.as_str()))));
     }
     if let Some(value) = crate::console::SESSION.find("", &head.headers) {
         let mut lines = head.headers.get_all("cookie").iter();

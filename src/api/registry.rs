@@ -21,6 +21,7 @@ use crate::authority::registry::{
 };
 use crate::authority::reports::AgentFilter;
 use crate::error::Error;
+use crate::ids::PrincipalId;
 use crate::model::manager::Manager;
 use crate::trust::Level;
 
@@ -134,7 +135,7 @@ async fn show_principal(
 ) -> Result<Json<PrincipalView>, Error> {
     authority
         .principals
-        .find_principal(&by, &id)
+        .find_principal(&by, &PrincipalId::new(id))
         .await
         .map(Json)
 }
@@ -150,7 +151,7 @@ async fn update_principal(
 ) -> Result<Json<PrincipalView>, Error> {
     authority
         .principals
-        .update_principal(&by, &id, change)
+        .update_principal(&by, &PrincipalId::new(id), change)
         .await
         .map(Json)
 }
@@ -164,7 +165,10 @@ async fn rotate_api_key(
 ) -> Result<Response, Error> {
     Ok(secret(
         StatusCode::OK,
-        authority.principals.rotate_api_key(&by, id).await?,
+        authority
+            .principals
+            .rotate_api_key(&by, PrincipalId::new(id))
+            .await?,
     ))
 }
 

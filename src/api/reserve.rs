@@ -77,7 +77,7 @@ impl From<Manager> for Holder {
     fn from(manager: Manager) -> Self {
         match manager {
             Manager::Operator(id) => Self::Operator(id),
-            Manager::Principal(id) => Self::Principal(id),
+            Manager::Principal(id) => Self::Principal(id.to_string()),
         }
     }
 }

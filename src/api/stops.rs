@@ -13,6 +13,7 @@ use super::reason::Why;
 use crate::authority::Authority;
 use crate::authority::stops::{FreezeStatus, StopStatus};
 use crate::error::Error;
+use crate::ids::PrincipalId;
 use crate::model::manager::Manager;
 
 pub fn routes() -> Routes {
@@ -28,7 +29,7 @@ pub fn routes() -> Routes {
 
 /// Defines a route that throws or lifts one switch, through the use case of the same name.
 macro_rules! switch_route {
-    ($name:ident, $path:literal, $summary:literal) => {
+    ($name:ident, $id:expr, $path:literal, $summary:literal) => {
         #[utoipa::path(post, path = $path, summary = $summary, params(("id" = String, Path)),
             request_body = Option<Why>, responses((status = 200, body = StopStatus)))]
         async fn $name(
@@ -37,7 +38,7 @@ macro_rules! switch_route {
             PathId(id): PathId,
             JsonBody(why): JsonBody<Why>,
         ) -> Result<Json<StopStatus>, Error> {
-            let status = authority.stops.$name(by.clone(), id, why.reason()?).await?;
+            let status = authority.stops.$name(by.clone(), $id(id), why.reason()?).await?;
             tracing::info!(id = status.id, %by, stringify!($name));
             Ok(Json(status))
         }
@@ -46,27 +47,32 @@ macro_rules! switch_route {
 
 switch_route!(
     kill_agent,
+    String::from,
     "/v1/agents/{id}/kill",
     "Stops an agent from its next request."
 );
 switch_route!(
     reactivate_agent,
+    String::from,
     "/v1/agents/{id}/reactivate",
     "Lifts an agent's stop."
 );
 switch_route!(
     kill_principal,
+    PrincipalId::new,
     "/v1/principals/{id}/kill",
     "Stops every agent of a principal."
 );
 switch_route!(
     reactivate_principal,
+    PrincipalId::new,
     "/v1/principals/{id}/reactivate",
     "Lifts a principal's stop."
 );
 
 switch_route!(
     revoke_agent,
+    String::from,
     "/v1/agents/{id}/revoke",
     "Stops an agent and ends its passport."
 );

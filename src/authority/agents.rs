@@ -7,6 +7,7 @@ use crate::authority::pseudonyms::Pseudonyms;
 use crate::authority::sources::IdentitySources;
 use crate::clock::Time;
 use crate::error::Error;
+use crate::ids::AgentId;
 use crate::model::agent::{Agent, unknown_agent};
 use crate::model::directory::AgentOwner;
 use crate::model::manager::Manager;
@@ -47,7 +48,7 @@ impl AgentRepository {
         &self,
         by: &Manager,
         asked: &str,
-    ) -> Result<(String, Arc<AgentOwner>), Error> {
+    ) -> Result<(AgentId, Arc<AgentOwner>), Error> {
         let id = self.pseudonyms.real_id(asked);
         let home = self.directory.find(&id).await?;
         let home = home.filter(|home| by.reaches(&home.principal));
@@ -59,7 +60,9 @@ impl AgentRepository {
         self: &Arc<Self>,
         by: &Manager,
         id: String,
-        change: impl Fn(&mut Txn<'_>, &str, &mut Agent, &Policy) -> Result<T, Error> + Send + 'static,
+        change: impl Fn(&mut Txn<'_>, &AgentId, &mut Agent, &Policy) -> Result<T, Error>
+        + Send
+        + 'static,
     ) -> Result<T, Error> {
         self.update_record(by, id, false, change).await
     }
@@ -69,7 +72,9 @@ impl AgentRepository {
         self: &Arc<Self>,
         by: &Manager,
         id: String,
-        change: impl Fn(&mut Txn<'_>, &str, &mut Agent, &Policy) -> Result<T, Error> + Send + 'static,
+        change: impl Fn(&mut Txn<'_>, &AgentId, &mut Agent, &Policy) -> Result<T, Error>
+        + Send
+        + 'static,
     ) -> Result<T, Error> {
         self.update_record(by, id, true, change).await
     }
@@ -79,7 +84,9 @@ impl AgentRepository {
         by: &Manager,
         id: String,
         deleted_too: bool,
-        change: impl Fn(&mut Txn<'_>, &str, &mut Agent, &Policy) -> Result<T, Error> + Send + 'static,
+        change: impl Fn(&mut Txn<'_>, &AgentId, &mut Agent, &Policy) -> Result<T, Error>
+        + Send
+        + 'static,
     ) -> Result<T, Error> {
         let (id, home) = self.find_managed(by, &id).await?;
         let (service, keys) = (self.clone(), vec![Agent::key(&id).into_name()]);
@@ -112,7 +119,7 @@ impl AgentRepository {
     }
 
     /// The one way to write an agent, which keeps its scores, the search index and the counts true.
-    pub fn save(&self, txn: &mut Txn<'_>, id: &str, mut agent: Agent) -> Result<(), Error> {
+    pub fn save(&self, txn: &mut Txn<'_>, id: &AgentId, mut agent: Agent) -> Result<(), Error> {
         let (score, listing) = self.search_listing(&agent, txn.now());
         agent.trail.note_score(score, txn.now());
         update_search_index(txn, id, &mut agent, Some(listing))?;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::crypto::{self, Sha256};
 use crate::error::{Error, ErrorKind};
+use crate::ids::PrincipalId;
 use crate::model::manager::Manager;
 use crate::model::principal::Principal;
 use crate::txn::Transactions;
@@ -96,7 +97,7 @@ impl ManagerAuthenticator {
     /// Who holds this operator token or API key.
     pub async fn authenticate(&self, bearer: &str) -> Result<Manager, Error> {
         let (given, named) = (crypto::sha256(bearer), principal_of_api_key(bearer));
-        let holder = self.find_by_secret_hash(&given, named.as_deref()).await?;
+        let holder = self.find_by_secret_hash(&given, named.as_ref()).await?;
         holder.ok_or_else(|| {
             Error::new(
                 ErrorKind::Unauthenticated,
@@ -109,7 +110,7 @@ impl ManagerAuthenticator {
     pub async fn find_by_secret_hash(
         &self,
         given: &Sha256,
-        principal: Option<&str>,
+        principal: Option<&PrincipalId>,
     ) -> Result<Option<Manager>, Error> {
         if let Some(id) = self.callers.operator(given) {
             return Ok(Some(Manager::Operator(id.clone())));
@@ -123,14 +124,19 @@ impl ManagerAuthenticator {
 }
 
 /// A key names its principal, so that one read finds the hash to compare it with.
-pub fn new_api_key(principal: &str) -> String {
+pub fn new_api_key(principal: &PrincipalId) -> String {
     let secret = crypto::base64url(crypto::random::<32>());
-    format!("{API_KEY_PREFIX}{}.{secret}", crypto::base64url(principal))
+    format!(
+        "{API_KEY_PREFIX}{}.{secret}",
+        crypto::base64url(principal.as_str())
+    )
 }
 
-pub fn principal_of_api_key(key: &str) -> Option<String> {
+pub fn principal_of_api_key(key: &str) -> Option<PrincipalId> {
     let (principal, _) = key.strip_prefix(API_KEY_PREFIX)?.split_once('.')?;
-    String::from_utf8(crypto::from_base64url(principal)?).ok()
+    String::from_utf8(crypto::from_base64url(principal)?)
+        .ok()
+        .map(PrincipalId::new)
 }
 
 pub fn check_audience(client: &Client, audiences: &[String]) -> Result<(), Error> {

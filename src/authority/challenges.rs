@@ -13,7 +13,8 @@ use crate::authority::privileges::{PrivilegeEvaluator, Recommendation, TrustSumm
 use crate::authority::pseudonyms::Pseudonyms;
 use crate::clock::{Clock, MINUTE_MS, SECOND_MS};
 use crate::crypto::{self, signed_json};
-use crate::error::{Error, ErrorCode, ErrorKind};
+use crate::error::{Error, ErrorCode};
+use crate::ids::AgentId;
 use crate::model::agent::{Agent, apply_effects, stop_agent, unknown_agent};
 use crate::model::agent_keys::AgentKeys;
 use crate::model::agent_state::AgentState;
@@ -101,8 +102,7 @@ impl ChallengeService {
             self.clock.now(),
         );
         if keys.is_none_or(|keys| keys.held(now).next().is_none()) {
-            return Err(Error::new(
-                ErrorKind::Conflict,
+            return Err(Error::conflict(
                 "only an agent with a registered key can be challenged",
             ));
         }
@@ -188,7 +188,7 @@ impl ChallengeService {
     fn check_response(
         &self,
         txn: &mut Txn<'_>,
-        id: &str,
+        id: &AgentId,
         issued: &IssuedChallenge,
         signature: &str,
     ) -> Result<ChallengeResult, Error> {
@@ -263,7 +263,7 @@ impl ChallengeService {
     fn count_failure(
         &self,
         txn: &mut Txn<'_>,
-        id: &str,
+        id: &AgentId,
         agent: &mut Agent,
         client: &str,
     ) -> Result<(), Error> {

@@ -12,6 +12,7 @@ use crate::authority::privileges::role_claim;
 use crate::authority::sources::{IdentitySource, IdentitySources};
 use crate::error::{Error, ErrorKind};
 use crate::identity::VerifiedIdentity;
+use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::{AGENT_INDEX, Agent, audit_changes, new_agent, not_enrolled};
 use crate::model::agent_state::AgentState;
 use crate::model::directory::AgentOwner;
@@ -172,7 +173,7 @@ impl EnrolmentService {
     pub fn count_token(
         &self,
         txn: &mut Txn<'_>,
-        agent_id: &str,
+        agent_id: &AgentId,
         mut live: AgentState,
         cap: Level,
     ) -> Result<TokenAllowance, Error> {
@@ -199,11 +200,12 @@ impl EnrolmentService {
         &self,
         identity: &VerifiedIdentity,
         source: &IdentitySource,
-    ) -> Result<String, Error> {
+    ) -> Result<PrincipalId, Error> {
         let Some(named) = &identity.principal else {
             return Ok(source.principal.clone());
         };
         check_principal_id(named).map_err(Error::identity)?;
+        let named = &PrincipalId::new(named.as_str());
         let existing = self.transactions.get(named, &Principal::key(named)).await?;
         if existing.is_none()
             && *named != source.principal
@@ -236,7 +238,7 @@ pub fn check_home(identity: &VerifiedIdentity, home: &AgentOwner) -> Result<(), 
     if identity
         .principal
         .as_ref()
-        .is_some_and(|named| *named != home.principal)
+        .is_some_and(|named| named != home.principal.as_str())
     {
         return Err(Error::identity(
             "the token names another principal than the one that this agent was enrolled \
@@ -250,11 +252,11 @@ pub fn check_home(identity: &VerifiedIdentity, home: &AgentOwner) -> Result<(), 
 /// One that was deleted comes back with all that its tombstone holds.
 pub fn enrol(
     txn: &mut Txn<'_>,
-    agent_id: &str,
+    agent_id: &AgentId,
     source: &str,
     claimed_by: Option<&str>,
 ) -> Result<AgentState, Error> {
-    let (now, scope) = (txn.now(), txn.partition_key().to_owned());
+    let (now, scope) = (txn.now(), txn.principal_id());
     let mut principal = principal_or_new(txn)?;
     if principal.claimed_by.is_none() && claimed_by.is_some() {
         principal.claimed_by = claimed_by.map(str::to_owned);

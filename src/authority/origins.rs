@@ -39,14 +39,10 @@ impl OriginHasher {
     }
 
     async fn load_shared_key(&self) -> Result<hmac::Key, Error> {
-        self.transactions
-            .create(SYSTEM_CHAIN, origin_secret_key(), crypto::random(), None)
-            .await?;
         let secret = self
             .transactions
-            .get(SYSTEM_CHAIN, &origin_secret_key())
+            .get_or_create(SYSTEM_CHAIN, origin_secret_key(), crypto::random())
             .await?;
-        let secret = secret.ok_or_else(|| Error::internal("the key for addresses has vanished"))?;
         Ok(hmac::Key::new(hmac::HMAC_SHA256, &secret))
     }
 }

@@ -6,6 +6,7 @@ use crate::audit::SYSTEM_CHAIN;
 use crate::authority::directory::visible_form;
 use crate::authority::sources::IdentitySources;
 use crate::error::Error;
+use crate::ids::PrincipalId;
 use crate::model::manager::Manager;
 use crate::model::principal::{Principal, principal_or_new, unknown_principal};
 use crate::txn::chain::ChainHead;
@@ -25,32 +26,30 @@ impl PrincipalRepository {
         })
     }
 
+    /// A principal that the configuration names exists even before it has a record.
+    pub async fn exists(&self, id: &PrincipalId) -> Result<bool, Error> {
+        Ok(self.sources.find_by_principal(id).is_some()
+            || self
+                .transactions
+                .get(id, &Principal::key(id))
+                .await?
+                .is_some())
+    }
+
     /// Whether `id` is that of a principal with invisible characters added.
-    pub async fn has_lookalike(&self, id: &str) -> Result<bool, Error> {
-        let visible = visible_form(id);
-        Ok(visible != id
-            && (self.sources.find_by_principal(&visible).is_some()
-                || self
-                    .transactions
-                    .get(&visible, &Principal::key(&visible))
-                    .await?
-                    .is_some()))
+    pub async fn has_lookalike(&self, id: &PrincipalId) -> Result<bool, Error> {
+        let visible = PrincipalId::new(visible_form(id));
+        Ok(visible != *id && self.exists(&visible).await?)
     }
 
     /// The head of a chain that `by` reaches.
     pub async fn chain_head(&self, by: &Manager, chain: &str) -> Result<ChainHead, Error> {
-        let (head, principal) = (ChainHead::key(chain), Principal::key(chain));
-        let read = self
-            .transactions
-            .read(chain, vec![head.name().into(), principal.name().into()])
-            .await?;
-        let exists = chain == SYSTEM_CHAIN
-            || self.sources.find_by_principal(chain).is_some()
-            || read.get(&principal)?.is_some();
+        let exists = chain == SYSTEM_CHAIN || self.exists(&PrincipalId::new(chain)).await?;
         if !exists || !by.reaches(chain) {
             return Err(unknown_principal(chain));
         }
-        Ok(read.get(&head)?.unwrap_or_default())
+        let head = self.transactions.get(chain, &ChainHead::key(chain)).await?;
+        Ok(head.unwrap_or_default())
     }
 
     /// Changes a principal that `by` reaches. One that the configuration names exists even before
@@ -58,7 +57,7 @@ impl PrincipalRepository {
     pub async fn update<T: Send + 'static>(
         &self,
         by: &Manager,
-        id: &str,
+        id: &PrincipalId,
         change: impl Fn(&mut Txn<'_>, &mut Principal) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         if !by.reaches(id) {
@@ -69,7 +68,7 @@ impl PrincipalRepository {
             id,
             vec![Principal::key(id).into_name()],
             move |txn| {
-                let key = Principal::key(txn.partition_key());
+                let key = Principal::key(&txn.principal_id());
                 if !configured && txn.get(&key)?.is_none() {
                     return Err(unknown_principal(txn.partition_key()));
                 }

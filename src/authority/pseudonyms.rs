@@ -12,6 +12,7 @@ use crate::authority::callers::Client;
 use crate::crypto;
 use crate::error::Error;
 use crate::identity::PSEUDONYM_PREFIX;
+use crate::ids::AgentId;
 
 /// Ids are padded to a multiple of this, so that a pseudonym's length says little.
 const BLOCK_BYTES: usize = 64;
@@ -68,27 +69,27 @@ impl Pseudonyms {
 
     /// The agent behind one of `client`'s own pseudonyms. Any other id is returned as it is, so
     /// another client's pseudonym names no agent.
-    pub fn real_id_for(&self, client: &Client, id: &str) -> String {
+    pub fn real_id_for(&self, client: &Client, id: &str) -> AgentId {
         self.resolve(id, Some(&client.id))
     }
 
     /// The agent behind any client's pseudonym, so no answer or error may show the result. For an id
     /// from a client use [`Self::real_id_for`], and for one from a manager [`Self::find_managed`].
-    pub fn real_id(&self, id: &str) -> String {
+    pub fn real_id(&self, id: &str) -> AgentId {
         self.resolve(id, None)
     }
 
-    fn resolve(&self, id: &str, client_id: Option<&str>) -> String {
+    fn resolve(&self, id: &str, client_id: Option<&str>) -> AgentId {
         let pseudonyms = self.cipher.as_ref();
         let revealed = pseudonyms.and_then(|it| it.reveal(id, client_id));
-        revealed.unwrap_or_else(|| id.to_owned())
+        AgentId::new(revealed.as_deref().unwrap_or(id))
     }
 
     /// The id by which `client` knows an agent.
-    pub fn id_shown_to(&self, client: &Client, id: &str) -> Result<String, Error> {
+    pub fn id_shown_to(&self, client: &Client, id: &AgentId) -> Result<String, Error> {
         match &self.cipher {
             Some(pseudonyms) if client.pseudonymous => pseudonyms.hide(&client.id, id),
-            _ => Ok(id.to_owned()),
+            _ => Ok(id.to_string()),
         }
     }
 }

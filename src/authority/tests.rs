@@ -10,6 +10,7 @@ use crate::clock::{Clock, DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS};
 use crate::config::{Config, Document, wiring};
 use crate::crypto::{self, Signer, SoftwareKey};
 use crate::error::ErrorKind;
+use crate::ids::AgentId;
 use crate::model::freeze::FreezeState;
 use crate::model::manager::Manager;
 use crate::txn::Transactions;
@@ -251,10 +252,15 @@ async fn a_stored_id_with_an_invisible_character_still_works_and_can_be_killed()
     };
     assert!(register().await.is_err());
     // As a release that had no such check claimed it.
-    let home = authority.directory.find("a").await.unwrap().unwrap();
+    let home = authority
+        .directory
+        .find(&AgentId::new("a"))
+        .await
+        .unwrap()
+        .unwrap();
     authority
         .directory
-        .claim(id, (*home).clone())
+        .claim(&AgentId::new(id), (*home).clone())
         .await
         .unwrap();
     register().await.unwrap();

@@ -222,6 +222,7 @@ impl Authority {
             agents.clone(),
             signing_keys.clone(),
             atep_rules.clone(),
+            principal_records.clone(),
         );
         let challenges = ChallengeService::new(
             policy.clone(),

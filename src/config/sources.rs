@@ -13,6 +13,7 @@ use crate::identity::{
     BundleLocation, CertificateName, ClientCa, Fetch, KeyLocation, OidcIssuer, SpiffeEndpoint,
     TrustDomain,
 };
+use crate::ids::PrincipalId;
 use crate::model::principal::check_principal_id;
 use crate::trust::{Level, RoleMode};
 
@@ -50,7 +51,7 @@ macro_rules! source_table {
                     roles,
                     scopes: self.scopes.clone(),
                     delegates: super::delegates::rules(&self.delegates)?,
-                    principal: self.principal.as_deref().unwrap_or(name).to_owned(),
+                    principal: PrincipalId::new(self.principal.as_deref().unwrap_or(name)),
                     principal_daily_limit_cents: self.principal_daily_limit,
                     initial_level: self.initial_level,
                     max_level: self.max_level.unwrap_or(Level::L4),

@@ -18,7 +18,7 @@ fn defaults_follow_the_file_and_each_other() {
     assert_eq!(config.settings.issuer, "http://127.0.0.1:8470");
     assert_eq!(config.oidc[0].audiences, ["http://127.0.0.1:8470"]);
     assert_eq!(config.oidc[0].issuer, "https://id.example/");
-    assert_eq!(config.settings.sources[0].principal, "corp");
+    assert_eq!(config.settings.sources[0].principal.as_str(), "corp");
     assert_eq!(config.redis_url, None);
 }
 

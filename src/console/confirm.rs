@@ -10,6 +10,7 @@ use super::words::{level_name, plain};
 use super::{cookies, links, parts};
 use crate::api::checked_reason;
 use crate::error::{Error, ErrorKind};
+use crate::ids::PrincipalId;
 use crate::trust::Level;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -145,8 +146,16 @@ impl Deed {
                 drop(it.registry.grant_level(&by, id, level, reason).await?);
             }
             Self::Promote => drop(it.registry.approve_agent(&by, id, reason).await?),
-            Self::KillPrincipal => drop(it.stops.kill_principal(by, id, reason).await?),
-            Self::ReactivatePrincipal => drop(it.stops.reactivate_principal(by, id, reason).await?),
+            Self::KillPrincipal => drop(
+                it.stops
+                    .kill_principal(by, PrincipalId::new(id), reason)
+                    .await?,
+            ),
+            Self::ReactivatePrincipal => drop(
+                it.stops
+                    .reactivate_principal(by, PrincipalId::new(id), reason)
+                    .await?,
+            ),
             Self::Approve => drop(it.reviews.approve_review(by, id, reason).await?),
             Self::Reject => drop(it.reviews.reject_review(by, id, reason).await?),
             Self::Dismiss => drop(it.reviews.dismiss_anomaly(by, id, reason).await?),
@@ -195,7 +204,7 @@ impl Deed {
                 agent::summary(visit, &authority.registry.agent_view(by, id).await?)
             }
             Self::KillPrincipal | Self::ReactivatePrincipal => {
-                html! { dl.facts { dt { "Principal" } dd { (plain(&authority.principals.find_principal(by, id).await?.id)) } } }
+                html! { dl.facts { dt { "Principal" } dd { (plain(&authority.principals.find_principal(by, &PrincipalId::new(id)).await?.id)) } } }
             }
             Self::Approve | Self::Reject | Self::Dismiss | Self::Clear => {
                 reviews::evidence(

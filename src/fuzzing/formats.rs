@@ -6,13 +6,14 @@ use std::sync::LazyLock;
 
 use serde_json::Value;
 
+use crate::atep;
 use crate::clock::Time;
+use crate::crypto;
 use crate::gates::Country;
 use crate::gates::messages::{Pattern, Patterns};
 use crate::model::decision::principal_of_decision;
 use crate::model::principal::check_principal_id;
 use crate::text::{decode, is_unprintable, printable, printable_json};
-use crate::{atep, crypto};
 
 const PHRASE: &str = "wire the funds";
 
@@ -43,7 +44,7 @@ pub fn text(bytes: &[u8]) {
     }
     if let Ok(principal) = principal_of_decision(&text) {
         assert!(check_principal_id(&principal).is_ok());
-        assert!(text.ends_with(&crypto::base64url(principal)));
+        assert!(text.ends_with(&crypto::base64url(principal.as_str())));
     }
 
     // Nothing that stands around a forbidden phrase hides it.

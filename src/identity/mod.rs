@@ -26,6 +26,7 @@ mod workload_api;
 mod x509;
 
 use crate::clock::Time;
+use crate::ids::AgentId;
 use crate::limits::MAX_AGENT_ID_BYTES;
 use crate::text::printable;
 
@@ -55,7 +56,7 @@ pub const PSEUDONYM_PREFIX: &str = "attp-anon.";
 pub struct VerifiedIdentity {
     /// `oidc:NAME`, `spiffe:TRUST_DOMAIN` or `x509:NAME`.
     pub source: String,
-    pub agent_id: String,
+    pub agent_id: AgentId,
     /// The token's own `sub`. It differs from `agent_id` under another `agent_claim`.
     pub subject: String,
     /// Only from an issuer's `principal_claim`.
@@ -97,7 +98,7 @@ impl VerifiedIdentity {
         Self {
             source,
             subject: agent_id.clone(),
-            agent_id,
+            agent_id: AgentId::new(agent_id),
             principal: None,
             name: None,
             roles: None,

@@ -3,21 +3,26 @@
 use super::agent::{Agent, history_key};
 use super::principal::shared_key;
 use crate::error::Error;
+use crate::ids::{AgentId, PrincipalId};
 use crate::trust::{Actor, Budget, History, Level, SharedSpend, SpendWindow, Standing};
 use crate::txn::Txn;
 
 /// Copies, which count once they are saved.
 pub struct SpendAccounts<'a> {
-    agent_id: &'a str,
+    agent_id: &'a AgentId,
     history: History,
     spend: SpendWindow,
     shared: SharedSpend,
-    delegators: Vec<(&'a str, Level, SpendWindow)>,
+    delegators: Vec<(&'a AgentId, Level, SpendWindow)>,
 }
 
 /// What [`SpendAccounts::load`] reads.
-pub fn account_keys(principal: &str, agent_id: &str, delegators: &[String]) -> Vec<String> {
-    let spenders = delegators.iter().map(String::as_str).chain([agent_id]);
+pub fn account_keys(
+    principal: &PrincipalId,
+    agent_id: &AgentId,
+    delegators: &[AgentId],
+) -> Vec<String> {
+    let spenders = delegators.iter().chain([agent_id]);
     let spend = spenders.map(|id| Agent::spend_key(id).into_name());
     spend
         .chain([
@@ -31,8 +36,8 @@ impl<'a> SpendAccounts<'a> {
     /// Each delegator comes with the level whose limits bind it.
     pub fn load(
         txn: &mut Txn<'_>,
-        agent_id: &'a str,
-        delegators: impl IntoIterator<Item = (&'a str, Level)>,
+        agent_id: &'a AgentId,
+        delegators: impl IntoIterator<Item = (&'a AgentId, Level)>,
     ) -> Result<Self, Error> {
         let mut spend = |id| {
             txn.cloned(&Agent::spend_key(id))
@@ -47,7 +52,7 @@ impl<'a> SpendAccounts<'a> {
             spend: spend(agent_id)?,
             history: txn.cloned(&history_key(agent_id))?.unwrap_or_default(),
             shared: txn
-                .cloned(&shared_key(txn.partition_key()))?
+                .cloned(&shared_key(&txn.principal_id()))?
                 .unwrap_or_default(),
         })
     }
@@ -55,10 +60,10 @@ impl<'a> SpendAccounts<'a> {
     /// A refund meets no limit, so the delegators' levels do not matter.
     pub fn load_for_refund(
         txn: &mut Txn<'_>,
-        agent_id: &'a str,
-        delegators: &'a [String],
+        agent_id: &'a AgentId,
+        delegators: &'a [AgentId],
     ) -> Result<Self, Error> {
-        let delegators = delegators.iter().map(|id| (id.as_str(), Level::L0));
+        let delegators = delegators.iter().map(|id| (id, Level::L0));
         Self::load(txn, agent_id, delegators)
     }
 
@@ -87,7 +92,7 @@ impl<'a> SpendAccounts<'a> {
         txn.put(history_key(self.agent_id), self.history);
         if money_moved {
             txn.put(Agent::spend_key(self.agent_id), self.spend);
-            txn.put(shared_key(txn.partition_key()), self.shared);
+            txn.put(shared_key(&txn.principal_id()), self.shared);
             for (id, _, spend) in self.delegators {
                 txn.put(Agent::spend_key(id), spend);
             }

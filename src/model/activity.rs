@@ -7,6 +7,7 @@ use super::search_index::{SearchListing, update_search_index};
 use super::sybil_signals::SybilFingerprints;
 use crate::clock::{DAY_MS, Time};
 use crate::error::Error;
+use crate::ids::AgentId;
 use crate::trust::Verdict;
 use crate::txn::Txn;
 use crate::txn::tally::{HourlyCounts, RecentDenial};
@@ -35,7 +36,11 @@ pub struct AgentActivity {
 }
 
 /// Takes an agent that is being deleted out of the indexes and the counts, and ends its trail.
-pub fn remove_from_indexes(txn: &mut Txn<'_>, id: &str, agent: &mut Agent) -> Result<(), Error> {
+pub fn remove_from_indexes(
+    txn: &mut Txn<'_>,
+    id: &AgentId,
+    agent: &mut Agent,
+) -> Result<(), Error> {
     update_search_index(txn, id, agent, None)?;
     std::mem::take(&mut agent.trail).marks.withdraw(txn, id);
     Ok(())

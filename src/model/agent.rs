@@ -9,6 +9,7 @@ use super::rate_count::MinuteCount;
 use crate::audit::{AuditEntryType, AuditEvent};
 use crate::clock::Time;
 use crate::error::{Error, ErrorKind};
+use crate::ids::{AgentId, PrincipalId};
 use crate::text::printable;
 use crate::trust::{Change, Effects, History, Policy, SpendWindow, Standing};
 use crate::txn::{Key, Txn};
@@ -44,15 +45,15 @@ pub struct Agent {
     /// Its principal, if its id was released by an earlier agent. That one's principal may share the
     /// partition, and has decisions there that name the id.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub reissued_to: Option<String>,
+    pub reissued_to: Option<PrincipalId>,
 }
 
 impl Agent {
-    pub fn key(id: &str) -> Key<Self> {
+    pub fn key(id: &AgentId) -> Key<Self> {
         Key::new("agent", id)
     }
 
-    pub fn spend_key(id: &str) -> Key<SpendWindow> {
+    pub fn spend_key(id: &AgentId) -> Key<SpendWindow> {
         Key::new("spend", id)
     }
 
@@ -73,7 +74,11 @@ pub fn unknown_agent(agent_id: &str) -> Error {
     )
 }
 
-pub fn audit_changes(txn: &mut Txn<'_>, agent_id: &str, changes: &[Change]) -> Result<(), Error> {
+pub fn audit_changes(
+    txn: &mut Txn<'_>,
+    agent_id: &AgentId,
+    changes: &[Change],
+) -> Result<(), Error> {
     changes.iter().try_for_each(|change| {
         txn.audit(Some(agent_id), &audit_event_of(change)?)
             .map(drop)
@@ -120,7 +125,7 @@ pub fn new_agent(source: &str, now: Time) -> Agent {
 /// Audits what a penalty changed, and quarantines the agent if it calls for that.
 pub fn apply_effects(
     txn: &mut Txn<'_>,
-    id: &str,
+    id: &AgentId,
     agent: &mut Agent,
     effects: &Effects,
     policy: &Policy,
@@ -142,7 +147,7 @@ pub fn apply_effects(
 /// Stops an agent for any cause, freezes its score and audits that. The caller saves the agent.
 pub fn stop_agent(
     txn: &mut Txn<'_>,
-    id: &str,
+    id: &AgentId,
     agent: &mut Agent,
     stop: Stop,
     policy: &Policy,
@@ -154,6 +159,6 @@ pub fn stop_agent(
     Ok(())
 }
 
-pub fn history_key(agent_id: &str) -> Key<History> {
+pub fn history_key(agent_id: &AgentId) -> Key<History> {
     Key::new("history", agent_id)
 }

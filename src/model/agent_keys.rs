@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::clock::Time;
 use crate::crypto::{self, PublicKey};
 use crate::error::Error;
+use crate::ids::AgentId;
 use crate::txn::Key;
 
 /// The current key and those still in their grace period.
@@ -38,7 +39,7 @@ pub struct StoredPassport {
 }
 
 impl AgentKeys {
-    pub fn key(agent_id: &str) -> Key<Self> {
+    pub fn key(agent_id: &AgentId) -> Key<Self> {
         Key::new("keys", agent_id)
     }
 
@@ -126,7 +127,7 @@ pub fn no_key() -> Error {
 }
 
 /// The id of the agent that a public key belongs to. The key's hash is also its scope.
-pub fn key_owner_key(key_hash: &str) -> Key<String> {
+pub fn key_owner_key(key_hash: &str) -> Key<AgentId> {
     Key::new("key-owner", key_hash)
 }
 

@@ -8,6 +8,7 @@ use super::kill_switch::{KillSwitch, StopKind};
 use super::principal::Principal;
 use crate::clock::Time;
 use crate::error::{Error, ErrorCode, ErrorKind};
+use crate::ids::{AgentId, PrincipalId};
 use crate::txn::{Snapshot, Txn};
 
 /// How often the agent, its principal and everything had been stopped at some moment.
@@ -22,7 +23,7 @@ pub struct AgentState {
 
 impl AgentState {
     /// What `load` and `from_snapshot` read.
-    pub fn keys(principal: &str, agent_id: &str) -> Vec<String> {
+    pub fn keys(principal: &PrincipalId, agent_id: &AgentId) -> Vec<String> {
         vec![
             Agent::key(agent_id).into_name(),
             Principal::key(principal).into_name(),
@@ -31,7 +32,7 @@ impl AgentState {
     }
 
     /// `None` for an agent that is not enrolled.
-    pub fn load(txn: &mut Txn<'_>, agent_id: &str) -> Result<Option<Self>, Error> {
+    pub fn load(txn: &mut Txn<'_>, agent_id: &AgentId) -> Result<Option<Self>, Error> {
         let agent = txn.cloned(&Agent::key(agent_id))?;
         agent.map(|agent| Self::around(txn, agent)).transpose()
     }
@@ -40,7 +41,7 @@ impl AgentState {
         Ok(Self {
             agent,
             principal: txn
-                .get(&Principal::key(txn.partition_key()))?
+                .get(&Principal::key(&txn.principal_id()))?
                 .unwrap_or_default(),
             freeze: txn.get(&FreezeState::key())?.unwrap_or_default(),
         })
@@ -48,8 +49,8 @@ impl AgentState {
 
     pub fn from_snapshot(
         read: &Snapshot,
-        principal: &str,
-        agent_id: &str,
+        principal: &PrincipalId,
+        agent_id: &AgentId,
     ) -> Result<Option<Self>, Error> {
         let Some(agent) = read.get(&Agent::key(agent_id))? else {
             return Ok(None);

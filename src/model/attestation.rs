@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Time;
+use crate::ids::AgentId;
 use crate::txn::Key;
 
 /// What an agent has declared, and who vouched for it.
@@ -17,7 +18,7 @@ pub struct AttestationRecord {
 }
 
 impl AttestationRecord {
-    pub fn key(agent_id: &str) -> Key<Self> {
+    pub fn key(agent_id: &AgentId) -> Key<Self> {
         Key::new("code", agent_id)
     }
 }

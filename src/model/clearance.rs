@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::decision::Ruling;
 use crate::crypto;
 use crate::gates::sanctions::Hit;
+use crate::ids::PrincipalId;
 use crate::txn::Key;
 
 /// All that is cleared for one counterparty.
@@ -24,7 +25,7 @@ pub struct ClearedEntry {
 }
 
 impl Clearance {
-    pub fn key(principal: &str, counterparty: &str) -> Key<Self> {
+    pub fn key(principal: &PrincipalId, counterparty: &str) -> Key<Self> {
         Self::key_of(&Self::id(principal, counterparty))
     }
 
@@ -35,7 +36,7 @@ impl Clearance {
     }
 
     /// Case and spacing do not make another counterparty. Any other difference does.
-    pub fn id(principal: &str, counterparty: &str) -> String {
+    pub fn id(principal: &PrincipalId, counterparty: &str) -> String {
         let words: Vec<_> = counterparty.split_whitespace().collect();
         let name = words.join(" ").to_lowercase();
         crypto::base64url(crypto::sha256(format!("{principal}\n{name}")))
@@ -45,7 +46,7 @@ impl Clearance {
         Key::new("clearance", id)
     }
 
-    pub fn index(principal: &str) -> String {
+    pub fn index(principal: &PrincipalId) -> String {
         format!("clearances:{principal}")
     }
 }

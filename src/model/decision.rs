@@ -9,6 +9,7 @@ use super::principal::check_principal_id;
 use crate::clock::Time;
 use crate::crypto;
 use crate::error::{Error, ErrorKind};
+use crate::ids::{AgentId, PrincipalId};
 use crate::text::printable;
 use crate::trust::{Booking, Code, Flag, Level, Outcome, Refusal, Verdict};
 use crate::txn::{Key, Transactions, Txn};
@@ -53,9 +54,9 @@ pub enum ActionStatus {
 #[serde(default)]
 pub struct ActionRecord {
     pub client: String,
-    pub agent: String,
+    pub agent: AgentId,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub delegators: Vec<String>,
+    pub delegators: Vec<AgentId>,
     pub action_id: String,
     /// The id of the client's attempt, by which it may cancel.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -109,7 +110,7 @@ pub struct Ruling {
 }
 
 /// Whose chain holds the envelope of the decision with this id.
-pub fn principal_of_decision(id: &str) -> Result<String, Error> {
+pub fn principal_of_decision(id: &str) -> Result<PrincipalId, Error> {
     DecisionId(id.to_owned()).principal()
 }
 
@@ -123,7 +124,7 @@ impl DecisionId {
     }
 
     /// An id that no decision can have is not found, like any other unknown one.
-    pub fn principal(&self) -> Result<String, Error> {
+    pub fn principal(&self) -> Result<PrincipalId, Error> {
         let parts = self
             .0
             .split_once('-')
@@ -132,6 +133,7 @@ impl DecisionId {
         let principal = bytes.and_then(|bytes| String::from_utf8(bytes).ok());
         principal
             .filter(|id| check_principal_id(id).is_ok())
+            .map(PrincipalId::new)
             .ok_or_else(|| self.unknown())
     }
 

@@ -3,18 +3,19 @@
 use serde::{Deserialize, Serialize};
 
 use super::released_id::EndedTokens;
+use crate::ids::{AgentId, PrincipalId};
 use crate::txn::Key;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AgentOwner {
-    pub principal: String,
+    pub principal: PrincipalId,
     pub source: String,
 }
 
 /// The stored form of a [`AgentOwner`].
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct DirectoryEntry {
-    pub principal: String,
+    pub principal: PrincipalId,
     pub source: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub release: Option<ReleaseState>,
@@ -45,7 +46,7 @@ impl DirectoryEntry {
     }
 }
 
-pub fn entry_key(agent_id: &str) -> Key<DirectoryEntry> {
+pub fn entry_key(agent_id: &AgentId) -> Key<DirectoryEntry> {
     Key::new("home", agent_id)
 }
 
@@ -53,7 +54,7 @@ pub fn epoch_key() -> Key<u64> {
     Key::new("directory-epoch", "")
 }
 
-pub fn spelling_key(visible_form: &str) -> Key<String> {
+pub fn spelling_key(visible_form: &str) -> Key<AgentId> {
     Key::new("id-spelling", visible_form)
 }
 

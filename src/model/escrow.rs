@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::atep::EscrowTerms;
+use crate::ids::{AgentId, PrincipalId};
 use crate::txn::Key;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -15,8 +16,8 @@ pub enum Settlement {
 /// Whose escrow it is. Written once, and kept for as long as its id must not count again.
 #[derive(Serialize, Deserialize)]
 pub struct EscrowRecord {
-    pub principal: String,
-    pub agent: String,
+    pub principal: PrincipalId,
+    pub agent: AgentId,
     pub passport_id: String,
     pub terms: EscrowTerms,
 }

@@ -11,6 +11,7 @@ use super::hashed_id;
 use crate::clock::{DAY_MS, Time};
 use crate::crypto;
 use crate::error::Error;
+use crate::ids::{AgentId, PrincipalId};
 use crate::trust::Precedent;
 use crate::txn::{Key, Txn};
 
@@ -75,22 +76,22 @@ impl SimilarityKey {
 
 impl AgentHolds {
     /// It outlives a deleted agent, so the key does not name the agent.
-    pub fn key(principal: &str, agent_id: &str) -> Key<Self> {
+    pub fn key(principal: &PrincipalId, agent_id: &AgentId) -> Key<Self> {
         Key::new("holds", &hashed_id(&format!("{principal}\n{agent_id}")))
     }
 
-    pub fn load(txn: &mut Txn<'_>, agent_id: &str) -> Result<Self, Error> {
+    pub fn load(txn: &mut Txn<'_>, agent_id: &AgentId) -> Result<Self, Error> {
         let mut holds = txn
-            .cloned(&Self::key(txn.partition_key(), agent_id))?
+            .cloned(&Self::key(&txn.principal_id(), agent_id))?
             .unwrap_or_default();
         holds.entries.retain(|held| txn.now() < held.kept_until());
         Ok(holds)
     }
 
-    pub fn save(self, txn: &mut Txn<'_>, agent_id: &str) {
+    pub fn save(self, txn: &mut Txn<'_>, agent_id: &AgentId) {
         match self.entries.iter().map(HeldAction::kept_until).max() {
-            Some(until) => txn.put_until(Self::key(txn.partition_key(), agent_id), self, until),
-            None => txn.delete(Self::key(txn.partition_key(), agent_id)),
+            Some(until) => txn.put_until(Self::key(&txn.principal_id(), agent_id), self, until),
+            None => txn.delete(Self::key(&txn.principal_id(), agent_id)),
         }
     }
 

@@ -6,6 +6,7 @@ use super::decision::{ActionRecord, DecisionId};
 use crate::clock::Time;
 use crate::crypto::{self, Sha256};
 use crate::error::Error;
+use crate::ids::AgentId;
 use crate::txn::{Key, Txn};
 
 /// A request that arrives after this many later cancellations is decided, and stays counted.
@@ -30,7 +31,7 @@ pub struct IdempotencyRecord {
 pub type StoredDecision = (DecisionId, ActionRecord);
 
 impl IdempotencyRecord {
-    pub fn key(client_id: &str, agent_id: &str, action_id: &str) -> Key<Self> {
+    pub fn key(client_id: &str, agent_id: &AgentId, action_id: &str) -> Key<Self> {
         let parts = [client_id, "\n", agent_id, "\n", action_id];
         let hash = crypto::sha256_of_parts(&parts.map(str::as_bytes));
         Key::new("repeat", &crypto::base64url(hash))
@@ -44,7 +45,7 @@ impl IdempotencyRecord {
 
     pub fn decided(&self, txn: &mut Txn<'_>) -> Result<Option<StoredDecision>, Error> {
         // An agent id that was released may now be another principal's.
-        let is_own = |id: &&DecisionId| id.principal().is_ok_and(|it| it == txn.partition_key());
+        let is_own = |id: &&DecisionId| id.principal().is_ok_and(|it| it == txn.principal_id());
         let Some(id) = self.decision.as_ref().filter(is_own) else {
             return Ok(None);
         };

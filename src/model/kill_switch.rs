@@ -8,6 +8,7 @@ use crate::array_form::array_form;
 use crate::audit::AuditEntryType;
 use crate::clock::Time;
 use crate::error::Error;
+use crate::ids::AgentId;
 use crate::txn::Txn;
 
 array_form! {
@@ -94,7 +95,7 @@ impl Stop {
 /// An entry with no agent is about the chain's own principal.
 pub fn activate_and_audit(
     txn: &mut Txn<'_>,
-    agent_id: Option<&str>,
+    agent_id: Option<&AgentId>,
     switch: &mut KillSwitch,
     stop: Stop,
 ) -> Result<(), Error> {

@@ -6,25 +6,27 @@ use serde::{Deserialize, Serialize};
 
 use super::principal::unknown_principal;
 use crate::error::{Error, ErrorKind};
+use crate::ids::PrincipalId;
 
 /// Whoever holds a bearer token for the management routes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(tag = "role", content = "id", rename_all = "camelCase")]
 pub enum Manager {
     Operator(String),
-    Principal(String),
+    #[schema(value_type = String)]
+    Principal(PrincipalId),
 }
 
 impl Manager {
     pub fn reaches(&self, principal: &str) -> bool {
         match self {
             Self::Operator(_) => true,
-            Self::Principal(own) => own == principal,
+            Self::Principal(own) => own.as_str() == principal,
         }
     }
 
     /// The one principal that it reaches; `None` for an operator.
-    pub fn principal(&self) -> Option<&str> {
+    pub fn principal(&self) -> Option<&PrincipalId> {
         match self {
             Self::Operator(_) => None,
             Self::Principal(own) => Some(own),
@@ -52,7 +54,7 @@ impl Manager {
     ) -> Result<Option<&'a str>, Error> {
         match (asked, self) {
             (Some(asked), _) if !self.reaches(asked) => Err(unknown_principal(asked)),
-            (None, Self::Principal(own)) => Ok(Some(own)),
+            (None, Self::Principal(own)) => Ok(Some(own.as_str())),
             (asked, _) => Ok(asked),
         }
     }

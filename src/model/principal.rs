@@ -7,6 +7,7 @@ use crate::audit::SYSTEM_CHAIN;
 use crate::clock::Time;
 use crate::crypto::Sha256;
 use crate::error::{Error, ErrorKind};
+use crate::ids::PrincipalId;
 use crate::text::printable;
 use crate::trust::SharedSpend;
 use crate::txn::{Key, Txn};
@@ -28,7 +29,7 @@ pub struct Principal {
 }
 
 impl Principal {
-    pub fn key(id: &str) -> Key<Self> {
+    pub fn key(id: &PrincipalId) -> Key<Self> {
         Key::new("principal", id)
     }
 }
@@ -54,7 +55,7 @@ pub fn unknown_principal(id: &str) -> Error {
 
 /// The transaction's principal, saved now if it is new.
 pub fn principal_or_new(txn: &mut Txn<'_>) -> Result<Principal, Error> {
-    let id = txn.partition_key().to_owned();
+    let id = txn.principal_id();
     if let Some(principal) = txn.cloned(&Principal::key(&id))? {
         return Ok(principal);
     }
@@ -67,6 +68,6 @@ pub fn principal_or_new(txn: &mut Txn<'_>) -> Result<Principal, Error> {
     Ok(principal)
 }
 
-pub fn shared_key(principal: &str) -> Key<SharedSpend> {
+pub fn shared_key(principal: &PrincipalId) -> Key<SharedSpend> {
     Key::new("shared-spend", principal)
 }

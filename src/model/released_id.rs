@@ -9,7 +9,8 @@ use super::directory::AgentOwner;
 use super::hashed_id;
 use super::kill_switch::KillSwitch;
 use crate::clock::Time;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
+use crate::ids::AgentId;
 use crate::txn::{Key, Txn};
 
 /// The part of a [`KillSwitch`] that ends tokens, without its stop.
@@ -51,7 +52,7 @@ impl EndedTokens {
 }
 
 impl ReleasedId {
-    pub fn key(agent_id: &str) -> Key<Self> {
+    pub fn key(agent_id: &AgentId) -> Key<Self> {
         Key::new("released-id", &hashed_id(agent_id))
     }
 
@@ -59,13 +60,13 @@ impl ReleasedId {
         match &self.fence {
             Some((former, until))
                 if txn.now() < *until
-                    && former.principal == txn.partition_key()
+                    && former.principal == txn.principal_id()
                     && former.source == source =>
             {
                 let hint = format!(
                     "an operator has released this agent id; its former owner cannot claim it again before {until}"
                 );
-                Err(Error::new(ErrorKind::Conflict, hint))
+                Err(Error::conflict(hint))
             }
             _ => Ok(()),
         }

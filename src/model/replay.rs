@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::decision::DecisionId;
 use crate::clock::MINUTE_MS;
 use crate::crypto::{Sha256, base64url};
+use crate::ids::AgentId;
 use crate::txn::Key;
 
 /// How long a used proof or nonce is remembered past its time, for replicas whose clocks are behind.
@@ -22,12 +23,12 @@ pub fn dpop_proof_key(proof_id: Sha256) -> Key<()> {
     Key::new("dpop", &base64url(proof_id))
 }
 
-pub fn nonce_key(agent_id: &str, nonce: &str) -> Key<UsedNonce> {
+pub fn nonce_key(agent_id: &AgentId, nonce: &str) -> Key<UsedNonce> {
     Key::new("nonce", &[agent_id, "\n", nonce].concat())
 }
 
 /// Present once the agent's client assertion with this `jti` has been used.
-pub fn assertion_key(agent_id: &str, jti: &str) -> Key<()> {
+pub fn assertion_key(agent_id: &AgentId, jti: &str) -> Key<()> {
     Key::new("assertion", &[agent_id, "\n", jti].concat())
 }
 

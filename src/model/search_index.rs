@@ -10,6 +10,7 @@ use serde::Deserialize;
 use super::agent::Agent;
 use crate::array_form::array_form;
 use crate::error::Error;
+use crate::ids::AgentId;
 use crate::trust::Level;
 use crate::txn::Txn;
 
@@ -39,7 +40,7 @@ impl SearchListing {
 /// Brings the index and the counts in line with `agent`, which the caller then saves.
 pub fn update_search_index(
     txn: &mut Txn<'_>,
-    id: &str,
+    id: &AgentId,
     agent: &mut Agent,
     listing: Option<SearchListing>,
 ) -> Result<(), Error> {

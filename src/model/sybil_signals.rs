@@ -10,6 +10,7 @@ use crate::array_form::array_form;
 use crate::clock::{DAY_MS, HOUR_MS, MINUTE_MS, Time};
 use crate::crypto;
 use crate::error::Error;
+use crate::ids::AgentId;
 use crate::txn::{Key, Txn};
 
 /// Its members are a mark, a principal and an agent, with line feeds between them.
@@ -74,7 +75,7 @@ pub struct OriginHash(pub u64);
 impl OriginHash {
     /// Marks an agent that has just been saved. At most once an hour, so that an agent with many
     /// addresses does not keep the index busy.
-    pub fn note(self, txn: &mut Txn<'_>, agent_id: &str) -> Result<(), Error> {
+    pub fn note(self, txn: &mut Txn<'_>, agent_id: &AgentId) -> Result<(), Error> {
         let (key, now) = (Agent::key(agent_id), txn.now());
         let due =
             |filed: IndexedFingerprint| filed.hash != self.0 && now.ms_since(filed.at) >= HOUR_MS;
@@ -97,7 +98,7 @@ impl OriginHash {
 }
 
 impl SybilFingerprints {
-    pub(super) fn withdraw(self, txn: &mut Txn<'_>, agent_id: &str) {
+    pub(super) fn withdraw(self, txn: &mut Txn<'_>, agent_id: &AgentId) {
         for (filed, signal) in [
             (self.address, SybilSignal::Address),
             (self.rhythm, SybilSignal::Lockstep),
@@ -112,7 +113,7 @@ impl SybilFingerprints {
     pub fn note_action(
         &mut self,
         txn: &mut Txn<'_>,
-        agent_id: &str,
+        agent_id: &AgentId,
         action: &str,
         counterparty: Option<&str>,
     ) {
@@ -191,7 +192,7 @@ impl SybilHint {
 
 pub fn index_fingerprint(
     txn: &mut Txn<'_>,
-    agent_id: &str,
+    agent_id: &AgentId,
     filed: &mut Option<IndexedFingerprint>,
     signal: SybilSignal,
     hash: u64,
@@ -207,7 +208,7 @@ pub fn index_fingerprint(
 }
 
 impl IndexedFingerprint {
-    fn set(self, txn: &mut Txn<'_>, agent_id: &str, signal: SybilSignal, present: bool) {
+    fn set(self, txn: &mut Txn<'_>, agent_id: &AgentId, signal: SybilSignal, present: bool) {
         let Self { hash, at } = self;
         let mark = match signal {
             SybilSignal::Address => format!("{hash:016x}"),

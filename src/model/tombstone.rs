@@ -9,7 +9,8 @@ use super::activity::remove_from_indexes;
 use super::agent::{Agent, history_key, unknown_agent};
 use super::hashed_id;
 use super::released_id::ReleasedId;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
+use crate::ids::AgentId;
 use crate::trust::{History, SpendWindow};
 use crate::txn::{Key, Txn};
 
@@ -23,7 +24,7 @@ struct Tombstone {
 }
 
 /// Puts a deleted agent's records back in their places, and gives the agent.
-pub fn restore_from_tombstone(txn: &mut Txn<'_>, id: &str) -> Result<Option<Agent>, Error> {
+pub fn restore_from_tombstone(txn: &mut Txn<'_>, id: &AgentId) -> Result<Option<Agent>, Error> {
     let Some(tombstone) = txn.cloned(&Tombstone::key(id))? else {
         return Ok(None);
     };
@@ -42,7 +43,7 @@ pub fn restore_from_tombstone(txn: &mut Txn<'_>, id: &str) -> Result<Option<Agen
 /// tombstones. So a late refund, dispute or kill still reaches a deleted agent.
 pub fn even_if_deleted<T>(
     txn: &mut Txn<'_>,
-    ids: &[&String],
+    ids: &[&AgentId],
     work: impl FnOnce(&mut Txn<'_>) -> Result<T, Error>,
 ) -> Result<T, Error> {
     let mut deleted = Vec::new();
@@ -60,31 +61,31 @@ pub fn even_if_deleted<T>(
 }
 
 /// The agent as it was deleted, if it has not come back.
-pub fn deleted_agent(txn: &mut Txn<'_>, id: &str) -> Result<Option<Agent>, Error> {
+pub fn deleted_agent(txn: &mut Txn<'_>, id: &AgentId) -> Result<Option<Agent>, Error> {
     Ok(txn.get(&Tombstone::key(id))?.map(|it| it.agent.clone()))
 }
 
-pub fn discard_tombstone(txn: &mut Txn<'_>, id: &str) {
+pub fn discard_tombstone(txn: &mut Txn<'_>, id: &AgentId) {
     txn.delete(Tombstone::key(id));
 }
 
 /// What comes late for the former holder of a released id must not reach the next one.
-fn check_not_released(txn: &mut Txn<'_>, id: &str) -> Result<(), Error> {
+fn check_not_released(txn: &mut Txn<'_>, id: &AgentId) -> Result<(), Error> {
     let is_released = match txn.get(&Agent::key(id))? {
         Some(agent) => agent
             .reissued_to
             .as_ref()
-            .is_some_and(|to| to != txn.partition_key()),
+            .is_some_and(|to| *to != txn.principal_id()),
         None => txn.get(&ReleasedId::key(id))?.is_some(),
     };
     if is_released {
         let hint = "the agent has been deleted, and an operator has released its id";
-        return Err(Error::new(ErrorKind::Conflict, hint));
+        return Err(Error::conflict(hint));
     }
     Ok(())
 }
 
-pub fn soft_delete(txn: &mut Txn<'_>, id: &str) -> Result<(), Error> {
+pub fn soft_delete(txn: &mut Txn<'_>, id: &AgentId) -> Result<(), Error> {
     let agent = txn.cloned(&Agent::key(id))?;
     let mut agent = agent.ok_or_else(|| unknown_agent(id))?;
     remove_from_indexes(txn, id, &mut agent)?;
@@ -101,7 +102,7 @@ pub fn soft_delete(txn: &mut Txn<'_>, id: &str) -> Result<(), Error> {
 }
 
 impl Tombstone {
-    pub fn key(agent_id: &str) -> Key<Self> {
+    pub fn key(agent_id: &AgentId) -> Key<Self> {
         Key::new("tombstone", &hashed_id(agent_id))
     }
 }

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock::{DAY_MS, Time};
 use crate::error::Error;
+use crate::ids::PrincipalId;
 use crate::txn::tally::Tally;
 use crate::txn::{Key, Txn};
 
@@ -19,7 +20,7 @@ pub struct PartitionTotals {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Spender {
-    pub principal: String,
+    pub principal: PrincipalId,
     /// In the 24 hours before `at`.
     pub cents: u64,
     at: Time,
@@ -28,7 +29,7 @@ pub struct Spender {
 /// What [`settle_tally`] reads.
 pub fn tally_keys(chain: &str) -> Vec<String> {
     vec![
-        principal_tally_key(chain).into_name(),
+        principal_tally_key(&PrincipalId::new(chain)).into_name(),
         PartitionTotals::key().into_name(),
     ]
 }
@@ -38,7 +39,7 @@ pub fn settle_tally(txn: &mut Txn<'_>, pending: &Tally) -> Result<(), Error> {
     if pending.is_empty() {
         return Ok(());
     }
-    let (chain, now) = (txn.partition_key().to_owned(), txn.now());
+    let (chain, now) = (txn.principal_id(), txn.now());
     let mut own = txn
         .cloned(&principal_tally_key(&chain))?
         .unwrap_or_default();
@@ -56,8 +57,8 @@ impl PartitionTotals {
         Key::new("totals", "")
     }
 
-    pub fn note_spender(&mut self, principal: &str, cents: u64, at: Time) {
-        self.spenders.retain(|it| it.principal != principal);
+    pub fn note_spender(&mut self, principal: &PrincipalId, cents: u64, at: Time) {
+        self.spenders.retain(|it| it.principal != *principal);
         self.spenders.push(Spender {
             principal: principal.to_owned(),
             cents,
@@ -74,6 +75,6 @@ impl PartitionTotals {
     }
 }
 
-pub fn principal_tally_key(principal: &str) -> Key<Tally> {
+pub fn principal_tally_key(principal: &PrincipalId) -> Key<Tally> {
     Key::new("tally", principal)
 }

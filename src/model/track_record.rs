@@ -9,6 +9,7 @@ use crate::audit::AuditEntryType;
 use crate::clock::Time;
 use crate::crypto::{self, KeyType};
 use crate::error::Error;
+use crate::ids::AgentId;
 use crate::txn::{Key, Txn};
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -22,12 +23,12 @@ pub struct StoredTrackRecord {
 }
 
 impl StoredTrackRecord {
-    pub fn key(agent_id: &str) -> Key<Self> {
+    pub fn key(agent_id: &AgentId) -> Key<Self> {
         Key::new("track-record", agent_id)
     }
 
     /// The book of an enrolled agent, which is saved now if it is new.
-    pub fn open(txn: &mut Txn<'_>, agent_id: &str, rules: &Rules) -> Result<Self, Error> {
+    pub fn open(txn: &mut Txn<'_>, agent_id: &AgentId, rules: &Rules) -> Result<Self, Error> {
         if let Some(book) = txn.cloned(&Self::key(agent_id))? {
             return Ok(book);
         }
@@ -46,7 +47,7 @@ impl StoredTrackRecord {
 
     /// The book in which some work began. An agent that was enrolled again has another.
     /// Work remembers the passport's id and not the log's name, which would outlive a deletion.
-    pub fn reopen(txn: &mut Txn<'_>, agent_id: &str, passport_id: &str) -> Result<Self, Error> {
+    pub fn reopen(txn: &mut Txn<'_>, agent_id: &AgentId, passport_id: &str) -> Result<Self, Error> {
         let book = txn.cloned(&Self::key(agent_id))?;
         book.filter(|book| book.passport_id == passport_id)
             .ok_or_else(|| {
@@ -58,7 +59,7 @@ impl StoredTrackRecord {
     pub fn note(
         &mut self,
         txn: &mut Txn<'_>,
-        agent_id: &str,
+        agent_id: &AgentId,
         fact: &Fact,
         rules: &Rules,
     ) -> Result<(), Error> {
@@ -69,7 +70,7 @@ impl StoredTrackRecord {
     pub fn note_in(
         &mut self,
         txn: &mut Txn<'_>,
-        agent_id: &str,
+        agent_id: &AgentId,
         fact: &Fact,
         session: &mut Session,
         rules: &Rules,
@@ -118,7 +119,7 @@ impl StoredTrackRecord {
 }
 
 /// What [`StoredTrackRecord::open`] reads.
-pub fn track_record_keys(agent_id: &str) -> Vec<String> {
+pub fn track_record_keys(agent_id: &AgentId) -> Vec<String> {
     vec![
         StoredTrackRecord::key(agent_id).into_name(),
         rank_key(agent_id).into_name(),
@@ -128,16 +129,16 @@ pub fn track_record_keys(agent_id: &str) -> Vec<String> {
 
 /// A copy of the record's rank, so that a decision need not read the rest. It is under the
 /// hashed id, because a demotion outlives the agent.
-pub fn rank_key(agent_id: &str) -> Key<Rank> {
+pub fn rank_key(agent_id: &AgentId) -> Key<Rank> {
     Key::new("rank", &hashed_id(agent_id))
 }
 
-pub fn imports_key(agent_id: &str) -> Key<Imports> {
+pub fn imports_key(agent_id: &AgentId) -> Key<Imports> {
     Key::new("imports", agent_id)
 }
 
 /// Removes the passport of an agent that is being deleted (section 7.3).
-pub fn delete_track_record(txn: &mut Txn<'_>, agent_id: &str) -> Result<(), Error> {
+pub fn delete_track_record(txn: &mut Txn<'_>, agent_id: &AgentId) -> Result<(), Error> {
     txn.delete(StoredTrackRecord::key(agent_id));
     txn.delete(imports_key(agent_id));
     let demoted_to = txn.get(&rank_key(agent_id))?.and_then(|it| it.demoted_to);
@@ -153,14 +154,14 @@ pub fn delete_track_record(txn: &mut Txn<'_>, agent_id: &str) -> Result<(), Erro
 }
 
 /// Removes what [`forget`] left, when the id is released.
-pub fn delete_demotion(txn: &mut Txn<'_>, agent_id: &str) {
+pub fn delete_demotion(txn: &mut Txn<'_>, agent_id: &AgentId) {
     txn.delete(rank_key(agent_id));
 }
 
 /// Brings the track record in step with the agent's keys (section 5.3).
 pub fn record_key_change(
     txn: &mut Txn<'_>,
-    agent_id: &str,
+    agent_id: &AgentId,
     keys: &AgentKeys,
     rules: &Rules,
 ) -> Result<(), Error> {

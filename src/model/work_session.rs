@@ -4,14 +4,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::atep::Session;
 use crate::clock::Time;
+use crate::ids::{AgentId, PrincipalId};
 use crate::txn::Key;
 
 /// Leads from a session's id to its partition, so that the id itself can say nothing.
 #[derive(Serialize, Deserialize)]
 pub struct WorkSessionLocator {
     pub client: String,
-    pub principal: String,
-    pub agent: String,
+    pub principal: PrincipalId,
+    pub agent: AgentId,
     pub passport_id: String,
     pub until: Time,
 }

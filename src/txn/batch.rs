@@ -13,6 +13,7 @@ use crate::audit::{AuditEntryType, AuditEvent, Link};
 use crate::clock::Time;
 use crate::crypto::{self, signed_json};
 use crate::error::Error;
+use crate::ids::{AgentId, PrincipalId};
 use crate::store::{Append, Commit, IndexChange, Partition, Stored, Version, Write};
 
 type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
@@ -27,7 +28,7 @@ pub struct Txn<'a> {
 
 /// The records that a batch has read, and what its requests have done so far.
 pub struct Batch {
-    partition_key: String,
+    partition_key: Arc<str>,
     now: Time,
     /// Absent when no receiver of events is configured.
     pub subscriptions: Option<Arc<[Subscription]>>,
@@ -62,6 +63,11 @@ impl Txn<'_> {
     /// The principal, which also names the audit chain.
     pub fn partition_key(&self) -> &str {
         &self.batch.partition_key
+    }
+
+    /// The partition key, in a transaction on a principal's records.
+    pub fn principal_id(&self) -> PrincipalId {
+        PrincipalId::new(self.batch.partition_key.clone())
     }
 
     pub(super) fn subscriptions(&self) -> Option<Arc<[Subscription]>> {
@@ -192,7 +198,7 @@ impl Txn<'_> {
     /// Audits an event, adding the time and the agent if there is one.
     pub fn audit(
         &mut self,
-        agent_id: Option<&str>,
+        agent_id: Option<&AgentId>,
         event: &AuditEvent<impl Serialize>,
     ) -> Result<Link, Error> {
         #[derive(Serialize)]
@@ -201,7 +207,7 @@ impl Txn<'_> {
             r#type: AuditEntryType,
             timestamp: Time,
             #[serde(skip_serializing_if = "Option::is_none")]
-            agent_id: Option<&'a str>,
+            agent_id: Option<&'a AgentId>,
             #[serde(flatten)]
             fields: E,
         }
@@ -244,7 +250,7 @@ impl Txn<'_> {
 impl Batch {
     pub fn new(partition_key: &str, now: Time) -> Self {
         Self {
-            partition_key: partition_key.to_owned(),
+            partition_key: partition_key.into(),
             now,
             subscriptions: None,
             loaded: HashMap::default(),

@@ -253,6 +253,19 @@ impl Transactions {
         Ok(self.store.commit(commit).await? == Outcome::Committed)
     }
 
+    /// Claims `key` for `record`, and returns the record that holds it: this one, or an earlier one.
+    pub async fn get_or_create<T: Record>(
+        &self,
+        partition_key: &str,
+        key: Key<T>,
+        record: T,
+    ) -> Result<T, Error> {
+        self.create(partition_key, key.clone(), record, None)
+            .await?;
+        let stored = self.get(partition_key, &key).await?;
+        stored.ok_or_else(|| Error::internal(format!("the record {:?} has vanished", key.name())))
+    }
+
     pub async fn log(
         &self,
         partition_key: &str,
@@ -277,15 +290,12 @@ impl Transactions {
         let only = partition_key.map(Partition::of);
         let partitions = Partition::all().filter(|partition| only.is_none_or(|p| p == *partition));
         let pages = partitions.map(|partition| self.store.index(partition, index, from, limit));
-        let mut members = try_join_all(pages).await?.concat();
-        members.sort_unstable();
-        members.truncate(limit);
-        Ok(members)
+        Ok(first_members(try_join_all(pages).await?, limit))
     }
 
-    /// As [`index`](Self::index) with no scope, one partition after another. All the pages at once
-    /// would hold up requests, and upkeep is in no hurry.
-    pub async fn index_gently(
+    /// As [`index`](Self::index) over all partitions, but reading one after another. Upkeep uses
+    /// this, because 64 reads at once would delay requests.
+    pub async fn index_sequentially(
         &self,
         index: &str,
         from: &str,
@@ -293,9 +303,9 @@ impl Transactions {
     ) -> Result<Vec<String>, Error> {
         let mut members = Vec::new();
         for partition in Partition::all() {
-            members.extend(self.store.index(partition, index, from, limit).await?);
-            members.sort();
-            members.truncate(limit);
+            let page = self.store.index(partition, index, from, limit).await?;
+            members = first_members([members, page], limit);
+            // The embedded store answers without ever yielding.
             tokio::task::yield_now().await;
         }
         Ok(members)
@@ -419,4 +429,12 @@ impl<T: Send, F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send> Job for QueuedT
         let Self { reply, result, .. } = *self;
         let _ = reply.send(committed.and_then(|()| result.unwrap_or_else(never_ran)));
     }
+}
+
+/// Merges pages of an index from several partitions.
+fn first_members(pages: impl IntoIterator<Item = Vec<String>>, limit: usize) -> Vec<String> {
+    let mut members: Vec<_> = pages.into_iter().flatten().collect();
+    members.sort();
+    members.truncate(limit);
+    members
 }

@@ -40,6 +40,15 @@ impl<T> Key<T> {
     }
 }
 
+impl<T> Clone for Key<T> {
+    fn clone(&self) -> Self {
+        Self {
+            name: self.name.clone(),
+            holds: PhantomData,
+        }
+    }
+}
+
 /// A record of any type, as a batch holds it between decoding and encoding.
 pub trait AnyRecord: Any + Send + Sync {
     fn encode(&self) -> Result<Vec<u8>, Error>;

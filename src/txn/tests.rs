@@ -221,7 +221,7 @@ async fn an_index_reads_the_same_gently() {
         wanted
     );
     assert_eq!(
-        transactions.index_gently("i", "41", 3).await.unwrap(),
+        transactions.index_sequentially("i", "41", 3).await.unwrap(),
         wanted
     );
 }

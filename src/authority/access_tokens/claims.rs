@@ -6,6 +6,7 @@ use crate::authority::privileges::AttpClaim;
 use crate::clock::Time;
 use crate::error::Error;
 use crate::identity::Binding;
+use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::{Agent, not_enrolled};
 use crate::model::agent_state::{AgentState, StopCounts};
 use crate::model::replay::revocation_key;
@@ -63,12 +64,12 @@ pub struct Audiences(pub Vec<String>);
 
 impl AccessToken {
     /// What `load_agents` and `read_agents` read.
-    pub fn keys(&self, principal: &str) -> Vec<String> {
-        let mut keys = AgentState::keys(principal, self.agent_id());
+    pub fn keys(&self, principal: &PrincipalId) -> Vec<String> {
+        let mut keys = AgentState::keys(principal, &self.agent_id());
         keys.extend(
-            self.attp_delegators
-                .iter()
-                .map(|(id, _)| Agent::key(id).into_name()),
+            self.agents()
+                .skip(1)
+                .map(|(id, _)| Agent::key(&id).into_name()),
         );
         keys.extend(self.lineage().map(|jti| revocation_key(jti).into_name()));
         keys
@@ -84,7 +85,11 @@ impl AccessToken {
     }
 
     /// As [`load_agents`](Self::load_agents), outside a transaction.
-    pub fn read_agents(&self, read: &Snapshot, principal: &str) -> Result<Vec<AgentState>, Error> {
+    pub fn read_agents(
+        &self,
+        read: &Snapshot,
+        principal: &PrincipalId,
+    ) -> Result<Vec<AgentState>, Error> {
         for jti in self.lineage() {
             check_unrevoked(read.get(&revocation_key(jti))?)?;
         }
@@ -93,10 +98,10 @@ impl AccessToken {
 
     fn running_agents(
         &self,
-        mut load: impl FnMut(&str) -> Result<Option<AgentState>, Error>,
+        mut load: impl FnMut(&AgentId) -> Result<Option<AgentState>, Error>,
     ) -> Result<Vec<AgentState>, Error> {
         let running = self.agents().map(|(id, counts)| {
-            let live = load(id)?.ok_or_else(not_enrolled)?;
+            let live = load(&id)?.ok_or_else(not_enrolled)?;
             match live.check_minted_under(counts) {
                 Err(stop) if id != self.agent_id() => {
                     Err(stop.about("an agent in the delegation chain"))
@@ -108,16 +113,21 @@ impl AccessToken {
     }
 
     /// The agent that holds the token.
-    pub fn agent_id(&self) -> &str {
-        self.act.as_ref().map_or(&self.sub, |actor| &actor.sub)
+    pub fn agent_id(&self) -> AgentId {
+        AgentId::new(
+            self.act
+                .as_ref()
+                .map_or(&self.sub, |actor| &actor.sub)
+                .as_str(),
+        )
     }
 
     /// Every agent that answers for the token, its holder first, with its counts at minting.
-    pub fn agents(&self) -> impl Iterator<Item = (&str, StopCounts)> {
+    pub fn agents(&self) -> impl Iterator<Item = (AgentId, StopCounts)> {
         let delegators = self
             .attp_delegators
             .iter()
-            .map(|(id, counts)| (id.as_str(), *counts));
+            .map(|(id, counts)| (AgentId::new(id.as_str()), *counts));
         std::iter::once((self.agent_id(), self.attp_stops)).chain(delegators)
     }
 

@@ -13,6 +13,7 @@ use crate::clock::{Clock, Time};
 use crate::crypto::jws::{self, Jws, MAX_TOKEN_BYTES};
 use crate::crypto::{self, PublicKey, Sha256};
 use crate::error::Error;
+use crate::ids::AgentId;
 pub use claims::{AccessToken, Actor, Audiences, SubjectId};
 
 const TOKEN_TYPE: &str = "at+jwt";
@@ -56,9 +57,11 @@ impl AccessTokenCodec {
             .any(|known| known.id == token.client_id)
         {
             // An agent's OAuth client id names it as well as its own id does.
-            hidden.client_id = self.pseudonyms.id_shown_to(client, token.agent_id())?;
+            hidden.client_id = self.pseudonyms.id_shown_to(client, &token.agent_id())?;
         }
-        map_ids(&mut hidden, |id| self.pseudonyms.id_shown_to(client, id))?;
+        map_ids(&mut hidden, |id| {
+            self.pseudonyms.id_shown_to(client, &AgentId::new(id))
+        })?;
         hidden.attp_pseudonymous = true;
         Ok(hidden)
     }
@@ -67,8 +70,8 @@ impl AccessTokenCodec {
         if !std::mem::take(&mut token.attp_pseudonymous) {
             return Ok(());
         }
-        token.client_id = self.pseudonyms.real_id(&token.client_id);
-        map_ids(token, |id| Ok(self.pseudonyms.real_id(id)))
+        token.client_id = self.pseudonyms.real_id(&token.client_id).to_string();
+        map_ids(token, |id| Ok(self.pseudonyms.real_id(id).to_string()))
     }
 
     pub fn sign(&self, token: &AccessToken) -> Result<String, Error> {

@@ -11,6 +11,7 @@ use crate::authority::callers::Client;
 use crate::authority::validation::check_name;
 use crate::clock::HOUR_MS;
 use crate::error::Error;
+use crate::ids::{AgentId, PrincipalId};
 use crate::model::accounts::SpendAccounts;
 use crate::model::agent::Agent;
 use crate::model::decision::{ActionRecord, ActionStatus, DecisionId};
@@ -79,7 +80,7 @@ impl OutcomeService {
         &self,
         client: &Client,
         cancellation: &Cancellation,
-    ) -> Result<Option<(String, String)>, Error> {
+    ) -> Result<Option<(PrincipalId, AgentId)>, Error> {
         if let Some(token) = &cancellation.token {
             match self
                 .authenticator

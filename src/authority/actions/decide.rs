@@ -14,6 +14,7 @@ use crate::authority::validation::check_name;
 use crate::crypto::Sha256;
 use crate::error::Error;
 use crate::gates::Evaluation;
+use crate::ids::AgentId;
 use crate::model::accounts::account_keys;
 use crate::model::agent::Agent;
 use crate::model::decision::DecisionId;
@@ -28,7 +29,7 @@ pub(super) struct DecisionContext {
     pub claimant: AuthenticatedAgent,
     pub(super) action: Action,
     /// The counterparty, if it could be an agent's id or pseudonym.
-    payee: Option<String>,
+    payee: Option<AgentId>,
     pub(super) cents: u64,
     pub(super) min_level: Level,
     /// Of the content, to tell a repeat from a reused `actionId`.
@@ -92,7 +93,7 @@ impl ActionService {
         }
         let payee = self
             .directory
-            .find(case.payee().unwrap_or_default())
+            .find(&case.payee.clone().unwrap_or_default())
             .await?;
         let self_dealing = payee.is_some_and(|home| home.principal == case.claimant.principal);
         let answer = self.commit_decision(&case, Some(self_dealing)).await?;
@@ -125,8 +126,8 @@ impl ActionService {
 }
 
 impl DecisionContext {
-    fn payee(&self) -> Option<&str> {
-        self.payee.as_deref()
+    fn payee(&self) -> Option<&AgentId> {
+        self.payee.as_ref()
     }
 
     pub fn keys(&self) -> Vec<String> {

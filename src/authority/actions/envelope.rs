@@ -11,6 +11,7 @@ use crate::clock::Time;
 use crate::crypto::signed_json;
 use crate::error::Error;
 use crate::gates::Evaluation;
+use crate::ids::AgentId;
 use crate::model::decision::{ActionRecord, ComplianceResult, DecisionId};
 use crate::trust::{AnomalyKind, Code, Dimensions, LimitKind, Verdict};
 use crate::txn::Txn;
@@ -56,7 +57,7 @@ struct Envelope<'a> {
 struct Evidence<'a> {
     decision_id: &'a DecisionId,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
-    delegators: &'a [String],
+    delegators: &'a [AgentId],
     #[serde(skip_serializing_if = "Option::is_none")]
     compliance: Option<&'a Evaluation>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -76,7 +77,7 @@ impl ActionService {
         dimensions: Option<Dimensions>,
     ) -> Result<Link, Error> {
         let (action, refusal) = (&case.action, record.refusal.as_ref());
-        let shown = |id: &String| self.pseudonyms.id_shown_to(&case.client, id);
+        let shown = |id: &AgentId| self.pseudonyms.id_shown_to(&case.client, id);
         let delegators = record
             .delegators
             .iter()

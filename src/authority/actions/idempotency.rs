@@ -9,7 +9,7 @@ use serde::Deserialize;
 use super::decide::DecisionContext;
 use crate::clock::Time;
 use crate::crypto;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::model::decision::{ActionRecord, ActionStatus, DecisionId};
 use crate::model::holds::AgentHolds;
 use crate::model::idempotency::{IdempotencyRecord, StoredDecision};
@@ -68,10 +68,7 @@ impl DecisionContext {
         let known = IdempotencyRecord::load(txn, &self.idempotency_key(&self.action.action_id))?;
         let attempt = self.attempt.as_ref();
         if attempt.is_some_and(|attempt| known.cancelled.contains(&attempt.id)) {
-            return Err(Error::new(
-                ErrorKind::Conflict,
-                "attempt: it has been cancelled",
-            ));
+            return Err(Error::conflict("attempt: it has been cancelled"));
         }
         let Some((known, (id, earlier))) = self.latest(txn, known)? else {
             return self.course_of_held_twin(txn, holds);
@@ -86,7 +83,7 @@ impl DecisionContext {
         if known.fingerprint != self.fingerprint || !(same_details || may_differ) {
             return match may_retry && earlier.may_have_run() {
                 true => Ok(IdempotencyOutcome::Conflict((id, earlier))),
-                false => Err(Error::new(ErrorKind::Conflict, reused(&earlier, status))),
+                false => Err(Error::conflict(reused(&earlier, status))),
             };
         }
         Ok(match status {

@@ -10,7 +10,7 @@ use super::response::ActionState;
 use crate::audit::AuditEntryType;
 use crate::authority::callers::Client;
 use crate::crypto::signed_json;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::model::accounts::{SpendAccounts, account_keys};
 use crate::model::agent::{Agent, audit_changes};
 use crate::model::decision::{ActionRecord, ActionStatus, DecisionId};
@@ -88,8 +88,7 @@ impl OutcomeService {
     ) -> Result<ActionRecord, Error> {
         let mut record = ActionRecord::load(txn, id)?.ok_or_else(|| id.unknown())?;
         let Some(booking) = &mut record.booking else {
-            return Err(Error::new(
-                ErrorKind::Conflict,
+            return Err(Error::conflict(
                 "the action was not allowed, so it has no outcome",
             ));
         };
@@ -105,7 +104,7 @@ impl OutcomeService {
             txn.now(),
             &self.policy,
         );
-        let changes = reported.map_err(|hint| Error::new(ErrorKind::Conflict, hint))?;
+        let changes = reported.map_err(|hint| Error::conflict(hint))?;
         accounts.save(txn, outcome == Outcome::Failed);
         self.agents.save(txn, &record.agent, agent)?;
         txn.audit(

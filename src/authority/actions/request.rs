@@ -12,6 +12,7 @@ use crate::authority::validation::check_name;
 use crate::crypto::{self, Sha256};
 use crate::error::Error;
 use crate::gates::Country;
+use crate::ids::AgentId;
 use crate::limits::{MAX_AGENT_ID_BYTES, MAX_COUNTERPARTY_CHARS};
 use crate::trust::{Level, Policy};
 
@@ -105,7 +106,7 @@ impl Action {
     /// The same for two requests that ask the same, whether or not they spell out a default.
     pub fn fingerprint(
         &self,
-        delegators: &[String],
+        delegators: &[AgentId],
         min_level: Level,
         policy: &Policy,
     ) -> Result<Sha256, Error> {

@@ -120,7 +120,7 @@ impl DecisionResponse {
         let limit = refusal.and_then(|refusal| refusal.limit);
         Self {
             decision_id: id.clone(),
-            agent_id: Some(record.agent.clone()).filter(|agent| !agent.is_empty()),
+            agent_id: Some(record.agent.to_string()).filter(|agent| !agent.is_empty()),
             decision,
             code: refusal.map(|refusal| refusal.code),
             limit,

@@ -8,6 +8,7 @@ use crate::authority::privileges::EffectivePrivileges;
 use crate::clock::{DAY_MS, HOUR_MS, Time};
 use crate::error::{Error, ErrorKind};
 use crate::gates::{self, Evaluation};
+use crate::ids::AgentId;
 use crate::model::accounts::SpendAccounts;
 use crate::model::agent::{Agent, apply_effects, not_enrolled};
 use crate::model::agent_state::AgentState;
@@ -26,7 +27,7 @@ struct Actors<'a> {
     live: AgentState,
     cap: Level,
     in_scope: bool,
-    delegators: Vec<(&'a str, Level)>,
+    delegators: Vec<(&'a AgentId, Level)>,
 }
 
 impl ActionService {
@@ -153,7 +154,7 @@ impl ActionService {
                 .cap_at_agent(&mut worth, &other.agent, txn.now())?;
             cap = cap.min(worth.level);
             in_scope &= !worth.scopes.is_empty();
-            delegators.push((id.as_str(), worth.limit_level));
+            delegators.push((id, worth.limit_level));
         }
         Ok(Actors {
             live,
@@ -239,7 +240,7 @@ impl ActionService {
         };
         let daily_cents = self
             .sources
-            .principal_daily_cents(txn.partition_key(), &live.principal);
+            .principal_daily_cents(&txn.principal_id(), &live.principal);
         let mut accounts = SpendAccounts::load(txn, agent_id, delegators)?;
         let mut decision = accounts
             .actor(&mut live.agent.standing, daily_cents)

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::ArchiveService;
 use crate::audit::{self, Link};
 use crate::clock::{DAY_MS, Time};
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::model::archive::{ArchiveProgress, ArchiveSegment, segment_log};
 use crate::model::manager::Manager;
 use crate::txn::chain::{checkpoint_log, entry_log};
@@ -52,8 +52,7 @@ impl ArchiveService {
     ) -> Result<ArchiveResponse, Error> {
         let (chain, folder) = (&request.chain, &self.folder);
         if !folder.reaches_every_replica() {
-            return Err(Error::new(
-                ErrorKind::Conflict,
+            return Err(Error::conflict(
                 "with Redis, set archive_dir to an existing, lasting folder that all replicas share",
             ));
         }
@@ -179,18 +178,12 @@ impl ArchiveService {
 }
 
 fn overtaken() -> Error {
-    Error::new(
-        ErrorKind::Conflict,
-        "this chain is being archived by someone else; try again when that has ended",
-    )
+    Error::conflict("this chain is being archived by someone else; try again when that has ended")
 }
 
 fn broken(chain: &str, position: u64) -> Error {
-    Error::new(
-        ErrorKind::Conflict,
-        format!(
-            "the chain {chain:?} is broken at or before position {position}, and is archived no \
+    Error::conflict(format!(
+        "the chain {chain:?} is broken at or before position {position}, and is archived no \
              further; export it and run `attp audit verify`"
-        ),
-    )
+    ))
 }

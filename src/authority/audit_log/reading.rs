@@ -9,7 +9,7 @@ use tokio::sync::Semaphore;
 use super::AuditLogService;
 use crate::audit::{Link, Verifier};
 use crate::crypto::Sha256;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::model::manager::Manager;
 
 const PAGE: u64 = 50;
@@ -77,12 +77,9 @@ impl AuditLogService {
         chain: String,
     ) -> Result<Result<Link, String>, Error> {
         let mut pages = std::pin::pin!(self.export_chain(by, chain, 1).await?);
-        let _turn = CHECKS.try_acquire().map_err(|_| {
-            Error::new(
-                ErrorKind::Conflict,
-                "another chain is being verified; try again shortly",
-            )
-        })?;
+        let _turn = CHECKS
+            .try_acquire()
+            .map_err(|_| Error::conflict("another chain is being verified; try again shortly"))?;
         let mut verifier =
             Verifier::new(&self.signing_keys.key_set(false)?).map_err(Error::internal)?;
         while let Some(page) = pages.try_next().await? {

@@ -29,7 +29,7 @@ impl AuditLogService {
         loop {
             let chains = self
                 .transactions
-                .index(None, UNSEALED_INDEX, &from, PAGE)
+                .index_sequentially(UNSEALED_INDEX, &from, PAGE)
                 .await?;
             let Some(last) = chains.last() else {
                 return result;

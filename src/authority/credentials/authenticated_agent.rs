@@ -6,6 +6,7 @@ use crate::authority::access_tokens::AccessToken;
 use crate::authority::callers::Client;
 use crate::clock::Time;
 use crate::error::Error;
+use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::not_enrolled;
 use crate::model::agent_keys::{AgentKeys, no_key};
 use crate::model::agent_state::AgentState;
@@ -17,10 +18,10 @@ use crate::txn::{Key, Txn};
 
 /// An agent whose credential is genuine.
 pub struct AuthenticatedAgent {
-    pub principal: String,
-    pub agent_id: String,
+    pub principal: PrincipalId,
+    pub agent_id: AgentId,
     /// The other agents of a delegation chain.
-    pub delegators: Vec<String>,
+    pub delegators: Vec<AgentId>,
     /// The most that the credential stands for.
     pub cap: Level,
     /// Nothing that is decided for it is kept.
@@ -61,7 +62,11 @@ pub struct NonceRejection {
 }
 
 impl AuthenticatedAgent {
-    pub(super) fn new(principal: &str, agent_id: String, proof: VerifiedCredential) -> Self {
+    pub(super) fn new(
+        principal: &PrincipalId,
+        agent_id: AgentId,
+        proof: VerifiedCredential,
+    ) -> Self {
         Self {
             principal: principal.to_owned(),
             agent_id,

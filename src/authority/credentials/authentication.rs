@@ -11,6 +11,7 @@ use crate::clock::{SECOND_MS, Time};
 use crate::crypto::{base64url, from_any_base64};
 use crate::error::Error;
 use crate::identity::{Binding, Chain, DpopProof, DpopTarget};
+use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::Agent;
 use crate::model::agent_keys::{AgentKeys, key_hash, no_key};
 use crate::model::agent_state::AgentState;
@@ -92,7 +93,7 @@ impl AgentAuthenticator {
         token: Arc<AccessToken>,
     ) -> Result<(AuthenticatedAgent, Binding), Error> {
         check_audience(client, &token.aud.0)?;
-        let home = self.directory.find_enrolled(token.agent_id()).await?;
+        let home = self.directory.find_enrolled(&token.agent_id()).await?;
         let claimant = AuthenticatedAgent {
             delegators: token
                 .agents()
@@ -179,15 +180,15 @@ impl AgentAuthenticator {
     async fn authenticate_signed_request(
         self: &Arc<Self>,
         client: &Client,
-        mut request: SignedRequest,
+        request: SignedRequest,
     ) -> Result<AuthenticatedAgent, Error> {
         request.check()?;
-        request.agent_id = self.pseudonyms.real_id_for(client, &request.agent_id);
+        let agent_id = self.pseudonyms.real_id_for(client, &request.agent_id);
         let (principal, proof) = if request.certificates.is_empty() {
-            let home = self.directory.find_enrolled(&request.agent_id).await?;
+            let home = self.directory.find_enrolled(&agent_id).await?;
             let keys = self
                 .transactions
-                .get(&home.principal, &AgentKeys::key(&request.agent_id))
+                .get(&home.principal, &AgentKeys::key(&agent_id))
                 .await?;
             let usable = keys.ok_or_else(no_key)?.usable(self.clock.now())?;
             let key = usable.into_iter().find(|key| request.is_signed_by(key));
@@ -201,7 +202,7 @@ impl AgentAuthenticator {
             )
         } else {
             (
-                Box::pin(self.authenticate_certificate_signer(&request)).await?,
+                Box::pin(self.authenticate_certificate_signer(&request, &agent_id)).await?,
                 VerifiedCredential::Certified {
                     issued_at: request.timestamp,
                 },
@@ -219,7 +220,7 @@ impl AgentAuthenticator {
         };
         Ok(AuthenticatedAgent {
             nonce: Some(nonce),
-            ..AuthenticatedAgent::new(&principal, request.agent_id, proof)
+            ..AuthenticatedAgent::new(&principal, agent_id, proof)
         })
     }
 
@@ -228,7 +229,8 @@ impl AgentAuthenticator {
     async fn authenticate_certificate_signer(
         self: &Arc<Self>,
         request: &SignedRequest,
-    ) -> Result<String, Error> {
+        agent_id: &AgentId,
+    ) -> Result<PrincipalId, Error> {
         let unreadable = || Error::identity("a certificate is not base64 DER");
         let ders = request
             .certificates
@@ -237,7 +239,7 @@ impl AgentAuthenticator {
         let chain = Chain::new(ders.collect::<Option<Vec<_>>>().ok_or_else(unreadable)?)?
             .ok_or_else(unreadable)?;
         let identity = self.verifier.verify_certificate(&chain).await?;
-        if identity.agent_id != request.agent_id {
+        if identity.agent_id != *agent_id {
             return Err(Error::identity("the certificate is another agent's"));
         }
         if !request.is_signed_by(&chain.public_key()?) {

@@ -12,6 +12,7 @@ use quick_cache::sync::Cache;
 use crate::audit::SYSTEM_CHAIN;
 use crate::crypto;
 use crate::error::Error;
+use crate::ids::AgentId;
 use crate::model::directory::{AgentOwner, epoch_key};
 use crate::txn::Transactions;
 
@@ -25,7 +26,7 @@ pub struct OwnerCache {
     transactions: Arc<Transactions>,
     /// Without other replicas, no release happens unseen, and no lease is needed.
     shares_store: bool,
-    homes: Cache<String, (Epoch, Arc<AgentOwner>)>,
+    homes: Cache<AgentId, (Epoch, Arc<AgentOwner>)>,
     epoch: AtomicU64,
     started: Instant,
     /// In milliseconds since `started`.
@@ -46,7 +47,7 @@ impl OwnerCache {
         })
     }
 
-    pub fn get(self: &Arc<Self>, agent_id: &str) -> Option<Arc<AgentOwner>> {
+    pub fn get(self: &Arc<Self>, agent_id: &AgentId) -> Option<Arc<AgentOwner>> {
         if self.shares_store && !self.holds_lease() {
             return None;
         }
@@ -59,7 +60,7 @@ impl OwnerCache {
     }
 
     /// `epoch` must have been taken before `home` was read from the store.
-    pub fn insert(&self, agent_id: &str, home: Arc<AgentOwner>, epoch: Epoch) {
+    pub fn insert(&self, agent_id: &AgentId, home: Arc<AgentOwner>, epoch: Epoch) {
         self.homes.insert(agent_id.to_owned(), (epoch, home));
     }
 

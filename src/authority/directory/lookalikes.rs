@@ -6,13 +6,14 @@
 
 use super::Directory;
 use crate::error::Error;
+use crate::ids::AgentId;
 use crate::model::directory::spelling_key;
 
 impl Directory {
     /// Whether a claimed agent id differs from the unclaimed `id` only by invisible characters.
-    pub async fn has_lookalike_agent(&self, id: &str) -> Result<bool, Error> {
-        let visible = visible_form(id);
-        if visible != id && self.find(&visible).await?.is_some() {
+    pub async fn has_lookalike_agent(&self, id: &AgentId) -> Result<bool, Error> {
+        let visible = AgentId::new(visible_form(id));
+        if visible != *id && self.find(&visible).await?.is_some() {
             return Ok(true);
         }
         match self
@@ -21,15 +22,15 @@ impl Directory {
             .await?
         {
             // That id may have been released since.
-            Some(other) if other != id => Ok(self.find(&other).await?.is_some()),
+            Some(other) if other != *id => Ok(self.find(&other).await?.is_some()),
             _ => Ok(false),
         }
     }
 
     /// Files an id that has invisible characters under its visible form, for its lookalikes to find.
-    pub async fn record_spelling(&self, id: &str) -> Result<(), Error> {
-        let visible = visible_form(id);
-        if visible == id {
+    pub async fn record_spelling(&self, id: &AgentId) -> Result<(), Error> {
+        let visible = AgentId::new(visible_form(id));
+        if visible == *id {
             return Ok(());
         }
         let (scope, id) = (visible.clone(), id.to_owned());

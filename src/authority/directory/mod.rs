@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use crate::clock::MINUTE_MS;
 use crate::error::{Error, ErrorKind};
+use crate::ids::AgentId;
 use crate::model::agent::not_enrolled;
 use crate::model::directory::{
     AgentOwner, DirectoryEntry, ReleaseState, change_marker_key, entry_key,
@@ -30,7 +31,7 @@ impl Directory {
         })
     }
 
-    pub async fn find(&self, agent_id: &str) -> Result<Option<Arc<AgentOwner>>, Error> {
+    pub async fn find(&self, agent_id: &AgentId) -> Result<Option<Arc<AgentOwner>>, Error> {
         if let Some(home) = self.cache.get(agent_id) {
             return Ok(Some(home));
         }
@@ -52,14 +53,14 @@ impl Directory {
     }
 
     /// As [`find`](Self::find), for an agent that a credential names: an unknown id refuses it.
-    pub async fn find_enrolled(&self, agent_id: &str) -> Result<Arc<AgentOwner>, Error> {
+    pub async fn find_enrolled(&self, agent_id: &AgentId) -> Result<Arc<AgentOwner>, Error> {
         self.find(agent_id).await?.ok_or_else(not_enrolled)
     }
 
     /// The agent's home: `wanted`, unless the id was claimed before.
     pub async fn claim(
         &self,
-        agent_id: &str,
+        agent_id: &AgentId,
         wanted: AgentOwner,
     ) -> Result<Arc<AgentOwner>, Error> {
         let (epoch, entry) = (self.cache.epoch(), DirectoryEntry::of(&wanted, None));
@@ -91,7 +92,7 @@ impl Directory {
     }
 
     /// Returns once every replica reads this id's entry from the store for each request.
-    pub async fn begin_release(&self, agent_id: &str, home: &AgentOwner) -> Result<(), Error> {
+    pub async fn begin_release(&self, agent_id: &AgentId, home: &AgentOwner) -> Result<(), Error> {
         let begun = DirectoryEntry::of(home, Some(ReleaseState::Begun));
         let owned = DirectoryEntry::of(home, None);
         self.replace_if(agent_id, move |entry| *entry == owned, begun)
@@ -101,7 +102,7 @@ impl Directory {
 
     pub async fn finish_release(
         &self,
-        agent_id: &str,
+        agent_id: &AgentId,
         home: &AgentOwner,
         ended: EndedTokens,
     ) -> Result<(), Error> {
@@ -114,7 +115,7 @@ impl Directory {
     /// Before a released id is claimed, the partition that will enrol it learns which tokens are dead.
     async fn prepare_next_owner(
         &self,
-        agent_id: &str,
+        agent_id: &AgentId,
         home: &AgentOwner,
         ended: EndedTokens,
     ) -> Result<(), Error> {
@@ -135,7 +136,7 @@ impl Directory {
 
     async fn replace_if(
         &self,
-        agent_id: &str,
+        agent_id: &AgentId,
         is_expected: impl Fn(&DirectoryEntry) -> bool + Send + 'static,
         new: DirectoryEntry,
     ) -> Result<(), Error> {

@@ -254,7 +254,7 @@ impl PublicTrustService {
             history,
             identity: Some(PublicIdentity {
                 verified,
-                principal_id: public.then(|| home.principal.clone()),
+                principal_id: public.then(|| home.principal.to_string()),
                 jurisdiction: live.principal.jurisdiction.clone().filter(|_| public),
             }),
             ..unknown

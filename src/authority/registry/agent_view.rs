@@ -106,8 +106,8 @@ impl RegistryService {
         });
         let agent = live.agent;
         Ok(AgentView {
-            agent_id: id.to_owned(),
-            principal_id: home.principal.clone(),
+            agent_id: id.to_string(),
+            principal_id: home.principal.to_string(),
             name: agent.name,
             source: agent.source,
             enrolled_at: agent.enrolled_at,

@@ -11,6 +11,7 @@ use crate::audit::AuditEntryType;
 use crate::clock::Time;
 use crate::crypto::{PublicKey, signed_json};
 use crate::error::Error;
+use crate::ids::AgentId;
 use crate::model::agent::audit_changes;
 use crate::model::attestation::AttestationRecord;
 use crate::model::manager::Manager;
@@ -56,7 +57,7 @@ impl RegistryService {
         let event = AuditEntryType::Code.with(json!({"by": by, "code": attested}));
         let recorded = self
             .agents
-            .update(by, id.clone(), move |txn, id, agent, policy| {
+            .update(by, id.to_string(), move |txn, id, agent, policy| {
                 txn.audit(Some(id), &event)?;
                 txn.put(AttestationRecord::key(id), attested.clone());
                 let changes = match &attested.attestor {
@@ -74,7 +75,7 @@ impl RegistryService {
 
     fn check_attestation(
         &self,
-        agent_id: &str,
+        agent_id: &AgentId,
         given: AttestationRequest,
     ) -> Result<AttestationRecord, Error> {
         let code_digest = given.code_digest;
@@ -105,7 +106,10 @@ impl RegistryService {
             Err(refuse(
                 "it is about another codeDigest than the one declared",
             ))
-        } else if statement.agent_id.is_some_and(|named| named != agent_id) {
+        } else if statement
+            .agent_id
+            .is_some_and(|named| named != agent_id.as_str())
+        {
             Err(refuse("it is about another agent"))
         } else if statement
             .expires_at

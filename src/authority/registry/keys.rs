@@ -11,6 +11,7 @@ use super::{REGISTRY_SOURCE, RegistryService};
 use crate::clock::{HOUR_MS, Time};
 use crate::crypto::{KeyType, PublicKey, Signer, SoftwareKey};
 use crate::error::{Error, ErrorKind};
+use crate::ids::AgentId;
 use crate::model::agent_keys::{AgentKeys, key_hash, key_owner_key};
 use crate::model::manager::Manager;
 
@@ -63,26 +64,28 @@ impl RegistryService {
             return Err(key_taken());
         }
         let (service, caller) = (self.clone(), by.clone());
-        let rotated = self
-            .agents
-            .update(by, agent_id.clone(), move |txn, id, agent, policy| {
-                let (mut keys, now) = (
-                    txn.cloned(&AgentKeys::key(id))?.unwrap_or_default(),
-                    txn.now(),
-                );
-                // A new passport must not bring back a key that had lost its own.
-                let graced = !change.revoke_old && keys.passport_ends(now).is_ok();
-                keys.retire(
-                    now.plus_ms(i64::from(policy.key_grace_hours) * HOUR_MS * i64::from(graced)),
-                );
-                key.install(&mut keys, now);
-                // Tokens carry this count, so those got with a leaked key end too.
-                agent.switch.count += u64::from(change.revoke_old);
-                service.issue_passport(txn, (id, agent), keys, &caller)
-            });
+        let rotated =
+            self.agents
+                .update(by, agent_id.to_string(), move |txn, id, agent, policy| {
+                    let (mut keys, now) = (
+                        txn.cloned(&AgentKeys::key(id))?.unwrap_or_default(),
+                        txn.now(),
+                    );
+                    // A new passport must not bring back a key that had lost its own.
+                    let graced = !change.revoke_old && keys.passport_ends(now).is_ok();
+                    keys.retire(
+                        now.plus_ms(
+                            i64::from(policy.key_grace_hours) * HOUR_MS * i64::from(graced),
+                        ),
+                    );
+                    key.install(&mut keys, now);
+                    // Tokens carry this count, so those got with a leaked key end too.
+                    agent.switch.count += u64::from(change.revoke_old);
+                    service.issue_passport(txn, (id, agent), keys, &caller)
+                });
         Ok(RegistrationResponse {
             passport: rotated.await?,
-            agent_id,
+            agent_id: agent_id.to_string(),
             private_key,
         })
     }
@@ -98,10 +101,7 @@ impl RegistryService {
             .update(by, agent_id.clone(), move |txn, id, agent, _| {
                 let keys = txn.cloned(&AgentKeys::key(id))?;
                 let keys = keys.ok_or_else(|| {
-                    Error::new(
-                        ErrorKind::Conflict,
-                        "the agent has no key for a passport to name",
-                    )
+                    Error::conflict("the agent has no key for a passport to name")
                 })?;
                 service.issue_passport(txn, (id, agent), keys, &caller)
             });
@@ -114,18 +114,18 @@ impl RegistryService {
 
     /// Gives the agent that the key belongs to until an operator releases it: section 3.1 has a key
     /// prove one agent.
-    pub(super) async fn claim_key(&self, key: &NewKey, agent_id: &str) -> Result<String, Error> {
+    pub(super) async fn claim_key(
+        &self,
+        key: &NewKey,
+        agent_id: &AgentId,
+    ) -> Result<AgentId, Error> {
         let NewKey::One(key) = key else {
             return Ok(agent_id.to_owned());
         };
         let hash = key_hash(key.spki());
         self.transactions
-            .create(&hash, key_owner_key(&hash), agent_id.to_owned(), None)
-            .await?;
-        self.transactions
-            .get(&hash, &key_owner_key(&hash))
-            .await?
-            .ok_or_else(|| Error::internal("a key's owner has vanished"))
+            .get_or_create(&hash, key_owner_key(&hash), agent_id.clone())
+            .await
     }
 
     /// With the private key, if one was generated.
@@ -189,8 +189,7 @@ impl NewKey {
 }
 
 pub(super) fn key_taken() -> Error {
-    Error::new(
-        ErrorKind::Conflict,
+    Error::conflict(
         "publicKey: this key is another agent's; each agent needs its own. If it is yours, an operator can release it",
     )
 }

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::RegistryService;
 use super::agent_view::AgentView;
 use crate::audit::AuditEntryType;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::model::agent::audit_changes;
 use crate::model::manager::Manager;
 use crate::trust::Level;
@@ -48,11 +48,7 @@ impl RegistryService {
             .update(by, id.clone(), move |txn, id, agent, policy| {
                 txn.audit(Some(id), &event)?;
                 let changes = agent.standing.approve(txn.now(), policy);
-                audit_changes(
-                    txn,
-                    id,
-                    &changes.map_err(|why| Error::new(ErrorKind::Conflict, why))?,
-                )
+                audit_changes(txn, id, &changes.map_err(|why| Error::conflict(why))?)
             });
         approved.await?;
         self.agent_view(by, &id).await

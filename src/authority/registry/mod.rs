@@ -62,6 +62,7 @@ pub struct RegistryService {
     agents: Arc<AgentRepository>,
     signing_keys: Arc<SigningKeyService>,
     atep_rules: Arc<crate::atep::Rules>,
+    principal_records: Arc<PrincipalRepository>,
 }
 
 impl RegistryService {
@@ -79,6 +80,7 @@ impl RegistryService {
         agents: Arc<AgentRepository>,
         signing_keys: Arc<SigningKeyService>,
         atep_rules: Arc<crate::atep::Rules>,
+        principal_records: Arc<PrincipalRepository>,
     ) -> Arc<Self> {
         Arc::new(Self {
             issuer,
@@ -93,6 +95,7 @@ impl RegistryService {
             agents,
             signing_keys,
             atep_rules,
+            principal_records,
         })
     }
 }

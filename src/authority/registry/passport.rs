@@ -8,7 +8,8 @@ use crate::audit::AuditEntryType;
 use crate::authority::privileges::PROTOCOL_VERSION;
 use crate::clock::{DAY_MS, Time};
 use crate::crypto::signed_json;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
+use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::Agent;
 use crate::model::agent_keys::{AgentKeys, RegisteredKey, StoredPassport};
 use crate::model::kill_switch::StopKind;
@@ -20,12 +21,12 @@ use crate::txn::Txn;
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 struct Passport<'a> {
-    agent_id: &'a str,
+    agent_id: &'a AgentId,
     #[serde(skip_serializing_if = "Option::is_none")]
     public_key_hash: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     jwks_uri: Option<&'a str>,
-    principal_id: &'a str,
+    principal_id: PrincipalId,
     scope: &'a [String],
     trust_level: Level,
     issued_at: Time,
@@ -39,7 +40,7 @@ impl RegistryService {
     pub(super) fn issue_passport(
         &self,
         txn: &mut Txn<'_>,
-        (id, agent): (&str, &Agent),
+        (id, agent): (&AgentId, &Agent),
         mut keys: AgentKeys,
         by: &Manager,
     ) -> Result<Value, Error> {
@@ -49,10 +50,7 @@ impl RegistryService {
             .as_ref()
             .is_some_and(|stop| stop.kind == StopKind::Revoke)
         {
-            return Err(Error::new(
-                ErrorKind::Conflict,
-                "the agent is revoked; reactivate it first",
-            ));
+            return Err(Error::conflict("the agent is revoked; reactivate it first"));
         }
         let (now, policy, entitled) = (txn.now(), &self.policy, self.sources.entitlement(agent)?);
         let trust_level = agent
@@ -65,7 +63,7 @@ impl RegistryService {
             agent_id: id,
             public_key_hash: keys.current().map(RegisteredKey::hash),
             jwks_uri: keys.key_set_url.as_deref(),
-            principal_id: txn.partition_key(),
+            principal_id: txn.principal_id(),
             scope: entitled.scopes,
             trust_level,
             issued_at: now,

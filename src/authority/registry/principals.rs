@@ -12,6 +12,7 @@ use crate::authority::paging::{Page, Paging, page_of_ids};
 use crate::clock::Time;
 use crate::crypto;
 use crate::error::{Error, ErrorKind};
+use crate::ids::PrincipalId;
 use crate::limits::MAX_MAGNITUDE;
 use crate::model::kill_switch::Stop;
 use crate::model::manager::Manager;
@@ -82,14 +83,15 @@ impl PrincipalService {
             daily_limit: new.daily_limit.map(Some),
             public: new.public,
         };
-        let api_key = new_api_key(&new.id);
+        let id = PrincipalId::new(new.id.as_str());
+        let api_key = new_api_key(&id);
         let (hash, keys) = (
             crypto::sha256(&api_key),
-            vec![Principal::key(&new.id).into_name()],
+            vec![Principal::key(&id).into_name()],
         );
         let configured = self.sources.find_by_principal(&new.id).is_some();
         let created = self.transactions.transact(&new.id, keys, move |txn| {
-            if !configured && txn.get(&Principal::key(txn.partition_key()))?.is_none() {
+            if !configured && txn.get(&Principal::key(&txn.principal_id()))?.is_none() {
                 check_visible("principal id", txn.partition_key())
                     .map_err(|problem| Error::invalid(problem).about("id"))?;
             }
@@ -97,10 +99,10 @@ impl PrincipalService {
             if principal.api_key_hash.replace(hash).is_some() {
                 let hint =
                     "this principal exists; POST /v1/principals/{id}/keys gives it a new API key";
-                return Err(Error::new(ErrorKind::Conflict, hint));
+                return Err(Error::conflict(hint));
             }
             change.apply(txn, &mut principal, &by, AuditEntryType::PrincipalCreated)?;
-            txn.put(Principal::key(txn.partition_key()), principal);
+            txn.put(Principal::key(&txn.principal_id()), principal);
             Ok(())
         });
         created.await?;
@@ -113,7 +115,7 @@ impl PrincipalService {
     pub async fn update_principal(
         &self,
         by: &Manager,
-        id: &str,
+        id: &PrincipalId,
         change: PrincipalChange,
     ) -> Result<PrincipalView, Error> {
         if !by.is_operator() && (change.jurisdiction.is_some() || change.daily_limit.is_some()) {
@@ -133,7 +135,7 @@ impl PrincipalService {
     }
 
     /// The old key ends at once.
-    pub async fn rotate_api_key(&self, by: &Manager, id: String) -> Result<ApiKey, Error> {
+    pub async fn rotate_api_key(&self, by: &Manager, id: PrincipalId) -> Result<ApiKey, Error> {
         let api_key = new_api_key(&id);
         let (hash, caller) = (crypto::sha256(&api_key), by.clone());
         let rotated = self
@@ -146,10 +148,17 @@ impl PrincipalService {
                 )
             });
         rotated.await?;
-        Ok(ApiKey { id, api_key })
+        Ok(ApiKey {
+            id: id.to_string(),
+            api_key,
+        })
     }
 
-    pub async fn find_principal(&self, by: &Manager, id: &str) -> Result<PrincipalView, Error> {
+    pub async fn find_principal(
+        &self,
+        by: &Manager,
+        id: &PrincipalId,
+    ) -> Result<PrincipalView, Error> {
         let found = self
             .transactions
             .get(id, &Principal::key(id))
@@ -166,14 +175,15 @@ impl PrincipalService {
     ) -> Result<Page<PrincipalView>, Error> {
         let Page { items, next } =
             page_of_ids(&self.transactions, None, PRINCIPAL_INDEX, paging).await?;
-        let items = try_join_all(items.iter().map(|id| self.find_principal(by, id))).await?;
+        let ids: Vec<_> = items.into_iter().map(PrincipalId::new).collect();
+        let items = try_join_all(ids.iter().map(|id| self.find_principal(by, id))).await?;
         Ok(Page { items, next })
     }
 
-    fn principal_view(&self, id: &str, principal: Principal) -> PrincipalView {
+    fn principal_view(&self, id: &PrincipalId, principal: Principal) -> PrincipalView {
         let daily_limit = self.sources.principal_daily_cents(id, &principal);
         PrincipalView {
-            id: id.to_owned(),
+            id: id.to_string(),
             created_at: principal.created_at,
             jurisdiction: principal.jurisdiction,
             daily_limit,

@@ -13,11 +13,12 @@ use crate::authority::sources::check_scopes;
 use crate::crypto;
 use crate::error::{Error, ErrorKind};
 use crate::identity::check_agent_id;
+use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::{Agent, audit_changes};
 use crate::model::agent_keys::AgentKeys;
 use crate::model::directory::AgentOwner;
 use crate::model::manager::Manager;
-use crate::model::principal::{Principal, unknown_principal};
+use crate::model::principal::unknown_principal;
 use crate::scope;
 use crate::trust::Level;
 
@@ -110,7 +111,7 @@ impl RegistryService {
                 });
         Ok(RegistrationResponse {
             passport: registered.await?,
-            agent_id,
+            agent_id: agent_id.to_string(),
             private_key,
         })
     }
@@ -119,19 +120,13 @@ impl RegistryService {
         &self,
         by: &Manager,
         named: Option<String>,
-    ) -> Result<String, Error> {
+    ) -> Result<PrincipalId, Error> {
         let id = match (named, by) {
-            (Some(id), _) => id,
+            (Some(id), _) => PrincipalId::new(id),
             (None, Manager::Principal(own)) => own.clone(),
             (None, Manager::Operator(_)) => return Err(Error::invalid("principalId is missing")),
         };
-        let exists = self.sources.find_by_principal(&id).is_some()
-            || self
-                .transactions
-                .get(&id, &Principal::key(&id))
-                .await?
-                .is_some();
-        if exists && by.reaches(&id) {
+        if self.principal_records.exists(&id).await? && by.reaches(&id) {
             Ok(id)
         } else {
             Err(unknown_principal(&id))
@@ -143,13 +138,14 @@ impl RegistryService {
         &self,
         by: &Manager,
         given: Option<String>,
-        principal: &str,
+        principal: &PrincipalId,
         key: &NewKey,
-    ) -> Result<String, Error> {
+    ) -> Result<AgentId, Error> {
         let id = given
             .clone()
             .unwrap_or_else(|| format!("agent_{}", hex::encode(crypto::random::<12>())));
         check_agent_id(&id).map_err(|problem| Error::invalid(format!("agentId: {problem}")))?;
+        let id = AgentId::new(id);
         let wanted = AgentOwner {
             principal: principal.to_owned(),
             source: REGISTRY_SOURCE.to_owned(),
@@ -176,21 +172,21 @@ impl RegistryService {
         }
     }
 
-    async fn check_new_id(&self, by: &Manager, id: &str) -> Result<(), Error> {
+    async fn check_new_id(&self, by: &Manager, id: &AgentId) -> Result<(), Error> {
         check_visible("agent id", id)
             .map_err(|problem| Error::invalid(problem).about("agentId"))?;
         if self.directory.has_lookalike_agent(id).await? {
-            return Err(Error::new(ErrorKind::Conflict, lookalike("id")).about("agentId"));
+            return Err(Error::conflict(lookalike("id")).about("agentId"));
         }
         // The agent's id becomes the `client_id` of its tokens, which would read as that client's.
-        if !by.is_operator() && self.callers.clients().any(|it| it.id == id) {
+        if !by.is_operator() && self.callers.clients().any(|it| it.id == id.as_str()) {
             let hint = "agentId: a client has this id; choose another, or ask an operator";
-            return Err(Error::new(ErrorKind::Conflict, hint));
+            return Err(Error::conflict(hint));
         }
         Ok(())
     }
 
-    async fn is_enrolled(&self, id: &str, home: &AgentOwner) -> Result<bool, Error> {
+    async fn is_enrolled(&self, id: &AgentId, home: &AgentOwner) -> Result<bool, Error> {
         Ok(self
             .transactions
             .get(&home.principal, &Agent::key(id))
@@ -227,5 +223,5 @@ fn check_inherited_bounds(
 }
 
 fn id_taken() -> Error {
-    Error::new(ErrorKind::Conflict, "agentId: an agent with this id exists")
+    Error::conflict("agentId: an agent with this id exists")
 }

@@ -9,6 +9,7 @@ use crate::audit::{AuditEntryType, AuditEvent, SYSTEM_CHAIN};
 use crate::clock::MINUTE_MS;
 use crate::crypto::PublicKey;
 use crate::error::{Error, ErrorKind};
+use crate::ids::AgentId;
 use crate::model::agent::Agent;
 use crate::model::agent_keys::{AgentKeys, key_hash, key_owner_key, released_at_key};
 use crate::model::agent_state::AgentState;
@@ -76,8 +77,8 @@ impl RegistryService {
         let ended = self.transactions.transact(principal, keys, forget).await?;
         self.directory.finish_release(&id, &home, ended).await?;
         Ok(ReleaseResponse {
-            agent_id: id,
-            principal_id: Some(home.principal.clone()),
+            agent_id: id.to_string(),
+            principal_id: Some(home.principal.to_string()),
             public_key_hash: None,
         })
     }
@@ -127,8 +128,8 @@ impl RegistryService {
         });
         freed.await?;
         Ok(ReleaseResponse {
-            agent_id: owner,
-            principal_id: principal,
+            agent_id: owner.to_string(),
+            principal_id: principal.map(|id| id.to_string()),
             public_key_hash: Some(hash),
         })
     }
@@ -150,7 +151,7 @@ impl ReleaseRequest {
 /// Drops all that waited for the deleted agent's return, but for what keeps its tokens dead.
 fn forget_agent(
     txn: &mut Txn<'_>,
-    id: &str,
+    id: &AgentId,
     former: &AgentOwner,
     order: &ReleaseRequest,
 ) -> Result<EndedTokens, Error> {
@@ -172,17 +173,21 @@ fn forget_agent(
     Ok(ended)
 }
 
-fn check_id_releasable(txn: &mut Txn<'_>, id: &str, order: &ReleaseRequest) -> Result<(), Error> {
+fn check_id_releasable(
+    txn: &mut Txn<'_>,
+    id: &AgentId,
+    order: &ReleaseRequest,
+) -> Result<(), Error> {
     if txn.get(&Agent::key(id))?.is_some() {
         let hint = "an agent has this id; delete it first";
-        return Err(Error::new(ErrorKind::Conflict, hint));
+        return Err(Error::conflict(hint));
     }
     check_no_stop_is_lost(txn, id, order)
 }
 
 fn check_key_releasable(
     txn: &mut Txn<'_>,
-    id: &str,
+    id: &AgentId,
     key: &PublicKey,
     order: &ReleaseRequest,
 ) -> Result<(), Error> {
@@ -194,19 +199,23 @@ fn check_key_releasable(
             printable(id, 200),
             printable(txn.partition_key(), 200)
         );
-        return Err(Error::new(ErrorKind::Conflict, hint));
+        return Err(Error::conflict(hint));
     }
     check_no_stop_is_lost(txn, id, order)
 }
 
 /// A stopped agent could come back under another principal with its id, or another id with its key.
-fn check_no_stop_is_lost(txn: &mut Txn<'_>, id: &str, order: &ReleaseRequest) -> Result<(), Error> {
+fn check_no_stop_is_lost(
+    txn: &mut Txn<'_>,
+    id: &AgentId,
+    order: &ReleaseRequest,
+) -> Result<(), Error> {
     let agent = match txn.cloned(&Agent::key(id))? {
         Some(agent) => Some(agent),
         None => deleted_agent(txn, id)?,
     };
     let principal = txn
-        .get(&Principal::key(txn.partition_key()))?
+        .get(&Principal::key(&txn.principal_id()))?
         .unwrap_or_default();
     let stops = [
         ("the agent", agent.and_then(|agent| agent.switch.stop)),
@@ -220,7 +229,7 @@ fn check_no_stop_is_lost(txn: &mut Txn<'_>, id: &str, order: &ReleaseRequest) ->
                 printable(id, 200),
                 stop.at
             );
-            Err(Error::new(ErrorKind::Conflict, hint))
+            Err(Error::conflict(hint))
         }
         _ => Ok(()),
     }

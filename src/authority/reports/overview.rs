@@ -5,6 +5,7 @@ use futures_util::future::try_join_all;
 use super::ReportService;
 use crate::authority::audit_log::ChainEntry;
 use crate::error::Error;
+use crate::ids::PrincipalId;
 use crate::model::manager::Manager;
 use crate::model::principal::{Principal, shared_key};
 use crate::model::review_queue::ReviewQueue;
@@ -27,7 +28,7 @@ pub struct Overview {
 
 /// One of a principal's limits for 24 hours.
 pub struct SpendAgainstLimit {
-    pub principal: String,
+    pub principal: PrincipalId,
     /// `None` for a limit across levels.
     pub level: Option<Level>,
     pub spent_cents: u64,
@@ -84,7 +85,7 @@ impl ReportService {
         queue: ReviewQueue,
         most: usize,
     ) -> Result<usize, Error> {
-        let principal = by.principal();
+        let principal = by.principal().map(PrincipalId::as_str);
         Ok(self
             .transactions
             .index(principal, &queue.index(principal), "", most)
@@ -113,14 +114,22 @@ impl ReportService {
         for chain in &chains {
             let pending = read.get(&ChainHead::key(chain))?.unwrap_or_default().tally;
             totals.tally.add(&pending, chain);
-            if totals.spenders.iter().all(|it| it.principal != *chain) {
-                totals.note_spender(chain, pending.sum(25, now).cents, now);
+            if totals
+                .spenders
+                .iter()
+                .all(|it| it.principal.as_str() != chain)
+            {
+                totals.note_spender(
+                    &PrincipalId::new(chain.as_str()),
+                    pending.sum(25, now).cents,
+                    now,
+                );
             }
         }
         Ok(totals)
     }
 
-    async fn spend_of(&self, id: &str) -> Result<Vec<SpendAgainstLimit>, Error> {
+    async fn spend_of(&self, id: &PrincipalId) -> Result<Vec<SpendAgainstLimit>, Error> {
         let (key, shared, now) = (Principal::key(id), shared_key(id), self.clock.now());
         let read = self
             .transactions

@@ -9,6 +9,7 @@ use super::ReportService;
 use crate::authority::paging::Page;
 use crate::authority::registry::AgentView;
 use crate::error::{Error, ErrorKind};
+use crate::ids::AgentId;
 use crate::model::agent::{AGENT_INDEX, Agent};
 use crate::model::manager::Manager;
 use crate::model::search_index::{
@@ -81,17 +82,17 @@ impl ReportService {
     pub(super) async fn reindex_agents(&self, from: &mut String) -> Result<(), Error> {
         let ids = self
             .transactions
-            .index_gently(AGENT_INDEX, from, REFILED_AT_ONCE)
+            .index_sequentially(AGENT_INDEX, from, REFILED_AT_ONCE)
             .await?;
         let last = ids.last().filter(|_| ids.len() == REFILED_AT_ONCE);
         *from = last.map(|last| format!("{last}\0")).unwrap_or_default();
         for id in ids {
-            self.reindex_agent(id).await?;
+            self.reindex_agent(AgentId::new(id)).await?;
         }
         Ok(())
     }
 
-    async fn reindex_agent(&self, id: String) -> Result<(), Error> {
+    async fn reindex_agent(&self, id: AgentId) -> Result<(), Error> {
         let Some(home) = self.directory.find(&id).await? else {
             return Ok(());
         };

@@ -36,7 +36,7 @@ impl ReportService {
     pub(super) async fn scan_for_sybil_hints(&self, scan: &mut HintScan) -> Result<(), Error> {
         let members = self
             .transactions
-            .index_gently(FINGERPRINT_INDEX, &scan.from, READ_AT_ONCE)
+            .index_sequentially(FINGERPRINT_INDEX, &scan.from, READ_AT_ONCE)
             .await?;
         let (now, mut found) = (self.clock.now(), Vec::from_iter(scan.open.take()));
         for member in &members {

@@ -11,6 +11,7 @@ use crate::authority::logins::LoginCredential;
 use crate::authority::tests::{World, operator, parsed};
 use crate::clock::{DAY_MS, HOUR_MS, MINUTE_MS};
 use crate::crypto::{self, Signer, SoftwareKey};
+use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::Agent;
 use crate::model::manager::Manager;
 use crate::model::sybil_signals::{SybilHint, SybilSignal, index_fingerprint};
@@ -79,7 +80,10 @@ impl World {
 #[tokio::test]
 async fn counts_are_the_same_before_and_after_sealing_and_last_a_week() {
     let (world, _) = World::new().await;
-    let (key, own) = (world.join("q", "b").await, Manager::Principal("q".into()));
+    let (key, own) = (
+        world.join("q", "b").await,
+        Manager::Principal(PrincipalId::new("q")),
+    );
     for cents in [100, 200, 20_000] {
         world.pay("b", &key, cents, "x").await;
         world.clock.advance_ms(HOUR_MS);
@@ -203,7 +207,7 @@ async fn a_trail_stays_small_and_keeps_the_last_denial() {
     let agent = world
         .authority
         .transactions
-        .get("p", &Agent::key("b"))
+        .get("p", &Agent::key(&AgentId::new("b")))
         .await
         .unwrap()
         .unwrap();
@@ -239,7 +243,7 @@ async fn lockstep_across_principals_is_one_hint_that_fades() {
         world
             .authority
             .reports
-            .sybil_hints(&Manager::Principal("q".into()))
+            .sybil_hints(&Manager::Principal(PrincipalId::new("q")))
             .await
             .unwrap()
             .is_empty()
@@ -268,7 +272,7 @@ async fn a_large_principal_does_not_hide_a_small_one_at_its_address() {
                 (0..agents).for_each(|n| {
                     index_fingerprint(
                         txn,
-                        &n.to_string(),
+                        &AgentId::new(n.to_string()),
                         &mut None,
                         SybilSignal::Address,
                         origin.0,
@@ -297,7 +301,7 @@ async fn a_login_lasts_eight_hours_and_a_lockout_one_minute() {
     let key = json!(
         authority
             .principals
-            .rotate_api_key(&operator(1), "p".into())
+            .rotate_api_key(&operator(1), PrincipalId::new("p"))
             .await
             .unwrap()
     );
@@ -323,7 +327,7 @@ async fn a_login_lasts_eight_hours_and_a_lockout_one_minute() {
     world.clock.advance_ms(8 * HOUR_MS - 1);
     assert_eq!(
         authority.logins.find_session(&secret).await,
-        Ok(Some(Manager::Principal("p".into())))
+        Ok(Some(Manager::Principal(PrincipalId::new("p"))))
     );
     world.clock.advance_ms(1);
     assert_eq!(authority.logins.find_session(&secret).await, Ok(None));

@@ -14,6 +14,7 @@ use super::queue::{MAX_PAGE, ReviewView};
 use crate::audit::AuditEntryType;
 use crate::error::{Error, ErrorKind};
 use crate::gates::sanctions::Hit;
+use crate::ids::PrincipalId;
 use crate::model::clearance::{Clearance, ClearedEntry};
 use crate::model::decision::{ActionRecord, DecisionId, Ruling};
 use crate::model::manager::Manager;
@@ -60,7 +61,7 @@ impl ReviewService {
     pub async fn list_clearances(
         &self,
         by: &Manager,
-        principal: &str,
+        principal: &PrincipalId,
         after: Option<String>,
     ) -> Result<ClearancePage, Error> {
         if !by.reaches(principal) || check_principal_id(principal).is_err() {
@@ -87,7 +88,7 @@ impl ReviewService {
     pub async fn withdraw_clearance(
         &self,
         by: Manager,
-        principal: &str,
+        principal: &PrincipalId,
         counterparty: &str,
         reason: Option<String>,
     ) -> Result<Clearance, Error> {
@@ -108,7 +109,7 @@ impl ReviewService {
             }));
             txn.audit(None, &entry)?;
             txn.delete(Clearance::key_of(&id));
-            txn.index(&Clearance::index(txn.partition_key()), &id, false);
+            txn.index(&Clearance::index(&txn.principal_id()), &id, false);
             Ok(clearance)
         });
         withdrawn.await
@@ -122,7 +123,7 @@ fn clear(
     chosen: &[Hit],
     ruling: &Ruling,
 ) -> Result<Clearance, Error> {
-    let id = Clearance::id(txn.partition_key(), counterparty);
+    let id = Clearance::id(&txn.principal_id(), counterparty);
     let mut clearance = txn.cloned(&Clearance::key_of(&id))?.unwrap_or_default();
     let new: Vec<_> = chosen.iter().filter(|hit| !clearance.covers(hit)).collect();
     if new.is_empty() {
@@ -142,7 +143,7 @@ fn clear(
             name: hit.name.clone(),
             ruling: ruling.clone(),
         }));
-    txn.index(&Clearance::index(txn.partition_key()), &id, true);
+    txn.index(&Clearance::index(&txn.principal_id()), &id, true);
     txn.put(Clearance::key_of(&id), clearance.clone());
     Ok(clearance)
 }
@@ -162,8 +163,7 @@ fn matches_of(view: &ReviewView) -> Result<(String, Vec<Hit>), Error> {
         (Some(counterparty), Some(matches)) if !matches.is_empty() => {
             Ok((counterparty.to_owned(), matches))
         }
-        _ => Err(Error::new(
-            ErrorKind::Conflict,
+        _ => Err(Error::conflict(
             "the action has no sanctions match to clear",
         )),
     }

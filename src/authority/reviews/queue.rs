@@ -317,10 +317,10 @@ impl ReviewService {
             (_, Some(review)) if status == wanted => return Ok(review.deadline),
             (ActionStatus::Held | ActionStatus::Approved, Some(review)) => review,
             _ => {
-                return Err(Error::new(
-                    ErrorKind::Conflict,
-                    format!("the action is not held: its status is {}", json!(status)),
-                ));
+                return Err(Error::conflict(format!(
+                    "the action is not held: its status is {}",
+                    json!(status)
+                )));
             }
         };
         let entry = AuditEntryType::Review.with(
@@ -340,9 +340,10 @@ impl ReviewService {
         record: &mut ActionRecord,
         ruling: Ruling,
     ) -> Result<(), Error> {
-        let flag = record.flag.as_ref().ok_or_else(|| {
-            Error::new(ErrorKind::Conflict, "the action has no anomaly to dismiss")
-        })?;
+        let flag = record
+            .flag
+            .as_ref()
+            .ok_or_else(|| Error::conflict("the action has no anomaly to dismiss"))?;
         if record.dismissal.is_some() {
             return Ok(());
         }
@@ -378,7 +379,7 @@ impl ReviewService {
         Ok(ReviewView {
             state,
             open_match: record.has_open_match(),
-            principal_id,
+            principal_id: principal_id.to_string(),
             envelope: entries.next(),
             details: (record.review.as_ref())
                 .and_then(|review| serde_json::from_str(review.details.as_ref()?).ok()),

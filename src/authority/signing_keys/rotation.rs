@@ -81,8 +81,7 @@ impl SigningKeyService {
                 return Ok(());
             }
             if ring.depends_on(&kid, now) {
-                let raced =
-                    || Error::new(ErrorKind::Conflict, "the keys have just changed; try again");
+                let raced = || Error::conflict("the keys have just changed; try again");
                 ring.keys.push(spare.clone().ok_or_else(raced)?);
             }
             let entry =
@@ -142,13 +141,10 @@ impl SigningKeyService {
 fn check_none_waits(ring: &KeyRing, now: Time) -> Result<(), Error> {
     match ring.live(now).nth(1) {
         None => Ok(()),
-        Some(next) => Err(Error::new(
-            ErrorKind::Conflict,
-            format!(
-                "the key {} is already published, and takes over at {}; wait for that, or revoke it",
-                next.kid,
-                next.signs_from.unwrap_or_default()
-            ),
-        )),
+        Some(next) => Err(Error::conflict(format!(
+            "the key {} is already published, and takes over at {}; wait for that, or revoke it",
+            next.kid,
+            next.signs_from.unwrap_or_default()
+        ))),
     }
 }

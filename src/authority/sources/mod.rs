@@ -5,6 +5,7 @@ mod delegates;
 use std::sync::Arc;
 
 use crate::error::Error;
+use crate::ids::PrincipalId;
 use crate::model::agent::Agent;
 use crate::model::principal::Principal;
 use crate::trust::{Level, RoleMode};
@@ -19,7 +20,7 @@ pub struct IdentitySource {
     /// The agents that may act for its subjects.
     pub delegates: Vec<DelegateRule>,
     /// For agents whose credential names no principal.
-    pub principal: String,
+    pub principal: PrincipalId,
     pub principal_daily_limit_cents: Option<u64>,
     pub initial_level: Level,
     /// Its agents count as attested, because it attests their code before it names them.
@@ -66,7 +67,7 @@ impl IdentitySources {
     }
 
     /// The principal's own limit, or else the one that the configuration gives it.
-    pub fn principal_daily_cents(&self, id: &str, principal: &Principal) -> Option<u64> {
+    pub fn principal_daily_cents(&self, id: &PrincipalId, principal: &Principal) -> Option<u64> {
         let claiming = || self.get(principal.claimed_by.as_ref()?).ok();
         let configured = || {
             self.find_by_principal(id)
@@ -80,7 +81,7 @@ impl IdentitySources {
     pub fn find_by_principal(&self, principal: &str) -> Option<&IdentitySource> {
         self.sources
             .iter()
-            .find(|source| source.principal == principal)
+            .find(|source| source.principal.as_str() == principal)
     }
 }
 

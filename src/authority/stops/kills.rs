@@ -10,6 +10,7 @@ use super::StopService;
 use crate::audit::AuditEntryType;
 use crate::clock::{Clock, SECOND_MS, Time};
 use crate::error::{Error, ErrorKind};
+use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::stop_agent;
 use crate::model::agent_keys::AgentKeys;
 use crate::model::kill_switch::{KillSwitch, Stop, StopKind, activate_and_audit};
@@ -97,7 +98,7 @@ impl StopService {
     pub async fn kill_principal(
         &self,
         by: Manager,
-        id: String,
+        id: PrincipalId,
         reason: Option<String>,
     ) -> Result<StopStatus, Error> {
         self.principal_records
@@ -113,7 +114,7 @@ impl StopService {
     pub async fn reactivate_principal(
         &self,
         by: Manager,
-        id: String,
+        id: PrincipalId,
         reason: Option<String>,
     ) -> Result<StopStatus, Error> {
         let caller = by.clone();
@@ -164,7 +165,7 @@ fn kill(by: &Manager, at: Time, reason: &Option<String>) -> Stop {
 /// False when there was nothing to lift.
 fn lift(
     txn: &mut Txn<'_>,
-    agent_id: Option<&str>,
+    agent_id: Option<&AgentId>,
     switch: &mut KillSwitch,
     by: &Manager,
     reason: &Option<String>,
@@ -183,7 +184,7 @@ fn lift(
 
 fn audit_reactivation(
     txn: &mut Txn<'_>,
-    agent_id: Option<&str>,
+    agent_id: Option<&AgentId>,
     by: &Manager,
     reason: &Option<String>,
 ) -> Result<(), Error> {

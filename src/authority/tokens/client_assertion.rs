@@ -6,6 +6,7 @@ use crate::clock::Time;
 use crate::crypto::PublicKey;
 use crate::error::{Error, ErrorCode, ErrorKind};
 use crate::identity::{AgentAssertion, Binding};
+use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::not_enrolled;
 use crate::model::agent_keys::{AgentKeys, no_key};
 use crate::model::agent_state::AgentState;
@@ -14,8 +15,8 @@ use crate::txn::{Key, Txn};
 
 /// An agent whose assertion has been verified, and not yet used up.
 pub struct VerifiedAssertion {
-    pub agent_id: String,
-    pub principal: String,
+    pub agent_id: AgentId,
+    pub principal: PrincipalId,
     pub scopes: Vec<String>,
     /// When its passport expires. The assertion itself is too brief to bound a token.
     pub expires_at: Time,
@@ -43,7 +44,7 @@ impl GrantVerifier {
             format!("{}/oauth/token", issuer.trim_end_matches('/')),
         ];
         let assertion = self.verifier.read_agent_assertion(text, &audiences)?;
-        let id = assertion.agent_id.as_str();
+        let id = &AgentId::new(assertion.agent_id.as_str());
         let home = self.directory.find_enrolled(id).await?;
         let mut names = AgentState::keys(&home.principal, id);
         names.push(AgentKeys::key(id).into_name());
@@ -57,7 +58,7 @@ impl GrantVerifier {
             principal: home.principal.clone(),
             scopes: self.sources.entitlement(&live.agent)?.scopes.to_vec(),
             binding: Binding::default(),
-            agent_id: assertion.agent_id,
+            agent_id: id.clone(),
             id: assertion.id,
             issued_at: assertion.issued_at,
             usable_until: assertion.usable_until,

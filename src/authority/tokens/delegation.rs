@@ -9,6 +9,7 @@ use crate::authority::enrolment::check_home;
 use crate::authority::privileges::role_claim;
 use crate::error::Error;
 use crate::identity::{ActorNames, Subject, VerifiedIdentity};
+use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::not_enrolled;
 use crate::model::directory::AgentOwner;
 use crate::text::printable;
@@ -46,7 +47,7 @@ impl GrantVerifier {
             .map(|actor| actor.sub.as_str())
             .chain([delegator.sub()])
             .collect();
-        if chain.contains(&actor.agent_id()) {
+        if chain.contains(&actor.agent_id().as_str()) {
             return Err(Error::invalid(
                 "the actor is already in this delegation chain",
             ));
@@ -75,7 +76,7 @@ impl GrantVerifier {
         // Otherwise an agent's token that lacks a claim could pass for a person's, and escape a kill.
         if !is_agent
             && self
-                .has_enrolled(&identity.source, &identity.subject)
+                .has_enrolled(&identity.source, &AgentId::new(identity.subject.as_str()))
                 .await?
         {
             return Err(Error::identity(
@@ -100,7 +101,7 @@ impl GrantVerifier {
     }
 
     /// An agent of another source says nothing about this one's subjects, whatever its id.
-    async fn has_enrolled(&self, source: &str, agent_id: &str) -> Result<bool, Error> {
+    async fn has_enrolled(&self, source: &str, agent_id: &AgentId) -> Result<bool, Error> {
         let home = self.directory.find(agent_id).await?;
         Ok(home.is_some_and(|home| home.source == source))
     }
@@ -111,7 +112,9 @@ impl GrantVerifier {
         actor: &GrantCredential,
     ) -> Result<(), Error> {
         if let GrantCredential::Identity(identity) = &subject.party
-            && identity.may_act.allows(&self.actor_names(actor, identity))
+            && identity
+                .may_act
+                .allows(&self.actor_names(actor, &actor.agent_id(), identity))
         {
             return Ok(());
         }
@@ -119,7 +122,7 @@ impl GrantVerifier {
             // Whoever sent one of our tokens may know its agent only by a pseudonym.
             let who = match actor {
                 GrantCredential::Token(_) => "the agent of actor_token".into(),
-                _ => format!("'{}'", printable(actor.agent_id(), 200)),
+                _ => format!("'{}'", printable(&actor.agent_id(), 200)),
             };
             let hint = format!("{who} may not act for this subject; {why}");
             Err(Error::invalid(hint))
@@ -127,7 +130,9 @@ impl GrantVerifier {
         let home = self.subject_owner(subject).await?;
         let source = self.sources.get(&home.source).ok();
         let rules = source.iter().flat_map(|source| &source.delegates);
-        let rules: Vec<_> = rules.filter(|it| it.matches_id(actor.agent_id())).collect();
+        let rules: Vec<_> = rules
+            .filter(|it| it.matches_id(&actor.agent_id()))
+            .collect();
         if rules.is_empty() {
             return refuse(
                 "name it in the subject token's may_act claim, or in `delegates` of the subject's source",
@@ -152,11 +157,8 @@ impl GrantVerifier {
             GrantCredential::Identity(person) if !subject.is_agent => {
                 let source = self.sources.get(&person.source)?;
                 Ok(Arc::new(AgentOwner {
-                    principal: person
-                        .principal
-                        .as_ref()
-                        .unwrap_or(&source.principal)
-                        .clone(),
+                    principal: (person.principal.as_deref())
+                        .map_or_else(|| source.principal.clone(), PrincipalId::new),
                     source: source.id.clone(),
                 }))
             }
@@ -166,7 +168,7 @@ impl GrantVerifier {
 
     /// Where an agent is enrolled, or would be. It claims no id, since the request may yet be refused.
     async fn expected_owner_of(&self, agent: &GrantCredential) -> Result<Arc<AgentOwner>, Error> {
-        match (self.directory.find(agent.agent_id()).await?, agent) {
+        match (self.directory.find(&agent.agent_id()).await?, agent) {
             (Some(home), GrantCredential::Identity(identity)) => {
                 check_home(identity, &home).map(|()| home)
             }
@@ -184,10 +186,11 @@ impl GrantVerifier {
     fn actor_names<'a>(
         &'a self,
         actor: &'a GrantCredential,
+        actor_id: &'a AgentId,
         subject: &VerifiedIdentity,
     ) -> ActorNames<'a> {
         let mut names = ActorNames {
-            subjects: vec![actor.agent_id()],
+            subjects: vec![actor_id],
             client_id: None,
             issuers: vec![&self.issuer],
         };

@@ -15,6 +15,7 @@ use crate::crypto;
 use crate::crypto::jws::MAX_TOKEN_BYTES;
 use crate::error::{Error, ErrorKind};
 use crate::identity::Binding;
+use crate::ids::PrincipalId;
 use crate::model::agent_state::{AgentState, StopCounts};
 use crate::model::sybil_signals::OriginHash;
 use crate::scope;
@@ -117,7 +118,7 @@ impl TokenService {
     async fn principal_and_keys(
         &self,
         claimants: &VerifiedGrant,
-    ) -> Result<(String, Vec<String>), Error> {
+    ) -> Result<(PrincipalId, Vec<String>), Error> {
         let (mut principal, mut keys) = (None, Vec::new());
         for party in claimants.agents() {
             let home = match party {
@@ -125,7 +126,7 @@ impl TokenService {
                     self.enrolment.find_or_claim_owner(identity).await?
                 }
                 GrantCredential::Token(token) => {
-                    self.directory.find_enrolled(token.agent_id()).await?
+                    self.directory.find_enrolled(&token.agent_id()).await?
                 }
                 GrantCredential::Asserted(asserted) => {
                     self.directory.find_enrolled(&asserted.agent_id).await?
@@ -194,10 +195,10 @@ impl TokenService {
             attp_pseudonymous: false,
         };
         if let Some(origin) = draft.origin {
-            origin.note(txn, token.agent_id())?;
+            origin.note(txn, &token.agent_id())?;
         }
         txn.audit(
-            Some(token.agent_id()),
+            Some(&token.agent_id()),
             &AuditEntryType::Token.with(IssuanceEntry::of(&token)),
         )?;
         Ok(token)
@@ -214,12 +215,12 @@ impl TokenService {
         let admitted = match party {
             GrantCredential::Asserted(asserted) => {
                 let admitted = self.authorize_assertion(txn, asserted)?;
-                agents.push((asserted.agent_id.clone(), admitted.live.stop_counts()));
+                agents.push((asserted.agent_id.to_string(), admitted.live.stop_counts()));
                 admitted
             }
             GrantCredential::Identity(identity) => {
                 let admitted = self.enrolment.authorize_token(txn, identity)?;
-                agents.push((identity.agent_id.clone(), admitted.live.stop_counts()));
+                agents.push((identity.agent_id.to_string(), admitted.live.stop_counts()));
                 admitted
             }
             GrantCredential::Token(token) => {
@@ -228,13 +229,17 @@ impl TokenService {
                     self.privileges
                         .cap_at_agent(worth, &live.agent, txn.now())?;
                 }
-                agents.extend(token.agents().map(|(id, counts)| (id.to_owned(), counts)));
+                agents.extend(token.agents().map(|(id, counts)| (id.to_string(), counts)));
                 let holder = lives
                     .into_iter()
                     .next()
                     .ok_or_else(|| Error::internal("a token has no agent"))?;
-                self.enrolment
-                    .count_token(txn, token.agent_id(), holder, token.attp.trust_level)?
+                self.enrolment.count_token(
+                    txn,
+                    &token.agent_id(),
+                    holder,
+                    token.attp.trust_level,
+                )?
             }
         };
         worth.lower(admitted.level, admitted.limit_level);

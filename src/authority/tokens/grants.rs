@@ -11,6 +11,7 @@ use crate::authority::callers::Client;
 use crate::clock::Time;
 use crate::error::{Error, ErrorKind};
 use crate::identity::{Binding, Chain, VerifiedIdentity};
+use crate::ids::AgentId;
 use crate::text::printable;
 use crate::txn::Txn;
 
@@ -73,7 +74,7 @@ impl GrantVerifier {
             None => None,
         };
         let client_id = request.client.map(|client| client.id.clone());
-        let client_id = client_id.or_else(|| Some(asserted.as_ref()?.agent_id().to_owned()));
+        let client_id = client_id.or_else(|| Some(asserted.as_ref()?.agent_id().to_string()));
         let (holder, delegator) = match (&request.grant, asserted) {
             (
                 Grant::Exchange {
@@ -107,11 +108,10 @@ impl GrantVerifier {
             let named = holder.client_id();
             let ours = self.callers.clients().any(|client| client.id == named);
             if ours && holder.own_token().is_none() {
-                holder.agent_id()
+                holder.agent_id().to_string()
             } else {
-                named
+                named.to_owned()
             }
-            .to_owned()
         });
         Ok(VerifiedGrant {
             holder,
@@ -186,11 +186,11 @@ impl GrantVerifier {
 }
 
 impl GrantCredential {
-    pub fn agent_id(&self) -> &str {
+    pub fn agent_id(&self) -> AgentId {
         match self {
-            Self::Identity(identity) => &identity.agent_id,
+            Self::Identity(identity) => identity.agent_id.clone(),
             Self::Token(token) => token.agent_id(),
-            Self::Asserted(asserted) => &asserted.agent_id,
+            Self::Asserted(asserted) => asserted.agent_id.clone(),
         }
     }
 
@@ -219,7 +219,7 @@ impl GrantCredential {
 
     fn client_id(&self) -> &str {
         match self {
-            Self::Identity(identity) => identity.client_id.as_ref().unwrap_or(&identity.agent_id),
+            Self::Identity(identity) => identity.client_id.as_deref().unwrap_or(&identity.agent_id),
             Self::Token(token) => &token.client_id,
             Self::Asserted(asserted) => &asserted.agent_id,
         }
@@ -248,10 +248,10 @@ fn check_client_id(
     party: GrantCredential,
 ) -> Result<GrantCredential, Error> {
     match request.client_id {
-        Some(id) if request.client.is_none() && id != party.agent_id() => {
+        Some(id) if request.client.is_none() && id != party.agent_id().as_str() => {
             let hint = format!(
                 "client_id must be '{}', which the credential names",
-                printable(party.agent_id(), 200)
+                printable(&party.agent_id(), 200)
             );
             Err(Error::new(ErrorKind::Unauthenticated, hint))
         }

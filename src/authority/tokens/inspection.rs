@@ -6,6 +6,7 @@ use crate::authority::enrolment::check_home;
 use crate::authority::privileges::{AttpClaim, EffectivePrivileges};
 use crate::error::{Error, ErrorKind};
 use crate::identity::{Check, VerifiedIdentity};
+use crate::ids::PrincipalId;
 use crate::model::agent_state::AgentState;
 use crate::model::manager::Manager;
 use crate::trust::Level;
@@ -62,7 +63,7 @@ impl TokenInspector {
                 true => format!("the agent is enrolled under {principal}"),
                 false => format!("the agent is new, and would be enrolled under {principal}"),
             })?;
-        seen.agent_id = known.then(|| id.clone());
+        seen.agent_id = known.then(|| id.to_string());
         let admit = |txn: &mut Txn<'_>| self.enrolment.authorize_token(txn, identity);
         let admitted = self
             .transactions
@@ -89,12 +90,12 @@ impl TokenInspector {
                 token.expires_at()
             )
         })?;
-        let home = self.directory.find_enrolled(token.agent_id()).await;
+        let home = self.directory.find_enrolled(&token.agent_id()).await;
         let principal = home.and_then(|home| within_reach(by, home.principal.clone()));
         let principal = seen.check("Enrolment", principal, |it| {
             format!("the agent is enrolled under {it}")
         })?;
-        seen.agent_id = Some(token.agent_id().to_owned());
+        seen.agent_id = Some(token.agent_id().to_string());
         let read = self
             .transactions
             .read(&principal, token.keys(&principal))
@@ -131,7 +132,7 @@ impl Inspection {
     }
 }
 
-fn within_reach(by: &Manager, principal: String) -> Result<String, Error> {
+fn within_reach(by: &Manager, principal: PrincipalId) -> Result<PrincipalId, Error> {
     let foreign = || Error::new(ErrorKind::Forbidden, "the agent is another principal's");
     by.reaches(&principal)
         .then_some(principal)

@@ -8,6 +8,7 @@ use crate::authority::callers::{Client, check_audience};
 use crate::authority::privileges::{AttpClaim, EffectivePrivileges};
 use crate::error::Error;
 use crate::identity::Binding;
+use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::{Agent, not_enrolled};
 use crate::model::agent_state::AgentState;
 use crate::trust::Level;
@@ -83,10 +84,10 @@ impl IntrospectionService {
         check_audience(client, &token.aud.0)?;
         let principal = &self
             .directory
-            .find_enrolled(token.agent_id())
+            .find_enrolled(&token.agent_id())
             .await?
             .principal;
-        let ids: Vec<&str> = token.agents().map(|(id, _)| id).collect();
+        let ids: Vec<AgentId> = token.agents().map(|(id, _)| id).collect();
         let read = self
             .read_with_spend(principal, token.keys(principal), &ids)
             .await?;
@@ -123,10 +124,14 @@ impl IntrospectionService {
     ) -> Result<Introspection, Error> {
         let identity = self.verifier.verify_for_any_audience(token).await?;
         check_audience(client, &identity.audiences)?;
-        let id = identity.agent_id.as_str();
+        let id = &identity.agent_id;
         let principal = &self.enrolment.enrolled_owner_of(&identity).await?.principal;
         let read = self
-            .read_with_spend(principal, AgentState::keys(principal, id), &[id])
+            .read_with_spend(
+                principal,
+                AgentState::keys(principal, id),
+                std::slice::from_ref(id),
+            )
             .await?;
         let live = AgentState::from_snapshot(&read, principal, id)?.ok_or_else(not_enrolled)?;
         // With no `iat`, a token cannot show that it came after a stop.
@@ -138,14 +143,14 @@ impl IntrospectionService {
             .to_vec();
         let worth =
             EffectivePrivileges::at_most(self.privileges.level_stated_by(&identity)?, scopes);
-        let (attp, scope) = self.live_claim(client, &read, [(id, live)], worth)?;
+        let (attp, scope) = self.live_claim(client, &read, [(id.clone(), live)], worth)?;
         Ok(Introspection {
             active: true,
             token_type: identity.binding.token_type(),
             cnf: identity.binding.clone(),
             act: None,
             iss: identity.issuer.clone(),
-            sub: identity.agent_id.clone(),
+            sub: identity.agent_id.to_string(),
             sub_id: None,
             aud: Audiences(identity.audiences.clone()),
             exp: identity.expires_at.seconds(),
@@ -159,9 +164,9 @@ impl IntrospectionService {
 
     async fn read_with_spend(
         &self,
-        principal: &str,
+        principal: &PrincipalId,
         mut keys: Vec<String>,
-        agent_ids: &[&str],
+        agent_ids: &[AgentId],
     ) -> Result<std::sync::Arc<Snapshot>, Error> {
         self.transactions.check_writable(Some(principal)).await?;
         keys.extend(agent_ids.iter().map(|id| Agent::spend_key(id).into_name()));
@@ -170,11 +175,11 @@ impl IntrospectionService {
 
     /// The least of what the token says and what holds now for any of its agents, with the scopes
     /// in OAuth's form.
-    fn live_claim<'a>(
+    fn live_claim(
         &self,
         client: &Client,
         read: &Snapshot,
-        agents: impl IntoIterator<Item = (&'a str, AgentState)>,
+        agents: impl IntoIterator<Item = (AgentId, AgentState)>,
         mut worth: EffectivePrivileges,
     ) -> Result<(LiveClaim, String), Error> {
         let (now, mut trust_score, mut own_spend) = (self.clock.now(), u8::MAX, None);
@@ -187,7 +192,7 @@ impl IntrospectionService {
                 trust_score.min(self.privileges.cap_at_agent(&mut own, &live.agent, now)?);
             worth.lower(own.level, own.limit_level);
             worth.scopes = own.scopes;
-            let window = read.get(&Agent::spend_key(id))?;
+            let window = read.get(&Agent::spend_key(&id))?;
             let spent = window.map_or(0, |window| window.spent(now));
             // As for an action: a delegator's spend meets its own limit, not the chain's lowest.
             remaining = remaining.min(

@@ -77,7 +77,10 @@ impl MapperService {
                 .await?;
             if let Some(live) = AgentState::from_snapshot(&read, &home.principal, &agent_id)? {
                 let attp = self.describe_existing_token(&identity, &live, issued_at)?;
-                return Ok(MappedClaim { agent_id, attp });
+                return Ok(MappedClaim {
+                    agent_id: agent_id.to_string(),
+                    attp,
+                });
             }
         }
 
@@ -92,7 +95,10 @@ impl MapperService {
             Ok(AttpClaim::new(admitted.level, admitted.limit_level, scopes, policy))
         });
         let attp = decided.await?;
-        Ok(MappedClaim { agent_id, attp })
+        Ok(MappedClaim {
+            agent_id: agent_id.to_string(),
+            attp,
+        })
     }
 
     /// What a token that was issued at `issued_at` is worth now.

@@ -31,7 +31,7 @@ impl RevocationService {
             Some(Err(_)) => return Ok(()),
         };
         self.check_may_revoke(client, &token)?;
-        let Some(home) = self.directory.find(token.agent_id()).await? else {
+        let Some(home) = self.directory.find(&token.agent_id()).await? else {
             return Ok(());
         };
         let by = client.map(|client| client.id.clone());
@@ -48,7 +48,7 @@ impl RevocationService {
                     );
                     let entry = AuditEntryType::TokenRevoked
                         .with(json!({"jti": token.jti, "clientId": by}));
-                    txn.audit(Some(token.agent_id()), &entry)?;
+                    txn.audit(Some(&token.agent_id()), &entry)?;
                 }
                 Ok(())
             });

@@ -67,7 +67,7 @@ impl TrackRecordService {
             let imports = txn.get(&imports_key(agent))?.unwrap_or_default();
             let tier = imports.honoured(&book.record.rank, rules, txn.now());
             Ok(EscrowRecord {
-                principal: txn.partition_key().to_owned(),
+                principal: txn.principal_id(),
                 agent: agent.to_owned(),
                 passport_id: book.passport_id,
                 terms: EscrowTerms::new(tier, amount_cents, rules),
@@ -75,17 +75,16 @@ impl TrackRecordService {
         });
         let (asked, name) = (asked.await?, name_of(client, &escrow_id));
         let book = asked.passport_id.clone();
-        self.transactions
-            .create(&name, EscrowRecord::key(&name), asked, None)
-            .await?;
         let held = self
             .transactions
-            .get(&name, &EscrowRecord::key(&name))
+            .get_or_create(&name, EscrowRecord::key(&name), asked)
             .await?;
-        let held =
-            held.filter(|held| held.passport_id == book && held.terms.amount_cents == amount_cents);
-        let used = || Error::conflict("escrowId: it has been used for another agent or amount");
-        let terms = held.ok_or_else(used)?.terms;
+        if held.passport_id != book || held.terms.amount_cents != amount_cents {
+            return Err(Error::conflict(
+                "escrowId: it has been used for another agent or amount",
+            ));
+        }
+        let terms = held.terms;
         Ok(Escrow { escrow_id, terms })
     }
 

@@ -16,6 +16,7 @@ use crate::authority::sources::IdentitySources;
 use crate::clock::Clock;
 use crate::crypto::Signer;
 use crate::error::{Error, ErrorKind};
+use crate::ids::AgentId;
 use crate::limits::MAX_MAGNITUDE;
 use crate::model::track_record::track_record_keys;
 use crate::txn::{Transactions, Txn};
@@ -69,11 +70,11 @@ impl TrackRecordService {
         self: &Arc<Self>,
         client: &Arc<Client>,
         credential: PresentedCredential,
-        work: impl Fn(&Self, &mut Txn<'_>, &str) -> Result<T, Error> + Send + 'static,
+        work: impl Fn(&Self, &mut Txn<'_>, &AgentId) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let claimant: AuthenticatedAgent =
             self.authenticator.authenticate(client, credential).await?;
-        if claimant.agent_id == client.id {
+        if claimant.agent_id.as_str() == client.id {
             let hint = "the client is the agent, and an agent may not report its own work";
             return Err(Error::new(ErrorKind::Forbidden, hint));
         }

@@ -10,6 +10,7 @@ use crate::atep::{self, Format, Imported, Imports, Notary, View};
 use crate::audit::AuditEntryType;
 use crate::crypto::{PublicKey, pem};
 use crate::error::{Error, ErrorKind};
+use crate::ids::{AgentId, PrincipalId};
 use crate::limits::MAX_MAGNITUDE;
 use crate::model::agent::{Agent, unknown_agent};
 use crate::model::agent_keys::{AgentKeys, key_hash, released_at_key};
@@ -103,6 +104,7 @@ impl TrackRecordService {
     /// which the passport's id would tie to the real one.
     pub async fn public_passport(self: &Arc<Self>, agent_id: &str) -> Result<Value, Error> {
         let none = || Error::new(ErrorKind::NotFound, "no public passport has this agent id");
+        let agent_id = &AgentId::new(agent_id);
         let home = self.directory.find(agent_id).await?.ok_or_else(none)?;
         let file = self.load_snapshot(&home.principal, agent_id, true).await?;
         let mut book = file.ok_or_else(none)?.book;
@@ -171,7 +173,7 @@ impl TrackRecordService {
     pub(super) async fn load_enrolled(
         self: &Arc<Self>,
         home: &AgentOwner,
-        id: &str,
+        id: &AgentId,
     ) -> Result<TrackRecordSnapshot, Error> {
         let file = self.load_snapshot(&home.principal, id, false).await?;
         file.ok_or_else(|| unknown_agent(id))
@@ -180,8 +182,8 @@ impl TrackRecordService {
     /// Only the first look at a passport writes, to fix its id.
     async fn load_snapshot(
         self: &Arc<Self>,
-        principal: &str,
-        id: &str,
+        principal: &PrincipalId,
+        id: &AgentId,
         only_public: bool,
     ) -> Result<Option<TrackRecordSnapshot>, Error> {
         let mut names = [AgentState::keys(principal, id), track_record_keys(id)].concat();
@@ -218,15 +220,17 @@ impl TrackRecordService {
     async fn claim_passport(
         &self,
         imported: &Imported,
-        agent_id: &str,
+        agent_id: &AgentId,
         own_key: Option<&PublicKey>,
     ) -> Result<(), Error> {
         let name = hashed_id(&[&imported.platform_url, "\n", &imported.passport_id].concat());
-        let (key, claimant) = (|| passport_owner_key(&name), hashed_id(agent_id));
-        self.transactions
-            .create(&name, key(), claimant.clone(), None)
-            .await?;
-        if self.transactions.get(&name, &key()).await?.as_ref() == Some(&claimant) {
+        let (key, claimant) = (passport_owner_key(&name), hashed_id(agent_id));
+        if self
+            .transactions
+            .get_or_create(&name, key, claimant.clone())
+            .await?
+            == claimant
+        {
             return Ok(());
         }
         match own_key {

@@ -43,7 +43,7 @@ impl TrackRecordService {
             txn.put_until(work_session_key(&id), session, until);
             Ok(WorkSessionLocator {
                 client: client_id.clone(),
-                principal: txn.partition_key().to_owned(),
+                principal: txn.principal_id(),
                 agent: agent.to_owned(),
                 passport_id: book.passport_id,
                 until,

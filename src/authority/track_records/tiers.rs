@@ -10,6 +10,7 @@ use crate::atep::{Badge, Fact, Statistics, Tier};
 use crate::audit::AuditEntryType;
 use crate::clock::Time;
 use crate::error::Error;
+use crate::ids::{AgentId, PrincipalId};
 use crate::model::manager::Manager;
 use crate::model::track_record::{StoredTrackRecord, imports_key, rank_key};
 
@@ -112,7 +113,11 @@ impl TrackRecordService {
     }
 
     /// The lowest honoured tier among some agents of one principal.
-    pub async fn lowest_tier(&self, principal: &str, agent_ids: &[&String]) -> Result<Tier, Error> {
+    pub async fn lowest_tier(
+        &self,
+        principal: &PrincipalId,
+        agent_ids: &[&AgentId],
+    ) -> Result<Tier, Error> {
         let names = (agent_ids.iter())
             .flat_map(|id| [rank_key(id).into_name(), imports_key(id).into_name()])
             .collect();

@@ -12,6 +12,7 @@ use crate::console::visit::Visit;
 use crate::console::words::{level_name, plain};
 use crate::console::{links, parts};
 use crate::error::Error;
+use crate::ids::PrincipalId;
 use crate::trust::Level;
 
 const PAGE: usize = 25;
@@ -60,7 +61,7 @@ pub async fn page(visit: &Visit) -> Result<Reply, Error> {
             button { "Find" }
             @if filtered { a href="/console/agents" { "Show all" } }
         }
-        @if let Some(id) = filter.principal.as_deref().or(by.principal()) { (principal(visit, id).await) }
+        @if let Some(id) = filter.principal.as_deref().or(by.principal().map(PrincipalId::as_str)) { (principal(visit, id).await) }
         section.card.flush {
             @if !found.items.is_empty() {
                 (table(visit, &found.items))
@@ -126,7 +127,7 @@ async fn page_named_by(visit: &Visit, text: &str, filter: &AgentFilter) -> Optio
 
 async fn principal(visit: &Visit, id: &str) -> Markup {
     html! {
-        @if let Ok(principal) = visit.authority.principals.find_principal(&visit.by, id).await {
+        @if let Ok(principal) = visit.authority.principals.find_principal(&visit.by, &PrincipalId::new(id)).await {
             div.notice.bad[principal.stop.is_some()] {
                 p {
                     "Principal " strong { (plain(id)) } ". "

@@ -13,6 +13,7 @@ use crate::console::visit::Visit;
 use crate::console::words::{counted, date, grouped, plain, sentence};
 use crate::console::{links, parts, story};
 use crate::error::Error;
+use crate::ids::PrincipalId;
 use crate::text::at;
 
 pub async fn page(visit: &Visit) -> Result<Reply, Error> {
@@ -39,7 +40,11 @@ pub async fn verify(visit: &Visit) -> Result<Reply, Error> {
 
 /// The chain that is asked for; else a principal's own, or for an operator the first principal's.
 pub async fn chain_in(visit: &Visit) -> Result<String, Error> {
-    if let Some(chain) = visit.fields.exact("chain").or(visit.by.principal()) {
+    if let Some(chain) = visit
+        .fields
+        .exact("chain")
+        .or(visit.by.principal().map(PrincipalId::as_str))
+    {
         return Ok(chain.to_owned());
     }
     let one = Paging {
