@@ -25,7 +25,7 @@ macro_rules! targets {
 
         #[test]
         fn every_check_is_a_fuzz_target() {
-            let manifest = fs::read_to_string(folder().join("Cargo.toml")).unwrap();
+            let manifest = fs::read_to_string(folder().join("Cargo.toml.in")).unwrap();
             let names = [$(stringify!($name)),*];
             assert_eq!(manifest.matches("fuzz_targets/").count(), names.len());
             for name in names {
