@@ -1,7 +1,6 @@
 //! See `crate::fuzzing`.
 
 use std::net::{IpAddr, SocketAddr};
-use std::ops::Range;
 use std::sync::LazyLock;
 
 use axum::http::request::Parts;
@@ -9,10 +8,10 @@ use axum::http::{HeaderName, HeaderValue};
 use ipnet::IpNet;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
+use super::Proxies;
 use super::access::{self, Table, Target};
 use super::listener::Peer;
 use super::request_id::RequestIds;
-use super::{Proxies, oauth};
 use crate::authority::callers::principal_of_api_key;
 use crate::crypto::{base64url, pem};
 use crate::identity::Chain;
@@ -23,9 +22,9 @@ const ENVOY: &str = "x-forwarded-client-cert";
 
 static TABLE: LazyLock<Table> = LazyLock::new(Table::new);
 
-/// A request to the authority: its route, credentials, cookies, id, form, and what proxies add.
+/// A request to the authority: its route, credentials, cookies, id, and what proxies add.
 pub fn headers(bytes: &[u8]) {
-    let Some((head, body)) = crate::fuzzing::request(bytes) else {
+    let Some((head, _)) = crate::fuzzing::request(bytes) else {
         return;
     };
     let (route, path) = (TABLE.find(&head.method, head.uri.path()), head.uri.path());
@@ -48,17 +47,6 @@ pub fn headers(bytes: &[u8]) {
         assert!(!value.is_empty() && !value.contains(';'));
         assert!(lines.any(|line| String::from_utf8_lossy(line.as_bytes()).contains(&pair)));
     }
-
-    // A field with no value counts as absent (RFC 6749 section 3.1).
-    let given = |(_, value): &(String, String)| !value.is_empty();
-    let (text, fields) = oauth::read_form(body.to_vec());
-    let part = |at: Range<usize>| text.get(at).unwrap_or("(out of range)").to_owned();
-    let ours = fields
-        .into_iter()
-        .map(|[name, value]| (part(name), part(value)));
-    let body = String::from_utf8_lossy(body);
-    let theirs = form_urlencoded::parse(body.as_bytes()).into_owned();
-    assert!(ours.filter(given).eq(theirs.filter(given)));
 
     forwarded(head);
 }

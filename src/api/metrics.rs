@@ -19,7 +19,7 @@ use super::event_metrics::EventMetrics;
 use super::list_metrics::ListMetrics;
 use crate::authority::Authority;
 use crate::trust::Code;
-use requests::Requests;
+use requests::RequestMetrics;
 use state::State;
 
 /// The route is never shed, so clients that ask and never read must not each hold a text.
@@ -29,7 +29,7 @@ pub struct Metrics {
     registry: Registry,
     /// Those that every Prometheus client names alike.
     process: Registry,
-    requests: Arc<Requests>,
+    requests: Arc<RequestMetrics>,
     state: Arc<State>,
     /// The newest text, and a share for each that a client has yet to take.
     last: Mutex<Bytes>,
@@ -44,7 +44,7 @@ struct Rendering {
 impl Metrics {
     pub fn new(authority: &Authority, load: Arc<Load>) -> Self {
         let (requests, state) = (
-            Arc::new(Requests::new()),
+            Arc::new(RequestMetrics::new()),
             Arc::new(State::new(authority, load)),
         );
         let mut registry = Registry::with_prefix("attp");

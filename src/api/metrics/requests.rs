@@ -1,135 +1,120 @@
-//! What is counted for every request: in arrays, so that it takes no lock, hash or allocation.
+//! Metrics that requests update: counts by route and status, latency, and decisions by code.
 
 use std::fmt;
-use std::sync::OnceLock;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use axum::http::StatusCode;
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
-use prometheus_client::metrics::MetricType;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 
 use crate::api::access;
 use crate::trust::Code;
 
-/// Each bucket's bound is twice the one before, and the last has none.
-const FIRST_BOUND_MICROS: u64 = 500;
-const BUCKETS: usize = 14;
-const STATUSES: usize = 600;
+/// The latency buckets double, from 0.5 ms to 2.048 s.
+const FIRST_BUCKET_SECONDS: f64 = 0.0005;
+const FINITE_BUCKETS: u16 = 13;
+
+/// A label set that holds one name and its value.
+type Label<V> = [(&'static str, V); 1];
 
 #[derive(Debug)]
-pub struct Requests {
-    routes: Vec<(&'static str, OnceLock<Box<Counts>>)>,
-    /// Allowed, and then by code.
-    decisions: [(OnceLock<String>, AtomicU64); 32],
+pub struct RequestMetrics {
+    /// Indexed by a route's number in the access table.
+    route_labels: Vec<&'static str>,
+    requests: Family<(Label<&'static str>, Label<u16>), Counter>,
+    latency: Family<Label<&'static str>, Histogram>,
+    decisions: Family<Label<String>, Counter>,
 }
 
-#[derive(Debug)]
-struct Counts {
-    micros: AtomicU64,
-    buckets: [AtomicU64; BUCKETS],
-    statuses: [AtomicU64; STATUSES],
-}
-
-impl Requests {
+impl RequestMetrics {
     pub fn new() -> Self {
-        let routes = access::labels().into_iter();
         Self {
-            routes: routes.map(|label| (label, OnceLock::new())).collect(),
-            decisions: Default::default(),
+            route_labels: access::labels(),
+            requests: Family::default(),
+            latency: Family::new_with_constructor(|| {
+                Histogram::new(exponential_buckets(
+                    FIRST_BUCKET_SECONDS,
+                    2.0,
+                    FINITE_BUCKETS,
+                ))
+            }),
+            decisions: Family::default(),
         }
     }
 
-    pub fn record(&self, route: usize, status: StatusCode, took: Duration) {
-        let Some((_, counts)) = self.routes.get(route) else {
+    pub fn record(&self, route: usize, status: StatusCode, elapsed: Duration) {
+        let Some(&label) = self.route_labels.get(route) else {
             return;
         };
-        let counts = counts.get_or_init(|| {
-            Box::new(Counts {
-                micros: AtomicU64::new(0),
-                buckets: Default::default(),
-                statuses: [const { AtomicU64::new(0) }; STATUSES],
-            })
-        });
-        let micros = u64::try_from(took.as_micros()).unwrap_or_default();
-        counts.micros.fetch_add(micros, Relaxed);
-        let status = counts.statuses.get(usize::from(status.as_u16()));
-        for count in counts.buckets.get(bucket(micros)).into_iter().chain(status) {
-            count.fetch_add(1, Relaxed);
-        }
+        let (route, status) = ([("route", label)], [("status", status.as_u16())]);
+        self.requests.get_or_create(&(route, status)).inc();
+        let seconds = elapsed.as_secs_f64();
+        self.latency.get_or_create(&route).observe(seconds);
     }
 
+    /// `code` is `None` for an action that was allowed.
     pub fn record_decision(&self, code: Option<Code>) {
-        if let Some((label, count)) = self.decisions.get(code.map_or(0, |it| it as usize + 1)) {
-            label.get_or_init(|| code.map_or_else(|| "allow".into(), |it| it.to_string()));
-            count.fetch_add(1, Relaxed);
-        }
-    }
-
-    fn used(&self) -> impl Iterator<Item = (&'static str, &Counts)> {
-        let routes = self.routes.iter();
-        routes.filter_map(|(label, counts)| Some((*label, &**counts.get()?)))
+        let code = code.map_or_else(|| "allow".into(), |code| code.to_string());
+        self.decisions.get_or_create(&[("code", code)]).inc();
     }
 }
 
-impl Collector for Requests {
+/// Unlike `Registry::register`, this prints `HELP` and `TYPE` for a family with no series yet.
+impl Collector for RequestMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        let mut family = encoder.encode_descriptor(
-            "requests",
-            "Requests answered.",
-            None,
-            MetricType::Counter,
-        )?;
-        for (route, counts) in self.used() {
-            let counts = counts.statuses.iter().map(|count| count.load(Relaxed));
-            for (status, count) in counts.enumerate().filter(|(_, count)| *count > 0) {
-                family
-                    .encode_family(&([("route", route)], [("status", status)]))?
-                    .encode_counter::<NoLabelSet, _, u64>(&count, None)?;
-            }
-        }
-
-        let (name, help) = ("request_seconds", "Time to answer.");
-        let mut family = encoder.encode_descriptor(name, help, None, MetricType::Histogram)?;
-        for (route, counts) in self.used() {
-            let bounds = (0..BUCKETS - 1).map(|it| seconds(FIRST_BOUND_MICROS << it));
-            let in_each = counts.buckets.iter().map(|count| count.load(Relaxed));
-            let buckets: Vec<_> = bounds.chain([f64::INFINITY]).zip(in_each).collect();
-            let count = buckets.iter().map(|(_, count)| count).sum();
-            let sum = seconds(counts.micros.load(Relaxed));
-            family
-                .encode_family(&[("route", route)])?
-                .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)?;
-        }
-
-        let decisions = self.decisions.iter();
-        super::counters(
-            &mut encoder,
-            ("decisions", "code"),
-            "Actions answered, by code or `allow`.",
-            decisions.filter_map(|(label, count)| Some((label.get()?, count.load(Relaxed)))),
-        )
+        let mut encode = |name, help, family: &dyn EncodeMetric| {
+            family.encode(encoder.encode_descriptor(name, help, None, family.metric_type())?)
+        };
+        encode("requests", "Requests answered.", &self.requests)?;
+        encode("request_seconds", "Time to answer.", &self.latency)?;
+        let help = "Actions answered, by code or `allow`.";
+        encode("decisions", help, &self.decisions)
     }
-}
-
-fn bucket(micros: u64) -> usize {
-    let doublings = micros.div_ceil(FIRST_BOUND_MICROS).next_power_of_two();
-    (doublings.trailing_zeros() as usize).min(BUCKETS - 1)
-}
-
-fn seconds(micros: u64) -> f64 {
-    micros as f64 / 1e6
 }
 
 #[cfg(test)]
 mod tests {
+    use prometheus_client::encoding::text;
+    use prometheus_client::registry::Registry;
+
     use super::*;
 
+    fn render(metrics: RequestMetrics) -> String {
+        let (mut registry, mut output) = (Registry::default(), String::new());
+        registry.register_collector(Box::new(metrics));
+        text::encode(&mut output, &registry).unwrap();
+        output
+    }
+
     #[test]
-    fn a_time_falls_in_the_first_bucket_that_holds_it() {
-        let micros = [0, 500, 501, 1_000, 1_001, 2_048_000, 2_048_001, u64::MAX];
-        assert_eq!(micros.map(bucket), [0, 0, 1, 1, 2, 12, 13, 13]);
+    fn series_have_their_documented_names_labels_and_buckets() {
+        let metrics = RequestMetrics::new();
+        for micros in [500, 501, 2_048_000, 2_048_001] {
+            metrics.record(0, StatusCode::NOT_FOUND, Duration::from_micros(micros));
+        }
+        metrics.record_decision(None);
+        metrics.record_decision(Some(Code::NonceReplay));
+        let output = render(metrics);
+        for expected in [
+            r#"requests_total{route="other",status="404"} 4"#,
+            r#"request_seconds_count{route="other"} 4"#,
+            r#"request_seconds_bucket{le="0.0005",route="other"} 1"#,
+            r#"request_seconds_bucket{le="0.001",route="other"} 2"#,
+            r#"request_seconds_bucket{le="2.048",route="other"} 3"#,
+            r#"request_seconds_bucket{le="+Inf",route="other"} 4"#,
+            r#"decisions_total{code="allow"} 1"#,
+            r#"decisions_total{code="ATTP-NONCE-REPLAY"} 1"#,
+        ] {
+            assert!(output.lines().any(|line| line == expected), "{output}");
+        }
+        assert_eq!(output.matches("_bucket{").count(), 14);
+    }
+
+    #[test]
+    fn families_are_described_before_the_first_request() {
+        assert_eq!(render(RequestMetrics::new()).matches("# TYPE").count(), 3);
     }
 }

@@ -1,6 +1,5 @@
-//! The form of an OAuth request, and the client that it authenticates.
+//! Extracts the form parameters of an OAuth request, and authenticates the client that sent it.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use axum::extract::{FromRequest, Request};
@@ -12,20 +11,18 @@ use crate::api::{App, access, extract};
 use crate::authority::callers::Client;
 use crate::error::Error;
 
-const FORM: &str = "application/x-www-form-urlencoded";
+const FORM_MEDIA_TYPE: &str = "application/x-www-form-urlencoded";
 
 pub struct OAuthRequest {
-    /// Present only if it has authenticated.
+    /// The authenticated client. `None` if the request carries no client secret.
     pub client: Option<Arc<Client>>,
     pub parts: Parts,
-    /// The body, followed by the decoded form of whatever in it is escaped.
-    text: String,
-    /// Where each name and its value are in `text`.
-    fields: Vec<[Range<usize>; 2]>,
+    /// Decoded names and values, in the order sent. No value is empty.
+    fields: Vec<(String, String)>,
 }
 
 impl OAuthRequest {
-    /// RFC 6749 section 3.2: an empty value is an absent one, and a repeated one is an error.
+    /// The value of a parameter, which must not be repeated (RFC 6749 section 3.2).
     pub fn optional(&self, name: &str) -> Result<Option<&str>, Error> {
         let mut values = self.all(name);
         match (values.next(), values.next()) {
@@ -39,7 +36,7 @@ impl OAuthRequest {
             .ok_or_else(|| Error::invalid(format!("{name} is missing")))
     }
 
-    /// A token, without the line end that it gains when it is read from a file.
+    /// A required token, trimmed, because one that was read from a file often ends in a newline.
     pub fn token(&self, name: &str) -> Result<&str, Error> {
         self.required(name).map(str::trim)
     }
@@ -49,13 +46,12 @@ impl OAuthRequest {
     }
 
     pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
-        self.fields.iter().filter_map(move |field| {
-            let [key, value] = field.clone().map(|range| self.text.get(range));
-            value.filter(|value| key == Some(name) && !value.is_empty())
-        })
+        let matching = self.fields.iter().filter(move |(key, _)| key == name);
+        matching.map(|(_, value)| value.as_str())
     }
 
-    fn authenticate(&self, app: &App) -> Result<Option<Arc<Client>>, Error> {
+    /// Accepts the client secret by HTTP Basic or in the form (RFC 6749 section 2.3.1).
+    fn authenticate_client(&self, app: &App) -> Result<Option<Arc<Client>>, Error> {
         let basic = access::basic_client(app.authority(), &self.parts.headers)?;
         match (
             basic,
@@ -77,27 +73,15 @@ impl OAuthRequest {
     }
 }
 
-/// A token is long and has nothing to decode, so it is left where it is.
-pub fn read_form(body: Vec<u8>) -> (String, Vec<[Range<usize>; 2]>) {
-    let mut text = String::from_utf8(body)
+/// Drops parameters with an empty value, which count as omitted (RFC 6749 section 3.2).
+fn parse_form(body: Vec<u8>) -> Vec<(String, String)> {
+    // Invalid UTF-8 is replaced first, so that a raw byte and an escape never form one character.
+    let text = String::from_utf8(body)
         .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned());
-    let (mut fields, mut decoded, mut start) = (Vec::new(), String::new(), 0);
-    for pair in text.split('&') {
-        let end = start + pair.len();
-        if memchr::memchr2(b'%', b'+', pair.as_bytes()).is_some() {
-            let parts = form_urlencoded::parse(pair.as_bytes()).next();
-            fields.push(<[_; 2]>::from(parts.unwrap_or_default()).map(|part| {
-                let at = text.len() + decoded.len();
-                decoded.push_str(&part);
-                at..at + part.len()
-            }));
-        } else if let Some(equals) = pair.find('=') {
-            fields.push([start..start + equals, start + equals + 1..end]);
-        }
-        start = end + 1;
-    }
-    text.push_str(&decoded);
-    (text, fields)
+    form_urlencoded::parse(text.as_bytes())
+        .into_owned()
+        .filter(|(_, value)| !value.is_empty())
+        .collect()
 }
 
 impl FromRequest<App> for OAuthRequest {
@@ -110,17 +94,48 @@ impl FromRequest<App> for OAuthRequest {
             .headers
             .get(CONTENT_TYPE)
             .and_then(|value| value.to_str().ok()?.split(';').next());
-        if media_type.is_some_and(|media_type| !media_type.trim().eq_ignore_ascii_case(FORM)) {
-            return Err(Error::invalid(format!("the body must be a form: {FORM}")).into());
+        if media_type
+            .is_some_and(|media_type| !media_type.trim().eq_ignore_ascii_case(FORM_MEDIA_TYPE))
+        {
+            return Err(
+                Error::invalid(format!("the body must be a form: {FORM_MEDIA_TYPE}")).into(),
+            );
         }
-        let (text, fields) = read_form(bytes);
         let mut request = Self {
             client: None,
             parts,
-            text,
-            fields,
+            fields: parse_form(bytes),
         };
-        request.client = request.authenticate(app)?;
+        request.client = request.authenticate_client(app)?;
         Ok(request)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn request(body: &[u8]) -> OAuthRequest {
+        OAuthRequest {
+            client: None,
+            parts: Request::new(()).into_parts().0,
+            fields: parse_form(body.to_vec()),
+        }
+    }
+
+    #[test]
+    fn an_empty_parameter_is_absent_and_a_repeated_one_is_refused() {
+        let request = request(b"empty=&bare&&once=&once=1&twice=1&tw%69ce=1");
+        assert!(!request.has("empty") && request.required("bare").is_err());
+        assert_eq!(request.required("once").unwrap(), "1");
+        assert!(request.optional("twice").is_err());
+    }
+
+    #[test]
+    fn values_are_decoded_and_invalid_utf8_is_replaced() {
+        let request = request(b"a=x+%C3%A9=%zz&b=\xC3%A9&token=t%0A");
+        assert_eq!(request.required("a").unwrap(), "x \u{e9}=%zz");
+        assert_eq!(request.required("b").unwrap(), "\u{fffd}\u{fffd}");
+        assert_eq!(request.token("token").unwrap(), "t");
     }
 }

@@ -12,8 +12,6 @@ use axum::response::Response;
 use super::Routes;
 use crate::error::Error;
 pub use error::OAuthError;
-#[cfg(any(test, fuzzing))]
-pub use form::read_form;
 pub use token::GRANT_TYPES;
 
 /// RFC 6749 section 5.1.
