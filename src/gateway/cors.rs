@@ -21,7 +21,7 @@ use super::Gateway;
 use super::call::Call;
 use crate::crypto::{Sha256, sha256};
 use crate::guard::Refusal;
-use crate::guard::transport::Progress;
+use crate::guard::transport::SendProgress;
 use crate::text::printable;
 
 const ORIGIN_DENIED: &str = "ATTP-ORIGIN-DENIED";
@@ -158,7 +158,7 @@ impl Gateway {
         let request = Request::options(uri)
             .header(ORIGIN, origin)
             .header(ACCESS_CONTROL_REQUEST_METHOD, method.as_str());
-        let (request, progress) = (request.body(Body::empty()).ok()?, Progress::default());
+        let (request, progress) = (request.body(Body::empty()).ok()?, SendProgress::default());
         let reply = timeout(ASK_TIMEOUT, self.connector.send(request, &progress)).await;
         // While the service is away, its last word stands, so that a page can read our 502.
         let Some(reply) = reply

@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout};
 use super::protocols::Need;
 use crate::guard::execution::{EXECUTION, Execution};
 use crate::guard::refusal::{DECISION_ID, header_text};
-use crate::guard::transport::Progress;
+use crate::guard::transport::SendProgress;
 use crate::guard::{Guard, Permit, Place, Refusal};
 
 /// How long a reply waits for its outcome to be reported. The report goes on after that.
@@ -60,7 +60,7 @@ pub struct OpenActions(Arc<Open>);
 
 struct Open {
     outcomes: Outcomes,
-    progress: Progress,
+    progress: SendProgress,
     grants: Mutex<Vec<Grant>>,
 }
 
@@ -100,7 +100,7 @@ impl Outcomes {
     pub fn open(&self) -> OpenActions {
         OpenActions(Arc::new(Open {
             outcomes: self.clone(),
-            progress: Progress::default(),
+            progress: SendProgress::default(),
             grants: Mutex::default(),
         }))
     }
@@ -128,7 +128,7 @@ impl OpenActions {
         }
     }
 
-    pub fn progress(&self) -> &Progress {
+    pub fn progress(&self) -> &SendProgress {
         &self.0.progress
     }
 

@@ -12,7 +12,7 @@ use super::json::folded;
 use super::path::Path;
 use crate::guard::Refusal;
 use crate::guard::client::causes;
-use crate::guard::transport::{Progress, Roots, Transport, Versions};
+use crate::guard::transport::{HttpTransport, HttpVersions, SendProgress, TlsRoots};
 use crate::text::printable;
 
 pub const UPSTREAM_FAILED: &str = "ATTP-UPSTREAM-FAILED";
@@ -35,9 +35,9 @@ pub struct Upstream {
 }
 
 pub struct Connector {
-    transport: Transport,
+    transport: HttpTransport,
     /// For HTTP/2: a transport for each connection. Each open stream holds a clone of its own.
-    lanes: Option<Mutex<Vec<Arc<Transport>>>>,
+    lanes: Option<Mutex<Vec<Arc<HttpTransport>>>>,
 }
 
 impl Upstream {
@@ -105,8 +105,8 @@ impl Connector {
         idle: Duration,
     ) -> Result<Self, String> {
         let (roots, damaged) = match roots {
-            Some(text) => Roots::from_pem(text).ok_or("holds no PEM certificate")?,
-            None => (Roots::system_if(tls), 0),
+            Some(text) => TlsRoots::from_pem(text).ok_or("holds no PEM certificate")?,
+            None => (TlsRoots::system_if(tls), 0),
         };
         if damaged > 0 {
             tracing::warn!(
@@ -115,10 +115,10 @@ impl Connector {
             );
         }
         let versions = match http2 {
-            true => Versions::Http2,
-            false => Versions::Http1,
+            true => HttpVersions::Http2,
+            false => HttpVersions::Http1,
         };
-        let transport = Transport::new(roots, versions, idle).map_err(|error| {
+        let transport = HttpTransport::new(roots, versions, idle).map_err(|error| {
             format!("is needed, since the system's CAs cannot be loaded: {error}")
         })?;
         Ok(Self {
@@ -131,7 +131,7 @@ impl Connector {
     pub async fn send(
         &self,
         request: Request<Body>,
-        progress: &Progress,
+        progress: &SendProgress,
     ) -> Result<Response<Body>, Refusal> {
         let lane = self.lane();
         let transport = lane.as_deref().unwrap_or(&self.transport);
@@ -148,15 +148,20 @@ impl Connector {
         }))
     }
 
-    fn lane(&self) -> Option<Arc<Transport>> {
+    fn lane(&self) -> Option<Arc<HttpTransport>> {
         let mut lanes = self
             .lanes
             .as_ref()?
             .lock()
             .unwrap_or_else(PoisonError::into_inner);
-        let has_room = |lane: &&Arc<Transport>| Arc::strong_count(lane) <= STREAMS_PER_CONNECTION;
+        let has_room =
+            |lane: &&Arc<HttpTransport>| Arc::strong_count(lane) <= STREAMS_PER_CONNECTION;
         let found = lanes.iter().find(has_room).cloned();
-        Some(found.unwrap_or_else(|| lanes.push_mut(Arc::new(self.transport.sibling())).clone()))
+        Some(found.unwrap_or_else(|| {
+            lanes
+                .push_mut(Arc::new(self.transport.with_new_pool()))
+                .clone()
+        }))
     }
 }
 

@@ -6,7 +6,7 @@
 use serde::Serialize;
 use serde_json::json;
 
-use super::transport::Progress;
+use super::transport::SendProgress;
 use super::{Guard, Refusal};
 
 /// Past this many waiting reports, only an attempt with an amount or a key is still cancelled.
@@ -30,7 +30,7 @@ pub struct Unanswered<'a> {
     pub attempt: &'a Attempt,
     pub credential: &'a super::credential::Credential,
     pub has_amount: bool,
-    pub progress: Progress,
+    pub progress: SendProgress,
 }
 
 impl Attempt {

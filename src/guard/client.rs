@@ -15,7 +15,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tower::BoxError;
 
-use super::transport::{Progress, Roots, Transport, Versions};
+use super::transport::{HttpTransport, HttpVersions, SendProgress, TlsRoots};
 use super::{Error, Refusal};
 use crate::body::OVERLOADED;
 
@@ -24,7 +24,7 @@ const DISCOVERY_LIFETIME: Duration = Duration::from_secs(60);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(50);
 
 pub struct Client {
-    transport: Transport,
+    transport: HttpTransport,
     timeout: Duration,
     url: String,
     authorization: Option<HeaderValue>,
@@ -55,13 +55,13 @@ impl Client {
         timeout: Duration,
     ) -> Result<Self, Error> {
         let unfit = |fault: &str| Err(Error(format!("the root certificates hold {fault}")));
-        let roots = match roots.map(Roots::from_pem) {
-            None => Roots::system_if(url.starts_with("https:")),
+        let roots = match roots.map(TlsRoots::from_pem) {
+            None => TlsRoots::system_if(url.starts_with("https:")),
             Some(Some((roots, 0))) => roots,
             Some(Some(_)) => return unfit("a damaged certificate"),
             Some(None) => return unfit("no PEM certificate"),
         };
-        let transport = Transport::new(roots, Versions::Negotiated, IDLE_TIMEOUT)
+        let transport = HttpTransport::new(roots, HttpVersions::Negotiated, IDLE_TIMEOUT)
             .map_err(|error| Error(format!("cannot set up TLS: {}", causes(&error))))?;
         Ok(Self {
             transport,
@@ -112,13 +112,13 @@ impl Client {
 
     pub(super) async fn get_public<T: DeserializeOwned>(&self, path: &str) -> Result<T, Refusal> {
         let request = Request::get(self.at(path));
-        self.send(request, Body::empty(), &Progress::default())
+        self.send(request, Body::empty(), &SendProgress::default())
             .await
     }
 
     pub(super) async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Refusal> {
         let request = self.authenticated(Request::get(self.at(path)))?;
-        self.send(request, Body::empty(), &Progress::default())
+        self.send(request, Body::empty(), &SendProgress::default())
             .await
     }
 
@@ -126,7 +126,7 @@ impl Client {
     pub async fn own_entry<T: DeserializeOwned>(&self) -> Result<Option<T>, Refusal> {
         let request = self.authenticated(Request::get(self.at("/v1/client")))?;
         let (status, bytes) = self
-            .exchange(request, Body::empty(), &Progress::default())
+            .exchange(request, Body::empty(), &SendProgress::default())
             .await?;
         match status {
             StatusCode::UNAUTHORIZED => Ok(None),
@@ -139,7 +139,8 @@ impl Client {
         path: &str,
         body: &impl Serialize,
     ) -> Result<T, Refusal> {
-        self.post_tracked(path, body, &Progress::default()).await
+        self.post_tracked(path, body, &SendProgress::default())
+            .await
     }
 
     /// Afterwards, or if this future is dropped, `progress` says whether the request may have had an
@@ -148,7 +149,7 @@ impl Client {
         &self,
         path: &str,
         body: &impl Serialize,
-        progress: &Progress,
+        progress: &SendProgress,
     ) -> Result<T, Refusal> {
         let mut json = Vec::with_capacity(2_048);
         serde_json::to_writer(&mut json, body).map_err(|error| misconfigured(&causes(&error)))?;
@@ -174,7 +175,7 @@ impl Client {
         &self,
         request: request::Builder,
         body: Body,
-        progress: &Progress,
+        progress: &SendProgress,
     ) -> Result<T, Refusal> {
         let (status, bytes) = self.exchange(request, body, progress).await?;
         let answer = read(status, &bytes);
@@ -192,7 +193,7 @@ impl Client {
         &self,
         request: request::Builder,
         body: Body,
-        progress: &Progress,
+        progress: &SendProgress,
     ) -> Result<(StatusCode, Bytes), Refusal> {
         let exchange = async {
             let sent = self.transport.send(request.body(body)?, progress).await;

@@ -1,7 +1,12 @@
-//! Kept-alive HTTP/1 connections, each driven by the task whose request it carries.
+//! A pool of HTTP/1 connections, each polled by the task whose request it carries.
 //!
-//! The usual clients give every connection a task of its own. A call then changes tasks several
-//! times, and often threads, and each change of thread wakes a sleeping core.
+//! hyper-util's client spawns a task for each connection. A call then moves between tasks several
+//! times, often to another thread, and each such move wakes a sleeping core.
+//!
+//! Measured with the calls of `benches/gateway.py --redis`, as the median of 30 alternating
+//! rounds: with hyper-util's client in place of this pool, the gateway uses 16% to 22% more CPU,
+//! and adds 16% more latency to a check of the agent and 20% more to an action. See "Custom code
+//! against stock libraries" in docs/performance.md.
 
 use std::collections::HashMap;
 use std::pin::{Pin, pin};
@@ -22,58 +27,64 @@ use tokio::task::{JoinHandle, unconstrained};
 use tokio::time::Instant;
 use tower::{BoxError, ServiceExt};
 
-use super::Progress;
+use super::SendProgress;
 
-pub struct Pool {
-    dialler: HttpConnector,
-    shelf: Arc<Shelf>,
+pub struct Http1Pool {
+    connector: HttpConnector,
+    idle: Arc<IdleConnections>,
 }
 
-struct Shelf {
-    keep: Duration,
-    idle: Mutex<Idle>,
+struct IdleConnections {
+    idle_timeout: Duration,
+    state: Mutex<IdleState>,
 }
 
 #[derive(Default)]
-struct Idle {
-    /// Newest last.
-    lines: HashMap<Authority, Vec<(Instant, Line)>>,
-    /// It ends when no line is left, or with the runtime that started it.
-    closer: Option<JoinHandle<()>>,
+struct IdleState {
+    /// Each connection with the time when it became idle, newest last.
+    by_origin: HashMap<Authority, Vec<(Instant, PooledConnection)>>,
+    /// The task that closes expired connections. It ends when no idle connection is left, or when
+    /// the runtime that spawned it shuts down.
+    reaper: Option<JoinHandle<()>>,
 }
 
-struct Line {
+struct PooledConnection {
     sender: http1::SendRequest<Body>,
-    /// Dropped when it ends, which fails the request that it holds.
+    /// `None` once the connection has ended. Dropping it fails any request that it still holds.
     connection: Option<Box<http1::Connection<TokioIo<TcpStream>, Body>>>,
 }
 
-impl Pool {
-    pub fn new(dialler: HttpConnector, keep: Duration) -> Self {
-        let idle = Mutex::default();
-        let shelf = Arc::new(Shelf { keep, idle });
-        Self { dialler, shelf }
+impl Http1Pool {
+    pub fn new(connector: HttpConnector, idle_timeout: Duration) -> Self {
+        let state = Mutex::default();
+        let idle = Arc::new(IdleConnections {
+            idle_timeout,
+            state,
+        });
+        Self { connector, idle }
     }
 
     pub async fn send(
         &self,
         mut request: Request<Body>,
-        progress: &Progress,
+        progress: &SendProgress,
     ) -> Result<Response<Incoming>, BoxError> {
         let (uri, origin) = to_origin_form(&mut request)?;
         loop {
-            let (mut line, is_new) = match self.shelf.take(&origin) {
-                Some(line) => (line, false),
-                None => (Box::pin(self.dial(uri.clone())).await?, true),
+            let (mut pooled, is_new) = match self.idle.take(&origin) {
+                Some(pooled) => (pooled, false),
+                None => (Box::pin(self.connect(uri.clone())).await?, true),
             };
             progress.mark_written();
-            let mut error = match line.exchange(request).await {
+            let mut error = match pooled.send_request(request).await {
                 Ok(response) => {
-                    self.shelf.put_when_free(origin, line);
+                    self.idle.put_after_response(origin, pooled);
                     return Ok(response);
                 }
                 Err(error) => error,
             };
+            // hyper returns the request only if it wrote none of it. Retry only after a reused
+            // connection, which the server may have closed while it was idle.
             request = match error.take_message().inspect(|_| progress.reset()) {
                 Some(unsent) if !is_new => unsent,
                 _ => return Err(error.into_error().into()),
@@ -81,100 +92,103 @@ impl Pool {
         }
     }
 
-    async fn dial(&self, uri: Uri) -> Result<Line, BoxError> {
-        let stream = self.dialler.clone().oneshot(uri).await?;
+    async fn connect(&self, uri: Uri) -> Result<PooledConnection, BoxError> {
+        let stream = self.connector.clone().oneshot(uri).await?;
         let (sender, connection) = http1::handshake(stream).await?;
         let connection = Some(Box::new(connection));
-        Ok(Line { sender, connection })
+        Ok(PooledConnection { sender, connection })
     }
 }
 
-impl Shelf {
-    fn take(&self, origin: &Authority) -> Option<Line> {
+impl IdleConnections {
+    fn take(&self, origin: &Authority) -> Option<PooledConnection> {
         loop {
-            let (since, mut line) = self.lock().lines.get_mut(origin)?.pop()?;
-            // This notices a connection that the server has closed, and forgets the last task.
-            if since.elapsed() < self.keep && line.drive(&mut unheard()) {
-                return Some(line);
+            let (since, mut pooled) = self.lock().by_origin.get_mut(origin)?.pop()?;
+            // Polling detects a close by the server, and replaces the previous task's waker.
+            if since.elapsed() < self.idle_timeout && pooled.poll_io(&mut noop_context()) {
+                return Some(pooled);
             }
         }
     }
 
-    /// A short answer has come whole with its head. Any other needs a task until its end.
-    fn put_when_free(self: &Arc<Self>, origin: Authority, mut line: Line) {
-        if line.sender.is_ready() {
-            return self.put(origin, line);
+    /// Returns a connection to the pool once its response has been read. A short body arrives with
+    /// the head. For any other, a spawned task polls the connection until the body ends.
+    fn put_after_response(self: &Arc<Self>, origin: Authority, mut pooled: PooledConnection) {
+        if pooled.sender.is_ready() {
+            return self.put(origin, pooled);
         }
-        let shelf = self.clone();
+        let idle = self.clone();
         tokio::spawn(async move {
-            let free = std::future::poll_fn(|cx| match line.drive(cx) {
-                true if !line.sender.is_ready() => Poll::Pending,
+            let reusable = std::future::poll_fn(|cx| match pooled.poll_io(cx) {
+                true if !pooled.sender.is_ready() => Poll::Pending,
                 is_open => Poll::Ready(is_open),
             });
-            if free.await {
-                shelf.put(origin, line);
+            if reusable.await {
+                idle.put(origin, pooled);
             }
         });
     }
 
-    fn put(self: &Arc<Self>, origin: Authority, line: Line) {
-        if self.keep.is_zero() {
+    fn put(self: &Arc<Self>, origin: Authority, pooled: PooledConnection) {
+        if self.idle_timeout.is_zero() {
             return;
         }
-        let mut idle = self.lock();
-        let lines = idle.lines.entry(origin).or_default();
-        lines.push((Instant::now(), line));
-        if idle.closer.as_ref().is_none_or(JoinHandle::is_finished) {
-            let closing = close_the_old(Arc::downgrade(self), self.keep);
-            idle.closer = Some(tokio::spawn(closing));
+        let mut state = self.lock();
+        let connections = state.by_origin.entry(origin).or_default();
+        connections.push((Instant::now(), pooled));
+        if state.reaper.as_ref().is_none_or(JoinHandle::is_finished) {
+            let reaper = close_expired(Arc::downgrade(self), self.idle_timeout);
+            state.reaper = Some(tokio::spawn(reaper));
         }
     }
 
-    fn lock(&self) -> MutexGuard<'_, Idle> {
-        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, IdleState> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Line {
-    async fn exchange(
+impl PooledConnection {
+    async fn send_request(
         &mut self,
         request: Request<Body>,
     ) -> Result<Response<Incoming>, TrySendError<Request<Body>>> {
-        // Only driving the connection completes this, so it needs no waker. It must then never
-        // be put off for having used up the task's turn.
-        let mut answer = pin!(unconstrained(self.sender.try_send_request(request)));
+        // Only polling the connection completes this future, so it needs no waker. Without a waker
+        // it must be `unconstrained`: if Tokio's cooperative budget made it yield, nothing would
+        // poll it again.
+        let mut response = pin!(unconstrained(self.sender.try_send_request(request)));
         std::future::poll_fn(|cx| {
-            self.drive(cx);
-            answer.as_mut().poll(&mut unheard())
+            self.poll_io(cx);
+            response.as_mut().poll(&mut noop_context())
         })
         .await
     }
 
-    /// Does all that can be done now. False once the connection has ended.
-    fn drive(&mut self, cx: &mut Context<'_>) -> bool {
+    /// Does all the I/O that is possible without blocking. False once the connection has ended.
+    fn poll_io(&mut self, cx: &mut Context<'_>) -> bool {
         self.connection
             .take_if(|connection| Pin::new(connection).poll(cx).is_ready());
         self.connection.is_some()
     }
 }
 
-async fn close_the_old(shelf: Weak<Shelf>, keep: Duration) {
+async fn close_expired(idle: Weak<IdleConnections>, idle_timeout: Duration) {
     loop {
-        tokio::time::sleep(keep / 4).await;
-        let Some(shelf) = shelf.upgrade() else { return };
-        let mut idle = shelf.lock();
-        idle.lines.retain(|_, lines| {
-            lines.retain(|(since, _)| since.elapsed() < keep);
-            !lines.is_empty()
+        tokio::time::sleep(idle_timeout / 4).await;
+        let Some(idle) = idle.upgrade() else { return };
+        let mut state = idle.lock();
+        state.by_origin.retain(|_, connections| {
+            connections.retain(|(since, _)| since.elapsed() < idle_timeout);
+            !connections.is_empty()
         });
-        if idle.lines.is_empty() {
-            idle.closer = None;
+        if state.by_origin.is_empty() {
+            state.reaper = None;
             return;
         }
     }
 }
 
-/// Moves the host from the request's URI to its `Host` header, and gives the URI that it had.
+/// Moves the host from the request's URI to its `Host` header (RFC 9112 section 3.2.1).
+/// Returns the original URI, and its host and port.
 fn to_origin_form(request: &mut Request<Body>) -> Result<(Uri, Authority), BoxError> {
     let uri = std::mem::take(request.uri_mut());
     let origin = uri.authority().cloned().ok_or("the URL has no host")?;
@@ -186,6 +200,6 @@ fn to_origin_form(request: &mut Request<Body>) -> Result<(Uri, Authority), BoxEr
     Ok((uri, origin))
 }
 
-fn unheard() -> Context<'static> {
+fn noop_context() -> Context<'static> {
     Context::from_waker(Waker::noop())
 }

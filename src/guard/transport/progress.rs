@@ -1,46 +1,47 @@
-//! Whether any byte of a request may have been written.
+//! Tracks whether any byte of a request may have been written.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use hyper_util::client::legacy::connect::CaptureConnection;
 
-/// It can be read at any time, also after the future that sent the request has been dropped.
+/// How far the sending of one request has got. Clones share the state, so it can still be read
+/// after a timeout or a hang-up has dropped the future that was sending.
 #[derive(Clone, Default)]
-pub struct Progress(Arc<Mutex<State>>);
+pub struct SendProgress(Arc<Mutex<SendState>>);
 
 #[derive(Default)]
-enum State {
+enum SendState {
     #[default]
     Unsent,
-    /// With hyper's own pool, which tells once it has given the request a connection.
+    /// Handed to hyper-util's client. It counts as written once it has been given a connection.
     Queued(CaptureConnection),
     Written,
 }
 
-impl Progress {
+impl SendProgress {
     /// False only if it is certain that nothing was sent.
     pub fn may_have_arrived(&self) -> bool {
         match &*self.state() {
-            State::Unsent => false,
-            State::Queued(connection) => connection.connection_metadata().is_some(),
-            State::Written => true,
+            SendState::Unsent => false,
+            SendState::Queued(connection) => connection.connection_metadata().is_some(),
+            SendState::Written => true,
         }
     }
 
     pub fn mark_written(&self) {
-        *self.state() = State::Written;
+        *self.state() = SendState::Written;
     }
 
-    /// For a request that turns out to have had no effect.
+    /// Marks the request as unsent, once it is known to have had no effect.
     pub fn reset(&self) {
-        *self.state() = State::Unsent;
+        *self.state() = SendState::Unsent;
     }
 
-    pub(super) fn follow(&self, connection: CaptureConnection) {
-        *self.state() = State::Queued(connection);
+    pub(super) fn track_connection(&self, connection: CaptureConnection) {
+        *self.state() = SendState::Queued(connection);
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, SendState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
