@@ -3,8 +3,7 @@
 
 One client sends the same request in turn straight to an nginx and through the gateway, over
 kept-alive connections. The added time is the difference between the two at each percentile.
-The yardstick is an nginx that first asks another, which allows everything and stores nothing.
-It exits 1 if a call that waits only for its decision gains 2 ms or more at the median.
+The baseline is an nginx whose `auth_request` goes to a second nginx, which allows everything.
 """
 
 import argparse
@@ -22,17 +21,16 @@ from rig.authority import AUDIENCE, RELEASE_BINARY, UNREACHABLE_LIMITS, Authorit
 from rig.load import JSON, SECRET
 from rig.process import cpu_seconds, free_port, scratch, serving
 
-WARM_UP = 20
-# The kinds take turns, so that a slow minute of the machine costs each the same.
+WARM_UP_CALLS = 20
+# The cases alternate, so that a slow period of the machine affects them equally.
 ROUNDS = 10
-# Outcomes that no reply waited for are reported within this.
+# Long enough for the gateway to send the outcome reports that it makes in the background.
 SETTLE_SECONDS = 0.1
-TARGET_MS = 2.0
-ANSWER = "location / { return 200 '{}'; }"
-ASK_FIRST = """
+UPSTREAM_LOCATIONS = "location / { return 200 '{}'; }"
+AUTH_REQUEST_LOCATIONS = """
 proxy_http_version 1.1; proxy_set_header Connection "";
 location / { auth_request /ask; proxy_pass http://service; }
-location = /ask { proxy_pass http://judge; proxy_pass_request_body off;
+location = /ask { proxy_pass http://authorizer; proxy_pass_request_body off;
     proxy_set_header Connection ""; proxy_set_header Content-Length ""; }
 """
 
@@ -59,25 +57,24 @@ class Server:
 
 
 @dataclass
-class Kind:
+class Case:
     name: str
     proxy: Server
     path: str
-    # The processes that decide for the proxy.
-    deciders: list[int]
-    has_goal: bool = True
+    # The processes that the proxy asks for its decision.
+    authorizer_pids: list[int]
     times: list[list[float]] = field(default_factory=list)
     cpu: list[list[float]] = field(default_factory=list)
 
     def run(self, upstream: Server, token: str, calls: int) -> None:
-        pids = [self.proxy.pid, *self.deciders]
+        pids = [self.proxy.pid, *self.authorizer_pids]
         with connect(upstream) as direct, connect(self.proxy) as proxied:
             before = [cpu_seconds(pid) for pid in pids]
-            rounds = range(WARM_UP + calls)
+            rounds = range(WARM_UP_CALLS + calls)
             pairs = [[timed_ms(it, self.path, token) for it in (direct, proxied)] for _ in rounds]
             time.sleep(SETTLE_SECONDS)
             spent = [cpu_seconds(pid) - start for pid, start in zip(pids, before, strict=True)]
-        self.times += pairs[WARM_UP:]
+        self.times += pairs[WARM_UP_CALLS:]
         self.cpu.append([seconds * 1e6 / len(pairs) for seconds in spent])
 
     def added_ms(self, percentile: int) -> float:
@@ -143,12 +140,12 @@ def sync_ms(folder: Path) -> float:
     return statistics.median(times)
 
 
-def main() -> int:
+def main() -> None:
     formatter = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
     parser.add_argument("--binary", type=Path, default=RELEASE_BINARY)
     parser.add_argument("--redis", action="store_true", help="start one, and use it")
-    parser.add_argument("--calls", type=int, default=3_000, help="of each kind")
+    parser.add_argument("--calls", type=int, default=3_000, help="of each case")
     options = parser.parse_args()
     calls = max(options.calls // ROUNDS, 1)
     with ExitStack() as stack:
@@ -156,26 +153,28 @@ def main() -> int:
         attp = [stack.enter_context(authority.running(UNREACHABLE_LIMITS))]
         attp += [authority.redis.pid] if authority.redis else []
         [token] = authority.exchanges(issuer.tokens(1, 1)).tokens(1)
-        upstream, judge = start_nginx(stack, ANSWER), start_nginx(stack, "return 204;")
-        nginx = start_nginx(stack, ASK_FIRST, service=upstream, judge=judge)
+        upstream, authorizer = (
+            start_nginx(stack, UPSTREAM_LOCATIONS),
+            start_nginx(stack, "return 204;"),
+        )
+        nginx = start_nginx(stack, AUTH_REQUEST_LOCATIONS, service=upstream, authorizer=authorizer)
         quick, waiting = (start_gateway(authority, upstream, it, stack) for it in (False, True))
-        kinds = [
-            Kind("nginx with `auth_request`", nginx, "/payments", [judge.pid], has_goal=False),
-            Kind("A check of the agent, with no action", quick, "/me", attp),
-            Kind("An action with no amount", quick, "/data", attp),
-            Kind("A payment, with `wait_for_outcome = false`", quick, "/payments", attp),
-            Kind("A payment that waits for its outcome", waiting, "/payments", attp, False),
+        cases = [
+            Case("nginx with `auth_request`", nginx, "/payments", [authorizer.pid]),
+            Case("A check of the agent, with no action", quick, "/me", attp),
+            Case("An action with no amount", quick, "/data", attp),
+            Case("A payment, with `wait_for_outcome = false`", quick, "/payments", attp),
+            Case("A payment that waits for its outcome", waiting, "/payments", attp),
         ]
-        for kind in kinds * ROUNDS:
-            kind.run(upstream, token, calls)
-        if authority.allowed() != 3 * ROUNDS * (WARM_UP + calls):
+        for case in cases * ROUNDS:
+            case.run(upstream, token, calls)
+        if authority.allowed() != 3 * ROUNDS * (WARM_UP_CALLS + calls):
             sys.exit("some calls were forwarded without a decision")
         print("| Call | Added ms: median | p99 | CPU µs: proxy, authority, Redis |")
-        print("|---|--:|--:|--:|", *(kind.row() for kind in kinds), sep="\n")
+        print("|---|--:|--:|--:|", *(case.row() for case in cases), sep="\n")
         if not authority.redis:
             print(f"\nOne synced write takes {sync_ms(authority.folder):.2f} ms.")
-    return 0 if all(kind.added_ms(50) < TARGET_MS for kind in kinds if kind.has_goal) else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -28,7 +28,7 @@ SERIALS = itertools.count()
 def decide(
     authority: Authority, connection: http.client.HTTPConnection, pids: list[int], token: str
 ) -> tuple[float, float]:
-    """Returns the microseconds that one decision took: on the clock, and of CPU."""
+    """Returns the wall-clock time and the CPU time of one decision, in microseconds."""
     serial = str(next(SERIALS))
     body = payment(token).replace("@id", serial).replace("@pick", terms(CENTS, f"payee {serial}"))
     cpu, start = sum(map(cpu_seconds, pids)), time.perf_counter()
@@ -39,7 +39,7 @@ def decide(
 
 def compare(authority: Authority, pids: list[int], actions: int) -> bool:
     agents = ROUNDS + 1
-    old, *youngsters = authority.exchanges(issuer.tokens(agents, agents)).tokens(agents)
+    old, *young_tokens = authority.exchanges(issuer.tokens(agents, agents)).tokens(agents)
     picks = (terms(CENTS, f"payee {number}") for number in range(PAYEES))
     load = Load(authority.actions, authority.folder, [payment(old)], picks)
     for done in range(0, actions, ACTIONS_PER_STEP):
@@ -47,10 +47,10 @@ def compare(authority: Authority, pids: list[int], actions: int) -> bool:
         load.send(count=min(ACTIONS_PER_STEP, actions - done))
 
     # One at a time, so that no batch shares the cost of loading and saving the history.
-    # Each round has a new young agent, so that it stays young.
+    # Each round uses a new agent for the short history, so that the history stays short.
     connection = authority.connect()
     samples: tuple[list[tuple[float, float]], ...] = ([], [])
-    for young in youngsters:
+    for young in young_tokens:
         for _ in range(YOUNG_ACTIONS):
             decide(authority, connection, pids, young)
         for _ in range(DECISIONS_PER_ROUND):

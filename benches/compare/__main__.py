@@ -64,14 +64,14 @@ def main() -> None:
     try:
         plan.run(cases, options, results)
     finally:
-        # A failure late in a long run does not take the earlier figures with it.
+        # Print the figures so far, even if a later case failed.
         if results:
             print(report.markdown(results, options))
             if given.json:
                 report.write_json(given.json, results, options)
 
 
-# As an exception, a signal stops the servers and removes their data.
+# SIGTERM raises KeyboardInterrupt, so that unwinding stops the servers and removes their data.
 signal.signal(signal.SIGTERM, signal.default_int_handler)
 try:
     main()

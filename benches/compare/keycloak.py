@@ -11,11 +11,11 @@ from rig.load import HAS_TOKEN, IS_ACTIVE, SECRET, Load, Route, exchanges, intro
 from rig.process import ROOT, child_of, free_port, note, output, scratch, serving
 
 from . import realm
-from .measure import WARM_UP_SECONDS, Options, Ready, signed_claims
+from .measure import WARM_UP_SECONDS, Options, WarmServer, signed_claims
 
-WORKS = ["exchange", "introspect", "issue", "issue-mapper"]
+WORKLOADS = ["exchange", "introspect", "issue", "issue-mapper"]
 MAPPER = ROOT / "keycloak-mapper"
-# The realm's few agents stand for a fleet.
+# The realm's few agents make the requests of a whole fleet, so their rate limit is lifted.
 POLICY = "tokens_per_minute = 1000000"
 WARM_UP_PASSES = 5
 SETTLED_GAIN = 1.1
@@ -57,13 +57,13 @@ class Keycloak:
         self._warm_up(options.warm_up)
 
     @contextmanager
-    def ready(self, work: str) -> Iterator[Ready]:
-        load = self._loads[work]
+    def ready(self, workload: str) -> Iterator[WarmServer]:
+        load = self._loads[workload]
         load.send(2 * WARM_UP_SECONDS)
-        if work == "issue-mapper":
-            yield Ready(load, self._pid, self._authority.redis, authority=self._authority_pid)
+        if workload == "issue-mapper":
+            yield WarmServer(load, self._pid, self._authority.redis, authority=self._authority_pid)
         else:
-            yield Ready(load, self._pid)
+            yield WarmServer(load, self._pid)
 
     def _start(self, port: int, stack: ExitStack) -> int:
         imported = self._folder / f"data/import/{realm.NAME}-realm.json"
@@ -88,11 +88,11 @@ class Keycloak:
         totals = []
         for _ in range(WARM_UP_PASSES):
             rates = {
-                work: load.send(turn, connections=WARM_UP_CONNECTIONS).rate
-                for work, load in self._loads.items()
+                workload: load.send(turn, connections=WARM_UP_CONNECTIONS).rate
+                for workload, load in self._loads.items()
             }
             totals.append(sum(rates.values()))
-            shown = ", ".join(f"{work} {rate:,.0f}" for work, rate in rates.items())
+            shown = ", ".join(f"{workload} {rate:,.0f}" for workload, rate in rates.items())
             note(f"Warming Keycloak up, a second: {shown}")
         if totals[-1] > SETTLED_GAIN * totals[-2]:
             note("Keycloak was still getting faster. To be fair to it, raise --warm-up.")

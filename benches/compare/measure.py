@@ -34,7 +34,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Ready:
+class WarmServer:
     """A warm server, and the load to measure it with."""
 
     load: Load
@@ -46,14 +46,14 @@ class Ready:
     authority: int | None = None
 
 
-class Site(Protocol):
+class Deployment(Protocol):
     """A server with its data, set up once for all its cases."""
 
     @contextmanager
-    def ready(self, work: str) -> Iterator[Ready]: ...
+    def ready(self, workload: str) -> Iterator[WarmServer]: ...
 
 
-def measure(ready: Ready, options: Options, rate: float | None) -> Figures:
+def measure(ready: WarmServer, options: Options, rate: float | None) -> Figures:
     pids = {"server_us": ready.pid} | ({"redis_us": ready.redis.pid} if ready.redis else {})
     pids |= {"authority_us": ready.authority} if ready.authority else {}
     stored = ready.redis.used_bytes() if ready.redis else 0
@@ -80,7 +80,7 @@ def medians(runs: list[Figures]) -> Figures:
 
 
 def signed_claims(tokens: list[str], algorithm: str) -> list[dict[str, Any]]:
-    """A peer that signed with another algorithm than it was told would not be comparable."""
+    """Returns the claims. Exits if a peer used another algorithm, which would skew its rate."""
     decoded = [
         [json.loads(base64.urlsafe_b64decode(f"{part}==")) for part in token.split(".")[:2]]
         for token in tokens

@@ -7,9 +7,9 @@ from contextlib import ExitStack, contextmanager
 from rig.load import HAS_TOKEN, IS_ACTIVE, SECRET, Load, Route, introspections
 from rig.process import ROOT, free_port, output, scratch, serving
 
-from .measure import WARM_UP_SECONDS, Options, Ready, signed_claims
+from .measure import WARM_UP_SECONDS, Options, WarmServer, signed_claims
 
-WORKS = ["issue", "introspect"]
+WORKLOADS = ["issue", "introspect"]
 HOME = ROOT / "benches/oidc-provider"
 GRANT = "grant_type=client_credentials&scope=payment_initiate+data_read"
 # Its store holds 1,000 entries.
@@ -40,6 +40,6 @@ class OidcProvider:
             load.send(options.warm_up / 25)
 
     @contextmanager
-    def ready(self, work: str) -> Iterator[Ready]:
-        self._loads[work].send(WARM_UP_SECONDS)
-        yield Ready(self._loads[work], self._pid)
+    def ready(self, workload: str) -> Iterator[WarmServer]:
+        self._loads[workload].send(WARM_UP_SECONDS)
+        yield WarmServer(self._loads[workload], self._pid)

@@ -1,4 +1,4 @@
-"""attp's cases. Each run has a new process, to which a token can be new again."""
+"""attp's cases. Each run starts a new process, so that its token cache is empty."""
 
 import json
 import random
@@ -14,14 +14,14 @@ from rig.authority import Authority, payment, terms
 from rig.load import Load, introspections
 from rig.process import note, peak_memory_mb
 
-from .measure import WARM_UP_SECONDS, Figures, Options, Ready
+from .measure import WARM_UP_SECONDS, Figures, Options, WarmServer
 
-WORKS = ["exchange-new", "exchange-seen", "introspect-new", "introspect-seen", "decide"]
+WORKLOADS = ["exchange-new", "exchange-seen", "introspect-new", "introspect-seen", "decide"]
 COUNTERPARTIES = 1_000
 ENROLLING_CONNECTIONS = 256
 NEW_TOKENS_A_SECOND = 15_000
-MOST_NEW_TOKENS = 150_000
-# The greatest is under ten times the least, so that chance makes no run that is held as probing.
+MAX_NEW_TOKENS = 150_000
+# The largest is under ten times the smallest, so random amounts never trip the probing detector.
 CENTS = range(200, 1_200)
 
 
@@ -31,24 +31,24 @@ class Product:
         self._authority = Authority(options.binary, stack, store == "redis", fleet != "one")
         self._fleet = options.million if fleet == "million" else options.agents
         self._active = min(options.agents, self._fleet)
-        self._new = min(int(NEW_TOKENS_A_SECOND * options.seconds), MOST_NEW_TOKENS)
+        self._new = min(int(NEW_TOKENS_A_SECOND * options.seconds), MAX_NEW_TOKENS)
         self._new = min(self._new, 15 * self._fleet)
         self._enrolment = self._enrol()
 
     @contextmanager
-    def ready(self, work: str) -> Iterator[Ready]:
-        if work == "decide":
+    def ready(self, workload: str) -> Iterator[WarmServer]:
+        if workload == "decide":
             seen = load = self._decisions
-        elif work.startswith("exchange"):
+        elif workload.startswith("exchange"):
             seen = self._exchanges
-            load = self._new_exchanges if work.endswith("new") else seen
+            load = self._new_exchanges if workload.endswith("new") else seen
         else:
             seen = self._introspections
-            load = self._new_introspections if work.endswith("new") else seen
-        with self._authority.running(lists=self._lists if work == "decide" else ()) as pid:
+            load = self._new_introspections if workload.endswith("new") else seen
+        with self._authority.running(lists=self._lists if workload == "decide" else ()) as pid:
             if seen.send(count=seen.size).seconds < WARM_UP_SECONDS:
                 seen.send(WARM_UP_SECONDS)
-            yield Ready(load, pid, self._authority.redis, once=load is not seen)
+            yield WarmServer(load, pid, self._authority.redis, once=load is not seen)
 
     def start(self) -> Figures:
         began = time.perf_counter()
@@ -60,7 +60,7 @@ class Product:
         """Through the mapper's route, which enrols as an exchange does and needs no signature."""
         authority = self._authority
         note(f"Enrolling {self._fleet:,} agents")
-        vouched = (
+        mapper_requests = (
             json.dumps(
                 {
                     "subject": issuer.agent_id(agent),
@@ -72,7 +72,7 @@ class Product:
             for team in range(issuer.TEAMS)
             for agent in range(team, self._fleet, issuer.TEAMS)
         )
-        load = Load(authority.claims, authority.folder, vouched)
+        load = Load(authority.claims, authority.folder, mapper_requests)
         empty = self._stored_bytes()
         with authority.running():
             load.send(count=load.size, connections=ENROLLING_CONNECTIONS)
@@ -88,7 +88,7 @@ class Product:
         with self._authority.running():
             return exchanges.tokens(count)
 
-    def _asking_about(self, tokens: list[str]) -> Load:
+    def _introspection_load(self, tokens: list[str]) -> Load:
         return introspections(self._authority.introspection, self._authority.folder, tokens)
 
     @cached_property
@@ -106,11 +106,11 @@ class Product:
 
     @cached_property
     def _introspections(self) -> Load:
-        return self._asking_about(self._own_tokens)
+        return self._introspection_load(self._own_tokens)
 
     @cached_property
     def _new_introspections(self) -> Load:
-        return self._asking_about(self._issue(self._new))
+        return self._introspection_load(self._issue(self._new))
 
     @cached_property
     def _lists(self) -> list[Path]:

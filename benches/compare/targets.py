@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from .measure import Figures
-from .plan import HALF, MAIN_WORKS
+from .plan import HALF, MAIN_WORKLOADS
 
-# Ratios of rates: what is compared, the case, its yardstick, and the least that meets the goal.
+# Ratios of rates: what is compared, the case, its baseline, and the lowest ratio that meets the goal.
 RATIOS = [
     *(
-        (what, f"redis/{fleet}/{work}", yardstick.format(fleet=fleet), least)
-        for what, work, yardstick, least in [
+        (what, f"redis/{fleet}/{workload}", baseline.format(fleet=fleet), least)
+        for what, workload, baseline, least in [
             ("Exchange against Keycloak", "exchange-new", "keycloak/exchange", 10),
             ("Exchange against oidc-provider", "exchange-new", "oidc-provider/issue", 3),
             ("Introspection against Keycloak", "introspect-seen", "keycloak/introspect", 10),
@@ -20,23 +20,23 @@ RATIOS = [
         for fleet in ["one", "many"]
     ),
     *(
-        ("One principal against 1,000", f"redis/one/{work}", f"redis/many/{work}", 0.7)
-        for work in MAIN_WORKS
+        ("One principal against 1,000", f"redis/one/{workload}", f"redis/many/{workload}", 0.7)
+        for workload in MAIN_WORKLOADS
     ),
     *(
-        ("Embedded against Redis", f"embedded/{fleet}/{work}", f"redis/{fleet}/{work}", 0.6)
+        ("Embedded against Redis", f"embedded/{fleet}/{workload}", f"redis/{fleet}/{workload}", 0.6)
         for fleet in ["one", "many"]
-        for work in MAIN_WORKS
+        for workload in MAIN_WORKLOADS
     ),
     *(
-        ("A large fleet against a small", f"redis/million/{work}", f"redis/many/{work}", 0.8)
-        for work in MAIN_WORKS
+        ("A large fleet against a small", f"redis/million/{workload}", f"redis/many/{workload}", 0.8)
+        for workload in MAIN_WORKLOADS
     ),
     ("Keycloak with the mapper against without", "keycloak/issue-mapper", "keycloak/issue", 0.8),
 ]  # fmt: skip
-MOST_P99_MS = 10
-MOST_MEMORY_MB = 60
-MOST_READY_MS = 200
+MAX_P99_MS = 10
+MAX_MEMORY_MB = 60
+MAX_READY_MS = 200
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,9 @@ class Verdict:
 
 
 def judge(results: dict[str, Figures]) -> Iterator[Verdict]:
-    for what, case, yardstick, least in RATIOS:
-        if case in results and yardstick in results:
-            ratio = results[case]["rate"] / results[yardstick]["rate"]
+    for what, case, baseline, least in RATIOS:
+        if case in results and baseline in results:
+            ratio = results[case]["rate"] / results[baseline]["rate"]
             shown = (
                 (f"{ratio:.1f}×", f"{least}×") if least > 1 else (f"{ratio:.0%}", f"{least:.0%}")
             )
@@ -60,13 +60,13 @@ def judge(results: dict[str, Figures]) -> Iterator[Verdict]:
     on_redis = {case: figures for case, figures in results.items() if case.startswith("redis/")}
     for case, figures in results.items():
         if case.startswith(HALF):
-            yield _under("p99 at half of peak load", case, figures["p99_ms"], MOST_P99_MS, "ms")
-    for what, figure, most, unit, works in [
-        ("Memory at start", "memory_mb", MOST_MEMORY_MB, "MB", ("start",)),
-        ("Memory under load, without lists", "memory_mb", MOST_MEMORY_MB, "MB", ("new", "seen")),
-        ("Start to ready", "ready_ms", MOST_READY_MS, "ms", ("start",)),
+            yield _under("p99 at half of peak load", case, figures["p99_ms"], MAX_P99_MS, "ms")
+    for what, figure, most, unit, workloads in [
+        ("Memory at start", "memory_mb", MAX_MEMORY_MB, "MB", ("start",)),
+        ("Memory under load, without lists", "memory_mb", MAX_MEMORY_MB, "MB", ("new", "seen")),
+        ("Start to ready", "ready_ms", MAX_READY_MS, "ms", ("start",)),
     ]:
-        values = [(it[figure], case) for case, it in on_redis.items() if case.endswith(works)]
+        values = [(it[figure], case) for case, it in on_redis.items() if case.endswith(workloads)]
         if values:
             worst, case = max(values)
             yield _under(f"{what}, at worst", case, worst, most, unit)

@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	patience       = 60 * time.Second
+	answerTimeout  = 60 * time.Second
 	maxAnswerBytes = 64 << 10
 	clockMonotonic = 1
 	timerEvent     = -1
@@ -91,8 +91,8 @@ func (d *driver) run(pace schedule) error {
 		if over && len(d.latencies) == sent {
 			return nil
 		}
-		if time.Since(d.start)-lastAnswer > patience {
-			return fmt.Errorf("no answer came for %v", patience)
+		if time.Since(d.start)-lastAnswer > answerTimeout {
+			return fmt.Errorf("no answer came for %v", answerTimeout)
 		}
 		for _, event := range d.wait(events) {
 			if event.Fd == timerEvent {

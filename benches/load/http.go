@@ -33,7 +33,7 @@ func newRequests(port int, path string, headers []string, bodies, picks string) 
 	return r, err
 }
 
-// build returns a request that is good until the next call.
+// build returns a request that is valid until the next call.
 func (r *requests) build(serial int) []byte {
 	r.body = r.body[:0]
 	for rest, marked := r.bodies[serial%len(r.bodies)], true; marked; {

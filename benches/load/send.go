@@ -61,7 +61,8 @@ func send(args []string) error {
 		return err
 	}
 	cpuBefore, untimed := cpuTime(), 0
-	// A busy server can take a second to accept them all, which is no cost of a kept-alive one.
+	// The first request on each connection is untimed: a busy server can take a second to accept
+	// them all, and the benchmark is about connections that are already open.
 	if pace.count > *connections {
 		untimed = *connections
 		pace.count -= untimed

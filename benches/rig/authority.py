@@ -15,11 +15,11 @@ from .redis import Redis
 
 RELEASE_BINARY = ROOT / "target/release/attp"
 AUDIENCE = "https://shop.example"
-_MOST_CENTS = 2**53 - 1
-# For one agent that acts without pause: every decision still takes the longest path, an allow.
+_MAX_CENTS = 2**53 - 1
+# Limits that one agent cannot reach, so that every decision is an allow, the longest code path.
 UNREACHABLE_LIMITS = f"""
 [policy.l3]
-daily_cents = {_MOST_CENTS}
+daily_cents = {_MAX_CENTS}
 calls_per_minute = 100000000
 """
 
@@ -57,7 +57,7 @@ class Authority:
         return http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)
 
     def allowed(self) -> int:
-        """The decisions of this process, which must all have been allowed."""
+        """Counts the decisions of this process. Exits if any was a refusal."""
         pattern = r'attp_decisions_total\{code="(.*)"\} (\d+)'
         with closing(self.connect()) as connection:
             connection.request("GET", "/metrics")
@@ -78,7 +78,7 @@ class Authority:
             audiences = ["attp"]
             jwks_file = {json.dumps(str(issuer.key_set()))}
             scopes = ["payment_initiate", "data_read"]
-            principal_daily_limit = {_MOST_CENTS}
+            principal_daily_limit = {_MAX_CENTS}
             {'principal_claim = "/team"' if self._teams else ""}
 
             [[clients]]

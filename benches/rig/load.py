@@ -29,7 +29,7 @@ _EXCHANGE = urllib.parse.urlencode(
 
 @dataclass(frozen=True)
 class Route:
-    """Where requests go, and how a real success is known."""
+    """Where requests go, and the text that a successful response must and must not contain."""
 
     port: int
     path: str
@@ -49,7 +49,7 @@ class Route:
 @dataclass(frozen=True)
 class Report:
     requests: int
-    # The first on each connection. Their CPU time is in `cpu_seconds`.
+    # The first request on each connection is not timed. Its CPU time is in `cpu_seconds`.
     untimed: int
     seconds: float
     p50_ms: float

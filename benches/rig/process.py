@@ -1,4 +1,4 @@
-"""Servers on loopback, and what they cost."""
+"""Starts servers on loopback, and reads their CPU time and memory."""
 
 import http.client
 import os
@@ -26,7 +26,7 @@ def note(message: str) -> None:
 
 
 def output(command: Command, folder: Path | None = None, given: str = "") -> str:
-    """What a command prints. Its failure ends the benchmark."""
+    """Returns a command's standard output. Its failure ends the benchmark."""
     done = subprocess.run(
         command, cwd=folder, input=given, stdout=subprocess.PIPE, text=True, check=False
     )
@@ -36,7 +36,7 @@ def output(command: Command, folder: Path | None = None, given: str = "") -> str
 
 
 def scratch(stack: ExitStack) -> Path:
-    """Not in /tmp, which may be held in memory, where a sync costs nothing."""
+    """A temporary folder. Not in /tmp, which may be a tmpfs, where a sync costs nothing."""
     CACHE.mkdir(parents=True, exist_ok=True)
     return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="run-", dir=CACHE)))
 
@@ -84,7 +84,7 @@ def serving(
 
 
 def cpu_seconds(pid: int) -> float:
-    """Of all its threads, ended ones too. The clock is that of clock_getcpuclockid(3)."""
+    """CPU time of all of a process's threads, ended ones too. See clock_getcpuclockid(3)."""
     return time.clock_gettime(~pid << 3 | 2)
 
 

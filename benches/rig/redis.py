@@ -1,4 +1,4 @@
-"""A Redis of the benchmark's own."""
+"""A throwaway Redis server for one benchmark."""
 
 import re
 from contextlib import ExitStack
@@ -11,7 +11,7 @@ class Redis:
         self.port = free_port()
         command = ["redis-server", "--bind", "127.0.0.1", "--port", str(self.port), "--save", ""]
         command += ["--appendonly", "yes", "--appendfsync", "everysec"]
-        # A young data set would be rewritten every few seconds, at times during another's run.
+        # A small append-only file would be rewritten every few seconds, disturbing other cases.
         command += ["--auto-aof-rewrite-percentage", "0"]
         self.pid = stack.enter_context(serving(command, self.port, scratch(stack)))
 
