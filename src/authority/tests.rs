@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::authority::Authority;
 use crate::authority::registry::{RegistrationResponse, ReleaseRequest};
 use crate::clock::{Clock, DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS};
-use crate::config::{Config, Document, wiring};
+use crate::config::{Config, ConfigDocument, wiring};
 use crate::crypto::{self, Signer, SoftwareKey};
 use crate::error::ErrorKind;
 use crate::ids::AgentId;
@@ -38,7 +38,7 @@ impl World {
     pub async fn new() -> (Self, SoftwareKey) {
         let folder = tempfile::tempdir().unwrap();
         let clock = Clock::manual("2026-03-02T09:00:00Z".parse().unwrap());
-        let document = Document::new(
+        let document = ConfigDocument::new(
             &folder.path().join("attp.toml"),
             "[[clients]]\nid = 'shop'\nsecret = 's'",
         );

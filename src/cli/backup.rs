@@ -10,7 +10,7 @@ use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 use super::audit::about;
 use super::{ConfigFile, Failure, Outcome, say};
 use crate::clock::Clock;
-use crate::config::recovery::{self, Consent, Problem};
+use crate::config::recovery::{self, RecoveryError, RestoreConsent};
 use crate::files;
 
 #[derive(clap::Args)]
@@ -79,12 +79,12 @@ pub async fn restore(options: Restore) -> Outcome {
     let file = rereadable(path).map_err(|error| about(path, error))?;
     let bar = progress();
     let (mut file, failed) = (bar.wrap_read(file), |problem| failure(path, problem));
-    let consent = Consent {
+    let consent = RestoreConsent {
         replace: options.replace,
         other_keys: options.accept_other_keys,
     };
     if options.dry_run {
-        let at = recovery::check(&config, &mut file, consent).map_err(failed)?;
+        let at = recovery::verify_backup(&config, &mut file, consent).map_err(failed)?;
         bar.finish_and_clear();
         say(format!("The backup of {at} is whole. Nothing was changed."));
         return Ok(());
@@ -126,12 +126,12 @@ fn progress() -> ProgressBar {
     bar
 }
 
-fn failure(path: &Path, problem: Problem) -> Failure {
+fn failure(path: &Path, problem: RecoveryError) -> Failure {
     match problem {
-        Problem::File(fault) => {
+        RecoveryError::File(fault) => {
             Failure::Negative(format!("{} {fault}. Nothing was changed", path.display()))
         }
-        Problem::Refused(error) => error.into(),
-        Problem::Failed(error) => Failure::Negative(error.to_string()),
+        RecoveryError::Refused(error) => error.into(),
+        RecoveryError::Failed(error) => Failure::Negative(error.to_string()),
     }
 }

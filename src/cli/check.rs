@@ -16,10 +16,10 @@ struct Report {
 }
 
 pub async fn run(path: &Path) -> Outcome {
-    let document = Config::read(path)?;
+    let document = Config::read_document(path)?;
     match GatewayConfig::is_in(&document) {
         true => gateway(GatewayConfig::from_document(&document)?).await,
-        false => authority(Config::with_environment(&document)?).await,
+        false => authority(Config::from_document_and_env(&document)?).await,
     }
 }
 
@@ -108,14 +108,14 @@ async fn authority(mut config: Config) -> Outcome {
 }
 
 async fn store(config: &Config, signer: &dyn Signer) -> Result<String, ConfigError> {
-    store_kind::check(config)?;
+    store_kind::check_unchanged(config)?;
     let folder = config.data_dir.display();
     if let Some(redis) = wiring::redis(config, signer)? {
-        let survey = redis.survey().await?;
+        let survey = redis.check_primaries().await?;
         for warning in survey.warnings {
             warn("store", warning);
         }
-        Ok(format!("Redis answers at {}", survey.found))
+        Ok(format!("Redis answers at {}", survey.summary))
     } else if EmbeddedStore::is_in_use(&config.data_dir) {
         Ok(format!("embedded, in {folder}, and open in a running attp"))
     } else {

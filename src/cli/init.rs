@@ -1,7 +1,7 @@
 //! `attp init`.
 
 use super::{ConfigFile, Failure, Outcome, say};
-use crate::config::{check_url, create_private};
+use crate::config::{check_url, create_private_file};
 use crate::crypto;
 use crate::model::principal::check_principal_id;
 
@@ -27,7 +27,7 @@ pub fn run(options: &Options) -> Outcome {
             .map_err(|invalid| Failure::Usage(format!("--issuer {}", invalid.problem)))?;
     }
     let path = &options.file.config;
-    if !create_private(path, &render(issuer))? {
+    if !create_private_file(path, &render(issuer))? {
         return Err(Failure::Usage(format!(
             "{} exists and was left as it is; move it, or name another with --config",
             path.display()

@@ -8,7 +8,7 @@ use indicatif::ProgressIterator;
 use serde::Deserialize;
 
 use super::{Failure, Outcome};
-use crate::config::Document;
+use crate::config::ConfigDocument;
 use crate::trust::{Event, Policy, Simulation};
 use crate::{strict_json, text};
 
@@ -31,7 +31,7 @@ struct PolicyOnly {
 pub fn run(options: &Options) -> Outcome {
     let policy = match &options.config {
         None => Policy::default(),
-        Some(path) => Document::read(path)?
+        Some(path) => ConfigDocument::read(path)?
             .parse::<PolicyOnly>()?
             .policy
             .unwrap_or_else(|| {

@@ -27,7 +27,7 @@ pub async fn run(Command::Reset { file, accept_loss }: Command) -> Outcome {
     if let Some(redis) = wiring::redis(&config, &*wiring::signer(&config)?)? {
         redis.reset().await.map_err(ConfigError::from)?;
     }
-    store_kind::forget(&config)?;
+    store_kind::remove_marker(&config)?;
     say(
         "This replica now accepts what its store holds. Restart it, and repeat any kill that was lost.",
     );

@@ -13,9 +13,9 @@ use serde_json::Value;
 
 use crate::audit::Verifier;
 use crate::clock::{Clock, HOUR_MS, Time};
-use crate::config::{Config, Document, recovery, wiring};
+use crate::config::{Config, ConfigDocument, recovery, wiring};
 use crate::crypto;
-use crate::store::FORMAT;
+use crate::store::FORMAT_VERSION;
 use crate::test_redis::Redis;
 
 const OPERATOR: &str = "ops-1-token-0123456789";
@@ -68,7 +68,7 @@ fn formats() -> Vec<PathBuf> {
     let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored");
     let all = fs::read_dir(&stored).unwrap().map(|it| it.unwrap().path());
     let folders: Vec<_> = all.filter(|it| it.join("embedded").is_dir()).collect();
-    assert!((1..=FORMAT).all(|n| folders.contains(&stored.join(format!("format-{n}")))));
+    assert!((1..=FORMAT_VERSION).all(|n| folders.contains(&stored.join(format!("format-{n}")))));
     folders
 }
 
@@ -89,7 +89,7 @@ impl Opened {
     }
 
     fn config(&self) -> Config {
-        let document = Document::read(&self.folder.path().join("attp.toml")).unwrap();
+        let document = ConfigDocument::read(&self.folder.path().join("attp.toml")).unwrap();
         let store = self.redis.as_ref().map(Redis::url);
         Config::from_document(&document, &|name| {
             store.clone().filter(|_| name == "ATTP_STORE")

@@ -1,4 +1,4 @@
-//! `[atep]` and `[gates.tiers]`: track records, and the platforms whose passports are believed.
+//! `[atep]` and `[gates.tiers]`: tiers, badges, and the platforms whose passports are trusted.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -7,7 +7,9 @@ use aws_lc_rs::hmac;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Invalid, MIN_SECRET_BYTES, Secret, check_url, check_word, within};
+use super::{
+    InvalidSetting, MIN_SECRET_BYTES, SecretSetting, check_identifier, check_url, value_in_range,
+};
 use crate::atep::{
     BadgeRule, Criteria, Ladder, Platform, Publisher, Rules, Step, Task, Tier, check_event_type,
 };
@@ -83,56 +85,61 @@ struct PlatformTable {
 }
 
 impl AtepTable {
-    /// With the signing key in PEM, if one is given.
-    pub fn build(self, issuer: &str, directory: &Path) -> Result<(Rules, Option<String>), Invalid> {
+    /// Returns the rules, and the passport signing key in PEM if one is configured.
+    pub fn build(
+        self,
+        issuer: &str,
+        directory: &Path,
+    ) -> Result<(Rules, Option<String>), InvalidSetting> {
         let url = issuer.trim_end_matches('/').to_owned();
         let host = || Some(url::Url::parse(issuer).ok()?.host_str()?.to_owned());
         let name = self.platform.or_else(host).unwrap_or_default();
-        check_word("platform", &name)?;
+        check_identifier("platform", &name)?;
         let mut rules = Rules::new(Publisher { name, url });
 
         if let Some(sessions) = self.tier_sessions {
             if !sessions.is_sorted() || sessions.contains(&0) {
                 let problem = "must be above 0 and never fall, for BASIC, VERIFIED and TRUSTED";
-                return Err(Invalid::new("tier_sessions", problem));
+                return Err(InvalidSetting::new("tier_sessions", problem));
             }
             rules.ladder = Ladder::standard(sessions);
         }
         rules.escrow_percent = self.escrow_percent.unwrap_or(rules.escrow_percent);
         for percent in rules.escrow_percent {
-            within("escrow_percent", None, percent, 0..=100)?;
+            value_in_range("escrow_percent", None, percent, 0..=100)?;
         }
         rules.probation_sessions = self.probation_sessions.unwrap_or(rules.probation_sessions);
         let (hours, days) = (rules.freshness_hours, rules.import_days);
-        rules.freshness_hours = within("freshness_hours", self.freshness_hours, hours, 1..=720)?;
-        rules.import_days = within("import_days", self.import_days, days, 1..=3_650)?;
+        rules.freshness_hours =
+            value_in_range("freshness_hours", self.freshness_hours, hours, 1..=720)?;
+        rules.import_days = value_in_range("import_days", self.import_days, days, 1..=3_650)?;
         for (name, events) in &self.specializations {
             let key = format!("specializations.{name}");
-            check_word(&key, name)?;
+            check_identifier(&key, name)?;
             if events.is_empty() {
-                return Err(Invalid::new(
+                return Err(InvalidSetting::new(
                     key,
                     "is empty; give the event types that show it",
                 ));
             }
             let checked = events.iter().try_for_each(|it| check_event_type(it));
-            checked.map_err(|problem| Invalid::new(key, problem))?;
+            checked.map_err(|problem| InvalidSetting::new(key, problem))?;
         }
         rules.specializations = self.specializations;
 
         for (n, table) in self.badges.into_iter().enumerate() {
             let added = table.add_to(&mut rules);
-            added.map_err(|it| it.under(format!("badges[{n}]")))?;
+            added.map_err(|it| it.in_table(format!("badges[{n}]")))?;
         }
         for (n, table) in self.tiers.into_iter().enumerate() {
             let added = table.add_to(&mut rules);
-            added.map_err(|it| it.under(format!("tiers[{n}]")))?;
+            added.map_err(|it| it.in_table(format!("tiers[{n}]")))?;
         }
         for (n, table) in self.platforms.into_iter().enumerate() {
             let added = table.add_to(&mut rules, directory);
-            added.map_err(|it| it.under(format!("platforms[{n}]")))?;
+            added.map_err(|it| it.in_table(format!("platforms[{n}]")))?;
         }
-        let key = Secret {
+        let key = SecretSetting {
             key: "signing_key",
             value: self.signing_key,
             file: self.signing_key_file,
@@ -143,15 +150,19 @@ impl AtepTable {
 }
 
 impl TierGateTable {
-    /// With an empty table the gate still holds `autoApprove`, as the draft demands.
-    pub fn build(self, ladder: &Ladder) -> Result<Tiers, Invalid> {
+    /// Even with an empty table, the gate holds an `autoApprove` action below TRUSTED for review,
+    /// as the draft requires.
+    pub fn build(self, ladder: &Ladder) -> Result<Tiers, InvalidSetting> {
         let reference = REFERENCE_TABLE.into_iter().filter(|_| self.reference);
         let mut table: BTreeMap<_, _> = reference.map(|(it, tier)| (it.to_owned(), tier)).collect();
         for (action, name) in self.actions {
             let tier =
                 check_scopes(std::slice::from_ref(&action)).and_then(|()| ladder.find(&name));
             let key = format!("gates.tiers.actions.{action}");
-            table.insert(action, tier.map_err(|problem| Invalid::new(key, problem))?);
+            table.insert(
+                action,
+                tier.map_err(|problem| InvalidSetting::new(key, problem))?,
+            );
         }
         Ok(Tiers {
             table: table.into_iter().collect(),
@@ -161,10 +172,10 @@ impl TierGateTable {
 }
 
 impl BadgeTable {
-    fn add_to(self, rules: &mut Rules) -> Result<(), Invalid> {
+    fn add_to(self, rules: &mut Rules) -> Result<(), InvalidSetting> {
         check_custom_name(&self.name, rules)?;
-        check_word("label", &self.label)?;
-        within("days", self.days, 1, 1..=3_650)?;
+        check_identifier("label", &self.label)?;
+        value_in_range("days", self.days, 1, 1..=3_650)?;
         rules.badges.push(BadgeRule {
             badge_type: self.name,
             label: self.label,
@@ -176,12 +187,12 @@ impl BadgeTable {
 }
 
 impl TierTable {
-    fn add_to(self, rules: &mut Rules) -> Result<(), Invalid> {
+    fn add_to(self, rules: &mut Rules) -> Result<(), InvalidSetting> {
         check_custom_name(&self.name, rules)?;
         let tier = Tier(self.level);
         if rules.ladder.0.iter().any(|step| step.tier >= tier) {
             let problem = "must be above 3, which is TRUSTED, and above the tier before it";
-            return Err(Invalid::new("level", problem));
+            return Err(InvalidSetting::new("level", problem));
         }
         rules.ladder.0.push(Step {
             tier,
@@ -193,53 +204,66 @@ impl TierTable {
 }
 
 impl CriteriaTable {
-    fn build(self) -> Result<Criteria, Invalid> {
+    fn build(self) -> Result<Criteria, InvalidSetting> {
         let task = match (self.event, self.event_sessions) {
             (None, None) => None,
             (None, Some(_)) => {
-                return Err(Invalid::new("requires.event_sessions", "needs `event`"));
+                return Err(InvalidSetting::new(
+                    "requires.event_sessions",
+                    "needs `event`",
+                ));
             }
             (Some(event), sessions) => {
-                check_event_type(&event).map_err(|it| Invalid::new("requires.event", it))?;
+                check_event_type(&event).map_err(|it| InvalidSetting::new("requires.event", it))?;
                 let sessions = sessions.unwrap_or(1).max(1);
                 Some(Task { event, sessions })
             }
         };
         let criteria = Criteria {
             sessions: self.sessions,
-            success_percent: within("requires.success_percent", self.success_percent, 0, 0..=100)?,
-            domains: within("requires.domains", self.domains, 0, 0..=500)?,
+            success_percent: value_in_range(
+                "requires.success_percent",
+                self.success_percent,
+                0,
+                0..=100,
+            )?,
+            domains: value_in_range("requires.domains", self.domains, 0, 0..=500)?,
             domain_sessions: self.domain_sessions,
             task,
             ..Criteria::default()
         };
         if criteria.describe().is_empty() {
-            return Err(Invalid::new("requires", "demands nothing"));
+            return Err(InvalidSetting::new("requires", "demands nothing"));
         }
         Ok(criteria)
     }
 }
 
 impl PlatformTable {
-    fn add_to(self, rules: &mut Rules, directory: &Path) -> Result<(), Invalid> {
-        check_word("name", &self.name)?;
+    fn add_to(self, rules: &mut Rules, directory: &Path) -> Result<(), InvalidSetting> {
+        check_identifier("name", &self.name)?;
         check_url("url", &self.url)?;
         let url = self.url.trim_end_matches('/').to_owned();
         if url == rules.publisher.url || rules.platforms.iter().any(|it| it.is_at(&url)) {
             let problem = "is our own or another platform's, whose work would count twice";
-            return Err(Invalid::new("url", problem));
+            return Err(InvalidSetting::new("url", problem));
         }
         if rules.platforms.iter().any(|it| it.name == self.name) {
-            return Err(Invalid::new("name", "another platform has this name"));
+            return Err(InvalidSetting::new(
+                "name",
+                "another platform has this name",
+            ));
         }
-        let keys = Secret {
+        let keys = SecretSetting {
             key: "public_key",
             value: self.public_key,
             file: self.public_key_file,
             env: self.public_key_env,
         };
-        let keys = keys.optional(directory)?.map(|text| ed25519_keys(&text));
-        let secret = Secret {
+        let keys = keys
+            .optional(directory)?
+            .map(|text| parse_ed25519_keys(&text));
+        let secret = SecretSetting {
             key: "secret",
             value: self.secret,
             file: self.secret_file,
@@ -247,10 +271,16 @@ impl PlatformTable {
         };
         let secret = secret.optional(directory)?;
         if keys.is_none() && secret.is_none() {
-            return Err(Invalid::new("public_key", "is missing, and so is secret"));
+            return Err(InvalidSetting::new(
+                "public_key",
+                "is missing, and so is secret",
+            ));
         }
         if (secret.as_ref()).is_some_and(|secret| secret.len() < MIN_SECRET_BYTES) {
-            return Err(Invalid::new("secret", "must have at least 32 characters"));
+            return Err(InvalidSetting::new(
+                "secret",
+                "must have at least 32 characters",
+            ));
         }
         let max_tier = Tier::of_standard_name(self.max_tier.as_deref().unwrap_or("VERIFIED"));
         let not_standard = "must be UNVERIFIED, BASIC, VERIFIED or TRUSTED";
@@ -259,14 +289,14 @@ impl PlatformTable {
             url,
             keys: keys.transpose()?.unwrap_or_default(),
             secret: secret.map(|secret| hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes())),
-            max_tier: max_tier.ok_or_else(|| Invalid::new("max_tier", not_standard))?,
+            max_tier: max_tier.ok_or_else(|| InvalidSetting::new("max_tier", not_standard))?,
         });
         Ok(())
     }
 }
 
-/// Those in a key set, a JWK or PEM blocks. Keys of other types are skipped.
-fn ed25519_keys(text: &str) -> Result<Vec<PublicKey>, Invalid> {
+/// Parses the Ed25519 keys in a JWK Set, a single JWK or PEM blocks. Other keys are skipped.
+fn parse_ed25519_keys(text: &str) -> Result<Vec<PublicKey>, InvalidSetting> {
     let keys: Vec<_> = match serde_json::from_str::<Value>(text) {
         Ok(json) => {
             let set = json.get("keys").and_then(Value::as_array);
@@ -282,30 +312,34 @@ fn ed25519_keys(text: &str) -> Result<Vec<PublicKey>, Invalid> {
     if usable.is_empty() {
         let problem = "has no Ed25519 public key, as a key set, a JWK or PEM; an attp authority \
                        publishes its own at /.well-known/atep-keys.json";
-        return Err(Invalid::new("public_key", problem));
+        return Err(InvalidSetting::new("public_key", problem));
     }
     Ok(usable)
 }
 
-/// Sections 10.1 and 10.3: names without a namespace belong to the standard.
-fn check_custom_name(name: &str, rules: &Rules) -> Result<(), Invalid> {
-    check_event_type(name).map_err(|problem| Invalid::new("name", problem))?;
+/// A custom badge or tier needs a namespace, because names without one are reserved for the
+/// standard (ATEP sections 10.1 and 10.3).
+fn check_custom_name(name: &str, rules: &Rules) -> Result<(), InvalidSetting> {
+    check_event_type(name).map_err(|problem| InvalidSetting::new("name", problem))?;
     let parts = name.split_once(':');
     if parts.is_none_or(|(namespace, rest)| namespace.is_empty() || rest.is_empty()) {
-        return Err(Invalid::new(
+        return Err(InvalidSetting::new(
             "name",
             "needs a namespace, as in \"acme:gold\"",
         ));
     }
     if rules.ladder.find(name).is_ok() || rules.badges.iter().any(|it| it.badge_type == name) {
-        return Err(Invalid::new("name", "another badge or tier has this name"));
+        return Err(InvalidSetting::new(
+            "name",
+            "another badge or tier has this name",
+        ));
     }
     Ok(())
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::{Config, Document};
+    use super::super::{Config, ConfigDocument};
 
     #[test]
     fn a_wrong_setting_names_the_key_and_the_cause() {
@@ -329,7 +363,7 @@ mod tests {
             ("[gates.tiers.actions]\n", "pay = 'GOLD'", "the tiers are UNVERIFIED, BASIC"),
         ];
         for (table, more, wanted) in cases {
-            let document = Document::new("attp.toml".as_ref(), &format!("{table}{more}"));
+            let document = ConfigDocument::new("attp.toml".as_ref(), &format!("{table}{more}"));
             let error = Config::from_document(&document, &|_| None).err().unwrap().0;
             assert!(error.contains(wanted), "{error}");
             assert!(error.contains(", line "), "{error}");

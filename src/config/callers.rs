@@ -1,15 +1,15 @@
-//! `[[clients]]` and `[[operators]]`.
+//! `[[clients]]` and `[[operators]]`: the OAuth clients and operators that may call the authority.
 
 use std::path::Path;
 
 use serde::Deserialize;
 
-use super::{Invalid, MIN_SECRET_BYTES, Secret, check_word};
+use super::{InvalidSetting, MIN_SECRET_BYTES, SecretSetting, check_identifier};
 use crate::authority::callers::{Callers, Client};
 use crate::authority::pseudonyms::PseudonymCipher;
 use crate::authority::sources::IdentitySource;
 
-/// Below this a secret could be guessed, and `attp check` says so.
+/// A shorter secret could be guessed, and gets a warning.
 const SHORT_SECRET_BYTES: usize = 16;
 
 #[derive(Deserialize)]
@@ -41,7 +41,7 @@ pub fn build(
     sources: &[IdentitySource],
     directory: &Path,
     warnings: &mut Vec<String>,
-) -> Result<Callers, Invalid> {
+) -> Result<Callers, InvalidSetting> {
     let mut callers = Callers::default();
     let mut warn_if_short = |who: &str, id: &str, secret: &str| {
         if secret.len() < SHORT_SECRET_BYTES {
@@ -51,16 +51,22 @@ pub fn build(
         }
     };
     for (n, table) in clients.into_iter().enumerate() {
-        let at = |invalid: Invalid| invalid.under(format!("clients[{n}]"));
-        let (client, secret) = table.resolve(sources, directory).map_err(at)?;
+        let in_entry = |invalid: InvalidSetting| invalid.in_table(format!("clients[{n}]"));
+        let (client, secret) = table.resolve(sources, directory).map_err(in_entry)?;
         if callers.clients().any(|other| other.id == client.id) {
-            return Err(at(Invalid::new("id", "another client has this id")));
+            return Err(in_entry(InvalidSetting::new(
+                "id",
+                "another client has this id",
+            )));
         }
-        let hidden_from_one = |other: &Client| {
+        let shares_pseudonymous_audience = |other: &Client| {
             (client.pseudonymous || other.pseudonymous) && other.owns_any(&client.audiences)
         };
-        if callers.clients().any(|other| hidden_from_one(other)) {
-            return Err(at(Invalid::new(
+        if callers
+            .clients()
+            .any(|other| shares_pseudonymous_audience(other))
+        {
+            return Err(in_entry(InvalidSetting::new(
                 "audiences",
                 "a pseudonymous client cannot share an audience with another",
             )));
@@ -70,13 +76,16 @@ pub fn build(
     }
     let mut seen: Vec<(String, String)> = Vec::new();
     for (n, table) in operators.into_iter().enumerate() {
-        let at = |invalid: Invalid| invalid.under(format!("operators[{n}]"));
-        let (id, token) = table.resolve(directory).map_err(at)?;
+        let in_entry = |invalid: InvalidSetting| invalid.in_table(format!("operators[{n}]"));
+        let (id, token) = table.resolve(directory).map_err(in_entry)?;
         if seen.iter().any(|(other, _)| *other == id) {
-            return Err(at(Invalid::new("id", "another operator has this id")));
+            return Err(in_entry(InvalidSetting::new(
+                "id",
+                "another operator has this id",
+            )));
         }
         if seen.iter().any(|(_, other)| *other == token) {
-            return Err(at(Invalid::new(
+            return Err(in_entry(InvalidSetting::new(
                 "token",
                 "another operator has this token; a freeze needs two that differ",
             )));
@@ -94,11 +103,11 @@ pub fn build(
     Ok(callers)
 }
 
-pub fn pseudonyms(
-    secret: Secret<'_>,
+pub fn build_pseudonyms(
+    secret: SecretSetting<'_>,
     callers: &Callers,
     directory: &Path,
-) -> Result<Option<PseudonymCipher>, Invalid> {
+) -> Result<Option<PseudonymCipher>, InvalidSetting> {
     let key = secret.key;
     let secret = if callers.clients().any(|client| client.pseudonymous) {
         Some(secret.required(directory)?)
@@ -107,7 +116,7 @@ pub fn pseudonyms(
     };
     let keyed = |secret: String| {
         let pseudonyms = PseudonymCipher::new(&secret).filter(|_| secret.len() >= MIN_SECRET_BYTES);
-        pseudonyms.ok_or_else(|| Invalid::new(key, "needs at least 32 random characters"))
+        pseudonyms.ok_or_else(|| InvalidSetting::new(key, "needs at least 32 random characters"))
     };
     secret.map(keyed).transpose()
 }
@@ -117,22 +126,22 @@ impl ClientTable {
         self,
         sources: &[IdentitySource],
         directory: &Path,
-    ) -> Result<(Client, String), Invalid> {
-        check_word("id", &self.id)?;
+    ) -> Result<(Client, String), InvalidSetting> {
+        check_identifier("id", &self.id)?;
         self.audiences
             .iter()
-            .try_for_each(|audience| check_word("audiences", audience))?;
+            .try_for_each(|audience| check_identifier("audiences", audience))?;
         if let Some(name) = &self.mapper_for
             && !sources
                 .iter()
                 .any(|source| source.id == format!("oidc:{name}"))
         {
-            return Err(Invalid::new(
+            return Err(InvalidSetting::new(
                 "mapper_for",
                 format!("no [[oidc]] entry has the name {name:?}"),
             ));
         }
-        let secret = Secret {
+        let secret = SecretSetting {
             key: "secret",
             value: self.secret,
             file: self.secret_file,
@@ -149,9 +158,9 @@ impl ClientTable {
 }
 
 impl OperatorTable {
-    fn resolve(self, directory: &Path) -> Result<(String, String), Invalid> {
-        check_word("id", &self.id)?;
-        let token = Secret {
+    fn resolve(self, directory: &Path) -> Result<(String, String), InvalidSetting> {
+        check_identifier("id", &self.id)?;
+        let token = SecretSetting {
             key: "token",
             value: self.token,
             file: self.token_file,

@@ -1,10 +1,13 @@
-//! `[console]`.
+//! `[console]`: the operator console, and its OIDC login.
 
 use std::path::Path;
 
 use serde::Deserialize;
 
-use super::{Invalid, Secret, check_word, readable_file, within};
+use super::{
+    InvalidSetting, SecretSetting, check_identifier, json_pointer, optional_readable_file,
+    value_in_range,
+};
 use crate::authority::logins::ConsoleSettings;
 use crate::identity::{Fetch, OidcLogin, parse_url};
 
@@ -33,8 +36,13 @@ struct LoginTable {
 }
 
 impl ConsoleTable {
-    pub fn build(self, our_issuer: &str, directory: &Path) -> Result<ConsoleSettings, Invalid> {
-        let session_hours = within("console.session_hours", self.session_hours, 8, 1..=720)?;
+    pub fn build(
+        self,
+        our_issuer: &str,
+        directory: &Path,
+    ) -> Result<ConsoleSettings, InvalidSetting> {
+        let session_hours =
+            value_in_range("console.session_hours", self.session_hours, 8, 1..=720)?;
         let oidc = self
             .oidc
             .map(|table| table.build(our_issuer, directory))
@@ -42,46 +50,40 @@ impl ConsoleTable {
         Ok(ConsoleSettings {
             enabled: self.enabled.unwrap_or(true),
             session_hours,
-            oidc: oidc.map_err(|invalid| invalid.under("console.oidc"))?,
+            oidc: oidc.map_err(|invalid| invalid.in_table("console.oidc"))?,
             login_links: false,
         })
     }
 }
 
 impl LoginTable {
-    fn build(self, our_issuer: &str, directory: &Path) -> Result<OidcLogin, Invalid> {
+    fn build(self, our_issuer: &str, directory: &Path) -> Result<OidcLogin, InvalidSetting> {
         let url = |key, base: &str, path| {
             let base = base.trim_end_matches('/');
-            parse_url(&format!("{base}{path}")).map_err(|problem| Invalid::new(key, problem))
+            parse_url(&format!("{base}{path}")).map_err(|problem| InvalidSetting::new(key, problem))
         };
-        let pointer = |key, given: Option<String>, default: &str| match given {
-            Some(given) if !given.starts_with('/') => Err(Invalid::new(
-                key,
-                format!("must be a JSON Pointer, such as \"{default}\""),
-            )),
-            given => Ok(given.unwrap_or_else(|| default.to_owned())),
+        let pointer = |key, given: Option<String>, default: &str| {
+            json_pointer(key, given.unwrap_or_else(|| default.to_owned()))
         };
         let role = self.role.unwrap_or_else(|| "attp-operator".into());
-        check_word("role", &role)?;
-        check_word("client_id", &self.client_id)?;
-        let usual = url("issuer", &self.issuer, "/.well-known/openid-configuration")?;
-        let elsewhere = self.discovery_url.map(|it| parse_url(&it)).transpose();
-        let ca_file = self
-            .ca_file
-            .map(|file| readable_file(directory, "ca_file", &file));
-        let secret = Secret {
+        check_identifier("role", &role)?;
+        check_identifier("client_id", &self.client_id)?;
+        let default_discovery_url =
+            url("issuer", &self.issuer, "/.well-known/openid-configuration")?;
+        let given_discovery_url = self.discovery_url.map(|it| parse_url(&it)).transpose();
+        let secret = SecretSetting {
             key: "client_secret",
             value: self.client_secret,
             file: self.client_secret_file,
             env: self.client_secret_env,
         };
         Ok(OidcLogin {
-            discovery_url: elsewhere
-                .map_err(|problem| Invalid::new("discovery_url", problem))?
-                .unwrap_or(usual),
+            discovery_url: given_discovery_url
+                .map_err(|problem| InvalidSetting::new("discovery_url", problem))?
+                .unwrap_or(default_discovery_url),
             issuer: self.issuer,
             fetch: Fetch {
-                ca_file: ca_file.transpose()?,
+                ca_file: optional_readable_file(directory, "ca_file", self.ca_file)?,
                 token_file: None,
             },
             client_id: self.client_id,

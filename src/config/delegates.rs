@@ -1,9 +1,10 @@
-//! `delegates` of a source. An entry is an id or pattern, or a table that also names a principal.
+//! The `delegates` key of an identity source. Each entry is an agent id or pattern, or a table that
+//! also names a principal.
 
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::Invalid;
+use super::InvalidSetting;
 use crate::authority::sources::{DelegatePrincipal, DelegateRule};
 use crate::model::principal::check_principal_id;
 
@@ -14,17 +15,17 @@ struct DelegateTable {
     principal: String,
 }
 
-pub fn rules(entries: &[Value]) -> Result<Vec<DelegateRule>, Invalid> {
+pub fn parse_rules(entries: &[Value]) -> Result<Vec<DelegateRule>, InvalidSetting> {
     let rules = entries.iter().enumerate().map(|(n, entry)| {
-        rule(entry).map_err(|problem| {
+        parse_rule(entry).map_err(|problem| {
             let form = r#"write "helper-*", or { agents = "helper-*", principal = "acme" }"#;
-            Invalid::new("delegates", format!("entry {}: {problem}; {form}", n + 1))
+            InvalidSetting::new("delegates", format!("entry {}: {problem}; {form}", n + 1))
         })
     });
     rules.collect()
 }
 
-fn rule(entry: &Value) -> Result<DelegateRule, String> {
+fn parse_rule(entry: &Value) -> Result<DelegateRule, String> {
     let table = match entry {
         Value::String(agents) => return Ok(DelegateRule::for_agents(agents.clone())),
         Value::Object(_) => DelegateTable::deserialize(entry).map_err(|it| it.to_string())?,

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::atep::TierGateTable;
-use super::{Invalid, Secret, check_url, check_word, within};
+use super::{InvalidSetting, SecretSetting, check_identifier, check_url, value_in_range};
 use crate::atep::Ladder;
 use crate::clock::SECOND_MS;
 use crate::gates::jurisdiction::Jurisdiction;
@@ -73,31 +73,36 @@ struct OutsideTable {
 }
 
 impl GatesTable {
-    /// The sanctions gate joins the chain later, when its lists have been read.
+    /// Returns the gate chain and the sanctions settings. The sanctions gate is added to the chain
+    /// later, once its lists are loaded.
     pub fn build(
         self,
         ladder: &Ladder,
         directory: &Path,
-    ) -> Result<(Chain, Option<sanctions::Settings>), Invalid> {
+    ) -> Result<(Chain, Option<sanctions::Settings>), InvalidSetting> {
         let mut chain = Chain::default();
         if let Some(jurisdiction) = self.jurisdiction {
             if jurisdiction.rules.is_empty() {
-                return Err(Invalid::new("gates.jurisdiction.rules", "is empty"));
+                return Err(InvalidSetting::new("gates.jurisdiction.rules", "is empty"));
             }
             chain.push(Arc::new(jurisdiction));
         }
         if let Some(table) = self.messages {
-            let gate = table.build().map_err(|it| it.under("gates.messages"))?;
+            let gate = table.build().map_err(|it| it.in_table("gates.messages"))?;
             chain.push(Arc::new(gate));
         }
         chain.push(Arc::new(self.tiers.build(ladder)?));
         let mut names =
             Vec::from(["sanctions", "jurisdiction", "messages", "tiers"].map(String::from));
-        for (at, table) in self.outside.into_iter().enumerate() {
-            let under = |invalid: Invalid| invalid.under(format!("gates.outside[{at}]"));
-            let gate = table.build(directory).map_err(under)?;
+        for (index, table) in self.outside.into_iter().enumerate() {
+            let in_entry =
+                |invalid: InvalidSetting| invalid.in_table(format!("gates.outside[{index}]"));
+            let gate = table.build(directory).map_err(in_entry)?;
             if names.iter().any(|name| name == gate.name()) {
-                return Err(under(Invalid::new("name", "is another gate's name")));
+                return Err(in_entry(InvalidSetting::new(
+                    "name",
+                    "is another gate's name",
+                )));
             }
             names.push(gate.name().to_owned());
             chain.push(Arc::new(gate));
@@ -106,43 +111,51 @@ impl GatesTable {
             .sanctions
             .map(|table| table.build(directory))
             .transpose();
-        Ok((chain, sanctions.map_err(|it| it.under("gates.sanctions"))?))
+        Ok((
+            chain,
+            sanctions.map_err(|it| it.in_table("gates.sanctions"))?,
+        ))
     }
 }
 
 impl SanctionsTable {
-    fn build(self, directory: &Path) -> Result<sanctions::Settings, Invalid> {
+    fn build(self, directory: &Path) -> Result<sanctions::Settings, InvalidSetting> {
         if self.lists.is_empty() {
             let advice = "is empty; give files, URLs, or \"ofac\", \"eu\", \"uk\" and \"un\"";
-            return Err(Invalid::new("lists", advice));
+            return Err(InvalidSetting::new("lists", advice));
         }
         let max_age = self.max_age_seconds.unwrap_or(3 * DAY_SECONDS);
-        let usual_refresh = (max_age / 2).clamp(1, 6 * HOUR_SECONDS);
-        let refresh = within(
+        let default_refresh = (max_age / 2).clamp(1, 6 * HOUR_SECONDS);
+        let refresh = value_in_range(
             "refresh_seconds",
             self.refresh_seconds,
-            usual_refresh,
+            default_refresh,
             1..=DAY_SECONDS,
         )?;
         if max_age <= refresh {
             let problem = "must be more than refresh_seconds, or lists expire between refreshes";
-            return Err(Invalid::new("max_age_seconds", problem));
+            return Err(InvalidSetting::new("max_age_seconds", problem));
         }
         let ms = |seconds| i64::from(seconds) * SECOND_MS;
         Ok(sanctions::Settings {
             sources: Source::parse_all(&self.lists, directory)
-                .map_err(|problem| Invalid::new("lists", problem))?,
-            threshold: within("threshold", self.threshold, DEFAULT_THRESHOLD, THRESHOLDS)?,
+                .map_err(|problem| InvalidSetting::new("lists", problem))?,
+            threshold: value_in_range("threshold", self.threshold, DEFAULT_THRESHOLD, THRESHOLDS)?,
             refresh_ms: ms(refresh),
             max_age_ms: ms(max_age),
             max_file_age_ms: self.max_file_age_seconds.map(ms),
-            max_shrink_percent: within("max_shrink_percent", self.max_shrink_percent, 25, 0..=100)?,
+            max_shrink_percent: value_in_range(
+                "max_shrink_percent",
+                self.max_shrink_percent,
+                25,
+                0..=100,
+            )?,
         })
     }
 }
 
 impl MessagesTable {
-    fn build(self) -> Result<Messages, Invalid> {
+    fn build(self) -> Result<Messages, InvalidSetting> {
         let defaults = DEFAULT_PHRASES
             .iter()
             .filter(|_| self.default_patterns != Some(false));
@@ -155,18 +168,23 @@ impl MessagesTable {
         let regexes = self.regexes.iter().map(|it| Pattern::regex(it));
         let patterns = phrases
             .chain(regexes.enumerate().map(|it| ("regexes", it)))
-            .map(|(key, (at, built))| built.map_err(|it| Invalid::new(format!("{key}[{at}]"), it)))
+            .map(|(key, (index, built))| {
+                built.map_err(|it| InvalidSetting::new(format!("{key}[{index}]"), it))
+            })
             .collect::<Result<_, _>>()?;
-        for (at, route) in self.routes.iter().enumerate() {
+        for (index, route) in self.routes.iter().enumerate() {
             for (key, role) in [("from", &route.from), ("to", &route.to)] {
                 if role != ANY_ROLE && !self.roles.contains_key(role) {
                     let problem = format!("{role:?} is not in [gates.messages.roles]");
-                    return Err(Invalid::new(format!("routes[{at}].{key}"), problem));
+                    return Err(InvalidSetting::new(
+                        format!("routes[{index}].{key}"),
+                        problem,
+                    ));
                 }
             }
         }
         Ok(Messages {
-            patterns: Patterns::new(patterns).map_err(|it| Invalid::new("patterns", it))?,
+            patterns: Patterns::new(patterns).map_err(|it| InvalidSetting::new("patterns", it))?,
             roles: self.roles,
             routes: self.routes,
         })
@@ -174,32 +192,35 @@ impl MessagesTable {
 }
 
 impl OutsideTable {
-    fn build(self, directory: &Path) -> Result<Outside, Invalid> {
-        check_word("name", &self.name)?;
+    fn build(self, directory: &Path) -> Result<Outside, InvalidSetting> {
+        check_identifier("name", &self.name)?;
         check_url("url", &self.url)?;
-        let token = Secret {
+        let token = SecretSetting {
             key: "token",
             value: self.token,
             file: self.token_file,
             env: self.token_env,
         };
-        let timeout_ms = within("timeout_ms", self.timeout_ms, 1_000, 1..=10_000)?;
+        let timeout_ms = value_in_range("timeout_ms", self.timeout_ms, 1_000, 1..=10_000)?;
         Outside::new(outside::Settings {
             name: self.name,
             protocol: self.protocol,
-            url: self.url.parse().map_err(|it| Invalid::new("url", it))?,
+            url: self
+                .url
+                .parse()
+                .map_err(|it| InvalidSetting::new("url", it))?,
             token: token.optional(directory)?,
             timeout: Duration::from_millis(timeout_ms.into()),
             actions: self.actions.unwrap_or_else(|| vec!["*".into()]),
             send_content: self.send_content,
         })
-        .map_err(|problem| Invalid::new("url", problem))
+        .map_err(|problem| InvalidSetting::new("url", problem))
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::{Config, Document};
+    use super::super::{Config, ConfigDocument};
 
     #[test]
     fn a_wrong_gate_names_the_key_and_the_cause() {
@@ -251,7 +272,7 @@ mod tests {
             ),
             (outside, "name = 'sanctions'", "another gate's name"),
         ] {
-            let document = Document::new("attp.toml".as_ref(), &format!("{table}{more}"));
+            let document = ConfigDocument::new("attp.toml".as_ref(), &format!("{table}{more}"));
             let error = Config::from_document(&document, &|_| None).err().unwrap().0;
             assert!(
                 error.contains(wanted) && error.contains(", line "),

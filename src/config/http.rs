@@ -1,8 +1,8 @@
-//! `[http]`: how much the authority or the gateway takes on, and how long it waits for a client.
+//! `[http]`: load limits and client timeouts, for the authority or the gateway.
 
 use serde::Deserialize;
 
-use super::Invalid;
+use super::InvalidSetting;
 use crate::api::Limits;
 
 #[derive(Default, Deserialize)]
@@ -17,12 +17,12 @@ pub struct HttpTable {
 }
 
 impl HttpTable {
-    pub fn build(&self, mut limits: Limits) -> Result<Limits, Invalid> {
+    pub fn build(&self, mut limits: Limits) -> Result<Limits, InvalidSetting> {
         macro_rules! set {
             ($($key:ident),*) => {$(
                 limits.$key = self.$key.unwrap_or(limits.$key);
                 if limits.$key == 0 {
-                    return Err(Invalid::new(concat!("http.", stringify!($key)), "must be at least 1"));
+                    return Err(InvalidSetting::new(concat!("http.", stringify!($key)), "must be at least 1"));
                 }
             )*};
         }
@@ -35,7 +35,10 @@ impl HttpTable {
             send_timeout_seconds
         );
         if limits.max_head_bytes < 8_192 {
-            return Err(Invalid::new("http.max_head_bytes", "must be at least 8192"));
+            return Err(InvalidSetting::new(
+                "http.max_head_bytes",
+                "must be at least 8192",
+            ));
         }
         Ok(limits)
     }

@@ -1,30 +1,31 @@
-//! `[keys]` and `[keys.pkcs11]`.
+//! `[keys]` and `[keys.pkcs11]`: key rotation, sealing secrets and the PKCS#11 token.
 
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Invalid, MIN_SECRET_BYTES, Secret, check_word};
+use super::{InvalidSetting, MIN_SECRET_BYTES, SecretSetting, check_identifier};
 use crate::authority::signing_keys::{FormerKeys, KeySettings, PUBLISH_SECONDS};
 use crate::crypto::{Algorithm, KeyType, PublicKey};
-use crate::{strict_json, text};
+use crate::strict_json;
+use crate::text;
 
-/// Twice the hour for which our guard goes on with a key set that it cannot refresh.
+/// Twice the time (one hour) for which our guard keeps using a key set that it cannot refresh.
 const DEFAULT_PUBLISH_SECONDS: u32 = 7_200;
 
-/// What opens the private keys, beside the configured one.
+/// The secrets and the PKCS#11 token that give access to private keys, apart from `signing_key`.
 pub struct KeyAccess {
-    /// The first seals new keys.
+    /// The current secret, which seals new keys, followed by the previous one if it is given.
     pub sealing_secrets: Vec<String>,
-    pub pkcs11: Option<Pkcs11>,
+    pub pkcs11: Option<Pkcs11Settings>,
 }
 
-pub struct Pkcs11 {
+pub struct Pkcs11Settings {
     pub module: PathBuf,
     pub token_label: String,
     pub pin: String,
-    /// Names the configured key, in place of `signing_key`.
+    /// The label of the signing key on the token, used instead of `signing_key`.
     key_label: Option<String>,
 }
 
@@ -47,7 +48,7 @@ pub struct KeysTable {
 struct Pkcs11Table {
     module: String,
     token_label: String,
-    /// Of any type, since the parser's complaint about a number would repeat it.
+    /// Accepts any type, because serde's type error for a numeric PIN would quote the PIN.
     pin: Option<toml::Value>,
     pin_file: Option<String>,
     pin_env: Option<String>,
@@ -65,23 +66,23 @@ impl KeysTable {
         self,
         has_signing_key: bool,
         directory: &Path,
-    ) -> Result<(KeySettings, KeyAccess), Invalid> {
+    ) -> Result<(KeySettings, KeyAccess), InvalidSetting> {
         let publish_seconds = self.publish_seconds.unwrap_or(DEFAULT_PUBLISH_SECONDS);
         if !PUBLISH_SECONDS.contains(&publish_seconds) {
-            return Err(Invalid::new(
+            return Err(InvalidSetting::new(
                 "publish_seconds",
                 "must be from 3 to 2592000 (30 days)",
             ));
         }
         let mut sealing_secrets = Vec::new();
         for secret in [
-            Secret {
+            SecretSetting {
                 key: "sealing_secret",
                 value: self.sealing_secret,
                 file: self.sealing_secret_file,
                 env: self.sealing_secret_env,
             },
-            Secret {
+            SecretSetting {
                 key: "previous_sealing_secret",
                 value: self.previous_sealing_secret,
                 file: self.previous_sealing_secret_file,
@@ -91,22 +92,25 @@ impl KeysTable {
             let key = secret.key;
             match secret.optional(directory)? {
                 Some(secret) if secret.len() < MIN_SECRET_BYTES => {
-                    return Err(Invalid::new(key, "needs at least 32 random characters"));
+                    return Err(InvalidSetting::new(
+                        key,
+                        "needs at least 32 random characters",
+                    ));
                 }
                 Some(_) if key != "sealing_secret" && sealing_secrets.is_empty() => {
-                    return Err(Invalid::new(key, "needs a sealing_secret beside it"));
+                    return Err(InvalidSetting::new(key, "needs a sealing_secret beside it"));
                 }
                 secret => sealing_secrets.extend(secret),
             }
         }
         let former = (self.former_keys_file)
-            .map(|file| former_keys(&directory.join(file)))
+            .map(|file| read_former_keys(&directory.join(file)))
             .transpose()
-            .map_err(|problem| Invalid::new("former_keys_file", problem))?;
+            .map_err(|problem| InvalidSetting::new("former_keys_file", problem))?;
         let pkcs11 = (self.pkcs11)
             .map(|table| table.build(has_signing_key, directory))
             .transpose()
-            .map_err(|invalid| invalid.under("pkcs11"))?;
+            .map_err(|invalid| invalid.in_table("pkcs11"))?;
         let settings = KeySettings {
             publish_seconds,
             former: former.unwrap_or_default(),
@@ -120,12 +124,16 @@ impl KeysTable {
 }
 
 impl Pkcs11Table {
-    fn build(self, has_signing_key: bool, directory: &Path) -> Result<Pkcs11, Invalid> {
-        check_word("token_label", &self.token_label)?;
+    fn build(
+        self,
+        has_signing_key: bool,
+        directory: &Path,
+    ) -> Result<Pkcs11Settings, InvalidSetting> {
+        check_identifier("token_label", &self.token_label)?;
         if let Some(label) = &self.key_label {
-            check_word("key_label", label)?;
+            check_identifier("key_label", label)?;
             if has_signing_key {
-                return Err(Invalid::new(
+                return Err(InvalidSetting::new(
                     "key_label",
                     "give key_label or signing_key, not both",
                 ));
@@ -134,18 +142,19 @@ impl Pkcs11Table {
         let value = match self.pin {
             None => None,
             Some(toml::Value::String(pin)) => Some(pin),
-            Some(_) => return Err(Invalid::new("pin", "must be text in quotes")),
+            Some(_) => return Err(InvalidSetting::new("pin", "must be text in quotes")),
         };
-        let pin = Secret {
+        let pin = SecretSetting {
             key: "pin",
             value,
             file: self.pin_file,
             env: self.pin_env,
         };
-        // A bare name would be looked for on the system's library path instead.
+        // Make the path absolute, or a bare file name would be looked up on the system's library
+        // path.
         let module = std::path::absolute(directory.join(self.module));
-        Ok(Pkcs11 {
-            module: module.map_err(|error| Invalid::new("module", error))?,
+        Ok(Pkcs11Settings {
+            module: module.map_err(|error| InvalidSetting::new("module", error))?,
             token_label: self.token_label,
             pin: pin.required(directory)?,
             key_label: self.key_label,
@@ -153,10 +162,11 @@ impl Pkcs11Table {
     }
 }
 
-/// Each JWK is made again from its public part, so a private one is never published.
-fn former_keys(path: &Path) -> Result<FormerKeys, String> {
+/// Reads a saved key set. Each JWK is rebuilt from its public key, so that private members in the
+/// file are never published.
+fn read_former_keys(path: &Path) -> Result<FormerKeys, String> {
     let set: Value = strict_json::object(text::read(path)?.as_bytes())?;
-    let part = |name: &str| {
+    let keys_under = |name: &str| {
         let jwks = set.get(name).and_then(Value::as_array).into_iter();
         let public = |jwk| match PublicKey::from_jwk(jwk) {
             Ok(key) if key.key_type() == KeyType::P256 => {
@@ -166,7 +176,7 @@ fn former_keys(path: &Path) -> Result<FormerKeys, String> {
         };
         jwks.flatten().map(public).collect::<Result<Vec<_>, _>>()
     };
-    let (retired, revoked) = (part("keys")?, part("revoked")?);
+    let (retired, revoked) = (keys_under("keys")?, keys_under("revoked")?);
     if retired.is_empty() && revoked.is_empty() {
         return Err("holds no key; it is a saved /.well-known/jwks.json".into());
     }

@@ -1,4 +1,4 @@
-//! Reading attp.toml, and wiring the service from it.
+//! Reads and validates attp.toml, and builds the service from it.
 
 mod atep;
 mod callers;
@@ -33,27 +33,31 @@ use crate::authority::Settings;
 use crate::authority::archive::ArchiveFolder;
 use crate::identity::{ClientCa, OidcIssuer, TrustDomain};
 use crate::trust::Policy;
-pub use document::{ConfigError, Document, Invalid};
+pub use document::{ConfigDocument, ConfigError, InvalidSetting};
 pub use gateway::GatewayConfig;
-pub use private_file::create_private;
-use secret::{MIN_SECRET_BYTES, Secret};
-use sources::Sources;
+pub use private_file::create_private_file;
+use secret::{MIN_SECRET_BYTES, SecretSetting};
+use sources::IdentitySources;
 pub use values::check_url;
-use values::{check_word, listen_address, readable_file, within};
+use values::{
+    check_identifier, json_pointer, optional_readable_file, parse_listen_address, readable_file,
+    value_in_range,
+};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:8470";
 const MAX_LEEWAY_SECONDS: u32 = 300;
 
-/// The settings, checked and with their secrets resolved.
+/// The authority's validated settings, with secrets resolved.
 pub struct Config {
     pub listen: SocketAddr,
     pub data_dir: PathBuf,
-    /// `None` for the embedded store. It may hold a password.
+    /// `None` for the embedded store. The URL may contain a password.
     pub redis_url: Option<String>,
     pub redis: crate::store::RedisOptions,
-    /// `None` to keep one in `data_dir`.
+    /// `None` if no key is configured in PEM. Unless a PKCS#11 key is named, one is then generated
+    /// and kept in `data_dir`.
     pub signing_key_pem: Option<String>,
-    /// The same for the key that signs ATEP passports.
+    /// The key that signs ATEP passports. With `None`, one is generated and kept in `data_dir`.
     pub passport_key_pem: Option<String>,
     pub key_access: keys::KeyAccess,
     pub proxies: Proxies,
@@ -63,16 +67,17 @@ pub struct Config {
     pub oidc: Vec<OidcIssuer>,
     pub spiffe: Vec<TrustDomain>,
     pub x509: Vec<ClientCa>,
-    /// `wiring` reads its lists and adds the gate to `settings`.
+    /// `wiring` loads the sanctions lists and then adds the gate to `settings`.
     pub sanctions: Option<crate::gates::sanctions::Settings>,
     pub settings: Settings,
-    /// What is allowed but probably not meant.
+    /// Warnings about settings that are valid but probably unintended.
     pub warnings: Vec<String>,
 }
 
+/// attp.toml as it is parsed, before validation.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct File {
+struct RawConfig {
     issuer: Option<String>,
     listen: Option<String>,
     data_dir: Option<String>,
@@ -124,42 +129,47 @@ struct File {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        Self::with_environment(&Self::read(path)?)
+        Self::from_document_and_env(&Self::read_document(path)?)
     }
 
-    pub fn read(path: &Path) -> Result<Document, ConfigError> {
+    pub fn read_document(path: &Path) -> Result<ConfigDocument, ConfigError> {
         if !path.exists() {
             return Err(ConfigError(format!(
                 "{} does not exist; `attp init` writes one, and --config names another",
                 path.display()
             )));
         }
-        Document::read(path)
+        ConfigDocument::read(path)
     }
 
-    pub fn with_environment(document: &Document) -> Result<Self, ConfigError> {
+    /// Like [`from_document`](Self::from_document), with the process's environment variables.
+    pub fn from_document_and_env(document: &ConfigDocument) -> Result<Self, ConfigError> {
         Self::from_document(document, &|name| std::env::var(name).ok())
     }
 
-    /// `environment` supplies `ATTP_LISTEN` and the like, which override top-level keys.
+    /// `environment` looks up variables such as `ATTP_LISTEN`, which override top-level keys.
     pub fn from_document(
-        document: &Document,
+        document: &ConfigDocument,
         environment: &dyn Fn(&str) -> Option<String>,
     ) -> Result<Self, ConfigError> {
         let variable = |key: &str| format!("ATTP_{}", key.to_uppercase());
-        let overriding = |key: &str| environment(&variable(key)).filter(|value| !value.is_empty());
-        let mut file: File = document.parse()?;
-        file.apply(&overriding)
+        let env_override =
+            |key: &str| environment(&variable(key)).filter(|value| !value.is_empty());
+        let mut file: RawConfig = document.parse()?;
+        file.apply_overrides(&env_override)
             .and_then(|()| file.resolve(document.directory()))
-            .map_err(|invalid| match overriding(&invalid.key) {
+            .map_err(|invalid| match env_override(&invalid.key) {
                 Some(_) => ConfigError(format!("{}: {}", variable(&invalid.key), invalid.problem)),
-                None => document.explain(invalid),
+                None => document.locate_error(invalid),
             })
     }
 }
 
-impl File {
-    fn apply(&mut self, overriding: &dyn Fn(&str) -> Option<String>) -> Result<(), Invalid> {
+impl RawConfig {
+    fn apply_overrides(
+        &mut self,
+        env_override: &dyn Fn(&str) -> Option<String>,
+    ) -> Result<(), InvalidSetting> {
         for (key, value) in [
             ("issuer", &mut self.issuer),
             ("listen", &mut self.listen),
@@ -170,7 +180,7 @@ impl File {
                 &mut self.client_certificate_header,
             ),
         ] {
-            *value = overriding(key).or(value.take());
+            *value = env_override(key).or(value.take());
         }
         for (key, value, file, env) in [
             (
@@ -192,7 +202,7 @@ impl File {
                 &mut self.pseudonym_secret_env,
             ),
         ] {
-            let given = (overriding(key), overriding(&format!("{key}_file")));
+            let given = (env_override(key), env_override(&format!("{key}_file")));
             if given != (None, None) {
                 (*value, *file, *env) = (given.0, given.1, None);
             }
@@ -201,21 +211,21 @@ impl File {
             ("trusted_proxies", &mut self.trusted_proxies),
             ("agent_key_set_urls", &mut self.agent_key_set_urls),
         ] {
-            if let Some(list) = overriding(key) {
+            if let Some(list) = env_override(key) {
                 *items = list.split(',').map(|item| item.trim().to_owned()).collect();
             }
         }
-        if let Some(seconds) = overriding("clock_leeway_seconds") {
-            let invalid = |_| Invalid::new("clock_leeway_seconds", "is not a whole number");
+        if let Some(seconds) = env_override("clock_leeway_seconds") {
+            let invalid = |_| InvalidSetting::new("clock_leeway_seconds", "is not a whole number");
             self.clock_leeway_seconds = Some(seconds.parse().map_err(invalid)?);
         }
         Ok(())
     }
 
-    fn resolve(self, directory: &Path) -> Result<Config, Invalid> {
-        let listen = listen_address(self.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
-        let issuer = our_issuer(self.issuer, listen, self.tls.is_some())?;
-        let store = Secret {
+    fn resolve(self, directory: &Path) -> Result<Config, InvalidSetting> {
+        let listen = parse_listen_address(self.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
+        let issuer = resolve_issuer(self.issuer, listen, self.tls.is_some())?;
+        let store = SecretSetting {
             key: "store",
             value: self.store,
             file: self.store_file,
@@ -228,12 +238,12 @@ impl File {
             .as_ref()
             .is_some_and(|url| !url.starts_with("redis://") && !url.starts_with("rediss://"))
         {
-            return Err(Invalid::new(
+            return Err(InvalidSetting::new(
                 "store",
                 "must be \"embedded\", or a redis:// or rediss:// URL",
             ));
         }
-        let signing_key = Secret {
+        let signing_key = SecretSetting {
             key: "signing_key",
             value: self.signing_key,
             file: self.signing_key_file,
@@ -241,7 +251,7 @@ impl File {
         };
         let clock_leeway_seconds = self.clock_leeway_seconds.unwrap_or(30);
         if clock_leeway_seconds > MAX_LEEWAY_SECONDS {
-            return Err(Invalid::new(
+            return Err(InvalidSetting::new(
                 "clock_leeway_seconds",
                 "is above the limit of 300",
             ));
@@ -254,24 +264,24 @@ impl File {
         let redis = self
             .redis
             .map(|table| table.build(redis_url.as_deref(), directory));
-        let redis = redis.transpose().map_err(|it| it.under("redis"))?;
+        let redis = redis.transpose().map_err(|it| it.in_table("redis"))?;
         let data_dir = directory.join(self.data_dir.as_deref().unwrap_or("attp-data"));
         let archive = ArchiveFolder {
             is_named: self.archive_dir.is_some(),
             has_replicas: redis_url.is_some(),
             path: (self.archive_dir).map_or(data_dir.join("archive"), |it| directory.join(it)),
         };
-        let context = sources::Context {
+        let context = sources::SourceContext {
             our_issuer: &issuer,
             data_dir: &data_dir,
             directory,
         };
-        let Sources {
+        let IdentitySources {
             rules,
             oidc,
             spiffe,
             x509,
-        } = Sources::build(self.oidc, self.spiffe, self.x509, context)?;
+        } = IdentitySources::build(self.oidc, self.spiffe, self.x509, context)?;
         let callers = callers::build(
             self.clients,
             self.operators,
@@ -282,17 +292,17 @@ impl File {
         if callers.clients().all(|client| client.audiences.is_empty()) {
             warnings.push("no [[clients]] entry has an audience, so no token can be issued".into());
         }
-        let pseudonym_secret = Secret {
+        let pseudonym_secret = SecretSetting {
             key: "pseudonym_secret",
             value: self.pseudonym_secret,
             file: self.pseudonym_secret_file,
             env: self.pseudonym_secret_env,
         };
         let atep = self.atep.build(&issuer, directory);
-        let (atep, passport_key_pem) = atep.map_err(|it| it.under("atep"))?;
+        let (atep, passport_key_pem) = atep.map_err(|it| it.in_table("atep"))?;
         let signing_key_pem = signing_key.optional(directory)?;
         let keys = self.keys.build(signing_key_pem.is_some(), directory);
-        let (keys, key_access) = keys.map_err(|it| it.under("keys"))?;
+        let (keys, key_access) = keys.map_err(|it| it.in_table("keys"))?;
         let shares_store = redis_url.is_some();
         let is_key_given = signing_key_pem.is_some() || key_access.key_label().is_some();
         if shares_store && is_key_given && passport_key_pem.is_none() {
@@ -307,7 +317,7 @@ impl File {
             signing_key_pem,
             passport_key_pem,
             key_access,
-            proxies: transport::proxies(
+            proxies: transport::build_proxies(
                 &self.trusted_proxies,
                 self.client_certificate_header.as_deref(),
             )?,
@@ -324,7 +334,7 @@ impl File {
                 policy: self.policy,
                 sources: rules,
                 registry: registry::build(self.attestors, &self.agent_key_set_urls, directory)?,
-                pseudonyms: callers::pseudonyms(pseudonym_secret, &callers, directory)?,
+                pseudonyms: callers::build_pseudonyms(pseudonym_secret, &callers, directory)?,
                 callers,
                 gates,
                 atep,
@@ -338,10 +348,14 @@ impl File {
     }
 }
 
-fn our_issuer(given: Option<String>, listen: SocketAddr, tls: bool) -> Result<String, Invalid> {
+fn resolve_issuer(
+    given: Option<String>,
+    listen: SocketAddr,
+    tls: bool,
+) -> Result<String, InvalidSetting> {
     let Some(issuer) = given else {
         if listen.ip().is_unspecified() {
-            return Err(Invalid::new(
+            return Err(InvalidSetting::new(
                 "issuer",
                 "is missing; give the URL at which others reach this authority",
             ));
@@ -351,7 +365,7 @@ fn our_issuer(given: Option<String>, listen: SocketAddr, tls: bool) -> Result<St
     };
     check_url("issuer", &issuer)?;
     if issuer.contains(['?', '#']) {
-        return Err(Invalid::new(
+        return Err(InvalidSetting::new(
             "issuer",
             "may have no query or fragment (RFC 8414)",
         ));

@@ -1,4 +1,4 @@
-//! A new file that holds a secret.
+//! Creates files that hold secrets.
 
 use std::io::{ErrorKind, Write};
 use std::path::Path;
@@ -6,8 +6,9 @@ use std::path::Path;
 use super::ConfigError;
 use crate::files;
 
-/// Writes a new file that only its owner can read, whole or not at all. False if it exists.
-pub fn create_private(path: &Path, contents: &str) -> Result<bool, ConfigError> {
+/// Atomically creates a file that only its owner can read. Returns `false`, and changes nothing, if
+/// the file exists.
+pub fn create_private_file(path: &Path, contents: &str) -> Result<bool, ConfigError> {
     let create = || {
         let mut file = files::draft(path)?;
         file.write_all(contents.as_bytes())?;

@@ -1,4 +1,4 @@
-//! `[[receivers]]`.
+//! `[[receivers]]`: the endpoints that get events, as Security Event Tokens or webhooks.
 
 use std::path::Path;
 
@@ -6,13 +6,14 @@ use reqwest::Certificate;
 use reqwest::header::HeaderValue;
 use serde::Deserialize;
 
-use super::{Invalid, Secret, check_url, check_word, within};
+use super::{InvalidSetting, SecretSetting, check_identifier, check_url, value_in_range};
 use crate::authority::events::{EventFormat, EventReceiver};
 use crate::clock::HOUR_MS;
+use crate::crypto;
 use crate::model::principal::check_principal_id;
 use crate::outgoing::is_loopback;
+use crate::text;
 use crate::txn::outbox::{EventTopic, Subscription};
-use crate::{crypto, text};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -47,22 +48,29 @@ pub fn build(
     tables: Vec<ReceiverTable>,
     directory: &Path,
     warnings: &mut Vec<String>,
-) -> Result<Vec<EventReceiver>, Invalid> {
+) -> Result<Vec<EventReceiver>, InvalidSetting> {
     let mut receivers: Vec<EventReceiver> = Vec::new();
     for (n, table) in tables.into_iter().enumerate() {
-        let at = |invalid: Invalid| invalid.under(format!("receivers[{n}]"));
+        let in_entry = |invalid: InvalidSetting| invalid.in_table(format!("receivers[{n}]"));
         if receivers.iter().any(|other| other.name() == table.name) {
-            return Err(at(Invalid::new("name", "another receiver has this name")));
+            return Err(in_entry(InvalidSetting::new(
+                "name",
+                "another receiver has this name",
+            )));
         }
-        receivers.push(table.build(directory, warnings).map_err(at)?);
+        receivers.push(table.build(directory, warnings).map_err(in_entry)?);
     }
     Ok(receivers)
 }
 
 impl ReceiverTable {
-    fn build(self, directory: &Path, warnings: &mut Vec<String>) -> Result<EventReceiver, Invalid> {
+    fn build(
+        self,
+        directory: &Path,
+        warnings: &mut Vec<String>,
+    ) -> Result<EventReceiver, InvalidSetting> {
         let subscription = self.subscription()?;
-        let secret = |key, value, file, env| Secret {
+        let secret = |key, value, file, env| SecretSetting {
             key,
             value,
             file,
@@ -70,20 +78,20 @@ impl ReceiverTable {
         };
         let url = secret("url", self.url, self.url_file, self.url_env).required(directory)?;
         check_url("url", &url)?;
-        let url = url::Url::parse(&url).map_err(|error| Invalid::new("url", error))?;
+        let url = url::Url::parse(&url).map_err(|error| InvalidSetting::new("url", error))?;
         if url.scheme() == "http" && !is_loopback(&url) {
             let name = self.name;
             warnings.push(format!("the receiver {name} gets its events without TLS"));
         }
         let webhook_secret = secret("secret", self.secret, self.secret_file, self.secret_env);
-        let format = format(self.format, self.audience, webhook_secret, directory)?;
+        let format = build_format(self.format, self.audience, webhook_secret, directory)?;
         let token = secret("token", self.token, self.token_file, self.token_env);
-        let authorization = token.optional(directory)?.map(bearer).transpose()?;
+        let authorization = token.optional(directory)?.map(bearer_header).transpose()?;
         let roots = (self.ca_file)
-            .map(|file| roots(&directory.join(file)))
+            .map(|file| read_ca_file(&directory.join(file)))
             .transpose()
-            .map_err(|problem| Invalid::new("ca_file", problem))?;
-        let max_backlog = within("max_backlog", self.max_backlog, 100_000, 1..=1_000_000)?;
+            .map_err(|problem| InvalidSetting::new("ca_file", problem))?;
+        let max_backlog = value_in_range("max_backlog", self.max_backlog, 100_000, 1..=1_000_000)?;
         let roots = roots.unwrap_or_default();
         EventReceiver::new(
             subscription,
@@ -93,20 +101,25 @@ impl ReceiverTable {
             &roots,
             max_backlog,
         )
-        .map_err(|problem| Invalid::new("url", problem))
+        .map_err(|problem| InvalidSetting::new("url", problem))
     }
 
-    fn subscription(&self) -> Result<Subscription, Invalid> {
-        // It becomes a metric's label and part of a key in the store.
+    fn subscription(&self) -> Result<Subscription, InvalidSetting> {
+        // The name is used as a metric label and in store keys.
         let is_plain = |b: u8| b.is_ascii_alphanumeric() || b"-_.".contains(&b);
         if !(1..=64).contains(&self.name.len()) || !self.name.bytes().all(is_plain) {
-            return Err(Invalid::new(
+            return Err(InvalidSetting::new(
                 "name",
                 "must be 1 to 64 letters, digits, dots, hyphens or underscores",
             ));
         }
-        let keep_hours = within("keep_hours", self.keep_hours, 72, 1..=720)?;
-        let empty = |key| Err(Invalid::new(key, "is empty; leave it out to get all"));
+        let keep_hours = value_in_range("keep_hours", self.keep_hours, 72, 1..=720)?;
+        let empty = |key| {
+            Err(InvalidSetting::new(
+                key,
+                "is empty; leave it out to get all",
+            ))
+        };
         if self.events.as_ref().is_some_and(Vec::is_empty) {
             return empty("events");
         }
@@ -114,7 +127,7 @@ impl ReceiverTable {
             return empty("principals");
         }
         for principal in self.principals.iter().flatten() {
-            check_principal_id(principal).map_err(|it| Invalid::new("principals", it))?;
+            check_principal_id(principal).map_err(|it| InvalidSetting::new("principals", it))?;
         }
         Ok(Subscription {
             receiver: self.name.clone(),
@@ -128,33 +141,34 @@ impl ReceiverTable {
     }
 }
 
-fn format(
+fn build_format(
     name: FormatName,
     audience: Option<String>,
-    secret: Secret<'_>,
+    secret: SecretSetting<'_>,
     directory: &Path,
-) -> Result<EventFormat, Invalid> {
+) -> Result<EventFormat, InvalidSetting> {
     match (name, audience) {
-        (FormatName::Set, None) => Err(Invalid::new(
+        (FormatName::Set, None) => Err(InvalidSetting::new(
             "audience",
             "is missing; give the `aud` that the receiver expects",
         )),
         (FormatName::Set, Some(audience)) => match secret.optional(directory)? {
-            None => check_word("audience", &audience).map(|()| EventFormat::Set { audience }),
-            Some(_) => Err(Invalid::new(
+            None => check_identifier("audience", &audience).map(|()| EventFormat::Set { audience }),
+            Some(_) => Err(InvalidSetting::new(
                 "secret",
                 "is only for format = \"webhook\"; a bearer token goes in `token`",
             )),
         },
-        (FormatName::Webhook, Some(_)) => {
-            Err(Invalid::new("audience", "is only for format = \"set\""))
-        }
+        (FormatName::Webhook, Some(_)) => Err(InvalidSetting::new(
+            "audience",
+            "is only for format = \"set\"",
+        )),
         (FormatName::Webhook, None) => {
             let text = secret.required(directory)?;
             let secret = crypto::from_any_base64(text.strip_prefix("whsec_").unwrap_or(&text));
             match secret.filter(|secret| (24..=64).contains(&secret.len())) {
                 Some(secret) => Ok(EventFormat::Webhook { secret }),
-                None => Err(Invalid::new(
+                None => Err(InvalidSetting::new(
                     "secret",
                     "must be whsec_ and 24 to 64 bytes in base64, as from `openssl rand -base64 32`",
                 )),
@@ -163,14 +177,15 @@ fn format(
     }
 }
 
-fn bearer(token: String) -> Result<HeaderValue, Invalid> {
+fn bearer_header(token: String) -> Result<HeaderValue, InvalidSetting> {
     let value = HeaderValue::try_from(format!("Bearer {token}"));
-    let mut value = value.map_err(|_| Invalid::new("token", "cannot be sent in a header"))?;
+    let mut value =
+        value.map_err(|_| InvalidSetting::new("token", "cannot be sent in a header"))?;
     value.set_sensitive(true);
     Ok(value)
 }
 
-fn roots(path: &Path) -> Result<Vec<Certificate>, String> {
+fn read_ca_file(path: &Path) -> Result<Vec<Certificate>, String> {
     let roots = Certificate::from_pem_bundle(text::read(path)?.as_bytes()).ok();
     let roots = roots.filter(|roots| !roots.is_empty());
     roots.ok_or_else(|| format!("{} holds no PEM certificate", path.display()))

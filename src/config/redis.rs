@@ -1,11 +1,11 @@
-//! `[redis]`.
+//! `[redis]`: credentials, TLS, topology and replication settings for the Redis store.
 
 use std::path::Path;
 
 use serde::Deserialize;
 
-use super::{Invalid, Secret, check_word, readable_file};
-use crate::store::{Address, Login, RedisOptions};
+use super::{InvalidSetting, SecretSetting, check_identifier, optional_readable_file};
+use crate::store::{RedisAddress, RedisCredentials, RedisOptions};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -29,22 +29,27 @@ pub struct RedisTable {
 }
 
 impl RedisTable {
-    /// `url` is that of `store`, unless the store is embedded.
-    pub fn build(self, url: Option<&str>, directory: &Path) -> Result<RedisOptions, Invalid> {
-        for (key, word) in [
+    /// `url` is the value of `store`, or `None` if the store is embedded.
+    pub fn build(
+        self,
+        url: Option<&str>,
+        directory: &Path,
+    ) -> Result<RedisOptions, InvalidSetting> {
+        for (key, name) in [
             ("username", &self.username),
             ("sentinel_primary", &self.sentinel_primary),
             ("sentinel_username", &self.sentinel_username),
         ] {
-            word.iter().try_for_each(|word| check_word(key, word))?;
+            name.iter()
+                .try_for_each(|name| check_identifier(key, name))?;
         }
-        let password = Secret {
+        let password = SecretSetting {
             key: "password",
             value: self.password,
             file: self.password_file,
             env: self.password_env,
         };
-        let sentinel_password = Secret {
+        let sentinel_password = SecretSetting {
             key: "sentinel_password",
             value: self.sentinel_password,
             file: self.sentinel_password_file,
@@ -55,56 +60,54 @@ impl RedisTable {
             None => sentinel_password.optional(directory)?,
         };
         if sentinel_password.is_some() && self.sentinel_primary.is_none() {
-            return Err(Invalid::new(
+            return Err(InvalidSetting::new(
                 "sentinel_primary",
                 "is missing; give the name under which the Sentinels watch the primary",
             ));
         }
         let tls_file = |key: &str, file: Option<String>| match file {
-            Some(_) if url.is_some_and(|url| !url.starts_with("rediss://")) => Err(Invalid::new(
-                key,
-                "is for TLS, so `store` must be a rediss:// URL",
-            )),
-            Some(file) => readable_file(directory, key, &file).map(Some),
-            None => Ok(None),
+            Some(_) if url.is_some_and(|url| !url.starts_with("rediss://")) => Err(
+                InvalidSetting::new(key, "is for TLS, so `store` must be a rediss:// URL"),
+            ),
+            file => optional_readable_file(directory, key, file),
         };
-        let client_files = match (
+        let client_cert_and_key = match (
             tls_file("cert_file", self.cert_file)?,
             tls_file("key_file", self.key_file)?,
         ) {
             (Some(certificate), Some(key)) => Some((certificate, key)),
             (None, None) => None,
-            (Some(_), None) => return Err(Invalid::new("cert_file", "needs key_file")),
-            (None, Some(_)) => return Err(Invalid::new("key_file", "needs cert_file")),
+            (Some(_), None) => return Err(InvalidSetting::new("cert_file", "needs key_file")),
+            (None, Some(_)) => return Err(InvalidSetting::new("key_file", "needs cert_file")),
         };
         Ok(RedisOptions {
             nodes: self
                 .nodes
                 .iter()
-                .map(|it| node(it))
+                .map(|it| parse_node_address(it))
                 .collect::<Result<_, _>>()?,
-            login: Login {
+            credentials: RedisCredentials {
                 username: self.username,
                 password: password.optional(directory)?,
             },
             sentinel_primary: self.sentinel_primary,
-            sentinel_login: Login {
+            sentinel_credentials: RedisCredentials {
                 username: self.sentinel_username,
                 password: sentinel_password,
             },
             ca_file: tls_file("ca_file", self.ca_file)?,
-            client_files,
+            client_cert_and_key,
             wait_for_replicas: self.wait_for_replicas.into(),
         })
     }
 }
 
-/// A URL here may hold a password, so the text is never repeated.
-fn node(text: &str) -> Result<Address, Invalid> {
+/// Errors never quote `text`, which could be a URL with a password.
+fn parse_node_address(text: &str) -> Result<RedisAddress, InvalidSetting> {
     let is_host = |host: &str| !host.is_empty() && !host.contains(['/', '@', ' ', ',']);
-    let address = Address::parse(text.trim()).filter(|address| is_host(&address.host));
+    let address = RedisAddress::parse(text.trim()).filter(|address| is_host(&address.host));
     address.ok_or_else(|| {
-        Invalid::new(
+        InvalidSetting::new(
             "nodes",
             "has an entry that is not a host and port such as \"redis-2:6379\"",
         )
@@ -115,7 +118,7 @@ fn node(text: &str) -> Result<Address, Invalid> {
 mod tests {
     use super::*;
 
-    fn refusal(url: &str, table: &str) -> String {
+    fn build_error(url: &str, table: &str) -> String {
         let table: RedisTable = toml::from_str(table).unwrap();
         let built = table.build(Some(url), Path::new(env!("CARGO_MANIFEST_DIR")));
         let invalid = built.err().unwrap();
@@ -146,8 +149,8 @@ mod tests {
                 "only one",
             ),
         ] {
-            let refusal = refusal(url, table);
-            assert!(refusal.contains(words), "{table}: {refusal}");
+            let build_error = build_error(url, table);
+            assert!(build_error.contains(words), "{table}: {build_error}");
         }
     }
 }

@@ -1,10 +1,11 @@
-//! `[[attestors]]`, and where principals may keep their agents' key sets.
+//! `[[attestors]]`, and `agent_key_set_urls`: the URL prefixes under which principals may host
+//! their agents' key sets.
 
 use std::path::Path;
 
 use serde::Deserialize;
 
-use super::{Invalid, Secret, check_word};
+use super::{InvalidSetting, SecretSetting, check_identifier};
 use crate::authority::registry::{Attestor, RegistrySettings};
 use crate::crypto::{KeyType, PublicKey};
 
@@ -21,23 +22,26 @@ pub fn build(
     attestors: Vec<AttestorTable>,
     key_set_urls: &[String],
     directory: &Path,
-) -> Result<RegistrySettings, Invalid> {
+) -> Result<RegistrySettings, InvalidSetting> {
     let mut settings = RegistrySettings::default();
     for (n, table) in attestors.into_iter().enumerate() {
-        let at = |invalid: Invalid| invalid.under(format!("attestors[{n}]"));
+        let in_entry = |invalid: InvalidSetting| invalid.in_table(format!("attestors[{n}]"));
         if settings.attestors.iter().any(|other| other.id == table.id) {
-            return Err(at(Invalid::new("id", "another attestor has this id")));
+            return Err(in_entry(InvalidSetting::new(
+                "id",
+                "another attestor has this id",
+            )));
         }
         settings
             .attestors
-            .push(table.resolve(directory).map_err(at)?);
+            .push(table.resolve(directory).map_err(in_entry)?);
     }
     for url in key_set_urls {
         let prefix = crate::identity::parse_url(url)
             .ok()
             .filter(|prefix| prefix.path().ends_with('/'));
         let invalid = || {
-            Invalid::new(
+            InvalidSetting::new(
                 "agent_key_set_urls",
                 "each must be an http(s) URL that ends in /",
             )
@@ -48,18 +52,21 @@ pub fn build(
 }
 
 impl AttestorTable {
-    fn resolve(self, directory: &Path) -> Result<Attestor, Invalid> {
-        check_word("id", &self.id)?;
-        let pem = Secret {
+    fn resolve(self, directory: &Path) -> Result<Attestor, InvalidSetting> {
+        check_identifier("id", &self.id)?;
+        let pem = SecretSetting {
             key: "public_key",
             value: self.public_key,
             file: self.public_key_file,
             env: self.public_key_env,
         };
         let key = PublicKey::from_pem(&pem.required(directory)?)
-            .map_err(|error| Invalid::new("public_key", error))?;
+            .map_err(|error| InvalidSetting::new("public_key", error))?;
         if !matches!(key.key_type(), KeyType::P256 | KeyType::Ed25519) {
-            return Err(Invalid::new("public_key", "must be P-256 or Ed25519"));
+            return Err(InvalidSetting::new(
+                "public_key",
+                "must be P-256 or Ed25519",
+            ));
         }
         Ok(Attestor { id: self.id, key })
     }

@@ -1,25 +1,26 @@
-//! A secret, given as `x`, `x_file` or `x_env`.
+//! A secret setting `x`, given inline as `x`, in a file as `x_file`, or in an environment variable
+//! as `x_env`.
 
 use std::path::Path;
 
-use super::Invalid;
+use super::InvalidSetting;
 use crate::text;
 
-/// The least for a secret that is used as a key.
+/// The minimum length of a secret that is used as key material.
 pub const MIN_SECRET_BYTES: usize = 32;
 
-pub struct Secret<'a> {
+pub struct SecretSetting<'a> {
     pub key: &'a str,
     pub value: Option<String>,
     pub file: Option<String>,
     pub env: Option<String>,
 }
 
-impl Secret<'_> {
-    pub fn required(self, directory: &Path) -> Result<String, Invalid> {
+impl SecretSetting<'_> {
+    pub fn required(self, directory: &Path) -> Result<String, InvalidSetting> {
         let key = self.key;
         let missing = || {
-            Invalid::new(
+            InvalidSetting::new(
                 key,
                 format!("is missing; give {key}, {key}_file or {key}_env"),
             )
@@ -27,8 +28,8 @@ impl Secret<'_> {
         self.optional(directory)?.ok_or_else(missing)
     }
 
-    /// White space around a secret from a file or the environment is dropped.
-    pub fn optional(self, directory: &Path) -> Result<Option<String>, Invalid> {
+    /// Resolves the secret, if one is given. A value from a file or the environment is trimmed.
+    pub fn optional(self, directory: &Path) -> Result<Option<String>, InvalidSetting> {
         let key = self.key;
         let (key, secret) = match (self.value, self.file, self.env) {
             (None, None, None) => return Ok(None),
@@ -46,16 +47,16 @@ impl Secret<'_> {
                 (format!("{key}_env"), read.map_err(unset))
             }
             _ => {
-                return Err(Invalid::new(
+                return Err(InvalidSetting::new(
                     key,
                     format!("give only one of {key}, {key}_file and {key}_env"),
                 ));
             }
         };
         match secret {
-            Ok(secret) if secret.trim().is_empty() => Err(Invalid::new(key, "is empty")),
+            Ok(secret) if secret.trim().is_empty() => Err(InvalidSetting::new(key, "is empty")),
             Ok(secret) => Ok(Some(secret)),
-            Err(problem) => Err(Invalid::new(key, problem)),
+            Err(problem) => Err(InvalidSetting::new(key, problem)),
         }
     }
 }

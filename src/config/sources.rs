@@ -1,5 +1,5 @@
-//! `[[oidc]]`, `[[spiffe]]` and `[[x509]]`: how each source's credentials are verified, and what
-//! its agents get.
+//! `[[oidc]]`, `[[spiffe]]` and `[[x509]]`: how each identity source's credentials are verified,
+//! and which principal, scopes and trust levels its agents get.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -7,7 +7,10 @@ use std::path::Path;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Invalid, check_url, check_word, readable_file};
+use super::{
+    InvalidSetting, check_identifier, check_url, json_pointer, optional_readable_file,
+    readable_file,
+};
 use crate::authority::sources::IdentitySource;
 use crate::identity::{
     BundleLocation, CertificateName, ClientCa, Fetch, KeyLocation, OidcIssuer, SpiffeEndpoint,
@@ -18,15 +21,15 @@ use crate::model::principal::check_principal_id;
 use crate::trust::{Level, RoleMode};
 
 #[derive(Default)]
-pub struct Sources {
+pub struct IdentitySources {
     pub rules: Vec<IdentitySource>,
     pub oidc: Vec<OidcIssuer>,
     pub spiffe: Vec<TrustDomain>,
     pub x509: Vec<ClientCa>,
 }
 
-/// A table with the keys that every source has. Serde's `flatten` would lose unknown keys and
-/// their lines.
+/// Defines a table with its own keys plus those common to all sources. With serde's `flatten`,
+/// unknown keys and their line numbers would go unreported.
 macro_rules! source_table {
     ($table:ident { $($own:tt)* }) => {
         #[derive(Deserialize)]
@@ -45,12 +48,12 @@ macro_rules! source_table {
         }
 
         impl $table {
-            fn rules(&self, kind: &str, name: &str, roles: RoleMode) -> Result<IdentitySource, Invalid> {
+            fn to_source(&self, kind: &str, name: &str, roles: RoleMode) -> Result<IdentitySource, InvalidSetting> {
                 Ok(IdentitySource {
                     id: format!("{kind}:{name}"),
                     roles,
                     scopes: self.scopes.clone(),
-                    delegates: super::delegates::rules(&self.delegates)?,
+                    delegates: super::delegates::parse_rules(&self.delegates)?,
                     principal: PrincipalId::new(self.principal.as_deref().unwrap_or(name)),
                     principal_daily_limit_cents: self.principal_daily_limit,
                     initial_level: self.initial_level,
@@ -103,62 +106,66 @@ source_table!(X509Table {
     agent_name: CertificateName,
 });
 
-/// What a table's defaults and relative paths refer to.
+/// The settings from which a source's defaults and relative paths are resolved.
 #[derive(Clone, Copy)]
-pub struct Context<'a> {
+pub struct SourceContext<'a> {
     pub our_issuer: &'a str,
     pub directory: &'a Path,
     pub data_dir: &'a Path,
 }
 
-impl Sources {
+impl IdentitySources {
     pub fn build(
         oidc: Vec<OidcTable>,
         spiffe: Vec<SpiffeTable>,
         x509: Vec<X509Table>,
-        context: Context<'_>,
-    ) -> Result<Self, Invalid> {
+        context: SourceContext<'_>,
+    ) -> Result<Self, InvalidSetting> {
         let mut sources = Self::default();
         for (n, table) in oidc.into_iter().enumerate() {
             sources
                 .add_oidc(table, context)
-                .map_err(|invalid| invalid.under(format!("oidc[{n}]")))?;
+                .map_err(|invalid| invalid.in_table(format!("oidc[{n}]")))?;
         }
         for (n, table) in spiffe.into_iter().enumerate() {
             sources
                 .add_spiffe(table, context)
-                .map_err(|invalid| invalid.under(format!("spiffe[{n}]")))?;
+                .map_err(|invalid| invalid.in_table(format!("spiffe[{n}]")))?;
         }
         for (n, table) in x509.into_iter().enumerate() {
             sources
                 .add_x509(table, context)
-                .map_err(|invalid| invalid.under(format!("x509[{n}]")))?;
+                .map_err(|invalid| invalid.in_table(format!("x509[{n}]")))?;
         }
         Ok(sources)
     }
 
-    fn add_oidc(&mut self, table: OidcTable, context: Context<'_>) -> Result<(), Invalid> {
-        check_word("name", &table.name)?;
-        check_word("issuer", &table.issuer)?;
+    fn add_oidc(
+        &mut self,
+        table: OidcTable,
+        context: SourceContext<'_>,
+    ) -> Result<(), InvalidSetting> {
+        check_identifier("name", &table.name)?;
+        check_identifier("issuer", &table.issuer)?;
         if table.issuer == context.our_issuer {
-            return Err(Invalid::new(
+            return Err(InvalidSetting::new(
                 "issuer",
                 "is this authority's own issuer; name the OIDC provider's",
             ));
         }
         if self.oidc.iter().any(|other| other.issuer == table.issuer) {
-            return Err(Invalid::new(
+            return Err(InvalidSetting::new(
                 "issuer",
                 "another [[oidc]] entry has this issuer",
             ));
         }
-        let rules = table.rules("oidc", &table.name, table.roles)?;
+        let rules = table.to_source("oidc", &table.name, table.roles)?;
         let keys = match (table.jwks_url, table.jwks_file) {
             (None, None) => check_url("issuer", &table.issuer).map(|()| KeyLocation::Discovery)?,
             (Some(url), None) => check_url("jwks_url", &url).map(|()| KeyLocation::Url(url))?,
-            (None, Some(file)) => KeyLocation::File(context.file("jwks_file", &file)?),
+            (None, Some(file)) => KeyLocation::File(context.readable_file("jwks_file", &file)?),
             (Some(_), Some(_)) => {
-                return Err(Invalid::new(
+                return Err(InvalidSetting::new(
                     "jwks_file",
                     "give jwks_url or jwks_file, not both",
                 ));
@@ -168,83 +175,95 @@ impl Sources {
         let require = table
             .require
             .into_iter()
-            .map(|(claim, value)| Ok((pointer("require", claim)?, value)));
+            .map(|(claim, value)| Ok((json_pointer("require", claim)?, value)));
         self.oidc.push(OidcIssuer {
             name: table.name,
             issuer: table.issuer,
             issuer_aliases: table.issuer_aliases,
-            audiences: context.audiences(table.audiences)?,
+            audiences: context.audiences_or_default(table.audiences)?,
             keys,
-            fetch: context.fetch(table.ca_file, table.token_file)?,
-            agent_claim: pointer("agent_claim", table.agent_claim.unwrap_or("/sub".into()))?,
-            roles_claim: pointer(
+            fetch: context.fetch_settings(table.ca_file, table.token_file)?,
+            agent_claim: json_pointer("agent_claim", table.agent_claim.unwrap_or("/sub".into()))?,
+            roles_claim: json_pointer(
                 "roles_claim",
                 table.roles_claim.unwrap_or("/realm_access/roles".into()),
             )?,
             principal_claim: table
                 .principal_claim
-                .map(|claim| pointer("principal_claim", claim))
+                .map(|claim| json_pointer("principal_claim", claim))
                 .transpose()?,
-            require: require.collect::<Result<_, Invalid>>()?,
+            require: require.collect::<Result<_, InvalidSetting>>()?,
         });
         Ok(())
     }
 
-    fn add_spiffe(&mut self, table: SpiffeTable, context: Context<'_>) -> Result<(), Invalid> {
+    fn add_spiffe(
+        &mut self,
+        table: SpiffeTable,
+        context: SourceContext<'_>,
+    ) -> Result<(), InvalidSetting> {
         let name = spiffe::TrustDomain::new(&table.trust_domain)
-            .map_err(|error| Invalid::new("trust_domain", error))?
+            .map_err(|error| InvalidSetting::new("trust_domain", error))?
             .to_string();
-        let bundle = table.bundle(context)?;
+        let bundle = table.bundle_location(context)?;
         self.add_rules(
             "trust_domain",
             IdentitySource {
                 vouches_for_code: table.vouches_for_code,
-                ..table.rules("spiffe", &name, RoleMode::Ignore)?
+                ..table.to_source("spiffe", &name, RoleMode::Ignore)?
             },
         )?;
         self.spiffe.push(TrustDomain {
             name,
-            audiences: context.audiences(table.audiences)?,
+            audiences: context.audiences_or_default(table.audiences)?,
             bundle,
-            intermediates_file: table
-                .intermediates_file
-                .map(|file| context.file("intermediates_file", &file))
-                .transpose()?,
-            fetch: context.fetch(table.ca_file, table.token_file)?,
+            intermediates_file: optional_readable_file(
+                context.directory,
+                "intermediates_file",
+                table.intermediates_file,
+            )?,
+            fetch: context.fetch_settings(table.ca_file, table.token_file)?,
         });
         Ok(())
     }
 
-    fn add_x509(&mut self, table: X509Table, context: Context<'_>) -> Result<(), Invalid> {
-        check_word("name", &table.name)?;
-        self.add_rules("name", table.rules("x509", &table.name, RoleMode::Ignore)?)?;
+    fn add_x509(
+        &mut self,
+        table: X509Table,
+        context: SourceContext<'_>,
+    ) -> Result<(), InvalidSetting> {
+        check_identifier("name", &table.name)?;
+        self.add_rules(
+            "name",
+            table.to_source("x509", &table.name, RoleMode::Ignore)?,
+        )?;
         self.x509.push(ClientCa {
             name: table.name,
-            ca_file: context.file("ca_file", &table.ca_file)?,
+            ca_file: context.readable_file("ca_file", &table.ca_file)?,
             agent_name: table.agent_name,
         });
         Ok(())
     }
 
-    fn add_rules(&mut self, name_key: &str, source: IdentitySource) -> Result<(), Invalid> {
+    fn add_rules(&mut self, name_key: &str, source: IdentitySource) -> Result<(), InvalidSetting> {
         if self.rules.iter().any(|other| other.id == source.id) {
-            return Err(Invalid::new(name_key, "another entry has this name"));
+            return Err(InvalidSetting::new(name_key, "another entry has this name"));
         }
         check_principal_id(&source.principal)
-            .map_err(|problem| Invalid::new("principal", problem))?;
+            .map_err(|problem| InvalidSetting::new("principal", problem))?;
         crate::authority::sources::check_scopes(&source.scopes)
-            .map_err(|problem| Invalid::new("scopes", problem))?;
+            .map_err(|problem| InvalidSetting::new("scopes", problem))?;
         if source.initial_level > source.max_level {
-            return Err(Invalid::new("initial_level", "is above max_level"));
+            return Err(InvalidSetting::new("initial_level", "is above max_level"));
         }
-        let mut sharing = self
+        let mut same_principal = self
             .rules
             .iter()
             .filter(|other| other.principal == source.principal);
-        if sharing
+        if same_principal
             .any(|other| other.principal_daily_limit_cents != source.principal_daily_limit_cents)
         {
-            return Err(Invalid::new(
+            return Err(InvalidSetting::new(
                 "principal_daily_limit",
                 "differs from that of another entry with the same principal",
             ));
@@ -255,15 +274,22 @@ impl Sources {
 }
 
 impl SpiffeTable {
-    fn bundle(&self, context: Context<'_>) -> Result<BundleLocation, Invalid> {
+    fn bundle_location(
+        &self,
+        context: SourceContext<'_>,
+    ) -> Result<BundleLocation, InvalidSetting> {
         let location = match (&self.bundle_file, &self.bundle_url, &self.workload_socket) {
-            (Some(file), None, None) => BundleLocation::File(context.file("bundle_file", file)?),
+            (Some(file), None, None) => {
+                BundleLocation::File(context.readable_file("bundle_file", file)?)
+            }
             (None, Some(url), None) => {
                 check_url("bundle_url", url).map(|()| BundleLocation::Url(url.clone()))?
             }
-            (None, None, Some(socket)) => BundleLocation::WorkloadApi(context.socket(socket)?),
+            (None, None, Some(socket)) => {
+                BundleLocation::WorkloadApi(context.workload_api_address(socket)?)
+            }
             _ => {
-                return Err(Invalid::new(
+                return Err(InvalidSetting::new(
                     "bundle_file",
                     "give exactly one of bundle_file, bundle_url and workload_socket",
                 ));
@@ -279,15 +305,15 @@ impl SpiffeTable {
                 Ok(BundleLocation::SpiffeEndpoint(SpiffeEndpoint {
                     url,
                     server_id: server_id.clone(),
-                    bootstrap_file: context.file("bootstrap_bundle_file", file)?,
+                    bootstrap_file: context.readable_file("bootstrap_bundle_file", file)?,
                     save_in: context.data_dir.join("bundles"),
                 }))
             }
-            (BundleLocation::Url(_), Some(_), None) => Err(Invalid::new(
+            (BundleLocation::Url(_), Some(_), None) => Err(InvalidSetting::new(
                 "bootstrap_bundle_file",
                 "is missing; the server's SVID is first checked against it",
             )),
-            _ => Err(Invalid::new(
+            _ => Err(InvalidSetting::new(
                 "bundle_server_id",
                 "goes together with bundle_url and bootstrap_bundle_file",
             )),
@@ -295,9 +321,9 @@ impl SpiffeTable {
     }
 }
 
-impl Context<'_> {
-    /// A path, or an address as in `SPIFFE_ENDPOINT_SOCKET`.
-    fn socket(self, given: &str) -> Result<String, Invalid> {
+impl SourceContext<'_> {
+    /// Accepts a socket path, or an address in the form of `SPIFFE_ENDPOINT_SOCKET`.
+    fn workload_api_address(self, given: &str) -> Result<String, InvalidSetting> {
         let address = if given.starts_with("unix:") || given.starts_with("tcp:") {
             given.to_owned()
         } else {
@@ -310,13 +336,16 @@ impl Context<'_> {
         let parsed = spiffe::transport::Endpoint::parse(&address);
         parsed
             .map(|_| address)
-            .map_err(|error| Invalid::new("workload_socket", error))
+            .map_err(|error| InvalidSetting::new("workload_socket", error))
     }
 
-    fn audiences(self, given: Option<Vec<String>>) -> Result<Vec<String>, Invalid> {
+    fn audiences_or_default(
+        self,
+        given: Option<Vec<String>>,
+    ) -> Result<Vec<String>, InvalidSetting> {
         let audiences = given.unwrap_or_else(|| vec![self.our_issuer.to_owned()]);
         if audiences.is_empty() {
-            return Err(Invalid::new(
+            return Err(InvalidSetting::new(
                 "audiences",
                 "is empty, so no token would be accepted",
             ));
@@ -324,29 +353,18 @@ impl Context<'_> {
         Ok(audiences)
     }
 
-    fn fetch(self, ca_file: Option<String>, token_file: Option<String>) -> Result<Fetch, Invalid> {
+    fn fetch_settings(
+        self,
+        ca_file: Option<String>,
+        token_file: Option<String>,
+    ) -> Result<Fetch, InvalidSetting> {
         Ok(Fetch {
-            ca_file: ca_file
-                .map(|file| self.file("ca_file", &file))
-                .transpose()?,
-            token_file: token_file
-                .map(|file| self.file("token_file", &file))
-                .transpose()?,
+            ca_file: optional_readable_file(self.directory, "ca_file", ca_file)?,
+            token_file: optional_readable_file(self.directory, "token_file", token_file)?,
         })
     }
 
-    fn file(self, key: &str, file: &str) -> Result<std::path::PathBuf, Invalid> {
+    fn readable_file(self, key: &str, file: &str) -> Result<std::path::PathBuf, InvalidSetting> {
         readable_file(self.directory, key, file)
     }
-}
-
-fn pointer(key: &str, claim: String) -> Result<String, Invalid> {
-    if claim.starts_with('/') {
-        return Ok(claim);
-    }
-    let nested = claim.replace('.', "/");
-    Err(Invalid::new(
-        key,
-        format!("{claim:?} is not a JSON Pointer, which starts with a slash, as in \"/{nested}\""),
-    ))
 }

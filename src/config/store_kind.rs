@@ -1,29 +1,32 @@
-//! The note in `data_dir` of the kind of store that it was used with. Without it, a changed or
-//! forgotten `store` setting would start afresh, with every kill undone.
+//! A marker file in `data_dir` that records which kind of store, embedded or Redis, it was used
+//! with. Without it, a changed or omitted `store` setting would start on an empty store, which
+//! undoes every kill.
 
 use std::io::{self, ErrorKind};
 
-use super::{Config, ConfigError, create_private};
+use super::{Config, ConfigError, create_private_file};
 use crate::files;
 use crate::store::{EmbeddedStore, StoreError};
 use crate::text;
 
-const FILE: &str = "store-kind";
-/// Stands in place of the kind of store during a restore, so that no build will start.
+const MARKER_FILE: &str = "store-kind";
+/// Replaces the store kind during a restore. It matches no kind, so every release refuses to start.
 const RESTORING: &str = "half-restored";
 
-pub fn check(config: &Config) -> Result<(), ConfigError> {
-    match text::read(&config.data_dir.join(FILE)) {
+/// Fails if the store kind has changed, a restore is unfinished, or the embedded store's file is
+/// missing.
+pub fn check_unchanged(config: &Config) -> Result<(), ConfigError> {
+    match text::read(&config.data_dir.join(MARKER_FILE)) {
         Ok(used) if used == RESTORING => Err(StoreError::half_restored().into()),
-        Ok(used) if used.trim() != configured(config) => Err(ConfigError(format!(
+        Ok(used) if used.trim() != configured_kind(config) => Err(ConfigError(format!(
             "{} was used with the {} store, and the {} store does not know its kills and spend. \
              Set `store` back, move the data with `attp backup` and `attp restore`, or accept the \
              loss with `attp store reset`",
             config.data_dir.display(),
             text::printable(used.trim(), 20),
-            configured(config)
+            configured_kind(config)
         ))),
-        Ok(_) if config.redis_url.is_none() && !EmbeddedStore::is_in(&config.data_dir) => {
+        Ok(_) if config.redis_url.is_none() && !EmbeddedStore::exists_in(&config.data_dir) => {
             Err(ConfigError(format!(
                 "the embedded store has gone from {}, and a new one would not know its kills and \
                  spend. Put it back, use `attp restore`, or accept the loss with `attp store reset`",
@@ -34,8 +37,8 @@ pub fn check(config: &Config) -> Result<(), ConfigError> {
     }
 }
 
-pub fn forget(config: &Config) -> Result<(), ConfigError> {
-    let path = config.data_dir.join(FILE);
+pub fn remove_marker(config: &Config) -> Result<(), ConfigError> {
+    let path = config.data_dir.join(MARKER_FILE);
     match std::fs::remove_file(&path) {
         Err(error) if error.kind() != ErrorKind::NotFound => Err(ConfigError(format!(
             "cannot remove {}: {error}",
@@ -45,27 +48,27 @@ pub fn forget(config: &Config) -> Result<(), ConfigError> {
     }
 }
 
-/// Leaves a note that is there already as it is.
-pub(super) fn note_first_use(config: &Config) -> Result<(), ConfigError> {
-    create_private(&config.data_dir.join(FILE), configured(config)).map(drop)
+/// Writes the marker file, unless it exists.
+pub(super) fn mark_first_use(config: &Config) -> Result<(), ConfigError> {
+    create_private_file(&config.data_dir.join(MARKER_FILE), configured_kind(config)).map(drop)
 }
 
-pub(super) fn note_restoring(config: &Config) -> Result<(), ConfigError> {
-    replace(config, RESTORING)
+pub(super) fn mark_restoring(config: &Config) -> Result<(), ConfigError> {
+    write_marker(config, RESTORING)
 }
 
-pub(super) fn note_restored(config: &Config) -> Result<(), ConfigError> {
-    replace(config, configured(config))
+pub(super) fn mark_restored(config: &Config) -> Result<(), ConfigError> {
+    write_marker(config, configured_kind(config))
 }
 
-fn replace(config: &Config, kind: &str) -> Result<(), ConfigError> {
-    let path = config.data_dir.join(FILE);
+fn write_marker(config: &Config, kind: &str) -> Result<(), ConfigError> {
+    let path = config.data_dir.join(MARKER_FILE);
     let failed =
         |error: io::Error| ConfigError(format!("cannot write {}: {error}", path.display()));
     files::replace(&path, kind.as_bytes()).map_err(failed)
 }
 
-fn configured(config: &Config) -> &'static str {
+fn configured_kind(config: &Config) -> &'static str {
     if config.redis_url.is_some() {
         "Redis"
     } else {

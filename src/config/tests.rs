@@ -1,3 +1,5 @@
+//! Tests of loading attp.toml: defaults, environment overrides, encodings and error messages.
+
 use super::*;
 
 const OIDC: &str = "[[oidc]]\nname = 'corp'\nissuer = 'https://id.example/'\n";
@@ -7,7 +9,7 @@ fn load_with(text: &str, environment: &[(&str, &str)]) -> Result<Config, String>
         let found = environment.iter().find(|(known, _)| *known == name);
         found.map(|(_, value)| value.to_string())
     };
-    let document = Document::new(Path::new("/etc/attp/attp.toml"), text);
+    let document = ConfigDocument::new(Path::new("/etc/attp/attp.toml"), text);
     Config::from_document(&document, &lookup).map_err(|error| error.0)
 }
 
@@ -70,6 +72,10 @@ fn a_wrong_file_names_the_line_the_key_and_the_remedy() {
             oidc("roles_claim = 'a.b'"),
             "line 4: `oidc[0].roles_claim`: \"a.b\" is not a JSON Pointer",
         ),
+        (
+            "[console.oidc]\nissuer = 'https://a'\nclient_id = 'a'\nid_claim = 'a.b'".into(),
+            "line 4: `console.oidc.id_claim`: \"a.b\" is not a JSON Pointer",
+        ),
         (oidc("principal = 'system'"), "line 4: `oidc[0].principal`"),
         (
             oidc("jwks_file = 'absent.json'"),
@@ -122,6 +128,8 @@ fn an_error_never_repeats_a_secret() {
         "store = 'rediz://:hunter2@db'",
         "[[clients]]\nid = 'a'\nsecret_env = 'hunter2'",
         "[[clients]]\nid = 'a'\nsecret = 7777",
+        "[redis]\npassword = 7777",
+        "[redis]\nsentinel_password = 7777",
         "hunter2==",
     ] {
         let error = load_with(text, &[]).err().unwrap();

@@ -1,4 +1,4 @@
-//! `[tls]`, and the proxies in front of us.
+//! `[tls]`, and the settings for trusted reverse proxies.
 
 use std::net::IpAddr;
 use std::path::Path;
@@ -6,7 +6,7 @@ use std::path::Path;
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use super::{Invalid, readable_file};
+use super::{InvalidSetting, readable_file};
 use crate::api::{Proxies, Tls, TlsFiles};
 
 #[derive(Deserialize)]
@@ -18,18 +18,21 @@ pub struct TlsTable {
 }
 
 impl TlsTable {
-    pub fn build(self, directory: &Path) -> Result<Tls, Invalid> {
+    pub fn build(self, directory: &Path) -> Result<Tls, InvalidSetting> {
         let files = TlsFiles {
             cert_file: readable_file(directory, "tls.cert_file", &self.cert_file)?,
             key_file: readable_file(directory, "tls.key_file", &self.key_file)?,
         };
         Tls::new(files, self.request_client_certificate.unwrap_or(true))
-            .map_err(|problem| Invalid::new("tls", problem))
+            .map_err(|problem| InvalidSetting::new("tls", problem))
     }
 }
 
-pub fn proxies(trusted: &[String], certificate_header: Option<&str>) -> Result<Proxies, Invalid> {
-    let invalid = |problem| Invalid::new("client_certificate_header", problem);
+pub fn build_proxies(
+    trusted: &[String],
+    certificate_header: Option<&str>,
+) -> Result<Proxies, InvalidSetting> {
+    let invalid = |problem| InvalidSetting::new("client_certificate_header", problem);
     if certificate_header.is_some() && trusted.is_empty() {
         return Err(invalid(
             "needs trusted_proxies, the addresses from which it counts",
@@ -39,18 +42,18 @@ pub fn proxies(trusted: &[String], certificate_header: Option<&str>) -> Result<P
     Ok(Proxies {
         trusted: trusted
             .iter()
-            .map(|proxy| network(proxy))
+            .map(|proxy| parse_network(proxy))
             .collect::<Result<_, _>>()?,
         certificate_header: certificate_header.map_err(|_| invalid("is not a header name"))?,
     })
 }
 
-fn network(text: &str) -> Result<IpNet, Invalid> {
+fn parse_network(text: &str) -> Result<IpNet, InvalidSetting> {
     let parsed = text
         .parse()
         .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
     parsed.map_err(|_| {
-        Invalid::new(
+        InvalidSetting::new(
             "trusted_proxies",
             format!("{text:?} is not an address or a CIDR such as \"10.0.0.0/8\""),
         )

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Config, ConfigError, create_private, store_kind};
+use super::{Config, ConfigError, create_private_file, store_kind};
 use crate::api::App;
 use crate::authority::Authority;
 use crate::clock::Clock;
@@ -27,11 +27,11 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
     let verifier = verifier(&mut config, &clock)?;
     let vault = vault(&config)?;
     let signer = vault.root().clone();
-    store_kind::check(&config)?;
+    store_kind::check_unchanged(&config)?;
     let store: Arc<dyn Store> = match redis(&config, &*signer)? {
         Some(redis) => {
             // The store logs its own warnings, whenever it reaches a server.
-            match redis.survey().await {
+            match redis.check_primaries().await {
                 Ok(_) => {}
                 Err(StoreError::Unavailable(error) | StoreError::Unreplicated(error)) => {
                     tracing::warn!(error, "the store is not answering yet")
@@ -42,7 +42,7 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
         }
         None => Arc::new(EmbeddedStore::open(&config.data_dir, clock.clone())?),
     };
-    store_kind::note_first_use(&config)?;
+    store_kind::mark_first_use(&config)?;
     let passport_key = passport_key(&config)?;
     if let Some(lists) = sanctions_lists(&config, &clock).await? {
         if let Some(problem) = lists.unreadable_file() {
@@ -194,7 +194,7 @@ fn kept_key(
 ) -> Result<String, ConfigError> {
     if !path.exists() {
         let pem = generate().and_then(|key| key.to_pem());
-        create_private(path, &pem.map_err(|error| ConfigError(error.0))?)?;
+        create_private_file(path, &pem.map_err(|error| ConfigError(error.0))?)?;
     }
     text::read(path).map_err(ConfigError)
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::config::{Config, Document, GatewayConfig};
+use crate::config::{Config, ConfigDocument, GatewayConfig};
 use crate::trust::{Event, Policy, Simulation};
 use crate::{strict_json, text};
 
@@ -22,7 +22,7 @@ pub fn config(bytes: &[u8]) {
 
 /// The error, if there is one.
 fn verdict(text: &str) -> Option<String> {
-    let document = Document::new(Path::new("a.toml"), text);
+    let document = ConfigDocument::new(Path::new("a.toml"), text);
     let error = match document.parse::<toml::Table>() {
         Ok(table) if reaches_outside(&table) => None,
         Ok(table) if table.contains_key("authority") => {

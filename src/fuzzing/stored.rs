@@ -6,9 +6,9 @@ use serde_json::Value;
 
 use super::{KEY, NOW};
 use crate::audit::{Link, stored_from_line, write_entry_line};
-use crate::backup::{Header, Reader, Writer};
+use crate::backup::{BackupHeader, BackupReader, BackupWriter};
 use crate::crypto::Signer;
-use crate::store::{Fact, Item, Partition};
+use crate::store::{DumpItem, DumpItemKind, Partition};
 use crate::{authority, crypto, identity, store};
 
 /// A backup or one of its items, a line of an archive, what Redis says and what is noted of it, a
@@ -18,8 +18,8 @@ pub fn stored(bytes: &[u8]) {
     backup(bytes);
     archive_line(bytes);
     store::fuzzing::address(&text);
-    store::fuzzing::info(&text);
-    store::fuzzing::witness(&text);
+    store::fuzzing::server_info(&text);
+    store::fuzzing::stop_counts_file(&text);
     crypto::fuzzing::sealed(&text);
     identity::fuzzing::agent_assertion(&text);
     authority::fuzzing::pseudonym(&text);
@@ -29,15 +29,15 @@ pub fn stored(bytes: &[u8]) {
 fn backup(bytes: &[u8]) {
     assert_eq!(restored(bytes), None, "nothing in it is signed");
 
-    let item = Item::decode(bytes).unwrap_or_else(|| Item {
-        partition: Partition::of("p"),
+    let item = DumpItem::decode(bytes).unwrap_or_else(|| DumpItem {
+        partition: Partition::for_key("p"),
         name: "audit".into(),
-        fact: Fact::Entry { position: 1 },
+        fact: DumpItemKind::Entry { position: 1 },
         bytes: bytes.to_vec(),
     });
     let mut file = Vec::new();
-    let mut writer = Writer::begin(&mut file, &Header::new(NOW, &*KEY, "kid")).unwrap();
-    writer.item(&item).unwrap();
+    let mut writer = BackupWriter::begin(&mut file, &BackupHeader::new(NOW, &*KEY, "kid")).unwrap();
+    writer.write_item(&item).unwrap();
     writer.finish(&*KEY).unwrap();
     assert_eq!(restored(&file), Some(vec![item]));
 
@@ -49,10 +49,10 @@ fn backup(bytes: &[u8]) {
 }
 
 /// The items of a file that is whole, and signed with our key.
-fn restored(file: &[u8]) -> Option<Vec<Item>> {
-    let (_, reader) = Reader::open(file).ok()?;
-    let is_ours = reader.key() == KEY.public_key();
-    let items: Result<Vec<Item>, _> = reader.collect();
+fn restored(file: &[u8]) -> Option<Vec<DumpItem>> {
+    let (_, reader) = BackupReader::open(file).ok()?;
+    let is_ours = reader.signing_key() == KEY.public_key();
+    let items: Result<Vec<DumpItem>, _> = reader.collect();
     items.ok().filter(|_| is_ours)
 }
 

@@ -1,4 +1,4 @@
-//! What every store must do. Each test runs on the embedded store, a real Redis and a cluster.
+//! Contract tests for [`Store`]. Each runs on the embedded store, a real Redis and a Redis Cluster.
 
 mod topologies;
 
@@ -31,7 +31,7 @@ macro_rules! on_every_store {
                 super::$test(&RedisStore::new(&redis.url(), directory.path(), "kid").unwrap()).await;
             })*
         }
-        /// All on one cluster, which takes seconds to form.
+        /// The tests share one cluster, because a cluster takes seconds to form.
         #[tokio::test(flavor = "multi_thread")]
         #[ignore = "needs redis-server"]
         async fn on_a_cluster() {
@@ -59,24 +59,24 @@ on_every_store!(
 );
 
 fn commit() -> Commit {
-    Commit::new(P, Version(crate::crypto::random()))
+    Commit::new(P, RecordVersion(crate::crypto::random()))
 }
 
 fn put(key: &str, value: &[u8]) -> Commit {
     let mut commit = commit();
-    commit.writes.push(Write {
+    commit.writes.push(RecordWrite {
         key: key.into(),
         value: Some(value.into()),
-        keep_ms: None,
+        ttl_ms: None,
     });
     commit
 }
 
-fn append(after: u64, last: &str, entries: &[&str]) -> Append {
-    Append {
+fn append(last_position: u64, last: &str, entries: &[&str]) -> LogAppend {
+    LogAppend {
         log: "log".into(),
-        after,
-        last_starts_with: last.into(),
+        last_position,
+        last_entry_prefix: last.into(),
         entries: entries
             .iter()
             .map(|entry| entry.as_bytes().into())
@@ -84,7 +84,7 @@ fn append(after: u64, last: &str, entries: &[&str]) -> Append {
     }
 }
 
-fn member(member: &str, present: bool) -> IndexChange {
+fn index_change(member: &str, present: bool) -> IndexChange {
     IndexChange {
         index: "index".into(),
         member: member.into(),
@@ -92,7 +92,7 @@ fn member(member: &str, present: bool) -> IndexChange {
     }
 }
 
-async fn get(store: &dyn Store, key: &str) -> Option<Stored> {
+async fn get(store: &dyn Store, key: &str) -> Option<StoredRecord> {
     store.read(P, &[key.into()]).await.unwrap().remove(0)
 }
 
@@ -100,11 +100,11 @@ async fn values_are_opaque_bytes(store: &dyn Store) {
     for value in [&b"9007199254740993"[..], &[0, 255, 13, 10], &[]] {
         let commit = put("k{x}\u{e9} *", value);
         let version = commit.version;
-        assert_eq!(store.commit(commit).await, Ok(Outcome::Committed));
+        assert_eq!(store.commit(commit).await, Ok(CommitOutcome::Committed));
         let value = value.to_vec();
         assert_eq!(
             get(store, "k{x}\u{e9} *").await,
-            Some(Stored { version, value })
+            Some(StoredRecord { version, value })
         );
     }
     let elsewhere = store.read(Partition(8), &["k{x}\u{e9} *".into()]).await;
@@ -117,23 +117,26 @@ async fn a_conflict_writes_nothing(store: &dyn Store) {
     store.commit(put("switch", b"off")).await.unwrap();
 
     let mut late = put("spend", b"10");
-    late.expect.push(("switch".into(), Some(seen)));
+    late.expected_versions.push(("switch".into(), Some(seen)));
     late.appends.push(append(0, "", &["spent"]));
-    late.index_changes.push(member("m", true));
-    assert_eq!(store.commit(late.clone()).await, Ok(Outcome::Conflict));
+    late.index_changes.push(index_change("m", true));
+    assert_eq!(
+        store.commit(late.clone()).await,
+        Ok(CommitOutcome::Conflict)
+    );
     assert_eq!(get(store, "spend").await, None);
-    assert_eq!(store.log(P, "log", 1, 10).await, Ok(vec![]));
-    assert_eq!(store.index(P, "index", "", 10).await, Ok(vec![]));
+    assert_eq!(store.read_log(P, "log", 1, 10).await, Ok(vec![]));
+    assert_eq!(store.read_index(P, "index", "", 10).await, Ok(vec![]));
 
-    late.expect[0].1 = Some(get(store, "switch").await.unwrap().version);
-    assert_eq!(store.commit(late).await, Ok(Outcome::Committed));
+    late.expected_versions[0].1 = Some(get(store, "switch").await.unwrap().version);
+    assert_eq!(store.commit(late).await, Ok(CommitOutcome::Committed));
     assert_eq!(get(store, "spend").await.unwrap().value, b"10");
 }
 
 async fn one_of_many_claims_a_single_use_key(store: &dyn Store) {
     let claims = (0..50).map(|_| {
         let mut claim = put("nonce", b"");
-        claim.expect.push(("nonce".into(), None));
+        claim.expected_versions.push(("nonce".into(), None));
         store.commit(claim)
     });
     let outcomes = join_all(claims).await;
@@ -144,15 +147,18 @@ async fn one_of_many_claims_a_single_use_key(store: &dyn Store) {
             .count()
     };
     assert_eq!(
-        (count(Outcome::Committed), count(Outcome::Conflict)),
+        (
+            count(CommitOutcome::Committed),
+            count(CommitOutcome::Conflict)
+        ),
         (1, 49)
     );
 }
 
 async fn records_expire_and_can_be_deleted(store: &dyn Store) {
-    for (key, keep_ms) in [("brief", 0), ("long", u64::MAX)] {
+    for (key, ttl_ms) in [("brief", 0), ("long", u64::MAX)] {
         let mut commit = put(key, b"v");
-        commit.writes[0].keep_ms = Some(keep_ms);
+        commit.writes[0].ttl_ms = Some(ttl_ms);
         store.commit(commit).await.unwrap();
     }
     tokio::time::sleep(Duration::from_millis(20)).await;
@@ -161,8 +167,8 @@ async fn records_expire_and_can_be_deleted(store: &dyn Store) {
 
     let mut delete = put("long", b"");
     delete.writes[0].value = None;
-    delete.expect.push(("brief".into(), None));
-    assert_eq!(store.commit(delete).await, Ok(Outcome::Committed));
+    delete.expected_versions.push(("brief".into(), None));
+    assert_eq!(store.commit(delete).await, Ok(CommitOutcome::Committed));
     assert_eq!(get(store, "long").await, None);
 }
 
@@ -172,7 +178,7 @@ async fn logs_keep_order_and_refuse_a_wrong_tail(store: &dyn Store) {
         commit.appends.push(append);
         store.commit(commit)
     };
-    // Equal entries in one clock tick both count.
+    // Identical entries appended in the same clock tick are both kept.
     add(append(0, "", &["same", "same"])).await.unwrap();
     add(append(2, "sa", &["third"])).await.unwrap();
     for wrong in [
@@ -183,9 +189,9 @@ async fn logs_keep_order_and_refuse_a_wrong_tail(store: &dyn Store) {
         assert!(matches!(add(wrong).await, Err(StoreError::Unusable(_))));
     }
     let page = vec![(2, b"same".to_vec()), (3, b"third".to_vec())];
-    assert_eq!(store.log(P, "log", 2, 10).await, Ok(page));
+    assert_eq!(store.read_log(P, "log", 2, 10).await, Ok(page));
     assert_eq!(
-        store.log(P, "log", 1, 1).await,
+        store.read_log(P, "log", 1, 1).await,
         Ok(vec![(1, b"same".to_vec())])
     );
 }
@@ -196,75 +202,87 @@ async fn a_trimmed_log_goes_on(store: &dyn Store) {
     trim.trims = vec![("log".into(), 3), ("none".into(), 0)];
     next.appends.push(append(3, "c", &["d"]));
     for commit in [first, trim, next] {
-        assert_eq!(store.commit(commit).await, Ok(Outcome::Committed));
+        assert_eq!(store.commit(commit).await, Ok(CommitOutcome::Committed));
     }
     let kept = vec![(3, b"c".to_vec()), (4, b"d".to_vec())];
-    assert_eq!(store.log(P, "log", 1, 10).await, Ok(kept));
+    assert_eq!(store.read_log(P, "log", 1, 10).await, Ok(kept));
 }
 
 async fn indexes_page_in_byte_order(store: &dyn Store) {
     let mut change = commit();
     change.index_changes = ["b", "\u{e9}", "a", "B", "c", "a"]
-        .map(|m| member(m, true))
+        .map(|m| index_change(m, true))
         .into();
-    change.index_changes.push(member("c", false));
+    change.index_changes.push(index_change("c", false));
     store.commit(change).await.unwrap();
-    assert_eq!(store.index(P, "index", "", 2).await.unwrap(), ["B", "a"]);
     assert_eq!(
-        store.index(P, "index", "a\0", 9).await.unwrap(),
+        store.read_index(P, "index", "", 2).await.unwrap(),
+        ["B", "a"]
+    );
+    assert_eq!(
+        store.read_index(P, "index", "a\0", 9).await.unwrap(),
         ["b", "\u{e9}"]
     );
 }
 
-/// What only Redis can do to us.
+/// Failure modes that are specific to Redis.
 mod redis_faults {
     use super::*;
 
-    async fn used() -> (Redis, tempfile::TempDir, RedisStore) {
+    async fn store_with_data() -> (Redis, tempfile::TempDir, RedisStore) {
         let (redis, directory) = (Redis::start(), tempfile::tempdir().unwrap());
         let store = RedisStore::new(&redis.url(), directory.path(), "kid").unwrap();
         store.commit(put("k", b"1")).await.unwrap();
         (redis, directory, store)
     }
 
-    async fn refusal(store: &RedisStore) -> String {
+    async fn read_error(store: &RedisStore) -> String {
         store.read(P, &[]).await.unwrap_err().to_string()
     }
 
     #[tokio::test]
     #[ignore = "needs redis-server"]
     async fn a_commit_sent_twice_lands_once() {
-        let (_redis, _directory, store) = used().await;
+        let (_redis, _directory, store) = store_with_data().await;
         let mut commit = put("spend", b"10");
-        commit.expect.push(("spend".into(), None));
+        commit.expected_versions.push(("spend".into(), None));
         commit.appends.push(append(0, "", &["spent"]));
         for _ in 0..2 {
-            assert_eq!(store.commit(commit.clone()).await, Ok(Outcome::Committed));
+            assert_eq!(
+                store.commit(commit.clone()).await,
+                Ok(CommitOutcome::Committed)
+            );
         }
-        assert_eq!(store.log(P, "log", 1, 10).await.unwrap().len(), 1);
+        assert_eq!(store.read_log(P, "log", 1, 10).await.unwrap().len(), 1);
     }
 
     #[tokio::test]
     #[ignore = "needs redis-server"]
     async fn noscript_and_a_restart_fail_no_request() {
-        let (mut redis, _directory, store) = used().await;
+        let (mut redis, _directory, store) = store_with_data().await;
         redis.command(&["SCRIPT", "FLUSH"]);
-        assert_eq!(store.commit(put("k", b"2")).await, Ok(Outcome::Committed));
+        assert_eq!(
+            store.commit(put("k", b"2")).await,
+            Ok(CommitOutcome::Committed)
+        );
         redis.crash();
         redis.restart();
         assert_eq!(get(&store, "k").await.unwrap().value, b"2");
-        assert_eq!(store.commit(put("k", b"3")).await, Ok(Outcome::Committed));
+        assert_eq!(
+            store.commit(put("k", b"3")).await,
+            Ok(CommitOutcome::Committed)
+        );
     }
 
     #[tokio::test]
     #[ignore = "needs redis-server"]
     async fn a_demoted_primary_is_dropped_and_dialled_again() {
-        let (redis, _directory, store) = used().await;
-        // Its own address: a primary that never answers the handshake, so the data stays.
+        let (redis, _directory, store) = store_with_data().await;
+        // Replicating from itself never completes the handshake, so the server keeps its data.
         redis.command(&["REPLICAOF", "127.0.0.1", &redis.port().to_string()]);
         tokio::time::sleep(Duration::from_secs(1)).await;
         assert!(
-            refusal(&store).await.contains("read-only replica"),
+            read_error(&store).await.contains("read-only replica"),
             "though no write told us"
         );
         redis.command(&["REPLICAOF", "NO", "ONE"]);
@@ -279,28 +297,32 @@ mod redis_faults {
                 .contains("read-only replica")
         );
         redis.command(&["REPLICAOF", "NO", "ONE"]);
-        assert_eq!(store.commit(put("k", b"2")).await, Ok(Outcome::Committed));
+        assert_eq!(
+            store.commit(put("k", b"2")).await,
+            Ok(CommitOutcome::Committed)
+        );
     }
 
     #[tokio::test]
     #[ignore = "needs redis-server"]
     async fn an_emptied_redis_is_refused_until_it_is_reset() {
-        let (redis, directory, store) = used().await;
+        let (redis, directory, store) = store_with_data().await;
         redis.command(&["FLUSHALL"]);
-        assert!(refusal(&store).await.contains("attp store reset"));
+        assert!(read_error(&store).await.contains("attp store reset"));
         assert!(store.commit(put("k", b"2")).await.is_err());
-        assert!(store.index(P, "index", "", 1).await.is_err());
+        assert!(store.read_index(P, "index", "", 1).await.is_err());
 
-        // A new replica cannot know, and starts afresh; that must not satisfy the old one.
+        // A new attp replica cannot detect the loss, and creates a new data set. The old attp
+        // replica must still refuse it.
         let elsewhere = tempfile::tempdir().unwrap();
         get(
             &RedisStore::new(&redis.url(), elsewhere.path(), "kid").unwrap(),
             "k",
         )
         .await;
-        assert!(refusal(&store).await.contains("attp store reset"));
+        assert!(read_error(&store).await.contains("attp store reset"));
         let restarted = RedisStore::new(&redis.url(), directory.path(), "kid").unwrap();
-        assert!(refusal(&restarted).await.contains("attp store reset"));
+        assert!(read_error(&restarted).await.contains("attp store reset"));
 
         restarted.reset().await.unwrap();
         assert_eq!(get(&restarted, "k").await, None);
@@ -309,13 +331,13 @@ mod redis_faults {
     #[tokio::test]
     #[ignore = "needs redis-server"]
     async fn another_key_a_later_format_and_eviction_are_refused() {
-        let (redis, directory, _store) = used().await;
+        let (redis, directory, _store) = store_with_data().await;
         let other_key = RedisStore::new(&redis.url(), directory.path(), "other").unwrap();
-        assert!(refusal(&other_key).await.contains("signing_key_file"));
+        assert!(read_error(&other_key).await.contains("signing_key_file"));
         let fresh = || RedisStore::new(&redis.url(), directory.path(), "kid").unwrap();
         redis.command(&["SET", "attp:{0}:m:complete", "99:x"]);
-        assert!(refusal(&fresh()).await.contains("format 99"));
+        assert!(read_error(&fresh()).await.contains("format 99"));
         redis.command(&["CONFIG", "SET", "maxmemory-policy", "allkeys-lru"]);
-        assert!(refusal(&fresh()).await.contains("noeviction"));
+        assert!(read_error(&fresh()).await.contains("noeviction"));
     }
 }

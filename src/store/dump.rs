@@ -1,17 +1,19 @@
-//! What a store holds, in a form that belongs to neither store.
+//! A backend-neutral form of a store's contents, for backup and restore.
 
 use serde::{Deserialize, Serialize};
 
 use super::{Partition, StoreError};
 
-/// One fact. A later item about the same record or member replaces an earlier one. A log's entries
-/// come in order, and one that came before may come again.
+/// One record, log entry or index member in a dump.
+///
+/// A later item for the same record or member replaces an earlier one. A log's entries come in
+/// order, but an entry may be repeated.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Item {
+pub struct DumpItem {
     pub partition: Partition,
-    /// Of the record, log or index.
+    /// The record's key, or the name of the log or index.
     pub name: String,
-    pub fact: Fact,
+    pub fact: DumpItemKind,
     /// A record's value, or a log's entry.
     #[serde(skip)]
     pub bytes: Vec<u8>,
@@ -19,12 +21,13 @@ pub struct Item {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Fact {
-    /// `expires_ms` is since the epoch, so that the time spent in a file counts.
+pub enum DumpItemKind {
+    /// `expires_ms` is an absolute Unix time, so a record keeps ageing while it is in a backup.
     Record {
         version: [u8; 8],
         expires_ms: Option<i64>,
     },
+    /// The record was deleted while the dump ran.
     NoRecord,
     Entry {
         position: u64,
@@ -35,8 +38,10 @@ pub enum Fact {
     },
 }
 
-pub type Sink<'a> = &'a mut dyn FnMut(&Item) -> Result<(), StoreError>;
-pub type Items<'a> = &'a mut dyn Iterator<Item = Result<Item, StoreError>>;
+/// Receives the items of a dump.
+pub type DumpSink<'a> = &'a mut dyn FnMut(&DumpItem) -> Result<(), StoreError>;
+/// Supplies the items of a restore.
+pub type DumpSource<'a> = &'a mut dyn Iterator<Item = Result<DumpItem, StoreError>>;
 
 impl Serialize for Partition {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -52,8 +57,9 @@ impl<'de> Deserialize<'de> for Partition {
     }
 }
 
-impl Item {
-    /// Its length in MessagePack is implied, so the bytes follow as they are.
+impl DumpItem {
+    /// Encodes the item as MessagePack, followed by `bytes` unchanged. MessagePack is
+    /// self-delimiting, so no length prefix is needed.
     pub fn encode(&self) -> std::io::Result<Vec<u8>> {
         let mut encoded = rmp_serde::to_vec_named(self).map_err(std::io::Error::other)?;
         encoded.extend(&self.bytes);

@@ -1,7 +1,8 @@
-//! Records, logs and ordered indexes, with one way to write: the atomic [`Commit`].
+//! Storage for records, append-only logs and ordered indexes, in SQLite or Redis. The only way to
+//! write is an atomic [`Commit`].
 //!
-//! The store knows no trust rule. Values are opaque bytes, so no amount ever passes through a
-//! Lua number or an SQL type.
+//! The store has no trust rules. Values are opaque bytes, so an amount is never converted to a Lua
+//! number or an SQL type.
 
 #[cfg(test)]
 mod contract;
@@ -13,100 +14,109 @@ use futures_util::future::BoxFuture;
 
 #[cfg(any(test, fuzzing))]
 pub use self::redis::fuzzing;
-pub use self::redis::{Address, Login, RedisOptions, RedisStore};
-pub use dump::{Fact, Item, Items, Sink};
-pub use embedded::{EmbeddedStore, Replacement};
+pub use self::redis::{RedisAddress, RedisCredentials, RedisOptions, RedisStore};
+pub use dump::{DumpItem, DumpItemKind, DumpSink, DumpSource};
+pub use embedded::{EmbeddedRestore, EmbeddedStore};
 
-/// The version of everything stored, from table layout to the meaning of a record's fields.
-pub const FORMAT: u32 = 1;
+/// The version of the stored format. It covers everything from the table layout to the meaning of a
+/// record's fields.
+pub const FORMAT_VERSION: u32 = 1;
 
-pub type Answer<'a, T> = BoxFuture<'a, Result<T, StoreError>>;
+pub type StoreFuture<'a, T> = BoxFuture<'a, Result<T, StoreError>>;
 
+/// A storage backend. `contract.rs` tests the behaviour that every implementation must have.
 pub trait Store: Send + Sync {
-    /// The records under `keys`, in order, all from one instant.
+    /// Reads the records under `keys`, in the same order, from one consistent snapshot.
     fn read<'a>(
         &'a self,
         partition: Partition,
         keys: &'a [String],
-    ) -> Answer<'a, Vec<Option<Stored>>>;
+    ) -> StoreFuture<'a, Vec<Option<StoredRecord>>>;
 
-    /// Applies all of `commit` durably, or none of it. After an error it is unknown which.
-    fn commit(&self, commit: Commit) -> Answer<'_, Outcome>;
+    /// Applies `commit` atomically and durably. After an error, it may or may not have been
+    /// applied.
+    fn commit(&self, commit: Commit) -> StoreFuture<'_, CommitOutcome>;
 
-    /// Whether every commit waits for a replica. What a read finds may then be a commit that
-    /// waited in vain, so an answer that vouches for it must commit too.
+    /// Whether every commit waits for a Redis replica. If so, a read can see a commit that no
+    /// replica confirmed, so a caller that reports such data as durable must commit as well.
     fn awaits_replicas(&self) -> bool {
         false
     }
 
-    /// Up to `limit` entries with their positions, from position `from`. The first is at 1.
-    fn log<'a>(
+    /// Reads up to `limit` log entries with their positions, starting at position `from`. Positions
+    /// count from 1.
+    fn read_log<'a>(
         &'a self,
         partition: Partition,
         log: &'a str,
         from: u64,
         limit: usize,
-    ) -> Answer<'a, Vec<(u64, Vec<u8>)>>;
+    ) -> StoreFuture<'a, Vec<(u64, Vec<u8>)>>;
 
-    /// Up to `limit` members in byte order, from the first that is not less than `from`.
-    fn index<'a>(
+    /// Reads up to `limit` index members in byte order, starting at `from` (inclusive).
+    fn read_index<'a>(
         &'a self,
         partition: Partition,
         index: &'a str,
         from: &'a str,
         limit: usize,
-    ) -> Answer<'a, Vec<String>>;
+    ) -> StoreFuture<'a, Vec<String>>;
 }
 
-/// The unit of atomicity: one Redis hash tag.
+/// The unit of atomicity: a commit changes one partition. In Redis, each is one hash tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Partition(u8);
 
-/// Names the commit that last wrote a record. Versions are random rather than counted, so a
-/// record that expires and is written again never repeats one.
+/// Identifies the commit that last wrote a record. Versions are random, not sequential, so a record
+/// that expires and is written again never reuses one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Version(pub [u8; 8]);
+pub struct RecordVersion(pub [u8; 8]);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Stored {
-    pub version: Version,
+pub struct StoredRecord {
+    pub version: RecordVersion,
     pub value: Vec<u8>,
 }
 
+/// A set of changes to one partition, applied only if every expected version still matches.
 #[derive(Clone, Debug)]
 pub struct Commit {
     pub partition: Partition,
-    /// Given to every record written. It must be fresh for each commit.
-    pub version: Version,
-    /// `None` expects no record, which is how a single-use key is claimed.
-    pub expect: Vec<(String, Option<Version>)>,
-    pub writes: Vec<Write>,
+    /// The new version of every record written. It must be unique to this commit.
+    pub version: RecordVersion,
+    /// The version that each key must have. `None` requires the key to be absent, which is how a
+    /// single-use key is claimed.
+    pub expected_versions: Vec<(String, Option<RecordVersion>)>,
+    pub writes: Vec<RecordWrite>,
     /// At most one for each log.
-    pub appends: Vec<Append>,
+    pub appends: Vec<LogAppend>,
     pub index_changes: Vec<IndexChange>,
-    /// Logs, each with the first position to keep, which is at most its last.
+    /// Logs to trim, each with the first position to keep. That position must not be past the log's
+    /// last entry.
     pub trims: Vec<(String, u64)>,
-    /// Where the store has replicas, success also means that one of them holds this commit and
-    /// all that came before it in the partition.
+    /// If the store has replicas, succeed only once one of them holds this commit and all earlier
+    /// commits of the partition. Set for stops: kills, freezes, revocations and the like.
     pub await_replica: bool,
 }
 
 #[derive(Clone, Debug)]
-pub struct Write {
+pub struct RecordWrite {
     pub key: String,
-    /// `None` deletes.
+    /// `None` deletes the record.
     pub value: Option<Vec<u8>>,
-    /// `None` keeps the record for ever.
-    pub keep_ms: Option<u64>,
+    /// Time to live. With `None`, the record never expires.
+    pub ttl_ms: Option<u64>,
 }
 
+/// Entries to add to a log. The commit fails with [`StoreError::Unusable`] if the log does not end
+/// as described here.
 #[derive(Clone, Debug)]
-pub struct Append {
+pub struct LogAppend {
     pub log: String,
     /// The position of the log's last entry; 0 for an empty log.
-    pub after: u64,
-    /// What that last entry must begin with.
-    pub last_starts_with: Vec<u8>,
+    pub last_position: u64,
+    /// The bytes that the log's last entry must start with.
+    pub last_entry_prefix: Vec<u8>,
     pub entries: Vec<Vec<u8>>,
 }
 
@@ -114,25 +124,26 @@ pub struct Append {
 pub struct IndexChange {
     pub index: String,
     pub member: String,
+    /// `true` adds the member, and `false` removes it.
     pub present: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
+pub enum CommitOutcome {
     Committed,
-    /// An expected version had changed, and nothing was written.
+    /// An expected version did not match, and nothing was written.
     Conflict,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum StoreError {
-    /// May pass by itself.
+    /// A transient failure: a retry may succeed.
     #[error("{0}")]
     Unavailable(String),
-    /// Too few replicas hold a commit, which may be in force all the same.
+    /// Too few Redis replicas confirmed a commit. It may still have been applied on the primary.
     #[error("{0}")]
     Unreplicated(String),
-    /// Needs an operator.
+    /// A failure that lasts until an operator acts.
     #[error("{0}")]
     Unusable(String),
 }
@@ -141,9 +152,10 @@ impl Partition {
     /// Part of the stored format.
     const COUNT: u8 = 64;
 
-    /// FNV-1a, folded: it must never change, and need not resist anybody.
-    pub fn of(name: &str) -> Self {
-        let hash = name.bytes().fold(0x811c_9dc5_u32, |hash, byte| {
+    /// Maps a partition key to its partition, with XOR-folded FNV-1a. The hash is part of the
+    /// stored format and must never change. It does not need to be collision-resistant.
+    pub fn for_key(partition_key: &str) -> Self {
+        let hash = partition_key.bytes().fold(0x811c_9dc5_u32, |hash, byte| {
             (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193)
         });
         Self(((hash ^ (hash >> 16)) % u32::from(Self::COUNT)) as u8)
@@ -155,11 +167,11 @@ impl Partition {
 }
 
 impl Commit {
-    pub fn new(partition: Partition, version: Version) -> Self {
+    pub fn new(partition: Partition, version: RecordVersion) -> Self {
         Self {
             partition,
             version,
-            expect: Vec::new(),
+            expected_versions: Vec::new(),
             writes: Vec::new(),
             appends: Vec::new(),
             index_changes: Vec::new(),
@@ -172,8 +184,8 @@ impl Commit {
 impl StoreError {
     fn unknown_format(found: &str) -> Self {
         Self::Unusable(format!(
-            "the store holds data in format {found}, and this build reads format {FORMAT}; \
-             run the release of attp that wrote it, or a later one"
+            "the store holds data in format {found}, and this build reads format \
+             {FORMAT_VERSION}; run the release of attp that wrote it, or a later one"
         ))
     }
 
@@ -199,8 +211,10 @@ mod tests {
 
     #[test]
     fn partitions_are_fixed_and_all_used() {
-        assert_eq!(Partition::of("a"), Partition(32));
-        let hit: Vec<_> = (0..1000).map(|n| Partition::of(&format!("p{n}"))).collect();
+        assert_eq!(Partition::for_key("a"), Partition(32));
+        let hit: Vec<_> = (0..1000)
+            .map(|n| Partition::for_key(&format!("p{n}")))
+            .collect();
         assert!(Partition::all().all(|partition| hit.contains(&partition)));
     }
 }

@@ -14,7 +14,9 @@ use crate::clock::Time;
 use crate::crypto::{self, signed_json};
 use crate::error::Error;
 use crate::ids::{AgentId, PrincipalId};
-use crate::store::{Append, Commit, IndexChange, Partition, Stored, Version, Write};
+use crate::store::{
+    Commit, IndexChange, LogAppend, Partition, RecordVersion, RecordWrite, StoredRecord,
+};
 
 type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
 
@@ -37,14 +39,14 @@ pub struct Batch {
 }
 
 struct LoadedRecord {
-    stored: Option<Stored>,
+    stored: Option<StoredRecord>,
     decoded: Option<Arc<dyn AnyRecord>>,
 }
 
 #[derive(Default)]
 struct TxnEffects {
     writes: HashMap<String, PendingWrite>,
-    appends: Vec<Append>,
+    appends: Vec<LogAppend>,
     index_changes: Vec<IndexChange>,
     await_replica: bool,
 }
@@ -144,10 +146,10 @@ impl Txn<'_> {
 
     /// Appends to a log of `length` entries. Keep the length in a record written alongside.
     pub fn append(&mut self, log: String, length: u64, entry: Vec<u8>) {
-        self.effects.appends.push(Append {
+        self.effects.appends.push(LogAppend {
             log,
-            after: length,
-            last_starts_with: Vec::new(),
+            last_position: length,
+            last_entry_prefix: Vec::new(),
             entries: vec![entry],
         });
     }
@@ -168,11 +170,11 @@ impl Txn<'_> {
     }
 
     fn extend_chain(&mut self, end: Link, entries: Vec<Vec<u8>>) {
-        self.effects.appends.push(Append {
+        self.effects.appends.push(LogAppend {
             log: entry_log(self.partition_key()),
-            after: end.position,
+            last_position: end.position,
             // Section 11.2: integrity is verified on every append.
-            last_starts_with: end.hash.to_vec(),
+            last_entry_prefix: end.hash.to_vec(),
             entries,
         });
     }
@@ -258,7 +260,7 @@ impl Batch {
         }
     }
 
-    pub fn load(&mut self, names: Vec<String>, records: Vec<Option<Stored>>) {
+    pub fn load(&mut self, names: Vec<String>, records: Vec<Option<StoredRecord>>) {
         self.loaded.reserve(names.len());
         for (name, stored) in names.into_iter().zip(records) {
             let decoded = None;
@@ -293,20 +295,20 @@ impl Batch {
 
     /// Expects every record that was read to be unchanged, the kill switches among them.
     pub fn into_commit(self, partition: Partition) -> Result<Commit, Error> {
-        let mut commit = Commit::new(partition, Version(crypto::random()));
+        let mut commit = Commit::new(partition, RecordVersion(crypto::random()));
         for (name, loaded) in self.loaded {
             commit
-                .expect
+                .expected_versions
                 .push((name, loaded.stored.map(|stored| stored.version)));
         }
         for (key, PendingWrite { record, keep_ms }) in self.effects.writes {
             let value = record
                 .map(|record| AnyRecord::encode(&*record))
                 .transpose()?;
-            commit.writes.push(Write {
+            commit.writes.push(RecordWrite {
                 key,
                 value,
-                keep_ms,
+                ttl_ms: keep_ms,
             });
         }
         commit.appends = self.effects.appends;

@@ -8,7 +8,7 @@ use super::tally::Tally;
 use crate::audit::Link;
 use crate::crypto;
 use crate::error::Error;
-use crate::store::{Commit, Outcome, Partition, Version};
+use crate::store::{Commit, CommitOutcome, Partition, RecordVersion};
 
 /// Per partition: the chains whose newest entries no stored checkpoint covers.
 pub const UNSEALED_INDEX: &str = "unsealed";
@@ -51,14 +51,17 @@ impl Transactions {
         if read.get(&key)? != Some(warrant) {
             return Ok(false);
         }
-        let mut commit = Commit::new(Partition::of(partition_key), Version(crypto::random()));
+        let mut commit = Commit::new(
+            Partition::for_key(partition_key),
+            RecordVersion(crypto::random()),
+        );
         let version = read
             .records
             .first()
             .and_then(|it| Some(it.as_ref()?.version));
-        commit.expect.push((key.into_name(), version));
+        commit.expected_versions.push((key.into_name(), version));
         commit.trims = trims;
-        Ok(self.store.commit(commit).await? == Outcome::Committed)
+        Ok(self.store.commit(commit).await? == CommitOutcome::Committed)
     }
 }
 

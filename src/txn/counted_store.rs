@@ -5,7 +5,7 @@ use std::sync::Arc;
 use prometheus_client::metrics::counter::Counter;
 
 use crate::error::Error;
-use crate::store::{Commit, Outcome, Partition, Store, StoreError, Stored};
+use crate::store::{Commit, CommitOutcome, Partition, Store, StoreError, StoredRecord};
 
 pub struct CountedStore {
     store: Arc<dyn Store>,
@@ -22,11 +22,11 @@ impl CountedStore {
         &self,
         partition: Partition,
         keys: &[String],
-    ) -> Result<Vec<Option<Stored>>, Error> {
+    ) -> Result<Vec<Option<StoredRecord>>, Error> {
         self.count_failure(self.store.read(partition, keys).await)
     }
 
-    pub async fn commit(&self, commit: Commit) -> Result<Outcome, Error> {
+    pub async fn commit(&self, commit: Commit) -> Result<CommitOutcome, Error> {
         self.count_failure(self.store.commit(commit).await)
     }
 
@@ -37,7 +37,7 @@ impl CountedStore {
         from: u64,
         limit: usize,
     ) -> Result<Vec<(u64, Vec<u8>)>, Error> {
-        self.count_failure(self.store.log(partition, log, from, limit).await)
+        self.count_failure(self.store.read_log(partition, log, from, limit).await)
     }
 
     pub async fn index(
@@ -47,7 +47,7 @@ impl CountedStore {
         from: &str,
         limit: usize,
     ) -> Result<Vec<String>, Error> {
-        self.count_failure(self.store.index(partition, index, from, limit).await)
+        self.count_failure(self.store.read_index(partition, index, from, limit).await)
     }
 
     pub fn awaits_replicas(&self) -> bool {

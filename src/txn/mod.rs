@@ -27,7 +27,7 @@ use tokio::sync::oneshot;
 use crate::clock::{Clock, Time};
 use crate::crypto;
 use crate::error::{Error, ErrorKind};
-use crate::store::{Commit, Outcome, Partition, Store, Version, Write};
+use crate::store::{Commit, CommitOutcome, Partition, RecordVersion, RecordWrite, Store};
 use batch::Batch;
 pub use batch::Txn;
 use counted_store::CountedStore;
@@ -220,7 +220,7 @@ impl Transactions {
     ) -> Result<Snapshot, Error> {
         let records = self
             .store
-            .read(Partition::of(partition_key), &names)
+            .read(Partition::for_key(partition_key), &names)
             .await?;
         Ok(Snapshot { names, records })
     }
@@ -243,14 +243,17 @@ impl Transactions {
         record: T,
         keep_ms: Option<i64>,
     ) -> Result<bool, Error> {
-        let mut commit = Commit::new(Partition::of(partition_key), Version(crypto::random()));
-        commit.expect.push((key.name().to_owned(), None));
-        commit.writes.push(Write {
+        let mut commit = Commit::new(
+            Partition::for_key(partition_key),
+            RecordVersion(crypto::random()),
+        );
+        commit.expected_versions.push((key.name().to_owned(), None));
+        commit.writes.push(RecordWrite {
             key: key.into_name(),
             value: Some(record.encode()?),
-            keep_ms: keep_ms.map(|ms| ms.max(1).cast_unsigned()),
+            ttl_ms: keep_ms.map(|ms| ms.max(1).cast_unsigned()),
         });
-        Ok(self.store.commit(commit).await? == Outcome::Committed)
+        Ok(self.store.commit(commit).await? == CommitOutcome::Committed)
     }
 
     /// Claims `key` for `record`, and returns the record that holds it: this one, or an earlier one.
@@ -274,7 +277,7 @@ impl Transactions {
         limit: usize,
     ) -> Result<Vec<(u64, Vec<u8>)>, Error> {
         self.store
-            .log(Partition::of(partition_key), log, from, limit)
+            .log(Partition::for_key(partition_key), log, from, limit)
             .await
     }
 
@@ -287,7 +290,7 @@ impl Transactions {
         from: &str,
         limit: usize,
     ) -> Result<Vec<String>, Error> {
-        let only = partition_key.map(Partition::of);
+        let only = partition_key.map(Partition::for_key);
         let partitions = Partition::all().filter(|partition| only.is_none_or(|p| p == *partition));
         let pages = partitions.map(|partition| self.store.index(partition, index, from, limit));
         Ok(first_members(try_join_all(pages).await?, limit))
@@ -315,7 +318,7 @@ impl Transactions {
     pub fn key_of_each_partition() -> impl Iterator<Item = String> {
         Partition::all().filter_map(|partition| {
             let mut names = (0_u32..).map(|n| format!("\npartition {n}"));
-            names.find(|name| Partition::of(name) == partition)
+            names.find(|name| Partition::for_key(name) == partition)
         })
     }
 

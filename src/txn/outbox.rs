@@ -260,7 +260,7 @@ impl Transactions {
             write(txn);
             true
         });
-        let commit = batch.into_commit(Partition::of(partition_key))?;
+        let commit = batch.into_commit(Partition::for_key(partition_key))?;
         self.store.commit(commit).await.map(drop)
     }
 }

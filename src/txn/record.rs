@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::error::Error;
-use crate::store::Stored;
+use crate::store::StoredRecord;
 
 /// Anything that can be stored. A field added later needs `#[serde(default)]`.
 pub trait Record: Serialize + DeserializeOwned + Send + Sync + 'static {}
@@ -71,7 +71,7 @@ pub fn decode<T: Record>(name: &str, bytes: &[u8]) -> Result<T, Error> {
 pub struct Snapshot {
     /// In order.
     pub(super) names: Vec<String>,
-    pub(super) records: Vec<Option<Stored>>,
+    pub(super) records: Vec<Option<StoredRecord>>,
 }
 
 impl Snapshot {

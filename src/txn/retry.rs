@@ -11,7 +11,7 @@ use super::chain::ChainHead;
 use super::record::{Key, Snapshot};
 use crate::crypto;
 use crate::error::{Error, ErrorKind};
-use crate::store::{Commit, Outcome, Partition};
+use crate::store::{Commit, CommitOutcome, Partition};
 
 /// Both must be spent before a batch gives up, so that a slow machine still gets its tries.
 const GIVE_UP_AFTER: Duration = Duration::from_millis(1_500);
@@ -71,7 +71,7 @@ impl Transactions {
             if self
                 .attempt(partition_key, read, turn.is_some(), jobs)
                 .await?
-                == Outcome::Committed
+                == CommitOutcome::Committed
             {
                 return Ok(());
             }
@@ -99,7 +99,7 @@ impl Transactions {
         read: Snapshot,
         end_turn: bool,
         jobs: &mut [Box<dyn Job>],
-    ) -> Result<Outcome, Error> {
+    ) -> Result<CommitOutcome, Error> {
         let mut batch = Batch::new(partition_key, self.clock.now());
         batch.subscriptions = self.subscriptions.get().cloned();
         batch.load(read.names, read.records);
@@ -111,9 +111,9 @@ impl Transactions {
         }
         let one_snapshot = self.decide(partition_key, &mut batch, jobs).await?;
         if one_snapshot && !batch.has_effects() && !self.store.awaits_replicas() {
-            return Ok(Outcome::Committed);
+            return Ok(CommitOutcome::Committed);
         }
-        let commit = batch.into_commit(Partition::of(partition_key))?;
+        let commit = batch.into_commit(Partition::for_key(partition_key))?;
         self.commit(partition_key, commit).await
     }
 
@@ -160,11 +160,11 @@ impl Transactions {
         }
     }
 
-    async fn commit(&self, partition_key: &str, commit: Commit) -> Result<Outcome, Error> {
+    async fn commit(&self, partition_key: &str, commit: Commit) -> Result<CommitOutcome, Error> {
         // One that adds to no log may pass where a kill would not.
         let is_proof = !commit.appends.is_empty();
         let outcome = self.store.commit(commit).await;
-        if outcome.is_err() || (is_proof && outcome == Ok(Outcome::Committed)) {
+        if outcome.is_err() || (is_proof && outcome == Ok(CommitOutcome::Committed)) {
             self.note_commit(partition_key, outcome.is_err());
         }
         outcome

@@ -11,7 +11,9 @@ use super::record::Key;
 use super::{MAX_QUEUE, Transactions};
 use crate::clock::Clock;
 use crate::error::{Error, ErrorKind};
-use crate::store::{Answer, Commit, EmbeddedStore, Outcome, Partition, Store, StoreError, Stored};
+use crate::store::{
+    Commit, CommitOutcome, EmbeddedStore, Partition, Store, StoreError, StoreFuture, StoredRecord,
+};
 
 /// Two ledgers on one store conflict just as two replicas do.
 fn replicas() -> (tempfile::TempDir, [Arc<Transactions>; 2]) {
@@ -63,40 +65,44 @@ struct Unreliable {
 }
 
 impl Store for Unreliable {
-    fn read<'a>(&'a self, at: Partition, keys: &'a [String]) -> Answer<'a, Vec<Option<Stored>>> {
+    fn read<'a>(
+        &'a self,
+        at: Partition,
+        keys: &'a [String],
+    ) -> StoreFuture<'a, Vec<Option<StoredRecord>>> {
         self.store.read(at, keys)
     }
 
-    fn commit(&self, commit: Commit) -> Answer<'_, Outcome> {
+    fn commit(&self, commit: Commit) -> StoreFuture<'_, CommitOutcome> {
         Box::pin(async move {
             let number = self.begun.fetch_add(1, SeqCst);
             tokio::time::sleep(Duration::from_millis(10)).await;
             match number % 5 {
-                1 => Ok(Outcome::Conflict),
+                1 => Ok(CommitOutcome::Conflict),
                 4 => Err(StoreError::Unreplicated("a fault".into())),
                 _ => self.store.commit(commit).await,
             }
         })
     }
 
-    fn log<'a>(
+    fn read_log<'a>(
         &'a self,
         at: Partition,
         log: &'a str,
         from: u64,
         limit: usize,
-    ) -> Answer<'a, Vec<(u64, Vec<u8>)>> {
-        self.store.log(at, log, from, limit)
+    ) -> StoreFuture<'a, Vec<(u64, Vec<u8>)>> {
+        self.store.read_log(at, log, from, limit)
     }
 
-    fn index<'a>(
+    fn read_index<'a>(
         &'a self,
         at: Partition,
         index: &'a str,
         from: &'a str,
         limit: usize,
-    ) -> Answer<'a, Vec<String>> {
-        self.store.index(at, index, from, limit)
+    ) -> StoreFuture<'a, Vec<String>> {
+        self.store.read_index(at, index, from, limit)
     }
 }
 
@@ -228,7 +234,7 @@ async fn an_index_reads_the_same_gently() {
 
 #[test]
 fn every_partition_has_a_scope() {
-    let partitions =
-        Transactions::key_of_each_partition().map(|partition_key| Partition::of(&partition_key));
+    let partitions = Transactions::key_of_each_partition()
+        .map(|partition_key| Partition::for_key(&partition_key));
     assert!(partitions.eq(Partition::all()));
 }

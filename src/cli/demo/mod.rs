@@ -11,7 +11,7 @@ use tokio::net::TcpListener;
 use super::{Failure, Outcome, say, serve};
 use crate::api::App;
 use crate::clock::{Clock, HOUR_MS, Time};
-use crate::config::{Config, Document, wiring};
+use crate::config::{Config, ConfigDocument, wiring};
 use crate::crypto;
 use tour::Tour;
 
@@ -62,7 +62,7 @@ pub async fn run(options: Options) -> Outcome {
     let list = folder.path().join("demo-list.csv");
     std::fs::write(list, format!("name\n{LISTED}\n")).map_err(failed)?;
     // The environment is ignored, so that ATTP_STORE cannot point the demo at real data.
-    let document = Document::new(&folder.path().join("attp.toml"), &stage.config());
+    let document = ConfigDocument::new(&folder.path().join("attp.toml"), &stage.config());
     let mut config = Config::from_document(&document, &|_| None)?;
     config.settings.console.login_links = true;
     let app = if options.once {

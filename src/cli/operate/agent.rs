@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::output::{Column, at, facts};
 use super::{Api, Extent, Operation, Target, Why, path, stop_of, switch};
 use crate::cli::{Failure, Outcome};
-use crate::config::create_private;
+use crate::config::create_private_file;
 use crate::text;
 use crate::trust::Level;
 
@@ -228,7 +228,7 @@ async fn register(api: &Api, new: New) -> Outcome {
 
 fn move_key(answer: &mut Value, path: &Path) -> Outcome {
     let pem = answer.get("privateKey").and_then(Value::as_str);
-    if !create_private(path, pem.unwrap_or_default())? {
+    if !create_private_file(path, pem.unwrap_or_default())? {
         return Err(exists(path));
     }
     answer

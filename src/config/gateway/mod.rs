@@ -14,8 +14,8 @@ use serde::Deserialize;
 
 use super::transport::{self, TlsTable};
 use super::{
-    ConfigError, Document, Invalid, Secret, check_url, check_word, listen_address, readable_file,
-    within,
+    ConfigDocument, ConfigError, InvalidSetting, SecretSetting, check_identifier, check_url,
+    parse_listen_address, readable_file, value_in_range,
 };
 use crate::api::{Limits, Proxies, Tls};
 use crate::gateway::{
@@ -107,28 +107,28 @@ struct AgentTable {
 
 impl GatewayConfig {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        Self::from_document(&Document::read(path)?)
+        Self::from_document(&ConfigDocument::read(path)?)
     }
 
     /// Whether a file is a gateway's, and not an authority's.
-    pub fn is_in(document: &Document) -> bool {
+    pub fn is_in(document: &ConfigDocument) -> bool {
         let table = document.parse::<toml::Table>().unwrap_or_default();
         let has = |key| table.contains_key(key);
         let is_named_so = document.path().ends_with("gateway.toml");
         !has("issuer") && (is_named_so || ["authority", "upstream", "rules"].into_iter().any(has))
     }
 
-    pub fn from_document(document: &Document) -> Result<Self, ConfigError> {
+    pub fn from_document(document: &ConfigDocument) -> Result<Self, ConfigError> {
         let file: File = document.parse()?;
         file.resolve(document.directory())
-            .map_err(|invalid| document.explain(invalid))
+            .map_err(|invalid| document.locate_error(invalid))
     }
 }
 
 impl File {
-    fn resolve(mut self, directory: &Path) -> Result<GatewayConfig, Invalid> {
+    fn resolve(mut self, directory: &Path) -> Result<GatewayConfig, InvalidSetting> {
         self.check_keys_fit()?;
-        let listen = listen_address(self.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
+        let listen = parse_listen_address(self.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
         let protocol = self.protocol(directory)?;
         let receivers: Vec<_> = self.agents.iter().map(|agent| agent.id.as_str()).collect();
         let mut upstreams = self
@@ -144,7 +144,7 @@ impl File {
         let rules = rules::build(std::mem::take(&mut self.rules), &protocol, &receivers)?;
         let guard = self.guard(directory, listen)?;
         let idle = self.upstream_idle_seconds;
-        let idle = within(
+        let idle = value_in_range(
             "upstream_idle_seconds",
             idle,
             DEFAULT_IDLE_SECONDS,
@@ -169,7 +169,7 @@ impl File {
         let gateway = Gateway {
             rules,
             connector: Connector::new(self.protocol == Kind::Grpc, tls, roots.as_deref(), idle)
-                .map_err(|problem| Invalid::new("upstream_ca_file", problem))?,
+                .map_err(|problem| InvalidSetting::new("upstream_ca_file", problem))?,
             upstream_timeout,
             forward_auth: self.forward_auth,
             watches: gateway::Watches::new(upstream_timeout),
@@ -184,7 +184,7 @@ impl File {
             listen,
             tls: self.tls.map(|tls| tls.build(directory)).transpose()?,
             limits: self.http.build(Limits::GATEWAY)?,
-            proxies: transport::proxies(
+            proxies: transport::build_proxies(
                 &self.trusted_proxies,
                 self.client_certificate_header.as_deref(),
             )?,
@@ -198,7 +198,7 @@ impl File {
     }
 
     /// A key that would be ignored is a mistake, and may leave open what its writer thinks closed.
-    fn check_keys_fit(&self) -> Result<(), Invalid> {
+    fn check_keys_fit(&self) -> Result<(), InvalidSetting> {
         let (kind, routes) = (self.protocol, !self.agents.is_empty());
         let faults = [
             (
@@ -255,14 +255,16 @@ impl File {
         faults
             .into_iter()
             .find(|(_, applies, _)| *applies)
-            .map_or(Ok(()), |(key, _, problem)| Err(Invalid::new(key, problem)))
+            .map_or(Ok(()), |(key, _, problem)| {
+                Err(InvalidSetting::new(key, problem))
+            })
     }
 
-    fn guard(&self, directory: &Path, listen: SocketAddr) -> Result<Guard, Invalid> {
+    fn guard(&self, directory: &Path, listen: SocketAddr) -> Result<Guard, InvalidSetting> {
         web_url("authority", &self.authority)?;
-        check_word("client_id", &self.client_id)?;
-        check_word("audience", &self.audience)?;
-        let secret = Secret {
+        check_identifier("client_id", &self.client_id)?;
+        check_identifier("audience", &self.audience)?;
+        let secret = SecretSetting {
             key: "client_secret",
             value: self.client_secret.clone(),
             file: self.client_secret_file.clone(),
@@ -270,7 +272,7 @@ impl File {
         };
         let grace = Duration::from_secs(self.outage_grace_seconds.unwrap_or(0));
         if grace > Builder::MAX_OUTAGE_GRACE {
-            return Err(Invalid::new(
+            return Err(InvalidSetting::new(
                 "outage_grace_seconds",
                 "is above the limit of 300",
             ));
@@ -295,7 +297,7 @@ impl File {
                 if self.tls.is_some() { "https" } else { "http" }
             ));
         } else if check_url("audience", &self.audience).is_err() {
-            return Err(Invalid::new(
+            return Err(InvalidSetting::new(
                 "public_url",
                 "is missing; give the URL at which callers reach this service",
             ));
@@ -309,11 +311,11 @@ impl File {
         }
         builder
             .build()
-            .map_err(|error| Invalid::new("authority_ca_file", error))
+            .map_err(|error| InvalidSetting::new("authority_ca_file", error))
     }
 
-    fn protocol(&self, directory: &Path) -> Result<Protocol, Invalid> {
-        let secret = Secret {
+    fn protocol(&self, directory: &Path) -> Result<Protocol, InvalidSetting> {
+        let secret = SecretSetting {
             key: "upstream_authorization",
             value: self.upstream_authorization.clone(),
             file: self.upstream_authorization_file.clone(),
@@ -323,15 +325,16 @@ impl File {
             .optional(directory)?
             .map(|text| text.parse())
             .transpose();
-        let authorization = authorization
-            .map_err(|_| Invalid::new("upstream_authorization", "is not a header's value"))?;
+        let authorization = authorization.map_err(|_| {
+            InvalidSetting::new("upstream_authorization", "is not a header's value")
+        })?;
         let upstream_at = |text: &str| {
             let (text, query) = text.split_once('?').unwrap_or((text, ""));
             let url = web_url("upstream", text)?;
             let is_query =
                 !query.contains('#') && format!("/?{query}").parse::<http::Uri>().is_ok();
             if !is_query || (self.protocol == Kind::Grpc && !query.is_empty()) {
-                return Err(Invalid::new(
+                return Err(InvalidSetting::new(
                     "upstream",
                     "may have no fragment, and only a percent-encoded query; for gRPC, none",
                 ));
@@ -340,7 +343,7 @@ impl File {
                 url.origin().ascii_serialization(),
                 path("upstream", url.path())?,
             );
-            Ok::<_, Invalid>(Upstream {
+            Ok::<_, InvalidSetting>(Upstream {
                 origin,
                 path,
                 query: Some(query.to_owned()).filter(|query| !query.is_empty()),
@@ -361,7 +364,7 @@ impl File {
             let path = given_path(&self.path)?
                 .or(own.clone())
                 .map_or_else(|| path("path", usual), Ok)?;
-            Ok::<_, Invalid>(Endpoint {
+            Ok::<_, InvalidSetting>(Endpoint {
                 upstream: Upstream {
                     path: own.unwrap_or(path.clone()),
                     prefers_twin: Some(Arc::default()),
@@ -383,10 +386,10 @@ impl File {
                 let bytes = file
                     .map(std::fs::read)
                     .transpose()
-                    .map_err(|error| Invalid::new("descriptor_set", error))?;
+                    .map_err(|error| InvalidSetting::new("descriptor_set", error))?;
                 Protocol::Grpc(
                     Grpc::new(upstream, &bytes.unwrap_or_default())
-                        .map_err(|problem| Invalid::new("descriptor_set", problem))?,
+                        .map_err(|problem| InvalidSetting::new("descriptor_set", problem))?,
                 )
             }
             Kind::A2a if self.agents.is_empty() => {
@@ -402,13 +405,13 @@ impl File {
                 let (mut receivers, mut prefixes) = (Vec::new(), Vec::new());
                 for (index, agent) in self.agents.iter().enumerate() {
                     let mut receiver = || {
-                        check_word("id", &agent.id)?;
+                        check_identifier("id", &agent.id)?;
                         let prefix = path(
                             "prefix",
                             &agent.prefix.clone().unwrap_or(format!("/{}", agent.id)),
                         )?;
                         if prefixes.contains(&prefix.trimmed().to_vec()) {
-                            return Err(Invalid::new("prefix", "is an earlier agent's too"));
+                            return Err(InvalidSetting::new("prefix", "is an earlier agent's too"));
                         }
                         prefixes.push(prefix.trimmed().to_vec());
                         Ok(Receiver::new(
@@ -419,7 +422,8 @@ impl File {
                         ))
                     };
                     receivers.push(
-                        receiver().map_err(|invalid| invalid.under(format!("agents[{index}]")))?,
+                        receiver()
+                            .map_err(|invalid| invalid.in_table(format!("agents[{index}]")))?,
                     );
                 }
                 Protocol::A2a(A2a(receivers))
@@ -428,39 +432,45 @@ impl File {
     }
 }
 
-fn web_url(key: &str, text: &str) -> Result<url::Url, Invalid> {
+fn web_url(key: &str, text: &str) -> Result<url::Url, InvalidSetting> {
     check_url(key, text)?;
     let url = url::Url::parse(text).ok().filter(|url| {
         url.username().is_empty() && url.password().is_none() && !text.contains(['?', '#'])
     });
-    url.ok_or_else(|| Invalid::new(key, "may have no query, fragment or user name"))
+    url.ok_or_else(|| InvalidSetting::new(key, "may have no query, fragment or user name"))
 }
 
 /// As a browser writes it in `Origin`.
-fn origin(key: String, text: &str) -> Result<String, Invalid> {
+fn origin(key: String, text: &str) -> Result<String, InvalidSetting> {
     let url = url::Url::parse(text).ok().filter(|url| {
         url.has_host() && matches!(url.path(), "" | "/") && !text.contains(['*', '?', '#', '@'])
     });
     match url {
         Some(url) => Ok(url[..url::Position::BeforePath].to_owned()),
         None if text == "*" => Ok(text.to_owned()),
-        None => Err(Invalid::new(
+        None => Err(InvalidSetting::new(
             key,
             "must be a scheme and a host with no path, such as \"https://app.example\", or \"*\" alone",
         )),
     }
 }
 
-fn path(key: &str, text: &str) -> Result<gateway::Path, Invalid> {
+fn path(key: &str, text: &str) -> Result<gateway::Path, InvalidSetting> {
     gateway::Path::normalise(text)
-        .map_err(|fault| Invalid::new(key, format!("has a path that {fault}")))
+        .map_err(|fault| InvalidSetting::new(key, format!("has a path that {fault}")))
 }
 
-fn seconds(key: &str, given: Option<u64>, default: Duration) -> Result<Duration, Invalid> {
-    within(key, given, default.as_secs(), 1..=86_400).map(Duration::from_secs)
+fn seconds(key: &str, given: Option<u64>, default: Duration) -> Result<Duration, InvalidSetting> {
+    value_in_range(key, given, default.as_secs(), 1..=86_400).map(Duration::from_secs)
 }
 
-fn read_text(directory: &Path, key: &str, file: Option<&str>) -> Result<Option<String>, Invalid> {
-    file.map(|file| text::read(&directory.join(file)).map_err(|problem| Invalid::new(key, problem)))
-        .transpose()
+fn read_text(
+    directory: &Path,
+    key: &str,
+    file: Option<&str>,
+) -> Result<Option<String>, InvalidSetting> {
+    file.map(|file| {
+        text::read(&directory.join(file)).map_err(|problem| InvalidSetting::new(key, problem))
+    })
+    .transpose()
 }

@@ -1,7 +1,7 @@
 //! Finds rules that no call reaches. Such a rule is usually the stricter one, and its writer
 //! believes that it holds. So it is an error if its calls fall to a looser rule, else a warning.
 
-use crate::config::Invalid;
+use crate::config::InvalidSetting;
 use crate::gateway::{A2A_METHODS, Path, Pattern, Protocol, Rule, Rules, field_names, names_below};
 
 const GRAPHQL_ROOTS: [&str; 3] = ["Mutation", "Query", "Subscription"];
@@ -11,7 +11,7 @@ pub fn check(
     Rules(rules): &Rules,
     protocol: &Protocol,
     public_url: &str,
-) -> Result<Vec<String>, Invalid> {
+) -> Result<Vec<String>, InvalidSetting> {
     if rules.is_empty() {
         return Ok(vec![
             "there is no [[rules]] entry, so every call will be denied".into(),
@@ -38,7 +38,10 @@ pub fn check(
                 let problem = format!(
                     "{problem}. As it is, its calls would pass under rules[{looser}], which checks less"
                 );
-                return Err(Invalid::new(format!("rules[{index}].match"), problem));
+                return Err(InvalidSetting::new(
+                    format!("rules[{index}].match"),
+                    problem,
+                ));
             }
             None => warnings.push(format!("rules[{index}] {problem}")),
         }

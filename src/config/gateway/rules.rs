@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-use crate::config::Invalid;
+use crate::config::InvalidSetting;
 use crate::gateway::{Pattern, Protocol, Rule, Rules, Text, Unit, sends_message};
 
 #[derive(Deserialize)]
@@ -30,21 +30,21 @@ pub fn build(
     tables: Vec<RuleTable>,
     protocol: &Protocol,
     receivers: &[&str],
-) -> Result<Rules, Invalid> {
+) -> Result<Rules, InvalidSetting> {
     let rules = tables.into_iter().enumerate().map(|(index, table)| {
         let rule = table.build(protocol, receivers).map(Arc::new);
-        rule.map_err(|invalid| invalid.under(format!("rules[{index}]")))
+        rule.map_err(|invalid| invalid.in_table(format!("rules[{index}]")))
     });
     rules.collect::<Result<_, _>>().map(Rules)
 }
 
 impl RuleTable {
-    fn build(self, protocol: &Protocol, receivers: &[&str]) -> Result<Rule, Invalid> {
+    fn build(self, protocol: &Protocol, receivers: &[&str]) -> Result<Rule, InvalidSetting> {
         let pattern = match protocol {
             Protocol::Rest(_) => Pattern::route(&self.r#match),
             _ => Pattern::name(&self.r#match),
         };
-        let pattern = pattern.map_err(|problem| Invalid::new("match", problem))?;
+        let pattern = pattern.map_err(|problem| InvalidSetting::new("match", problem))?;
         let is_a2a = matches!(protocol, Protocol::A2a(_));
         let for_action = [
             &self.magnitude,
@@ -102,11 +102,14 @@ impl RuleTable {
             ),
         ];
         if let Some((key, _, problem)) = faults.into_iter().find(|(_, applies, _)| *applies) {
-            return Err(Invalid::new(key, problem));
+            return Err(InvalidSetting::new(key, problem));
         }
         let pointer = |key: &str, text: Option<String>| {
-            text.map(|text| text.parse().map_err(|problem| Invalid::new(key, problem)))
-                .transpose()
+            text.map(|text| {
+                text.parse()
+                    .map_err(|problem| InvalidSetting::new(key, problem))
+            })
+            .transpose()
         };
         let code = |key: &str, text: Option<String>| match text {
             Some(text)
@@ -117,7 +120,7 @@ impl RuleTable {
             {
                 Ok(Some(Text::Fixed(text)))
             }
-            Some(text) if !text.starts_with('/') => Err(Invalid::new(
+            Some(text) if !text.starts_with('/') => Err(InvalidSetting::new(
                 key,
                 "must be a code in capitals, or a JSON Pointer that begins with a slash",
             )),
@@ -140,7 +143,7 @@ impl RuleTable {
         if let Protocol::Grpc(service) = protocol {
             service
                 .check(&rule)
-                .map_err(|problem| Invalid::new("match", problem))?;
+                .map_err(|problem| InvalidSetting::new("match", problem))?;
         }
         Ok(rule)
     }

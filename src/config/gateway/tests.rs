@@ -4,7 +4,7 @@ const TOP: &str = "authority = 'http://127.0.0.1:1'\nclient_id = 'shop'\nclient_
 const UPSTREAM: &str = "upstream = 'http://127.0.0.1:2'\n";
 
 fn load(text: &str) -> Result<GatewayConfig, ConfigError> {
-    GatewayConfig::from_document(&Document::new(
+    GatewayConfig::from_document(&ConfigDocument::new(
         Path::new("gateway.toml"),
         &format!("{TOP}{text}"),
     ))

@@ -19,7 +19,7 @@ use serde_json::Value;
 use tokio::runtime::{Builder, Runtime};
 
 use super::says;
-use crate::config::{Document, GatewayConfig};
+use crate::config::{ConfigDocument, GatewayConfig};
 use crate::gateway::call::Call;
 use crate::gateway::json::Json;
 use crate::gateway::protocols::Step;
@@ -167,7 +167,7 @@ fn gateway(protocol: &str, pays: &str, more: &str) -> Gateway {
 fn configured(more: &str) -> Gateway {
     let top = "authority = 'http://127.0.0.1:1'\nclient_id = 'shop'\nclient_secret = 's'";
     let text = format!("{top}\naudience = 'https://shop.example'\n{more}");
-    let document = Document::new("gateway.toml".as_ref(), &text);
+    let document = ConfigDocument::new("gateway.toml".as_ref(), &text);
     GatewayConfig::from_document(&document).unwrap().gateway
 }
 

@@ -1,4 +1,4 @@
-//! What replicas, Sentinels and a cluster can do to us.
+//! Tests of the Redis store with replicas, Sentinels and a Cluster, including failovers.
 
 use tempfile::TempDir;
 
@@ -10,33 +10,33 @@ fn open(url: &str, options: RedisOptions) -> (RedisStore, TempDir) {
     (store.unwrap(), directory)
 }
 
-fn stop(key: &str) -> Commit {
+fn stop_commit(key: &str) -> Commit {
     Commit {
         await_replica: true,
         ..put(key, b"stopped")
     }
 }
 
-fn address(redis: &Redis) -> Address {
-    Address::parse(&format!("127.0.0.1:{}", redis.port())).unwrap()
+fn address(redis: &Redis) -> RedisAddress {
+    RedisAddress::parse(&format!("127.0.0.1:{}", redis.port())).unwrap()
 }
 
-/// Sends a commit until it is confirmed, as a caller would.
-async fn insist(store: &RedisStore, commit: Commit) {
+/// Retries a commit until it is confirmed, as a caller would.
+async fn commit_until_confirmed(store: &RedisStore, commit: Commit) {
     for _ in 0..100 {
-        if store.commit(commit.clone()).await == Ok(Outcome::Committed) {
+        if store.commit(commit.clone()).await == Ok(CommitOutcome::Committed) {
             return;
         }
         tokio::time::sleep(Duration::from_millis(100)).await;
     }
-    assert_eq!(store.commit(commit).await, Ok(Outcome::Committed));
+    assert_eq!(store.commit(commit).await, Ok(CommitOutcome::Committed));
 }
 
-/// Waits for the store to need an operator, and checks that it says why.
-async fn refused(store: &RedisStore, words: &str) {
+/// Waits until the store reports `Unusable` with a message that contains `words`.
+async fn wait_until_unusable(store: &RedisStore, words: &str) {
     let mut last = None;
     for _ in 0..300 {
-        last = store.survey().await.err();
+        last = store.check_primaries().await.err();
         if matches!(&last, Some(StoreError::Unusable(cause)) if cause.contains(words)) {
             return;
         }
@@ -45,16 +45,16 @@ async fn refused(store: &RedisStore, words: &str) {
     panic!("{words:?} is not in {last:?}");
 }
 
-/// Each fault is on `node` alone.
-async fn an_unfit_primary_is_refused(url: &str, options: RedisOptions, node: &Redis) {
+/// Injects each fault on `node` only, and checks that the store reports it.
+async fn assert_bad_primary_is_refused(url: &str, options: RedisOptions, node: &Redis) {
     let (store, directory) = open(url, options.clone());
-    insist(&store, put("k", b"1")).await;
-    assert_eq!(store.survey().await.unwrap().warnings, [""; 0]);
+    commit_until_confirmed(&store, put("k", b"1")).await;
+    assert_eq!(store.check_primaries().await.unwrap().warnings, [""; 0]);
     let restarted = |kid| RedisStore::open(url, options.clone(), directory.path(), kid).unwrap();
-    refused(&restarted("other"), "signing_key_file").await;
+    wait_until_unusable(&restarted("other"), "signing_key_file").await;
 
     node.command(&["CONFIG", "SET", "appendonly", "no"]);
-    let warnings = store.survey().await.unwrap().warnings;
+    let warnings = store.check_primaries().await.unwrap().warnings;
     let wanted = format!("{} has no append-only file", address(node));
     assert!(
         warnings.len() == 1 && warnings[0].contains(&wanted),
@@ -62,26 +62,26 @@ async fn an_unfit_primary_is_refused(url: &str, options: RedisOptions, node: &Re
     );
 
     node.command(&["CONFIG", "SET", "maxmemory-policy", "allkeys-lru"]);
-    refused(&store, "noeviction").await;
-    refused(&restarted("kid"), "noeviction").await;
+    wait_until_unusable(&store, "noeviction").await;
+    wait_until_unusable(&restarted("kid"), "noeviction").await;
     node.command(&["CONFIG", "SET", "maxmemory-policy", "noeviction"]);
 
     node.command(&["FLUSHALL"]);
-    refused(&store, "it is empty").await;
+    wait_until_unusable(&store, "it is empty").await;
     let restarted = restarted("kid");
-    refused(&restarted, "it is empty").await;
+    wait_until_unusable(&restarted, "it is empty").await;
     restarted.reset().await.unwrap();
-    restarted.survey().await.unwrap();
+    restarted.check_primaries().await.unwrap();
 }
 
-fn watching(primary: &Redis) -> Redis {
+fn start_sentinel_for(primary: &Redis) -> Redis {
     Redis::start_sentinel(&format!(
         "sentinel monitor attp 127.0.0.1 {} 2",
         primary.port()
     ))
 }
 
-fn through_sentinel() -> RedisOptions {
+fn sentinel_options() -> RedisOptions {
     RedisOptions {
         sentinel_primary: Some("attp".into()),
         ..RedisOptions::default()
@@ -94,19 +94,20 @@ async fn every_primary_of_a_cluster_must_be_fit() {
     let cluster = Cluster::start();
     let (first, other) = (cluster.owner(0), (cluster.owner(0) + 1) % 3);
     let url = cluster.nodes[first].url();
-    an_unfit_primary_is_refused(&url, RedisOptions::default(), &cluster.nodes[other]).await;
+    assert_bad_primary_is_refused(&url, RedisOptions::default(), &cluster.nodes[other]).await;
 
-    // Even a new replica can tell this from a first start.
+    // Even a new attp replica can tell this from a first start, because other nodes hold an
+    // identity.
     cluster.nodes[first].command(&["FLUSHALL"]);
-    refused(&open(&url, RedisOptions::default()).0, "it is empty").await;
+    wait_until_unusable(&open(&url, RedisOptions::default()).0, "it is empty").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs redis-server"]
 async fn the_primary_that_a_sentinel_names_must_be_fit() {
     let primary = Redis::start();
-    let sentinel = watching(&primary);
-    an_unfit_primary_is_refused(&sentinel.url(), through_sentinel(), &primary).await;
+    let sentinel = start_sentinel_for(&primary);
+    assert_bad_primary_is_refused(&sentinel.url(), sentinel_options(), &primary).await;
 
     let plain = RedisOptions::default;
     let misnamed = RedisOptions {
@@ -123,12 +124,12 @@ async fn the_primary_that_a_sentinel_names_must_be_fit() {
         (&sentinel, misnamed, "no primary named \"typo\""),
         (
             &primary,
-            through_sentinel(),
+            sentinel_options(),
             "does not answer as a Sentinel",
         ),
         (&primary, no_cluster, "is not in a cluster"),
     ] {
-        refused(&open(&server.url(), options).0, words).await;
+        wait_until_unusable(&open(&server.url(), options).0, words).await;
     }
 }
 
@@ -136,25 +137,26 @@ async fn the_primary_that_a_sentinel_names_must_be_fit() {
 #[ignore = "needs redis-server"]
 async fn a_deposed_primary_confirms_no_stop_and_is_left() {
     let old = Redis::start();
-    let (new, stale) = (old.start_replica(), watching(&old));
-    let current = watching(&old);
+    let (new, stale) = (old.start_replica(), start_sentinel_for(&old));
+    let current = start_sentinel_for(&old);
     let options = RedisOptions {
         nodes: vec![address(&current)],
-        ..through_sentinel()
+        ..sentinel_options()
     };
     let (store, _directory) = open(&stale.url(), options.clone());
     let (reader, _directory) = open(&stale.url(), options);
-    insist(&store, stop("first")).await;
+    commit_until_confirmed(&store, stop_commit("first")).await;
     get(&reader, "first").await.unwrap();
 
-    // One Sentinel hears of a failover, in the words of another. The old primary hears nothing.
+    // Announce a failover to one Sentinel with a hello message, as another Sentinel would. The old
+    // primary is not told.
     new.command(&["REPLICAOF", "NO", "ONE"]);
     old.wait_for(&["INFO", "replication"], "connected_slaves:0");
     let (id, port) = ("a".repeat(40), crate::test_redis::free_port());
     let hello = format!("127.0.0.1,{port},{id},7,attp,127.0.0.1,{},7", new.port());
     current.command(&["PUBLISH", "__sentinel__:hello", &hello]);
 
-    insist(&store, stop("second")).await;
+    commit_until_confirmed(&store, stop_commit("second")).await;
     assert!(new.query::<bool>(&["EXISTS", "attp:{7}:r:second"]));
     new.command(&["SET", "attp:{7}:r:only-here", "12345678"]);
     for _ in 0..300 {
@@ -175,10 +177,10 @@ async fn a_stop_that_finds_its_receipt_waits_too() {
     let primary = Redis::start();
     let replica = primary.start_replica();
     let (store, _directory) = open(&primary.url(), RedisOptions::default());
-    insist(&store, stop("first")).await;
+    commit_until_confirmed(&store, stop_commit("first")).await;
     replica.signal("STOP");
-    let mut commit = stop("k");
-    commit.expect.push(("k".into(), None));
+    let mut commit = stop_commit("k");
+    commit.expected_versions.push(("k".into(), None));
     for _ in 0..2 {
         let waited = store.commit(commit.clone()).await;
         assert!(
@@ -188,7 +190,7 @@ async fn a_stop_that_finds_its_receipt_waits_too() {
         primary.command(&["CLIENT", "KILL", "TYPE", "normal"]);
     }
     replica.signal("CONT");
-    insist(&store, commit).await;
+    commit_until_confirmed(&store, commit).await;
     assert!(replica.query::<bool>(&["EXISTS", "attp:{7}:r:k"]));
 }
 
@@ -197,14 +199,14 @@ async fn a_stop_that_finds_its_receipt_waits_too() {
 async fn a_slot_in_mid_move_is_waited_for_and_followed() {
     let cluster = Cluster::start();
     let (store, _directory) = open(&cluster.nodes[0].url(), RedisOptions::default());
-    let mut first = stop("k");
+    let mut first = stop_commit("k");
     first.appends.push(append(0, "", &["entry"]));
-    insist(&store, first).await;
+    commit_until_confirmed(&store, first).await;
 
     let (runtime, mut batches) = (tokio::runtime::Handle::current(), 0);
-    let meanwhile = async |keys_left: bool, batches: u32| {
-        // Whichever node has it by now.
-        assert_eq!(store.log(P, "log", 1, 9).await.unwrap().len(), 1);
+    let during_move = async |keys_left: bool, batches: u32| {
+        // A single-key read works on whichever node holds the key at this point.
+        assert_eq!(store.read_log(P, "log", 1, 9).await.unwrap().len(), 1);
         if batches == 1 {
             let refusal = store.commit(put("k", b"2")).await.unwrap_err();
             assert!(matches!(refusal, StoreError::Unavailable(_)), "{refusal}");
@@ -216,11 +218,14 @@ async fn a_slot_in_mid_move_is_waited_for_and_followed() {
     tokio::task::block_in_place(|| {
         cluster.move_partition(P.0, 1, |keys_left| {
             batches += 1;
-            runtime.block_on(meanwhile(keys_left, batches));
+            runtime.block_on(during_move(keys_left, batches));
         });
     });
     assert!(batches > 3);
-    assert_eq!(store.commit(put("k", b"3")).await, Ok(Outcome::Committed));
+    assert_eq!(
+        store.commit(put("k", b"3")).await,
+        Ok(CommitOutcome::Committed)
+    );
     let holder = &cluster.nodes[cluster.owner(P.0)];
     assert!(
         holder
@@ -236,14 +241,14 @@ async fn a_stop_outlives_the_cluster_node_in_the_url() {
     let owner = cluster.owner(P.0);
     let replica = cluster.start_replica(owner);
     let (store, _directory) = open(&cluster.nodes[owner].url(), RedisOptions::default());
-    insist(&store, stop("k")).await;
+    commit_until_confirmed(&store, stop_commit("k")).await;
     cluster.nodes[owner].crash();
     assert!(matches!(
         store.read(P, &[]).await,
         Err(StoreError::Unavailable(_))
     ));
     replica.command(&["CLUSTER", "FAILOVER", "TAKEOVER"]);
-    insist(&store, put("other", b"")).await;
+    commit_until_confirmed(&store, put("other", b"")).await;
     assert_eq!(get(&store, "k").await.unwrap().value, b"stopped");
 }
 
@@ -251,24 +256,29 @@ async fn a_stop_outlives_the_cluster_node_in_the_url() {
 #[ignore = "needs redis-server"]
 async fn a_lagging_replica_that_takes_over_is_refused_by_all() {
     let mut primary = Redis::start();
-    let (lagging, sentinel) = (primary.start_replica(), watching(&primary));
-    let (witness, _directory) = open(&sentinel.url(), through_sentinel());
-    let (unaware, _directory) = open(&sentinel.url(), through_sentinel());
-    insist(&witness, stop("first")).await;
+    let (lagging, sentinel) = (primary.start_replica(), start_sentinel_for(&primary));
+    let (acknowledger, _directory) = open(&sentinel.url(), sentinel_options());
+    let (unaware, _directory) = open(&sentinel.url(), sentinel_options());
+    commit_until_confirmed(&acknowledger, stop_commit("first")).await;
     lagging.command(&["REPLICAOF", "NO", "ONE"]);
     primary.wait_for(&["INFO", "replication"], "connected_slaves:0");
-    insist(&witness, stop("lost")).await;
+    commit_until_confirmed(&acknowledger, stop_commit("lost")).await;
     primary.crash();
     sentinel.command(&["SENTINEL", "REMOVE", "attp"]);
     let port = lagging.port().to_string();
     sentinel.command(&["SENTINEL", "MONITOR", "attp", "127.0.0.1", &port, "2"]);
 
     // A request to any partition is enough.
-    let _ = witness.read(Partition(8), &[]).await;
-    refused(&unaware, "lost a stop").await;
-    assert!(unaware.commit(stop("makes up the count")).await.is_err());
-    refused(&witness, "lost a stop").await;
+    let _ = acknowledger.read(Partition(8), &[]).await;
+    wait_until_unusable(&unaware, "lost a stop").await;
+    assert!(
+        unaware
+            .commit(stop_commit("makes up the count"))
+            .await
+            .is_err()
+    );
+    wait_until_unusable(&acknowledger, "lost a stop").await;
 
     unaware.reset().await.unwrap();
-    assert_eq!(get(&witness, "lost").await, None);
+    assert_eq!(get(&acknowledger, "lost").await, None);
 }

@@ -1,4 +1,4 @@
-//! Copying the whole embedded store out, and replacing it.
+//! Backup and restore for the embedded store.
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
@@ -6,32 +6,35 @@ use std::path::{Path, PathBuf};
 
 use rusqlite::{Connection, OpenFlags, Row, params};
 
-use super::{EmbeddedStore, FILE, lock, prepare};
-use crate::store::{FORMAT, Fact, Item, Items, Partition, Sink, StoreError};
+use super::{DATABASE_FILE, EmbeddedStore, index_change_sql, initialize_database, lock_directory};
+use crate::store::{
+    DumpItem, DumpItemKind, DumpSink, DumpSource, FORMAT_VERSION, Partition, StoreError,
+};
 
 const STAGING_FILE: &str = "restoring.sqlite";
 
-/// The store of a folder, which no service can open meanwhile.
-pub struct Replacement {
+/// A restore into a data directory. It holds the directory's lock, so no attp process can open the
+/// store until it is dropped.
+pub struct EmbeddedRestore {
     directory: PathBuf,
     _lock: File,
 }
 
 impl EmbeddedStore {
-    /// Everything as of one instant. It takes no lock, and holds up no writer.
-    pub fn dump(directory: &Path, sink: Sink<'_>) -> Result<(), StoreError> {
-        let mut db = existing(directory)?;
+    /// Dumps one consistent snapshot. It does not take the directory's lock or block the writer.
+    pub fn dump(directory: &Path, sink: DumpSink<'_>) -> Result<(), StoreError> {
+        let mut db = open_existing(directory)?;
         let snapshot = db.transaction()?;
         let format: u32 = snapshot.pragma_query_value(None, "user_version", |row| row.get(0))?;
-        if format != FORMAT {
+        if format != FORMAT_VERSION {
             return Err(StoreError::unknown_format(&format.to_string()));
         }
-        type Read = fn(&Row<'_>) -> rusqlite::Result<Fact>;
-        let tables: [(&str, Read); 3] = [
+        type ReadKind = fn(&Row<'_>) -> rusqlite::Result<DumpItemKind>;
+        let tables: [(&str, ReadKind); 3] = [
             (
                 "SELECT part, key, value, version, expires_ms FROM records",
                 |row| {
-                    Ok(Fact::Record {
+                    Ok(DumpItemKind::Record {
                         version: row.get(3)?,
                         expires_ms: row.get(4)?,
                     })
@@ -41,25 +44,25 @@ impl EmbeddedStore {
                 "SELECT part, log, entry, position FROM logs ORDER BY part, log, position",
                 |row| {
                     let position = row.get::<_, i64>(3)?.cast_unsigned();
-                    Ok(Fact::Entry { position })
+                    Ok(DumpItemKind::Entry { position })
                 },
             ),
             ("SELECT part, name, x'', member FROM indexes", |row| {
-                Ok(Fact::Member {
+                Ok(DumpItemKind::Member {
                     member: row.get(3)?,
                     present: true,
                 })
             }),
         ];
-        for (select, fact) in tables {
+        for (select, read_kind) in tables {
             let mut select = snapshot.prepare(select)?;
             let mut rows = select.query([])?;
             while let Some(row) = rows.next()? {
-                sink(&Item {
+                sink(&DumpItem {
                     partition: Partition(row.get(0)?),
                     name: row.get(1)?,
                     bytes: row.get(2)?,
-                    fact: fact(row)?,
+                    fact: read_kind(row)?,
                 })?;
             }
         }
@@ -67,39 +70,45 @@ impl EmbeddedStore {
     }
 }
 
-impl Replacement {
+impl EmbeddedRestore {
     pub fn begin(directory: &Path) -> Result<Self, StoreError> {
         Ok(Self {
-            _lock: lock(directory)?,
+            _lock: lock_directory(directory)?,
             directory: directory.into(),
         })
     }
 
-    /// A file that cannot be read may hold anything.
+    /// Whether a restore would destroy data. An unreadable file counts as holding data.
     pub fn holds_data(&self) -> bool {
-        let any = "SELECT EXISTS (SELECT 1 FROM records) OR EXISTS (SELECT 1 FROM logs)";
-        let ask = |db: Connection| db.query_row(any, [], |row| row.get(0)).ok();
-        self.directory.join(FILE).exists()
-            && existing(&self.directory).ok().and_then(ask).unwrap_or(true)
+        let any_rows_sql = "SELECT EXISTS (SELECT 1 FROM records) OR EXISTS (SELECT 1 FROM logs)";
+        let has_rows = |db: Connection| db.query_row(any_rows_sql, [], |row| row.get(0)).ok();
+        self.directory.join(DATABASE_FILE).exists()
+            && open_existing(&self.directory)
+                .ok()
+                .and_then(has_rows)
+                .unwrap_or(true)
     }
 
-    /// Builds a new file beside the old one, and only then puts it in its place.
-    pub fn load(&self, items: Items<'_>) -> Result<(), StoreError> {
+    /// Builds a new database beside the old one, then renames it into place.
+    pub fn restore(&self, items: DumpSource<'_>) -> Result<(), StoreError> {
         let failed = |error| {
             let folder = self.directory.display();
             StoreError::Unusable(format!("cannot replace the store in {folder}: {error}"))
         };
-        let (staged, path) = (self.directory.join(STAGING_FILE), self.directory.join(FILE));
-        let discard = || remove(&staged, &["", "-wal", "-shm", "-journal"]);
+        let (staged, path) = (
+            self.directory.join(STAGING_FILE),
+            self.directory.join(DATABASE_FILE),
+        );
+        let discard = || remove_database_files(&staged, &["", "-wal", "-shm", "-journal"]);
         discard().map_err(failed)?;
-        build(&staged, items).inspect_err(|_| drop(discard()))?;
-        // Folds the old file's WAL into it, if it can still be opened.
-        if let Ok(old) = existing(&self.directory) {
+        build_database(&staged, items).inspect_err(|_| drop(discard()))?;
+        // Checkpoint the old database, if it still opens, because its WAL is about to be deleted.
+        if let Ok(old) = open_existing(&self.directory) {
             let _ = old.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
         }
         let swap = || {
             File::options().write(true).open(&staged)?.sync_all()?;
-            remove(&path, &["-wal", "-shm"])?;
+            remove_database_files(&path, &["-wal", "-shm"])?;
             crate::files::sync_folder(&self.directory)?;
             fs::rename(&staged, &path)?;
             crate::files::sync_folder(&self.directory)
@@ -108,16 +117,16 @@ impl Replacement {
     }
 }
 
-fn existing(directory: &Path) -> Result<Connection, StoreError> {
-    let path = directory.join(FILE);
+fn open_existing(directory: &Path) -> Result<Connection, StoreError> {
+    let path = directory.join(DATABASE_FILE);
     Connection::open_with_flags(&path, OpenFlags::SQLITE_OPEN_READ_WRITE)
         .map_err(|error| StoreError::Unusable(format!("cannot open {}: {error}", path.display())))
 }
 
-fn remove(database: &Path, endings: &[&str]) -> std::io::Result<()> {
-    for ending in endings {
+fn remove_database_files(database: &Path, suffixes: &[&str]) -> std::io::Result<()> {
+    for suffix in suffixes {
         let mut path = database.as_os_str().to_owned();
-        path.push(ending);
+        path.push(suffix);
         match fs::remove_file(path) {
             Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
             _ => {}
@@ -126,45 +135,40 @@ fn remove(database: &Path, endings: &[&str]) -> std::io::Result<()> {
     Ok(())
 }
 
-fn build(path: &Path, items: Items<'_>) -> Result<(), StoreError> {
+fn build_database(path: &Path, items: DumpSource<'_>) -> Result<(), StoreError> {
     let mut db = Connection::open(path)?;
-    prepare(&db)?;
-    // A WAL would double the space needed, and a failed file is thrown away anyway.
+    initialize_database(&db)?;
+    // A WAL would double the disk space needed, and the file is discarded on failure anyway.
     db.pragma_update(None, "journal_mode", "OFF")?;
-    let all = db.transaction()?;
+    let transaction = db.transaction()?;
     for item in items {
-        insert(&all, &item?)?;
+        insert_item(&transaction, &item?)?;
     }
-    all.commit()?;
+    transaction.commit()?;
     db.close().map_err(|(_, error)| error.into())
 }
 
-fn insert(db: &Connection, item: &Item) -> rusqlite::Result<usize> {
+fn insert_item(db: &Connection, item: &DumpItem) -> rusqlite::Result<usize> {
     let (part, name, bytes) = (item.partition.0, &item.name, &item.bytes);
     let run = |sql, values: &[&dyn rusqlite::ToSql]| db.prepare_cached(sql)?.execute(values);
     match &item.fact {
-        Fact::Record {
+        DumpItemKind::Record {
             version,
             expires_ms,
         } => run(
             "INSERT OR REPLACE INTO records VALUES (?1, ?2, ?3, ?4, ?5)",
             params![part, name, version, expires_ms, bytes],
         ),
-        Fact::NoRecord => run(
+        DumpItemKind::NoRecord => run(
             "DELETE FROM records WHERE part = ?1 AND key = ?2",
             params![part, name],
         ),
-        Fact::Entry { position } => run(
+        DumpItemKind::Entry { position } => run(
             "INSERT OR IGNORE INTO logs VALUES (?1, ?2, ?3, ?4)",
             params![part, name, position.cast_signed(), bytes],
         ),
-        Fact::Member { member, present } => run(
-            if *present {
-                "INSERT OR IGNORE INTO indexes VALUES (?1, ?2, ?3)"
-            } else {
-                "DELETE FROM indexes WHERE part = ?1 AND name = ?2 AND member = ?3"
-            },
-            params![part, name, member],
-        ),
+        DumpItemKind::Member { member, present } => {
+            run(index_change_sql(*present), params![part, name, member])
+        }
     }
 }

@@ -10,15 +10,19 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use rusqlite::{Connection, OptionalExtension, params};
 
-use super::{Answer, Commit, FORMAT, Outcome, Partition, Store, StoreError, Stored, Version};
+use super::{
+    Commit, CommitOutcome, FORMAT_VERSION, Partition, RecordVersion, Store, StoreError,
+    StoreFuture, StoredRecord,
+};
 use crate::clock::Clock;
-use checkpoints::Checkpoints;
-pub use dump::Replacement;
-use writer::Writer;
+use checkpoints::WalCheckpointer;
+pub use dump::EmbeddedRestore;
+use writer::WriterThread;
 
-const FILE: &str = "store.sqlite";
-/// Records and entries are too large for `WITHOUT ROWID`, which would put them in the inner pages
-/// of the tree. A file whose tables have that form is the same format, and only slower.
+const DATABASE_FILE: &str = "store.sqlite";
+const LOCK_FILE: &str = "store.lock";
+/// `records` and `logs` are not `WITHOUT ROWID`, because that would put their large values in the
+/// B-tree's interior pages. A file with `WITHOUT ROWID` tables has the same format, but is slower.
 const SCHEMA: &str = "
     CREATE TABLE records (
         part INTEGER, key TEXT, version BLOB NOT NULL, expires_ms INTEGER, value BLOB NOT NULL,
@@ -35,33 +39,34 @@ pub struct EmbeddedStore {
     path: PathBuf,
     clock: Clock,
     idle_readers: Mutex<Vec<Connection>>,
-    writer: Writer,
-    /// Closing any handle of the database would drop SQLite's locks on it, so this one, which the
-    /// checkpoints sync, outlives every connection.
+    writer: WriterThread,
+    /// The handle that the checkpoint thread syncs. Closing any handle to the database file drops
+    /// SQLite's locks on it, so this field is declared after the connections and outlives them.
     _file: Arc<File>,
-    /// Last, so that it is released after the writer has finished.
+    /// Declared last, so that the lock is released only after the writer has finished.
     _lock: File,
 }
 
 impl EmbeddedStore {
     pub fn open(directory: &Path, clock: Clock) -> Result<Self, StoreError> {
-        let path = directory.join(FILE);
-        let lock = lock(directory)?;
+        let path = directory.join(DATABASE_FILE);
+        let lock = lock_directory(directory)?;
         let unusable = |error: rusqlite::Error| {
             StoreError::Unusable(format!("cannot open {}: {error}", path.display()))
         };
         let connection = Connection::open(&path).map_err(unusable)?;
-        let format = prepare(&connection).map_err(unusable)?;
-        if format != FORMAT {
+        let format = initialize_database(&connection).map_err(unusable)?;
+        if format != FORMAT_VERSION {
             return Err(StoreError::unknown_format(&format.to_string()));
         }
         let failed =
             |error| StoreError::Unusable(format!("cannot use {}: {error}", path.display()));
         let file = Arc::new(File::options().write(true).open(&path).map_err(failed)?);
-        let second = Connection::open(&path).map_err(unusable)?;
-        let checkpoints = Checkpoints::start(second, file.clone()).map_err(failed)?;
+        let checkpoint_connection = Connection::open(&path).map_err(unusable)?;
+        let checkpointer =
+            WalCheckpointer::start(checkpoint_connection, file.clone()).map_err(failed)?;
         Ok(Self {
-            writer: Writer::start(connection, checkpoints, clock.clone())?,
+            writer: WriterThread::start(connection, checkpointer, clock.clone())?,
             _file: file,
             path,
             clock,
@@ -70,19 +75,19 @@ impl EmbeddedStore {
         })
     }
 
-    pub fn is_in(directory: &Path) -> bool {
-        directory.join(FILE).exists()
+    pub fn exists_in(directory: &Path) -> bool {
+        directory.join(DATABASE_FILE).exists()
     }
 
     /// True while another process has the store in `directory` open.
     pub fn is_in_use(directory: &Path) -> bool {
-        File::open(directory.join("store.lock"))
+        File::open(directory.join(LOCK_FILE))
             .is_ok_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock)))
     }
 
-    /// Runs on the caller's thread: in WAL mode a reader never waits for the writer, and a read
-    /// takes less time than handing it to another thread would.
-    fn query<T>(
+    /// Runs a read on a pooled connection, on the caller's thread. In WAL mode a reader never waits
+    /// for the writer, and a read takes less time than handing it to another thread would.
+    fn with_reader<T>(
         &self,
         query: impl FnOnce(&Connection) -> rusqlite::Result<T>,
     ) -> Result<T, StoreError> {
@@ -100,7 +105,7 @@ impl EmbeddedStore {
                 connection
             }
         };
-        // After an error the connection is dropped, and any open transaction with it.
+        // On an error the connection is dropped, which also rolls back any open transaction.
         let found = query(&connection)?;
         idle().push(connection);
         Ok(found)
@@ -112,10 +117,10 @@ impl Store for EmbeddedStore {
         &'a self,
         partition: Partition,
         keys: &'a [String],
-    ) -> Answer<'a, Vec<Option<Stored>>> {
+    ) -> StoreFuture<'a, Vec<Option<StoredRecord>>> {
         Box::pin(async move {
             let now_ms = self.clock.now().ms();
-            self.query(|db| {
+            self.with_reader(|db| {
                 db.prepare_cached("BEGIN")?.execute([])?;
                 let mut select = db.prepare_cached(
                     "SELECT version, value FROM records
@@ -123,8 +128,8 @@ impl Store for EmbeddedStore {
                 )?;
                 let records = keys.iter().map(|key| {
                     let found = select.query_row(params![partition.0, key, now_ms], |row| {
-                        let (version, value) = (Version(row.get(0)?), row.get(1)?);
-                        Ok(Stored { version, value })
+                        let (version, value) = (RecordVersion(row.get(0)?), row.get(1)?);
+                        Ok(StoredRecord { version, value })
                     });
                     found.optional()
                 });
@@ -135,20 +140,20 @@ impl Store for EmbeddedStore {
         })
     }
 
-    fn commit(&self, commit: Commit) -> Answer<'_, Outcome> {
+    fn commit(&self, commit: Commit) -> StoreFuture<'_, CommitOutcome> {
         Box::pin(self.writer.commit(commit))
     }
 
-    fn log<'a>(
+    fn read_log<'a>(
         &'a self,
         partition: Partition,
         log: &'a str,
         from: u64,
         limit: usize,
-    ) -> Answer<'a, Vec<(u64, Vec<u8>)>> {
+    ) -> StoreFuture<'a, Vec<(u64, Vec<u8>)>> {
         Box::pin(async move {
             let from = i64::try_from(from).unwrap_or(i64::MAX);
-            self.query(|db| {
+            self.with_reader(|db| {
                 db.prepare_cached(
                     "SELECT position, entry FROM logs
                      WHERE part = ?1 AND log = ?2 AND position >= ?3 ORDER BY position LIMIT ?4",
@@ -161,15 +166,15 @@ impl Store for EmbeddedStore {
         })
     }
 
-    fn index<'a>(
+    fn read_index<'a>(
         &'a self,
         partition: Partition,
         index: &'a str,
         from: &'a str,
         limit: usize,
-    ) -> Answer<'a, Vec<String>> {
+    ) -> StoreFuture<'a, Vec<String>> {
         Box::pin(async move {
-            self.query(|db| {
+            self.with_reader(|db| {
                 db.prepare_cached(
                     "SELECT member FROM indexes
                      WHERE part = ?1 AND name = ?2 AND member >= ?3 ORDER BY member LIMIT ?4",
@@ -189,8 +194,8 @@ impl From<rusqlite::Error> for StoreError {
     }
 }
 
-fn lock(directory: &Path) -> Result<File, StoreError> {
-    let path = directory.join("store.lock");
+fn lock_directory(directory: &Path) -> Result<File, StoreError> {
+    let path = directory.join(LOCK_FILE);
     let failed = |error| StoreError::Unusable(format!("cannot lock {}: {error}", path.display()));
     let file = File::create(&path).map_err(failed)?;
     match file.try_lock() {
@@ -204,14 +209,24 @@ fn lock(directory: &Path) -> Result<File, StoreError> {
     }
 }
 
-/// Creates the tables in a new file, and returns the file's format.
-fn prepare(db: &Connection) -> rusqlite::Result<u32> {
+/// The statement that adds an index member or removes it. Parameters: partition, index, member.
+fn index_change_sql(present: bool) -> &'static str {
+    if present {
+        "INSERT OR IGNORE INTO indexes VALUES (?1, ?2, ?3)"
+    } else {
+        "DELETE FROM indexes WHERE part = ?1 AND name = ?2 AND member = ?3"
+    }
+}
+
+/// Sets the durability pragmas, creates the tables if the file is new, and returns the file's
+/// format version.
+fn initialize_database(db: &Connection) -> rusqlite::Result<u32> {
     db.pragma_update(None, "journal_mode", "WAL")?;
     db.pragma_update(None, "synchronous", "FULL")?;
     let format = || db.pragma_query_value(None, "user_version", |row| row.get(0));
     if format()? == 0 {
         db.execute_batch(&format!(
-            "BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT;"
+            "BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;"
         ))?;
     }
     format()
@@ -221,7 +236,7 @@ fn prepare(db: &Connection) -> rusqlite::Result<u32> {
 mod tests {
     use super::*;
 
-    fn refusal(directory: &Path) -> String {
+    fn open_error(directory: &Path) -> String {
         let opened = EmbeddedStore::open(directory, Clock::system());
         opened.err().unwrap().to_string()
     }
@@ -231,7 +246,7 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let first = EmbeddedStore::open(directory.path(), Clock::system()).unwrap();
         assert!(EmbeddedStore::is_in_use(directory.path()));
-        assert!(refusal(directory.path()).contains("another attp process"));
+        assert!(open_error(directory.path()).contains("another attp process"));
         drop(first);
     }
 
@@ -240,6 +255,6 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let db = Connection::open(directory.path().join("store.sqlite")).unwrap();
         db.pragma_update(None, "user_version", 99).unwrap();
-        assert!(refusal(directory.path()).contains("format 99"));
+        assert!(open_error(directory.path()).contains("format 99"));
     }
 }

@@ -1,9 +1,12 @@
--- Applies one commit. Redis cannot roll a script back, so every check precedes every write.
+-- Applies one commit. Redis cannot roll a script back, so all checks come before the first write.
 --
--- KEYS: identity, receipt, journal, then one key for each expectation, append, write, index change
--- and trim, and last, for a stop, the count of stops.
+-- KEYS: identity, receipt, backup journal; then one key for each expected version, log append,
+-- record write, index change and log trim; and last, only for a stop, the stop count.
 -- ARGV: identity, the five counts, then the arguments of each item in the same order.
--- A record is its 8-byte version followed by its value.
+-- Returns 'committed' (for a stop, followed by the new stop count), 'conflict', 'broken KEY' if a
+-- log does not end as expected, or 'foreign' if the data set's identity does not match.
+--
+-- A record is its 8-byte version followed by its value. `k` indexes KEYS, and `a` indexes ARGV.
 
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 'foreign' end
 
@@ -11,22 +14,23 @@ local expects, appends = tonumber(ARGV[2]), tonumber(ARGV[3])
 local writes, index_changes, trims = tonumber(ARGV[4]), tonumber(ARGV[5]), tonumber(ARGV[6])
 local k, a = 4, 7
 
-local answer, stops = 'committed', nil
+local reply, stops = 'committed', nil
 local stops_key = KEYS[k + expects + appends + writes + index_changes + trims]
 if stops_key then
   stops = string.format('%.0f', (tonumber(redis.call('GET', stops_key)) or 0) + 1)
-  answer = answer .. ' ' .. stops
+  reply = reply .. ' ' .. stops
 end
 
--- The same commit again, sent because the first reply was lost. It writes, because WAIT covers
--- only what precedes this connection's last write.
+-- A receipt means that this commit was applied, and resent because the reply was lost. Write again
+-- anyway, because WAIT covers only data up to this connection's last write.
 if redis.call('EXISTS', KEYS[2]) == 1 then
   redis.call('SET', KEYS[2], '', 'PX', '10000')
   if stops then redis.call('SET', stops_key, stops) end
-  return answer
+  return reply
 end
 
--- An expectation is: a version, or '' for no record. One call looks for many of the latter.
+-- Arguments of an expected version: the version, or '' if the record must be absent. Absent records
+-- are checked in batches, with one EXISTS for each batch.
 local absent = {}
 for i = 1, expects do
   if ARGV[a] == '' then
@@ -41,7 +45,7 @@ for i = 1, expects do
   k, a = k + 1, a + 1
 end
 
--- An append is: last position, start of the last entry, count, entries.
+-- Arguments of an append: last position, prefix of the last entry, number of entries, entries.
 local append_k, append_a = k, a
 for _ = 1, appends do
   local last = redis.call('XREVRANGE', KEYS[k], '+', '-', 'COUNT', '1')[1]
@@ -59,7 +63,7 @@ if stops then redis.call('SET', stops_key, stops) end
 -- The journal exists only while a backup is being made: see dump/journal.rs.
 local journal = redis.call('EXISTS', KEYS[3]) == 1
 local is_claim = expects == 1 and ARGV[7] == '' and writes == 1 and appends + index_changes == 0
-local function note(what, bytes)
+local function add_to_journal(what, bytes)
   redis.call('XADD', KEYS[3], '*', KEYS[k], what, is_claim and 'claim' or '', bytes)
 end
 
@@ -68,40 +72,41 @@ for _ = 1, appends do
   local after, count = tonumber(ARGV[a]), tonumber(ARGV[a + 2])
   for i = 1, count do
     redis.call('XADD', KEYS[k], string.format('%d-0', after + i), 'e', ARGV[a + 2 + i])
-    if journal then note(string.format('%d-0', after + i), ARGV[a + 2 + i]) end
+    if journal then add_to_journal(string.format('%d-0', after + i), ARGV[a + 2 + i]) end
   end
   k, a = k + 1, a + 3 + count
 end
 
--- A write is: lifetime ('keep', 'delete' or milliseconds), record.
+-- Arguments of a write: TTL ('keep', 'delete' or milliseconds), record.
 for _ = 1, writes do
-  local lifetime = ARGV[a]
-  if lifetime == 'keep' then
+  local ttl = ARGV[a]
+  if ttl == 'keep' then
     redis.call('SET', KEYS[k], ARGV[a + 1])
-  elseif lifetime == 'delete' then
+  elseif ttl == 'delete' then
     redis.call('DEL', KEYS[k])
   else
-    redis.call('SET', KEYS[k], ARGV[a + 1], 'PX', lifetime)
+    redis.call('SET', KEYS[k], ARGV[a + 1], 'PX', ttl)
   end
-  if journal then note(lifetime, ARGV[a + 1]) end
+  if journal then add_to_journal(ttl, ARGV[a + 1]) end
   k, a = k + 1, a + 2
 end
 
--- An index change is: 'add' or 'remove', member.
+-- Arguments of an index change: 'add' or 'remove', member.
 for _ = 1, index_changes do
   if ARGV[a] == 'add' then
     redis.call('ZADD', KEYS[k], '0', ARGV[a + 1])
   else
     redis.call('ZREM', KEYS[k], ARGV[a + 1])
   end
-  if journal then note(ARGV[a], ARGV[a + 1]) end
+  if journal then add_to_journal(ARGV[a], ARGV[a + 1]) end
   k, a = k + 1, a + 2
 end
 
--- A trim is: the first position to keep. A backup that misses one only holds more.
+-- Argument of a trim: the first position to keep. Trims are not journalled, because a backup that
+-- misses one merely holds extra entries.
 for _ = 1, trims do
   redis.call('XTRIM', KEYS[k], 'MINID', ARGV[a])
   k, a = k + 1, a + 1
 end
 
-return answer
+return reply

@@ -1,102 +1,116 @@
-//! A commit as a call of the one Lua script, and the wait for replicas that may follow it.
+//! Runs a commit as one call of `commit.lua`, then waits for Redis replicas if required.
 
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use redis::{Cmd, Script};
 
-use super::link::{Channel, Link};
-use super::{Address, Kind, RedisStore, dump, errors, identity, witness};
-use crate::store::{Commit, Outcome, StoreError};
+use super::node::{NodeChannel, NodeConnection};
+use super::{KeyKind, RedisAddress, RedisStore, dataset, dump, errors, rollback};
+use crate::store::{Commit, CommitOutcome, StoreError};
 
-pub static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("commit.lua")));
+pub static COMMIT_SCRIPT: LazyLock<Script> =
+    LazyLock::new(|| Script::new(include_str!("commit.lua")));
 
-/// Room for the `WAIT` that is under way, and for our own.
-const CONFIRM_WITHIN: Duration = Duration::from_millis(1_400);
+/// Long enough for a `WAIT` that is already running, followed by this commit's own.
+const REPLICATION_TIMEOUT: Duration = Duration::from_millis(1_400);
 
 impl RedisStore {
-    pub(super) async fn apply(&self, commit: Commit) -> Result<Outcome, StoreError> {
+    pub(super) async fn run_commit(&self, commit: Commit) -> Result<CommitOutcome, StoreError> {
         let waits = commit.await_replica || self.wait_for_replicas > 0;
         let channel = if waits {
-            Channel::Waiting
+            NodeChannel::Waiting
         } else {
-            Channel::Main
+            NodeChannel::Main
         };
-        let script = |link: &Link, identity: &str| {
-            // A stop is worth writing even where it cannot be confirmed. Spend is not.
+        let script = |node: &NodeConnection, identity: &str| {
+            // A stop is written even if too few replicas are online to confirm it. Other commits,
+            // such as spend, are refused before they are written.
             if !commit.await_replica {
-                check_online(&link.address, link.replicas(), self.wait_for_replicas)?;
+                check_replicas_online(
+                    &node.address,
+                    node.replicas_online(),
+                    self.wait_for_replicas,
+                )?;
             }
-            Ok(invocation(&commit, identity))
+            Ok(build_evalsha(&commit, identity))
         };
         let sent = self
-            .connector
+            .client
             .send::<String>(commit.partition, channel, script);
         let reply = sent.await?;
-        let answer = reply.answer.as_str();
-        let stops = match answer.split_once(' ').unwrap_or((answer, "")) {
-            ("committed", stops) => stops.parse().ok(),
-            ("conflict", _) => return Ok(Outcome::Conflict),
-            ("foreign", _) => return Err(identity::lost()),
+        let value = reply.value.as_str();
+        let stop_count = match value.split_once(' ').unwrap_or((value, "")) {
+            ("committed", stop_count) => stop_count.parse().ok(),
+            ("conflict", _) => return Ok(CommitOutcome::Conflict),
+            ("foreign", _) => return Err(dataset::data_lost_error()),
             (_, log) => return Err(StoreError::broken_log(log)),
         };
         if waits {
-            Box::pin(self.confirm(&reply.link)).await?;
+            Box::pin(self.confirm_replication(&reply.node)).await?;
         }
-        if let Some(stops) = stops {
-            Box::pin(reply.session.witness.note(commit.partition, stops)).await;
-            // A new primary may have been compared with the note before this stop was in it.
-            if !reply.link.is_open() {
+        if let Some(stop_count) = stop_count {
+            let detector = &reply.session.rollback_detector;
+            Box::pin(detector.record_acknowledged(commit.partition, stop_count)).await;
+            // After a failover, the new primary may have passed the rollback check before this
+            // stop's count was recorded.
+            if !reply.node.is_open() {
                 let cause = "the connection to the primary was lost while a stop was confirmed";
                 return Err(StoreError::Unreplicated(cause.into()));
             }
         }
-        Ok(Outcome::Committed)
+        Ok(CommitOutcome::Committed)
     }
 
-    async fn confirm(&self, link: &Link) -> Result<(), StoreError> {
-        let timed = tokio::time::timeout(CONFIRM_WITHIN, self.await_replicas(link)).await;
+    async fn confirm_replication(&self, node: &NodeConnection) -> Result<(), StoreError> {
+        let timed =
+            tokio::time::timeout(REPLICATION_TIMEOUT, self.wait_for_replication(node)).await;
         let confirmed = timed.unwrap_or_else(|_| {
-            link.close();
-            Err(errors::unavailable(&link.address, "no answer in time"))
+            node.close();
+            Err(errors::timed_out(&node.address))
         });
         confirmed.map_err(|cause| {
             StoreError::Unreplicated(format!("a commit is written but not confirmed: {cause}"))
         })
     }
 
-    async fn await_replicas(&self, link: &Link) -> Result<(), StoreError> {
+    async fn wait_for_replication(&self, node: &NodeConnection) -> Result<(), StoreError> {
         if self.wait_for_replicas == 0 {
-            let info = link.info().await?;
-            info.check_fit(&link.address)?;
+            let info = node.info().await?;
+            info.check_usable_primary(&node.address)?;
             if info.replicas_online() == 0 {
-                return self.check_not_deposed(link).await;
+                return self.check_still_primary(node).await;
             }
         }
         let wanted = self.wait_for_replicas.max(1);
-        match link.await_replicas(wanted).await? {
-            holding if holding >= wanted => Ok(()),
-            holding => Err(errors::unavailable(
-                &link.address,
-                format!("{holding} of {wanted} replicas had it in time"),
+        match node.await_replicas(wanted).await? {
+            confirmed if confirmed >= wanted => Ok(()),
+            confirmed => Err(errors::unavailable(
+                &node.address,
+                format!("{confirmed} of {wanted} replicas had it in time"),
             )),
         }
     }
 
-    /// A primary is also left without a replica when that has just been promoted in its place.
-    async fn check_not_deposed(&self, link: &Link) -> Result<(), StoreError> {
-        match self.connector.router.sentinels() {
-            Some(sentinels) if sentinels.primary().await? != link.address => {
-                link.close();
+    /// A primary may have no replica because that replica has just been promoted to replace it. So
+    /// under Sentinel, check that it is still the primary.
+    async fn check_still_primary(&self, node: &NodeConnection) -> Result<(), StoreError> {
+        match self.client.router.sentinels() {
+            Some(sentinels) if sentinels.primary().await? != node.address => {
+                node.close();
                 let cause = "the Sentinels name another primary";
-                Err(errors::unavailable(&link.address, cause))
+                Err(errors::unavailable(&node.address, cause))
             }
             _ => Ok(()),
         }
     }
 }
 
-pub fn check_online(address: &Address, online: usize, wanted: usize) -> Result<(), StoreError> {
+pub fn check_replicas_online(
+    address: &RedisAddress,
+    online: usize,
+    wanted: usize,
+) -> Result<(), StoreError> {
     if online >= wanted {
         return Ok(());
     }
@@ -106,11 +120,11 @@ pub fn check_online(address: &Address, online: usize, wanted: usize) -> Result<(
     )))
 }
 
-/// The call of commit.lua, which describes the layout.
-fn invocation(commit: &Commit, identity: &str) -> Cmd {
-    let key = |kind, name: &str| super::key(commit.partition, kind, name);
+/// Builds the `EVALSHA` command. commit.lua documents the layout of its keys and arguments.
+fn build_evalsha(commit: &Commit, identity: &str) -> Cmd {
+    let key = |kind, name: &str| super::redis_key(commit.partition, kind, name);
     let counts = [
-        commit.expect.len(),
+        commit.expected_versions.len(),
         commit.appends.len(),
         commit.writes.len(),
         commit.index_changes.len(),
@@ -124,28 +138,28 @@ fn invocation(commit: &Commit, identity: &str) -> Cmd {
     let items = counts.iter().sum::<usize>() + entries.clone().count() + 8;
     let bytes: usize = entries.chain(values).map(Vec::len).sum();
     let mut call = Cmd::with_capacity(3 * items, bytes + 96 * items);
-    call.arg("EVALSHA").arg(SCRIPT.get_hash());
+    call.arg("EVALSHA").arg(COMMIT_SCRIPT.get_hash());
     call.arg(3 + counts.iter().sum::<usize>() + usize::from(commit.await_replica));
-    call.arg(identity::key(commit.partition));
-    call.arg(key(Kind::Receipt, &hex::encode(commit.version.0)));
+    call.arg(dataset::identity_key(commit.partition));
+    call.arg(key(KeyKind::Receipt, &hex::encode(commit.version.0)));
     call.arg(dump::journal_key(commit.partition));
     let records = commit
-        .expect
+        .expected_versions
         .iter()
-        .map(|(name, _)| key(Kind::Record, name));
+        .map(|(name, _)| key(KeyKind::Record, name));
     let logs = commit
         .appends
         .iter()
-        .map(|append| key(Kind::Log, &append.log));
+        .map(|append| key(KeyKind::Log, &append.log));
     let written = commit
         .writes
         .iter()
-        .map(|write| key(Kind::Record, &write.key));
+        .map(|write| key(KeyKind::Record, &write.key));
     let indexes = commit
         .index_changes
         .iter()
-        .map(|change| key(Kind::Index, &change.index));
-    let trimmed = commit.trims.iter().map(|(log, _)| key(Kind::Log, log));
+        .map(|change| key(KeyKind::Index, &change.index));
+    let trimmed = commit.trims.iter().map(|(log, _)| key(KeyKind::Log, log));
     for key in records
         .chain(logs)
         .chain(written)
@@ -155,30 +169,31 @@ fn invocation(commit: &Commit, identity: &str) -> Cmd {
         call.arg(key);
     }
     if commit.await_replica {
-        call.arg(witness::key(commit.partition));
+        call.arg(rollback::stop_count_key(commit.partition));
     }
 
     call.arg(identity).arg(counts.as_slice());
-    for (_, version) in &commit.expect {
+    for (_, version) in &commit.expected_versions {
         call.arg(version.as_ref().map_or(&[][..], |version| &version.0));
     }
     for append in &commit.appends {
-        call.arg(append.after)
-            .arg(&append.last_starts_with)
+        call.arg(append.last_position)
+            .arg(&append.last_entry_prefix)
             .arg(append.entries.len());
         for entry in &append.entries {
             call.arg(entry);
         }
     }
-    // Joined here, because Lua hashes every byte of each string that it makes.
+    // The version and value are concatenated here, because Lua hashes every byte of each string
+    // that it creates.
     let mut record = commit.version.0.to_vec();
     for write in &commit.writes {
         record.truncate(commit.version.0.len());
         record.extend_from_slice(write.value.as_deref().unwrap_or_default());
-        match (&write.value, write.keep_ms) {
+        match (&write.value, write.ttl_ms) {
             (None, _) => call.arg("delete"),
             (Some(_), None) => call.arg("keep"),
-            // Redis refuses a lifetime of 0 or one that overflows, halfway through the script.
+            // Redis rejects a TTL of 0 or one that overflows, which would abort the script halfway.
             (Some(_), Some(ms)) => call.arg(ms.clamp(1, 1 << 53)),
         };
         call.arg(&record);

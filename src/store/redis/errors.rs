@@ -1,13 +1,14 @@
-//! What Redis's errors mean to us.
+//! Maps Redis errors to [`StoreError`], by their kind or error code.
 
 use std::fmt::Display;
 
 use redis::{ErrorKind, RedisError, ServerErrorKind};
 
-use super::options::Address;
+use super::options::RedisAddress;
 use crate::store::StoreError;
 
-pub fn explain(address: &Address, error: &RedisError) -> StoreError {
+/// An error that an operator must fix becomes `Unusable`, and any other `Unavailable`.
+pub fn to_store_error(address: &RedisAddress, error: &RedisError) -> StoreError {
     let cause = match (error.kind(), error.code()) {
         (ErrorKind::AuthenticationFailed, _) => "refused the user name or password".into(),
         (ErrorKind::InvalidClientConfig, _) => format!("cannot be dialled: {error}"),
@@ -20,26 +21,32 @@ pub fn explain(address: &Address, error: &RedisError) -> StoreError {
     unusable(address, cause)
 }
 
-pub fn unavailable(address: &Address, cause: impl Display) -> StoreError {
+pub fn unavailable(address: &RedisAddress, cause: impl Display) -> StoreError {
     StoreError::Unavailable(format!("Redis at {address}: {cause}"))
 }
 
-pub fn unusable(address: &Address, predicate: impl Display) -> StoreError {
+pub fn timed_out(address: &RedisAddress) -> StoreError {
+    unavailable(address, "no answer in time")
+}
+
+/// `predicate` completes the sentence "Redis at ADDRESS …".
+pub fn unusable(address: &RedisAddress, predicate: impl Display) -> StoreError {
     StoreError::Unusable(format!("Redis at {address} {predicate}"))
 }
 
-/// `NOSCRIPT` follows a restart or a flush, and a new link loads the script. `READONLY` comes from
-/// a demoted primary, and `CLUSTERDOWN` may come from one that is cut off from its successor.
-pub fn needs_new_link(error: &RedisError) -> bool {
+/// Whether a retry needs a new connection. `NOSCRIPT` follows a restart or `SCRIPT FLUSH`, and a
+/// new connection loads the script. `READONLY` comes from a demoted primary. `CLUSTERDOWN` may come
+/// from a primary that is cut off from the node that replaced it.
+pub fn needs_reconnect(error: &RedisError) -> bool {
     use ServerErrorKind::{ClusterDown, NoScript, ReadOnly};
-    is_broken(error)
+    is_connection_broken(error)
         || matches!(
             error.kind(),
             ErrorKind::Server(ClusterDown | NoScript | ReadOnly)
         )
 }
 
-pub fn is_broken(error: &RedisError) -> bool {
+pub fn is_connection_broken(error: &RedisError) -> bool {
     error.is_io_error() || error.is_unrecoverable_error()
 }
 

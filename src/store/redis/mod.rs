@@ -1,63 +1,75 @@
-//! The store that replicas share. Every key of a partition has the same hash tag.
+//! The Redis store, which several attp replicas can share. It supports a single primary, Sentinel
+//! and Cluster.
+//!
+//! Keys have the form `attp:{PARTITION}:KIND:NAME`, so all keys of a partition share one hash tag.
+//! A command goes through `client` (is this our data set?), `router` (which server?) and `node`
+//! (the connections to that server).
 
+mod client;
 mod commit;
-mod connection;
+mod dataset;
 mod dump;
 mod errors;
-mod fitness;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
-mod identity;
-mod link;
+mod node;
 mod options;
+mod preflight;
+mod rollback;
 mod router;
 mod sentinel;
-mod survey;
-mod witness;
+mod server_info;
 
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
 use redis::cmd;
 
-use super::{Answer, Commit, Outcome, Partition, Store, StoreError, Stored, Version};
-use connection::Connector;
-pub use options::{Address, Login, RedisOptions};
+use super::{
+    Commit, CommitOutcome, Partition, RecordVersion, Store, StoreError, StoreFuture, StoredRecord,
+};
+use client::PartitionClient;
+pub use options::{RedisAddress, RedisCredentials, RedisOptions};
+
+/// Holds the keys that describe the whole data set, besides its own.
+const FIRST_PARTITION: Partition = Partition(0);
 
 pub struct RedisStore {
-    connector: Arc<Connector>,
+    client: Arc<PartitionClient>,
     wait_for_replicas: usize,
 }
 
-struct ByPartition<T>([T; Partition::COUNT as usize]);
+struct PerPartition<T>([T; Partition::COUNT as usize]);
 
-/// The letter that keeps one kind of key apart from another.
-#[derive(Clone, Copy)]
-enum Kind {
+/// The type of a key. The value is the letter that stands for it in the key's name.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum KeyKind {
     Record = b'r' as isize,
     Log = b'l' as isize,
     Index = b'i' as isize,
+    /// Marks a commit as applied for 10 s, so that a resent commit is not applied twice.
     Receipt = b'c' as isize,
     Meta = b'm' as isize,
 }
 
 impl RedisStore {
-    /// Connects on first use. `directory` keeps the notes of which data set this replica uses.
-    /// A replica whose `kid` is not that of the others is refused.
+    /// Creates the store, which connects on first use. `directory` holds this replica's state
+    /// files, which record the data set that it uses. A replica whose signing key id `kid` differs
+    /// from that of the others is refused.
     pub fn open(
         url: &str,
         options: RedisOptions,
         directory: &Path,
         kid: &str,
     ) -> Result<Self, StoreError> {
-        let replica = identity::Replica {
+        let replica = dataset::LocalReplica {
             directory: directory.to_owned(),
             kid: kid.to_owned(),
         };
         let wait_for_replicas = options.wait_for_replicas;
-        let router = router::Router::new(options::Dialler::new(url, options)?);
+        let router = router::PartitionRouter::new(options::ConnectionFactory::new(url, options)?);
         Ok(Self {
-            connector: Connector::new(router, replica),
+            client: PartitionClient::new(router, replica),
             wait_for_replicas,
         })
     }
@@ -67,9 +79,9 @@ impl RedisStore {
         Self::open(url, RedisOptions::default(), directory, kid)
     }
 
-    /// Accepts whatever Redis now holds, even nothing, as this replica's data.
+    /// Accepts whatever Redis holds, even nothing, as this replica's data set.
     pub async fn reset(&self) -> Result<(), StoreError> {
-        self.connector.reset().await
+        self.client.reset().await
     }
 }
 
@@ -78,116 +90,132 @@ impl Store for RedisStore {
         &'a self,
         partition: Partition,
         keys: &'a [String],
-    ) -> Answer<'a, Vec<Option<Stored>>> {
+    ) -> StoreFuture<'a, Vec<Option<StoredRecord>>> {
         Box::pin(async move {
             let get = |_: &str| {
                 let mut get = cmd("MGET");
-                get.arg(identity::key(partition));
+                get.arg(dataset::identity_key(partition));
                 for name in keys {
-                    get.arg(key(partition, Kind::Record, name));
+                    get.arg(redis_key(partition, KeyKind::Record, name));
                 }
                 get
             };
             let (values, session) = self
-                .connector
+                .client
                 .query::<Vec<Option<Vec<u8>>>>(partition, get)
                 .await?;
             let mut values = values.into_iter();
-            identity::check(values.next().flatten().as_deref(), &session.identity)?;
-            values.map(|value| value.map(record).transpose()).collect()
+            dataset::check_identity(values.next().flatten().as_deref(), &session.identity)?;
+            values
+                .map(|value| value.map(decode_record).transpose())
+                .collect()
         })
     }
 
-    fn commit(&self, commit: Commit) -> Answer<'_, Outcome> {
-        Box::pin(self.apply(commit))
+    fn commit(&self, commit: Commit) -> StoreFuture<'_, CommitOutcome> {
+        Box::pin(self.run_commit(commit))
     }
 
     fn awaits_replicas(&self) -> bool {
         self.wait_for_replicas > 0
     }
 
-    fn log<'a>(
+    fn read_log<'a>(
         &'a self,
         partition: Partition,
         log: &'a str,
         from: u64,
         limit: usize,
-    ) -> Answer<'a, Vec<(u64, Vec<u8>)>> {
+    ) -> StoreFuture<'a, Vec<(u64, Vec<u8>)>> {
         Box::pin(async move {
             let range = |_: &str| {
                 let mut range = cmd("XRANGE");
-                range.arg(key(partition, Kind::Log, log)).arg(from).arg("+");
+                range
+                    .arg(redis_key(partition, KeyKind::Log, log))
+                    .arg(from)
+                    .arg("+");
                 range.arg("COUNT").arg(limit);
                 range
             };
             let (entries, _) = self
-                .connector
+                .client
                 .query::<Vec<redis::Value>>(partition, range)
                 .await?;
             let entries = entries.into_iter().map(|entry| {
                 let (id, (_, bytes)): (String, (String, Vec<u8>)) =
                     redis::from_redis_value(entry).ok()?;
-                Some((id.strip_suffix("-0")?.parse().ok()?, bytes))
+                Some((parse_log_position(&id)?, bytes))
             });
             let entries = entries.collect::<Option<_>>();
             entries.ok_or_else(|| StoreError::broken_log(log))
         })
     }
 
-    fn index<'a>(
+    fn read_index<'a>(
         &'a self,
         partition: Partition,
         index: &'a str,
         from: &'a str,
         limit: usize,
-    ) -> Answer<'a, Vec<String>> {
+    ) -> StoreFuture<'a, Vec<String>> {
         Box::pin(async move {
-            // An emptied Redis must not pass for an empty index.
+            // Check the data set's identity first, so that a flushed Redis does not look like an
+            // empty index.
             self.read(partition, &[]).await?;
             let range = |_: &str| {
                 let mut range = cmd("ZRANGEBYLEX");
                 range
-                    .arg(key(partition, Kind::Index, index))
+                    .arg(redis_key(partition, KeyKind::Index, index))
                     .arg(format!("[{from}"))
                     .arg("+");
                 range.arg("LIMIT").arg(0).arg(limit);
                 range
             };
-            Ok(self.connector.query(partition, range).await?.0)
+            Ok(self.client.query(partition, range).await?.0)
         })
     }
 }
 
-impl<T> ByPartition<T> {
+impl<T> PerPartition<T> {
     #[expect(clippy::indexing_slicing, reason = "no partition is past the count")]
-    fn of(&self, partition: Partition) -> &T {
+    fn get(&self, partition: Partition) -> &T {
         &self.0[usize::from(partition.0)]
     }
 }
 
-impl<T: Default> Default for ByPartition<T> {
+impl<T: Default> Default for PerPartition<T> {
     fn default() -> Self {
         Self(std::array::from_fn(|_| T::default()))
     }
 }
 
-fn key(partition: Partition, kind: Kind, name: &str) -> String {
-    static STARTS: LazyLock<ByPartition<String>> =
-        LazyLock::new(|| ByPartition(std::array::from_fn(|number| format!("attp:{{{number}}}:"))));
-    let start = STARTS.of(partition);
-    let mut key = String::with_capacity(start.len() + 2 + name.len());
-    key.push_str(start);
+fn redis_key(partition: Partition, kind: KeyKind, name: &str) -> String {
+    static PREFIXES: LazyLock<PerPartition<String>> =
+        LazyLock::new(|| PerPartition(std::array::from_fn(|number| format!("attp:{{{number}}}:"))));
+    let prefix = PREFIXES.get(partition);
+    let mut key = String::with_capacity(prefix.len() + 2 + name.len());
+    key.push_str(prefix);
     key.extend([char::from(kind as u8), ':']);
     key.push_str(name);
     key
 }
 
-fn record(mut bytes: Vec<u8>) -> Result<Stored, StoreError> {
-    let version = bytes.first_chunk().copied().map(Version).ok_or_else(|| {
-        StoreError::Unusable("Redis holds a record that attp did not write".into())
-    })?;
+/// A log is a stream whose entry ids are `POSITION-0`.
+fn parse_log_position(stream_id: &str) -> Option<u64> {
+    stream_id.strip_suffix("-0")?.parse().ok()
+}
+
+/// A record is stored as its 8-byte version followed by its value.
+fn decode_record(mut bytes: Vec<u8>) -> Result<StoredRecord, StoreError> {
+    let version = bytes
+        .first_chunk()
+        .copied()
+        .map(RecordVersion)
+        .ok_or_else(|| {
+            StoreError::Unusable("Redis holds a record that attp did not write".into())
+        })?;
     bytes.drain(..version.0.len());
-    Ok(Stored {
+    Ok(StoredRecord {
         version,
         value: bytes,
     })

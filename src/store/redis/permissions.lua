@@ -1,7 +1,8 @@
--- Names the writes of commit.lua that this user may not make. Refused halfway, a commit would
--- stay half applied. Redis 6 cannot be asked.
+-- Returns the write commands of commit.lua that this user's ACL denies. A denial in the middle of
+-- that script would leave a commit half applied. XTRIM is left out: only archiving and backups need
+-- it. Redis 6 has no acl_check_cmd, so there the list is always empty.
 
-local lacking = {}
+local denied = {}
 if redis.acl_check_cmd then
   for _, call in ipairs({
     { 'SET', 'attp:{0}:r:x', '' },
@@ -10,7 +11,7 @@ if redis.acl_check_cmd then
     { 'ZADD', 'attp:{0}:i:x', '0', '' },
     { 'ZREM', 'attp:{0}:i:x', '' },
   }) do
-    if not redis.acl_check_cmd(unpack(call)) then lacking[#lacking + 1] = call[1] end
+    if not redis.acl_check_cmd(unpack(call)) then denied[#denied + 1] = call[1] end
   end
 end
-return lacking
+return denied

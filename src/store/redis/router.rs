@@ -1,8 +1,8 @@
-//! Which server holds a partition, and getting a command to it.
+//! Finds the server that holds a partition and sends commands to it, following redirections.
 //!
-//! A partition is one hash tag, so a cluster's redirections teach us all 64 routes, and a single
-//! primary is a cluster that never redirects. The redis crate's cluster client would hide the
-//! connection, which `WAIT` and the checks of each server need.
+//! A partition is one hash tag, so all 64 routes can be learned from a Cluster's `MOVED` replies,
+//! and a single primary works as a Cluster that never redirects. The redis crate's cluster client
+//! is not used because it hides the connection, which `WAIT` and the per-server checks need.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, PoisonError};
@@ -13,246 +13,280 @@ use futures_util::future::select_ok;
 use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, ServerErrorKind, cmd};
 use tokio::sync::Mutex;
 
-use super::link::{Channel, Link};
-use super::options::{Address, Dialler};
-use super::sentinel::Sentinels;
-use super::{ByPartition, errors, identity};
+use super::node::{NodeChannel, NodeConnection};
+use super::options::{ConnectionFactory, RedisAddress};
+use super::sentinel::SentinelClient;
+use super::{PerPartition, dataset, errors};
 use crate::store::{Partition, StoreError};
 
-/// Together a second, which leaves time to say why within a request's deadline.
-const PAUSE: Duration = Duration::from_millis(25);
-const MAX_PAUSES: u32 = 40;
-/// Past this, the addresses that no route leads to are forgotten.
+/// `MAX_RETRY_DELAYS` of these add up to a second, which leaves time to report the cause before a
+/// request's deadline.
+const RETRY_DELAY: Duration = Duration::from_millis(25);
+const MAX_RETRY_DELAYS: u32 = 40;
+/// Above this many cached nodes, those that are neither a seed nor in a route are evicted.
 const MAX_NODES: usize = 256;
 
-/// The newest link to a server, locked by whoever is making its successor.
+/// The latest attempt to connect to a server, and when it ended. The task that is reconnecting
+/// holds the lock.
 #[derive(Default)]
-struct Slot(Mutex<Option<(Instant, Made)>>);
+struct CachedConnection(Mutex<Option<(Instant, ConnectResult)>>);
 
-type Made = Result<Arc<Link>, StoreError>;
+type ConnectResult = Result<Arc<NodeConnection>, StoreError>;
 
-pub struct Router {
-    dialler: Arc<Dialler>,
-    sentinels: Option<Arc<Sentinels>>,
-    routes: ByPartition<ArcSwapOption<Link>>,
-    nodes: std::sync::Mutex<HashMap<Address, Arc<Slot>>>,
-    /// To the primary that the Sentinels named.
-    elected: Slot,
+pub struct PartitionRouter {
+    factory: Arc<ConnectionFactory>,
+    sentinels: Option<Arc<SentinelClient>>,
+    routes: PerPartition<ArcSwapOption<NodeConnection>>,
+    nodes: std::sync::Mutex<HashMap<RedisAddress, Arc<CachedConnection>>>,
+    /// The connection to the primary that the Sentinels last named.
+    sentinel_primary: CachedConnection,
 }
 
-/// What one command has used up.
+/// The retries that one command has used.
 #[derive(Default)]
-pub struct Tries {
-    redialled: bool,
-    moved: bool,
-    pauses: u32,
+pub struct RetryState {
+    reconnected: bool,
+    followed_moved: bool,
+    delays: u32,
 }
 
-impl Router {
-    pub fn new(dialler: Dialler) -> Self {
-        let dialler = Arc::new(dialler);
+impl PartitionRouter {
+    pub fn new(factory: ConnectionFactory) -> Self {
+        let factory = Arc::new(factory);
         Self {
-            sentinels: Sentinels::of(&dialler),
-            dialler,
-            routes: ByPartition::default(),
+            sentinels: SentinelClient::if_configured(&factory),
+            factory,
+            routes: PerPartition::default(),
             nodes: std::sync::Mutex::default(),
-            elected: Slot::default(),
+            sentinel_primary: CachedConnection::default(),
         }
     }
 
-    pub fn sentinels(&self) -> Option<&Sentinels> {
+    pub fn sentinels(&self) -> Option<&SentinelClient> {
         self.sentinels.as_deref()
     }
 
-    /// A link to the partition's primary, found fit within the last second.
-    pub async fn primary(&self, partition: Partition) -> Result<Arc<Link>, StoreError> {
-        if let Some(link) = self.routes.of(partition).load_full()
-            && link.check().await.is_ok()
+    /// Returns a connection to the partition's primary that passed its health check within the last
+    /// second.
+    pub async fn primary(&self, partition: Partition) -> Result<Arc<NodeConnection>, StoreError> {
+        if let Some(node) = self.routes.get(partition).load_full()
+            && node.check_health().await.is_ok()
         {
-            return Ok(link);
+            return Ok(node);
         }
-        let link = match &self.sentinels {
-            Some(sentinels) => Box::pin(self.elected(sentinels)).await?,
-            None => Box::pin(self.locate(partition)).await?,
+        let node = match &self.sentinels {
+            Some(sentinels) => Box::pin(self.primary_from_sentinels(sentinels)).await?,
+            None => Box::pin(self.locate_primary(partition)).await?,
         };
-        self.routes.of(partition).store(Some(link.clone()));
-        Ok(link)
+        self.routes.get(partition).store(Some(node.clone()));
+        Ok(node)
     }
 
-    /// Sends a command whose keys are all in `partition`, whatever data its server holds.
+    /// Sends a command whose keys are all in `partition`, without checking the data set's identity.
     pub async fn send<T: FromRedisValue>(
         &self,
         partition: Partition,
         command: &Cmd,
     ) -> Result<T, StoreError> {
-        let mut tries = Tries::default();
+        let mut retries = RetryState::default();
         loop {
-            let link = self.primary(partition).await?;
-            let attempt = self.attempt(partition, link, Channel::Main, command, &mut tries);
-            if let Some((answer, _)) = attempt.await? {
-                return Ok(answer);
+            let node = self.primary(partition).await?;
+            let attempt = self.try_send(partition, node, NodeChannel::Main, command, &mut retries);
+            if let Some((value, _)) = attempt.await? {
+                return Ok(value);
             }
         }
     }
 
-    /// The answer and who gave it, or `None` if the command is to be sent again.
-    pub async fn attempt<T: FromRedisValue>(
+    /// Makes one attempt at a command. Returns the reply and the node that sent it, or `None` if
+    /// the caller should send the command again.
+    pub async fn try_send<T: FromRedisValue>(
         &self,
         partition: Partition,
-        mut link: Arc<Link>,
-        channel: Channel,
+        mut node: Arc<NodeConnection>,
+        channel: NodeChannel,
         command: &Cmd,
-        tries: &mut Tries,
-    ) -> Result<Option<(T, Arc<Link>)>, StoreError> {
-        let mut error = match link.send(channel, command).await {
-            Ok(answer) => return Ok(Some((answer, link))),
+        retries: &mut RetryState,
+    ) -> Result<Option<(T, Arc<NodeConnection>)>, StoreError> {
+        let mut error = match node.send(channel, command).await {
+            Ok(value) => return Ok(Some((value, node))),
             Err(error) => error,
         };
-        if let Some(address) = link.redirection(&error) {
-            link = Box::pin(self.fit_link(&address)).await?;
+        if let Some(address) = node.redirect_target(&error) {
+            node = Box::pin(self.healthy_connection_to(&address)).await?;
             if error.kind() == ErrorKind::Server(ServerErrorKind::Moved) {
-                self.routes.of(partition).store(Some(link.clone()));
-                // Two nodes can point at each other until the news has reached both.
-                if !std::mem::replace(&mut tries.moved, true) {
+                self.routes.get(partition).store(Some(node.clone()));
+                // Only the first `MOVED` is followed without a delay: two nodes can redirect to
+                // each other until both know the slot's new owner.
+                if !std::mem::replace(&mut retries.followed_moved, true) {
                     return Ok(None);
                 }
             } else {
-                error = match Box::pin(link.send_asking(channel, command)).await {
-                    Ok(answer) => return Ok(Some((answer, link))),
+                error = match Box::pin(node.send_asking(channel, command)).await {
+                    Ok(value) => return Ok(Some((value, node))),
                     Err(error) => error,
                 };
             }
         }
-        Box::pin(tries.allow_another(&link, &error)).await?;
+        Box::pin(retries.check_retry(&node, &error)).await?;
         Ok(None)
     }
 
-    /// Gives up on the partition's link, after a request's deadline.
-    pub fn timed_out(&self, partition: Partition) -> StoreError {
-        let route = self.routes.of(partition).load_full();
-        route.iter().for_each(|link| link.close());
-        let address = route.as_ref().map(|link| &link.address);
-        match address.or(self.dialler.seeds.first()) {
-            Some(address) => errors::unavailable(address, "no answer in time"),
+    /// Closes the partition's connection after a request has missed its deadline, and returns the
+    /// error to report.
+    pub fn close_after_timeout(&self, partition: Partition) -> StoreError {
+        let route = self.routes.get(partition).load_full();
+        route.iter().for_each(|node| node.close());
+        let address = route.as_ref().map(|node| &node.address);
+        match address.or(self.factory.seeds.first()) {
+            Some(address) => errors::timed_out(address),
             None => StoreError::Unavailable("Redis: no answer in time".into()),
         }
     }
 
-    async fn elected(&self, sentinels: &Arc<Sentinels>) -> Result<Arc<Link>, StoreError> {
-        let elect = || async {
-            let link = self.fit_link(&sentinels.primary().await?).await?;
-            sentinels.watch(&link);
-            Ok(link)
+    async fn primary_from_sentinels(
+        &self,
+        sentinels: &Arc<SentinelClient>,
+    ) -> Result<Arc<NodeConnection>, StoreError> {
+        let discover = || async {
+            let node = self
+                .healthy_connection_to(&sentinels.primary().await?)
+                .await?;
+            sentinels.close_on_failover(&node);
+            Ok(node)
         };
-        let kept = self.elected.open_or(elect()).await?;
-        match kept.check().await {
-            Ok(()) => Ok(kept),
-            Err(_) => self.elected.open_or(elect()).await,
+        let existing = self.sentinel_primary.get_or_connect(discover()).await?;
+        match existing.check_health().await {
+            Ok(()) => Ok(existing),
+            Err(_) => self.sentinel_primary.get_or_connect(discover()).await,
         }
     }
 
-    /// Asks every known node at once, so that a dead one holds up nothing.
-    async fn locate(&self, partition: Partition) -> Result<Arc<Link>, StoreError> {
-        let known = self.known();
-        let asked = known.iter().map(|address| {
+    /// Finds the partition's primary. All known nodes are asked concurrently, so that a dead one
+    /// causes no delay.
+    async fn locate_primary(
+        &self,
+        partition: Partition,
+    ) -> Result<Arc<NodeConnection>, StoreError> {
+        let known = self.known_addresses();
+        let lookups = known.iter().map(|address| {
             Box::pin(async move {
-                // A kept link may have died unnoticed.
-                match self.owner_known_to(address, partition).await {
-                    Err(StoreError::Unavailable(_)) => {
-                        self.owner_known_to(address, partition).await
-                    }
+                // Retry once, because a cached connection may have broken unnoticed.
+                match self.query_owner(address, partition).await {
+                    Err(StoreError::Unavailable(_)) => self.query_owner(address, partition).await,
                     found => found,
                 }
             })
         });
-        let owner = select_ok(asked).await?.0;
-        self.fit_link(&owner).await
+        let owner = select_ok(lookups).await?.0;
+        self.healthy_connection_to(&owner).await
     }
 
-    async fn owner_known_to(
+    async fn query_owner(
         &self,
-        address: &Address,
+        address: &RedisAddress,
         partition: Partition,
-    ) -> Result<Address, StoreError> {
-        let link = self.link(address).await?;
+    ) -> Result<RedisAddress, StoreError> {
+        let node = self.connection_to(address).await?;
         let mut probe = cmd("EXISTS");
-        probe.arg(identity::key(partition));
-        let Err(error) = link.ask::<bool>(&probe).await else {
+        probe.arg(dataset::identity_key(partition));
+        let Err(error) = node.send_probe::<bool>(&probe).await else {
             return Ok(address.clone());
         };
-        match (error.code(), link.redirection(&error)) {
+        match (error.code(), node.redirect_target(&error)) {
             (Some("MOVED"), Some(owner)) => Ok(owner),
-            // A Sentinel does not know the command, and the check of its fitness will say so.
+            // `ERR` comes from a Sentinel, which has no `EXISTS`. The health check that follows
+            // reports that misconfiguration.
             (Some("ASK" | "ERR"), _) => Ok(address.clone()),
-            _ => Err(link.explain(&error)),
+            _ => Err(node.to_store_error(&error)),
         }
     }
 
-    /// Never empty.
-    fn known(&self) -> BTreeSet<Address> {
-        let routes = Partition::all().filter_map(|it| self.routes.of(it).load_full());
-        let learnt = routes.map(|link| link.address.clone());
-        learnt.chain(self.dialler.seeds.iter().cloned()).collect()
+    /// The seeds and the addresses of the current routes. Never empty.
+    fn known_addresses(&self) -> BTreeSet<RedisAddress> {
+        let routes =
+            Partition::all().filter_map(|partition| self.routes.get(partition).load_full());
+        let learnt = routes.map(|node| node.address.clone());
+        learnt.chain(self.factory.seeds.iter().cloned()).collect()
     }
 
-    async fn fit_link(&self, address: &Address) -> Result<Arc<Link>, StoreError> {
-        let kept = self.link(address).await?;
-        if kept.check().await.is_ok() {
-            return Ok(kept);
+    async fn healthy_connection_to(
+        &self,
+        address: &RedisAddress,
+    ) -> Result<Arc<NodeConnection>, StoreError> {
+        let existing = self.connection_to(address).await?;
+        if existing.check_health().await.is_ok() {
+            return Ok(existing);
         }
-        let fresh = self.link(address).await?;
-        fresh.check().await.map(|()| fresh)
+        let fresh = self.connection_to(address).await?;
+        fresh.check_health().await.map(|()| fresh)
     }
 
-    async fn link(&self, address: &Address) -> Result<Arc<Link>, StoreError> {
-        let slot = {
+    async fn connection_to(
+        &self,
+        address: &RedisAddress,
+    ) -> Result<Arc<NodeConnection>, StoreError> {
+        let cached = {
             let mut nodes = self.nodes.lock().unwrap_or_else(PoisonError::into_inner);
             if nodes.len() > MAX_NODES {
-                let known = self.known();
+                let known = self.known_addresses();
                 nodes.retain(|address, _| known.contains(address));
             }
             nodes.entry(address.clone()).or_default().clone()
         };
-        let dial = async { Link::dial(&self.dialler, address).await.map(Arc::new) };
-        slot.open_or(dial).await
+        let connect = async {
+            NodeConnection::connect(&self.factory, address)
+                .await
+                .map(Arc::new)
+        };
+        cached.get_or_connect(connect).await
     }
 }
 
-impl Slot {
-    /// All who wait for one try share its failure. Trying in turn, the last would run out of time
-    /// and never learn the cause.
-    async fn open_or(&self, make: impl Future<Output = Made>) -> Made {
-        let asked = Instant::now();
-        let mut newest = self.0.lock().await;
-        match &*newest {
-            Some((_, Ok(link))) if link.is_open() => Ok(link.clone()),
-            Some((ended, Err(error))) if *ended > asked => Err(error.clone()),
+impl CachedConnection {
+    /// Returns the cached connection if it is open, and otherwise runs `connect`.
+    ///
+    /// Tasks that waited during a failed attempt share its error. If each tried in turn, the last
+    /// would time out without learning the cause.
+    async fn get_or_connect(&self, connect: impl Future<Output = ConnectResult>) -> ConnectResult {
+        let requested_at = Instant::now();
+        let mut latest = self.0.lock().await;
+        match &*latest {
+            Some((_, Ok(node))) if node.is_open() => Ok(node.clone()),
+            Some((ended, Err(error))) if *ended > requested_at => Err(error.clone()),
             _ => {
-                let made = make.await;
-                *newest = Some((Instant::now(), made.clone()));
-                made
+                let result = connect.await;
+                *latest = Some((Instant::now(), result.clone()));
+                result
             }
         }
     }
 }
 
-impl Tries {
-    /// A command is sent once more on a new link, since the script knows a commit it has seen. It
-    /// waits for a slot that is being moved: Redis refuses keys that are not all in one place.
-    async fn allow_another(&mut self, link: &Link, error: &RedisError) -> Result<(), StoreError> {
-        if errors::needs_new_link(error) {
-            link.close();
-            if !std::mem::replace(&mut self.redialled, true) {
+impl RetryState {
+    /// Returns `Ok` if the command may be retried after `error`.
+    ///
+    /// A command is resent once on a new connection, which is safe because commit.lua recognises a
+    /// commit that it has applied. It is also retried, after a delay, while its slot is migrating:
+    /// Redis refuses a command whose keys are split between two nodes.
+    async fn check_retry(
+        &mut self,
+        node: &NodeConnection,
+        error: &RedisError,
+    ) -> Result<(), StoreError> {
+        if errors::needs_reconnect(error) {
+            node.close();
+            if !std::mem::replace(&mut self.reconnected, true) {
                 return Ok(());
             }
         } else if error.is_cluster_error() {
-            self.pauses += 1;
-            if self.pauses > MAX_PAUSES {
-                return Err(errors::unavailable(&link.address, "a slot is being moved"));
+            self.delays += 1;
+            if self.delays > MAX_RETRY_DELAYS {
+                return Err(errors::unavailable(&node.address, "a slot is being moved"));
             }
-            tokio::time::sleep(PAUSE).await;
+            tokio::time::sleep(RETRY_DELAY).await;
             return Ok(());
         }
-        Err(link.explain(error))
+        Err(node.to_store_error(error))
     }
 }

@@ -1,7 +1,7 @@
-//! The servers on which a dump or a load began.
+//! Pins a dump or a restore to the primaries on which it started.
 //!
-//! A scan misses keys that move, and a failover can take back writes. So nothing here follows a
-//! redirection or dials again: the work fails, and is repeated as a whole.
+//! A scan misses keys that migrate, and a failover can undo writes. So nothing here follows a
+//! redirection or reconnects: the operation fails, and must be run again from the start.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,45 +9,48 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use redis::{Cmd, FromRedisValue, cmd};
 
-use super::PAGE;
-use crate::store::redis::link::{Channel, Link};
-use crate::store::redis::{Kind, RedisStore, errors, key};
+use super::PAGE_SIZE;
+use crate::store::redis::node::{NodeChannel, NodeConnection};
+use crate::store::redis::{KeyKind, RedisStore, errors, redis_key};
 use crate::store::{Partition, StoreError};
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(20);
 
-pub struct Primaries {
-    /// In the order of the partitions.
-    links: Vec<Arc<Link>>,
-    /// Each server once, with the id that changes when it takes another's data.
-    servers: Vec<(Arc<Link>, Option<String>)>,
+pub struct PinnedPrimaries {
+    /// Indexed by partition.
+    by_partition: Vec<Arc<NodeConnection>>,
+    /// Each distinct server, with its replication id at the start.
+    servers: Vec<(Arc<NodeConnection>, Option<String>)>,
 }
 
-pub struct Scan<'a> {
-    servers: &'a [(Arc<Link>, Option<String>)],
+pub struct KeyScan<'a> {
+    servers: &'a [(Arc<NodeConnection>, Option<String>)],
     cursor: u64,
 }
 
-/// One of our keys.
-pub struct Found {
+/// The parts of an `attp:{PARTITION}:KIND:NAME` key.
+pub struct ParsedKey {
     pub partition: Partition,
-    pub kind: Kind,
+    pub kind: KeyKind,
     pub name: String,
 }
 
-impl Primaries {
-    pub async fn of(store: &RedisStore) -> Result<Self, StoreError> {
-        let (mut links, mut servers) = (Vec::new(), Vec::<(Arc<Link>, _)>::new());
+impl PinnedPrimaries {
+    pub async fn pin(store: &RedisStore) -> Result<Self, StoreError> {
+        let (mut by_partition, mut servers) = (Vec::new(), Vec::<(Arc<NodeConnection>, _)>::new());
         for partition in Partition::all() {
-            let found = store.connector.router.primary(partition);
-            let found = tokio::time::timeout(PATIENCE, found).await;
-            let link = found.map_err(|_| store.connector.router.timed_out(partition))??;
-            if servers.iter().all(|(it, _)| it.address != link.address) {
-                servers.push((link.clone(), history(&link).await?));
+            let lookup = store.client.router.primary(partition);
+            let lookup = tokio::time::timeout(COMMAND_TIMEOUT, lookup).await;
+            let node = lookup.map_err(|_| store.client.router.close_after_timeout(partition))??;
+            if servers.iter().all(|(it, _)| it.address != node.address) {
+                servers.push((node.clone(), fetch_replication_id(&node).await?));
             }
-            links.push(link);
+            by_partition.push(node);
         }
-        let primaries = Self { links, servers };
+        let primaries = Self {
+            by_partition,
+            servers,
+        };
         primaries.check_unchanged().await.map(|()| primaries)
     }
 
@@ -56,61 +59,64 @@ impl Primaries {
         partition: Partition,
         command: &Cmd,
     ) -> Result<T, StoreError> {
-        let link = self.links.get(usize::from(partition.0));
-        send(link.ok_or_else(shifted)?, command).await
+        let node = self.by_partition.get(usize::from(partition.0));
+        send(node.ok_or_else(topology_changed_error)?, command).await
     }
 
-    pub fn scan(&self) -> Scan<'_> {
-        Scan {
+    pub fn scan(&self) -> KeyScan<'_> {
+        KeyScan {
             servers: &self.servers,
             cursor: 0,
         }
     }
 
+    /// Fails if a server's replication id has changed, or a slot has started to migrate.
     pub async fn check_unchanged(&self) -> Result<(), StoreError> {
-        for (link, first) in &self.servers {
-            if history(link).await? != *first {
-                return Err(shifted());
+        for (node, first) in &self.servers {
+            if fetch_replication_id(node).await? != *first {
+                return Err(topology_changed_error());
             }
         }
-        // A node redirects a request for a missing key from the moment that its slot starts to move.
+        // Probe with a key that never exists: a node redirects requests for missing keys as soon as
+        // their slot starts to migrate.
         let probes = Partition::all().map(async |partition| {
             let mut probe = cmd("EXISTS");
-            probe.arg(key(partition, Kind::Meta, "absent"));
+            probe.arg(redis_key(partition, KeyKind::Meta, "absent"));
             self.send::<()>(partition, &probe).await
         });
         try_join_all(probes).await.map(drop)
     }
 }
 
-impl Scan<'_> {
-    /// A key may come twice.
-    pub async fn next_page(&mut self) -> Result<Option<Vec<Found>>, StoreError> {
-        let Some(((link, _), rest)) = self.servers.split_first() else {
+impl KeyScan<'_> {
+    /// `SCAN` may return a key more than once.
+    pub async fn next_page(&mut self) -> Result<Option<Vec<ParsedKey>>, StoreError> {
+        let Some(((node, _), rest)) = self.servers.split_first() else {
             return Ok(None);
         };
         let mut scan = cmd("SCAN");
         scan.arg(self.cursor).arg(&["MATCH", "attp:*"]);
-        let (cursor, keys): (u64, Vec<Vec<u8>>) = send(link, scan.arg("COUNT").arg(PAGE)).await?;
+        let (cursor, keys): (u64, Vec<Vec<u8>>) =
+            send(node, scan.arg("COUNT").arg(PAGE_SIZE)).await?;
         self.cursor = cursor;
         if cursor == 0 {
             self.servers = rest;
         }
         let keys = keys.iter().filter_map(|key| str::from_utf8(key).ok());
-        Ok(Some(keys.filter_map(Found::parse).collect()))
+        Ok(Some(keys.filter_map(ParsedKey::parse).collect()))
     }
 }
 
-impl Found {
+impl ParsedKey {
     pub fn parse(text: &str) -> Option<Self> {
         let (number, rest) = text.strip_prefix("attp:{")?.split_once("}:")?;
         let (letter, name) = rest.split_once(':')?;
         let kinds = [
-            Kind::Record,
-            Kind::Log,
-            Kind::Index,
-            Kind::Receipt,
-            Kind::Meta,
+            KeyKind::Record,
+            KeyKind::Log,
+            KeyKind::Index,
+            KeyKind::Receipt,
+            KeyKind::Meta,
         ];
         Some(Self {
             partition: Partition::all().nth(number.parse().ok()?)?,
@@ -122,22 +128,22 @@ impl Found {
     }
 }
 
-async fn send<T: FromRedisValue>(link: &Link, command: &Cmd) -> Result<T, StoreError> {
-    match tokio::time::timeout(PATIENCE, link.send(Channel::Main, command)).await {
-        Ok(Ok(answer)) => Ok(answer),
-        Ok(Err(error)) if error.is_cluster_error() => Err(shifted()),
-        Ok(Err(error)) => Err(link.explain(&error)),
-        Err(_) => Err(errors::unavailable(&link.address, "no answer in time")),
+async fn send<T: FromRedisValue>(node: &NodeConnection, command: &Cmd) -> Result<T, StoreError> {
+    match tokio::time::timeout(COMMAND_TIMEOUT, node.send(NodeChannel::Main, command)).await {
+        Ok(Ok(value)) => Ok(value),
+        Ok(Err(error)) if error.is_cluster_error() => Err(topology_changed_error()),
+        Ok(Err(error)) => Err(node.to_store_error(&error)),
+        Err(_) => Err(errors::timed_out(&node.address)),
     }
 }
 
-async fn history(link: &Link) -> Result<Option<String>, StoreError> {
-    let info = link.info().await?;
-    info.check_fit(&link.address)?;
-    Ok(info.field("master_replid").map(str::to_owned))
+async fn fetch_replication_id(node: &NodeConnection) -> Result<Option<String>, StoreError> {
+    let info = node.info().await?;
+    info.check_usable_primary(&node.address)?;
+    Ok(info.replication_id())
 }
 
-fn shifted() -> StoreError {
+fn topology_changed_error() -> StoreError {
     StoreError::Unavailable(
         "Redis is failing over or moving a slot; run this again when that has ended".into(),
     )

@@ -1,10 +1,12 @@
+//! Tests of backup and restore on a real Redis and a Redis Cluster.
+
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::*;
-use crate::store::{Append, Commit, IndexChange, Version, Write};
+use crate::store::{Commit, IndexChange, LogAppend, RecordVersion, RecordWrite};
 use crate::test_redis::{Cluster, Redis};
 
 const P: Partition = Partition(40);
@@ -13,12 +15,12 @@ fn open(redis: &Redis, folder: &Path) -> RedisStore {
     RedisStore::new(&redis.url(), folder, "kid").unwrap()
 }
 
-fn put(partition: Partition, key: &str, value: Option<u64>, keep_ms: Option<u64>) -> Commit {
-    let mut commit = Commit::new(partition, Version(crate::crypto::random()));
-    commit.writes.push(Write {
+fn put(partition: Partition, key: &str, value: Option<u64>, ttl_ms: Option<u64>) -> Commit {
+    let mut commit = Commit::new(partition, RecordVersion(crate::crypto::random()));
+    commit.writes.push(RecordWrite {
         key: key.into(),
         value: value.map(|it| it.to_be_bytes().into()),
-        keep_ms,
+        ttl_ms,
     });
     commit
 }
@@ -32,16 +34,17 @@ async fn get(store: &RedisStore, partition: Partition, key: &str) -> Option<u64>
     Some(u64::from_be_bytes(stored.value.try_into().unwrap()))
 }
 
-async fn dump(store: &RedisStore, sink: Sink<'_>) -> Result<(), StoreError> {
+async fn dump(store: &RedisStore, sink: DumpSink<'_>) -> Result<(), StoreError> {
     store.dump(&["freeze"], &Clock::system(), sink).await
 }
 
-async fn load(store: &RedisStore, items: &[Item]) {
+async fn restore(store: &RedisStore, items: &[DumpItem]) {
     let mut items = items.iter().cloned().map(Ok);
-    store.load(&Clock::system(), &mut items).await.unwrap();
+    store.restore(&Clock::system(), &mut items).await.unwrap();
 }
 
-/// Step `n` claims a name in one partition, and then moves everything in another from `n - 1` to `n`.
+/// Step `n` claims a key in one partition. It then advances a record, a log and an index in
+/// partition `P` from `n - 1` to `n`, in one commit.
 async fn step(store: &RedisStore, n: u64) {
     let mut claim = put(
         Partition((n % 64) as u8),
@@ -49,7 +52,7 @@ async fn step(store: &RedisStore, n: u64) {
         Some(n),
         None,
     );
-    claim.expect.push((format!("claim {n}"), None));
+    claim.expected_versions.push((format!("claim {n}"), None));
     store.commit(claim).await.unwrap();
     let mut commit = put(P, "head", Some(n), None);
     for (n, present) in [(n - 1, false), (n, true)] {
@@ -61,10 +64,10 @@ async fn step(store: &RedisStore, n: u64) {
             present,
         });
     }
-    commit.appends.push(Append {
+    commit.appends.push(LogAppend {
         log: "log".into(),
-        after: n - 1,
-        last_starts_with: Vec::new(),
+        last_position: n - 1,
+        last_entry_prefix: Vec::new(),
         entries: vec![n.to_be_bytes().into()],
     });
     store.commit(commit).await.unwrap();
@@ -87,8 +90,8 @@ async fn a_dump_under_writes_is_of_one_instant() {
         }
     });
     let (mut items, mut waited_for) = (Vec::new(), 0);
-    let mut sink = |item: &Item| {
-        // Writes fall between the scan's first reads and all its others.
+    let mut sink = |item: &DumpItem| {
+        // Pause at the first item, so that writes happen in the middle of the scan.
         while items.is_empty() && waited_for < 900 {
             std::thread::sleep(Duration::from_millis(10));
             waited_for = state.0.load(Ordering::SeqCst);
@@ -101,18 +104,18 @@ async fn a_dump_under_writes_is_of_one_instant() {
     writing.await.unwrap();
     assert_eq!(redis.command(&["KEYS", "*journal"]), "array([])");
 
-    load(&store, &items).await;
+    restore(&store, &items).await;
     let stale = store.read(P, &[]).await.unwrap_err();
     assert!(stale.to_string().contains("does not hold"), "{stale}");
     let copy = open(&redis, folder.path());
     let head = get(&copy, P, "head").await.unwrap();
     assert!(head >= waited_for);
     assert_eq!(
-        copy.index(P, "only", "", 9).await,
+        copy.read_index(P, "only", "", 9).await,
         Ok(vec![head.to_string()])
     );
     let entries = (1..=head).map(|n| (n, n.to_be_bytes().to_vec())).collect();
-    assert!(copy.log(P, "log", 1, usize::MAX >> 1).await == Ok(entries));
+    assert!(copy.read_log(P, "log", 1, usize::MAX >> 1).await == Ok(entries));
     for n in 1..=head {
         let claim = format!("claim {n}");
         assert_eq!(get(&copy, Partition((n % 64) as u8), &claim).await, Some(n));
@@ -130,15 +133,15 @@ async fn lifetimes_run_on_in_the_file() {
         let commit = put(P, key, Some(1), hours.map(|it| it * 3_600_000));
         store.commit(commit).await.unwrap();
     }
-    let mut sink = |item: &Item| {
+    let mut sink = |item: &DumpItem| {
         items.push(Ok(item.clone()));
         Ok(())
     };
     dump(&store, &mut sink).await.unwrap();
     let later = Clock::manual(Clock::system().now().plus_ms(2 * 3_600_000));
-    store.load(&later, &mut items.into_iter()).await.unwrap();
+    store.restore(&later, &mut items.into_iter()).await.unwrap();
     let seconds = |name| -> i64 {
-        let reply = redis.command(&["TTL", &key(P, Kind::Record, name)]);
+        let reply = redis.command(&["TTL", &redis_key(P, KeyKind::Record, name)]);
         reply
             .trim_start_matches("int(")
             .trim_end_matches(')')
@@ -157,7 +160,7 @@ async fn a_dump_fails_when_redis_is_emptied_under_it_and_works_when_it_is_full()
     step(&store, 1).await;
     redis.command(&["CONFIG", "SET", "maxmemory", "1"]);
     dump(&store, &mut |_| Ok(())).await.unwrap();
-    let mut sink = |_: &Item| {
+    let mut sink = |_: &DumpItem| {
         redis.command(&["FLUSHALL"]);
         Ok(())
     };
@@ -175,7 +178,7 @@ async fn an_interrupted_load_serves_nobody_until_it_is_repeated() {
     let failure = StoreError::Unusable("cut".into());
     let mut items = [Err(failure.clone())].into_iter();
     assert_eq!(
-        running.load(&Clock::system(), &mut items).await,
+        running.restore(&Clock::system(), &mut items).await,
         Err(failure)
     );
 
@@ -186,7 +189,7 @@ async fn an_interrupted_load_serves_nobody_until_it_is_repeated() {
     }
     assert_eq!(new.reset().await, Err(StoreError::half_restored()));
     assert_eq!(new.holds_data().await, Ok(false));
-    load(&new, &[]).await;
+    restore(&new, &[]).await;
     assert_eq!(get(&new, P, "head").await, None);
     assert_eq!(redis.command(&["EXISTS", "another's"]), "int(1)");
 }
@@ -200,7 +203,7 @@ async fn a_dump_fails_while_a_slot_moves_and_is_whole_after_it() {
         step(&store, n).await;
     }
     let mut moved = false;
-    let mut sink = |_: &Item| {
+    let mut sink = |_: &DumpItem| {
         if !std::mem::replace(&mut moved, true) {
             cluster.move_partition(P.0, 100, |_| {});
         }
@@ -209,10 +212,10 @@ async fn a_dump_fails_while_a_slot_moves_and_is_whole_after_it() {
     let refusal = dump(&store, &mut sink).await.unwrap_err().to_string();
     assert!(refusal.contains("moving a slot"), "{refusal}");
 
-    // It moved with the slot, and would run out by itself.
+    // The journal stream migrated with the slot. Delete it instead of waiting for it to expire.
     cluster.nodes[cluster.owner(P.0)].command(&["DEL", &journal_key(P)]);
     let mut items = 0;
-    let mut count = |_: &Item| {
+    let mut count = |_: &DumpItem| {
         items += 1;
         Ok(())
     };

@@ -1,6 +1,8 @@
--- Writes a batch of a restore, unless another restore has taken the partition over.
+-- Writes one batch of a restore. Returns nil if another restore has taken over the partition.
 --
--- KEYS: identity, then one key for each step. ARGV: our mark, then a verb and two values for each.
+-- KEYS: identity, then one key for each operation.
+-- ARGV: this restore's marker, then a verb and two arguments for each operation: 'set' (record, TTL
+-- or ''), 'delete', 'add' (member), 'remove' (member) or 'append' (entry, stream id).
 
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then return false end
 
