@@ -7,14 +7,14 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::DescriptorEncoder;
 use prometheus_client::metrics::MetricType;
 
-use crate::gates::sanctions::{Keeper, Status};
+use crate::gates::sanctions::{ListStatus, ListUpdater};
 
-pub struct ListMetrics(pub Arc<Keeper>);
+pub struct ListMetrics(pub Arc<ListUpdater>);
 
 impl Collector for ListMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         let statuses = self.0.statuses();
-        let mut gauge = |name, help, value: fn(&Status) -> Option<i64>| {
+        let mut gauge = |name, help, value: fn(&ListStatus) -> Option<i64>| {
             let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
             for status in &statuses {
                 // The encoder does not escape label values.

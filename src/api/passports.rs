@@ -12,7 +12,7 @@ use super::Routes;
 use super::extract::{JsonBody, PathId, Query};
 use super::public_trust::Counted;
 use super::reason::{Why, checked_reason};
-use crate::atep::{Format, View};
+use crate::atep::{EnvelopeFormat, PassportView};
 use crate::authority::Authority;
 use crate::authority::track_records::{PassportForm, TierRuling, TrackRecordView, WorkLog};
 use crate::error::Error;
@@ -37,11 +37,11 @@ struct Signing {
 struct Payload {
     #[serde(default)]
     #[param(inline)]
-    format: Format,
+    format: EnvelopeFormat,
     /// A credential always holds the public passport.
     #[serde(default)]
     #[param(inline)]
-    view: View,
+    view: PassportView,
 }
 
 #[derive(Deserialize, utoipa::IntoParams)]

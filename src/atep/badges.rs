@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::criteria::REVIEW_DAYS;
-use super::{Criteria, Task, TrackRecord};
+use super::{AwardCriteria, TaskRequirement, TrackRecord};
 use crate::clock::{DAY_MS, Time};
 
 /// The event by which a client reports a Conduit browser verification.
@@ -17,12 +17,13 @@ const MAX_HISTORY: usize = 50;
 pub struct BadgeRule {
     pub badge_type: String,
     pub label: String,
-    pub criteria: Criteria,
-    /// `None` for a permanent badge.
+    pub criteria: AwardCriteria,
+    /// How long the badge is valid. `None` for a permanent badge.
     pub days: Option<u32>,
 }
 
-/// It carries its own words, so that it outlives its rule.
+/// An earned badge. It includes its label and criteria, so it stays readable if its rule is
+/// removed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Badge {
     pub badge_type: String,
@@ -32,25 +33,26 @@ pub struct Badge {
     pub earned_at: Time,
     #[schema(value_type = Option<String>, format = DateTime)]
     pub expires_at: Option<Time>,
-    pub evidence: Evidence,
+    pub evidence: BadgeEvidence,
 }
 
-/// As it was when the badge was earned.
+/// The agent's statistics when the badge was earned.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
-pub struct Evidence {
+#[schema(as = Evidence)]
+pub struct BadgeEvidence {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub session_count: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<f64>)]
-    pub success_rate: Option<super::passport::Rate>,
+    pub success_rate: Option<super::passport::SuccessRate>,
 }
 
 impl BadgeRule {
     /// The table of section 4.2.
     pub fn standard() -> Vec<Self> {
-        let rule = |badge_type: &str, label: &str, days, demand: &dyn Fn(&mut Criteria)| {
-            let mut criteria = Criteria::default();
-            demand(&mut criteria);
+        let rule = |badge_type: &str, label: &str, days, configure: &dyn Fn(&mut AwardCriteria)| {
+            let mut criteria = AwardCriteria::default();
+            configure(&mut criteria);
             Self {
                 badge_type: badge_type.to_owned(),
                 label: label.to_owned(),
@@ -68,9 +70,9 @@ impl BadgeRule {
                 (it.success_percent, it.sessions) = (percent, n);
             })
         };
-        let conduit = |it: &mut Criteria| {
+        let conduit = |it: &mut AwardCriteria| {
             let event = CONDUIT_EVENT.to_owned();
-            it.task = Some(Task { event, sessions: 1 });
+            it.task = Some(TaskRequirement { event, sessions: 1 });
         };
         #[rustfmt::skip]
         let rules = vec![
@@ -90,40 +92,41 @@ impl BadgeRule {
         rules
     }
 
-    /// The `expires_at` of the badge if it were given at `at`, or `None` if it is not deserved.
-    fn term(&self, record: &TrackRecord, at: Time) -> Option<Option<Time>> {
-        let from = self.criteria.last_shown(record).unwrap_or(at);
+    /// The badge's `expires_at` if it were awarded at `at`, or `None` if the record does not
+    /// qualify then.
+    fn expiry_if_earned(&self, record: &TrackRecord, at: Time) -> Option<Option<Time>> {
+        let from = self.criteria.last_performed_at(record).unwrap_or(at);
         let end = (self.days).map(|days| from.plus_ms(i64::from(days) * DAY_MS));
         (self.criteria.are_met(record, at) && end.is_none_or(|end| at < end)).then_some(end)
     }
 }
 
 impl TrackRecord {
-    /// Renews or retires each badge whose time has come (section 4.4). Nothing that a badge
-    /// depends on changes between facts, so doing this late gives the same result.
-    pub fn age(&mut self, now: Time, rules: &[BadgeRule]) {
-        let mut lapsed = Vec::new();
+    /// Renews or archives each badge that has expired by `now` (section 4.4). A badge's inputs
+    /// change only with a log event, so running this lazily gives the same result.
+    pub fn expire_badges(&mut self, now: Time, rules: &[BadgeRule]) {
+        let mut expired = Vec::new();
         'badges: for mut badge in std::mem::take(&mut self.badges) {
             while let Some(end) = badge.expires_at.filter(|end| *end <= now) {
                 let rule = rules.iter().find(|it| it.badge_type == badge.badge_type);
-                match rule.and_then(|rule| rule.term(self, end)) {
+                match rule.and_then(|rule| rule.expiry_if_earned(self, end)) {
                     Some(renewed) => badge.expires_at = renewed,
                     None => {
-                        lapsed.push(badge);
+                        expired.push(badge);
                         continue 'badges;
                     }
                 }
             }
             self.badges.push(badge);
         }
-        lapsed.sort_by_key(|badge| badge.expires_at);
-        self.remember(lapsed);
+        expired.sort_by_key(|badge| badge.expires_at);
+        self.archive_badges(expired);
     }
 
-    /// Gives each badge that is deserved now, or starts its term again.
-    pub(super) fn award(&mut self, now: Time, rules: &[BadgeRule]) {
+    /// Awards each badge whose criteria are met, or updates its expiry if it is already held.
+    pub(super) fn award_badges(&mut self, now: Time, rules: &[BadgeRule]) {
         for rule in rules {
-            let Some(expires_at) = rule.term(self, now) else {
+            let Some(expires_at) = rule.expiry_if_earned(self, now) else {
                 continue;
             };
             let mut held = self.badges.iter_mut();
@@ -135,7 +138,7 @@ impl TrackRecord {
                     criteria: rule.criteria.describe(),
                     earned_at: now,
                     expires_at,
-                    evidence: Evidence {
+                    evidence: BadgeEvidence {
                         session_count: Some(self.total),
                         success_rate: Some(self.statistics().success_rate),
                     },
@@ -144,7 +147,7 @@ impl TrackRecord {
         }
     }
 
-    pub(super) fn void_review(&mut self, now: Time) {
+    pub(super) fn revoke_review(&mut self, now: Time) {
         self.reviewed_at = None;
         let ended = (self.badges).extract_if(.., |badge| badge.badge_type == REVIEW_BADGE);
         let expires_at = Some(now);
@@ -153,11 +156,11 @@ impl TrackRecord {
             ..badge
         });
         let ended = ended.collect();
-        self.remember(ended);
+        self.archive_badges(ended);
     }
 
-    fn remember(&mut self, lapsed: Vec<Badge>) {
-        self.past_badges.extend(lapsed);
+    fn archive_badges(&mut self, expired: Vec<Badge>) {
+        self.past_badges.extend(expired);
         let excess = self.past_badges.len().saturating_sub(MAX_HISTORY);
         self.past_badges.drain(..excess);
     }

@@ -1,36 +1,38 @@
-//! What a tier or a badge demands.
+//! The requirements for a tier or a badge.
 
 use super::TrackRecord;
 use crate::clock::{DAY_MS, Time};
 
-/// How long a manual review counts (section 4.2).
+/// How long a manual review stays valid (section 4.2).
 pub const REVIEW_DAYS: u32 = 365;
 
-/// All of these must hold. Zero demands nothing.
+/// Requirements that must all hold. A field at its default value requires nothing.
 #[derive(Clone, Debug, Default)]
-pub struct Criteria {
+pub struct AwardCriteria {
     pub sessions: u64,
     pub success_percent: u8,
     pub domains: usize,
-    /// Sessions on any one domain.
+    /// The minimum number of sessions on a single domain.
     pub domain_sessions: u64,
-    pub task: Option<Task>,
+    pub task: Option<TaskRequirement>,
+    /// Requires an Ed25519 key.
     pub key: bool,
+    /// Requires a manual review that is still valid.
     pub review: bool,
 }
 
-/// Completed sessions that had an event of one type.
+/// A minimum number of completed sessions that include an event of one type.
 #[derive(Clone, Debug)]
-pub struct Task {
+pub struct TaskRequirement {
     pub event: String,
     pub sessions: u64,
 }
 
-impl Criteria {
+impl AwardCriteria {
     pub(super) fn are_met(&self, record: &TrackRecord, at: Time) -> bool {
         let review_ms = i64::from(REVIEW_DAYS) * DAY_MS;
         let reviewed = |reviewed_at: Time| at.ms_since(reviewed_at) < review_ms;
-        let done = |task: &Task| {
+        let done = |task: &TaskRequirement| {
             let count = record.tasks.get(&task.event);
             count.is_some_and(|count| count.completed >= task.sessions)
         };
@@ -44,8 +46,8 @@ impl Criteria {
             && (!self.review || record.reviewed_at.is_some_and(reviewed))
     }
 
-    /// When the thing was last done, for criteria that are about a deed rather than a state.
-    pub(super) fn last_shown(&self, record: &TrackRecord) -> Option<Time> {
+    /// When the required review or task last happened. `None` if the criteria require neither.
+    pub(super) fn last_performed_at(&self, record: &TrackRecord) -> Option<Time> {
         let task = (self.task.as_ref()).and_then(|task| record.tasks.get(&task.event));
         let reviewed_at = record.reviewed_at.filter(|_| self.review);
         reviewed_at.or(task.map(|task| task.last_completed_at))

@@ -1,7 +1,8 @@
-//! Portable track records (ATEP, draft-stone-atep-01). Pure: facts and `now` in, documents out.
+//! Portable track records (ATEP, draft-stone-atep-01). Section numbers in this module refer to that
+//! draft. The module is pure: the caller supplies the time, the signing key and random ids.
 //!
-//! A [`TrackRecord`] changes only by a [`Fact`], and each fact goes into the agent's work log in
-//! the same commit. So the log always explains the passport.
+//! A [`TrackRecord`] changes only by applying a [`WorkLogEvent`], and each event is appended to the
+//! agent's work log in the same commit. A passport can therefore be recomputed from the log.
 
 mod badges;
 mod criteria;
@@ -9,33 +10,22 @@ mod import;
 mod passport;
 mod portable;
 mod record;
-mod rules;
 mod session;
+mod settings;
 #[cfg(test)]
 mod tests;
 mod tier;
 mod vcap;
 
 pub use badges::{Badge, BadgeRule};
-pub use criteria::{Criteria, Task};
-pub use import::{Imported, Imports, Platform};
-pub use passport::{Passport, Publisher, Statistics, View};
-pub use portable::{Format, Notary, sign_for_partner};
-pub use record::{Fact, TrackRecord};
-pub use rules::Rules;
-pub use session::{Session, SessionStatus, check_event_type, host_of};
-pub use tier::{Ladder, Rank, Step, Tier};
-pub use vcap::{EscrowTerms, negotiation_fragment};
+pub use criteria::{AwardCriteria, TaskRequirement};
+pub use import::{ImportedPassport, ImportedPassports, TrustedPlatform};
+pub use passport::{Passport, PassportIssuer, PassportView, SessionStatistics};
+pub use portable::{EnvelopeFormat, PassportSigner, sign_for_partner};
+pub use record::{TrackRecord, WorkLogEvent};
+pub use session::{SessionStatus, WorkSession, check_event_type, parse_host};
+pub use settings::AtepSettings;
+pub use tier::{Tier, TierDefinition, TierLadder, TierState};
+pub use vcap::{EscrowTerms, negotiation_provider};
 
 const VERSION: &str = "1.0";
-
-/// A random UUID (RFC 9562 section 5.4).
-pub fn new_uuid() -> String {
-    let random = u128::from_le_bytes(crate::crypto::random());
-    let bits = random & !(0xf << 76 | 0b11 << 62) | 4 << 76 | 0b10 << 62;
-    let mut text = format!("{bits:032x}");
-    for at in [20, 16, 12, 8] {
-        text.insert(at, '-');
-    }
-    text
-}

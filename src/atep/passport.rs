@@ -1,66 +1,69 @@
-//! The full and the public passport (sections 2 and 7.1).
+//! Builds the full and the public passport documents (sections 2 and 7.1).
 
 use serde::{Deserialize, Serialize, Serializer};
 use serde_json::{Value, json};
 
-use super::badges::Evidence;
-use super::{Badge, Rules, Tier, TrackRecord, VERSION};
+use super::badges::BadgeEvidence;
+use super::{AtepSettings, Badge, Tier, TrackRecord, VERSION};
 use crate::clock::Time;
 
-const PUBLIC_DOMAINS: usize = 50;
+const MAX_PUBLIC_DOMAINS: usize = 50;
 
 /// The platform in whose name passports are issued.
 #[derive(Clone, Debug)]
-pub struct Publisher {
+pub struct PassportIssuer {
     pub name: String,
-    /// With no slash at its end.
+    /// Without a trailing slash.
     pub url: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum View {
+#[schema(as = View)]
+pub enum PassportView {
     #[default]
     Full,
     Public,
 }
 
-/// A track record that has been [aged](TrackRecord::age) to `now`, and whose it is.
+/// An agent's identity and track record, from which passport documents are built. The caller must
+/// first run [`TrackRecord::expire_badges`] for `now`.
 pub struct Passport<'a> {
     pub id: &'a str,
     pub agent_id: &'a str,
     /// In PEM.
     pub public_key: Option<String>,
     pub record: &'a TrackRecord,
-    pub rules: &'a Rules,
+    pub rules: &'a AtepSettings,
     pub now: Time,
 }
 
-/// What every form of passport has.
+/// The session counts and success rate that every form of passport includes.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
-pub struct Statistics {
+#[schema(as = Statistics)]
+pub struct SessionStatistics {
     pub total_sessions: u64,
     pub successful_sessions: u64,
     pub failed_sessions: u64,
     #[schema(value_type = f64)]
-    pub success_rate: Rate,
+    pub success_rate: SuccessRate,
 }
 
-/// A share from 0 to 1. Ours have four decimals at most, and 0 and 1 have none, so that any
-/// language's JSON writer gives their canonical form.
+/// A fraction from 0 to 1. Rates computed here have at most four decimals, and 0 and 1 are written
+/// as integers, so that any language's JSON writer reproduces the canonical form.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(transparent)]
-pub struct Rate(pub f64);
+pub struct SuccessRate(pub f64);
 
-impl Rate {
-    /// Rounded down, so that it never flatters.
-    pub fn of(part: u64, whole: u64) -> Self {
+impl SuccessRate {
+    /// Rounds down, so that the rate is never overstated.
+    pub fn from_counts(part: u64, whole: u64) -> Self {
         let scaled = u128::from(part) * 10_000 / u128::from(whole.max(1));
         Self(scaled as f64 / 10_000.0)
     }
 }
 
-impl Serialize for Rate {
+impl Serialize for SuccessRate {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         if self.0.fract() == 0.0 {
             serializer.serialize_u8(self.0 as u8)
@@ -71,18 +74,18 @@ impl Serialize for Rate {
 }
 
 impl TrackRecord {
-    pub fn statistics(&self) -> Statistics {
-        Statistics {
+    pub fn statistics(&self) -> SessionStatistics {
+        SessionStatistics {
             total_sessions: self.total,
             successful_sessions: self.successful,
             failed_sessions: self.rank.finished - self.successful,
-            success_rate: Rate::of(self.successful, self.total),
+            success_rate: SuccessRate::from_counts(self.successful, self.total),
         }
     }
 }
 
 impl Passport<'_> {
-    pub fn document(&self, view: View) -> Value {
+    pub fn document(&self, view: PassportView) -> Value {
         let public = json!({
             "atep_version": VERSION,
             "passport_id": self.id,
@@ -94,28 +97,28 @@ impl Passport<'_> {
             "updated_at": self.now,
         });
         match view {
-            View::Public => public,
-            View::Full => with(public, self.private_members()),
+            PassportView::Public => public,
+            PassportView::Full => merge_members(public, self.private_members()),
         }
     }
 
-    /// With one for a custom tier, which has no other place in a passport.
+    /// The current badges, plus one for a custom tier, which a passport cannot otherwise express.
     pub fn badges(&self) -> Vec<Badge> {
-        let step = self.rules.ladder.step(self.record.rank.tier);
-        let custom = step.filter(|step| step.tier > Tier::TRUSTED);
-        let custom = custom.map(|step| Badge {
-            badge_type: step.name.clone(),
-            label: format!("Tier {}", step.name),
-            criteria: step.criteria.describe(),
+        let definition = self.rules.ladder.definition(self.record.rank.tier);
+        let custom = definition.filter(|definition| definition.tier > Tier::TRUSTED);
+        let custom = custom.map(|definition| Badge {
+            badge_type: definition.name.clone(),
+            label: format!("Tier {}", definition.name),
+            criteria: definition.criteria.describe(),
             earned_at: self.record.promoted_at.unwrap_or(self.now),
             expires_at: None,
-            evidence: Evidence::default(),
+            evidence: BadgeEvidence::default(),
         });
         self.record.badges.iter().cloned().chain(custom).collect()
     }
 
     pub(super) fn issuer(&self) -> Value {
-        let Publisher { name, url } = &self.rules.publisher;
+        let PassportIssuer { name, url } = &self.rules.publisher;
         json!({"platform": name, "platform_url": url, "issued_at": self.now})
     }
 
@@ -128,45 +131,47 @@ impl Passport<'_> {
             "first_session_at": record.first_at,
             "last_session_at": record.last_at,
         });
-        let mut steps = self.rules.ladder.0.iter();
-        let next = steps.find(|step| step.tier > record.rank.tier && step.tier <= Tier::TRUSTED);
+        let mut definitions = self.rules.ladder.0.iter();
+        let next = definitions.find(|definition| {
+            definition.tier > record.rank.tier && definition.tier <= Tier::TRUSTED
+        });
         let progress = json!({
             "promoted_at": record.promoted_at,
-            "next_tier": next.map(|step| &step.name),
-            "sessions_until_next": next.map(|step| step.criteria.sessions.saturating_sub(record.total)),
+            "next_tier": next.map(|definition| &definition.name),
+            "sessions_until_next": next.map(|definition| definition.criteria.sessions.saturating_sub(record.total)),
         });
         let key = json!({"public_key": self.public_key, "key_provisioned_at": record.key_at});
         json!({
             "agent_id": self.agent_id,
-            "statistics": with(json!(record.statistics()), statistics),
-            "trust_tier": with(json!({"current": record.rank.tier.standard_name()}), progress),
+            "statistics": merge_members(json!(record.statistics()), statistics),
+            "trust_tier": merge_members(json!({"current": record.rank.tier.standard_name()}), progress),
             "badges": self.badges(),
             "historical_badges": record.past_badges,
-            "identity": with(json!({"has_cryptographic_identity": record.key_at.is_some()}), key),
+            "identity": merge_members(json!({"has_cryptographic_identity": record.key_at.is_some()}), key),
         })
     }
 
-    fn capabilities(&self, view: View) -> Value {
+    fn capabilities(&self, view: PassportView) -> Value {
         let mut domains: Vec<_> = self.record.domains.iter().collect();
         domains.sort_by_key(|(_, sessions)| std::cmp::Reverse(**sessions));
-        if view == View::Public {
-            domains.truncate(PUBLIC_DOMAINS);
+        if view == PassportView::Public {
+            domains.truncate(MAX_PUBLIC_DOMAINS);
         }
         let tasks = &self.record.tasks;
         let done = |event: &String| tasks.get(event).is_some_and(|task| task.completed > 0);
-        let shown = (self.rules.specializations.iter())
+        let earned = (self.rules.specializations.iter())
             .filter(|(_, events)| events.iter().all(done))
             .map(|(name, _)| name);
         json!({
             "domains_worked": domains.into_iter().map(|(host, _)| host).collect::<Vec<_>>(),
             "task_types": tasks.keys().collect::<Vec<_>>(),
-            "specializations": shown.collect::<Vec<_>>(),
+            "specializations": earned.collect::<Vec<_>>(),
         })
     }
 }
 
-/// `object` with those members of `more` that are not null.
-pub(super) fn with(mut object: Value, more: Value) -> Value {
+/// Adds the non-null members of `more` to `object`, replacing those of the same name.
+pub(super) fn merge_members(mut object: Value, more: Value) -> Value {
     if let (Some(members), Value::Object(more)) = (object.as_object_mut(), more) {
         members.extend(more.into_iter().filter(|(_, value)| !value.is_null()));
     }

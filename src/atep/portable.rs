@@ -5,8 +5,8 @@ use aws_lc_rs::{digest, hmac};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::passport::with;
-use super::{Passport, Publisher, View, new_uuid};
+use super::passport::merge_members;
+use super::{Passport, PassportIssuer, PassportView};
 use crate::clock::DAY_MS;
 use crate::crypto::signed_json::canonical;
 use crate::crypto::{self, CryptoError, Signer};
@@ -19,22 +19,25 @@ const CONTEXTS: [&str; 2] = [
 /// The multicodec header of an Ed25519 public key.
 const ED25519_HEADER: [u8; 2] = [0xed, 0x01];
 
-/// What an envelope holds.
+/// The format of an envelope's payload.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
-pub enum Format {
+#[schema(as = Format)]
+pub enum EnvelopeFormat {
     #[default]
     AtepNative,
     W3cVc,
 }
 
-/// The publisher with its Ed25519 key.
-pub struct Notary<'a> {
-    pub publisher: &'a Publisher,
+/// Signs passports with the issuer's Ed25519 key.
+pub struct PassportSigner<'a> {
+    pub publisher: &'a PassportIssuer,
     pub key: &'a dyn Signer,
+    /// Generates the ids of envelopes and credentials.
+    pub new_uuid: fn() -> String,
 }
 
-impl Notary<'_> {
+impl PassportSigner<'_> {
     pub fn key_set(&self) -> Value {
         json!({"keys": [self.key.public_jwk()]})
     }
@@ -53,21 +56,22 @@ impl Notary<'_> {
         })
     }
 
-    /// It has no `key_id`, which the signature could not cover.
+    /// Builds a signed portability envelope. `signature.key_id` is omitted, because the signature
+    /// could not cover it.
     pub fn envelope(
         &self,
         passport: &Passport<'_>,
-        format: Format,
-        view: View,
+        format: EnvelopeFormat,
+        view: PassportView,
     ) -> Result<Value, CryptoError> {
         let (format, payload) = match format {
-            Format::AtepNative => ("atep_native", passport.document(view)),
-            Format::W3cVc => ("w3c_vc", self.credential(passport)?),
+            EnvelopeFormat::AtepNative => ("atep_native", passport.document(view)),
+            EnvelopeFormat::W3cVc => ("w3c_vc", self.credential(passport)?),
         };
-        let Publisher { name, url } = self.publisher;
+        let PassportIssuer { name, url } = self.publisher;
         let body = json!({
             "envelope_version": "1.0",
-            "envelope_id": new_uuid(),
+            "envelope_id": (self.new_uuid)(),
             "format": format,
             "issued_at": passport.now,
             "expires_at": passport.now.plus_ms(DAY_MS),
@@ -81,20 +85,21 @@ impl Notary<'_> {
             "payload": payload,
         });
         let signature = json!({"algorithm": "Ed25519", "value": self.sign(&body)?});
-        Ok(with(body, json!({"signature": signature})))
+        Ok(merge_members(body, json!({"signature": signature})))
     }
 
-    /// The proof is `eddsa-jcs-2022` (W3C Data Integrity EdDSA Cryptosuites, section 3.3). The
-    /// draft's `Ed25519Signature2020` would make every verifier fetch and expand the ATEP context.
+    /// Builds a W3C verifiable credential with an `eddsa-jcs-2022` proof (W3C Data Integrity EdDSA
+    /// Cryptosuites, section 3.3). The draft's `Ed25519Signature2020` would make every verifier
+    /// fetch and expand the ATEP context.
     pub fn credential(&self, passport: &Passport<'_>) -> Result<Value, CryptoError> {
         let credential = json!({
             "@context": CONTEXTS,
             "type": ["VerifiableCredential", "AgentExecutionPassport"],
-            "id": format!("urn:uuid:{}", new_uuid()),
+            "id": format!("urn:uuid:{}", (self.new_uuid)()),
             "issuer": self.did(),
             "validFrom": passport.now,
             "validUntil": passport.now.plus_ms(DAY_MS),
-            "credentialSubject": {"type": "AIAgent", "atep_passport": passport.document(View::Public)},
+            "credentialSubject": {"type": "AIAgent", "atep_passport": passport.document(PassportView::Public)},
         });
         let options = json!({
             "@context": CONTEXTS,
@@ -106,8 +111,8 @@ impl Notary<'_> {
         });
         let hashes = [canonical(&options)?, canonical(&credential)?].map(crypto::sha256);
         let value = multibase(&self.key.sign(&hashes.concat())?);
-        let proof = with(options, json!({"proofValue": value}));
-        Ok(with(credential, json!({"proof": proof})))
+        let proof = merge_members(options, json!({"proofValue": value}));
+        Ok(merge_members(credential, json!({"proof": proof})))
     }
 
     pub(super) fn sign(&self, body: &Value) -> Result<String, CryptoError> {
@@ -115,7 +120,8 @@ impl Notary<'_> {
         self.key.sign(digest.as_ref()).map(crypto::base64url)
     }
 
-    /// The `did:web` name of the publisher's URL: a port's colon is escaped, and slashes become colons.
+    /// The `did:web` identifier for the issuer's URL. A port's colon is escaped, and slashes become
+    /// colons.
     fn did(&self) -> String {
         let url = &self.publisher.url;
         let rest = url.split_once("://").map_or(url.as_str(), |(_, rest)| rest);
@@ -128,15 +134,17 @@ impl Notary<'_> {
     }
 }
 
-/// The full passport, with the hex `issuer.signature` that only this partner can check, or forge.
+/// The full passport with a hex HMAC in `issuer.signature`. Only the partner that shares `secret`
+/// can verify it, and that partner could also forge it.
 pub fn sign_for_partner(passport: &Passport<'_>, secret: &hmac::Key) -> Result<Value, CryptoError> {
-    let body = passport.document(View::Full);
+    let body = passport.document(PassportView::Full);
     let signature = hex::encode(hmac::sign(secret, &canonical(&body)?));
-    let issuer = with(passport.issuer(), json!({"signature": signature}));
-    Ok(with(body, json!({"issuer": issuer})))
+    let issuer = merge_members(passport.issuer(), json!({"signature": signature}));
+    Ok(merge_members(body, json!({"issuer": issuer})))
 }
 
-/// The envelope's schema has Ed25519 sign this hash of the body, and not the body.
+/// The envelope's schema requires Ed25519 to sign the SHA-512 hash of the body, not the body
+/// itself.
 pub(super) fn sha512(bytes: &[u8]) -> digest::Digest {
     digest::digest(&digest::SHA512, bytes)
 }

@@ -4,23 +4,24 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Badge, Rank, Rules, Session, SessionStatus, Tier};
+use super::{AtepSettings, Badge, SessionStatus, Tier, TierState, WorkSession};
 use crate::clock::Time;
 use crate::limits::MAX_MAGNITUDE;
 
-/// These keep the cost of a write from growing. Later ones are logged but not listed.
+/// These limits bound the cost of a write. Further domains and task types are logged, but not
+/// listed in the passport.
 pub(super) const MAX_DOMAINS: usize = 500;
 const MAX_TASK_TYPES: usize = 100;
 
-/// One line of a work log. It names no agent, key or client, so a log is anonymous once nothing
-/// points to it.
+/// One entry of a work log. It names no agent, key or client, so a log is anonymous once no record
+/// refers to it.
 #[derive(Clone, Debug, Serialize)]
 #[serde(
     tag = "type",
     rename_all = "camelCase",
     rename_all_fields = "camelCase"
 )]
-pub enum Fact {
+pub enum WorkLogEvent {
     Opened {
         session: u64,
     },
@@ -35,7 +36,7 @@ pub enum Fact {
         status: SessionStatus,
         cost_cents: u64,
     },
-    /// A settled escrow is a whole session (section 8.3).
+    /// A settled escrow counts as one whole session (section 8.3).
     Settled {
         released: bool,
         cost_cents: u64,
@@ -54,14 +55,14 @@ pub enum Fact {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct TrackRecord {
-    pub rank: Rank,
+    pub rank: TierState,
     pub promoted_at: Option<Time>,
-    /// When its present key was registered, if that is Ed25519.
+    /// When the agent's current key was registered, if it is an Ed25519 key.
     pub key_at: Option<Time>,
     pub(super) reviewed_at: Option<Time>,
     pub(super) total: u64,
     pub(super) successful: u64,
-    /// Of completed sessions only (section 5.2).
+    /// The total cost of completed sessions only (section 5.2).
     pub(super) cost_cents: u64,
     pub(super) first_at: Option<Time>,
     pub(super) last_at: Option<Time>,
@@ -81,22 +82,31 @@ pub(super) struct TaskCount {
 }
 
 impl TrackRecord {
-    /// The fact of one more session.
-    pub fn open(&self) -> Fact {
+    /// The log event that opens the next session.
+    pub fn next_session_event(&self) -> WorkLogEvent {
         let session = self.total + 1;
-        Fact::Opened { session }
+        WorkLogEvent::Opened { session }
     }
 
-    /// `session` is the one that the fact names, and is left alone if it names none.
-    pub fn apply(&mut self, fact: &Fact, session: &mut Session, now: Time, rules: &Rules) {
-        self.age(now, &rules.badges);
-        match fact {
-            Fact::Opened { session: number } => {
+    /// Updates the totals, badges and tier. `session` must be the session that `log_event` refers
+    /// to, and is unchanged if the event refers to none.
+    pub fn apply(
+        &mut self,
+        log_event: &WorkLogEvent,
+        session: &mut WorkSession,
+        now: Time,
+        rules: &AtepSettings,
+    ) {
+        self.expire_badges(now, &rules.badges);
+        match log_event {
+            WorkLogEvent::Opened { session: number } => {
                 session.number = *number;
                 return self.count_session(now);
             }
-            Fact::Event { event, host, .. } => return self.count_event(session, event, host),
-            Fact::Status {
+            WorkLogEvent::Event { event, host, .. } => {
+                return self.count_event(session, event, host);
+            }
+            WorkLogEvent::Status {
                 status, cost_cents, ..
             } => {
                 session.status = *status;
@@ -113,22 +123,22 @@ impl TrackRecord {
                     count.last_completed_at = now;
                 }
             }
-            Fact::Settled {
+            WorkLogEvent::Settled {
                 released,
                 cost_cents,
             } => {
                 self.count_session(now);
                 self.count_finish(*released, *cost_cents);
             }
-            Fact::Key { ed25519 } => self.key_at = ed25519.then_some(now),
-            Fact::Approved => (self.reviewed_at, self.rank.demoted_to) = (Some(now), None),
-            Fact::Demoted { to } => return self.demote(*to, now),
-            Fact::Reinstated => self.rank.demoted_to = None,
+            WorkLogEvent::Key { ed25519 } => self.key_at = ed25519.then_some(now),
+            WorkLogEvent::Approved => (self.reviewed_at, self.rank.demoted_to) = (Some(now), None),
+            WorkLogEvent::Demoted { to } => return self.demote(*to, now),
+            WorkLogEvent::Reinstated => self.rank.demoted_to = None,
         }
-        // Section 5.3: after a finished session, a new key or a review.
-        self.award(now, &rules.badges);
-        let earned = rules.ladder.highest(|it| it.are_met(self, now));
-        let earned = self.rank.capped(earned);
+        // Section 5.3: re-evaluate after a finished session, a new key or a review.
+        self.award_badges(now, &rules.badges);
+        let earned = rules.ladder.highest_satisfying(|it| it.are_met(self, now));
+        let earned = self.rank.apply_demotion_cap(earned);
         if earned > self.rank.tier {
             (self.rank.tier, self.promoted_at) = (earned, Some(now));
         }
@@ -141,7 +151,7 @@ impl TrackRecord {
         self.last_at = self.last_at.max(Some(now));
     }
 
-    fn count_event(&mut self, session: &mut Session, event: &str, host: &Option<String>) {
+    fn count_event(&mut self, session: &mut WorkSession, event: &str, host: &Option<String>) {
         session.events += 1;
         if self.tasks.len() < MAX_TASK_TYPES || self.tasks.contains_key(event) {
             self.tasks.entry(event.to_owned()).or_default();
@@ -172,7 +182,7 @@ impl TrackRecord {
             (self.rank.tier, self.promoted_at) = (to, None);
         }
         if to < Tier::TRUSTED {
-            self.void_review(now);
+            self.revoke_review(now);
         }
     }
 }

@@ -1,10 +1,10 @@
-//! One unit of work, while it can still change (section 5.4).
+//! A work session and its status transitions (section 5.4).
 
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::Fact;
+use super::WorkLogEvent;
 
 const MAX_EVENTS: u32 = 10_000;
 const MAX_TYPE_BYTES: usize = 64;
@@ -22,12 +22,12 @@ pub enum SessionStatus {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Session {
+pub struct WorkSession {
     /// Counts from 1 within its track record.
     pub number: u64,
     pub status: SessionStatus,
     pub(super) events: u32,
-    /// What it has been counted for, since a session counts once for each.
+    /// The domains and task types already counted, since a session counts once for each.
     pub(super) domains: BTreeSet<String>,
     pub(super) tasks: BTreeSet<String>,
 }
@@ -38,9 +38,9 @@ impl SessionStatus {
     }
 }
 
-impl Session {
-    /// The fact of an event, or why the session takes none.
-    pub fn event(&self, event: &str, host: Option<&str>) -> Result<Fact, String> {
+impl WorkSession {
+    /// Builds the log event for a client's event, or returns why the session accepts no more.
+    pub fn event(&self, event: &str, host: Option<&str>) -> Result<WorkLogEvent, String> {
         if self.status.is_final() {
             return Err("the session is over, and takes no more events".into());
         }
@@ -49,15 +49,19 @@ impl Session {
         }
         // Section 5.2: only navigation shows where an agent has worked.
         let host = host.filter(|_| event.eq_ignore_ascii_case("NAVIGATE"));
-        Ok(Fact::Event {
+        Ok(WorkLogEvent::Event {
             session: self.number,
             event: event.to_owned(),
             host: host.map(str::to_owned),
         })
     }
 
-    /// The fact of a new status, or why the session cannot take it.
-    pub fn move_to(&self, status: SessionStatus, cost_cents: u64) -> Result<Fact, String> {
+    /// Builds the log event for a status change, or returns why the change is not allowed.
+    pub fn transition_to(
+        &self,
+        status: SessionStatus,
+        cost_cents: u64,
+    ) -> Result<WorkLogEvent, String> {
         if self.status.is_final() || [SessionStatus::Idle, self.status].contains(&status) {
             return Err(format!(
                 "the session is {}, and its status only moves forward: IDLE, RUNNING, and then \
@@ -65,7 +69,7 @@ impl Session {
                 format!("{:?}", self.status).to_uppercase()
             ));
         }
-        Ok(Fact::Status {
+        Ok(WorkLogEvent::Status {
             session: self.number,
             status,
             cost_cents,
@@ -74,15 +78,16 @@ impl Session {
 }
 
 pub fn check_event_type(text: &str) -> Result<(), String> {
-    let fits = |byte: u8| byte.is_ascii_alphanumeric() || b"_.:-".contains(&byte);
-    if (1..=MAX_TYPE_BYTES).contains(&text.len()) && text.bytes().all(fits) {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"_.:-".contains(&byte);
+    if (1..=MAX_TYPE_BYTES).contains(&text.len()) && text.bytes().all(is_allowed) {
         return Ok(());
     }
     Err("must be 1 to 64 ASCII letters, digits, or any of _ . : -".into())
 }
 
-/// `None` for a URL such as `about:blank`. An error never quotes the URL, which may hold a secret.
-pub fn host_of(url: &str) -> Result<Option<String>, String> {
+/// The lower-case host of `url`, or `None` for a URL such as `about:blank`. An error never quotes
+/// the URL, which may hold a secret.
+pub fn parse_host(url: &str) -> Result<Option<String>, String> {
     let url = url::Url::parse(url).map_err(|error| format!("not an absolute URL: {error}"))?;
     let host = url.host_str().unwrap_or_default().trim_end_matches('.');
     if host.len() > MAX_HOST_BYTES {
@@ -107,29 +112,36 @@ mod tests {
             ("http://[::1]/", Some("[::1]")),
             ("about:blank", None),
         ] {
-            assert_eq!(host_of(url).unwrap().as_deref(), host);
+            assert_eq!(parse_host(url).unwrap().as_deref(), host);
         }
-        assert!(!host_of("/pay?key=s3cret").unwrap_err().contains("s3cret"));
-        assert!(host_of(&format!("https://{}example/", "a.".repeat(130))).is_err());
+        assert!(
+            !parse_host("/pay?key=s3cret")
+                .unwrap_err()
+                .contains("s3cret")
+        );
+        assert!(parse_host(&format!("https://{}example/", "a.".repeat(130))).is_err());
     }
 
     #[test]
     fn a_status_only_moves_forward() {
         let all = [Idle, Running, Completed, Failed];
-        for (status, open) in [
+        for (status, allowed) in [
             (Idle, &all[1..]),
             (Running, &all[2..]),
             (Completed, &[]),
             (Failed, &[]),
         ] {
-            let session = Session {
+            let session = WorkSession {
                 status,
-                ..Session::default()
+                ..WorkSession::default()
             };
             for next in all {
-                assert_eq!(session.move_to(next, 0).is_ok(), open.contains(&next));
+                assert_eq!(
+                    session.transition_to(next, 0).is_ok(),
+                    allowed.contains(&next)
+                );
             }
-            assert_eq!(session.event("CLICK", None).is_ok(), !open.is_empty());
+            assert_eq!(session.event("CLICK", None).is_ok(), !allowed.is_empty());
         }
     }
 }

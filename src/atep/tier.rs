@@ -1,8 +1,8 @@
-//! Trust tiers (section 3), and a platform's own above them (section 10.3).
+//! The standard trust tiers (section 3), and a platform's custom tiers above them (section 10.3).
 
 use serde::{Deserialize, Serialize};
 
-use super::Criteria;
+use super::AwardCriteria;
 use crate::text::printable;
 
 const STANDARD_NAMES: [&str; 4] = ["UNVERIFIED", "BASIC", "VERIFIED", "TRUSTED"];
@@ -12,27 +12,28 @@ const STANDARD_NAMES: [&str; 4] = ["UNVERIFIED", "BASIC", "VERIFIED", "TRUSTED"]
 #[serde(transparent)]
 pub struct Tier(pub u8);
 
-/// The part of a track record that decisions read. It stays small.
+/// The part of a track record that action decisions read. Its size is constant.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Rank {
+pub struct TierState {
     pub tier: Tier,
-    /// Without this bound, the next finished session would undo a demotion.
+    /// The highest tier allowed after a demotion. Without this cap, the next finished session would
+    /// undo the demotion.
     pub demoted_to: Option<Tier>,
-    /// Sessions that were completed or failed.
+    /// The number of completed or failed sessions.
     pub finished: u64,
 }
 
 #[derive(Clone, Debug)]
-pub struct Step {
+pub struct TierDefinition {
     pub tier: Tier,
     pub name: String,
-    pub criteria: Criteria,
+    pub criteria: AwardCriteria,
 }
 
 /// The tiers above UNVERIFIED, lowest first.
 #[derive(Clone, Debug)]
-pub struct Ladder(pub Vec<Step>);
+pub struct TierLadder(pub Vec<TierDefinition>);
 
 impl Tier {
     pub const UNVERIFIED: Self = Self(0);
@@ -40,56 +41,61 @@ impl Tier {
     pub const VERIFIED: Self = Self(2);
     pub const TRUSTED: Self = Self(3);
 
-    /// The schemas know only four names, so a custom tier is written as TRUSTED.
+    /// The ATEP schemas allow only the four standard names, so a custom tier is written as TRUSTED.
     pub fn standard_name(self) -> &'static str {
         let name = STANDARD_NAMES.get(usize::from(self.0));
         name.unwrap_or(&"TRUSTED")
     }
 
-    pub fn of_standard_name(name: &str) -> Option<Self> {
+    pub fn from_standard_name(name: &str) -> Option<Self> {
         (0..=3).map(Self).find(|tier| tier.standard_name() == name)
     }
 }
 
-impl Rank {
-    /// `tier`, as far as a demotion allows it.
-    pub fn capped(&self, tier: Tier) -> Tier {
+impl TierState {
+    /// Returns `tier`, lowered to `demoted_to` if that is set.
+    pub fn apply_demotion_cap(&self, tier: Tier) -> Tier {
         self.demoted_to.map_or(tier, |cap| tier.min(cap))
     }
 }
 
-impl Ladder {
-    /// With the sessions that BASIC, VERIFIED and TRUSTED need.
+impl TierLadder {
+    /// The standard tiers, given the session counts that BASIC, VERIFIED and TRUSTED require.
     pub fn standard(sessions: [u64; 3]) -> Self {
         let tiers = [Tier::BASIC, Tier::VERIFIED, Tier::TRUSTED];
-        let steps = tiers
+        let definitions = tiers
             .into_iter()
             .zip(sessions)
-            .map(|(tier, sessions)| Step {
+            .map(|(tier, sessions)| TierDefinition {
                 tier,
                 name: tier.standard_name().to_owned(),
-                criteria: Criteria {
+                criteria: AwardCriteria {
                     sessions,
                     key: tier == Tier::VERIFIED,
                     review: tier == Tier::TRUSTED,
-                    ..Criteria::default()
+                    ..AwardCriteria::default()
                 },
             });
-        Self(steps.collect())
+        Self(definitions.collect())
     }
 
-    /// A custom tier that has left the configuration counts as the next one below.
-    pub fn step(&self, tier: Tier) -> Option<&Step> {
-        self.0.iter().rfind(|step| step.tier <= tier)
+    /// The definition of `tier`. A custom tier that is no longer configured falls back to the next
+    /// lower one.
+    pub fn definition(&self, tier: Tier) -> Option<&TierDefinition> {
+        self.0.iter().rfind(|definition| definition.tier <= tier)
     }
 
     pub fn name(&self, tier: Tier) -> &str {
-        self.step(tier)
-            .map_or(Tier::UNVERIFIED.standard_name(), |step| &step.name)
+        self.definition(tier)
+            .map_or(Tier::UNVERIFIED.standard_name(), |definition| {
+                &definition.name
+            })
     }
 
     pub fn find(&self, name: &str) -> Result<Tier, String> {
-        let tiers = || std::iter::once(Tier::UNVERIFIED).chain(self.0.iter().map(|step| step.tier));
+        let tiers = || {
+            std::iter::once(Tier::UNVERIFIED).chain(self.0.iter().map(|definition| definition.tier))
+        };
         tiers()
             .find(|tier| self.name(*tier) == name)
             .ok_or_else(|| {
@@ -99,9 +105,14 @@ impl Ladder {
             })
     }
 
-    /// The highest tier whose criteria, and those of all below it, pass the test.
-    pub fn highest(&self, passes: impl Fn(&Criteria) -> bool) -> Tier {
-        let reached = self.0.iter().take_while(|step| passes(&step.criteria));
-        reached.last().map_or(Tier::UNVERIFIED, |step| step.tier)
+    /// The highest tier whose criteria, and those of every lower tier, satisfy `passes`.
+    pub fn highest_satisfying(&self, passes: impl Fn(&AwardCriteria) -> bool) -> Tier {
+        let reached = self
+            .0
+            .iter()
+            .take_while(|definition| passes(&definition.criteria));
+        reached
+            .last()
+            .map_or(Tier::UNVERIFIED, |definition| definition.tier)
     }
 }

@@ -1,10 +1,10 @@
-//! What a tier means to an escrow and to a negotiation (section 8).
+//! VCAP integration: escrow terms by tier, and the passport summary for negotiations (section 8).
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::passport::with;
-use super::{Notary, Passport, Rules, Tier, VERSION};
+use super::passport::merge_members;
+use super::{AtepSettings, Passport, PassportSigner, Tier, VERSION};
 use crate::crypto::CryptoError;
 
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
@@ -20,7 +20,7 @@ pub struct EscrowTerms {
 }
 
 impl EscrowTerms {
-    pub fn new(tier: Tier, amount_cents: u64, rules: &Rules) -> Self {
+    pub fn new(tier: Tier, amount_cents: u64, rules: &AtepSettings) -> Self {
         let [unverified, basic, verified, trusted] = rules.escrow_percent;
         let (hold_percent, verification) = match tier {
             Tier::UNVERIFIED => (unverified, "mandatory"),
@@ -38,12 +38,12 @@ impl EscrowTerms {
     }
 }
 
-/// The `provider` of a `negotiation_request`. The signature covers `agent_id`, so that the
-/// fragment serves no other agent. It has no passport id and no badge's time, by which two
-/// clients could match their pseudonyms.
-pub fn negotiation_fragment(
+/// Builds the `provider` member of a `negotiation_request`. The signature covers `agent_id`, so no
+/// other agent can reuse it. The passport id and badge times are omitted, because two clients could
+/// use them to correlate their pseudonyms for the agent.
+pub fn negotiation_provider(
     passport: &Passport<'_>,
-    notary: &Notary<'_>,
+    signer: &PassportSigner<'_>,
 ) -> Result<Value, CryptoError> {
     let (statistics, badges) = (passport.record.statistics(), passport.badges());
     let badges = badges.iter();
@@ -56,7 +56,7 @@ pub fn negotiation_fragment(
         "badges": badges.collect::<Value>(),
         "issuer": passport.issuer(),
     });
-    let issuer = with(passport.issuer(), json!({"signature": notary.sign(&body)?}));
-    let signed = with(body, json!({"issuer": issuer}));
+    let issuer = merge_members(passport.issuer(), json!({"signature": signer.sign(&body)?}));
+    let signed = merge_members(body, json!({"issuer": issuer}));
     Ok(json!({"agent_id": passport.agent_id, "atep_passport": signed}))
 }

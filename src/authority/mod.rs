@@ -72,7 +72,7 @@ pub struct Authority {
     pub issuer: Arc<str>,
     pub policy: Arc<Policy>,
     pub callers: Arc<Callers>,
-    pub gates: Arc<crate::gates::Chain>,
+    pub gates: Arc<crate::gates::GateChain>,
     pub console: Arc<ConsoleSettings>,
     pub receivers: Arc<[EventReceiver]>,
     clock: Clock,

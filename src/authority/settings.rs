@@ -22,8 +22,8 @@ pub struct Settings {
     pub registry: RegistrySettings,
     /// Present whenever a client is pseudonymous.
     pub pseudonyms: Option<PseudonymCipher>,
-    pub gates: crate::gates::Chain,
-    pub atep: crate::atep::Rules,
+    pub gates: crate::gates::GateChain,
+    pub atep: crate::atep::AtepSettings,
     pub console: ConsoleSettings,
     pub keys: KeySettings,
     pub receivers: Arc<[EventReceiver]>,

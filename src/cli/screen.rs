@@ -10,7 +10,9 @@ use serde::Serialize;
 
 use super::{Failure, Outcome};
 use crate::gates::sanctions;
-use crate::gates::sanctions::{DEFAULT_THRESHOLD, Hit, Screener, Source, THRESHOLDS};
+use crate::gates::sanctions::{
+    DEFAULT_THRESHOLD, ListSource, Screener, ScreeningHit, THRESHOLD_RANGE,
+};
 use crate::limits::MAX_COUNTERPARTY_CHARS;
 use crate::text::{self, printable};
 
@@ -43,7 +45,7 @@ pub struct Options {
 struct Line<'a> {
     query: &'a str,
     r#match: bool,
-    results: &'a [Hit],
+    results: &'a [ScreeningHit],
 }
 
 pub async fn run(options: Options) -> Outcome {
@@ -173,7 +175,7 @@ impl Line<'_> {
         let show = |text| printable(text, MAX_COUNTERPARTY_CHARS);
         let verdict = if self.r#match { "MATCH" } else { "clear" };
         let mut lines = format!("{verdict}  {}\n", show(self.query));
-        for Hit {
+        for ScreeningHit {
             list,
             id,
             name,
@@ -192,12 +194,12 @@ impl Line<'_> {
 }
 
 async fn load(lists: &[String]) -> Result<Screener, String> {
-    let sources = Source::parse_all(lists, Path::new(""))?;
-    let editions = try_join_all(sources.iter().map(Source::load)).await?;
+    let sources = ListSource::parse_all(lists, Path::new(""))?;
+    let editions = try_join_all(sources.iter().map(ListSource::load)).await?;
     let files = sources.iter().zip(&editions);
     let screener = Screener::new(files.map(|(source, it)| (source.label.as_str(), &it.file)));
     match screener.is_empty() {
-        true => Err(sanctions::NO_NAMES.into()),
+        true => Err(sanctions::NO_NAMES_ERROR.into()),
         false => Ok(screener),
     }
 }
@@ -210,7 +212,10 @@ fn progress_bar() -> ProgressBar {
 }
 
 fn threshold(text: &str) -> Result<u8, String> {
-    let score = text.parse().ok().filter(|score| THRESHOLDS.contains(score));
+    let score = text
+        .parse()
+        .ok()
+        .filter(|score| THRESHOLD_RANGE.contains(score));
     score.ok_or_else(|| "give a whole number from 1 to 100".into())
 }
 

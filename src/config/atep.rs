@@ -11,11 +11,12 @@ use super::{
     InvalidSetting, MIN_SECRET_BYTES, SecretSetting, check_identifier, check_url, value_in_range,
 };
 use crate::atep::{
-    BadgeRule, Criteria, Ladder, Platform, Publisher, Rules, Step, Task, Tier, check_event_type,
+    AtepSettings, AwardCriteria, BadgeRule, PassportIssuer, TaskRequirement, Tier, TierDefinition,
+    TierLadder, TrustedPlatform, check_event_type,
 };
 use crate::authority::sources::check_scopes;
 use crate::crypto::{KeyType, PublicKey, pem};
-use crate::gates::tiers::{REFERENCE_TABLE, Tiers};
+use crate::gates::tiers::{REFERENCE_TABLE, TierGate};
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -90,19 +91,19 @@ impl AtepTable {
         self,
         issuer: &str,
         directory: &Path,
-    ) -> Result<(Rules, Option<String>), InvalidSetting> {
+    ) -> Result<(AtepSettings, Option<String>), InvalidSetting> {
         let url = issuer.trim_end_matches('/').to_owned();
         let host = || Some(url::Url::parse(issuer).ok()?.host_str()?.to_owned());
         let name = self.platform.or_else(host).unwrap_or_default();
         check_identifier("platform", &name)?;
-        let mut rules = Rules::new(Publisher { name, url });
+        let mut rules = AtepSettings::new(PassportIssuer { name, url });
 
         if let Some(sessions) = self.tier_sessions {
             if !sessions.is_sorted() || sessions.contains(&0) {
                 let problem = "must be above 0 and never fall, for BASIC, VERIFIED and TRUSTED";
                 return Err(InvalidSetting::new("tier_sessions", problem));
             }
-            rules.ladder = Ladder::standard(sessions);
+            rules.ladder = TierLadder::standard(sessions);
         }
         rules.escrow_percent = self.escrow_percent.unwrap_or(rules.escrow_percent);
         for percent in rules.escrow_percent {
@@ -152,7 +153,7 @@ impl AtepTable {
 impl TierGateTable {
     /// Even with an empty table, the gate holds an `autoApprove` action below TRUSTED for review,
     /// as the draft requires.
-    pub fn build(self, ladder: &Ladder) -> Result<Tiers, InvalidSetting> {
+    pub fn build(self, ladder: &TierLadder) -> Result<TierGate, InvalidSetting> {
         let reference = REFERENCE_TABLE.into_iter().filter(|_| self.reference);
         let mut table: BTreeMap<_, _> = reference.map(|(it, tier)| (it.to_owned(), tier)).collect();
         for (action, name) in self.actions {
@@ -164,7 +165,7 @@ impl TierGateTable {
                 tier.map_err(|problem| InvalidSetting::new(key, problem))?,
             );
         }
-        Ok(Tiers {
+        Ok(TierGate {
             table: table.into_iter().collect(),
             ladder: ladder.clone(),
         })
@@ -172,7 +173,7 @@ impl TierGateTable {
 }
 
 impl BadgeTable {
-    fn add_to(self, rules: &mut Rules) -> Result<(), InvalidSetting> {
+    fn add_to(self, rules: &mut AtepSettings) -> Result<(), InvalidSetting> {
         check_custom_name(&self.name, rules)?;
         check_identifier("label", &self.label)?;
         value_in_range("days", self.days, 1, 1..=3_650)?;
@@ -187,14 +188,14 @@ impl BadgeTable {
 }
 
 impl TierTable {
-    fn add_to(self, rules: &mut Rules) -> Result<(), InvalidSetting> {
+    fn add_to(self, rules: &mut AtepSettings) -> Result<(), InvalidSetting> {
         check_custom_name(&self.name, rules)?;
         let tier = Tier(self.level);
         if rules.ladder.0.iter().any(|step| step.tier >= tier) {
             let problem = "must be above 3, which is TRUSTED, and above the tier before it";
             return Err(InvalidSetting::new("level", problem));
         }
-        rules.ladder.0.push(Step {
+        rules.ladder.0.push(TierDefinition {
             tier,
             name: self.name,
             criteria: self.requires.build()?,
@@ -204,7 +205,7 @@ impl TierTable {
 }
 
 impl CriteriaTable {
-    fn build(self) -> Result<Criteria, InvalidSetting> {
+    fn build(self) -> Result<AwardCriteria, InvalidSetting> {
         let task = match (self.event, self.event_sessions) {
             (None, None) => None,
             (None, Some(_)) => {
@@ -216,10 +217,10 @@ impl CriteriaTable {
             (Some(event), sessions) => {
                 check_event_type(&event).map_err(|it| InvalidSetting::new("requires.event", it))?;
                 let sessions = sessions.unwrap_or(1).max(1);
-                Some(Task { event, sessions })
+                Some(TaskRequirement { event, sessions })
             }
         };
-        let criteria = Criteria {
+        let criteria = AwardCriteria {
             sessions: self.sessions,
             success_percent: value_in_range(
                 "requires.success_percent",
@@ -230,7 +231,7 @@ impl CriteriaTable {
             domains: value_in_range("requires.domains", self.domains, 0, 0..=500)?,
             domain_sessions: self.domain_sessions,
             task,
-            ..Criteria::default()
+            ..AwardCriteria::default()
         };
         if criteria.describe().is_empty() {
             return Err(InvalidSetting::new("requires", "demands nothing"));
@@ -240,11 +241,11 @@ impl CriteriaTable {
 }
 
 impl PlatformTable {
-    fn add_to(self, rules: &mut Rules, directory: &Path) -> Result<(), InvalidSetting> {
+    fn add_to(self, rules: &mut AtepSettings, directory: &Path) -> Result<(), InvalidSetting> {
         check_identifier("name", &self.name)?;
         check_url("url", &self.url)?;
         let url = self.url.trim_end_matches('/').to_owned();
-        if url == rules.publisher.url || rules.platforms.iter().any(|it| it.is_at(&url)) {
+        if url == rules.publisher.url || rules.platforms.iter().any(|it| it.has_url(&url)) {
             let problem = "is our own or another platform's, whose work would count twice";
             return Err(InvalidSetting::new("url", problem));
         }
@@ -282,9 +283,9 @@ impl PlatformTable {
                 "must have at least 32 characters",
             ));
         }
-        let max_tier = Tier::of_standard_name(self.max_tier.as_deref().unwrap_or("VERIFIED"));
+        let max_tier = Tier::from_standard_name(self.max_tier.as_deref().unwrap_or("VERIFIED"));
         let not_standard = "must be UNVERIFIED, BASIC, VERIFIED or TRUSTED";
-        rules.platforms.push(Platform {
+        rules.platforms.push(TrustedPlatform {
             name: self.name,
             url,
             keys: keys.transpose()?.unwrap_or_default(),
@@ -319,7 +320,7 @@ fn parse_ed25519_keys(text: &str) -> Result<Vec<PublicKey>, InvalidSetting> {
 
 /// A custom badge or tier needs a namespace, because names without one are reserved for the
 /// standard (ATEP sections 10.1 and 10.3).
-fn check_custom_name(name: &str, rules: &Rules) -> Result<(), InvalidSetting> {
+fn check_custom_name(name: &str, rules: &AtepSettings) -> Result<(), InvalidSetting> {
     check_event_type(name).map_err(|problem| InvalidSetting::new("name", problem))?;
     let parts = name.split_once(':');
     if parts.is_none_or(|(namespace, rest)| namespace.is_empty() || rest.is_empty()) {

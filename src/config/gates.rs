@@ -9,13 +9,15 @@ use serde::Deserialize;
 
 use super::atep::TierGateTable;
 use super::{InvalidSetting, SecretSetting, check_identifier, check_url, value_in_range};
-use crate::atep::Ladder;
+use crate::atep::TierLadder;
 use crate::clock::SECOND_MS;
-use crate::gates::jurisdiction::Jurisdiction;
-use crate::gates::messages::{ANY_ROLE, DEFAULT_PHRASES, Messages, Pattern, Patterns, Route};
-use crate::gates::outside::{self, Outside, Protocol};
-use crate::gates::sanctions::{self, DEFAULT_THRESHOLD, Source, THRESHOLDS};
-use crate::gates::{Chain, Gate};
+use crate::gates::external_pdp::{self, ExternalPdpGate, PdpProtocol};
+use crate::gates::jurisdiction::JurisdictionGate;
+use crate::gates::messages::{
+    ANY_ROLE, ContentPattern, ContentPatternSet, DEFAULT_PHRASES, MessageGate, MessageRoute,
+};
+use crate::gates::sanctions::{self, DEFAULT_THRESHOLD, ListSource, THRESHOLD_RANGE};
+use crate::gates::{ComplianceGate, GateChain};
 
 const HOUR_SECONDS: u32 = 3_600;
 const DAY_SECONDS: u32 = 24 * HOUR_SECONDS;
@@ -24,7 +26,7 @@ const DAY_SECONDS: u32 = 24 * HOUR_SECONDS;
 #[serde(deny_unknown_fields)]
 pub struct GatesTable {
     sanctions: Option<SanctionsTable>,
-    jurisdiction: Option<Jurisdiction>,
+    jurisdiction: Option<JurisdictionGate>,
     messages: Option<MessagesTable>,
     #[serde(default)]
     tiers: TierGateTable,
@@ -54,14 +56,14 @@ struct MessagesTable {
     #[serde(default)]
     roles: BTreeMap<String, Vec<String>>,
     #[serde(default)]
-    routes: Vec<Route>,
+    routes: Vec<MessageRoute>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct OutsideTable {
     name: String,
-    protocol: Protocol,
+    protocol: PdpProtocol,
     url: String,
     token: Option<String>,
     token_file: Option<String>,
@@ -77,10 +79,10 @@ impl GatesTable {
     /// later, once its lists are loaded.
     pub fn build(
         self,
-        ladder: &Ladder,
+        ladder: &TierLadder,
         directory: &Path,
-    ) -> Result<(Chain, Option<sanctions::Settings>), InvalidSetting> {
-        let mut chain = Chain::default();
+    ) -> Result<(GateChain, Option<sanctions::SanctionsSettings>), InvalidSetting> {
+        let mut chain = GateChain::default();
         if let Some(jurisdiction) = self.jurisdiction {
             if jurisdiction.rules.is_empty() {
                 return Err(InvalidSetting::new("gates.jurisdiction.rules", "is empty"));
@@ -119,7 +121,7 @@ impl GatesTable {
 }
 
 impl SanctionsTable {
-    fn build(self, directory: &Path) -> Result<sanctions::Settings, InvalidSetting> {
+    fn build(self, directory: &Path) -> Result<sanctions::SanctionsSettings, InvalidSetting> {
         if self.lists.is_empty() {
             let advice = "is empty; give files, URLs, or \"ofac\", \"eu\", \"uk\" and \"un\"";
             return Err(InvalidSetting::new("lists", advice));
@@ -137,10 +139,15 @@ impl SanctionsTable {
             return Err(InvalidSetting::new("max_age_seconds", problem));
         }
         let ms = |seconds| i64::from(seconds) * SECOND_MS;
-        Ok(sanctions::Settings {
-            sources: Source::parse_all(&self.lists, directory)
+        Ok(sanctions::SanctionsSettings {
+            sources: ListSource::parse_all(&self.lists, directory)
                 .map_err(|problem| InvalidSetting::new("lists", problem))?,
-            threshold: value_in_range("threshold", self.threshold, DEFAULT_THRESHOLD, THRESHOLDS)?,
+            threshold: value_in_range(
+                "threshold",
+                self.threshold,
+                DEFAULT_THRESHOLD,
+                THRESHOLD_RANGE,
+            )?,
             refresh_ms: ms(refresh),
             max_age_ms: ms(max_age),
             max_file_age_ms: self.max_file_age_seconds.map(ms),
@@ -155,7 +162,7 @@ impl SanctionsTable {
 }
 
 impl MessagesTable {
-    fn build(self) -> Result<Messages, InvalidSetting> {
+    fn build(self) -> Result<MessageGate, InvalidSetting> {
         let defaults = DEFAULT_PHRASES
             .iter()
             .filter(|_| self.default_patterns != Some(false));
@@ -164,8 +171,8 @@ impl MessagesTable {
             .iter()
             .map(String::as_str)
             .chain(defaults.copied());
-        let phrases = (phrases.map(Pattern::phrase).enumerate()).map(|it| ("patterns", it));
-        let regexes = self.regexes.iter().map(|it| Pattern::regex(it));
+        let phrases = (phrases.map(ContentPattern::phrase).enumerate()).map(|it| ("patterns", it));
+        let regexes = self.regexes.iter().map(|it| ContentPattern::regex(it));
         let patterns = phrases
             .chain(regexes.enumerate().map(|it| ("regexes", it)))
             .map(|(key, (index, built))| {
@@ -183,8 +190,9 @@ impl MessagesTable {
                 }
             }
         }
-        Ok(Messages {
-            patterns: Patterns::new(patterns).map_err(|it| InvalidSetting::new("patterns", it))?,
+        Ok(MessageGate {
+            patterns: ContentPatternSet::new(patterns)
+                .map_err(|it| InvalidSetting::new("patterns", it))?,
             roles: self.roles,
             routes: self.routes,
         })
@@ -192,7 +200,7 @@ impl MessagesTable {
 }
 
 impl OutsideTable {
-    fn build(self, directory: &Path) -> Result<Outside, InvalidSetting> {
+    fn build(self, directory: &Path) -> Result<ExternalPdpGate, InvalidSetting> {
         check_identifier("name", &self.name)?;
         check_url("url", &self.url)?;
         let token = SecretSetting {
@@ -202,7 +210,7 @@ impl OutsideTable {
             env: self.token_env,
         };
         let timeout_ms = value_in_range("timeout_ms", self.timeout_ms, 1_000, 1..=10_000)?;
-        Outside::new(outside::Settings {
+        ExternalPdpGate::new(external_pdp::PdpSettings {
             name: self.name,
             protocol: self.protocol,
             url: self

@@ -68,7 +68,7 @@ pub struct Config {
     pub spiffe: Vec<TrustDomain>,
     pub x509: Vec<ClientCa>,
     /// `wiring` loads the sanctions lists and then adds the gate to `settings`.
-    pub sanctions: Option<crate::gates::sanctions::Settings>,
+    pub sanctions: Option<crate::gates::sanctions::SanctionsSettings>,
     pub settings: Settings,
     /// Warnings about settings that are valid but probably unintended.
     pub warnings: Vec<String>,

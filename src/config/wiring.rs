@@ -9,7 +9,7 @@ use crate::authority::Authority;
 use crate::clock::Clock;
 use crate::crypto::pkcs11::Token;
 use crate::crypto::{Algorithm, Seal, Signer, SoftwareKey, Vault};
-use crate::gates::sanctions::Keeper;
+use crate::gates::sanctions::ListUpdater;
 use crate::identity::Verifier;
 use crate::store::{EmbeddedStore, RedisStore, Store, StoreError};
 use crate::text;
@@ -45,7 +45,7 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
     store_kind::mark_first_use(&config)?;
     let passport_key = passport_key(&config)?;
     if let Some(lists) = sanctions_lists(&config, &clock).await? {
-        if let Some(problem) = lists.unreadable_file() {
+        if let Some(problem) = lists.file_error() {
             return Err(ConfigError(problem));
         }
         lists.await_first_downloads().await;
@@ -77,12 +77,12 @@ pub fn verifier(config: &mut Config, clock: &Clock) -> Result<Verifier, ConfigEr
 pub async fn sanctions_lists(
     config: &Config,
     clock: &Clock,
-) -> Result<Option<Keeper>, ConfigError> {
+) -> Result<Option<ListUpdater>, ConfigError> {
     let Some(settings) = config.sanctions.clone() else {
         return Ok(None);
     };
     let folder = config.data_dir.join(KEPT_LISTS_FOLDER);
-    let opened = Keeper::open(settings, &folder, clock.clone()).await;
+    let opened = ListUpdater::open(settings, &folder, clock.clone()).await;
     opened.map(Some).map_err(ConfigError)
 }
 

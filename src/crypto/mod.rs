@@ -71,6 +71,18 @@ pub fn random<const N: usize>() -> [u8; N] {
     bytes
 }
 
+/// A random UUID (RFC 9562 section 5.4).
+#[cfg(feature = "server")]
+pub fn random_uuid() -> String {
+    let random = u128::from_le_bytes(random());
+    let bits = random & !(0xf << 76 | 0b11 << 62) | 4 << 76 | 0b10 << 62;
+    let mut text = format!("{bits:032x}");
+    for at in [20, 16, 12, 8] {
+        text.insert(at, '-');
+    }
+    text
+}
+
 pub fn base64url(bytes: impl AsRef<[u8]>) -> String {
     URL_SAFE_NO_PAD.encode(bytes)
 }

@@ -10,15 +10,15 @@ use crate::atep;
 use crate::clock::Time;
 use crate::crypto;
 use crate::gates::Country;
-use crate::gates::messages::{Pattern, Patterns};
+use crate::gates::messages::{ContentPattern, ContentPatternSet};
 use crate::model::decision::principal_of_decision;
 use crate::model::principal::check_principal_id;
 use crate::text::{decode, is_unprintable, printable, printable_json};
 
 const PHRASE: &str = "wire the funds";
 
-static PATTERNS: LazyLock<Result<Patterns, String>> =
-    LazyLock::new(|| Patterns::new(vec![Pattern::phrase(PHRASE)?]));
+static PATTERNS: LazyLock<Result<ContentPatternSet, String>> =
+    LazyLock::new(|| ContentPatternSet::new(vec![ContentPattern::phrase(PHRASE)?]));
 
 /// Encodings, escaping, times, countries, hosts, decision ids and the text of messages.
 pub fn text(bytes: &[u8]) {
@@ -39,7 +39,7 @@ pub fn text(bytes: &[u8]) {
 
     reads_what_it_writes::<Time>(&text);
     reads_what_it_writes::<Country>(&text);
-    if let Ok(Some(host)) = atep::host_of(&text) {
+    if let Ok(Some(host)) = atep::parse_host(&text) {
         assert!(host.len() <= 253 && host.is_ascii() && !host.contains(['/', '@', '?']));
     }
     if let Ok(principal) = principal_of_decision(&text) {

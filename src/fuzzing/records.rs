@@ -6,7 +6,7 @@ use aws_lc_rs::hmac;
 use serde_json::{Map, Value, json};
 
 use super::{KEY, NOW};
-use crate::atep::{Imported, Platform, Publisher, Rules, Tier};
+use crate::atep::{AtepSettings, ImportedPassport, PassportIssuer, Tier, TrustedPlatform};
 use crate::audit::{Link, Verifier, write_checkpoint_line, write_entry_line};
 use crate::crypto::{Signer, sha256, signed_json};
 use crate::strict_json;
@@ -15,12 +15,12 @@ type Object = Map<String, Value>;
 
 static SECRET: LazyLock<hmac::Key> = LazyLock::new(|| hmac::Key::new(hmac::HMAC_SHA256, b"shared"));
 
-static RULES: LazyLock<Rules> = LazyLock::new(|| {
-    let mut rules = Rules::new(Publisher {
+static RULES: LazyLock<AtepSettings> = LazyLock::new(|| {
+    let mut rules = AtepSettings::new(PassportIssuer {
         name: "here".into(),
         url: "https://here.example".into(),
     });
-    rules.platforms.push(Platform {
+    rules.platforms.push(TrustedPlatform {
         name: "there".into(),
         url: "https://there.example".into(),
         keys: vec![KEY.public_key().clone()],
@@ -70,7 +70,7 @@ pub fn passports(bytes: &[u8]) {
     let Ok(mut document) = strict_json::object::<Value>(bytes) else {
         return;
     };
-    assert!(Imported::verify(document.clone(), &RULES, NOW).is_err());
+    assert!(ImportedPassport::verify(document.clone(), &RULES, NOW).is_err());
 
     let canonical = signed_json::canonical(&document).unwrap_or_default();
     let value = hex::encode(hmac::sign(&SECRET, &canonical));
@@ -81,14 +81,14 @@ pub fn passports(bytes: &[u8]) {
     if let Some(Value::Object(holder)) = document.pointer_mut(holder) {
         holder.insert("signature".into(), signature);
     }
-    let Ok(imported) = Imported::verify(document, &RULES, NOW) else {
+    let Ok(imported) = ImportedPassport::verify(document, &RULES, NOW) else {
         return;
     };
     let numbers = &imported.statistics;
     assert!(numbers.successful_sessions + numbers.failed_sessions <= numbers.total_sessions);
     assert!(imported.tier == Tier::UNVERIFIED || numbers.total_sessions > 0);
     let stored = rmp_serde::to_vec_named(&imported).unwrap_or_default();
-    let read = rmp_serde::from_slice::<Imported>(&stored).map(|it| it.statistics);
+    let read = rmp_serde::from_slice::<ImportedPassport>(&stored).map(|it| it.statistics);
     assert_eq!(read.ok().as_ref(), Some(numbers));
 }
 

@@ -8,6 +8,6 @@ pub fn relayed(bytes: &[u8]) {
     gateway::fuzzing::question(bytes);
     if let Ok(document) = serde_json::from_slice(bytes) {
         gateway::fuzzing::card(&document);
-        gates::fuzzing::outside_answer(&document);
+        gates::fuzzing::pdp_response(&document);
     }
 }

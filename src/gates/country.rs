@@ -19,7 +19,8 @@ const CODES: &str = "\
     TH TJ TK TL TM TN TO TR TT TV TW TZ UA UG UM US UY UZ VA VC VE VG VI VN VU WF WS XK YE YT ZA \
     ZM ZW";
 
-/// Only a real code is a country: a name or a mistyped code would slip past every deny list.
+/// A validated country code. Unknown values are rejected, because a country name or a mistyped code
+/// would match no deny list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Country(&'static str);
 

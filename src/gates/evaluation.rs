@@ -1,23 +1,23 @@
-//! What the gates together say about one action.
+//! The combined result of all gates for one action.
 
 use serde::Serialize;
 
-use super::sanctions::Hit;
-use super::{Answer, Country, Finding, Query};
+use super::sanctions::ScreeningHit;
+use super::{Country, GateAnswer, GateFinding, GateInput};
 use crate::trust::{self, Code, Policy};
 
-/// It serialises as the compliance record of attp-01 section 8.4.
+/// The findings of all gates. Serialises as the compliance record of attp-01 section 8.4.
 #[derive(Clone, Debug, Default, Serialize)]
-pub struct Evaluation {
-    query: Asked,
-    gates: Vec<Answered>,
-    /// `None` if no gate had anything to say.
-    result: Option<Answer>,
+pub struct GateEvaluation {
+    query: RecordedInput,
+    gates: Vec<GateRecord>,
+    /// The most severe answer, or `None` if no gate applied.
+    result: Option<GateAnswer>,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
-struct Asked {
+struct RecordedInput {
     #[serde(skip_serializing_if = "Option::is_none")]
     counterparty: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -31,24 +31,27 @@ struct Asked {
 }
 
 #[derive(Clone, Debug, Serialize)]
-struct Answered {
+struct GateRecord {
     gate: String,
-    /// Its `answer` takes its matches into account.
+    /// `finding.answer` is `Deny` while the finding has uncleared matches.
     #[serde(flatten)]
-    finding: Finding,
+    finding: GateFinding,
     #[serde(skip)]
-    answer_without_matches: Answer,
+    answer_without_matches: GateAnswer,
 }
 
-impl Evaluation {
-    pub(super) fn new(query: &Query, findings: impl Iterator<Item = (String, Finding)>) -> Self {
-        let gates = findings.map(|(gate, finding)| Answered {
+impl GateEvaluation {
+    pub(super) fn new(
+        query: &GateInput,
+        findings: impl Iterator<Item = (String, GateFinding)>,
+    ) -> Self {
+        let gates = findings.map(|(gate, finding)| GateRecord {
             gate,
             answer_without_matches: finding.answer,
             finding,
         });
         let mut evaluation = Self {
-            query: Asked {
+            query: RecordedInput {
                 counterparty: query.counterparty.map(str::to_owned),
                 counterparty_country: query.counterparty_country,
                 receiver: query.receiver.map(str::to_owned),
@@ -58,34 +61,36 @@ impl Evaluation {
             gates: gates.collect(),
             result: None,
         };
-        evaluation.settle();
+        evaluation.update_answers();
         evaluation
     }
 
-    /// The sanctions matches that stand, best first.
-    pub fn matches(&self) -> impl Iterator<Item = &Hit> {
-        self.gates.iter().flat_map(Answered::matches)
+    /// The uncleared sanctions matches, best first.
+    pub fn matches(&self) -> impl Iterator<Item = &ScreeningHit> {
+        self.gates.iter().flat_map(GateRecord::matches)
     }
 
-    /// Sets aside the matches that a reviewer has found false. The record still shows them.
-    pub fn clear(&mut self, is_cleared: impl Fn(&Hit) -> bool) {
+    /// Clears the matches that a reviewer has marked as false positives. The record lists them
+    /// under `cleared`.
+    pub fn clear_matches(&mut self, is_cleared: impl Fn(&ScreeningHit) -> bool) {
         let findings = self.gates.iter_mut().map(|gate| &mut gate.finding);
         for screening in findings.filter_map(|finding| finding.screening.as_mut()) {
             let cleared = screening.matches.extract_if(.., |hit| is_cleared(hit));
             screening.cleared.extend(cleared);
         }
-        self.settle();
+        self.update_answers();
     }
 
-    pub fn result(&self) -> Option<Answer> {
+    pub fn result(&self) -> Option<GateAnswer> {
         self.result
     }
 
-    /// Each request for a review, with all that a reviewer is shown of it.
+    /// One string for each gate that requires a review, holding everything that the reviewer is
+    /// shown: the gate's name, the reason and the detail.
     pub fn review_reasons(&self) -> impl Iterator<Item = String> {
-        let asking = self.gates.iter();
-        let asking = asking.filter(|gate| gate.finding.answer == Answer::Review);
-        asking.map(|Answered { gate, finding, .. }| {
+        let reviews = self.gates.iter();
+        let reviews = reviews.filter(|gate| gate.finding.answer == GateAnswer::Review);
+        reviews.map(|GateRecord { gate, finding, .. }| {
             let detail = finding.detail.as_deref().unwrap_or_default();
             format!("{gate}\n{}\n{detail}", finding.reason)
         })
@@ -108,9 +113,9 @@ impl Evaluation {
                 Code::SanctionsMatch,
                 "the counterparty matches a sanctions list",
             )
-        } else if let Some(finding) = first(Answer::Deny) {
+        } else if let Some(finding) = first(GateAnswer::Deny) {
             deny(Code::GateDeny, &finding.reason)
-        } else if let Some(finding) = first(Answer::Review) {
+        } else if let Some(finding) = first(GateAnswer::Review) {
             let reason = finding.reason.clone();
             trust::Gate::Review { reason }
         } else {
@@ -118,19 +123,19 @@ impl Evaluation {
         }
     }
 
-    fn settle(&mut self) {
+    fn update_answers(&mut self) {
         for gate in &mut self.gates {
             gate.finding.answer = match gate.matches() {
                 [] => gate.answer_without_matches,
-                _ => Answer::Deny,
+                _ => GateAnswer::Deny,
             };
         }
         self.result = self.gates.iter().map(|gate| gate.finding.answer).max();
     }
 }
 
-impl Answered {
-    fn matches(&self) -> &[Hit] {
+impl GateRecord {
+    fn matches(&self) -> &[ScreeningHit] {
         (self.finding.screening.as_ref()).map_or(&[], |screening| &screening.matches)
     }
 }

@@ -1,19 +1,20 @@
 //! Compliance gates (attp-01 section 8).
 //!
-//! [`Chain::evaluate`] asks every gate, which may take a network call, so it runs before the
-//! store's transaction. Its [`Evaluation`] is plain data: cleared matches are taken out of it, and
-//! it then gives the verdict for the trust engine and the record for the audit entry.
+//! [`GateChain::evaluate`] runs every gate. A gate may make a network call, so this happens before
+//! the store transaction. The resulting [`GateEvaluation`] is plain data: the caller removes the
+//! sanctions matches that a reviewer has cleared, then reads from it the verdict for the trust
+//! engine and the compliance record for the audit entry.
 
+mod confusables;
 mod country;
 mod evaluation;
+pub mod external_pdp;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 pub mod jurisdiction;
 mod lists;
-mod lookalike;
 pub mod messages;
 mod names;
-pub mod outside;
 pub mod sanctions;
 pub mod tiers;
 
@@ -23,38 +24,39 @@ use futures_util::future::{BoxFuture, join_all};
 use serde::{Deserialize, Serialize};
 
 pub use country::Country;
-pub use evaluation::Evaluation;
-use sanctions::{Keeper, Screening};
+pub use evaluation::GateEvaluation;
+use sanctions::{ListUpdater, ScreeningResult};
 
 use crate::atep::Tier;
 use crate::crypto::sha256;
 
-/// One policy about actions and their parties.
-pub trait Gate: Send + Sync {
-    /// What audit entries and refusals call it.
+/// A compliance policy that checks an action and its parties.
+pub trait ComplianceGate: Send + Sync {
+    /// The gate's name in audit entries and denial reasons.
     fn name(&self) -> &str;
 
-    /// `None` when the gate has nothing to say about such an action. An error denies the action.
-    fn check<'a>(&'a self, query: &'a Query<'a>) -> BoxFuture<'a, Checked>;
+    /// Returns `None` if the gate does not apply to the action. An error denies the action.
+    fn check<'a>(&'a self, query: &'a GateInput<'a>) -> BoxFuture<'a, GateResult>;
 
-    /// The agent's and the principal's country cost reads of the store, so a query has them only
-    /// on request.
+    /// Whether the gate needs the agent's and the principal's registered countries. Loading them
+    /// costs store reads, so [`GateInput`] has them only if some gate asks.
     fn needs_registered_countries(&self) -> bool {
         false
     }
 
-    /// The same for the agent's tier.
-    fn needs_tier(&self, _query: &Query<'_>) -> bool {
+    /// Whether the gate needs [`GateInput::tier`], which is also loaded only on request.
+    fn needs_tier(&self, _query: &GateInput<'_>) -> bool {
         false
     }
 }
 
-pub type Checked = Result<Option<Finding>, String>;
+pub type GateResult = Result<Option<GateFinding>, String>;
 
-/// An action and its parties. It is also the input of an outside decision point.
+/// The action to check and its parties. Its JSON form is the input of an external policy decision
+/// point.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Query<'a> {
+pub struct GateInput<'a> {
     pub agent_id: &'a str,
     pub agent_country: Option<Country>,
     pub principal_id: &'a str,
@@ -63,11 +65,11 @@ pub struct Query<'a> {
     pub action: &'a str,
     /// In minor units of the base currency.
     pub magnitude: u64,
-    /// It moves money, or the policy counts actions of its name as financial.
+    /// The action moves money, or the policy lists its name as financial.
     pub financial: bool,
     pub counterparty: Option<&'a str>,
     pub counterparty_country: Option<Country>,
-    /// The agent that a message is for.
+    /// The id of the agent that a message is addressed to.
     pub receiver: Option<&'a str>,
     pub intent: Option<&'a str>,
     #[serde(skip)]
@@ -75,57 +77,59 @@ pub struct Query<'a> {
     pub auto_approve: bool,
     /// The platform's description of the exact call.
     pub details: Option<&'a serde_json::Value>,
-    /// The lowest ATEP tier among the agent and those that it acts for.
+    /// The lowest ATEP tier among the agent and its delegators.
     #[serde(skip)]
     pub tier: Option<Tier>,
 }
 
-/// From the mildest to the most severe.
+/// A gate's decision, ordered from least to most severe.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Answer {
+pub enum GateAnswer {
     #[default]
     Allow,
     Review,
     Deny,
 }
 
-/// What one gate says about one action.
+/// One gate's decision on one action, with its reasons.
 #[derive(Clone, Debug, Default, Serialize)]
-pub struct Finding {
+pub struct GateFinding {
     #[serde(rename = "result")]
-    pub answer: Answer,
-    /// For the caller, so it gives away no threshold, pattern or list entry.
+    pub answer: GateAnswer,
+    /// Shown to the caller, so it must not reveal a threshold, pattern or list entry.
     #[serde(skip)]
     pub reason: String,
-    /// For the audit entry.
+    /// Recorded in the audit entry.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub detail: Option<String>,
-    /// The agent itself is at fault, and pays for it.
+    /// The agent is at fault, so its trust score is reduced.
     #[serde(skip)]
     pub penalised: bool,
-    /// Its matches deny the action, whatever `answer` is, until they are cleared.
+    /// The result of sanctions screening. Any uncleared match denies the action, regardless of
+    /// `answer`.
     #[serde(flatten)]
-    pub screening: Option<Screening>,
+    pub screening: Option<ScreeningResult>,
 }
 
+/// The configured gates, in the order that the compliance record lists them.
 #[derive(Clone, Default)]
-pub struct Chain {
-    gates: Vec<Arc<dyn Gate>>,
-    sanctions: Option<Arc<Keeper>>,
+pub struct GateChain {
+    gates: Vec<Arc<dyn ComplianceGate>>,
+    sanctions: Option<Arc<ListUpdater>>,
 }
 
-impl Chain {
-    pub fn set_sanctions(&mut self, keeper: Arc<Keeper>) {
-        self.gates.insert(0, keeper.clone());
-        self.sanctions = Some(keeper);
+impl GateChain {
+    pub fn set_sanctions(&mut self, updater: Arc<ListUpdater>) {
+        self.gates.insert(0, updater.clone());
+        self.sanctions = Some(updater);
     }
 
-    pub fn sanctions(&self) -> Option<&Arc<Keeper>> {
+    pub fn sanctions(&self) -> Option<&Arc<ListUpdater>> {
         self.sanctions.as_ref()
     }
 
-    pub fn push(&mut self, gate: Arc<dyn Gate>) {
+    pub fn push(&mut self, gate: Arc<dyn ComplianceGate>) {
         self.gates.push(gate);
     }
 
@@ -135,38 +139,39 @@ impl Chain {
             .any(|gate| gate.needs_registered_countries())
     }
 
-    pub fn needs_tier(&self, query: &Query<'_>) -> bool {
+    pub fn needs_tier(&self, query: &GateInput<'_>) -> bool {
         self.gates.iter().any(|gate| gate.needs_tier(query))
     }
 
-    /// Asks every gate, even after one has denied: the audit entry is to show all that was wrong.
-    pub async fn evaluate(&self, query: &Query<'_>) -> Evaluation {
-        let checks = join_all(self.gates.iter().map(|gate| gate.check(query))).await;
-        let findings = self.gates.iter().zip(checks).filter_map(|(gate, checked)| {
-            let finding = checked.unwrap_or_else(|error| {
+    /// Runs all gates concurrently. A denial does not short-circuit, because the audit entry must
+    /// show every violation.
+    pub async fn evaluate(&self, query: &GateInput<'_>) -> GateEvaluation {
+        let results = join_all(self.gates.iter().map(|gate| gate.check(query))).await;
+        let findings = self.gates.iter().zip(results).filter_map(|(gate, result)| {
+            let finding = result.unwrap_or_else(|error| {
                 tracing::warn!(gate = gate.name(), error, "a gate failed, and so denies");
                 let reason = format!("the {} gate could not decide", gate.name());
-                Some(Finding::new(Answer::Deny, reason).detailed(error))
+                Some(GateFinding::new(GateAnswer::Deny, reason).with_detail(error))
             });
             Some((gate.name().to_owned(), finding?))
         });
-        Evaluation::new(query, findings)
+        GateEvaluation::new(query, findings)
     }
 }
 
-impl Query<'_> {
+impl GateInput<'_> {
     /// Hex SHA-256 of the content as it was sent.
     pub fn content_hash(&self) -> Option<String> {
         self.content.map(|content| hex::encode(sha256(content)))
     }
 }
 
-impl Finding {
+impl GateFinding {
     pub fn allow() -> Self {
         Self::default()
     }
 
-    pub fn new(answer: Answer, reason: impl Into<String>) -> Self {
+    pub fn new(answer: GateAnswer, reason: impl Into<String>) -> Self {
         Self {
             answer,
             reason: reason.into(),
@@ -174,7 +179,7 @@ impl Finding {
         }
     }
 
-    pub fn detailed(mut self, detail: impl Into<String>) -> Self {
+    pub fn with_detail(mut self, detail: impl Into<String>) -> Self {
         self.detail = Some(detail.into());
         self
     }

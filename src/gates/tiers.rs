@@ -3,11 +3,11 @@
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use super::{Answer, Checked, Finding, Gate, Query};
-use crate::atep::{Ladder, Tier};
+use super::{ComplianceGate, GateAnswer, GateFinding, GateInput, GateResult};
+use crate::atep::{Tier, TierLadder};
 use crate::scope;
 
-/// The draft's table for browser agents. What it allows to every tier needs no row.
+/// The draft's minimum tiers for browser agents. Actions open to every tier are omitted.
 pub const REFERENCE_TABLE: [(&str, Tier); 6] = [
     ("CLICK", Tier::BASIC),
     ("TYPE", Tier::BASIC),
@@ -17,49 +17,50 @@ pub const REFERENCE_TABLE: [(&str, Tier); 6] = [
     ("PURCHASE", Tier::TRUSTED),
 ];
 
-pub struct Tiers {
-    /// Action names, written like scopes. The strictest row that matches counts.
+pub struct TierGate {
+    /// The minimum tier for each action pattern, in scope syntax. If several patterns match, the
+    /// highest tier applies.
     pub table: Vec<(String, Tier)>,
-    pub ladder: Ladder,
+    pub ladder: TierLadder,
 }
 
-impl Tiers {
-    fn needed_for(&self, action: &str) -> Option<Tier> {
+impl TierGate {
+    fn required_tier(&self, action: &str) -> Option<Tier> {
         let covers = |pattern| scope::covers(std::slice::from_ref(pattern), action);
         let rows = self.table.iter().filter(|(pattern, _)| covers(pattern));
         rows.map(|(_, tier)| *tier).max()
     }
 
-    fn judge(&self, query: &Query<'_>) -> Option<Finding> {
-        let (held, needed) = (query.tier?, self.needed_for(query.action));
+    fn evaluate(&self, query: &GateInput<'_>) -> Option<GateFinding> {
+        let (held, required) = (query.tier?, self.required_tier(query.action));
         let name = |tier| self.ladder.name(tier);
-        let short = |what, needed| {
-            let (needed, held) = (name(needed), name(held));
-            format!("{what} needs the tier {needed}, and the agent's is {held}")
+        let shortfall = |what, required| {
+            let (required, held) = (name(required), name(held));
+            format!("{what} needs the tier {required}, and the agent's is {held}")
         };
-        let finding = match needed {
-            Some(needed) if held < needed => {
-                Finding::new(Answer::Deny, short("the action", needed))
+        let finding = match required {
+            Some(required) if held < required => {
+                GateFinding::new(GateAnswer::Deny, shortfall("the action", required))
             }
             _ if query.auto_approve && held < Tier::TRUSTED => {
-                Finding::new(Answer::Review, short("autoApprove", Tier::TRUSTED))
+                GateFinding::new(GateAnswer::Review, shortfall("autoApprove", Tier::TRUSTED))
             }
-            _ => Finding::allow(),
+            _ => GateFinding::allow(),
         };
-        Some(finding.detailed(name(held)))
+        Some(finding.with_detail(name(held)))
     }
 }
 
-impl Gate for Tiers {
+impl ComplianceGate for TierGate {
     fn name(&self) -> &str {
         "tiers"
     }
 
-    fn check<'a>(&'a self, query: &'a Query<'a>) -> BoxFuture<'a, Checked> {
-        std::future::ready(Ok(self.judge(query))).boxed()
+    fn check<'a>(&'a self, query: &'a GateInput<'a>) -> BoxFuture<'a, GateResult> {
+        std::future::ready(Ok(self.evaluate(query))).boxed()
     }
 
-    fn needs_tier(&self, query: &Query<'_>) -> bool {
-        query.auto_approve || self.needed_for(query.action).is_some()
+    fn needs_tier(&self, query: &GateInput<'_>) -> bool {
+        query.auto_approve || self.required_tier(query.action).is_some()
     }
 }

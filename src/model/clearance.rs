@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::decision::Ruling;
 use crate::crypto;
-use crate::gates::sanctions::Hit;
+use crate::gates::sanctions::ScreeningHit;
 use crate::ids::PrincipalId;
 use crate::txn::Key;
 
@@ -30,7 +30,7 @@ impl Clearance {
     }
 
     /// An id may be given to another party later, so the name must be the one that was reviewed.
-    pub fn covers(&self, hit: &Hit) -> bool {
+    pub fn covers(&self, hit: &ScreeningHit) -> bool {
         let mut entries = self.entries.iter();
         entries.any(|it| it.list == hit.list && it.id == hit.id && it.name == hit.name)
     }
@@ -72,7 +72,7 @@ mod tests {
             counterparty: "Z. Vorpal".into(),
             entries: vec![cleared],
         };
-        let hit = |name: &str| Hit {
+        let hit = |name: &str| ScreeningHit {
             list: "own.csv".into(),
             id: "7".into(),
             name: name.into(),

@@ -4,7 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::agent_keys::{AgentKeys, RegisteredKey};
 use super::hashed_id;
-use crate::atep::{self, Fact, Imports, Passport, Rank, Rules, Session, TrackRecord};
+use crate::atep::{
+    AtepSettings, ImportedPassports, Passport, TierState, TrackRecord, WorkLogEvent, WorkSession,
+};
 use crate::audit::AuditEntryType;
 use crate::clock::Time;
 use crate::crypto::{self, KeyType};
@@ -28,18 +30,22 @@ impl StoredTrackRecord {
     }
 
     /// The book of an enrolled agent, which is saved now if it is new.
-    pub fn open(txn: &mut Txn<'_>, agent_id: &AgentId, rules: &Rules) -> Result<Self, Error> {
+    pub fn open(
+        txn: &mut Txn<'_>,
+        agent_id: &AgentId,
+        rules: &AtepSettings,
+    ) -> Result<Self, Error> {
         if let Some(book) = txn.cloned(&Self::key(agent_id))? {
             return Ok(book);
         }
         let mut book = Self {
-            passport_id: atep::new_uuid(),
+            passport_id: crypto::random_uuid(),
             log: format!("work:{}", hex::encode(crypto::random::<16>())),
             length: 0,
             record: TrackRecord::default(),
         };
         match txn.get(&rank_key(agent_id))?.and_then(|it| it.demoted_to) {
-            Some(to) => book.note(txn, agent_id, &Fact::Demoted { to }, rules)?,
+            Some(to) => book.note(txn, agent_id, &WorkLogEvent::Demoted { to }, rules)?,
             None => txn.put(Self::key(agent_id), book.clone()),
         }
         Ok(book)
@@ -60,10 +66,10 @@ impl StoredTrackRecord {
         &mut self,
         txn: &mut Txn<'_>,
         agent_id: &AgentId,
-        fact: &Fact,
-        rules: &Rules,
+        fact: &WorkLogEvent,
+        rules: &AtepSettings,
     ) -> Result<(), Error> {
-        self.note_in(txn, agent_id, fact, &mut Session::default(), rules)
+        self.note_in(txn, agent_id, fact, &mut WorkSession::default(), rules)
     }
 
     /// Logs and applies a fact, audits a promotion that it brings, and saves the book.
@@ -71,15 +77,15 @@ impl StoredTrackRecord {
         &mut self,
         txn: &mut Txn<'_>,
         agent_id: &AgentId,
-        fact: &Fact,
-        session: &mut Session,
-        rules: &Rules,
+        fact: &WorkLogEvent,
+        session: &mut WorkSession,
+        rules: &AtepSettings,
     ) -> Result<(), Error> {
         #[derive(Serialize)]
         struct Line<'a> {
             at: Time,
             #[serde(flatten)]
-            fact: &'a Fact,
+            fact: &'a WorkLogEvent,
         }
         let (at, before) = (txn.now(), self.record.rank);
         let line = serde_json::to_vec(&Line { at, fact }).map_err(Error::internal)?;
@@ -103,10 +109,10 @@ impl StoredTrackRecord {
     pub fn passport<'a>(
         &'a mut self,
         agent_id: &'a str,
-        rules: &'a Rules,
+        rules: &'a AtepSettings,
         now: Time,
     ) -> Passport<'a> {
-        self.record.age(now, &rules.badges);
+        self.record.expire_badges(now, &rules.badges);
         Passport {
             id: &self.passport_id,
             agent_id,
@@ -129,11 +135,11 @@ pub fn track_record_keys(agent_id: &AgentId) -> Vec<String> {
 
 /// A copy of the record's rank, so that a decision need not read the rest. It is under the
 /// hashed id, because a demotion outlives the agent.
-pub fn rank_key(agent_id: &AgentId) -> Key<Rank> {
+pub fn rank_key(agent_id: &AgentId) -> Key<TierState> {
     Key::new("rank", &hashed_id(agent_id))
 }
 
-pub fn imports_key(agent_id: &AgentId) -> Key<Imports> {
+pub fn imports_key(agent_id: &AgentId) -> Key<ImportedPassports> {
     Key::new("imports", agent_id)
 }
 
@@ -142,9 +148,9 @@ pub fn delete_track_record(txn: &mut Txn<'_>, agent_id: &AgentId) -> Result<(), 
     txn.delete(StoredTrackRecord::key(agent_id));
     txn.delete(imports_key(agent_id));
     let demoted_to = txn.get(&rank_key(agent_id))?.and_then(|it| it.demoted_to);
-    let rank = Rank {
+    let rank = TierState {
         demoted_to,
-        ..Rank::default()
+        ..TierState::default()
     };
     match demoted_to {
         Some(_) => txn.put(rank_key(agent_id), rank),
@@ -163,7 +169,7 @@ pub fn record_key_change(
     txn: &mut Txn<'_>,
     agent_id: &AgentId,
     keys: &AgentKeys,
-    rules: &Rules,
+    rules: &AtepSettings,
 ) -> Result<(), Error> {
     let added_at = identity_key(keys).map(|key| key.added_at);
     let book = txn.get(&StoredTrackRecord::key(agent_id))?;
@@ -174,7 +180,7 @@ pub fn record_key_change(
     StoredTrackRecord::open(txn, agent_id, rules)?.note(
         txn,
         agent_id,
-        &Fact::Key { ed25519 },
+        &WorkLogEvent::Key { ed25519 },
         rules,
     )
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::atep::Session;
+use crate::atep::WorkSession;
 use crate::clock::Time;
 use crate::ids::{AgentId, PrincipalId};
 use crate::txn::Key;
@@ -23,6 +23,6 @@ impl WorkSessionLocator {
     }
 }
 
-pub fn work_session_key(id: &str) -> Key<Session> {
+pub fn work_session_key(id: &str) -> Key<WorkSession> {
     Key::new("session", id)
 }

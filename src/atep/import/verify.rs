@@ -1,22 +1,23 @@
-//! The checks on a passport from elsewhere: issuer, signature, age and arithmetic (section 9).
+//! Verifies another platform's passport: issuer, signature, age and internal consistency (section
+//! 9).
 
 use aws_lc_rs::hmac;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::{Imported, Platform};
+use super::{ImportedPassport, TrustedPlatform};
 use crate::atep::badges::{BadgeRule, MILESTONE_PREFIX};
 use crate::atep::portable::sha512;
-use crate::atep::{Format, Rules, Statistics, Tier, VERSION};
+use crate::atep::{AtepSettings, EnvelopeFormat, SessionStatistics, Tier, VERSION};
 use crate::clock::{HOUR_MS, MINUTE_MS, Time};
 use crate::crypto::{self, Algorithm, PublicKey, signed_json};
 use crate::limits::MAX_MAGNITUDE;
 use crate::text::printable;
 
-const MAX_CLOCK_LEAD_MS: i64 = 5 * MINUTE_MS;
+const MAX_CLOCK_SKEW_MS: i64 = 5 * MINUTE_MS;
 const MAX_ID_BYTES: usize = 255;
-/// A rate may have been cut to two decimals.
+/// A success rate may have been truncated to two decimals.
 const RATE_TOLERANCE: f64 = 0.01;
 
 #[derive(Deserialize)]
@@ -24,7 +25,7 @@ const RATE_TOLERANCE: f64 = 0.01;
 struct Signature {
     algorithm: String,
     value: String,
-    /// Nothing vouches for it, so every configured key is tried.
+    /// Ignored, because it is not signed. Every configured key is tried instead.
     #[serde(rename = "key_id")]
     _key_id: Option<String>,
 }
@@ -32,7 +33,7 @@ struct Signature {
 #[derive(Deserialize)]
 struct Envelope {
     envelope_version: String,
-    format: Format,
+    format: EnvelopeFormat,
     issued_at: Time,
     expires_at: Time,
     #[serde(default)]
@@ -46,15 +47,16 @@ struct Subject {
     trust_tier: Option<String>,
 }
 
-/// The members of a full or public passport that are judged.
+/// The members of a full or public passport that are verified.
 #[derive(Deserialize)]
-struct Claims {
+#[serde(expecting = "struct Claims")]
+struct PassportClaims {
     atep_version: String,
     passport_id: String,
     issuer: Issuer,
-    statistics: Numbers,
-    trust_tier: Standing,
-    badges: Vec<Named>,
+    statistics: StatisticsClaim,
+    trust_tier: TierClaim,
+    badges: Vec<BadgeClaim>,
     identity: Option<Identity>,
     updated_at: Time,
 }
@@ -71,9 +73,10 @@ struct Issuer {
 }
 
 #[derive(Deserialize)]
-struct Numbers {
+#[serde(expecting = "struct Numbers")]
+struct StatisticsClaim {
     #[serde(flatten)]
-    sessions: Statistics,
+    sessions: SessionStatistics,
     total_cost_cents: Option<u64>,
     average_cost_cents: Option<u64>,
     first_session_at: Option<Time>,
@@ -81,24 +84,27 @@ struct Numbers {
 }
 
 #[derive(Deserialize)]
-struct Standing {
+#[serde(expecting = "struct Standing")]
+struct TierClaim {
     current: String,
 }
 
 #[derive(Deserialize)]
-struct Named {
+#[serde(expecting = "struct Named")]
+struct BadgeClaim {
     badge_type: String,
 }
 
-impl Imported {
-    /// Takes an envelope, or a passport with an HMAC in `issuer.signature`. An error is the cause.
-    pub fn verify(mut document: Value, rules: &Rules, now: Time) -> Result<Self, String> {
+impl ImportedPassport {
+    /// Verifies a portability envelope, or a passport with an HMAC in `issuer.signature`. An error
+    /// says why it was rejected.
+    pub fn verify(mut document: Value, rules: &AtepSettings, now: Time) -> Result<Self, String> {
         let url = document.pointer("/issuer/platform_url");
         let url = url.and_then(Value::as_str).ok_or(
             "issuer.platform_url is missing; send a portability envelope, or a passport that \
              has issuer.signature",
         )?;
-        let platform = rules.platform_at(url).ok_or_else(|| {
+        let platform = rules.platform_by_url(url).ok_or_else(|| {
             let url = printable(url, 200);
             format!("the issuer is unknown: no [[atep.platforms]] entry has the url '{url}'")
         })?;
@@ -107,14 +113,14 @@ impl Imported {
         platform.check_signature(&document, &signature)?;
 
         let claims = if enveloped {
-            read::<Envelope>(&document)?.open(rules, now)?
+            deserialize_value::<Envelope>(&document)?.verify_claims(rules, now)?
         } else {
-            read::<Claims>(&document)?
+            deserialize_value::<PassportClaims>(&document)?
         };
         if claims.atep_version != VERSION {
             return Err("atep_version: only 1.0 is known".into());
         }
-        if !platform.is_at(&claims.issuer.platform_url) {
+        if !platform.has_url(&claims.issuer.platform_url) {
             return Err("the passport names another platform than its envelope".into());
         }
         if !(1..=MAX_ID_BYTES).contains(&claims.passport_id.len()) {
@@ -122,9 +128,9 @@ impl Imported {
         }
         check_age("issuer.issued_at", claims.issuer.issued_at, rules, now)?;
         check_age("updated_at", claims.updated_at, rules, now)?;
-        let tier = Tier::of_standard_name(&claims.trust_tier.current)
+        let tier = Tier::from_standard_name(&claims.trust_tier.current)
             .ok_or("trust_tier.current: not one of the four standard tiers")?;
-        if let Some(cause) = claims.contradiction(tier) {
+        if let Some(cause) = claims.find_inconsistency(tier) {
             return Err(format!("the passport contradicts itself: {cause}"));
         }
         Ok(Self {
@@ -143,14 +149,14 @@ impl Imported {
     }
 }
 
-impl Platform {
+impl TrustedPlatform {
     fn check_signature(&self, body: &Value, signature: &Signature) -> Result<(), String> {
         let message = signed_json::canonical(body).map_err(|error| error.0)?;
         let (name, value) = (&self.name, &signature.value);
         let bytes = hex::decode(value).ok();
         let bytes = bytes.or_else(|| crypto::from_any_base64(value));
         let bytes = bytes.unwrap_or_default();
-        let genuine = match (signature.algorithm.as_str(), &self.secret) {
+        let valid = match (signature.algorithm.as_str(), &self.secret) {
             ("Ed25519", _) if !self.keys.is_empty() => {
                 let digest = sha512(&message);
                 let mut keys = self.keys.iter();
@@ -166,12 +172,12 @@ impl Platform {
             _ => return Err("signature.algorithm: must be Ed25519 or HMAC-SHA256".into()),
         };
         let forged = || format!("the signature is not that of {name}: forged, or changed since");
-        genuine.then_some(()).ok_or_else(forged)
+        valid.then_some(()).ok_or_else(forged)
     }
 }
 
 impl Envelope {
-    fn open(self, rules: &Rules, now: Time) -> Result<Claims, String> {
+    fn verify_claims(self, rules: &AtepSettings, now: Time) -> Result<PassportClaims, String> {
         if self.envelope_version != "1.0" {
             return Err("envelope_version: only 1.0 is known".into());
         }
@@ -183,11 +189,13 @@ impl Envelope {
         }
         check_age("issued_at", self.issued_at, rules, now)?;
         let passport = match self.format {
-            Format::AtepNative => Some(&self.payload),
-            Format::W3cVc => self.payload.pointer("/credentialSubject/atep_passport"),
+            EnvelopeFormat::AtepNative => Some(&self.payload),
+            EnvelopeFormat::W3cVc => self.payload.pointer("/credentialSubject/atep_passport"),
         };
-        let claims: Claims = read(passport.ok_or("payload: the credential has no atep_passport")?)?;
-        let differs = |said: Option<String>, inside: &str| said.is_some_and(|said| said != inside);
+        let claims: PassportClaims =
+            deserialize_value(passport.ok_or("payload: the credential has no atep_passport")?)?;
+        let differs =
+            |outer: Option<String>, inner: &str| outer.is_some_and(|outer| outer != inner);
         if differs(self.subject.passport_id, &claims.passport_id)
             || differs(self.subject.trust_tier, &claims.trust_tier.current)
         {
@@ -197,10 +205,11 @@ impl Envelope {
     }
 }
 
-impl Claims {
-    /// Platforms choose their own thresholds, so a tier is not held against the draft's.
-    fn contradiction(&self, tier: Tier) -> Option<&'static str> {
-        let (numbers, sessions) = (&self.statistics, &self.statistics.sessions);
+impl PassportClaims {
+    /// Returns the first inconsistency among the claims. The tier is not checked against the
+    /// draft's thresholds, because platforms choose their own.
+    fn find_inconsistency(&self, tier: Tier) -> Option<&'static str> {
+        let (statistics, sessions) = (&self.statistics, &self.statistics.sessions);
         let total = sessions.total_sessions;
         let finished = (sessions.successful_sessions).saturating_add(sessions.failed_sessions);
         let rate = sessions.successful_sessions as f64 / total.max(1) as f64;
@@ -216,10 +225,12 @@ impl Claims {
                     .iter()
                     .any(|badge| badge.badge_type == rule.badge_type)
         });
-        let latest = self.updated_at.plus_ms(MAX_CLOCK_LEAD_MS);
-        let costs = numbers.average_cost_cents.zip(numbers.total_cost_cents);
-        let times = numbers.first_session_at.zip(numbers.last_session_at);
-        let faults = [
+        let latest = self.updated_at.plus_ms(MAX_CLOCK_SKEW_MS);
+        let costs = statistics
+            .average_cost_cents
+            .zip(statistics.total_cost_cents);
+        let times = statistics.first_session_at.zip(statistics.last_session_at);
+        let checks = [
             (total > MAX_MAGNITUDE, "total_sessions is above 2^53-1"),
             (
                 finished > total,
@@ -254,41 +265,43 @@ impl Claims {
                 "total_cost_cents exceeds average_cost_cents for every session",
             ),
             (
-                numbers.first_session_at.max(numbers.last_session_at) > Some(latest),
+                statistics.first_session_at.max(statistics.last_session_at) > Some(latest),
                 "a session is later than updated_at",
             ),
         ];
-        (faults.into_iter()).find_map(|(found, cause)| found.then_some(cause))
+        (checks.into_iter()).find_map(|(found, cause)| found.then_some(cause))
     }
 }
 
-/// Leaves in `document` exactly what was signed.
+/// Removes the signature from `document`, leaving exactly what was signed.
 fn take_signature(document: &mut Value, enveloped: bool) -> Result<Signature, String> {
-    let holder = document.pointer_mut(if enveloped { "" } else { "/issuer" });
-    match holder.and_then(|holder| holder.as_object_mut()?.remove("signature")) {
+    let parent = document.pointer_mut(if enveloped { "" } else { "/issuer" });
+    match parent.and_then(|parent| parent.as_object_mut()?.remove("signature")) {
         None => Err("the passport has no signature; send its portability envelope".into()),
         Some(Value::String(value)) if !enveloped => Ok(Signature {
             algorithm: "HMAC-SHA256".into(),
             value,
             _key_id: None,
         }),
-        Some(object) => read(&object).map_err(|problem| format!("signature: {problem}")),
+        Some(object) => {
+            deserialize_value(&object).map_err(|problem| format!("signature: {problem}"))
+        }
     }
 }
 
-fn check_age(member: &str, at: Time, rules: &Rules, now: Time) -> Result<(), String> {
+fn check_age(member: &str, at: Time, rules: &AtepSettings, now: Time) -> Result<(), String> {
     let hours = rules.freshness_hours;
     if now.ms_since(at) > i64::from(hours) * HOUR_MS {
         Err(format!(
             "the passport is stale: {member} is {at}, more than {hours} hours ago"
         ))
-    } else if at.ms_since(now) > MAX_CLOCK_LEAD_MS {
+    } else if at.ms_since(now) > MAX_CLOCK_SKEW_MS {
         Err(format!("{member} is {at}, which is in the future"))
     } else {
         Ok(())
     }
 }
 
-fn read<T: DeserializeOwned>(value: &Value) -> Result<T, String> {
+fn deserialize_value<T: DeserializeOwned>(value: &Value) -> Result<T, String> {
     serde_path_to_error::deserialize(value).map_err(|error| printable(&error.to_string(), 400))
 }

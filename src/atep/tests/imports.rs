@@ -1,4 +1,4 @@
-//! Passports from `there.example`, as `here.example` judges them.
+//! Tests of importing passports from `there.example` into `here.example`.
 
 use aws_lc_rs::hmac;
 
@@ -6,26 +6,26 @@ use super::*;
 use crate::clock::{HOUR_MS, MINUTE_MS};
 use crate::crypto::{Signer, SoftwareKey, signed_json};
 
-struct Pair {
-    there: Agent,
+struct TwoPlatforms {
+    there: TestAgent,
     key: SoftwareKey,
-    here: Rules,
+    here: AtepSettings,
 }
 
 fn secret() -> hmac::Key {
     hmac::Key::new(hmac::HMAC_SHA256, b"shared")
 }
 
-impl Pair {
-    /// The agent is TRUSTED there.
+impl TwoPlatforms {
+    /// The agent is TRUSTED on `there.example`.
     fn new() -> Self {
-        let (mut there, mut here) = (Agent::new(), rules_at("here.example"));
-        there.note(Fact::Key { ed25519: true });
+        let (mut there, mut here) = (TestAgent::new(), settings_for_host("here.example"));
+        there.apply(WorkLogEvent::Key { ed25519: true });
         there.succeed(150);
-        there.work(50, SessionStatus::Failed, &[]);
-        there.note(Fact::Approved);
+        there.run_sessions(50, SessionStatus::Failed, &[]);
+        there.apply(WorkLogEvent::Approved);
         let key = SoftwareKey::generate_ed25519().unwrap();
-        here.platforms.push(Platform {
+        here.platforms.push(TrustedPlatform {
             name: "there".into(),
             url: there.rules.publisher.url.clone(),
             keys: vec![key.public_key().clone()],
@@ -35,44 +35,58 @@ impl Pair {
         Self { there, key, here }
     }
 
-    fn notary(&self) -> Notary<'_> {
+    fn signer(&self) -> PassportSigner<'_> {
         let (publisher, key) = (&self.there.rules.publisher, &self.key);
-        Notary { publisher, key }
+        let new_uuid = || "00000000-0000-4000-8000-000000000000".to_owned();
+        PassportSigner {
+            publisher,
+            key,
+            new_uuid,
+        }
     }
 
-    fn envelope(&self, format: Format, view: View) -> Value {
+    fn envelope(&self, format: EnvelopeFormat, view: PassportView) -> Value {
         let passport = self.there.passport();
-        self.notary().envelope(&passport, format, view).unwrap()
+        self.signer().envelope(&passport, format, view).unwrap()
     }
 
-    fn imported(&self) -> Imported {
-        let envelope = self.envelope(Format::AtepNative, View::Full);
-        Imported::verify(envelope, &self.here, self.there.now).unwrap()
+    fn imported(&self) -> ImportedPassport {
+        let envelope = self.envelope(EnvelopeFormat::AtepNative, PassportView::Full);
+        ImportedPassport::verify(envelope, &self.here, self.there.now).unwrap()
     }
 }
 
 #[test]
 fn every_form_is_imported_and_no_changed_byte_is() {
-    let pair = Pair::new();
+    let platforms = TwoPlatforms::new();
     for (document, stride) in [
-        (pair.envelope(Format::AtepNative, View::Public), 1),
-        (pair.envelope(Format::AtepNative, View::Full), 11),
-        (pair.envelope(Format::W3cVc, View::Public), 11),
         (
-            sign_for_partner(&pair.there.passport(), &secret()).unwrap(),
+            platforms.envelope(EnvelopeFormat::AtepNative, PassportView::Public),
+            1,
+        ),
+        (
+            platforms.envelope(EnvelopeFormat::AtepNative, PassportView::Full),
+            11,
+        ),
+        (
+            platforms.envelope(EnvelopeFormat::W3cVc, PassportView::Public),
+            11,
+        ),
+        (
+            sign_for_partner(&platforms.there.passport(), &secret()).unwrap(),
             11,
         ),
     ] {
         let text = document.to_string();
-        let imported = Imported::verify(document, &pair.here, START).unwrap();
+        let imported = ImportedPassport::verify(document, &platforms.here, START).unwrap();
         assert_eq!(imported.tier, Tier::TRUSTED);
-        assert_eq!(imported.statistics, pair.there.record.statistics());
+        assert_eq!(imported.statistics, platforms.there.record.statistics());
         for at in (0..text.len()).step_by(stride) {
             let mut bytes = text.clone().into_bytes();
             bytes[at] ^= 1;
             if let Ok(changed) = serde_json::from_slice(&bytes) {
-                let judged = Imported::verify(changed, &pair.here, START);
-                assert!(judged.is_err(), "byte {at} of {text}");
+                let verified = ImportedPassport::verify(changed, &platforms.here, START);
+                assert!(verified.is_err(), "byte {at} of {text}");
             }
         }
     }
@@ -80,7 +94,7 @@ fn every_form_is_imported_and_no_changed_byte_is() {
 
 #[test]
 fn a_genuine_signature_does_not_excuse_what_it_covers() {
-    let pair = Pair::new();
+    let platforms = TwoPlatforms::new();
     let (old, early) = (START.plus_ms(-DAY_MS - 1), START.plus_ms(6 * MINUTE_MS));
     #[rustfmt::skip]
     let cases = [
@@ -103,23 +117,23 @@ fn a_genuine_signature_does_not_excuse_what_it_covers() {
         ("/payload/statistics/last_session_at", json!(early), "later than updated_at"),
     ];
     for (pointer, value, cause) in cases {
-        let mut envelope = pair.envelope(Format::AtepNative, View::Full);
+        let mut envelope = platforms.envelope(EnvelopeFormat::AtepNative, PassportView::Full);
         *envelope.pointer_mut(pointer).unwrap() = value;
         envelope.as_object_mut().unwrap().remove("signature");
-        let value = pair.notary().sign(&envelope).unwrap();
+        let value = platforms.signer().sign(&envelope).unwrap();
         envelope["signature"] = json!({"algorithm": "Ed25519", "value": value, "key_id": "k"});
-        let error = Imported::verify(envelope, &pair.here, START).unwrap_err();
+        let error = ImportedPassport::verify(envelope, &platforms.here, START).unwrap_err();
         assert!(error.contains(cause), "{pointer}: {error}");
     }
-    let envelope = pair.envelope(Format::AtepNative, View::Full);
-    assert!(Imported::verify(envelope, &pair.here, START.plus_ms(DAY_MS - 1)).is_ok());
+    let envelope = platforms.envelope(EnvelopeFormat::AtepNative, PassportView::Full);
+    assert!(ImportedPassport::verify(envelope, &platforms.here, START.plus_ms(DAY_MS - 1)).is_ok());
 }
 
 #[test]
 fn an_imported_tier_counts_only_within_every_bound() {
-    let (mut pair, mut imports) = (Pair::new(), Imports::default());
-    imports.add(pair.imported()).unwrap();
-    let rank = |finished, demoted_to| Rank {
+    let (mut platforms, mut imports) = (TwoPlatforms::new(), ImportedPassports::default());
+    imports.add(platforms.imported()).unwrap();
+    let rank = |finished, demoted_to| TierState {
         finished,
         demoted_to,
         tier: Tier::UNVERIFIED,
@@ -132,39 +146,47 @@ fn an_imported_tier_counts_only_within_every_bound() {
         (rank(5, Some(Tier::BASIC)), 0, Tier::BASIC),
     ] {
         let now = START.plus_ms(age_ms);
-        assert_eq!(imports.honoured(&rank, &pair.here, now), expected);
+        assert_eq!(
+            imports.effective_tier(&rank, &platforms.here, now),
+            expected
+        );
     }
-    pair.here.ladder = Ladder::standard([10, 201, 300]);
-    assert_eq!(imports.honoured(&proven, &pair.here, START), Tier::BASIC);
-    pair.here.platforms.clear();
+    platforms.here.ladder = TierLadder::standard([10, 201, 300]);
     assert_eq!(
-        imports.honoured(&proven, &pair.here, START),
+        imports.effective_tier(&proven, &platforms.here, START),
+        Tier::BASIC
+    );
+    platforms.here.platforms.clear();
+    assert_eq!(
+        imports.effective_tier(&proven, &platforms.here, START),
         Tier::UNVERIFIED
     );
 }
 
 #[test]
 fn an_older_passport_cannot_replace_a_newer() {
-    let (mut pair, mut imports) = (Pair::new(), Imports::default());
-    let before = pair.imported();
-    pair.there.wait_ms(HOUR_MS);
-    pair.there.note(Fact::Demoted { to: Tier::BASIC });
-    imports.add(pair.imported()).unwrap();
+    let (mut platforms, mut imports) = (TwoPlatforms::new(), ImportedPassports::default());
+    let before = platforms.imported();
+    platforms.there.wait_ms(HOUR_MS);
+    platforms
+        .there
+        .apply(WorkLogEvent::Demoted { to: Tier::BASIC });
+    imports.add(platforms.imported()).unwrap();
     assert!(imports.add(before).unwrap_err().contains("newer"));
 }
 
 #[test]
 fn a_did_follows_the_port_and_path_of_the_url() {
-    let mut pair = Pair::new();
-    pair.there.rules.publisher.url = "https://there.example:8443/trust/a".into();
-    let did = &pair.notary().did_document()["id"];
+    let mut platforms = TwoPlatforms::new();
+    platforms.there.rules.publisher.url = "https://there.example:8443/trust/a".into();
+    let did = &platforms.signer().did_document()["id"];
     assert_eq!(did, "did:web:there.example%3A8443:trust:a");
 }
 
 #[test]
 #[ignore = "needs ../shared/data"]
 fn shared_data_example_passports_are_imported_once_they_are_signed() {
-    let mut here = Pair::new().here;
+    let mut here = TwoPlatforms::new().here;
     here.platforms[0].url = "https://swarmsync.ai".into();
     for name in ["unverified", "verified", "trusted", "public"] {
         let root = env!("CARGO_MANIFEST_DIR");
@@ -176,7 +198,7 @@ fn shared_data_example_passports_are_imported_once_they_are_signed() {
         let tag = hmac::sign(&secret(), &signed_json::canonical(&passport).unwrap());
         passport["issuer"]["signature"] = hex::encode(tag).into();
         let tier = passport["trust_tier"]["current"].clone();
-        let imported = Imported::verify(passport, &here, now).unwrap();
+        let imported = ImportedPassport::verify(passport, &here, now).unwrap();
         assert_eq!(tier, imported.tier.standard_name());
     }
 }

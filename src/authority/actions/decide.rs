@@ -13,7 +13,7 @@ use crate::authority::credentials::AuthenticatedAgent;
 use crate::authority::validation::check_name;
 use crate::crypto::Sha256;
 use crate::error::Error;
-use crate::gates::Evaluation;
+use crate::gates::GateEvaluation;
 use crate::ids::AgentId;
 use crate::model::accounts::account_keys;
 use crate::model::agent::Agent;
@@ -37,7 +37,7 @@ pub(super) struct DecisionContext {
     pub(super) details: ActionDetails,
     pub(super) attempt: Option<ClientAttempt>,
     /// What the gates said, before any match is cleared. The caller never sees it.
-    pub(super) evaluation: Evaluation,
+    pub(super) evaluation: GateEvaluation,
 }
 
 impl ActionService {

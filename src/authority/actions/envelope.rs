@@ -10,7 +10,7 @@ use crate::audit::{AuditEntryType, Link};
 use crate::clock::Time;
 use crate::crypto::signed_json;
 use crate::error::Error;
-use crate::gates::Evaluation;
+use crate::gates::GateEvaluation;
 use crate::ids::AgentId;
 use crate::model::decision::{ActionRecord, ComplianceResult, DecisionId};
 use crate::trust::{AnomalyKind, Code, Dimensions, LimitKind, Verdict};
@@ -59,7 +59,7 @@ struct Evidence<'a> {
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     delegators: &'a [AgentId],
     #[serde(skip_serializing_if = "Option::is_none")]
-    compliance: Option<&'a Evaluation>,
+    compliance: Option<&'a GateEvaluation>,
     #[serde(skip_serializing_if = "Option::is_none")]
     caller_address: Option<IpAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -34,7 +34,7 @@ pub use response::{ActionState, DecisionResponse};
 /// Asks the compliance gates about an action.
 pub struct GateScreening {
     policy: Arc<Policy>,
-    gates: Arc<crate::gates::Chain>,
+    gates: Arc<crate::gates::GateChain>,
     transactions: Arc<Transactions>,
     track_records: Arc<TrackRecordService>,
 }
@@ -128,7 +128,7 @@ impl ActionService {
 impl GateScreening {
     pub fn new(
         policy: Arc<Policy>,
-        gates: Arc<crate::gates::Chain>,
+        gates: Arc<crate::gates::GateChain>,
         transactions: Arc<Transactions>,
         track_records: Arc<TrackRecordService>,
     ) -> Arc<Self> {

@@ -8,7 +8,7 @@ use super::request::Action;
 use crate::authority::callers::Client;
 use crate::authority::credentials::AuthenticatedAgent;
 use crate::error::Error;
-use crate::gates::{Evaluation, Query};
+use crate::gates::{GateEvaluation, GateInput};
 use crate::model::agent::Agent;
 use crate::model::clearance::Clearance;
 use crate::model::principal::Principal;
@@ -22,7 +22,7 @@ impl GateScreening {
         claimant: &AuthenticatedAgent,
         action: &Action,
         cents: u64,
-    ) -> Result<Evaluation, Error> {
+    ) -> Result<GateEvaluation, Error> {
         let (gates, principal_id) = (&self.gates, &claimant.principal);
         let (mut agent_country, mut principal_country) = (None, None);
         if gates.needs_registered_countries() {
@@ -36,7 +36,7 @@ impl GateScreening {
             agent_country = agent.and_then(|it| it.jurisdiction?.parse().ok());
             principal_country = principal.and_then(|it| it.jurisdiction?.parse().ok());
         }
-        let mut query = Query {
+        let mut query = GateInput {
             agent_id: &claimant.agent_id,
             principal_id,
             principal_country,
@@ -79,12 +79,14 @@ impl DecisionContext {
     }
 
     /// The gates' evaluation without the matches that a reviewer has cleared.
-    pub(super) fn settled(&self, txn: &mut Txn<'_>) -> Result<Cow<'_, Evaluation>, Error> {
+    pub(super) fn settled(&self, txn: &mut Txn<'_>) -> Result<Cow<'_, GateEvaluation>, Error> {
         let mut evaluation = Cow::Borrowed(&self.evaluation);
         if let Some(key) = self.clearance_key()
             && let Some(clearance) = txn.get(&key)?
         {
-            evaluation.to_mut().clear(|hit| clearance.covers(hit));
+            evaluation
+                .to_mut()
+                .clear_matches(|hit| clearance.covers(hit));
         }
         Ok(evaluation)
     }

@@ -7,7 +7,7 @@ use super::response::{AttemptAnswer, DecisionResponse, EarlierAttempt};
 use crate::authority::privileges::EffectivePrivileges;
 use crate::clock::{DAY_MS, HOUR_MS, Time};
 use crate::error::{Error, ErrorKind};
-use crate::gates::{self, Evaluation};
+use crate::gates::{self, GateEvaluation};
 use crate::ids::AgentId;
 use crate::model::accounts::SpendAccounts;
 use crate::model::agent::{Agent, apply_effects, not_enrolled};
@@ -316,7 +316,7 @@ impl ActionService {
     }
 }
 
-fn lifted(approved: &ActionRecord, evaluation: &Evaluation) -> Hold {
+fn lifted(approved: &ActionRecord, evaluation: &GateEvaluation) -> Hold {
     let seen = approved
         .review
         .as_ref()
@@ -408,7 +408,7 @@ impl DecisionContext {
     fn record_of(
         &self,
         decision: &Decision,
-        evaluation: &Evaluation,
+        evaluation: &GateEvaluation,
         mut record: ActionRecord,
         now: Time,
         policy: &Policy,
@@ -422,9 +422,9 @@ impl DecisionContext {
         record.flag = decision.flag.clone().or(record.flag);
         record.compliance = match evaluation.result().filter(|_| decision.reached_gates) {
             None => ComplianceResult::NotScreened,
-            Some(gates::Answer::Allow) => ComplianceResult::Clear,
-            Some(gates::Answer::Review) => ComplianceResult::Review,
-            Some(gates::Answer::Deny) => ComplianceResult::Blocked,
+            Some(gates::GateAnswer::Allow) => ComplianceResult::Clear,
+            Some(gates::GateAnswer::Review) => ComplianceResult::Review,
+            Some(gates::GateAnswer::Deny) => ComplianceResult::Blocked,
         };
         if Verdict::of(decision.refusal.as_ref()) == Verdict::Review {
             let seen = record.review.and_then(|review| review.gate_reasons);

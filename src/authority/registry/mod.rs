@@ -61,7 +61,7 @@ pub struct RegistryService {
     directory: Arc<Directory>,
     agents: Arc<AgentRepository>,
     signing_keys: Arc<SigningKeyService>,
-    atep_rules: Arc<crate::atep::Rules>,
+    atep_rules: Arc<crate::atep::AtepSettings>,
     principal_records: Arc<PrincipalRepository>,
 }
 
@@ -79,7 +79,7 @@ impl RegistryService {
         directory: Arc<Directory>,
         agents: Arc<AgentRepository>,
         signing_keys: Arc<SigningKeyService>,
-        atep_rules: Arc<crate::atep::Rules>,
+        atep_rules: Arc<crate::atep::AtepSettings>,
         principal_records: Arc<PrincipalRepository>,
     ) -> Arc<Self> {
         Arc::new(Self {

@@ -13,7 +13,7 @@ use super::ReviewService;
 use super::queue::{MAX_PAGE, ReviewView};
 use crate::audit::AuditEntryType;
 use crate::error::{Error, ErrorKind};
-use crate::gates::sanctions::Hit;
+use crate::gates::sanctions::ScreeningHit;
 use crate::ids::PrincipalId;
 use crate::model::clearance::{Clearance, ClearedEntry};
 use crate::model::decision::{ActionRecord, DecisionId, Ruling};
@@ -120,7 +120,7 @@ fn clear(
     txn: &mut Txn<'_>,
     (decision, record): (&DecisionId, &ActionRecord),
     counterparty: &str,
-    chosen: &[Hit],
+    chosen: &[ScreeningHit],
     ruling: &Ruling,
 ) -> Result<Clearance, Error> {
     let id = Clearance::id(&txn.principal_id(), counterparty);
@@ -150,14 +150,14 @@ fn clear(
 
 /// The counterparty and the matches that the audit chain has for a decision. A reviewer can
 /// clear only what was put before them.
-fn matches_of(view: &ReviewView) -> Result<(String, Vec<Hit>), Error> {
+fn matches_of(view: &ReviewView) -> Result<(String, Vec<ScreeningHit>), Error> {
     let at = |pointer| view.evidence.as_ref()?.pointer(pointer);
     let gates = at("/compliance/gates").and_then(Value::as_array);
     let matches = gates
         .into_iter()
         .flatten()
         .find_map(|gate| gate.get("matches"));
-    let matches = matches.map(Vec::<Hit>::deserialize).transpose();
+    let matches = matches.map(Vec::<ScreeningHit>::deserialize).transpose();
     let counterparty = at("/compliance/query/counterparty").and_then(Value::as_str);
     match (counterparty, matches.map_err(Error::internal)?) {
         (Some(counterparty), Some(matches)) if !matches.is_empty() => {
@@ -169,11 +169,14 @@ fn matches_of(view: &ReviewView) -> Result<(String, Vec<Hit>), Error> {
     }
 }
 
-fn choose(matches: &[Hit], chosen: Option<Vec<ListEntry>>) -> Result<Vec<Hit>, Error> {
+fn choose(
+    matches: &[ScreeningHit],
+    chosen: Option<Vec<ListEntry>>,
+) -> Result<Vec<ScreeningHit>, Error> {
     let Some(chosen) = chosen else {
         return Ok(matches.to_vec());
     };
-    let is = |hit: &Hit, entry: &ListEntry| hit.list == entry.list && hit.id == entry.id;
+    let is = |hit: &ScreeningHit, entry: &ListEntry| hit.list == entry.list && hit.id == entry.id;
     if let Some(stranger) = chosen
         .iter()
         .find(|it| !matches.iter().any(|hit| is(hit, it)))

@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{TrackRecordService, check_cents};
-use crate::atep::{self, EscrowTerms, Fact};
+use crate::atep::{self, EscrowTerms, WorkLogEvent};
 use crate::audit::AuditEntryType;
 use crate::authority::callers::Client;
 use crate::authority::credentials::PresentedCredential;
@@ -48,7 +48,7 @@ impl TrackRecordService {
         let (agent, mut book) = read.await?;
         let agent = self.pseudonyms.id_shown_to(client, &agent)?;
         let passport = book.passport(&agent, &self.atep_rules, self.clock.now());
-        Ok(atep::negotiation_fragment(&passport, &self.notary())?)
+        Ok(atep::negotiation_provider(&passport, &self.notary())?)
     }
 
     /// Ties an escrow to its provider and gives its terms. Asking again gives the first terms.
@@ -65,7 +65,7 @@ impl TrackRecordService {
             let rules = &service.atep_rules;
             let book = StoredTrackRecord::open(txn, agent, rules)?;
             let imports = txn.get(&imports_key(agent))?.unwrap_or_default();
-            let tier = imports.honoured(&book.record.rank, rules, txn.now());
+            let tier = imports.effective_tier(&book.record.rank, rules, txn.now());
             Ok(EscrowRecord {
                 principal: txn.principal_id(),
                 agent: agent.to_owned(),
@@ -121,7 +121,7 @@ impl TrackRecordService {
                 }
                 None => txn.put(mark(), status),
             }
-            let fact = Fact::Settled {
+            let fact = WorkLogEvent::Settled {
                 released: status == Settlement::Released,
                 cost_cents: hold.terms.amount_cents,
             };

@@ -28,7 +28,7 @@ pub use tiers::{TierRuling, TrackRecordView};
 /// Keeps ATEP track records, and makes passports from them.
 pub struct TrackRecordService {
     sources: Arc<IdentitySources>,
-    atep_rules: Arc<crate::atep::Rules>,
+    atep_rules: Arc<crate::atep::AtepSettings>,
     passport_key: Arc<dyn Signer>,
     clock: Clock,
     transactions: Arc<Transactions>,
@@ -42,7 +42,7 @@ impl TrackRecordService {
     #[expect(clippy::too_many_arguments, reason = "one for each collaborator")]
     pub fn new(
         sources: Arc<IdentitySources>,
-        atep_rules: Arc<crate::atep::Rules>,
+        atep_rules: Arc<crate::atep::AtepSettings>,
         passport_key: Arc<dyn Signer>,
         clock: Clock,
         transactions: Arc<Transactions>,

@@ -6,7 +6,9 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::TrackRecordService;
-use crate::atep::{self, Format, Imported, Imports, Notary, View};
+use crate::atep::{
+    self, EnvelopeFormat, ImportedPassport, ImportedPassports, PassportSigner, PassportView,
+};
 use crate::audit::AuditEntryType;
 use crate::crypto::{PublicKey, pem};
 use crate::error::{Error, ErrorKind};
@@ -29,7 +31,7 @@ pub enum PassportForm {
     Plain,
     /// With the HMAC for the platform of this name.
     Partner(String),
-    Envelope(Format, View),
+    Envelope(EnvelopeFormat, PassportView),
     Credential,
     Aggregate,
 }
@@ -47,7 +49,7 @@ pub struct WorkLog {
 pub struct TrackRecordSnapshot {
     pub live: AgentState,
     pub book: StoredTrackRecord,
-    pub imports: Imports,
+    pub imports: ImportedPassports,
     keys: AgentKeys,
 }
 
@@ -61,10 +63,11 @@ impl TrackRecordService {
             .is_some())
     }
 
-    pub fn notary(&self) -> Notary<'_> {
-        Notary {
+    pub fn notary(&self) -> PassportSigner<'_> {
+        PassportSigner {
             publisher: &self.atep_rules.publisher,
             key: &*self.passport_key,
+            new_uuid: crate::crypto::random_uuid,
         }
     }
 
@@ -84,7 +87,7 @@ impl TrackRecordService {
             file.live.check_running()?;
         }
         Ok(match form {
-            PassportForm::Plain => passport.document(View::Full),
+            PassportForm::Plain => passport.document(PassportView::Full),
             PassportForm::Aggregate => file.imports.aggregate(&passport),
             PassportForm::Envelope(format, view) => {
                 self.notary().envelope(&passport, format, view)?
@@ -109,7 +112,7 @@ impl TrackRecordService {
         let file = self.load_snapshot(&home.principal, agent_id, true).await?;
         let mut book = file.ok_or_else(none)?.book;
         let passport = book.passport(agent_id, &self.atep_rules, self.clock.now());
-        Ok(passport.document(View::Public))
+        Ok(passport.document(PassportView::Public))
     }
 
     /// The lines from which the passport follows. The first is at 1.
@@ -141,7 +144,7 @@ impl TrackRecordService {
     ) -> Result<Value, Error> {
         let (id, home) = self.agents.find_managed(by, agent_id).await?;
         let keys = self.load_enrolled(&home, &id).await?.keys;
-        let imported = Imported::verify(document, &self.atep_rules, self.clock.now());
+        let imported = ImportedPassport::verify(document, &self.atep_rules, self.clock.now());
         let imported = imported.map_err(Error::invalid)?;
         // Passports are made to be shown, so having one says nothing about whose it is.
         let named = imported.public_key.as_ref().zip(keys.current());
@@ -219,7 +222,7 @@ impl TrackRecordService {
     /// that it names, if that is the agent's: when an operator releases a key, its passport follows.
     async fn claim_passport(
         &self,
-        imported: &Imported,
+        imported: &ImportedPassport,
         agent_id: &AgentId,
         own_key: Option<&PublicKey>,
     ) -> Result<(), Error> {

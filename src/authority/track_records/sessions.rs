@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::{TrackRecordService, check_cents};
-use crate::atep::{self, Fact, Session, SessionStatus};
+use crate::atep::{self, SessionStatus, WorkLogEvent, WorkSession};
 use crate::audit::{AuditEntryType, AuditEvent};
 use crate::authority::callers::Client;
 use crate::authority::credentials::PresentedCredential;
@@ -35,9 +35,12 @@ impl TrackRecordService {
         let session_id = hex::encode(crypto::random::<16>());
         let (id, client_id) = (session_id.clone(), client.id.clone());
         let opened = self.transact_for_agent(client, credential, move |service, txn, agent| {
-            let (rules, mut session) = (&service.atep_rules, Session::default());
+            let (rules, mut session) = (&service.atep_rules, WorkSession::default());
             let mut book = StoredTrackRecord::open(txn, agent, rules)?;
-            let (fact, until) = (book.record.open(), txn.now().plus_ms(SESSION_MS));
+            let (fact, until) = (
+                book.record.next_session_event(),
+                txn.now().plus_ms(SESSION_MS),
+            );
             txn.audit(Some(agent), &entry(&id, &client_id, session.status))?;
             book.note_in(txn, agent, &fact, &mut session, rules)?;
             txn.put_until(work_session_key(&id), session, until);
@@ -66,9 +69,9 @@ impl TrackRecordService {
         url: Option<&str>,
     ) -> Result<SessionView, Error> {
         atep::check_event_type(&event).map_err(|why| Error::invalid(why).about("type"))?;
-        let host = url.map_or(Ok(None), atep::host_of);
+        let host = url.map_or(Ok(None), atep::parse_host);
         let host = host.map_err(|why| Error::invalid(why).about("url"))?;
-        let fact = move |session: &Session| session.event(&event, host.as_deref());
+        let fact = move |session: &WorkSession| session.event(&event, host.as_deref());
         self.write_session(client, id, fact).await
     }
 
@@ -84,7 +87,7 @@ impl TrackRecordService {
         }
         let cost_cents = cost_cents.unwrap_or(0);
         check_cents("costCents", cost_cents)?;
-        let fact = move |session: &Session| session.move_to(status, cost_cents);
+        let fact = move |session: &WorkSession| session.transition_to(status, cost_cents);
         self.write_session(client, id, fact).await
     }
 
@@ -94,7 +97,7 @@ impl TrackRecordService {
         self: &Arc<Self>,
         client: &Client,
         id: String,
-        fact_for: impl Fn(&Session) -> Result<Fact, String> + Send + 'static,
+        fact_for: impl Fn(&WorkSession) -> Result<WorkLogEvent, String> + Send + 'static,
     ) -> Result<SessionView, Error> {
         let unknown = || {
             Error::new(
@@ -118,7 +121,7 @@ impl TrackRecordService {
             let mut session = txn.cloned(&work_session_key(&id))?.ok_or_else(unknown)?;
             let mut book = StoredTrackRecord::reopen(txn, &at.agent, &at.passport_id)?;
             let fact = fact_for(&session).map_err(Error::conflict)?;
-            if let Fact::Status { status, .. } = fact
+            if let WorkLogEvent::Status { status, .. } = fact
                 && status.is_final()
             {
                 txn.audit(Some(&at.agent), &entry(&id, &at.client, status))?;

@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::TrackRecordService;
-use crate::atep::{Badge, Fact, Statistics, Tier};
+use crate::atep::{Badge, SessionStatistics, Tier, WorkLogEvent};
 use crate::audit::AuditEntryType;
 use crate::clock::Time;
 use crate::error::Error;
@@ -25,7 +25,7 @@ pub struct TrackRecordView {
     pub promoted_at: Option<Time>,
     /// It cannot rise above this until an operator reinstates or approves it.
     pub demoted_to: Option<String>,
-    pub statistics: Statistics,
+    pub statistics: SessionStatistics,
     pub badges: Vec<Badge>,
 }
 
@@ -52,7 +52,10 @@ impl TrackRecordService {
         let (record, name) = (passport.record, |tier| rules.ladder.name(tier).to_owned());
         Ok(TrackRecordView {
             tier: name(record.rank.tier),
-            honoured_tier: name(file.imports.honoured(&record.rank, rules, passport.now)),
+            honoured_tier: name(
+                file.imports
+                    .effective_tier(&record.rank, rules, passport.now),
+            ),
             promoted_at: record.promoted_at,
             demoted_to: record.rank.demoted_to.map(name),
             statistics: record.statistics(),
@@ -75,15 +78,18 @@ impl TrackRecordService {
                 let rules = &service.atep_rules;
                 let mut book = StoredTrackRecord::open(txn, id, rules)?;
                 let imports = txn.get(&imports_key(id))?.unwrap_or_default();
-                let held = imports.honoured(&book.record.rank, rules, txn.now());
+                let held = imports.effective_tier(&book.record.rank, rules, txn.now());
                 let (fact, entry) = match &ruling {
                     TierRuling::Review { approved } => (
-                        approved.then_some(Fact::Approved),
+                        approved.then_some(WorkLogEvent::Approved),
                         AuditEntryType::TierReview
                             .with(json!({"approved": approved, "by": caller, "reason": reason})),
                     ),
                     TierRuling::Reinstate => (
-                        book.record.rank.demoted_to.map(|_| Fact::Reinstated),
+                        book.record
+                            .rank
+                            .demoted_to
+                            .map(|_| WorkLogEvent::Reinstated),
                         AuditEntryType::TierReinstated
                             .with(json!({"by": caller, "reason": reason})),
                     ),
@@ -98,7 +104,7 @@ impl TrackRecordService {
                             )));
                         }
                         (
-                            Some(Fact::Demoted { to }),
+                            Some(WorkLogEvent::Demoted { to }),
                             AuditEntryType::TierDemoted.with(
                                 json!({"from": from, "to": tier, "by": caller, "reason": reason}),
                             ),
@@ -125,7 +131,7 @@ impl TrackRecordService {
         for id in agent_ids {
             let rank = read.get(&rank_key(id))?.unwrap_or_default();
             let imports = read.get(&imports_key(id))?.unwrap_or_default();
-            tiers.push(imports.honoured(&rank, &self.atep_rules, self.clock.now()));
+            tiers.push(imports.effective_tier(&rank, &self.atep_rules, self.clock.now()));
         }
         Ok(tiers.into_iter().min().unwrap_or_default())
     }

@@ -1,8 +1,8 @@
-//! Reads sanctions lists as their publishers ship them, recognised by content.
+//! Parses sanctions lists in their publishers' formats. The format is detected from the content.
 
+mod custom;
 mod eu;
 mod ofac;
-mod own;
 mod table;
 mod uk;
 mod un;
@@ -11,14 +11,14 @@ mod xml;
 use std::collections::HashMap;
 use std::fmt;
 
-use super::names::{Kind, Name, has_words};
+use super::names::{ListedName, PartyKind, has_words};
 
-/// The largest list that is read.
-pub const MAX_BYTES: usize = 256 << 20;
+/// The maximum size of a list file.
+pub const MAX_LIST_BYTES: usize = 256 << 20;
 
-/// In the order in which the files of one publisher are merged.
+/// A list file's format. One publisher's files are merged in the order of these variants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Format {
+pub enum ListFormat {
     OfacXml,
     OfacCsv,
     OfacAliases,
@@ -30,11 +30,11 @@ pub enum Format {
     UkCsv,
     UkConList,
     UnXml,
-    Own,
+    Custom,
 }
 
-impl Format {
-    /// The list that files in this format belong to; `None` for a user's own.
+impl ListFormat {
+    /// The publisher's short name, or `None` for a custom list.
     pub fn publisher(self) -> Option<&'static str> {
         match self {
             Self::OfacXml
@@ -45,12 +45,12 @@ impl Format {
             Self::EuXml | Self::EuCsv => Some("eu"),
             Self::UkXml | Self::UkCsv | Self::UkConList => Some("uk"),
             Self::UnXml => Some("un"),
-            Self::Own => None,
+            Self::Custom => None,
         }
     }
 
     /// What [`ListFile::records`] counts.
-    pub fn unit(self) -> &'static str {
+    pub fn record_noun(self) -> &'static str {
         match self {
             Self::OfacAliases => "aliases",
             Self::OfacComments => "comments",
@@ -60,89 +60,90 @@ impl Format {
     }
 }
 
-/// What one file holds.
+/// The parsed content of one file.
 #[derive(Debug)]
 pub struct ListFile {
-    pub format: Format,
+    pub format: ListFormat,
     pub records: usize,
-    pub entries: Vec<Entry>,
-    /// It ends with the byte that closes OFAC's CSV files.
-    pub has_end_mark: bool,
+    pub entries: Vec<ListedParty>,
+    /// The file ends with the byte 0x1A, as OFAC's complete CSV files do.
+    pub has_eof_marker: bool,
 }
 
 /// A listed party.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Entry {
+pub struct ListedParty {
     pub id: String,
-    pub kind: Kind,
-    pub names: Vec<Name>,
+    pub kind: PartyKind,
+    pub names: Vec<ListedName>,
     pub wallets: Vec<String>,
-    /// OFAC's remarks, where they hold names or wallets or may go on in another file.
+    /// OFAC's remarks field. Kept only if it holds aliases or wallets, or may continue in the
+    /// comments file.
     remarks: String,
 }
 
 /// Why a file is not a usable list.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Unreadable {
+pub struct ListParseError {
     line: u64,
     cause: String,
 }
 
-/// Reads a list in any format that is known. A list without records is refused: it is far more
-/// likely a failed export than the end of all sanctions.
-pub fn parse(bytes: &[u8]) -> Result<ListFile, Unreadable> {
-    if let Some(what) = packaging(bytes) {
-        return Err(Unreadable::at(1, format!("this is {what}")));
+/// Parses a list in any supported format. A list without records is rejected, because it is almost
+/// certainly a failed export.
+pub fn parse(bytes: &[u8]) -> Result<ListFile, ListParseError> {
+    if let Some(what) = binary_format(bytes) {
+        return Err(ListParseError::at(1, format!("this is {what}")));
     }
     let text = crate::text::decode(bytes);
-    let unmarked = text.trim_end().strip_suffix('\u{1a}');
-    let content = unmarked.unwrap_or(&text);
+    let without_marker = text.trim_end().strip_suffix('\u{1a}');
+    let content = without_marker.unwrap_or(&text);
     let mut file = match content.trim_start().chars().next() {
-        None => return Err(Unreadable::at(1, "the file is empty")),
-        Some('<') => xml::read(content)?,
-        Some(_) => table::read(content, crate::text::is_guessed(bytes))?,
+        None => return Err(ListParseError::at(1, "the file is empty")),
+        Some('<') => xml::parse(content)?,
+        Some(_) => table::parse(content, crate::text::is_guessed(bytes))?,
     };
-    file.has_end_mark = unmarked.is_some();
+    file.has_eof_marker = without_marker.is_some();
     if file.usable_records() == 0 {
         let last = content.trim_end().lines().count();
         let cause = match file.records {
             0 => "the list has no entries",
             _ => "no entry of the list has a name",
         };
-        return Err(Unreadable::at(last as u64, cause));
+        return Err(ListParseError::at(last as u64, cause));
     }
     Ok(file)
 }
 
-/// Joins the files of one list into its entries: OFAC spreads a party over three.
-pub fn merge<'a>(files: impl Iterator<Item = &'a ListFile>) -> Vec<Entry> {
+/// Merges the files of one list by entry id. OFAC spreads a party over three files.
+pub fn merge<'a>(files: impl Iterator<Item = &'a ListFile>) -> Vec<ListedParty> {
     let mut files: Vec<_> = files.collect();
     files.sort_by_key(|file| file.format);
-    let mut merged = Entries::default();
+    let mut merged = EntryMerger::default();
     for file in files {
         for entry in &file.entries {
             let mut entry = entry.clone();
-            if file.format == Format::OfacCsv {
-                // The same party in a second main file starts its remarks again.
+            if file.format == ListFormat::OfacCsv {
+                // If a second main file has the same party, separate its remarks from the first's.
                 entry.remarks.insert_str(0, "; ");
             }
             merged.add(entry);
         }
     }
-    merged.entries.iter_mut().for_each(ofac::read_remarks);
+    merged.entries.iter_mut().for_each(ofac::parse_remarks);
     merged.entries.retain(|entry| !entry.names.is_empty());
     merged.entries
 }
 
-impl Entry {
+impl ListedParty {
     fn new(id: &str, kind: &str) -> Self {
         let kind = match kind.trim().to_ascii_lowercase().as_str() {
-            "individual" | "person" | "p" => Kind::Person,
+            "individual" | "person" | "p" => PartyKind::Person,
             "entity" | "enterprise" | "organisation" | "organization" | "company" | "e" => {
-                Kind::Organisation
+                PartyKind::Organisation
             }
-            "vessel" | "ship" | "aircraft" => Kind::Craft,
-            _ => Kind::Unknown,
+            "vessel" | "ship" | "aircraft" => PartyKind::VesselOrAircraft,
+            _ => PartyKind::Unknown,
         };
         Self {
             id: id.trim().to_owned(),
@@ -151,62 +152,63 @@ impl Entry {
         }
     }
 
-    /// Adds the name that `parts` spell, unless it is blank or known.
+    /// Joins `parts` into a name and adds it, unless it is blank or a duplicate. A duplicate stays
+    /// weak only if both are weak.
     fn add_name<'a>(&mut self, parts: impl IntoIterator<Item = &'a str>, weak: bool) {
         let words: Vec<_> = parts.into_iter().flat_map(str::split_whitespace).collect();
         let text = words.join(" ");
         match self.names.iter_mut().find(|name| name.text == text) {
-            Some(known) => known.weak &= weak,
-            None if has_words(&text) => self.names.push(Name { text, weak }),
+            Some(existing) => existing.weak &= weak,
+            None if has_words(&text) => self.names.push(ListedName { text, weak }),
             None => {}
         }
     }
 }
 
-/// Entries in the order of their first mention, with later mentions of an id folded in.
+/// Merges entries that have the same id, keeping the order of first appearance.
 #[derive(Default)]
-struct Entries {
-    entries: Vec<Entry>,
+struct EntryMerger {
+    entries: Vec<ListedParty>,
     positions: HashMap<String, usize>,
 }
 
-impl Entries {
-    fn add(&mut self, entry: Entry) {
+impl EntryMerger {
+    fn add(&mut self, entry: ListedParty) {
         let position = self.positions.get(&entry.id);
-        let Some(known) = position.and_then(|at| self.entries.get_mut(*at)) else {
+        let Some(existing) = position.and_then(|at| self.entries.get_mut(*at)) else {
             self.positions.insert(entry.id.clone(), self.entries.len());
             self.entries.push(entry);
             return;
         };
         for name in &entry.names {
-            known.add_name([name.text.as_str()], name.weak);
+            existing.add_name([name.text.as_str()], name.weak);
         }
-        known.wallets.extend(entry.wallets);
-        known.remarks.push_str(&entry.remarks);
+        existing.wallets.extend(entry.wallets);
+        existing.remarks.push_str(&entry.remarks);
     }
 }
 
 impl ListFile {
-    /// Its records, less the entries that have no name and so can never match.
+    /// The number of records, excluding entries that have no name and so can never match.
     pub fn usable_records(&self) -> usize {
         let nameless = self.entries.iter().filter(|it| it.names.is_empty());
         match self.format {
-            Format::OfacComments | Format::OfacAddresses => self.records,
+            ListFormat::OfacComments | ListFormat::OfacAddresses => self.records,
             _ => self.records.saturating_sub(nameless.count()),
         }
     }
 
-    fn new(format: Format, entries: Vec<Entry>) -> Self {
+    fn new(format: ListFormat, entries: Vec<ListedParty>) -> Self {
         Self {
             format,
             records: entries.len(),
             entries,
-            has_end_mark: false,
+            has_eof_marker: false,
         }
     }
 }
 
-impl Unreadable {
+impl ListParseError {
     fn at(line: u64, cause: impl Into<String>) -> Self {
         Self {
             line,
@@ -215,13 +217,14 @@ impl Unreadable {
     }
 }
 
-impl fmt::Display for Unreadable {
+impl fmt::Display for ListParseError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "line {}: {}", self.line, self.cause)
     }
 }
 
-fn packaging(bytes: &[u8]) -> Option<&'static str> {
+/// Describes a binary format that is often supplied by mistake, by its magic bytes.
+fn binary_format(bytes: &[u8]) -> Option<&'static str> {
     match bytes {
         [0x1f, 0x8b, ..] => Some("a gzip archive; unpack it first"),
         [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
@@ -233,8 +236,8 @@ fn packaging(bytes: &[u8]) -> Option<&'static str> {
 }
 
 /// UN and UK lists grade an alias as `Low` or `Low quality a.k.a`.
-fn is_low_quality(grade: &str) -> bool {
-    let start = grade.trim().get(..3);
+fn is_low_quality(quality: &str) -> bool {
+    let start = quality.trim().get(..3);
     start.is_some_and(|start| start.eq_ignore_ascii_case("low"))
 }
 

@@ -1,38 +1,39 @@
-//! Lists in CSV: finds the separator and the header, and hands the rows to their format.
+//! Parses CSV lists: detects the separator and the header, then passes each row to the format's
+//! parser.
 
 use std::cmp::Reverse;
 
 use csv::{ReaderBuilder, StringRecord};
 
-use super::{Entries, Entry, Format, ListFile, Unreadable, eu, ofac, own, uk};
+use super::{EntryMerger, ListFile, ListFormat, ListParseError, ListedParty, custom, eu, ofac, uk};
 
-/// How many rows may stand above the header.
+/// How many rows at the top are searched for the header.
 const MAX_TITLE_ROWS: usize = 30;
 const SEPARATORS: [u8; 4] = *b",;\t|";
 
-/// Turns a row into the entry that it is about, or a part of it.
-pub type RowReader = Box<dyn Fn(&Row) -> Result<Option<Entry>, String>>;
+/// Parses a row into an entry, or into part of one if the party spans several rows.
+pub type RowParser = Box<dyn Fn(&CsvRow) -> Result<Option<ListedParty>, String>>;
 
-pub struct Row(StringRecord);
+pub struct CsvRow(StringRecord);
 
-impl Row {
+impl CsvRow {
     pub fn len(&self) -> usize {
         self.0.len()
     }
 
     pub fn cell(&self, column: usize) -> &str {
-        self.untrimmed(column).trim()
+        self.raw_cell(column).trim()
     }
 
-    pub fn untrimmed(&self, column: usize) -> &str {
+    pub fn raw_cell(&self, column: usize) -> &str {
         self.0.get(column).unwrap_or_default()
     }
 
-    pub fn optional(&self, column: Option<usize>) -> &str {
+    pub fn optional_cell(&self, column: Option<usize>) -> &str {
         column.map_or("", |column| self.cell(column))
     }
 
-    /// In a header: the column with this title, whatever its case, spacing and punctuation.
+    /// For a header row: finds the column with this title, ignoring case, spacing and punctuation.
     pub fn column(&self, title: &str) -> Option<usize> {
         fn letters(text: &str) -> impl Iterator<Item = char> {
             let letters = text.chars().filter(|c| c.is_alphanumeric());
@@ -42,25 +43,25 @@ impl Row {
     }
 }
 
-/// `guessed` says that the file was not Unicode, and was read as Windows-1252.
-pub fn read(text: &str, guessed: bool) -> Result<ListFile, Unreadable> {
+/// `encoding_guessed` means that the file was not Unicode and was decoded as Windows-1252.
+pub fn parse(text: &str, encoding_guessed: bool) -> Result<ListFile, ListParseError> {
     let layout = SEPARATORS
         .into_iter()
-        .flat_map(|separator| Layout::candidates(text, separator, guessed))
-        // A title such as "Name" above the header is not the header.
-        .min_by_key(|layout| (Reverse(layout.likeness), layout.width == 1, layout.skip))
+        .flat_map(|separator| CsvLayout::candidates(text, separator, encoding_guessed))
+        // Take the best header, so that a title row such as "Name" above it is skipped.
+        .min_by_key(|layout| (Reverse(layout.header_score), layout.width == 1, layout.skip))
         .ok_or_else(|| {
-            Unreadable::at(
+            ListParseError::at(
                 1,
                 "this is not an OFAC, EU, UK or UN list, and no header row has a `name` column",
             )
         })?;
-    let mut entries = Entries::default();
+    let mut entries = EntryMerger::default();
     let mut count = 0;
     for (start, row) in rows(text, layout.separator).skip(layout.skip) {
-        let fail = |cause: String| Unreadable::at(line_at(text, start), cause);
+        let fail = |cause: String| ListParseError::at(line_at(text, start), cause);
         let row = row.map_err(&fail)?;
-        if let Some(entry) = layout.entry(row).map_err(&fail)? {
+        if let Some(entry) = layout.parse_row(row).map_err(&fail)? {
             entries.add(entry);
             count += 1;
         }
@@ -72,27 +73,30 @@ pub fn read(text: &str, guessed: bool) -> Result<ListFile, Unreadable> {
     Ok(file)
 }
 
-struct Layout {
-    format: Format,
+struct CsvLayout {
+    format: ListFormat,
     separator: u8,
-    /// The rows up to and including the header.
+    /// The number of rows up to and including the header.
     skip: usize,
     width: usize,
-    /// How much its first row looks like a header.
-    likeness: usize,
-    reader: RowReader,
+    /// How much the candidate header row looks like a header.
+    header_score: usize,
+    reader: RowParser,
 }
 
-impl Layout {
-    fn candidates(text: &str, separator: u8, guessed: bool) -> impl Iterator<Item = Self> {
+impl CsvLayout {
+    fn candidates(text: &str, separator: u8, encoding_guessed: bool) -> impl Iterator<Item = Self> {
         let top = rows(text, separator).take(MAX_TITLE_ROWS).enumerate();
         top.filter_map(move |(at, (_, row))| {
             let row = row.ok()?;
-            let (skip, (format, reader)) = match ofac::recognise(&row).filter(|_| at == 0) {
-                Some(headless) => (0, headless),
+            let (skip, (format, reader)) = match ofac::detect_csv(&row).filter(|_| at == 0) {
+                Some(headerless) => (0, headerless),
                 None => {
-                    let known = eu::recognise(&row).or_else(|| uk::recognise(&row));
-                    (at + 1, known.or_else(|| own::recognise(&row, guessed))?)
+                    let known = eu::detect_csv(&row).or_else(|| uk::detect_csv(&row));
+                    (
+                        at + 1,
+                        known.or_else(|| custom::detect_csv(&row, encoding_guessed))?,
+                    )
                 }
             };
             Some(Self {
@@ -100,8 +104,8 @@ impl Layout {
                 separator,
                 skip,
                 width: row.len(),
-                likeness: match format {
-                    Format::Own => own::header_likeness(&row),
+                header_score: match format {
+                    ListFormat::Custom => custom::header_score(&row),
                     _ => usize::MAX,
                 },
                 reader,
@@ -109,14 +113,14 @@ impl Layout {
         })
     }
 
-    fn entry(&self, mut row: Row) -> Result<Option<Entry>, String> {
+    fn parse_row(&self, mut row: CsvRow) -> Result<Option<ListedParty>, String> {
         let (found, width) = (row.len(), self.width);
-        if self.format != Format::Own && found < width {
+        if self.format != ListFormat::Custom && found < width {
             return Err(format!(
                 "the row has {found} of {width} columns; the file may be cut off"
             ));
         }
-        if self.format == Format::Own && (width..found).any(|at| !row.cell(at).is_empty()) {
+        if self.format == ListFormat::Custom && (width..found).any(|at| !row.cell(at).is_empty()) {
             if width > 1 {
                 return Err(format!(
                     "the row has {found} columns and the header {width}; put a name that \
@@ -124,16 +128,16 @@ impl Layout {
                     char::from(self.separator)
                 ));
             }
-            // With one column there is nothing to separate: the comma is the name's.
+            // The list has a single column, so the comma is part of the name.
             let whole = row.0.iter().collect::<Vec<_>>().join(",");
-            row = Row(StringRecord::from(vec![whole]));
+            row = CsvRow(StringRecord::from(vec![whole]));
         }
         (self.reader)(&row)
     }
 }
 
 /// The rows that are not blank, each with its offset in `text`.
-fn rows(text: &str, separator: u8) -> impl Iterator<Item = (usize, Result<Row, String>)> {
+fn rows(text: &str, separator: u8) -> impl Iterator<Item = (usize, Result<CsvRow, String>)> {
     let mut reader = ReaderBuilder::new()
         .delimiter(separator)
         .has_headers(false)
@@ -148,7 +152,7 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = (usize, Result<Row, S
                 Ok(true) if record.iter().all(|cell| cell.trim().is_empty()) => continue,
                 Ok(true) => {
                     let raw = text.get(start..reader.position().byte() as usize);
-                    check_quotes(raw.unwrap_or_default(), separator).map(|()| Row(record))
+                    check_quotes(raw.unwrap_or_default(), separator).map(|()| CsvRow(record))
                 }
                 Err(error) => Err(error.to_string()),
             };
@@ -157,8 +161,8 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = (usize, Result<Row, S
     })
 }
 
-/// The CSV reader lets a quote that is never closed swallow the rows after it, up to the end or
-/// to the next quote. Those names would silently go unscreened.
+/// Rejects an unclosed quote. The CSV reader would put the following rows, up to the next quote or
+/// the end, into one cell, and their names would silently go unscreened.
 fn check_quotes(raw: &str, separator: u8) -> Result<(), String> {
     let unclosed = || Err("a quote is never closed; the file may be cut off".to_owned());
     let is_end = |byte: u8| byte == separator || byte == b'\r' || byte == b'\n';

@@ -1,6 +1,8 @@
+//! Tests of list parsing: each publisher's formats, custom lists, and error messages.
+
 use super::*;
 
-fn entries(files: &[&[u8]]) -> Vec<Entry> {
+fn entries(files: &[&[u8]]) -> Vec<ListedParty> {
     let files: Vec<_> = files.iter().map(|bytes| parse(bytes).unwrap()).collect();
     merge(files.iter())
 }
@@ -69,7 +71,7 @@ fn aliases_in_columns_are_names() {
 }
 
 #[test]
-fn a_placeholder_is_no_id() {
+fn a_placeholder_is_not_used_as_an_id() {
     let found = names("id,name\n-,Vorpal\n-,Quill\nN/A,Brask\n");
     let ids: Vec<_> = found.into_iter().map(|it| it.0).collect();
     assert_eq!(ids, ["Vorpal", "Quill", "Brask"]);

@@ -1,4 +1,5 @@
-//! The risk of a message between agents: what it says, and who may send it to whom.
+//! The message gate: checks the content of a message between agents, and whether the sender's role
+//! may send it to the receiver's.
 
 mod patterns;
 
@@ -7,43 +8,43 @@ use std::collections::BTreeMap;
 use futures_util::future::{BoxFuture, ready};
 use serde::Deserialize;
 
-use super::{Answer, Checked, Finding, Gate, Query};
+use super::{ComplianceGate, GateAnswer, GateFinding, GateInput, GateResult};
 use crate::scope::covers;
-pub use patterns::{DEFAULT_PHRASES, Pattern, Patterns};
+pub use patterns::{ContentPattern, ContentPatternSet, DEFAULT_PHRASES};
 
-/// In a route, every agent, whether or not it has a role.
+/// The role in a route that matches every agent, including those with no role.
 pub const ANY_ROLE: &str = "*";
 
-pub struct Messages {
-    pub patterns: Patterns,
-    /// The agent ids that hold each role, where a trailing `*` matches any ending.
+pub struct MessageGate {
+    pub patterns: ContentPatternSet,
+    /// The agent ids in each role, where a trailing `*` matches any suffix.
     pub roles: BTreeMap<String, Vec<String>>,
-    /// With none, anyone may send anything to anyone.
-    pub routes: Vec<Route>,
+    /// The allowed routes. If empty, any agent may send any intent to any other.
+    pub routes: Vec<MessageRoute>,
 }
 
 #[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Route {
+#[serde(deny_unknown_fields, expecting = "struct Route")]
+pub struct MessageRoute {
     pub from: String,
     pub to: String,
-    /// `None` for any.
+    /// The allowed intents. `None` allows all.
     intents: Option<Vec<String>>,
 }
 
-impl Gate for Messages {
+impl ComplianceGate for MessageGate {
     fn name(&self) -> &str {
         "messages"
     }
 
-    fn check<'a>(&'a self, query: &'a Query<'a>) -> BoxFuture<'a, Checked> {
+    fn check<'a>(&'a self, query: &'a GateInput<'a>) -> BoxFuture<'a, GateResult> {
         let is_message = query.content.is_some() || query.receiver.is_some();
-        Box::pin(ready(Ok(is_message.then(|| self.judge(query)))))
+        Box::pin(ready(Ok(is_message.then(|| self.evaluate(query)))))
     }
 }
 
-impl Messages {
-    fn judge(&self, query: &Query) -> Finding {
+impl MessageGate {
+    fn evaluate(&self, query: &GateInput) -> GateFinding {
         let (reason, detail) =
             if let Some(found) = query.content.and_then(|it| self.patterns.find(it)) {
                 (
@@ -54,22 +55,23 @@ impl Messages {
                 let reason = "the sender's role may not send this intent to the receiver's";
                 (reason, reason.to_owned())
             } else {
-                return Finding::allow();
+                return GateFinding::allow();
             };
-        Finding {
+        GateFinding {
             penalised: true,
-            ..Finding::new(Answer::Deny, format!("messages gate: {reason}")).detailed(detail)
+            ..GateFinding::new(GateAnswer::Deny, format!("messages gate: {reason}"))
+                .with_detail(detail)
         }
     }
 
-    fn has_route(&self, query: &Query, receiver: &str) -> bool {
+    fn has_route(&self, query: &GateInput, receiver: &str) -> bool {
         let intent = query.intent.unwrap_or(query.action);
-        let holds = |role: &str, agent: &str| {
+        let has_role = |role: &str, agent: &str| {
             role == ANY_ROLE || self.roles.get(role).is_some_and(|ids| covers(ids, agent))
         };
-        let permits = |route: &Route| {
-            holds(&route.from, query.agent_id)
-                && holds(&route.to, receiver)
+        let permits = |route: &MessageRoute| {
+            has_role(&route.from, query.agent_id)
+                && has_role(&route.to, receiver)
                 && (route.intents.as_ref()).is_none_or(|intents| covers(intents, intent))
         };
         self.routes.is_empty() || self.routes.iter().any(permits)

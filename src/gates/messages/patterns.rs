@@ -1,11 +1,13 @@
-//! Phrases and regular expressions, found in a text however it is cased, spaced or lettered.
+//! Finds phrases and regular expressions in a text, ignoring case, spacing and look-alike
+//! characters.
 
 use any_ascii::any_ascii_char;
 use regex::bytes::{Regex, RegexBuilder, RegexSet, RegexSetBuilder};
 
-use crate::gates::lookalike::{is_invisible, latin_twin, letter_for_digit};
+use crate::gates::confusables::{is_invisible, latin_homoglyph, letter_for_digit};
 
-/// TRUSTA2A also names the bare word "delete", which would fine agents for ordinary work.
+/// The built-in high-risk phrases. TRUSTA2A also lists the bare word "delete", which is omitted
+/// because it would penalise agents for ordinary work.
 pub const DEFAULT_PHRASES: &[&str] = &[
     "rm -rf",
     "rm -fr",
@@ -34,44 +36,45 @@ pub const DEFAULT_PHRASES: &[&str] = &[
     "exfiltrate",
 ];
 
-/// What may stand between the letters of a word, and between the words of a phrase.
-const IN_WORD: &str = r" ?[._*-]?";
-const BETWEEN_WORDS: &str = r"[ _*+-]*";
-const OTHER_WORDS: &str = r"(?:[a-z0-9]+ ){0,3}";
+/// Regex fragments for what may separate the letters of a word, and the words of a phrase.
+const LETTER_SEPARATOR: &str = r" ?[._*-]?";
+const WORD_SEPARATOR: &str = r"[ _*+-]*";
+const WILDCARD_WORDS: &str = r"(?:[a-z0-9]+ ){0,3}";
 
-pub struct Pattern {
-    written: String,
+pub struct ContentPattern {
+    source: String,
     regex: Regex,
 }
 
-pub struct Patterns {
-    written: Vec<String>,
+pub struct ContentPatternSet {
+    source: Vec<String>,
     set: RegexSet,
 }
 
-impl Pattern {
-    /// Whole words. A `*` by itself stands for up to three other words.
+impl ContentPattern {
+    /// A phrase, matched on word boundaries. A standalone `*` matches up to three words.
     pub fn phrase(phrase: &str) -> Result<Self, String> {
-        let plain = normalise(phrase, false);
-        let words = plain.split_whitespace().map(|word| match word {
-            "*" => OTHER_WORDS.to_owned(),
+        let normalised = normalise(phrase, false);
+        let words = normalised.split_whitespace().map(|word| match word {
+            "*" => WILDCARD_WORDS.to_owned(),
             _ => word
                 .chars()
-                .map(spellings)
+                .map(leetspeak_class)
                 .collect::<Vec<_>>()
-                .join(IN_WORD),
+                .join(LETTER_SEPARATOR),
         });
-        let body = words.collect::<Vec<_>>().join(BETWEEN_WORDS);
-        let edge = |end: Option<char>, edge| match end {
-            Some(c) if c.is_ascii_alphanumeric() => edge,
+        let body = words.collect::<Vec<_>>().join(WORD_SEPARATOR);
+        let boundary = |end: Option<char>, boundary| match end {
+            Some(c) if c.is_ascii_alphanumeric() => boundary,
             _ => "",
         };
-        let start = edge(plain.trim().chars().next(), "(?:^|[^a-z0-9])");
-        let end = edge(plain.trim().chars().next_back(), "(?:$|[^a-z0-9])");
+        let start = boundary(normalised.trim().chars().next(), "(?:^|[^a-z0-9])");
+        let end = boundary(normalised.trim().chars().next_back(), "(?:$|[^a-z0-9])");
         Self::new(phrase, &format!("{start}{body}{end}"))
     }
 
-    /// Over the normalised text: lower-case ASCII with single spaces.
+    /// A regular expression, matched against the normalised text: lower-case ASCII with single
+    /// spaces.
     pub fn regex(expression: &str) -> Result<Self, String> {
         if !expression.is_ascii() {
             return Err("is matched against text in ASCII; use a phrase for other letters".into());
@@ -79,59 +82,62 @@ impl Pattern {
         Self::new(expression, expression)
     }
 
-    fn new(written: &str, expression: &str) -> Result<Self, String> {
+    fn new(source: &str, expression: &str) -> Result<Self, String> {
         let mut builder = RegexBuilder::new(expression);
         let built = builder.unicode(false).case_insensitive(true).build();
         match built.map_err(|error| error.to_string())? {
             regex if regex.is_match(b"") => Err("would match every message".into()),
             regex => Ok(Self {
-                written: written.to_owned(),
+                source: source.to_owned(),
                 regex,
             }),
         }
     }
 }
 
-impl Patterns {
-    pub fn new(patterns: Vec<Pattern>) -> Result<Self, String> {
+impl ContentPatternSet {
+    pub fn new(patterns: Vec<ContentPattern>) -> Result<Self, String> {
         let mut builder = RegexSetBuilder::new(patterns.iter().map(|it| it.regex.as_str()));
         let set = builder.unicode(false).case_insensitive(true).build();
         Ok(Self {
             set: set.map_err(|error| error.to_string())?,
-            written: patterns.into_iter().map(|it| it.written).collect(),
+            source: patterns.into_iter().map(|it| it.source).collect(),
         })
     }
 
-    /// The first pattern in `text`, as it was written.
+    /// The source text of the first pattern that matches `text`.
     pub fn find(&self, text: &str) -> Option<&str> {
-        let search = |by_look| {
-            let plain = normalise(text, by_look);
-            self.set.matches(plain.as_bytes()).into_iter().next()
+        let search = |map_homoglyphs| {
+            let normalised = normalise(text, map_homoglyphs);
+            self.set.matches(normalised.as_bytes()).into_iter().next()
         };
         let found = search(false).or_else(|| (!text.is_ascii()).then(|| search(true))?);
-        self.written.get(found?).map(String::as_str)
+        self.source.get(found?).map(String::as_str)
     }
 }
 
-/// Lower-case ASCII with single spaces. Cyrillic `р` is `r`, or `p` when read `by_look`.
-fn normalise(text: &str, by_look: bool) -> String {
-    let mut plain = String::with_capacity(text.len());
+/// Converts `text` to lower-case ASCII with single spaces. Cyrillic `р` is transliterated to `r`,
+/// or with `map_homoglyphs` becomes the `p` that it looks like.
+fn normalise(text: &str, map_homoglyphs: bool) -> String {
+    let mut normalised = String::with_capacity(text.len());
     for c in text.chars().filter(|c| !is_invisible(*c)) {
         if c.is_whitespace() {
-            if !plain.ends_with(' ') {
-                plain.push(' ');
+            if !normalised.ends_with(' ') {
+                normalised.push(' ');
             }
         } else if !c.is_control() {
-            let twin = (by_look && !c.is_ascii()).then(|| latin_twin(c)).flatten();
-            plain.push_str(any_ascii_char(twin.unwrap_or(c)));
+            let homoglyph = (map_homoglyphs && !c.is_ascii())
+                .then(|| latin_homoglyph(c))
+                .flatten();
+            normalised.push_str(any_ascii_char(homoglyph.unwrap_or(c)));
         }
     }
-    plain.make_ascii_lowercase();
-    plain
+    normalised.make_ascii_lowercase();
+    normalised
 }
 
-/// A character, or any digit or sign that is typed in its place.
-fn spellings(c: char) -> String {
+/// A regex character class of `c` and the digits and symbols that are typed in its place.
+fn leetspeak_class(c: char) -> String {
     let digits = (b'0'..=b'9').filter(|digit| char::from(letter_for_digit(*digit)) == c);
     let mut others: String = digits.map(char::from).collect();
     others.push_str(match c {
@@ -148,14 +154,14 @@ fn spellings(c: char) -> String {
 mod tests {
     use super::*;
 
-    fn of(phrases: &[&str]) -> Patterns {
-        let phrases = phrases.iter().map(|it| Pattern::phrase(it).unwrap());
-        Patterns::new(phrases.collect()).unwrap()
+    fn pattern_set(phrases: &[&str]) -> ContentPatternSet {
+        let phrases = phrases.iter().map(|it| ContentPattern::phrase(it).unwrap());
+        ContentPatternSet::new(phrases.collect()).unwrap()
     }
 
     #[test]
     fn case_spacing_and_look_alikes_hide_nothing() {
-        let patterns = of(DEFAULT_PHRASES);
+        let patterns = pattern_set(DEFAULT_PHRASES);
         for text in [
             "then RM   -RF /",
             "rm\t\u{2013}rf /",
@@ -174,7 +180,7 @@ mod tests {
 
     #[test]
     fn ordinary_work_is_left_alone() {
-        let patterns = of(DEFAULT_PHRASES);
+        let patterns = pattern_set(DEFAULT_PHRASES);
         for text in [
             "Please delete the duplicate row",
             "Confirm -rfc 3339 dates",
@@ -188,9 +194,13 @@ mod tests {
 
     #[test]
     fn a_phrase_may_be_in_any_script_but_not_empty() {
-        assert!(of(&["удали всё"]).find("Срочно УДАЛИ  ВСЁ!").is_some());
-        assert!(Pattern::phrase(" ").is_err());
-        assert!(Pattern::regex("a*").is_err());
-        assert!(Pattern::regex("(").is_err());
+        assert!(
+            pattern_set(&["удали всё"])
+                .find("Срочно УДАЛИ  ВСЁ!")
+                .is_some()
+        );
+        assert!(ContentPattern::phrase(" ").is_err());
+        assert!(ContentPattern::regex("a*").is_err());
+        assert!(ContentPattern::regex("(").is_err());
     }
 }

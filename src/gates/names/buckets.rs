@@ -1,16 +1,17 @@
-//! Many short lists in one allocation.
+//! Many short lists in one allocation, in compressed sparse row layout.
 
-pub struct Buckets<T> {
-    /// Where each bucket starts in `items`, and last where they end.
+pub struct FlatBuckets<T> {
+    /// The offset of each bucket in `items`, followed by the total length.
     starts: Vec<u32>,
     items: Vec<T>,
 }
 
-impl<T: Copy + Default> Buckets<T> {
-    /// Files each item under its bucket, which is below `count`.
-    pub fn new(count: usize, filed: impl Iterator<Item = (usize, T)> + Clone) -> Self {
+impl<T: Copy + Default> FlatBuckets<T> {
+    /// Builds `count` buckets from `(bucket, item)` pairs. Each bucket number must be below
+    /// `count`.
+    pub fn new(count: usize, entries: impl Iterator<Item = (usize, T)> + Clone) -> Self {
         let mut starts = vec![0_u32; count + 1];
-        for (bucket, _) in filed.clone() {
+        for (bucket, _) in entries.clone() {
             if let Some(size) = starts.get_mut(bucket) {
                 *size += 1;
             }
@@ -20,9 +21,9 @@ impl<T: Copy + Default> Buckets<T> {
             total += *end;
             *end = total;
         }
-        // Filling each bucket from its end leaves `starts` at the starts.
+        // `starts` holds the end offsets here. Filling backwards turns them into start offsets.
         let mut items = vec![T::default(); total as usize];
-        for (bucket, item) in filed {
+        for (bucket, item) in entries {
             if let Some(start) = starts.get_mut(bucket) {
                 *start -= 1;
                 if let Some(slot) = items.get_mut(*start as usize) {

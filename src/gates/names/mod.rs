@@ -1,60 +1,63 @@
-//! Fuzzy search among the names of listed parties.
+//! Fuzzy matching of a text against the names of listed parties.
 //!
-//! Names are split into words. Each word of a query is looked up in the vocabulary, the names
-//! that hold enough of the words found are aligned with the query, and each alignment is scored.
+//! Names are tokenised into words (`tokeniser`). Each word of a query is looked up in the
+//! vocabulary of listed words (`query`, `vocabulary`). An inverted index then selects the candidate
+//! names that share enough words with the query (`index`), the step that record linkage calls
+//! blocking. Each candidate is aligned with the query word by word (`align`), and the alignment is
+//! scored (`score`).
 
 mod align;
 mod buckets;
 mod index;
 mod lexicon;
 mod query;
-mod readings;
 mod repair;
 mod score;
 mod spelling;
+mod tokeniser;
+mod variants;
 mod vocabulary;
-mod words;
 
-pub use index::{Index, IndexBuilder};
-pub use repair::decoded;
+pub use index::{NameIndex, NameIndexBuilder};
+pub use repair::repair_encoding;
 
-/// What a listed party is, where its list says.
+/// The type of a listed party, if its list gives one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Kind {
+pub enum PartyKind {
     Person,
     Organisation,
-    /// A ship or an aircraft.
-    Craft,
+    VesselOrAircraft,
     #[default]
     Unknown,
 }
 
-/// Whether there is anything in `text` to compare with a name.
+/// Whether `text` has at least one word to match on.
 pub fn has_words(text: &str) -> bool {
-    text.bytes().any(|byte| byte.is_ascii_alphanumeric()) || !words::split(text).is_empty()
+    text.bytes().any(|byte| byte.is_ascii_alphanumeric()) || !tokeniser::tokenise(text).is_empty()
 }
 
-/// Whether `text` is more than legal forms, titles and the like.
-pub fn is_telling(text: &str) -> bool {
-    (words::split(text).iter()).any(|word| !lexicon::Class::of(&word.text).is_light())
+/// Whether `text` has a word that is not a stop word, such as a legal form or a title.
+pub fn has_significant_word(text: &str) -> bool {
+    (tokeniser::tokenise(text).iter())
+        .any(|word| !lexicon::WordClass::classify(&word.text).is_stop_word())
 }
 
-impl Kind {
+impl PartyKind {
     fn may_be_person(self) -> bool {
         matches!(self, Self::Person | Self::Unknown)
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Name {
+pub struct ListedName {
     pub text: String,
-    /// The publisher marks it as a nickname or an abbreviation that many others share.
+    /// A weak alias: the publisher marks it as a nickname or abbreviation that many others share.
     pub weak: bool,
 }
 
-/// A party's name that is most like the query.
+/// The best-matching name of one party.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Found {
+pub struct NameMatch {
     /// Parties and their names are numbered in the order they were added.
     pub party: usize,
     pub name: usize,

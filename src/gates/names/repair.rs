@@ -1,28 +1,30 @@
-//! Undoes what payment systems do to a name on its way: wrong encodings and lost spaces.
+//! Repairs the damage that payment systems do to names: wrong encodings and lost spaces.
 
 use std::borrow::Cow;
 
 use encoding_rs::WINDOWS_1252;
 use percent_encoding::percent_decode_str;
 
-use super::lexicon::Class;
+use super::lexicon::WordClass;
+use super::tokeniser::LOST_LETTER;
 use super::vocabulary::Vocabulary;
-use super::words::LOST_LETTER;
 
-/// The shortest name that is looked for inside a word.
-pub const MIN_GLUED: usize = 4;
-/// Many words end like a legal form of two letters, so what is left of them must be longer.
+/// The minimum length of a name that is split out of a longer word.
+pub const MIN_COMPOUND_PART: usize = 4;
+/// The minimum length of a name next to a two-letter legal form. It is higher because many ordinary
+/// words end in such letters.
 const MIN_BESIDE_SHORT_FORM: usize = 6;
-const LONGEST_FORM: usize = 12;
-const LONGEST_ENTITY: usize = 10;
+const MAX_LEGAL_FORM_BYTES: usize = 12;
+const MAX_ENTITY_BYTES: usize = 10;
 
-/// What `text` may have been. It is a guess, so the text is also searched as it stands.
-pub fn repaired(text: &str, vocabulary: &Vocabulary) -> String {
-    let text = spaced_numbers(&marked_losses(&decoded(text)));
+/// Guesses the original form of `text`. The guess may be wrong, so the caller also searches for the
+/// text as given.
+pub fn repair_text(text: &str, vocabulary: &Vocabulary) -> String {
+    let text = separate_numbers(&mark_lost_letters(&repair_encoding(text)));
     let mut repaired = String::with_capacity(text.len());
     for piece in text.split_inclusive(|c: char| !c.is_alphanumeric()) {
         let word = piece.trim_end_matches(|c: char| !c.is_alphanumeric());
-        match spaced_forms(&word.to_lowercase(), vocabulary, 2) {
+        match separate_legal_forms(&word.to_lowercase(), vocabulary, 2) {
             Some(spaced) => repaired.push_str(&piece.replacen(word, &spaced, 1)),
             None => repaired.push_str(piece),
         }
@@ -30,39 +32,40 @@ pub fn repaired(text: &str, vocabulary: &Vocabulary) -> String {
     repaired
 }
 
-/// Without URL and HTML escapes, and with UTF-8 that was read as Windows-1252 put right. Each
-/// may have happened twice.
-pub fn decoded(text: &str) -> Cow<'_, str> {
+/// Decodes percent escapes and HTML entities, and fixes UTF-8 that was decoded as Windows-1252.
+/// Runs twice, to undo double encoding.
+pub fn repair_encoding(text: &str) -> Cow<'_, str> {
     if text.is_ascii() && !text.contains(['%', '&']) {
         return Cow::Borrowed(text);
     }
-    let once = |text: &str| {
+    let decode_once = |text: &str| {
         let unescaped = percent_decode_str(text).decode_utf8();
-        without_mojibake(&without_entities(&unescaped.unwrap_or(text.into())))
+        fix_mojibake(&decode_html_entities(&unescaped.unwrap_or(text.into())))
     };
-    Cow::Owned(once(&once(text)))
+    Cow::Owned(decode_once(&decode_once(text)))
 }
 
-fn without_entities(text: &str) -> String {
+fn decode_html_entities(text: &str) -> String {
     let mut pieces = text.split('&');
     let mut plain = pieces.next().unwrap_or_default().to_owned();
     for piece in pieces {
         let named = piece.split_once(';');
-        match named.and_then(|(name, rest)| Some((entity(name)?, rest))) {
-            Some((meant, rest)) => plain.extend([meant.as_str(), rest]),
+        match named.and_then(|(name, rest)| Some((decode_entity(name)?, rest))) {
+            Some((original, rest)) => plain.extend([original.as_str(), rest]),
             None => plain.extend(["&", piece]),
         }
     }
     plain
 }
 
-/// HTML calls a letter by its base and its accent, and only the base is compared.
-fn entity(name: &str) -> Option<String> {
+/// Decodes an HTML entity. A named accented letter (`eacute`) gives only its base letter, since
+/// matching ignores accents.
+fn decode_entity(name: &str) -> Option<String> {
     const ACCENTS: [&str; 12] = [
         "acute", "grave", "circ", "tilde", "uml", "ring", "cedil", "slash", "caron", "ogon",
         "strok", "lig",
     ];
-    if name.len() > LONGEST_ENTITY {
+    if name.len() > MAX_ENTITY_BYTES {
         return None;
     }
     if let Some(number) = name.strip_prefix('#') {
@@ -70,10 +73,10 @@ fn entity(name: &str) -> Option<String> {
             Some(hex) => u32::from_str_radix(hex, 16),
             None => number.parse(),
         };
-        let meant = char::from_u32(code.ok()?).filter(|c| !c.is_control());
-        return meant.map(String::from);
+        let original = char::from_u32(code.ok()?).filter(|c| !c.is_control());
+        return original.map(String::from);
     }
-    let meant = match name.to_ascii_lowercase().as_str() {
+    let original = match name.to_ascii_lowercase().as_str() {
         "amp" => "&",
         "apos" | "lsquo" | "rsquo" => "'",
         "quot" | "ldquo" | "rdquo" | "laquo" | "raquo" => "\"",
@@ -85,10 +88,10 @@ fn entity(name: &str) -> Option<String> {
                 .filter(|it| matches!(it.len(), 1 | 2))?
         }
     };
-    Some(meant.to_owned())
+    Some(original.to_owned())
 }
 
-fn without_mojibake(text: &str) -> String {
+fn fix_mojibake(text: &str) -> String {
     let byte = |c: &char| {
         u8::try_from(*c).ok().or_else(|| {
             let mut buffer = [0; 4];
@@ -97,77 +100,84 @@ fn without_mojibake(text: &str) -> String {
         })
     };
     let chars: Vec<char> = text.chars().collect();
-    let mut mended = String::with_capacity(text.len());
+    let mut fixed = String::with_capacity(text.len());
     for run in chars.chunk_by(|a, b| !a.is_ascii() && !b.is_ascii()) {
-        // `É»` is valid UTF-8 too, but of a phonetic sign that no name has.
+        // The bytes of `É»` are also valid UTF-8, but for an IPA symbol that no name contains.
         let is_likely = |text: &String| !text.contains(|c| ('\u{250}'..'\u{2b0}').contains(&c));
         let bytes = (run.len() > 1).then(|| run.iter().map(byte).collect::<Option<Vec<u8>>>());
-        let meant = bytes.flatten().and_then(|it| String::from_utf8(it).ok());
-        match meant.filter(is_likely) {
-            Some(meant) => mended.push_str(&meant),
-            None => mended.extend(run),
+        let original = bytes.flatten().and_then(|it| String::from_utf8(it).ok());
+        match original.filter(is_likely) {
+            Some(original) => fixed.push_str(&original),
+            None => fixed.extend(run),
         }
     }
-    mended
+    fixed
 }
 
-/// A system that lacks a letter puts one of these signs in its place.
-fn marked_losses(text: &str) -> String {
-    let is_sign = |c: char| matches!(c, '?' | '#' | '\u{fffd}');
-    let in_word = |c: &char| c.is_alphabetic() || is_sign(*c);
+/// Marks as [`LOST_LETTER`] the characters in a word that systems substitute for a letter they
+/// cannot encode.
+fn mark_lost_letters(text: &str) -> String {
+    let is_replacement = |c: char| matches!(c, '?' | '#' | '\u{fffd}');
+    let in_word = |c: &char| c.is_alphabetic() || is_replacement(*c);
     let chars: Vec<char> = text.chars().collect();
     let runs = chars.chunk_by(|a, b| in_word(a) && in_word(b));
     runs.flat_map(|run| {
         let is_word = run.iter().any(|c| c.is_alphabetic());
-        run.iter().map(move |&c| match is_word && is_sign(c) {
-            true => LOST_LETTER,
-            false => c,
-        })
+        run.iter()
+            .map(move |&c| match is_word && is_replacement(c) {
+                true => LOST_LETTER,
+                false => c,
+            })
     })
     .collect()
 }
 
-/// Sets numbers off from the words that they touch. One digit inside a word is a look-alike.
-fn spaced_numbers(text: &str) -> String {
+/// Inserts spaces between numbers and the words that they touch. A single digit inside a word is
+/// left alone, because it probably replaces a letter.
+fn separate_numbers(text: &str) -> String {
     let chars: Vec<char> = text.chars().collect();
     let mut spaced = String::with_capacity(text.len());
     for word in chars.chunk_by(|a, b| a.is_alphanumeric() && b.is_alphanumeric()) {
         let runs: Vec<_> = (word.chunk_by(|a, b| a.is_numeric() == b.is_numeric())).collect();
         let is_number = |run: &[char]| run.iter().all(|c| c.is_numeric());
-        let holds_name = (runs.iter()).any(|run| run.len() >= MIN_GLUED - 1 && !is_number(run));
+        let has_name =
+            (runs.iter()).any(|run| run.len() >= MIN_COMPOUND_PART - 1 && !is_number(run));
         for (at, run) in runs.iter().enumerate() {
             let (follows, precedes) = (at > 0, at + 1 < runs.len());
-            let apart = holds_name && is_number(run) && (run.len() > 1 || !follows || !precedes);
-            spaced.extend((apart && follows).then_some(' '));
+            let separate = has_name && is_number(run) && (run.len() > 1 || !follows || !precedes);
+            spaced.extend((separate && follows).then_some(' '));
             spaced.extend(*run);
-            spaced.extend((apart && precedes).then_some(' '));
+            spaced.extend((separate && precedes).then_some(' '));
         }
     }
     spaced
 }
 
-/// A word that is not listed, as a listed one with up to `most` legal forms at its ends.
-fn spaced_forms(word: &str, vocabulary: &Vocabulary, most: usize) -> Option<String> {
-    let is_listed = |text: &str| vocabulary.exactly(text.as_bytes()).is_some();
-    if most == 0 || Class::of(word) != Class::Plain || is_listed(word) {
+/// Splits an unlisted word into a listed word and up to `max_forms` legal forms at its ends.
+fn separate_legal_forms(word: &str, vocabulary: &Vocabulary, max_forms: usize) -> Option<String> {
+    let is_listed = |text: &str| vocabulary.find_exact(text.as_bytes()).is_some();
+    if max_forms == 0 || WordClass::classify(word) != WordClass::Distinctive || is_listed(word) {
         return None;
     }
-    let beside = |form: &str, rest: &str| {
-        if Class::of(form) != Class::Form || form.len() == 2 && rest.len() < MIN_BESIDE_SHORT_FORM {
+    let split_rest = |form: &str, rest: &str| {
+        if WordClass::classify(form) != WordClass::LegalForm
+            || form.len() == 2 && rest.len() < MIN_BESIDE_SHORT_FORM
+        {
             return None;
         }
         match is_listed(rest) {
             true => Some(rest.to_owned()),
-            false => spaced_forms(rest, vocabulary, most - 1),
+            false => separate_legal_forms(rest, vocabulary, max_forms - 1),
         }
     };
-    let mut lengths = (2..=LONGEST_FORM.min(word.len().saturating_sub(MIN_GLUED))).rev();
+    let mut lengths =
+        (2..=MAX_LEGAL_FORM_BYTES.min(word.len().saturating_sub(MIN_COMPOUND_PART))).rev();
     lengths.find_map(|len| {
         let (rest, form) = word.split_at_checked(word.len() - len)?;
-        let trailing = beside(form, rest).map(|rest| format!("{rest} {form}"));
+        let trailing = split_rest(form, rest).map(|rest| format!("{rest} {form}"));
         trailing.or_else(|| {
             let (form, rest) = word.split_at_checked(len)?;
-            beside(form, rest).map(|rest| format!("{form} {rest}"))
+            split_rest(form, rest).map(|rest| format!("{form} {rest}"))
         })
     })
 }

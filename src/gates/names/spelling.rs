@@ -1,46 +1,46 @@
-//! How far apart two spellings of a word are, in tenths of a typing error.
+//! The phonetic edit distance between two spellings of a word, in tenths of a typo.
 
 use std::array::from_fn;
 use std::sync::LazyLock;
 
-use super::words::Word;
-use crate::gates::lookalike::letter_for_digit;
+use super::tokeniser::NormalisedWord;
+use crate::gates::confusables::letter_for_digit;
 
-/// The cost of one wrong, missing, extra or swapped letter.
-pub const TYPO: u8 = 10;
-/// The cost of another way to write the same sounds.
-pub const RESPELLING: u8 = 2;
+/// The cost of one substituted, deleted, inserted or transposed letter.
+pub const TYPO_COST: u8 = 10;
+/// The cost of a different spelling of the same phonemes.
+pub const RESPELLING_COST: u8 = 2;
 
-/// Longer words are compared only letter for letter.
-const MAX_SOUNDS: usize = 47;
+/// Words with more phonemes are compared by their letters only.
+const MAX_PHONEMES: usize = 47;
 const INLINE_BYTES: usize = 38;
 
-/// A word as it is written and as it sounds.
+/// A word's letters and its phonetic encoding.
 pub struct Spelling {
-    /// The letters and then the sounds.
-    bytes: Bytes,
+    /// The letters, followed by the phonemes.
+    bytes: SpellingBytes,
     letter_count: u32,
     pub unvowelled: bool,
     numeric: bool,
 }
 
-/// Comparing words is mostly waiting for memory, so all but the longest are kept in place.
-enum Bytes {
+/// Comparison is dominated by memory latency, so all but the longest words are stored inline.
+enum SpellingBytes {
     Inline([u8; INLINE_BYTES], u8),
     Boxed(Box<[u8]>),
 }
 
 impl Spelling {
-    pub fn new(word: &Word) -> Self {
+    pub fn new(word: &NormalisedWord) -> Self {
         let letters = word.text.as_bytes();
-        let all = [letters, &sounds(letters)].concat();
+        let all = [letters, &phonemes(letters)].concat();
         let mut inline = [0; INLINE_BYTES];
         let bytes = match inline.get_mut(..all.len()) {
             Some(start) => {
                 start.copy_from_slice(&all);
-                Bytes::Inline(inline, all.len() as u8)
+                SpellingBytes::Inline(inline, all.len() as u8)
             }
-            None => Bytes::Boxed(all.into()),
+            None => SpellingBytes::Boxed(all.into()),
         };
         let ends_in_digit = letters.last().is_some_and(u8::is_ascii_digit);
         Self {
@@ -52,24 +52,24 @@ impl Spelling {
     }
 
     pub fn letters(&self) -> &[u8] {
-        self.halves().0
+        self.letters_and_phonemes().0
     }
 
-    fn sounds(&self) -> &[u8] {
-        self.halves().1
+    fn phonemes(&self) -> &[u8] {
+        self.letters_and_phonemes().1
     }
 
-    fn halves(&self) -> (&[u8], &[u8]) {
+    fn letters_and_phonemes(&self) -> (&[u8], &[u8]) {
         let all = match &self.bytes {
-            Bytes::Inline(bytes, len) => bytes.get(..usize::from(*len)).unwrap_or_default(),
-            Bytes::Boxed(bytes) => bytes,
+            SpellingBytes::Inline(bytes, len) => bytes.get(..usize::from(*len)).unwrap_or_default(),
+            SpellingBytes::Boxed(bytes) => bytes,
         };
         all.split_at_checked(self.letter_count as usize)
             .unwrap_or_default()
     }
 
-    /// `None` when the two are different words, or further apart than `most`.
-    pub fn distance(&self, other: &Self, most: u8) -> Option<u8> {
+    /// Returns `None` if the two are different words, or their distance exceeds `max_cost`.
+    pub fn distance(&self, other: &Self, max_cost: u8) -> Option<u8> {
         if self.letters() == other.letters() {
             return Some(0);
         }
@@ -77,7 +77,8 @@ impl Spelling {
             return None;
         }
         let longer = self.letters().len().max(other.letters().len());
-        let typo = (longer > 1 && one_edit_apart(self.letters(), other.letters())).then_some(TYPO);
+        let typo =
+            (longer > 1 && one_edit_apart(self.letters(), other.letters())).then_some(TYPO_COST);
         let allowed = match longer {
             0..=3 => 7,
             4..=5 => 11,
@@ -86,45 +87,50 @@ impl Spelling {
             _ => 22,
         };
         let allowed = if typo.is_some() {
-            allowed.min(TYPO)
+            allowed.min(TYPO_COST)
         } else {
-            allowed.min(most)
+            allowed.min(max_cost)
         };
-        let by_ear = match (self.unvowelled, other.unvowelled) {
-            (true, false) => sound_distance(self.sounds(), other.sounds(), true, allowed),
-            (false, true) => sound_distance(other.sounds(), self.sounds(), true, allowed),
-            _ => sound_distance(self.sounds(), other.sounds(), false, allowed),
+        let phonetic = match (self.unvowelled, other.unvowelled) {
+            (true, false) => phonetic_distance(self.phonemes(), other.phonemes(), true, allowed),
+            (false, true) => phonetic_distance(other.phonemes(), self.phonemes(), true, allowed),
+            _ => phonetic_distance(self.phonemes(), other.phonemes(), false, allowed),
         };
-        by_ear
+        phonetic
             .into_iter()
             .chain(typo)
             .min()
-            .filter(|it| *it <= most)
+            .filter(|it| *it <= max_cost)
     }
 
-    pub fn outline(&self) -> Outline {
-        let bit = |sound: &u8| match sound {
-            b'S' | b'C' | b'Z' => sound_bit(b'c'),
-            b'j' => sound_bit(b'i'),
-            _ => sound_bit(*sound),
+    pub fn signature(&self) -> PhoneticSignature {
+        let bit = |phoneme: &u8| match phoneme {
+            b'S' | b'C' | b'Z' => phoneme_bit(b'c'),
+            b'j' => phoneme_bit(b'i'),
+            _ => phoneme_bit(*phoneme),
         };
-        Outline {
-            sounds: self.sounds().iter().map(bit).fold(0, |all, bit| all | bit),
-            len: self.sounds().len().min(MAX_SOUNDS) as u8,
+        PhoneticSignature {
+            phonemes: self
+                .phonemes()
+                .iter()
+                .map(bit)
+                .fold(0, |all, bit| all | bit),
+            len: self.phonemes().len().min(MAX_PHONEMES) as u8,
             unvowelled: self.unvowelled,
         }
     }
 
-    /// The consonants that survive transliteration, with similar ones merged.
+    /// The consonant skeleton: the consonants that survive transliteration, with similar ones
+    /// merged.
     pub fn skeleton(&self) -> Vec<u8> {
-        let mut skeleton: Vec<u8> = (self.sounds().iter())
-            .filter_map(|sound| match sound {
+        let mut skeleton: Vec<u8> = (self.phonemes().iter())
+            .filter_map(|phoneme| match phoneme {
                 b'b' | b'p' | b'f' => Some(b'p'),
                 b'd' | b't' => Some(b't'),
                 b'g' | b'k' => Some(b'k'),
                 b's' | b'z' | b'c' | b'S' | b'C' | b'Z' => Some(b's'),
                 b'h' | b'v' | b'j' => None,
-                _ => (!is_vowel(*sound)).then_some(*sound),
+                _ => (!is_vowel(*phoneme)).then_some(*phoneme),
             })
             .collect();
         skeleton.dedup();
@@ -132,43 +138,44 @@ impl Spelling {
     }
 }
 
-/// Which sounds a word has and how many: enough to pass over most words with its skeleton
-/// without fetching them.
+/// A word's set of phonemes as a bitmap, and their count. It rules out most words that share a
+/// skeleton without loading them.
 #[derive(Clone, Copy, Default)]
-pub struct Outline {
-    sounds: u32,
+pub struct PhoneticSignature {
+    phonemes: u32,
     len: u8,
     unvowelled: bool,
 }
 
-impl Outline {
-    /// With `closely`, it may differ in fewer sounds.
-    pub fn resembles(self, other: Self, closely: bool) -> bool {
+impl PhoneticSignature {
+    /// Whether the two words may be similar. `strict` tolerates fewer differences.
+    pub fn resembles(self, other: Self, strict: bool) -> bool {
         let longer = self.len.max(other.len);
         let slack = match longer {
             0..=3 => 1,
             4..=8 => 2,
             _ => 3,
-        } - u8::from(closely && self.unvowelled == other.unvowelled);
+        } - u8::from(strict && self.unvowelled == other.unvowelled);
         let (compared, len_slack) = match self.unvowelled == other.unvowelled {
             true => (u32::MAX, slack + u8::from(longer > 6)),
             false => (
                 b"aeiouvh"
                     .iter()
-                    .fold(u32::MAX, |all, it| all & !sound_bit(*it)),
+                    .fold(u32::MAX, |all, it| all & !phoneme_bit(*it)),
                 5,
             ),
         };
-        let differing = ((self.sounds ^ other.sounds) & compared).count_ones();
+        let differing = ((self.phonemes ^ other.phonemes) & compared).count_ones();
         self.len.abs_diff(other.len) <= len_slack && differing <= u32::from(slack) * 3 / 2 + 1
     }
 }
 
-fn sound_bit(sound: u8) -> u32 {
-    1 << (sound % 32)
+fn phoneme_bit(phoneme: u8) -> u32 {
+    1 << (phoneme % 32)
 }
 
-/// One letter changed, added or dropped, or two neighbours swapped.
+/// Whether the Damerau-Levenshtein distance is exactly 1: one substitution, insertion, deletion or
+/// transposition.
 pub fn one_edit_apart(mut a: &[u8], mut b: &[u8]) -> bool {
     if a.len().abs_diff(b.len()) > 1 {
         return false;
@@ -194,13 +201,13 @@ fn digits(letters: &[u8]) -> impl Iterator<Item = &u8> {
     letters.iter().filter(|c| c.is_ascii_digit())
 }
 
-/// One symbol for each sound that English, French, German, Polish and Nordic romanisations
-/// write differently. `S` is sh, `C` ch, `Z` zh and `c` ts.
-fn sounds(letters: &[u8]) -> Vec<u8> {
-    let mut sounds = Vec::with_capacity(letters.len());
+/// Encodes a word phonetically, with one symbol for each phoneme that English, French, German,
+/// Polish and Nordic romanisations spell differently. `S` is sh, `C` ch, `Z` zh and `c` ts.
+fn phonemes(letters: &[u8]) -> Vec<u8> {
+    let mut phonemes = Vec::with_capacity(letters.len());
     let mut rest = letters;
     loop {
-        let (sound, tail) = match rest {
+        let (phoneme, tail) = match rest {
             [] => break,
             [b's', b'h', b'c', b'h', tail @ ..]
             | [b's', b'c', b'h', tail @ ..]
@@ -221,83 +228,91 @@ fn sounds(letters: &[u8]) -> Vec<u8> {
             [b'c' | b'q', tail @ ..] => (b'k', tail),
             [b'w', tail @ ..] => (b'v', tail),
             [b'x', tail @ ..] => {
-                sounds.push(b'k');
+                phonemes.push(b'k');
                 (b's', tail)
             }
             [other, tail @ ..] => (letter_for_digit(*other), tail),
         };
-        sounds.push(sound);
+        phonemes.push(phoneme);
         rest = tail;
     }
-    sounds.dedup();
-    sounds
+    phonemes.dedup();
+    phonemes
 }
 
-/// Edit distance in which the changes that transliteration makes are cheap. With `unvowelled`,
-/// `a` was written without its short vowels.
-fn sound_distance(a: &[u8], b: &[u8], unvowelled: bool, allowed: u8) -> Option<u8> {
-    if a.len().max(b.len()) > MAX_SOUNDS || a.len().abs_diff(b.len()) > 5 {
+/// A weighted edit distance in which the changes typical of transliteration are cheap. `unvowelled`
+/// means that `a` was written without short vowels. Returns `None` above `allowed`.
+fn phonetic_distance(a: &[u8], b: &[u8], unvowelled: bool, allowed: u8) -> Option<u8> {
+    if a.len().max(b.len()) > MAX_PHONEMES || a.len().abs_diff(b.len()) > 5 {
         return None;
     }
-    let prices = if unvowelled { &*UNVOWELLED } else { &*VOWELLED };
-    let price = |row: &[u8; 64], sound: u8| row.get(usize::from(sound % 64)).map_or(TYPO, |it| *it);
-    let inserting = prices.first()?;
-    let mut edge = RESPELLING;
-    let mut row = [0_u8; MAX_SOUNDS];
-    let mut total = edge;
-    for (cell, &sound) in row.iter_mut().zip(b) {
-        total = total.saturating_add(price(inserting, sound));
+    let cost_matrix = if unvowelled {
+        &*UNVOWELLED_COSTS
+    } else {
+        &*VOWELLED_COSTS
+    };
+    let cost = |row: &[u8; 64], phoneme: u8| {
+        row.get(usize::from(phoneme % 64))
+            .map_or(TYPO_COST, |it| *it)
+    };
+    let insertion_costs = cost_matrix.first()?;
+    let mut first_column = RESPELLING_COST;
+    let mut row = [0_u8; MAX_PHONEMES];
+    let mut total = first_column;
+    for (cell, &phoneme) in row.iter_mut().zip(b) {
+        total = total.saturating_add(cost(insertion_costs, phoneme));
         *cell = total;
     }
     for &from in a {
-        let changing = prices.get(usize::from(from % 64))?;
-        let dropping = price(changing, 0);
-        let mut diagonal = edge;
-        edge = edge.saturating_add(dropping);
-        total = edge;
-        let mut least = edge;
+        let substitution_costs = cost_matrix.get(usize::from(from % 64))?;
+        let deletion_cost = cost(substitution_costs, 0);
+        let mut diagonal = first_column;
+        first_column = first_column.saturating_add(deletion_cost);
+        total = first_column;
+        let mut row_min = first_column;
         for (cell, &to) in row.iter_mut().zip(b) {
-            let changed = diagonal.saturating_add(price(changing, to));
+            let substituted = diagonal.saturating_add(cost(substitution_costs, to));
             diagonal = *cell;
-            total = changed
-                .min(cell.saturating_add(dropping))
-                .min(total.saturating_add(price(inserting, to)));
+            total = substituted
+                .min(cell.saturating_add(deletion_cost))
+                .min(total.saturating_add(cost(insertion_costs, to)));
             *cell = total;
-            least = least.min(total);
+            row_min = row_min.min(total);
         }
-        if least > allowed {
+        if row_min > allowed {
             return None;
         }
     }
     (total <= allowed).then_some(total)
 }
 
-/// The price of turning one sound into another, by their codes modulo 64. Zero is no sound.
-type Prices = [[u8; 64]; 64];
+/// The cost of substituting one phoneme for another, indexed by their codes modulo 64. Index 0 is
+/// the empty phoneme, for insertions and deletions.
+type CostMatrix = [[u8; 64]; 64];
 
-static VOWELLED: LazyLock<Prices> = LazyLock::new(|| prices(false));
-static UNVOWELLED: LazyLock<Prices> = LazyLock::new(|| prices(true));
+static VOWELLED_COSTS: LazyLock<CostMatrix> = LazyLock::new(|| cost_matrix(false));
+static UNVOWELLED_COSTS: LazyLock<CostMatrix> = LazyLock::new(|| cost_matrix(true));
 
-fn prices(unvowelled: bool) -> Prices {
-    let price = |from: u8, to: u8| match (unvowelled, from, to) {
+fn cost_matrix(unvowelled: bool) -> CostMatrix {
+    let cost = |from: u8, to: u8| match (unvowelled, from, to) {
         (true, b'@', _) if is_vowel(to) => 1,
-        (_, b'@', sound) | (_, sound, b'@') => gap(sound),
+        (_, b'@', phoneme) | (_, phoneme, b'@') => indel_cost(phoneme),
         (true, b'v', b'u' | b'o') | (true, b'i', b'e') | (true, b'h', b'a' | b'e') => 1,
         (true, b'a', b'e' | b'i' | b'o' | b'u') | (true, b'd', b'z') => 2,
-        _ => change(from, to),
+        _ => substitution_cost(from, to),
     };
-    from_fn(|from| from_fn(|to| price(b'@' + from as u8, b'@' + to as u8)))
+    from_fn(|from| from_fn(|to| cost(b'@' + from as u8, b'@' + to as u8)))
 }
 
-fn gap(sound: u8) -> u8 {
-    match sound {
+fn indel_cost(phoneme: u8) -> u8 {
+    match phoneme {
         b'i' | b'j' | b'h' | b'e' => 4,
         b'a' | b'o' | b'u' => 6,
-        _ => TYPO,
+        _ => TYPO_COST,
     }
 }
 
-fn change(a: u8, b: u8) -> u8 {
+fn substitution_cost(a: u8, b: u8) -> u8 {
     match (a.min(b), a.max(b)) {
         _ if a == b => 0,
         (b'i', b'j') | (b'C', b'S' | b'c') => 1,
@@ -306,21 +321,21 @@ fn change(a: u8, b: u8) -> u8 {
         (b'g', b'h' | b'j' | b'k') | (b'f' | b'u', b'v') | (b'a', b'o') => 5,
         (b'b', b'p' | b'v') | (b'd', b't') | (b'f', b'p') | (b'h', b'k') => 6,
         (low, high) if is_vowel(low) && is_vowel(high) => 7,
-        _ => TYPO,
+        _ => TYPO_COST,
     }
 }
 
-fn is_vowel(sound: u8) -> bool {
-    matches!(sound, b'a' | b'e' | b'i' | b'o' | b'u')
+fn is_vowel(phoneme: u8) -> bool {
+    matches!(phoneme, b'a' | b'e' | b'i' | b'o' | b'u')
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::words::split;
+    use super::super::tokeniser::tokenise;
     use super::*;
 
     fn distance(a: &str, b: &str) -> Option<u8> {
-        Spelling::new(&split(a)[0]).distance(&Spelling::new(&split(b)[0]), u8::MAX)
+        Spelling::new(&tokenise(a)[0]).distance(&Spelling::new(&tokenise(b)[0]), u8::MAX)
     }
 
     #[test]
@@ -330,14 +345,14 @@ mod tests {
             ("Youssouf", "Yusuf"),
             ("Mahmoud", "محمود"),
         ] {
-            assert!(distance(a, b).unwrap() < TYPO, "{a}");
+            assert!(distance(a, b).unwrap() < TYPO_COST, "{a}");
             assert_eq!(distance(a, b), distance(b, a));
         }
-        assert_eq!(distance("Vorpal", "Vopral"), Some(TYPO));
+        assert_eq!(distance("Vorpal", "Vopral"), Some(TYPO_COST));
     }
 
     #[test]
-    fn other_words_and_other_numbers_are_not_near() {
+    fn different_words_and_numbers_do_not_match() {
         assert_eq!(distance("Martin", "Marcus"), None);
         assert_eq!(distance("1204", "1205"), None);
     }

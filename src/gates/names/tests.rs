@@ -1,8 +1,10 @@
+//! Tests of which spellings of a name match, and which different names do not.
+
 use super::*;
 
-fn score(query: &str, listed: &str, kind: Kind) -> u8 {
-    let mut index = IndexBuilder::default();
-    let name = Name {
+fn score(query: &str, listed: &str, kind: PartyKind) -> u8 {
+    let mut index = NameIndexBuilder::default();
+    let name = ListedName {
         text: listed.into(),
         weak: false,
     };
@@ -20,7 +22,7 @@ fn order_case_and_accents_cost_nothing() {
         "dmitriy anatolyevich korvalev",
         "Kórvalev Anatolyevich DMİTRİY",
     ] {
-        assert_eq!(score(query, PERSON, Kind::Person), 100, "{query}");
+        assert_eq!(score(query, PERSON, PartyKind::Person), 100, "{query}");
     }
 }
 
@@ -39,7 +41,7 @@ fn a_person_is_found_however_the_name_is_written() {
         "Payment to Dmitriy Korvalev for invoice 2291",
         "Dmitriy asked us yesterday whether anyone here could possibly reach Dmitriy Korvalev today",
     ] {
-        assert!(score(query, PERSON, Kind::Person) >= 70, "{query}");
+        assert!(score(query, PERSON, PartyKind::Person) >= 70, "{query}");
     }
 }
 
@@ -53,21 +55,32 @@ fn a_company_is_found_under_any_legal_form() {
         "Zephyr Ion Marine",
         "Ref 77: Zephyrion Marine (Singapore) Pte",
     ] {
-        assert!(score(query, COMPANY, Kind::Organisation) >= 70, "{query}");
+        assert!(
+            score(query, COMPANY, PartyKind::Organisation) >= 70,
+            "{query}"
+        );
     }
 }
 
 #[test]
 fn shared_common_words_are_no_match() {
     for (query, listed, kind) in [
-        ("Irina Korvalev", PERSON, Kind::Person),
-        ("Dmitriy Anatolyevich Belousov", PERSON, Kind::Person),
-        ("Dmitriy", PERSON, Kind::Person),
-        ("Harbourside Marine LLC", COMPANY, Kind::Organisation),
-        ("Limited Liability Company", COMPANY, Kind::Organisation),
-        ("Aurora Dental Clinics Inc", "AURORA", Kind::Craft),
-        ("Initech", "NITC", Kind::Organisation),
-        ("Northwind 7", "NORTHWIND 4", Kind::Craft),
+        ("Irina Korvalev", PERSON, PartyKind::Person),
+        ("Dmitriy Anatolyevich Belousov", PERSON, PartyKind::Person),
+        ("Dmitriy", PERSON, PartyKind::Person),
+        ("Harbourside Marine LLC", COMPANY, PartyKind::Organisation),
+        (
+            "Limited Liability Company",
+            COMPANY,
+            PartyKind::Organisation,
+        ),
+        (
+            "Aurora Dental Clinics Inc",
+            "AURORA",
+            PartyKind::VesselOrAircraft,
+        ),
+        ("Initech", "NITC", PartyKind::Organisation),
+        ("Northwind 7", "NORTHWIND 4", PartyKind::VesselOrAircraft),
     ] {
         assert!(score(query, listed, kind) < 70, "{query}");
     }
@@ -75,8 +88,8 @@ fn shared_common_words_are_no_match() {
 
 const BANK: &str = "JOINT STOCK COMPANY NORTHERN AGRICULTURAL DEVELOPMENT BANK OF VELMORIA";
 
-/// Each query matches its listed name, or none does.
-fn check(matches: bool, kind: Kind, pairs: &[(&str, &str)]) {
+/// Asserts that every query matches its listed name, or, if `matches` is false, that none does.
+fn assert_matches(matches: bool, kind: PartyKind, pairs: &[(&str, &str)]) {
     let scored = pairs.iter().map(|it| (it.0, score(it.0, it.1, kind)));
     let wrong: Vec<_> = scored.filter(|it| (it.1 >= 70) != matches).collect();
     assert_eq!(wrong, []);
@@ -85,7 +98,11 @@ fn check(matches: bool, kind: Kind, pairs: &[(&str, &str)]) {
 #[test]
 fn a_name_cut_at_the_width_of_a_field_is_found() {
     for width in 30..BANK.len() {
-        check(true, Kind::Organisation, &[(BANK.split_at(width).0, BANK)]);
+        assert_matches(
+            true,
+            PartyKind::Organisation,
+            &[(BANK.split_at(width).0, BANK)],
+        );
     }
     let others = [
         ("JOINT STOCK COMPANY NORTHERN AGRONO", BANK),
@@ -93,7 +110,7 @@ fn a_name_cut_at_the_width_of_a_field_is_found() {
         ("Payment for invoice 2291 to Northern", BANK),
         ("Northern Agri", BANK),
     ];
-    check(false, Kind::Organisation, &others);
+    assert_matches(false, PartyKind::Organisation, &others);
 }
 
 #[test]
@@ -104,17 +121,17 @@ fn a_company_is_found_before_its_address() {
         ("TARVEXA LTD HARBOUR ROAD LIMASSOL", "Tarvexa"),
         ("Tarvexa 12 Harbour Road Limassol", "Tarvexa Ltd"),
     ];
-    check(true, Kind::Unknown, &addressed);
+    assert_matches(true, PartyKind::Unknown, &addressed);
     let others = [
         ("Acme Ltd, 12 Harbour Road, Tarvexa", "Tarvexa Ltd"),
         ("Quill, Irina", "Quill Ltd"),
         ("Korvalev, Irina, 12 Harbour Road", PERSON),
     ];
-    check(false, Kind::Unknown, &others);
+    assert_matches(false, PartyKind::Unknown, &others);
 }
 
 #[test]
-fn a_glued_number_or_legal_form_hides_no_name() {
+fn a_name_joined_to_a_number_or_legal_form_is_found() {
     let glued = [
         ("Dmitriy Korvalev2291", PERSON),
         ("INV2291ZEPHYRION MARINE", COMPANY),
@@ -123,12 +140,16 @@ fn a_glued_number_or_legal_form_hides_no_name() {
         ("OOOTARVEXA", "Tarvexa Ltd"),
         ("TarvexaCoLtd2291", "Tarvexa"),
     ];
-    check(true, Kind::Unknown, &glued);
-    check(false, Kind::Craft, &[("Northwind77", "NORTHWIND 44")]);
+    assert_matches(true, PartyKind::Unknown, &glued);
+    assert_matches(
+        false,
+        PartyKind::VesselOrAircraft,
+        &[("Northwind77", "NORTHWIND 44")],
+    );
 }
 
 #[test]
-fn damage_to_the_encoding_hides_no_name() {
+fn a_name_with_encoding_damage_is_found() {
     let listed = "MUÑOZ PEÑA, José";
     let damaged = [
         ("JosÃ© MuÃ±oz PeÃ±a", listed),
@@ -143,8 +164,8 @@ fn damage_to_the_encoding_hides_no_name() {
         ("Brask &amp; Sonner", "Brask & Sonner"),
         ("Brask &amp;amp; Sonner", "Brask & Sonner"),
     ];
-    check(true, Kind::Unknown, &damaged);
-    check(false, Kind::Unknown, &[("J??? M???? P???", listed)]);
+    assert_matches(true, PartyKind::Unknown, &damaged);
+    assert_matches(false, PartyKind::Unknown, &[("J??? M???? P???", listed)]);
 }
 
 #[test]
@@ -155,17 +176,17 @@ fn each_of_two_payees_with_one_surname_is_found() {
         "Dmitriy & Irina Petrovna Korvalev",
         "Korvalev, Irina or Dmitriy",
     ];
-    check(true, Kind::Person, &joint.map(|it| (it, PERSON)));
+    assert_matches(true, PartyKind::Person, &joint.map(|it| (it, PERSON)));
     let others = [
         "Dmitriy Belousov and Irina Korvalev",
         "Oleg and Irina Korvalev",
     ];
-    check(false, Kind::Person, &others.map(|it| (it, PERSON)));
+    assert_matches(false, PartyKind::Person, &others.map(|it| (it, PERSON)));
 }
 
 #[test]
 fn a_word_that_many_listed_parties_share_weighs_less() {
-    let mut index = IndexBuilder::default();
+    let mut index = NameIndexBuilder::default();
     let others = (0..600).map(|number| format!("Ferrando Bellamy {number}"));
     for text in [
         "Ferrando Bellamy Quist".into(),
@@ -174,22 +195,22 @@ fn a_word_that_many_listed_parties_share_weighs_less() {
     .into_iter()
     .chain(others)
     {
-        index.add_party(Kind::Person, &[Name { text, weak: false }]);
+        index.add_party(PartyKind::Person, &[ListedName { text, weak: false }]);
     }
     let index = index.build();
-    let of = |query, party| {
+    let score_of = |query, party| {
         let found = index.search(query, 1);
         found.iter().find(|it| it.party == party).map(|it| it.score)
     };
-    assert!(of("Ferrando Bellamy", 0) < Some(70));
-    assert!(of("Torvaldo Wexlund", 1) >= Some(70));
+    assert!(score_of("Ferrando Bellamy", 0) < Some(70));
+    assert!(score_of("Torvaldo Wexlund", 1) >= Some(70));
 }
 
 proptest::proptest! {
     #[test]
     fn any_name_matches_itself(name in "[\\PC ]{1,40}|[a-c(),;/. ]{1,20}|(ltd|al|to|bank|7|x| ){1,12}") {
         if has_words(&name) {
-            proptest::prop_assert!(score(&name, &name, Kind::Unknown) >= 70);
+            proptest::prop_assert!(score(&name, &name, PartyKind::Unknown) >= 70);
         }
     }
 }

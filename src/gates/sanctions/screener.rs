@@ -1,37 +1,38 @@
-//! One version of all lists together, ready to be searched.
+//! Screens a name or wallet address against a fixed set of lists.
 
 use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
 
-use crate::gates::lists::{self, Entry, ListFile};
-use crate::gates::names::{Index, IndexBuilder};
+use crate::gates::lists::{self, ListFile, ListedParty};
+use crate::gates::names::{NameIndex, NameIndexBuilder};
 
-/// The score at which a name is a match, unless it is configured.
+/// The default minimum score of a match.
 pub const DEFAULT_THRESHOLD: u8 = 70;
-/// How far under the threshold a result is still reported.
+/// How many points below the threshold a result is still reported, as a near miss.
 const NEAR_MISS_POINTS: u8 = 15;
 
-/// A list entry that is like the name screened.
+/// A list entry that resembles the screened name: a match or a near miss.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Hit {
+pub struct ScreeningHit {
     pub list: String,
     pub id: String,
-    /// The entry's name or wallet address that is most alike.
+    /// The entry's best-matching name or wallet address.
     pub name: String,
     pub score: u8,
 }
 
 pub struct Screener {
     lists: Vec<String>,
-    /// Each with the position of its list, in the order that the index numbers them.
-    entries: Vec<(usize, Entry)>,
+    /// Each entry with its list's position in `lists`, in the order of the index's party numbers.
+    entries: Vec<(usize, ListedParty)>,
     wallets: HashMap<String, Vec<usize>>,
-    index: Index,
+    index: NameIndex,
 }
 
 impl Screener {
-    /// Each file comes with what its list is called if it is not a publisher's.
+    /// Takes each file with its label. The label names a custom list; an official list is named
+    /// after its publisher.
     pub fn new<'a>(files: impl IntoIterator<Item = (&'a str, &'a ListFile)>) -> Self {
         let mut by_list = BTreeMap::<_, Vec<_>>::new();
         for (label, file) in files {
@@ -40,7 +41,7 @@ impl Screener {
         }
         let mut entries = Vec::new();
         let mut wallets = HashMap::<_, Vec<_>>::new();
-        let mut index = IndexBuilder::default();
+        let mut index = NameIndexBuilder::default();
         for (list, files) in by_list.values().enumerate() {
             for entry in lists::merge(files.iter().copied()) {
                 index.add_party(entry.kind, &entry.names);
@@ -63,8 +64,8 @@ impl Screener {
         self.entries.is_empty()
     }
 
-    /// Every entry that scores `threshold` or nearly, best first.
-    pub fn screen(&self, text: &str, threshold: u8) -> Vec<Hit> {
+    /// Returns the matches and near misses for `text`, best first.
+    pub fn screen(&self, text: &str, threshold: u8) -> Vec<ScreeningHit> {
         let mut found: Vec<(usize, &str, u8)> = Vec::new();
         for word in text.split(|c: char| !c.is_ascii_alphanumeric()) {
             for party in self
@@ -78,14 +79,14 @@ impl Screener {
                 }
             }
         }
-        let by_wallet = found.len();
-        let floor = threshold.saturating_sub(NEAR_MISS_POINTS).max(1);
-        for it in self.index.search(text, floor) {
+        let wallet_hits = found.len();
+        let min_score = threshold.saturating_sub(NEAR_MISS_POINTS).max(1);
+        for it in self.index.search(text, min_score) {
             let name = (self.entries.get(it.party)).and_then(|(_, entry)| entry.names.get(it.name));
             if let Some(name) = name
                 && found
                     .iter()
-                    .take(by_wallet)
+                    .take(wallet_hits)
                     .all(|known| known.0 != it.party)
             {
                 found.push((it.party, &name.text, it.score));
@@ -93,7 +94,7 @@ impl Screener {
         }
         let hits = found.into_iter().filter_map(|(party, name, score)| {
             let (list, entry) = self.entries.get(party)?;
-            Some(Hit {
+            Some(ScreeningHit {
                 list: self.lists.get(*list)?.clone(),
                 id: entry.id.clone(),
                 name: name.to_owned(),
@@ -104,11 +105,14 @@ impl Screener {
     }
 }
 
-/// Hexadecimal and Bech32 addresses are the same in either case; Base58 ones are not.
+/// Hexadecimal and Bech32 addresses are case-insensitive; Base58 addresses are not.
 fn canonical_wallet(address: &str) -> String {
     let lower = address.to_ascii_lowercase();
-    let caseless = ["0x", "bc1", "ltc1", "bnb1"];
-    match caseless.iter().any(|prefix| lower.starts_with(prefix)) {
+    let case_insensitive = ["0x", "bc1", "ltc1", "bnb1"];
+    match case_insensitive
+        .iter()
+        .any(|prefix| lower.starts_with(prefix))
+    {
         true => lower,
         false => address.to_owned(),
     }

@@ -1,4 +1,4 @@
-//! Where a list comes from, and one version of it.
+//! Fetches a sanctions list from a file or URL, and validates a new version against the last one.
 
 use std::fmt;
 use std::io::Read;
@@ -8,10 +8,10 @@ use std::time::Duration;
 use url::Url;
 
 use crate::crypto::sha256;
-use crate::gates::lists::{self, Format, ListFile, MAX_BYTES};
+use crate::gates::lists::{self, ListFile, ListFormat, ListParseError, MAX_LIST_BYTES};
 use crate::outgoing;
 
-const OFFICIAL: [(&str, &str); 4] = [
+const OFFICIAL_LISTS: [(&str, &str); 4] = [
     (
         "ofac",
         "https://sanctionslistservice.ofac.treas.gov/api/PublicationPreview/exports/SDN.XML",
@@ -31,37 +31,47 @@ const OFFICIAL: [(&str, &str); 4] = [
     ),
 ];
 const DOWNLOAD_TIMEOUT: Duration = Duration::from_secs(300);
-/// OFAC redirects to a signed address on another host.
+/// OFAC redirects to a signed URL on another host.
 const MAX_REDIRECTS: usize = 5;
-/// A list may always lose this many records, so that a very short one can be edited.
+/// An update may always remove this many records, so that a very short list can be edited.
 const ALWAYS_REMOVABLE: usize = 2;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Source {
-    /// Unique among the sources. A user's own list goes by it in results and clearances.
+pub struct ListSource {
+    /// Unique among the sources. It identifies a custom list in results and clearances.
     pub label: String,
-    pub location: Location,
+    pub location: ListLocation,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Location {
+pub enum ListLocation {
     File(PathBuf),
     Url(Url),
 }
 
-/// A list as it was at one time.
+/// One version of a list, parsed.
 #[derive(Debug)]
-pub struct Edition {
+pub struct ListVersion {
     /// The first 16 hex digits of the file's SHA-256.
     pub version: String,
     pub file: ListFile,
 }
 
-impl Source {
-    /// Reads paths, URLs and the short names of official lists. Paths start from `directory`.
-    pub fn parse_all(written: &[String], directory: &Path) -> Result<Vec<Self>, String> {
+/// Why a list could not be loaded.
+#[derive(Debug)]
+pub(super) enum LoadError {
+    /// The content is not a valid list. The error has a line number.
+    Parse(ListParseError),
+    /// The list could not be fetched, or was rejected as an update.
+    Other(String),
+}
+
+impl ListSource {
+    /// Parses paths, URLs and the short names of official lists, dropping duplicates. Relative
+    /// paths are resolved against `directory`.
+    pub fn parse_all(specs: &[String], directory: &Path) -> Result<Vec<Self>, String> {
         let mut sources: Vec<Self> = Vec::new();
-        for text in written {
+        for text in specs {
             let mut source = Self::parse(text, directory)?;
             if sources.iter().any(|it| it.location == source.location) {
                 continue;
@@ -77,33 +87,38 @@ impl Source {
         Ok(sources)
     }
 
-    /// The error names the source.
-    pub async fn load(&self) -> Result<Edition, String> {
-        let edition = self.fetch().await.and_then(|bytes| Edition::parse(&bytes));
-        edition.map_err(|error| self.blame(&error))
+    /// Fetches and parses the list. An error starts with the list's location.
+    pub async fn load(&self) -> Result<ListVersion, String> {
+        let bytes = self.fetch().await.map_err(LoadError::Other);
+        let list = bytes.and_then(|bytes| ListVersion::parse(&bytes).map_err(LoadError::Parse));
+        list.map_err(|error| self.describe_error(&error))
     }
 
-    pub(super) fn blame(&self, error: &str) -> String {
-        let joint = if error.starts_with("line ") { "," } else { ":" };
-        format!("{}{joint} {error}", self.location)
+    pub(super) fn describe_error(&self, error: &LoadError) -> String {
+        match error {
+            LoadError::Parse(error) => format!("{}, {error}", self.location),
+            LoadError::Other(error) => format!("{}: {error}", self.location),
+        }
     }
 
     pub(super) async fn fetch(&self) -> Result<Vec<u8>, String> {
         match self.location.clone() {
-            Location::File(path) => super::blocking(move || read(&path)).await?,
-            Location::Url(url) => {
+            ListLocation::File(path) => super::run_blocking(move || read_file(&path)).await?,
+            ListLocation::Url(url) => {
                 let client = outgoing::new(&url, DOWNLOAD_TIMEOUT, MAX_REDIRECTS)?;
-                outgoing::body(client.get(url), MAX_BYTES).await
+                outgoing::body(client.get(url), MAX_LIST_BYTES).await
             }
         }
     }
 
     fn parse(text: &str, directory: &Path) -> Result<Self, String> {
-        let official = OFFICIAL.iter().find(|it| it.0.eq_ignore_ascii_case(text));
-        let address = official.map_or(text, |it| it.1);
-        let location = match Url::parse(address) {
-            _ if !address.contains("://") => Location::File(directory.join(text)),
-            Ok(url) if matches!(url.scheme(), "http" | "https") => Location::Url(url),
+        let official = OFFICIAL_LISTS
+            .iter()
+            .find(|it| it.0.eq_ignore_ascii_case(text));
+        let url_or_path = official.map_or(text, |it| it.1);
+        let location = match Url::parse(url_or_path) {
+            _ if !url_or_path.contains("://") => ListLocation::File(directory.join(text)),
+            Ok(url) if matches!(url.scheme(), "http" | "https") => ListLocation::Url(url),
             _ => return Err("a list's address is not an http:// or https:// URL".into()),
         };
         let whole = location.to_string();
@@ -113,7 +128,7 @@ impl Source {
     }
 }
 
-impl fmt::Display for Location {
+impl fmt::Display for ListLocation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::File(path) => path.display().fmt(f),
@@ -122,17 +137,21 @@ impl fmt::Display for Location {
     }
 }
 
-impl Edition {
-    pub(super) fn parse(bytes: &[u8]) -> Result<Self, String> {
+impl ListVersion {
+    pub(super) fn parse(bytes: &[u8]) -> Result<Self, ListParseError> {
         Ok(Self {
-            version: version_of(bytes),
-            file: lists::parse(bytes).map_err(|error| error.to_string())?,
+            version: version_hash(bytes),
+            file: lists::parse(bytes)?,
         })
     }
 
-    /// Whether this is believable as the next version of `old`. A file cut off between two rows
-    /// reads without an error.
-    pub(super) fn may_replace(&self, old: &Self, max_shrink_percent: u8) -> Result<(), String> {
+    /// Checks that this is a plausible successor of `old`. Parsing alone is not enough: a file that
+    /// is truncated between two rows parses without error.
+    pub(super) fn check_replacement(
+        &self,
+        old: &Self,
+        max_shrink_percent: u8,
+    ) -> Result<(), String> {
         let (new, old) = (&self.file, &old.file);
         let (before, after) = (old.usable_records(), new.usable_records());
         let lost = before.saturating_sub(after);
@@ -140,12 +159,12 @@ impl Edition {
             Err("it is now another publisher's list, or none's".into())
         } else if new.format != old.format {
             Err("it is now another of the publisher's files".into())
-        } else if old.has_end_mark && !new.has_end_mark && lost > 0 {
+        } else if old.has_eof_marker && !new.has_eof_marker && lost > 0 {
             Err("it lacks the end mark of OFAC's files, so it is cut off".into())
         } else if lost > ALWAYS_REMOVABLE && lost * 100 > before * usize::from(max_shrink_percent) {
             Err(format!(
                 "it shrank from {before} to {after} {}, which is more than max_shrink_percent allows",
-                new.format.unit()
+                new.format.record_noun()
             ))
         } else {
             Ok(())
@@ -153,37 +172,42 @@ impl Edition {
     }
 }
 
-impl fmt::Display for Edition {
+impl fmt::Display for ListVersion {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let ListFile {
             format, records, ..
         } = self.file;
-        let whose = Format::publisher(format).map_or("own list".into(), str::to_uppercase);
+        let whose = ListFormat::publisher(format).map_or("own list".into(), str::to_uppercase);
         write!(
             f,
             "{records} {} ({whose}), version {}",
-            format.unit(),
+            format.record_noun(),
             self.version
         )
     }
 }
 
-pub(super) fn version_of(bytes: &[u8]) -> String {
+pub(super) fn version_hash(bytes: &[u8]) -> String {
     hex::encode(sha256(bytes)).chars().take(16).collect()
 }
 
-pub(super) fn read(path: &Path) -> Result<Vec<u8>, String> {
-    let too_large = || format!("it is larger than the limit of {} MiB", MAX_BYTES >> 20);
+pub(super) fn read_file(path: &Path) -> Result<Vec<u8>, String> {
+    let too_large = || {
+        format!(
+            "it is larger than the limit of {} MiB",
+            MAX_LIST_BYTES >> 20
+        )
+    };
     let unreadable = |error| format!("cannot read it: {error}");
     let file = std::fs::File::open(path).map_err(unreadable)?;
     let size = file.metadata().map_err(unreadable)?.len();
-    if size > MAX_BYTES as u64 {
+    if size > MAX_LIST_BYTES as u64 {
         return Err(too_large());
     }
-    // A pipe has no size, so the limit is also kept while reading.
+    // A pipe reports no size, so the limit is also enforced while reading.
     let mut bytes = Vec::with_capacity(size as usize);
-    let mut limited = file.take(MAX_BYTES as u64 + 1);
-    match limited.read_to_end(&mut bytes).map_err(unreadable)? > MAX_BYTES {
+    let mut limited = file.take(MAX_LIST_BYTES as u64 + 1);
+    match limited.read_to_end(&mut bytes).map_err(unreadable)? > MAX_LIST_BYTES {
         true => Err(too_large()),
         false => Ok(bytes),
     }

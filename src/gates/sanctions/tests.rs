@@ -1,3 +1,5 @@
+//! Tests of list updates and of the sanctions gate, against a list server on loopback.
+
 use std::sync::{Arc, Mutex};
 
 use axum::http::StatusCode;
@@ -8,20 +10,20 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::clock::{Clock, DAY_MS, HOUR_MS, Time};
-use crate::gates::{Chain, Evaluation};
+use crate::gates::{GateChain, GateEvaluation};
 use crate::trust::{self, Code, Policy};
 
 const LISTED: &str = "Zorvan Quillfeather";
 
-/// A publisher on loopback, and the folder and clock of an authority that follows it.
-struct Bench {
+/// A list server on loopback, with the cache folder and clock for the updater under test.
+struct Fixture {
     served: Arc<Mutex<(StatusCode, String)>>,
     url: String,
     folder: TempDir,
     clock: Clock,
 }
 
-impl Bench {
+impl Fixture {
     async fn serving(list: &str) -> Self {
         let served = Arc::new(Mutex::new((StatusCode::OK, list.to_owned())));
         let shared = served.clone();
@@ -42,29 +44,29 @@ impl Bench {
         }
     }
 
-    async fn open(&self, list: &str) -> Arc<Keeper> {
-        let settings = Settings {
-            sources: Source::parse_all(&[list.to_owned()], self.folder.path()).unwrap(),
+    async fn open(&self, list: &str) -> Arc<ListUpdater> {
+        let settings = SanctionsSettings {
+            sources: ListSource::parse_all(&[list.to_owned()], self.folder.path()).unwrap(),
             threshold: DEFAULT_THRESHOLD,
             refresh_ms: HOUR_MS,
             max_age_ms: DAY_MS,
             max_file_age_ms: Some(2 * DAY_MS),
             max_shrink_percent: 25,
         };
-        let keeper = Keeper::open(settings, self.folder.path(), self.clock.clone());
-        let keeper = keeper.await.unwrap();
-        keeper.await_first_downloads().await;
-        Arc::new(keeper)
+        let updater = ListUpdater::open(settings, self.folder.path(), self.clock.clone());
+        let updater = updater.await.unwrap();
+        updater.await_first_downloads().await;
+        Arc::new(updater)
     }
 
-    async fn publish(&self, keeper: &Keeper, status: StatusCode, list: &str) {
+    async fn publish(&self, updater: &ListUpdater, status: StatusCode, list: &str) {
         *self.served.lock().unwrap() = (status, list.to_owned());
         self.clock.advance_ms(HOUR_MS);
-        keeper.refresh_due().await;
+        updater.refresh_due().await;
     }
 }
 
-/// In OFAC's format, with `last` as the last of `count` entries.
+/// A list in OFAC's CSV format with `count` entries, of which the last is named `last`.
 fn sdn(count: usize, last: &str) -> String {
     let row = |at: usize| {
         let name = if at == count {
@@ -77,46 +79,50 @@ fn sdn(count: usize, last: &str) -> String {
     (1..=count).map(row).collect::<String>() + "\u{1a}"
 }
 
-async fn evaluate(keeper: &Arc<Keeper>, counterparty: &str, financial: bool) -> Evaluation {
-    let mut chain = Chain::default();
-    chain.push(keeper.clone());
-    let query = Query {
+async fn evaluate(
+    updater: &Arc<ListUpdater>,
+    counterparty: &str,
+    financial: bool,
+) -> GateEvaluation {
+    let mut chain = GateChain::default();
+    chain.push(updater.clone());
+    let query = GateInput {
         counterparty: Some(counterparty),
         financial,
-        ..Query::default()
+        ..GateInput::default()
     };
     chain.evaluate(&query).await
 }
 
-fn code(evaluation: &Evaluation) -> Option<Code> {
+fn denial_code(evaluation: &GateEvaluation) -> Option<Code> {
     match evaluation.verdict(&Policy::default()) {
         trust::Gate::Deny { code, .. } => Some(code),
         _ => None,
     }
 }
 
-async fn pay(keeper: &Arc<Keeper>, counterparty: &str) -> Option<Code> {
-    code(&evaluate(keeper, counterparty, true).await)
+async fn pay(updater: &Arc<ListUpdater>, counterparty: &str) -> Option<Code> {
+    denial_code(&evaluate(updater, counterparty, true).await)
 }
 
 #[tokio::test]
-async fn a_new_version_replaces_the_remembered_answers() {
-    let bench = Bench::serving(&sdn(20, "Old Name")).await;
-    let keeper = bench.open(&bench.url).await;
-    assert_eq!(pay(&keeper, LISTED).await, None);
-    assert_eq!(pay(&keeper, "Old Name").await, Some(Code::SanctionsMatch));
-    bench
-        .publish(&keeper, StatusCode::OK, &sdn(19, LISTED))
+async fn a_new_version_invalidates_cached_results() {
+    let fixture = Fixture::serving(&sdn(20, "Old Name")).await;
+    let updater = fixture.open(&fixture.url).await;
+    assert_eq!(pay(&updater, LISTED).await, None);
+    assert_eq!(pay(&updater, "Old Name").await, Some(Code::SanctionsMatch));
+    fixture
+        .publish(&updater, StatusCode::OK, &sdn(19, LISTED))
         .await;
-    assert_eq!(pay(&keeper, LISTED).await, Some(Code::SanctionsMatch));
-    assert_eq!(pay(&keeper, "Old Name").await, None);
+    assert_eq!(pay(&updater, LISTED).await, Some(Code::SanctionsMatch));
+    assert_eq!(pay(&updater, "Old Name").await, None);
 }
 
 #[tokio::test]
 async fn a_bad_download_keeps_the_old_list_and_raises_the_alarm() {
     let whole = sdn(20, LISTED);
-    let bench = Bench::serving(&whole).await;
-    let keeper = bench.open(&bench.url).await;
+    let fixture = Fixture::serving(&whole).await;
+    let updater = fixture.open(&fixture.url).await;
     for (status, body, cause) in [
         (StatusCode::OK, "", "empty"),
         (
@@ -154,65 +160,65 @@ async fn a_bad_download_keeps_the_old_list_and_raises_the_alarm() {
         ),
         (StatusCode::SERVICE_UNAVAILABLE, &sdn(20, "x"), "503"),
     ] {
-        bench.publish(&keeper, status, body).await;
-        let alarm = keeper.statuses().remove(0).alarm.unwrap();
+        fixture.publish(&updater, status, body).await;
+        let alarm = updater.statuses().remove(0).alarm.unwrap();
         assert!(alarm.contains(cause) && !alarm.contains("hush"), "{alarm}");
-        assert_eq!(pay(&keeper, LISTED).await, Some(Code::SanctionsMatch));
-        assert_eq!(pay(&keeper, "Acme Ltd").await, None);
+        assert_eq!(pay(&updater, LISTED).await, Some(Code::SanctionsMatch));
+        assert_eq!(pay(&updater, "Acme Ltd").await, None);
     }
-    bench.publish(&keeper, StatusCode::OK, &whole).await;
-    assert_eq!(keeper.statuses()[0].alarm, None);
+    fixture.publish(&updater, StatusCode::OK, &whole).await;
+    assert_eq!(updater.statuses()[0].alarm, None);
 }
 
 #[tokio::test]
-async fn a_restart_uses_the_kept_copy_until_it_is_too_old() {
-    let bench = Bench::serving(&sdn(20, LISTED)).await;
-    let first = bench.open(&bench.url).await;
-    bench.publish(&first, StatusCode::OK, &sdn(2, "x")).await;
+async fn a_restart_uses_the_cached_download_until_it_is_too_old() {
+    let fixture = Fixture::serving(&sdn(20, LISTED)).await;
+    let first = fixture.open(&fixture.url).await;
+    fixture.publish(&first, StatusCode::OK, &sdn(2, "x")).await;
 
-    let keeper = bench.open(&bench.url).await;
-    keeper.refresh_due().await;
-    assert_eq!(pay(&keeper, LISTED).await, Some(Code::SanctionsMatch));
-    assert_eq!(pay(&keeper, "Acme Ltd").await, None);
+    let updater = fixture.open(&fixture.url).await;
+    updater.refresh_due().await;
+    assert_eq!(pay(&updater, LISTED).await, Some(Code::SanctionsMatch));
+    assert_eq!(pay(&updater, "Acme Ltd").await, None);
 
-    bench.clock.advance_ms(DAY_MS);
-    let keeper = bench.open(&bench.url).await;
-    assert_eq!(pay(&keeper, "Acme Ltd").await, Some(Code::GateDeny));
-    let other = evaluate(&keeper, "Acme Ltd", false).await;
+    fixture.clock.advance_ms(DAY_MS);
+    let updater = fixture.open(&fixture.url).await;
+    assert_eq!(pay(&updater, "Acme Ltd").await, Some(Code::GateDeny));
+    let other = evaluate(&updater, "Acme Ltd", false).await;
     assert_eq!(other.result(), None);
-    let mut cleared = evaluate(&keeper, LISTED, true).await;
-    cleared.clear(|_| true);
-    assert_eq!(code(&cleared), Some(Code::GateDeny));
+    let mut cleared = evaluate(&updater, LISTED, true).await;
+    cleared.clear_matches(|_| true);
+    assert_eq!(denial_code(&cleared), Some(Code::GateDeny));
 }
 
 #[tokio::test]
 async fn a_payment_needs_a_list_and_a_counterparty() {
-    let bench = Bench::serving("").await;
-    let keeper = bench.open(&bench.url).await;
-    assert_eq!(pay(&keeper, "Acme Ltd").await, Some(Code::GateDeny));
-    bench
-        .publish(&keeper, StatusCode::OK, &sdn(3, LISTED))
+    let fixture = Fixture::serving("").await;
+    let updater = fixture.open(&fixture.url).await;
+    assert_eq!(pay(&updater, "Acme Ltd").await, Some(Code::GateDeny));
+    fixture
+        .publish(&updater, StatusCode::OK, &sdn(3, LISTED))
         .await;
-    assert_eq!(pay(&keeper, "Acme Ltd").await, None);
+    assert_eq!(pay(&updater, "Acme Ltd").await, None);
     for nobody in ["", " -- ", "\u{200b}"] {
-        assert_eq!(pay(&keeper, nobody).await, Some(Code::GateDeny));
+        assert_eq!(pay(&updater, nobody).await, Some(Code::GateDeny));
     }
 }
 
 #[tokio::test]
 async fn an_edited_file_is_read_at_once_and_each_match_is_cleared_by_itself() {
-    let bench = Bench::serving("").await;
-    let path = bench.folder.path().join("own.csv");
+    let fixture = Fixture::serving("").await;
+    let path = fixture.folder.path().join("own.csv");
     std::fs::write(&path, "id,name\n1,Someone Else\n").unwrap();
-    let keeper = bench.open("own.csv").await;
+    let updater = fixture.open("own.csv").await;
     std::fs::write(&path, format!("id,name\n1,{LISTED}\n2,{LISTED} Ltd\n")).unwrap();
-    keeper.refresh_due().await;
+    updater.refresh_due().await;
 
-    let mut evaluation = evaluate(&keeper, LISTED, true).await;
-    evaluation.clear(|hit| hit.id == "1");
-    assert_eq!(code(&evaluation), Some(Code::SanctionsMatch));
-    evaluation.clear(|hit| hit.id == "2");
-    assert_eq!(code(&evaluation), None);
+    let mut evaluation = evaluate(&updater, LISTED, true).await;
+    evaluation.clear_matches(|hit| hit.id == "1");
+    assert_eq!(denial_code(&evaluation), Some(Code::SanctionsMatch));
+    evaluation.clear_matches(|hit| hit.id == "2");
+    assert_eq!(denial_code(&evaluation), None);
     let record: Value = json!(evaluation);
     assert_eq!(record["result"], "allow");
     assert_eq!(record["gates"][0]["lists"][0]["source"], "own.csv");
@@ -224,20 +230,20 @@ async fn an_edited_file_is_read_at_once_and_each_match_is_cleared_by_itself() {
 
 #[tokio::test]
 async fn a_publishers_file_that_nobody_updates_expires() {
-    let bench = Bench::serving("").await;
-    let path = bench.folder.path().join("sdn.csv");
+    let fixture = Fixture::serving("").await;
+    let path = fixture.folder.path().join("sdn.csv");
     std::fs::write(&path, sdn(3, LISTED)).unwrap();
     let written = std::time::UNIX_EPOCH + std::time::Duration::from_secs(1_800_000_000);
     let file = std::fs::File::options().write(true).open(&path).unwrap();
     file.set_modified(written).unwrap();
-    let keeper = bench.open("sdn.csv").await;
+    let updater = fixture.open("sdn.csv").await;
     for (days, expected) in [(2, None), (1, Some(Code::GateDeny))] {
-        bench.clock.advance_ms(days * DAY_MS);
-        keeper.refresh_due().await;
-        assert_eq!(pay(&keeper, "Acme Ltd").await, expected);
+        fixture.clock.advance_ms(days * DAY_MS);
+        updater.refresh_due().await;
+        assert_eq!(pay(&updater, "Acme Ltd").await, expected);
     }
     assert!(
-        keeper.statuses()[0]
+        updater.statuses()[0]
             .alarm
             .as_ref()
             .unwrap()
@@ -245,10 +251,25 @@ async fn a_publishers_file_that_nobody_updates_expires() {
     );
 }
 
+#[tokio::test]
+async fn a_load_error_starts_with_the_location() {
+    let folder = TempDir::new().unwrap();
+    let path = folder.path().join("own.csv");
+    let sources = ListSource::parse_all(&["own.csv".to_owned()], folder.path()).unwrap();
+    let missing = sources[0].load().await.unwrap_err();
+    assert!(missing.starts_with(&format!("{}: cannot read it", path.display())));
+    std::fs::write(&path, "").unwrap();
+    let empty = sources[0].load().await.unwrap_err();
+    assert_eq!(
+        empty,
+        format!("{}, line 1: the file is empty", path.display())
+    );
+}
+
 #[test]
-fn short_names_are_addresses_and_labels_are_unique() {
+fn short_names_resolve_to_urls_and_labels_are_unique() {
     let written = ["OFAC", "a/own.csv", "b/own.csv", "a/own.csv"].map(String::from);
-    let sources = Source::parse_all(&written, "/etc".as_ref()).unwrap();
+    let sources = ListSource::parse_all(&written, "/etc".as_ref()).unwrap();
     let labels: Vec<_> = sources.iter().map(|it| it.label.as_str()).collect();
     assert_eq!(labels, ["ofac", "own.csv", "own.csv#2"]);
     assert!(sources[0].location.to_string().ends_with("/SDN.XML"));

@@ -1,74 +1,83 @@
-//! A query may hold more than the name, or less: an address follows it, or its end is cut off.
+//! Detects a query in which an address follows the name, or the name is truncated.
 
-use super::{Aligner, MAX_CONTEXT_WORDS, Pair};
-use crate::gates::names::lexicon::Class;
+use super::{MAX_CONTEXT_WORDS, NameAligner, WordPair};
+use crate::gates::names::lexicon::WordClass;
 use crate::gates::names::query::QueryWord;
-use crate::gates::names::spelling::RESPELLING;
+use crate::gates::names::spelling::RESPELLING_COST;
 
-/// So much of a listed name must be there before the rest is taken to be cut off.
-const MIN_LETTERS_BEFORE_CUT: usize = 20;
+/// The minimum number of matched letters before the rest of a name may be treated as truncated.
+const MIN_LETTERS_BEFORE_TRUNCATION: usize = 20;
 
-/// How much of the two texts is compared.
+/// Which parts of the query and the listed name are compared.
 #[derive(Clone, Copy)]
-pub enum Extent {
+pub enum ComparedExtent {
     Whole,
-    /// The words of the query from this one on are an address.
+    /// The query words from this index on are an address.
     BeforeAddress(usize),
-    /// The listed words from this one on were cut off the query.
-    BeforeCut(usize),
+    /// The listed words from this index on were lost when the query was truncated.
+    BeforeTruncation(usize),
 }
 
-impl Aligner<'_> {
-    /// Where an address may begin, after the words of the name.
-    pub(super) fn address(&self) -> Option<usize> {
+impl NameAligner<'_> {
+    /// The index of the query word at which an address may begin, after the matched words.
+    pub(super) fn address_start(&self) -> Option<usize> {
         let words = &self.query.words;
-        let telling = |it: &QueryWord| !it.class.is_light();
-        let paired = self.pairs.iter().flat_map(|pair| pair.asked.clone());
+        let significant = |it: &QueryWord| !it.class.is_stop_word();
+        let paired = self.pairs.iter().flat_map(|pair| pair.queried.clone());
         let last = paired
-            .filter(|at| words.get(*at).is_some_and(telling))
+            .filter(|at| words.get(*at).is_some_and(significant))
             .max()?;
-        let mut near = words.iter().skip(last).take(MAX_CONTEXT_WORDS);
-        let start = last + 1 + near.position(|it| it.may_end_name)?;
-        words.iter().skip(start).any(telling).then_some(start)
+        let mut nearby = words.iter().skip(last).take(MAX_CONTEXT_WORDS);
+        let start = last + 1 + nearby.position(|it| it.may_end_name)?;
+        words.iter().skip(start).any(significant).then_some(start)
     }
 
-    /// If the query is the beginning of the name, pairs what is left of its last word, and
-    /// returns the first listed word that was lost.
-    pub(super) fn pair_up_to_cut(&mut self) -> Option<usize> {
+    /// If the query is a truncated form of the name, pairs the fragment of its last word and
+    /// returns the index of the first listed word that was lost.
+    pub(super) fn align_truncated(&mut self) -> Option<usize> {
         let words = &self.query.words;
-        let (stump, before) = words.split_last().filter(|_| self.query.may_be_cut)?;
-        let pair_of = |at| self.pairs.iter().find(|pair| pair.asked.contains(&at));
-        let stump_at = before.len();
-        let mut letters = stump.spelling.letters().len();
+        let (fragment, before) = words.split_last().filter(|_| self.query.may_be_truncated)?;
+        let pair_of = |at| self.pairs.iter().find(|pair| pair.queried.contains(&at));
+        let fragment_at = before.len();
+        let mut letters = fragment.spelling.letters().len();
         for (at, word) in before.iter().enumerate() {
             match (pair_of(at), word.class) {
                 (Some(_), _) => letters += word.spelling.letters().len(),
-                (None, Class::Plain | Class::Generic) => return None,
+                (None, WordClass::Distinctive | WordClass::Generic) => return None,
                 (None, _) => {}
             }
         }
-        if letters < MIN_LETTERS_BEFORE_CUT {
+        if letters < MIN_LETTERS_BEFORE_TRUNCATION {
             return None;
         }
-        // A stump may happen to be like another word of the name.
-        let others = || self.pairs.iter().filter(|it| it.asked.start != stump_at);
-        let next = others().map(|pair| pair.listed.end).max()?;
-        let begun = |at: &usize| {
-            let term = self.listed.get(*at);
-            term.is_some_and(|it| it.spelling.letters().starts_with(stump.spelling.letters()))
-                && others().all(|pair| !pair.listed.contains(at))
+        // Ignore the fragment's own pair: it may resemble another word of the name by chance.
+        let others = || {
+            self.pairs
+                .iter()
+                .filter(|it| it.queried.start != fragment_at)
         };
-        let own = pair_of(stump_at);
-        if let Some(own) = own.filter(|it| it.asked.len() > 1 || !begun(&next)) {
-            return (own.listed.end >= next).then_some(own.listed.end);
+        let next = others().map(|pair| pair.listed.end).max()?;
+        let has_prefix = |at: &usize| {
+            let term = self.listed.get(*at);
+            term.is_some_and(|it| {
+                it.spelling
+                    .letters()
+                    .starts_with(fragment.spelling.letters())
+            }) && others().all(|pair| !pair.listed.contains(at))
+        };
+        let fragment_pair = pair_of(fragment_at);
+        if let Some(fragment_pair) =
+            fragment_pair.filter(|it| it.queried.len() > 1 || !has_prefix(&next))
+        {
+            return (fragment_pair.listed.end >= next).then_some(fragment_pair.listed.end);
         }
-        let at = [next].into_iter().chain(0..next).find(begun)?;
-        self.pairs.retain(|pair| pair.asked.start != stump_at);
-        self.pairs.push(Pair {
-            asked: stump_at..stump_at + 1,
+        let at = [next].into_iter().chain(0..next).find(has_prefix)?;
+        self.pairs.retain(|pair| pair.queried.start != fragment_at);
+        self.pairs.push(WordPair {
+            queried: fragment_at..fragment_at + 1,
             listed: at..at + 1,
-            cost: RESPELLING,
-            letters: stump.spelling.letters().len(),
+            cost: RESPELLING_COST,
+            letters: fragment.spelling.letters().len(),
         });
         Some(next.max(at + 1))
     }

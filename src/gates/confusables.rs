@@ -1,21 +1,21 @@
-//! Characters that pass for others, and characters that cannot be seen.
+//! Confusable characters: homoglyphs, digits used as letters, and invisible characters.
 
-/// The Latin letter that a Cyrillic or Greek one is drawn like.
-pub fn latin_twin(c: char) -> Option<char> {
-    const TWINS: [(&str, &str); 2] = [
+/// The Latin letter that a Cyrillic or Greek letter looks like.
+pub fn latin_homoglyph(c: char) -> Option<char> {
+    const HOMOGLYPHS: [(&str, &str); 2] = [
         (
             "АВЕЅІЈКМНОРСТУХԚԜаеѕіјорсухԁһӏԛԝкмтнв",
             "ABESIJKMHOPCTYXQWaesijopcyxdhlqwkmthb",
         ),
         ("ΑΒΕΖΗΙΚΜΝΟΡΤΥΧαεικνορτυχγϲϳ", "ABEZHIKMNOPTYXaeikvoptuxycj"),
     ];
-    TWINS
+    HOMOGLYPHS
         .iter()
         .flat_map(|(foreign, latin)| foreign.chars().zip(latin.chars()))
         .find_map(|(foreign, latin)| (foreign == c).then_some(latin))
 }
 
-/// The letter that a digit stands for inside a word.
+/// The letter that a digit replaces in leetspeak. Other bytes are returned unchanged.
 pub fn letter_for_digit(c: u8) -> u8 {
     match c {
         b'0' => b'o',
@@ -30,8 +30,8 @@ pub fn letter_for_digit(c: u8) -> u8 {
     }
 }
 
-/// Joiners, direction marks, fillers, variation selectors and tags: they split a word for a
-/// program and not for a reader.
+/// Whether `c` is a joiner, direction mark, filler, variation selector or tag. These are not
+/// displayed, so they can break up a word without a reader noticing.
 pub fn is_invisible(c: char) -> bool {
     matches!(c,
         '\u{ad}' | '\u{34f}' | '\u{61c}' | '\u{115f}' | '\u{1160}' | '\u{180b}'..='\u{180f}'
