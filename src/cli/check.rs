@@ -17,7 +17,7 @@ struct Report {
 
 pub async fn run(path: &Path) -> Outcome {
     let document = Config::read_document(path)?;
-    match GatewayConfig::is_in(&document) {
+    match GatewayConfig::is_gateway_document(&document) {
         true => gateway(GatewayConfig::from_document(&document)?).await,
         false => authority(Config::from_document_and_env(&document)?).await,
     }

@@ -11,7 +11,7 @@ use super::serve::{bind, shutdown_signal};
 use super::{Failure, Outcome};
 use crate::api::{Load, Proxies, listener};
 use crate::config::GatewayConfig;
-use crate::gateway::{Fault, HEALTH_PATH, Origin};
+use crate::gateway::{CallerIp, HEALTH_PATH, StartupCheckError};
 use crate::guard::ClientCertificate;
 use crate::guard::execution::{EXECUTION, Execution};
 
@@ -42,7 +42,7 @@ pub async fn run(options: Options) -> Outcome {
     let checked = tokio::time::timeout(CHECK_WAIT, gateway.check_authority()).await;
     match checked {
         Ok(Ok(_)) => {}
-        Ok(Err(fault @ Fault::WrongCredentials)) => {
+        Ok(Err(fault @ StartupCheckError::WrongCredentials)) => {
             return Err(Failure::Usage(format!(
                 "{}: {fault}",
                 options.config.display()
@@ -85,7 +85,7 @@ fn with_peer(proxies: &Proxies, request: Request) -> Request {
         });
     }
     if let Some(address) = proxies.caller_address(&head) {
-        head.extensions.insert(Origin(address));
+        head.extensions.insert(CallerIp(address));
     }
     Request::from_parts(head, body)
 }

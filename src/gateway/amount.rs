@@ -1,4 +1,4 @@
-//! Amounts, read from their digits and never through a float.
+//! Parses decimal amounts exactly, without floating point.
 
 use serde::Deserialize;
 
@@ -6,17 +6,17 @@ use crate::limits::MAX_MAGNITUDE;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Unit {
+pub enum AmountUnit {
     #[default]
     Minor,
     Major,
 }
 
-/// `text` times 10^`decimals`, exactly. The error completes a sentence about the amount.
+/// Returns `text` times 10^`decimals`, exactly. An error is a phrase to follow "the amount".
 ///
-/// Nothing is rounded, and no exponent or leading zero is taken: we cannot know how the upstream
-/// would round, and `parseInt` reads `"1e3"` as 1 where others read 1000.
-pub fn minor_units(text: &str, decimals: u8) -> Result<u64, &'static str> {
+/// Nothing is rounded, and exponents and leading zeros are refused, because the upstream might read
+/// them differently: `parseInt` reads `"1e3"` as 1, where other parsers read 1000.
+pub fn parse_minor_units(text: &str, decimals: u8) -> Result<u64, &'static str> {
     if text.starts_with('-') {
         return Err("is negative");
     }
@@ -51,7 +51,7 @@ mod tests {
             ("0", 0, 0),
             ("9007199254740991", 0, MAX_MAGNITUDE),
         ] {
-            assert_eq!(minor_units(text, decimals), Ok(minor), "{text}");
+            assert_eq!(parse_minor_units(text, decimals), Ok(minor), "{text}");
         }
         for text in [
             "",
@@ -73,7 +73,7 @@ mod tests {
             "90071992547409.92",
             "18446744073709551617",
         ] {
-            assert!(minor_units(text, 2).is_err(), "{text}");
+            assert!(parse_minor_units(text, 2).is_err(), "{text}");
         }
     }
 }

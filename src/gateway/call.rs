@@ -1,4 +1,4 @@
-//! One incoming request, and the checks on its form that hold for every protocol.
+//! An incoming request, with the validation and body handling that all protocols share.
 
 use std::borrow::Cow;
 use std::net::IpAddr;
@@ -11,9 +11,9 @@ use http::header::{CONTENT_ENCODING, CONTENT_TYPE, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, Method};
 
-use super::json::Json;
-use super::path::Path;
-use super::{not_allowed, unsupported};
+use super::json::LosslessJson;
+use super::path::UrlPath;
+use super::{method_not_allowed, unsupported_media_type};
 use crate::body::{self, ReadAhead};
 use crate::crypto::signed_json;
 use crate::guard::Refusal;
@@ -22,60 +22,61 @@ use crate::guard::refusal::unreadable;
 use crate::proof::Proof;
 use crate::text::printable;
 
-/// With these, a framework routes by another method than the one that was matched.
+/// Headers that make some frameworks route by a different method than the rules matched.
 const METHOD_OVERRIDES: [&str; 3] = [
     "x-http-method-override",
     "x-http-method",
     "x-method-override",
 ];
 
-pub struct Call {
+pub struct IncomingCall {
     pub head: Parts,
-    pub path: Path,
-    /// The JSON-RPC id, once it is known, for a refusal to carry.
-    pub rpc_id: Json,
-    /// A signature that came inside the body. It stands before any credential in the headers.
-    pub proof: Option<Proof>,
-    /// The body that is forwarded is not the one that came.
-    pub rewritten: bool,
+    pub path: UrlPath,
+    /// The JSON-RPC id, once it has been read, to be echoed in an error response.
+    pub rpc_id: LosslessJson,
+    /// A signature carried in the body. It takes precedence over a credential in the headers.
+    pub body_proof: Option<Proof>,
+    /// The body to forward differs from the body received.
+    pub body_rewritten: bool,
     pub body_limit: usize,
-    /// In forward auth: how much of the body the proxy sent.
+    /// In forward-auth mode, how much of the body the proxy sent.
     pub relayed_body: RelayedBody,
-    /// Behind a lock only because a body is not `Sync`.
-    unread: Mutex<Option<Body>>,
-    /// The body as it came, and as it is to be forwarded.
-    read: Option<(Bytes, Bytes)>,
+    /// The mutex is only there because `Body` is not `Sync`.
+    unread_body: Mutex<Option<Body>>,
+    /// The body as received, and the body to forward.
+    buffered_body: Option<(Bytes, Bytes)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum RelayedBody {
     Whole,
     Partial,
-    /// None was sent, though the method may have one.
-    Unseen,
+    /// The proxy sent no body, although the original request may have one.
+    Omitted,
 }
 
-/// Where a request came from, in its extensions.
+/// The caller's IP address, as a request extension.
 #[derive(Clone, Copy)]
-pub struct Origin(pub IpAddr);
+pub struct CallerIp(pub IpAddr);
 
-impl Call {
+impl IncomingCall {
     pub fn new(request: Request, body_limit: usize) -> Self {
         let (head, body) = request.into_parts();
         Self {
             head,
-            path: Path::default(),
-            rpc_id: Json::Null,
-            proof: None,
-            rewritten: false,
+            path: UrlPath::default(),
+            rpc_id: LosslessJson::Null,
+            body_proof: None,
+            body_rewritten: false,
             body_limit,
             relayed_body: RelayedBody::Whole,
-            unread: Some(body).into(),
-            read: None,
+            unread_body: Some(body).into(),
+            buffered_body: None,
         }
     }
 
-    pub fn check(&mut self) -> Result<(), Refusal> {
+    /// Refuses methods and headers that could bypass the rules, and normalises the path.
+    pub fn validate(&mut self) -> Result<(), Refusal> {
         let (method, headers) = (&self.head.method, &self.head.headers);
         if matches!(*method, Method::CONNECT | Method::TRACE)
             || !method
@@ -83,11 +84,14 @@ impl Call {
                 .bytes()
                 .all(|byte| byte.is_ascii_uppercase())
         {
-            return Err(not_allowed("the gateway does not forward this method"));
+            return Err(method_not_allowed(
+                "the gateway does not forward this method",
+            ));
         }
-        // Java's clients offer h2c or TLS on plain requests, and carry on when that is ignored.
+        // Only WebSocket is refused: Java clients offer an h2c or TLS upgrade on ordinary requests,
+        // and continue normally when the offer is ignored.
         if self
-            .upgrades()
+            .upgrade_protocols()
             .any(|protocol| protocol.starts_with("websocket"))
         {
             return Err(Refusal::invalid(
@@ -96,72 +100,78 @@ impl Call {
         }
         if let Some(name) = headers
             .keys()
-            .find(|name| METHOD_OVERRIDES.contains(&&*dashed(name)))
+            .find(|name| METHOD_OVERRIDES.contains(&&*normalise_header_name(name)))
         {
             return Err(Refusal::invalid(format!(
                 "the header {name} is not allowed; use the real method"
             )));
         }
-        let path = Path::normalise(self.head.uri.path());
+        let path = UrlPath::normalise(self.head.uri.path());
         self.path = path.map_err(|fault| Refusal::invalid(format!("the path {fault}")))?;
         Ok(())
     }
 
     /// The protocols that `Upgrade` offers, in lower case.
-    pub fn upgrades(&self) -> impl Iterator<Item = String> {
-        listed(&self.head.headers, UPGRADE)
+    pub fn upgrade_protocols(&self) -> impl Iterator<Item = String> {
+        header_list_items(&self.head.headers, UPGRADE)
     }
 
     pub fn is_anonymous(&self) -> bool {
-        self.proof.is_none() && Offered::of(&self.head.headers).is_none()
+        self.body_proof.is_none() && Offered::of(&self.head.headers).is_none()
     }
 
-    /// The whole body, as it came.
-    pub async fn bytes(&mut self) -> Result<Bytes, Refusal> {
+    /// Buffers the whole body, and returns it as received.
+    pub async fn read_body(&mut self) -> Result<Bytes, Refusal> {
         if self.relayed_body == RelayedBody::Partial {
             return Err(Refusal::invalid("the proxy sent only a part of the body"));
         }
-        if let Some(body) = self.take_unread() {
+        if let Some(body) = self.take_unread_body() {
             let bytes = Bytes::from(
                 body::read_request(&self.head, body, self.body_limit)
                     .await
                     .map_err(unreadable)?,
             );
-            self.read = Some((bytes.clone(), bytes));
+            self.buffered_body = Some((bytes.clone(), bytes));
         }
-        let read = self.read.as_ref().map(|(came, _)| came.clone());
+        let read = self
+            .buffered_body
+            .as_ref()
+            .map(|(received, _)| received.clone());
         read.ok_or_else(|| Refusal::internal("the body was needed after it had been passed on"))
     }
 
-    /// The whole body, unless it is too large or too slow. It then streams, from its start.
-    pub async fn bytes_unless_streaming(&mut self) -> Result<Option<Bytes>, Refusal> {
-        if let Some(body) = self.take_unread() {
+    /// Like [`Self::read_body`], but returns `None` if the body is too large or too slow. It is
+    /// then forwarded as a stream, including the bytes already read.
+    pub async fn try_read_body(&mut self) -> Result<Option<Bytes>, Refusal> {
+        if let Some(body) = self.take_unread_body() {
             let read = body::try_read_request(&self.head, body, self.body_limit).await;
             match read.map_err(unreadable)? {
-                ReadAhead::Whole(bytes) => self.read = Some((bytes.clone(), bytes)),
-                ReadAhead::Streaming(body) => self.unread = Some(body).into(),
+                ReadAhead::Whole(bytes) => self.buffered_body = Some((bytes.clone(), bytes)),
+                ReadAhead::Streaming(body) => self.unread_body = Some(body).into(),
             }
         }
         let read = self
-            .read
+            .buffered_body
             .as_ref()
             .filter(|_| self.relayed_body != RelayedBody::Partial);
-        Ok(read.map(|(came, _)| came.clone()))
+        Ok(read.map(|(received, _)| received.clone()))
     }
 
-    /// The body must also say that it is JSON: `{"amount":1,"x":"&amount=9&"}` is a form too.
-    pub async fn json(&mut self) -> Result<Json, Refusal> {
+    /// Parses the body as JSON. The `Content-Type` must be JSON too, because
+    /// `{"amount":1,"x":"&amount=9&"}` is also a valid form, with a different amount.
+    pub async fn read_json(&mut self) -> Result<LosslessJson, Refusal> {
         if !self.media_type()?.is_some_and(|kind| is_json(&kind)) {
-            return Err(unsupported(
+            return Err(unsupported_media_type(
                 "the gateway must read this body, so its Content-Type must be application/json",
             ));
         }
-        self.check_plain()?;
-        Json::parse(&self.bytes().await?)
+        self.require_plain_encoding()?;
+        LosslessJson::parse(&self.read_body().await?)
     }
 
-    /// Refuses a body whose bytes the upstream would decode into something else.
-    pub fn check_plain(&self) -> Result<(), Refusal> {
+    /// Refuses a compressed body or a charset other than UTF-8, which the upstream would decode
+    /// into something other than what the gateway read.
+    pub fn require_plain_encoding(&self) -> Result<(), Refusal> {
         if self
             .head
             .headers
@@ -169,7 +179,7 @@ impl Call {
             .iter()
             .any(|coding| coding != "identity")
         {
-            return Err(unsupported(
+            return Err(unsupported_media_type(
                 "the gateway must read this body, so it may not be compressed",
             ));
         }
@@ -183,52 +193,57 @@ impl Call {
         if parameters
             .any(|parameter| !matches!(parameter.as_str(), "" | "charset=utf-8" | "charset=utf8"))
         {
-            return Err(unsupported(
+            return Err(unsupported_media_type(
                 "the gateway must read this body, so its Content-Type may have no parameter but charset=utf-8",
             ));
         }
         Ok(())
     }
 
-    /// In lower case, without parameters.
+    /// The `Content-Type` in lower case, without parameters.
     pub fn media_type(&self) -> Result<Option<String>, Refusal> {
         Ok(single(&self.head.headers, CONTENT_TYPE)?.map(media_type))
     }
 
-    /// For protocols whose body says everything. Some servers let a query outweigh it.
-    pub fn refuse_query(&self) -> Result<(), Refusal> {
+    /// Refuses any query string, for protocols that put the whole request in the body. Some servers
+    /// let query parameters override the body.
+    pub fn reject_query(&self) -> Result<(), Refusal> {
         match self.head.uri.query() {
             None | Some("") => Ok(()),
             Some(_) => Err(Refusal::invalid("this endpoint takes no query string")),
         }
     }
 
-    /// Forwards exactly what a signature inside the body covers: the RFC 8785 form of `signed`,
-    /// which may round a number. Gives that form, and that form read again, to be decided on.
-    pub fn forward_canonical(&mut self, signed: &Json) -> Result<(Bytes, Json), Refusal> {
+    /// Replaces the body with the RFC 8785 canonical form of `signed`, which is exactly what an
+    /// in-body signature covers. Returns those bytes and their parsed value. Decide on that value,
+    /// because canonicalisation may round a number.
+    pub fn canonicalise_body(
+        &mut self,
+        signed: &LosslessJson,
+    ) -> Result<(Bytes, LosslessJson), Refusal> {
         let canonical = signed_json::canonical(&signed.to_value())
             .map_err(|error| Refusal::invalid(error.0))?;
-        let (json, bytes) = (Json::parse(&canonical)?, Bytes::from(canonical));
+        let (json, bytes) = (LosslessJson::parse(&canonical)?, Bytes::from(canonical));
         self.replace_body(bytes.clone());
         Ok((bytes, json))
     }
 
     pub fn replace_body(&mut self, bytes: Bytes) {
-        self.rewritten = true;
-        if let Some((_, forwarded)) = &mut self.read {
+        self.body_rewritten = true;
+        if let Some((_, forwarded)) = &mut self.buffered_body {
             *forwarded = bytes;
         }
     }
 
     /// The body to forward, and whether it is still arriving.
     pub fn take_body(&mut self) -> (Body, bool) {
-        match self.take_unread() {
+        match self.take_unread_body() {
             Some(body) => {
                 let arriving = !http_body::Body::is_end_stream(&body);
                 (body, arriving)
             }
             None => (
-                self.read
+                self.buffered_body
                     .as_ref()
                     .map(|(_, bytes)| bytes.clone())
                     .unwrap_or_default()
@@ -239,17 +254,17 @@ impl Call {
     }
 
     pub async fn discard_body(&mut self) {
-        if let Some(body) = self.take_unread() {
+        if let Some(body) = self.take_unread_body() {
             body::discard(&self.head, body).await;
         }
     }
 
-    fn take_unread(&mut self) -> Option<Body> {
-        self.unread.get_mut().ok()?.take()
+    fn take_unread_body(&mut self) -> Option<Body> {
+        self.unread_body.get_mut().ok()?.take()
     }
 
-    /// Without the query, which may hold a secret.
-    pub fn log(&self, refusal: &Refusal) {
+    /// Logs the path without the query, which may contain a secret.
+    pub fn log_refusal(&self, refusal: &Refusal) {
         let (method, path) = (
             self.head.method.as_str(),
             printable(self.head.uri.path(), 200),
@@ -265,19 +280,19 @@ impl Call {
     }
 }
 
-/// CGI-style servers make one variable of `X-A`, `X_A` and `X.A`.
-pub fn dashed(name: &HeaderName) -> Cow<'_, str> {
-    let (name, is_odd) = (name.as_str(), |c: char| {
+/// Replaces punctuation with `-`. CGI-style servers map `X-A`, `X_A` and `X.A` to one variable.
+pub fn normalise_header_name(name: &HeaderName) -> Cow<'_, str> {
+    let (name, is_punctuation) = (name.as_str(), |c: char| {
         c != '-' && !c.is_ascii_alphanumeric()
     });
-    match name.contains(is_odd) {
-        true => name.replace(is_odd, "-").into(),
+    match name.contains(is_punctuation) {
+        true => name.replace(is_punctuation, "-").into(),
         false => name.into(),
     }
 }
 
-/// The items of a header that is a list, in lower case.
-pub fn listed(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = String> {
+/// The items of a comma-separated header, in lower case.
+pub fn header_list_items(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = String> {
     let lines = headers.get_all(name).into_iter();
     let items = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
     let items = items.map(|item| String::from_utf8_lossy(item).trim().to_ascii_lowercase());
@@ -293,7 +308,8 @@ pub fn media_type(content_type: &str) -> String {
         .to_ascii_lowercase()
 }
 
-/// Some servers look for the name of another type anywhere in the header.
+/// Accepts `application/json` and `application/*+json`. A subtype that contains another type's name
+/// is refused, because some servers detect the type by a substring search.
 pub fn is_json(media_type: &str) -> bool {
     let vendor = media_type
         .strip_prefix("application/")

@@ -1,8 +1,9 @@
 //! CORS, for agents that run in a browser.
 //!
-//! An origin is allowed if `allowed_origins` lists it or the service's own CORS allows it. The
-//! gateway answers preflights itself, since a service knows nothing of its credentials, and asks
-//! the service with a preflight of its own that carries nothing of the caller's but the origin.
+//! An origin is allowed if it is in `allowed_origins`, or if the upstream's own CORS policy allows
+//! it. The gateway answers preflights itself, because the upstream does not know the gateway's
+//! credential headers. It learns the upstream's policy by sending a preflight of its own, in which
+//! the only header copied from the caller is `Origin`.
 
 use std::time::Duration;
 
@@ -18,52 +19,53 @@ use quick_cache::sync::Cache;
 use tokio::time::{Instant, timeout};
 
 use super::Gateway;
-use super::call::Call;
+use super::call::IncomingCall;
 use crate::crypto::{Sha256, sha256};
 use crate::guard::Refusal;
 use crate::guard::transport::SendProgress;
 use crate::text::printable;
 
 const ORIGIN_DENIED: &str = "ATTP-ORIGIN-DENIED";
-const REMEMBER: Duration = Duration::from_secs(60);
-const REMEMBERED: usize = 1_000;
-const ASK_TIMEOUT: Duration = Duration::from_secs(5);
-const EXPOSED: &str = "www-authenticate, retry-after, location, mcp-session-id, mcp-protocol-version, \
+const PREFLIGHT_TTL: Duration = Duration::from_secs(60);
+const PREFLIGHT_CACHE_SIZE: usize = 1_000;
+const PREFLIGHT_TIMEOUT: Duration = Duration::from_secs(5);
+const EXPOSED_HEADERS: &str = "www-authenticate, retry-after, location, mcp-session-id, mcp-protocol-version, \
     x-attp-code, x-attp-execution, x-attp-decision-id, x-attp-action-id, x-attp-receipt";
 
-pub struct Cors {
+pub struct CorsPolicy {
     /// Serialized origins, or `*`.
-    listed: Vec<String>,
-    /// What the service said lately of an origin, a method and a path.
-    answers: Cache<Sha256, (Instant, Option<Access>)>,
+    allowed_origins: Vec<String>,
+    /// The upstream's recent preflight results, keyed by a hash of origin, method and URL.
+    preflight_cache: Cache<Sha256, (Instant, Option<CorsGrant>)>,
 }
 
+/// Permission for an origin to make a cross-origin call.
 #[derive(Clone, Copy, Default)]
-struct Access {
-    with_cookies: bool,
+struct CorsGrant {
+    allows_credentials: bool,
 }
 
-impl Cors {
-    pub fn new(listed: Vec<String>) -> Self {
+impl CorsPolicy {
+    pub fn new(allowed_origins: Vec<String>) -> Self {
         Self {
-            listed,
-            answers: Cache::new(REMEMBERED),
+            allowed_origins,
+            preflight_cache: Cache::new(PREFLIGHT_CACHE_SIZE),
         }
     }
 
-    pub fn lists(&self, origin: &HeaderValue) -> bool {
-        self.listed
+    pub fn is_allowlisted(&self, origin: &HeaderValue) -> bool {
+        self.allowed_origins
             .iter()
-            .any(|listed| listed == "*" || origin == listed)
+            .any(|allowed| allowed == "*" || origin == allowed)
     }
 }
 
-impl Call {
+impl IncomingCall {
     pub fn origin(&self) -> Option<&HeaderValue> {
         self.head.headers.get(ORIGIN)
     }
 
-    /// For a browser's preflight: the method of the request that is to follow.
+    /// If this call is a CORS preflight, the method that it asks about.
     pub fn preflight_method(&self) -> Option<Method> {
         let method = self.head.headers.get(ACCESS_CONTROL_REQUEST_METHOD)?;
         let is_preflight = self.head.method == Method::OPTIONS && self.origin().is_some();
@@ -74,26 +76,26 @@ impl Call {
 }
 
 impl Gateway {
-    pub(super) async fn preflight(&self, call: &Call) -> Result<Response, Refusal> {
-        if self.access(call).await.is_none() {
-            return Err(unwelcome(call));
+    pub(super) async fn answer_preflight(&self, call: &IncomingCall) -> Result<Response, Refusal> {
+        if self.cors_grant(call).await.is_none() {
+            return Err(origin_denied(call));
         }
         let mut response = StatusCode::NO_CONTENT.into_response();
         let headers = response.headers_mut();
-        for (asked, allowed) in [
+        for (requested, allowed) in [
             (ACCESS_CONTROL_REQUEST_METHOD, ACCESS_CONTROL_ALLOW_METHODS),
             (ACCESS_CONTROL_REQUEST_HEADERS, ACCESS_CONTROL_ALLOW_HEADERS),
         ] {
-            let values = call.head.headers.get_all(asked).iter();
+            let values = call.head.headers.get_all(requested).iter();
             headers.extend(values.map(|value| (allowed.clone(), value.clone())));
         }
-        headers.insert(ACCESS_CONTROL_MAX_AGE, REMEMBER.as_secs().into());
+        headers.insert(ACCESS_CONTROL_MAX_AGE, PREFLIGHT_TTL.as_secs().into());
         Ok(response)
     }
 
-    /// MCP's defence against DNS rebinding. In forward auth there is no service to ask, so without
-    /// `allowed_origins` the check is left to it.
-    pub(super) async fn check_origin(&self, call: &Call) -> Result<(), Refusal> {
+    /// Validates `Origin`, as MCP requires against DNS rebinding. In forward-auth mode the gateway
+    /// cannot ask the upstream, so without `allowed_origins` it leaves the check to the upstream.
+    pub(super) async fn check_origin(&self, call: &IncomingCall) -> Result<(), Refusal> {
         let Some(origin) = call.origin() else {
             return Ok(());
         };
@@ -105,30 +107,35 @@ impl Gateway {
             .map(url::Url::origin)
             .filter(url::Origin::is_tuple);
         if own.any(|own| *origin == own.ascii_serialization())
-            || (self.forward_auth && self.cors.listed.is_empty())
-            || self.access(call).await.is_some()
+            || (self.forward_auth && self.cors.allowed_origins.is_empty())
+            || self.cors_grant(call).await.is_some()
         {
             return Ok(());
         }
-        Err(unwelcome(call))
+        Err(origin_denied(call))
     }
 
-    /// Lets a page read the answer, and the gateway's headers on it. `is_own` is for one that the
-    /// service had no part in.
-    pub(super) async fn share(&self, call: &Call, response: &mut Response, is_own: bool) {
+    /// Lets the calling page read the response and the gateway's headers on it. `is_from_gateway`
+    /// is true if the response did not come from the upstream.
+    pub(super) async fn add_cors_headers(
+        &self,
+        call: &IncomingCall,
+        response: &mut Response,
+        is_from_gateway: bool,
+    ) {
         let Some(origin) = call.origin() else { return };
         let headers = response.headers_mut();
         headers.append(VARY, HeaderValue::from_static("origin"));
-        let is_listed = self.cors.lists(origin);
-        let by_service = headers.get(ACCESS_CONTROL_ALLOW_ORIGIN);
-        if !by_service.is_some_and(|allowed| allowed == origin || allowed == "*") {
-            let access = match is_own || is_listed {
-                true => self.access(call).await,
+        let is_listed = self.cors.is_allowlisted(origin);
+        let upstream_allowed = headers.get(ACCESS_CONTROL_ALLOW_ORIGIN);
+        if !upstream_allowed.is_some_and(|allowed| allowed == origin || allowed == "*") {
+            let grant = match is_from_gateway || is_listed {
+                true => self.cors_grant(call).await,
                 false => None,
             };
-            let Some(access) = access else { return };
+            let Some(grant) = grant else { return };
             headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());
-            if access.with_cookies {
+            if grant.allows_credentials {
                 headers.insert(
                     ACCESS_CONTROL_ALLOW_CREDENTIALS,
                     HeaderValue::from_static("true"),
@@ -137,50 +144,58 @@ impl Gateway {
         }
         headers.append(
             ACCESS_CONTROL_EXPOSE_HEADERS,
-            HeaderValue::from_static(EXPOSED),
+            HeaderValue::from_static(EXPOSED_HEADERS),
         );
     }
 
-    async fn access(&self, call: &Call) -> Option<Access> {
+    /// `None` if neither `allowed_origins` nor the upstream allows the call's origin.
+    async fn cors_grant(&self, call: &IncomingCall) -> Option<CorsGrant> {
         let origin = call.origin()?;
-        if self.cors.lists(origin) {
-            return Some(Access::default());
+        if self.cors.is_allowlisted(origin) {
+            return Some(CorsGrant::default());
         }
         let method = call.preflight_method().unwrap_or(call.head.method.clone());
         let target = self.protocol.cors_target(self, call, method).await;
         let (upstream, method) = target.filter(|_| !self.forward_auth)?;
         let uri = upstream.uri(None).ok()?;
         let key = sha256(format!("{origin:?} {method} {uri}"));
-        let known = self.cors.answers.get(&key);
-        if let Some((_, access)) = known.filter(|(at, _)| at.elapsed() < REMEMBER) {
-            return access;
+        let cached = self.cors.preflight_cache.get(&key);
+        if let Some((_, grant)) = cached.filter(|(at, _)| at.elapsed() < PREFLIGHT_TTL) {
+            return grant;
         }
         let request = Request::options(uri)
             .header(ORIGIN, origin)
             .header(ACCESS_CONTROL_REQUEST_METHOD, method.as_str());
         let (request, progress) = (request.body(Body::empty()).ok()?, SendProgress::default());
-        let reply = timeout(ASK_TIMEOUT, self.connector.send(request, &progress)).await;
-        // While the service is away, its last word stands, so that a page can read our 502.
+        let reply = timeout(
+            PREFLIGHT_TIMEOUT,
+            self.upstream_client.send(request, &progress),
+        )
+        .await;
+        // While the upstream is down, use the expired result, so that a page can read our 502.
         let Some(reply) = reply
             .ok()
             .and_then(Result::ok)
             .filter(|it| !it.status().is_server_error())
         else {
-            return known.and_then(|(_, access)| access);
+            return cached.and_then(|(_, grant)| grant);
         };
-        let said = |name| reply.headers().get(name);
-        let is_named = said(ACCESS_CONTROL_ALLOW_ORIGIN) == Some(origin);
-        let is_allowed = is_named || said(ACCESS_CONTROL_ALLOW_ORIGIN).is_some_and(|it| it == "*");
-        let access = (is_allowed && reply.status().is_success()).then(|| Access {
-            with_cookies: is_named
-                && said(ACCESS_CONTROL_ALLOW_CREDENTIALS).is_some_and(|it| it == "true"),
+        let reply_header = |name| reply.headers().get(name);
+        let is_named = reply_header(ACCESS_CONTROL_ALLOW_ORIGIN) == Some(origin);
+        let is_allowed =
+            is_named || reply_header(ACCESS_CONTROL_ALLOW_ORIGIN).is_some_and(|it| it == "*");
+        let grant = (is_allowed && reply.status().is_success()).then(|| CorsGrant {
+            allows_credentials: is_named
+                && reply_header(ACCESS_CONTROL_ALLOW_CREDENTIALS).is_some_and(|it| it == "true"),
         });
-        self.cors.answers.insert(key, (Instant::now(), access));
-        access
+        self.cors
+            .preflight_cache
+            .insert(key, (Instant::now(), grant));
+        grant
     }
 }
 
-fn unwelcome(call: &Call) -> Refusal {
+fn origin_denied(call: &IncomingCall) -> Refusal {
     let origin = call
         .origin()
         .map(|it| String::from_utf8_lossy(it.as_bytes()));

@@ -1,13 +1,13 @@
-//! A form body, read as strictly as JSON is.
+//! A strict parser for URL-encoded form bodies.
 //!
-//! Names nest as in Rack, PHP and Stripe's SDKs: `a[b][0]=x` is `{"a": {"b": ["x"]}}`. Whatever
-//! those and Express would read in different ways is refused.
+//! Names nest as in Rack, PHP and Stripe's SDKs: `a[b][0]=x` is `{"a": {"b": ["x"]}}`. Input that
+//! those parsers and Express would read differently is refused.
 
 use std::collections::HashSet;
 
 use percent_encoding::percent_decode;
 
-use super::json::{Json, folded};
+use super::json::{LosslessJson, fold_name};
 use crate::guard::Refusal;
 use crate::text::printable;
 
@@ -16,54 +16,57 @@ pub const MEDIA_TYPE: &str = "application/x-www-form-urlencoded";
 const MAX_PARAMETERS: usize = 1_000;
 const MAX_DEPTH: usize = 16;
 
-pub fn parse(bytes: &[u8]) -> Result<Json, Refusal> {
-    let wrong = |fault: &str| Refusal::invalid(format!("the form {fault}"));
+pub fn parse(bytes: &[u8]) -> Result<LosslessJson, Refusal> {
+    let invalid = |fault: &str| Refusal::invalid(format!("the form {fault}"));
     if bytes.contains(&b';') {
-        return Err(wrong(
+        return Err(invalid(
             "has a semicolon, at which some servers split; write it as %3B",
         ));
     }
     let pairs: Vec<_> = bytes.split(|byte| *byte == b'&').collect();
     if pairs.len() > MAX_PARAMETERS {
-        return Err(wrong("has more than 1,000 parameters"));
+        return Err(invalid("has more than 1,000 parameters"));
     }
-    let (mut form, mut dotted) = (Json::Object(Vec::new()), Vec::new());
+    let (mut form, mut dotted) = (LosslessJson::Object(Vec::new()), Vec::new());
     for pair in pairs.into_iter().filter(|pair| !pair.is_empty()) {
         let mut parts = pair.splitn(2, |byte| *byte == b'=');
-        let [name, value] = [(); 2].map(|()| decode(parts.next().unwrap_or_default()));
+        let [name, value] = [(); 2].map(|()| decode_component(parts.next().unwrap_or_default()));
         let (Some(name), Some(value)) = (name, value) else {
-            return Err(wrong("is not percent-encoded UTF-8"));
+            return Err(invalid("is not percent-encoded UTF-8"));
         };
         let shown = printable(&name, 100);
-        let steps =
-            steps(&name).ok_or_else(|| wrong(&format!("has the ill-formed name `{shown}`")))?;
+        let steps = split_name(&name)
+            .ok_or_else(|| invalid(&format!("has the ill-formed name `{shown}`")))?;
         dotted.extend(
             name.split_once('.')
                 .map(|(head, _)| (head.to_owned(), shown.clone())),
         );
-        insert(&mut form, &steps, value).ok_or_else(|| wrong(&format!("gives `{shown}` twice")))?;
+        insert(&mut form, &steps, value)
+            .ok_or_else(|| invalid(&format!("gives `{shown}` twice")))?;
     }
     // Spring and ASP.NET read `a.b` as `a[b]`.
     let members: HashSet<_> = form
         .members()
         .iter()
-        .map(|(name, _)| folded(name))
+        .map(|(name, _)| fold_name(name))
         .collect();
     if let Some((_, name)) = dotted
         .iter()
-        .find(|(head, _)| !head.contains('[') && members.contains(&folded(head)))
+        .find(|(head, _)| !head.contains('[') && members.contains(&fold_name(head)))
     {
-        return Err(wrong(&format!(
+        return Err(invalid(&format!(
             "has `{name}`, which could be taken for a part of another parameter"
         )));
     }
-    if let Json::Object(members) = &mut form {
-        members.iter_mut().for_each(|(_, value)| make_lists(value));
+    if let LosslessJson::Object(members) = &mut form {
+        members
+            .iter_mut()
+            .for_each(|(_, value)| convert_indexed_objects(value));
     }
     Ok(form)
 }
 
-fn decode(encoded: &[u8]) -> Option<String> {
+fn decode_component(encoded: &[u8]) -> Option<String> {
     let is_escape = |rest: &[u8]| {
         rest.get(..2)
             .is_some_and(|it| it.iter().all(u8::is_ascii_hexdigit))
@@ -78,8 +81,8 @@ fn decode(encoded: &[u8]) -> Option<String> {
     String::from_utf8(percent_decode(&spaced).collect()).ok()
 }
 
-/// `a[b][]` is `a`, `b` and an empty step, which adds an item to a list.
-fn steps(name: &str) -> Option<Vec<&str>> {
+/// Splits `a[b][]` into `a`, `b` and an empty step, which means "append to a list".
+fn split_name(name: &str) -> Option<Vec<&str>> {
     let mut parts = name.split('[');
     let first = parts.next().filter(|first| !first.is_empty());
     let steps = [first]
@@ -87,36 +90,44 @@ fn steps(name: &str) -> Option<Vec<&str>> {
         .chain(parts.map(|part| part.strip_suffix(']')));
     let steps: Vec<_> = steps.collect::<Option<_>>()?;
     let (_, inner) = steps.split_last()?;
-    let is_clear = steps.iter().all(|step| !step.contains(']')) && !inner.contains(&"");
-    (is_clear && steps.len() <= MAX_DEPTH).then_some(steps)
+    let is_well_formed = steps.iter().all(|step| !step.contains(']')) && !inner.contains(&"");
+    (is_well_formed && steps.len() <= MAX_DEPTH).then_some(steps)
 }
 
-/// `None` if something is there already.
-fn insert(holder: &mut Json, steps: &[&str], value: String) -> Option<()> {
-    match (holder, steps) {
-        (holder @ Json::Null, []) => *holder = Json::Text(value),
-        (holder @ Json::Null, [""]) => *holder = Json::List(vec![Json::Text(value)]),
-        (Json::List(items), [""]) => items.push(Json::Text(value)),
-        (holder @ (Json::Null | Json::Object(_)), [step, rest @ ..]) if !step.is_empty() => {
-            if holder.member_mut(step).is_none() {
-                holder.set(step, Json::Null);
+/// Returns `None` if `steps` conflicts with a value that is already set.
+fn insert(parent: &mut LosslessJson, steps: &[&str], value: String) -> Option<()> {
+    match (parent, steps) {
+        (parent @ LosslessJson::Null, []) => *parent = LosslessJson::Text(value),
+        (parent @ LosslessJson::Null, [""]) => {
+            *parent = LosslessJson::List(vec![LosslessJson::Text(value)])
+        }
+        (LosslessJson::List(items), [""]) => items.push(LosslessJson::Text(value)),
+        (parent @ (LosslessJson::Null | LosslessJson::Object(_)), [step, rest @ ..])
+            if !step.is_empty() =>
+        {
+            if parent.member_mut(step).is_none() {
+                parent.set(step, LosslessJson::Null);
             }
-            insert(holder.member_mut(step)?, rest, value)?;
+            insert(parent.member_mut(step)?, rest, value)?;
         }
         _ => return None,
     }
     Some(())
 }
 
-/// An object whose names count up from 0 is a list.
-fn make_lists(json: &mut Json) {
-    let Json::Object(members) = json else { return };
-    members.iter_mut().for_each(|(_, value)| make_lists(value));
+/// Converts each object whose keys are 0, 1, 2 and so on into a list.
+fn convert_indexed_objects(json: &mut LosslessJson) {
+    let LosslessJson::Object(members) = json else {
+        return;
+    };
+    members
+        .iter_mut()
+        .for_each(|(_, value)| convert_indexed_objects(value));
     if (0..)
         .zip(&*members)
         .all(|(index, (name, _))| *name == usize::to_string(&index))
     {
-        *json = Json::List(members.drain(..).map(|(_, item)| item).collect());
+        *json = LosslessJson::List(members.drain(..).map(|(_, item)| item).collect());
     }
 }
 

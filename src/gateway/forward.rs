@@ -1,4 +1,4 @@
-//! Sends an admitted call to the upstream, and answers for it if no reply comes.
+//! Sends an authorized call to the upstream, and builds the error response if no reply comes.
 
 use std::sync::Arc;
 
@@ -11,118 +11,132 @@ use http_body::Body as _;
 use tokio::sync::oneshot;
 
 use super::Gateway;
-use super::admit::Admitted;
-use super::call::Call;
-use super::json::Json;
-use super::path::Path;
-use super::protocols::Plan;
-use super::settlement::OpenActions;
+use super::authorize::AuthorizedCall;
+use super::call::IncomingCall;
+use super::json::LosslessJson;
+use super::kill_watch::KillWatch;
+use super::path::UrlPath;
+use super::protocols::ForwardPlan;
+use super::settlement::PendingActions;
 use super::tasks::TaskScope;
 use super::upstream::{UPSTREAM_FAILED, bad_gateway};
-use super::watch::Watch;
 use crate::guard::Refusal;
 
-/// A call on its way through the upstream. It owns all that it needs, to outlive its caller.
-pub struct Forwarded {
+/// A call in flight to the upstream. It owns its data, so that it can continue after the caller
+/// disconnects.
+pub struct ForwardedCall {
     pub gateway: Arc<Gateway>,
-    pub plan: Plan,
-    pub actions: OpenActions,
-    pub watch: Watch,
+    pub plan: ForwardPlan,
+    pub actions: PendingActions,
+    pub watch: KillWatch,
     pub task_scope: TaskScope,
-    /// As the caller wrote it.
-    pub path: Path,
-    pub rpc_id: Json,
+    /// The path that the caller requested, not the upstream's.
+    pub path: UrlPath,
+    pub rpc_id: LosslessJson,
     pub version: Version,
-    /// Sending it twice could do harm.
-    pub has_effects: bool,
+    /// The method is not safe or the call moves money, so a retry could do harm.
+    pub has_side_effects: bool,
 }
 
 impl Gateway {
-    pub(super) async fn forward(
+    pub(super) async fn forward_call(
         self: &Arc<Self>,
-        call: &mut Call,
-        mut plan: Plan,
-        admitted: Admitted,
+        call: &mut IncomingCall,
+        mut plan: ForwardPlan,
+        authorized: AuthorizedCall,
     ) -> Result<Response, Refusal> {
         let (actions, watch) = (
-            admitted.actions.clone(),
-            self.watches.start(admitted.sender.clone()),
+            authorized.actions.clone(),
+            self.kill_watcher.start(authorized.agent.clone()),
         );
-        if let Some(stream) = plan.stream.take() {
+        if let Some(stream) = plan.grpc_call.take() {
             return stream
-                .forward(self, call, &plan.upstream, admitted, watch)
+                .forward(self, call, &plan.upstream, authorized, watch)
                 .await;
         }
-        self.protocol.stamp(call, &mut plan, &admitted);
+        self.protocol
+            .add_verified_sender(call, &mut plan, &authorized);
         let (mut body, arriving) = call.take_body();
         let length = body.size_hint().exact();
         let (sent, all_sent) = oneshot::channel::<()>();
         if arriving {
-            body = watched(body, watch.clone(), sent);
+            body = watch_upload(body, watch.clone(), sent);
         } else {
             drop(sent);
         }
-        let mut request = self.request(call, &plan.upstream, &admitted, body)?;
+        let mut request = self.upstream_request(call, &plan.upstream, &authorized, body)?;
         let is_declared = call.head.headers.contains_key(CONTENT_LENGTH);
         if let Some(length) = length.filter(|length| *length > 0 || is_declared) {
             request.headers_mut().insert(CONTENT_LENGTH, length.into());
         } else if arriving {
-            // Without it, the body of a GET would be dropped.
+            // Without this header, the body of a GET would be dropped.
             let chunked = HeaderValue::from_static("chunked");
             request.headers_mut().insert(TRANSFER_ENCODING, chunked);
         }
-        let forwarded = Forwarded {
+        let forwarded = ForwardedCall {
             gateway: self.clone(),
-            task_scope: TaskScope(format!("{}\n{}", admitted.agent_id(), plan.task_owner)),
+            task_scope: TaskScope(format!(
+                "{}\n{}",
+                authorized.agent_id(),
+                plan.task_namespace
+            )),
             plan,
-            has_effects: !call.head.method.is_safe() || actions.move_money(),
-            actions: admitted.actions,
+            has_side_effects: !call.head.method.is_safe() || actions.moves_money(),
+            actions: authorized.actions,
             watch,
             path: call.path.clone(),
             rpc_id: call.rpc_id.clone(),
             version: call.head.version,
         };
-        let exchange = forwarded.exchange(request, all_sent).boxed();
-        self.despite_hang_up(&actions, exchange).await
+        let reply = forwarded.send_and_relay(request, all_sent).boxed();
+        self.finish_on_disconnect(&actions, reply).await
     }
 
-    pub(super) fn too_late(&self) -> Refusal {
+    pub(super) fn upstream_timed_out(&self) -> Refusal {
         let seconds = self.upstream_timeout.as_secs();
         let reason = format!("the service behind the gateway did not answer within {seconds} s");
         Refusal::new(StatusCode::GATEWAY_TIMEOUT, UPSTREAM_FAILED, reason)
     }
 }
 
-impl Forwarded {
-    async fn exchange(
+impl ForwardedCall {
+    async fn send_and_relay(
         self,
         request: Request<Body>,
         all_sent: oneshot::Receiver<()>,
     ) -> Result<Response, Refusal> {
         let (gateway, mut watch) = (self.gateway.clone(), self.watch.clone());
-        let late = async {
+        let deadline = async {
             let _ = all_sent.await;
-            // The service has it all. Only its reply can now tell the caller what happened.
-            self.watch.ride_out_outages(self.has_effects);
+            // The upstream has the whole request, so only its reply can tell the caller the
+            // outcome.
+            self.watch.set_tolerates_outages(self.has_side_effects);
             tokio::time::sleep(gateway.upstream_timeout).await;
         };
         let sent = tokio::select! {
             biased;
-            sent = gateway.connector.send(request, self.actions.progress()) => {
+            sent = gateway.upstream_client.send(request, self.actions.progress()) => {
                 sent.map_err(|failure| self.watch.refusal().unwrap_or(failure))
             }
             refusal = watch.ended() => Err(refusal),
-            () = late => Err(gateway.too_late()),
+            () = deadline => Err(gateway.upstream_timed_out()),
         };
         match sent {
-            Ok(reply) => self.relay(reply).await,
-            Err(refusal) => Err(unanswered(&self.actions, refusal, self.has_effects).await),
+            Ok(reply) => self.relay_reply(reply).await,
+            Err(refusal) => {
+                Err(refusal_without_reply(&self.actions, refusal, self.has_side_effects).await)
+            }
         }
     }
 }
 
-/// The answer to a call that got no reply, by whether it can have arrived.
-pub async fn unanswered(actions: &OpenActions, refusal: Refusal, has_effects: bool) -> Refusal {
+/// Adapts `refusal` for a call that got no reply. If the request certainly did not reach the
+/// upstream, its actions are cancelled. Otherwise a call with side effects may have run.
+pub async fn refusal_without_reply(
+    actions: &PendingActions,
+    refusal: Refusal,
+    has_side_effects: bool,
+) -> Refusal {
     let ids = actions
         .decision_ids()
         .filter(|_| refusal.decision_id().is_none());
@@ -134,7 +148,7 @@ pub async fn unanswered(actions: &OpenActions, refusal: Refusal, has_effects: bo
             ),
             _ => refusal,
         }
-    } else if !has_effects {
+    } else if !has_side_effects {
         refusal.with_execution(None)
     } else if refusal.status().is_server_error() {
         refusal.after_start_of("the call")
@@ -148,9 +162,9 @@ pub async fn unanswered(actions: &OpenActions, refusal: Refusal, has_effects: bo
         .fold(refusal, |refusal, ids| refusal.with("decisionId", ids))
 }
 
-/// An upload that breaks off when its agent is stopped, without its trailers, which were not checked.
-/// `sent` is dropped at its end.
-fn watched(body: Body, watch: Watch, sent: oneshot::Sender<()>) -> Body {
+/// Wraps a request body so that it fails when the agent is stopped. Trailers are dropped, because
+/// they were not checked. `sent` is dropped when the body ends.
+fn watch_upload(body: Body, watch: KillWatch, sent: oneshot::Sender<()>) -> Body {
     Body::from_stream(stream::unfold(
         (body.into_data_stream(), watch, sent),
         |(mut data, mut watch, sent)| async move {

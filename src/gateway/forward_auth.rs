@@ -1,7 +1,8 @@
-//! Answers the question that nginx, Envoy, Traefik or Caddy asks before it forwards a request.
+//! Forward-auth mode: answers the authorization request that nginx, Envoy, Traefik or Caddy sends
+//! before it forwards a request.
 //!
-//! Each proxy has a route of its own. A proxy overwrites the headers that it knows and passes on
-//! any other, so guessing the proxy from the headers would let the caller describe its own request.
+//! Each proxy has its own route. A proxy overwrites the headers that it knows and passes on all
+//! others, so detecting the proxy from headers would let a caller forge the method and path.
 
 use std::sync::Arc;
 
@@ -9,35 +10,37 @@ use axum::extract::{OriginalUri, Request, State};
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
 
-use super::admit::{Admitted, TRUST_LEVEL};
-use super::call::{Call, RelayedBody, dashed};
+use super::authorize::{AuthorizedCall, TRUST_LEVEL};
+use super::call::{IncomingCall, RelayedBody, normalise_header_name};
 use super::headers::{CREDENTIALS, PATH_OVERRIDES};
-use super::protocols::{Protocol, Step};
+use super::protocols::{PlannedCall, ProtocolAdapter};
 use super::{Gateway, not_found};
 use crate::body;
 use crate::guard::Refusal;
 use crate::guard::credential::{AGENT_ID, Offered, single};
 use crate::guard::refusal::{DECISION_ID, header_text};
 
-const VERIFIED: [&str; 3] = [AGENT_ID, TRUST_LEVEL, DECISION_ID];
+const IDENTITY_HEADERS: [&str; 3] = [AGENT_ID, TRUST_LEVEL, DECISION_ID];
 
 pub async fn handle(State(gateway): State<Arc<Gateway>>, request: Request) -> Response {
-    let mut call = Call::new(request, gateway.guard.0.body_limit);
-    let decided = decide(&gateway, &mut call).await;
-    // A proxy that is still sending would see a reset instead of the answer.
+    let mut call = IncomingCall::new(request, gateway.guard.0.body_limit);
+    let decided = authorize_original_request(&gateway, &mut call).await;
+    // Drain the body, or a proxy that is still sending would get a reset instead of the response.
     body::drain(call.take_body().0).await;
     let refusal = match decided {
-        Ok((response, admitted)) => {
-            // The outcome is never seen here, so the amounts stay spent unless the service reports it.
-            if let Some(admitted) = admitted {
-                admitted.actions.progress().mark_written();
+        Ok((response, authorized)) => {
+            // The gateway never sees the reply in this mode. Mark the call as sent, so that its
+            // amounts stay spent unless the upstream reports the outcome itself.
+            if let Some(authorized) = authorized {
+                authorized.actions.progress().mark_written();
             }
             return response;
         }
         Err(refusal) => refusal,
     };
-    call.log(&refusal);
-    // nginx allows on any 2xx, a held call's 202 included, and makes a 500 of all but 401 and 403.
+    call.log_refusal(&refusal);
+    // nginx treats any 2xx as "allow", including the 202 of a call held for approval, and turns
+    // every other status except 401 and 403 into a 500.
     let status = match refusal.status() {
         status if status == StatusCode::UNAUTHORIZED || status.is_server_error() => status,
         _ => StatusCode::FORBIDDEN,
@@ -45,29 +48,29 @@ pub async fn handle(State(gateway): State<Arc<Gateway>>, request: Request) -> Re
     let mut response =
         gateway
             .protocol
-            .refuse(&gateway, &call, &refusal.clone().with_status(status));
+            .refusal_response(&gateway, &call, &refusal.clone().with_status(status));
     *response.status_mut() = status;
     response
         .headers_mut()
         .insert("x-attp-reason", header_text(refusal.reason()));
-    gateway.share(&call, &mut response, true).await;
+    gateway.add_cors_headers(&call, &mut response, true).await;
     response
 }
 
-async fn decide(
+async fn authorize_original_request(
     gateway: &Gateway,
-    call: &mut Call,
-) -> Result<(Response, Option<Admitted>), Refusal> {
-    let is_envoy = restore_request(call)?;
-    call.check()?;
-    // The proxy forwards the path as it came, so it has to be the one that was matched.
+    call: &mut IncomingCall,
+) -> Result<(Response, Option<AuthorizedCall>), Refusal> {
+    let is_envoy = restore_original_request(call)?;
+    call.validate()?;
+    // The proxy forwards the path unchanged, so it must equal the normalised path that rules match.
     if call
         .head
         .uri
         .path()
         .split('/')
         .skip(1)
-        .map(decoded)
+        .map(decode_segment)
         .ne(call.path.segments.iter().cloned())
     {
         return Err(Refusal::invalid(
@@ -76,12 +79,12 @@ async fn decide(
     }
     check_forwarded_headers(call, is_envoy)?;
     gateway.protocol.check_origin(gateway, call).await?;
-    // The service answers the preflight. In these protocols an OPTIONS request does no work.
-    if let Protocol::Mcp(endpoint) | Protocol::Graphql(endpoint) = &gateway.protocol
+    // Let the upstream answer the CORS preflight. In these protocols `OPTIONS` has no effects.
+    if let ProtocolAdapter::Mcp(endpoint) | ProtocolAdapter::Graphql(endpoint) = &gateway.protocol
         && call.preflight_method().is_some()
     {
-        endpoint.check(call)?;
-        return Ok((allowed(call, HeaderMap::new(), is_envoy), None));
+        endpoint.check_target(call)?;
+        return Ok((allow_response(call, HeaderMap::new(), is_envoy), None));
     }
     let mut partial = call
         .head
@@ -92,22 +95,24 @@ async fn decide(
         call.relayed_body = RelayedBody::Partial;
     } else if !matches!(call.head.method, Method::GET | Method::HEAD)
         && call
-            .bytes_unless_streaming()
+            .try_read_body()
             .await?
             .is_some_and(|body| body.is_empty())
     {
-        call.relayed_body = RelayedBody::Unseen;
+        call.relayed_body = RelayedBody::Omitted;
     }
-    let unseen = call.relayed_body == RelayedBody::Unseen;
-    if unseen && Offered::of(&call.head.headers).is_some_and(Offered::covers_body) {
+    let body_omitted = call.relayed_body == RelayedBody::Omitted;
+    if body_omitted && Offered::of(&call.head.headers).is_some_and(Offered::covers_body) {
         return Err(Refusal::identity(
             "the proxy sent no body, so a signature over it cannot be checked; use a token",
         ));
     }
-    let plan = match gateway.plan(call).await {
-        Ok(Step::Forward(plan)) => plan,
-        Ok(Step::Answer(_)) => return Err(not_found("the proxy must serve this document itself")),
-        Err(refusal) if unseen && matches!(refusal.status().as_u16(), 400 | 415) => {
+    let plan = match gateway.plan_call(call).await {
+        Ok(PlannedCall::Forward(plan)) => plan,
+        Ok(PlannedCall::Respond(_)) => {
+            return Err(not_found("the proxy must serve this document itself"));
+        }
+        Err(refusal) if body_omitted && matches!(refusal.status().as_u16(), 400 | 415) => {
             return Err(Refusal::invalid(format!(
                 "{}; the proxy sent no body, and nginx never does",
                 refusal.reason()
@@ -115,19 +120,23 @@ async fn decide(
         }
         Err(refusal) => return Err(refusal),
     };
-    if call.rewritten {
+    if call.body_rewritten {
         return Err(Refusal::identity(
             "a signature inside the body cannot be used through this proxy; use a token",
         ));
     }
-    let admitted = gateway.admit(call, &plan).await?;
-    Ok((allowed(call, admitted.headers(), is_envoy), Some(admitted)))
+    let authorized = gateway.authorize_call(call, &plan).await?;
+    Ok((
+        allow_response(call, authorized.identity_headers(), is_envoy),
+        Some(authorized),
+    ))
 }
 
-/// What the gateway would drop, a proxy passes on. Only Envoy can be told not to.
-fn check_forwarded_headers(call: &Call, is_envoy: bool) -> Result<(), Refusal> {
+/// Refuses dangerous headers that the gateway would strip but a proxy passes on. Only Envoy can be
+/// told to remove a header.
+fn check_forwarded_headers(call: &IncomingCall, is_envoy: bool) -> Result<(), Refusal> {
     if call
-        .upgrades()
+        .upgrade_protocols()
         .any(|it| it != "h2c" && !it.starts_with("tls/"))
     {
         return Err(Refusal::invalid(
@@ -135,8 +144,9 @@ fn check_forwarded_headers(call: &Call, is_envoy: bool) -> Result<(), Refusal> {
         ));
     }
     let is_misleading = |(name, value): &(&HeaderName, &HeaderValue)| {
-        let target = value.to_str().map(without_origin);
-        PATH_OVERRIDES.contains(&&*dashed(name)) && target.ok() != Some(target_of(&call.head.uri))
+        let target = value.to_str().map(strip_origin);
+        PATH_OVERRIDES.contains(&&*normalise_header_name(name))
+            && target.ok() != Some(request_target(&call.head.uri))
     };
     match call.head.headers.iter().find(is_misleading) {
         Some((name, _)) if !is_envoy => Err(Refusal::invalid(format!(
@@ -146,18 +156,19 @@ fn check_forwarded_headers(call: &Call, is_envoy: bool) -> Result<(), Refusal> {
     }
 }
 
-fn allowed(call: &Call, mut headers: HeaderMap, is_envoy: bool) -> Response {
-    for name in VERIFIED {
-        // An empty one still replaces one that the caller made up.
+fn allow_response(call: &IncomingCall, mut headers: HeaderMap, is_envoy: bool) -> Response {
+    for name in IDENTITY_HEADERS {
+        // An empty value still overwrites a header that the caller forged.
         headers.entry(name).or_insert(HeaderValue::from_static(""));
     }
     if is_envoy {
         let claimed = call.head.headers.keys().filter(|name| {
-            dashed(name).starts_with("x-attp-") || PATH_OVERRIDES.contains(&&*dashed(name))
+            normalise_header_name(name).starts_with("x-attp-")
+                || PATH_OVERRIDES.contains(&&*normalise_header_name(name))
         });
         let unwanted = claimed
             .map(|name| name.as_str())
-            .filter(|name| !VERIFIED.contains(name))
+            .filter(|name| !IDENTITY_HEADERS.contains(name))
             .chain(CREDENTIALS);
         headers.insert(
             "x-envoy-auth-headers-to-remove",
@@ -167,27 +178,28 @@ fn allowed(call: &Call, mut headers: HeaderMap, is_envoy: bool) -> Response {
     headers.into_response()
 }
 
-/// Makes the call the request that the proxy is asking about. True if the proxy is Envoy.
-pub(super) fn restore_request(call: &mut Call) -> Result<bool, Refusal> {
+/// Replaces the call's method and URI with those of the original request that the proxy is asking
+/// about. Returns true if the proxy is Envoy.
+pub(super) fn restore_original_request(call: &mut IncomingCall) -> Result<bool, Refusal> {
     let head = &mut call.head;
-    let asked = target_of(&head.uri);
-    let described = |method: &str, target: &str| {
+    let auth_target = request_target(&head.uri);
+    let method_and_target = |method: &str, target: &str| {
         let header = |name: &str| {
             single(&head.headers, name)?
                 .ok_or_else(|| Refusal::internal(format!("the proxy must set the header {name}")))
         };
         Ok::<_, Refusal>((header(method)?, header(target)?))
     };
-    let envoy = asked
+    let envoy = auth_target
         .strip_prefix("/forward-auth/envoy")
         .filter(|target| target.starts_with('/'));
     let (method, target) = match (envoy, head.uri.path()) {
         (Some(target), _) => (head.method.as_str(), target),
-        // ingress-nginx sends only the whole URL. A caller's own header passes through beside the
-        // proxy's, so they must agree.
+        // ingress-nginx sets only `X-Original-URL`. A proxy that sets one of the two headers passes
+        // the other on from the caller, so if both are present they must agree.
         (None, "/forward-auth/nginx") if head.headers.contains_key("x-original-url") => {
-            let (method, url) = described("x-original-method", "x-original-url")?;
-            let target = without_origin(url);
+            let (method, url) = method_and_target("x-original-method", "x-original-url")?;
+            let target = strip_origin(url);
             if single(&head.headers, "x-original-uri")?.is_some_and(|uri| uri != target) {
                 return Err(Refusal::invalid(
                     "X-Original-URL and X-Original-URI name different paths",
@@ -195,8 +207,10 @@ pub(super) fn restore_request(call: &mut Call) -> Result<bool, Refusal> {
             }
             (method, target)
         }
-        (None, "/forward-auth/nginx") => described("x-original-method", "x-original-uri")?,
-        (None, "/forward-auth/traefik") => described("x-forwarded-method", "x-forwarded-uri")?,
+        (None, "/forward-auth/nginx") => method_and_target("x-original-method", "x-original-uri")?,
+        (None, "/forward-auth/traefik") => {
+            method_and_target("x-forwarded-method", "x-forwarded-uri")?
+        }
         _ => {
             return Err(not_found(
                 "the routes are /forward-auth/nginx, /forward-auth/traefik and /forward-auth/envoy/<path>",
@@ -217,18 +231,19 @@ pub(super) fn restore_request(call: &mut Call) -> Result<bool, Refusal> {
     Ok(is_envoy)
 }
 
-fn target_of(uri: &Uri) -> &str {
+fn request_target(uri: &Uri) -> &str {
     uri.path_and_query().map_or("", |target| target.as_str())
 }
 
-/// The path and query of a URL, exactly as they are written. nginx takes no host with a slash.
-pub(super) fn without_origin(url: &str) -> &str {
+/// The path and query of a URL, exactly as written. The first slash after the scheme starts the
+/// path, because nginx refuses a host that contains one.
+pub(super) fn strip_origin(url: &str) -> &str {
     let rest = url.strip_prefix("https://").or(url.strip_prefix("http://"));
     rest.and_then(|rest| rest.get(rest.find('/')?..))
         .unwrap_or(url)
 }
 
-pub(super) fn decoded(segment: &str) -> String {
+pub(super) fn decode_segment(segment: &str) -> String {
     percent_encoding::percent_decode_str(segment)
         .decode_utf8_lossy()
         .into_owned()

@@ -5,9 +5,9 @@ use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue, Request};
 
 use super::Gateway;
-use super::admit::Admitted;
-use super::call::{Call, Origin, dashed, listed};
-use super::protocols::Protocol;
+use super::authorize::AuthorizedCall;
+use super::call::{CallerIp, IncomingCall, header_list_items, normalise_header_name};
+use super::protocols::ProtocolAdapter;
 use super::upstream::Upstream;
 use crate::crypto::sha256;
 use crate::guard::Refusal;
@@ -27,7 +27,7 @@ const HOP_BY_HOP: [&str; 9] = [
     "http2-settings",
 ];
 
-/// The caller's proofs, which the upstream could use elsewhere.
+/// The caller's credentials. They are stripped, so that the upstream cannot replay them.
 pub const CREDENTIALS: [&str; 5] = [
     "authorization",
     "proxy-authorization",
@@ -36,8 +36,8 @@ pub const CREDENTIALS: [&str; 5] = [
     "signature-input",
 ];
 
-/// What an upstream believes because a proxy said it.
-const VOUCHED: [&str; 7] = [
+/// Headers that an upstream trusts its proxy to set, so the caller's values are stripped.
+const PROXY_ASSERTED: [&str; 7] = [
     "host",
     "content-length",
     "expect",
@@ -47,12 +47,13 @@ const VOUCHED: [&str; 7] = [
     "client-cert-chain",
 ];
 
-/// With these, some frameworks route by another path than the one that was matched.
+/// Headers that make some frameworks route by a different path than the rules matched.
 pub const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 
-/// The decision relied on these. So `Connection` cannot take them away, and their look-alikes, such
-/// as `Content_Type`, are dropped: they would replace them in a CGI-style server.
-const READ_BY_US: [&str; 6] = [
+/// Headers that the decision depends on. Listing one in `Connection` does not remove it.
+/// Look-alikes such as `Content_Type` are stripped, because a CGI-style server would let them
+/// replace it.
+const DECISION_INPUTS: [&str; 6] = [
     "content-type",
     "content-encoding",
     "grpc-encoding",
@@ -62,41 +63,51 @@ const READ_BY_US: [&str; 6] = [
 ];
 
 impl Gateway {
-    /// The request as the upstream gets it.
-    pub(super) fn request(
+    /// Builds the request that is sent to the upstream.
+    pub(super) fn upstream_request(
         &self,
-        call: &Call,
+        call: &IncomingCall,
         upstream: &Upstream,
-        admitted: &Admitted,
+        authorized: &AuthorizedCall,
         body: Body,
     ) -> Result<Request<Body>, Refusal> {
         let mut headers = call.head.headers.clone();
-        let for_this_hop: Vec<_> = listed(&headers, header::CONNECTION).collect();
-        remove(&mut headers, |name| {
-            let dashed = dashed(name);
-            if READ_BY_US.contains(&&*dashed) {
-                return dashed != name.as_str();
+        let connection_options: Vec<_> = header_list_items(&headers, header::CONNECTION).collect();
+        remove_headers(&mut headers, |name| {
+            let normalised = normalise_header_name(name);
+            if DECISION_INPUTS.contains(&&*normalised) {
+                return normalised != name.as_str();
             }
-            let dropped = [&HOP_BY_HOP[..], &CREDENTIALS, &VOUCHED, &PATH_OVERRIDES];
-            dropped.iter().any(|names| names.contains(&&*dashed))
-                || for_this_hop.iter().any(|listed| listed == name.as_str())
+            let dropped = [
+                &HOP_BY_HOP[..],
+                &CREDENTIALS,
+                &PROXY_ASSERTED,
+                &PATH_OVERRIDES,
+            ];
+            dropped.iter().any(|names| names.contains(&&*normalised))
+                || connection_options
+                    .iter()
+                    .any(|listed| listed == name.as_str())
                 || ["x-attp-", "x-forwarded-", "x-envoy-original-"]
                     .iter()
-                    .any(|it| dashed.starts_with(it))
-                || matches!(&*dashed, "x-original-uri" | "x-original-method")
-                || (call.rewritten && dashed.ends_with("digest"))
+                    .any(|it| normalised.starts_with(it))
+                || matches!(&*normalised, "x-original-uri" | "x-original-method")
+                || (call.body_rewritten && normalised.ends_with("digest"))
         });
         join_cookies(&mut headers);
-        headers.extend(admitted.headers());
+        headers.extend(authorized.identity_headers());
         if self.scopes_idempotency_keys
             && let Some(key) = single(&call.head.headers, IDEMPOTENCY_KEY)?
         {
-            headers.insert(IDEMPOTENCY_KEY, scoped_key(admitted.agent_id(), key));
+            headers.insert(
+                IDEMPOTENCY_KEY,
+                scoped_idempotency_key(authorized.agent_id(), key),
+            );
             headers.insert("x-attp-idempotency-key", header_text(key));
         }
         let secret = upstream.authorization.clone();
         headers.extend(secret.map(|secret| (header::AUTHORIZATION, secret)));
-        if let Some(Origin(address)) = call.head.extensions.get() {
+        if let Some(CallerIp(address)) = call.head.extensions.get() {
             headers.insert("x-forwarded-for", header_text(&address.to_string()));
         }
         if let Some((scheme, rest)) = self.guard.0.public_url.split_once("://") {
@@ -107,9 +118,11 @@ impl Gateway {
             );
         }
         match self.protocol {
-            Protocol::Rest(_) => None,
-            Protocol::Grpc(_) => headers.insert(header::TE, HeaderValue::from_static("trailers")),
-            // The outcome is in the reply's body.
+            ProtocolAdapter::Rest(_) => None,
+            ProtocolAdapter::Grpc(_) => {
+                headers.insert(header::TE, HeaderValue::from_static("trailers"))
+            }
+            // The outcome is read from the reply's body, so that must not be compressed.
             _ => headers.insert(
                 header::ACCEPT_ENCODING,
                 HeaderValue::from_static("identity"),
@@ -123,18 +136,18 @@ impl Gateway {
     }
 }
 
-/// Leaves of a reply's headers what is for the caller.
-pub fn clean_reply(headers: &mut HeaderMap) {
-    let for_this_hop: Vec<_> = listed(headers, header::CONNECTION).collect();
-    remove(headers, |name| {
+/// Removes hop-by-hop and `x-attp-*` headers from the upstream's reply.
+pub fn strip_reply_headers(headers: &mut HeaderMap) {
+    let connection_options: Vec<_> = header_list_items(headers, header::CONNECTION).collect();
+    remove_headers(headers, |name| {
         let name = name.as_str();
         HOP_BY_HOP.contains(&name)
             || name.starts_with("x-attp-")
-            || for_this_hop.iter().any(|listed| listed == name)
+            || connection_options.iter().any(|listed| listed == name)
     });
 }
 
-fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+fn remove_headers(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
     let names: Vec<_> = headers
         .keys()
         .filter(|name| unwanted(name))
@@ -145,20 +158,20 @@ fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
     }
 }
 
-/// HTTP/2 may send each cookie on a line of its own, and HTTP/1 takes one (RFC 9113 section 8.2.3).
+/// HTTP/2 may split cookies over several fields, but HTTP/1 needs one (RFC 9113 section 8.2.3).
 fn join_cookies(headers: &mut HeaderMap) {
-    let crumbs = headers.get_all(header::COOKIE).iter();
-    let crumbs: Vec<_> = crumbs.map(HeaderValue::as_bytes).collect();
-    if crumbs.len() > 1
-        && let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))
+    let cookies = headers.get_all(header::COOKIE).iter();
+    let cookies: Vec<_> = cookies.map(HeaderValue::as_bytes).collect();
+    if cookies.len() > 1
+        && let Ok(joined) = HeaderValue::from_bytes(&cookies.join(&b"; "[..]))
     {
         headers.insert(header::COOKIE, joined);
     }
 }
 
-/// The same for each try of one agent, and another for any other agent. It is a version 8 UUID
-/// (RFC 9562), since some services take nothing else.
-fn scoped_key(agent_id: &str, key: &str) -> HeaderValue {
+/// Derives a key that is stable across one agent's retries and differs between agents. It is
+/// formatted as a version 8 UUID (RFC 9562), because some services accept only UUIDs.
+fn scoped_idempotency_key(agent_id: &str, key: &str) -> HeaderValue {
     let bare = key.trim_matches('"');
     let hash = sha256(format!("{agent_id}\n{bare}"));
     let bits = u128::from_be_bytes(hash.first_chunk().copied().unwrap_or_default());

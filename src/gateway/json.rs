@@ -1,4 +1,5 @@
-//! JSON as the caller wrote it: numbers keep their digits, and members their order.
+//! A lossless JSON value, which keeps the digits of numbers and the order of members, and JSON
+//! Pointers into it.
 
 use std::fmt;
 use std::str::FromStr;
@@ -13,50 +14,51 @@ use crate::strict_json;
 use crate::text::printable;
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub enum Json {
+pub enum LosslessJson {
     #[default]
     Null,
     Bool(bool),
     Number(String),
     Text(String),
-    List(Vec<Json>),
-    Object(Vec<(String, Json)>),
+    List(Vec<LosslessJson>),
+    Object(Vec<(String, LosslessJson)>),
 }
 
 /// An RFC 6901 JSON Pointer.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Pointer {
+pub struct JsonPointer {
     text: String,
     pub steps: Vec<String>,
 }
 
-/// Whatever a rule's pointers lead into.
-pub trait Fields: Sync {
-    /// The text or the digits at `pointer`. `None` if nothing is there.
-    fn scalar(&self, pointer: &Pointer) -> Result<Option<String>, Refusal>;
+/// A request payload that a rule's JSON Pointers can read from.
+pub trait FieldSource: Sync {
+    /// The string, or the digits of the number, at `pointer`. `None` if it is absent or null.
+    fn scalar_at(&self, pointer: &JsonPointer) -> Result<Option<String>, Refusal>;
 
-    /// All of them.
-    fn as_json(&self) -> &Json;
+    /// The whole payload as JSON.
+    fn as_json(&self) -> &LosslessJson;
 }
 
-impl Json {
+impl LosslessJson {
     pub fn parse(bytes: &[u8]) -> Result<Self, Refusal> {
         strict_json::check(bytes).map_err(Refusal::invalid)?;
         let parsed = serde_json::from_slice(bytes).and_then(Self::from_raw);
         parsed.map_err(|error| Refusal::invalid(format!("invalid JSON: {error}")))
     }
 
-    /// A member that no upstream could take another for. Go's decoder ignores case, protobuf's takes
-    /// `a_b` for `aB`, and either would read a look-alike that we had passed over.
+    /// Looks up a member, treating null as absent. Fails if the object has a look-alike name that
+    /// the upstream might read instead: Go's decoder ignores case, and protobuf's reads `a_b` as
+    /// `aB`.
     pub fn member(&self, name: &str) -> Result<Option<&Self>, Refusal> {
         let Self::Object(members) = self else {
             return Ok(None);
         };
-        let (wanted, mut found) = (folded(name), None);
+        let (wanted, mut found) = (fold_name(name), None);
         for (key, value) in members {
             if key == name && found.is_none() {
                 found = Some(value);
-            } else if folded(key) == wanted {
+            } else if fold_name(key) == wanted {
                 let key = printable(key, 100);
                 return Err(Refusal::invalid(format!(
                     "`{key}` could be taken for `{name}`; give it once, spelt so"
@@ -74,14 +76,14 @@ impl Json {
         }
     }
 
-    pub fn text(&self) -> Option<&str> {
+    pub fn as_text(&self) -> Option<&str> {
         match self {
             Self::Text(text) => Some(text),
             _ => None,
         }
     }
 
-    /// Anything but an object has none.
+    /// Empty for anything but an object.
     pub fn members(&self) -> &[(String, Self)] {
         match self {
             Self::Object(members) => members,
@@ -89,7 +91,7 @@ impl Json {
         }
     }
 
-    /// At every depth.
+    /// Sorts the members of every object by name, recursively.
     pub fn sort_members(&mut self) {
         match self {
             Self::List(items) => items.iter_mut().for_each(Self::sort_members),
@@ -121,7 +123,7 @@ impl Json {
         Some(members.remove(at).1)
     }
 
-    /// Makes an object of anything that is not one.
+    /// Sets a member. A value that is not an object is first replaced by an empty object.
     pub fn set(&mut self, name: &str, value: Self) {
         self.remove(name);
         match self {
@@ -130,9 +132,9 @@ impl Json {
         }
     }
 
-    /// Refuses anything but an object with no other members than these. What we do not read could
-    /// mean something to the upstream.
-    pub fn only(&self, what: &str, known: &[&str]) -> Result<(), Refusal> {
+    /// Requires an object with only `known` members. A member that the gateway does not read could
+    /// still mean something to the upstream. `what` names the object in the error.
+    pub fn reject_unknown_members(&self, what: &str, known: &[&str]) -> Result<(), Refusal> {
         let Self::Object(members) = self else {
             return Err(Refusal::invalid(format!("{what} must be one JSON object")));
         };
@@ -148,11 +150,11 @@ impl Json {
         }
     }
 
-    /// Numbers become doubles where they must, as RFC 8785 has it.
+    /// Numbers that do not fit a 64-bit integer become doubles, as in RFC 8785.
     pub fn to_value(&self) -> Value {
         match self {
             Self::Null => Value::Null,
-            Self::Bool(truth) => (*truth).into(),
+            Self::Bool(value) => (*value).into(),
             Self::Number(digits) => digits.parse().map_or(Value::Null, Value::Number),
             Self::Text(text) => text.as_str().into(),
             Self::List(items) => items.iter().map(Self::to_value).collect(),
@@ -167,7 +169,7 @@ impl Json {
         let text = raw.get();
         Ok(match text.as_bytes().first() {
             Some(b'{') => {
-                let members = serde_json::from_str::<Members<'_>>(text)?.0.into_iter();
+                let members = serde_json::from_str::<RawMembers<'_>>(text)?.0.into_iter();
                 Self::Object(
                     members
                         .map(|(key, raw)| Ok((key, Self::from_raw(raw)?)))
@@ -186,16 +188,16 @@ impl Json {
     }
 }
 
-impl Fields for Json {
-    fn as_json(&self) -> &Json {
+impl FieldSource for LosslessJson {
+    fn as_json(&self) -> &LosslessJson {
         self
     }
 
-    fn scalar(&self, pointer: &Pointer) -> Result<Option<String>, Refusal> {
+    fn scalar_at(&self, pointer: &JsonPointer) -> Result<Option<String>, Refusal> {
         let mut at = self;
         for step in &pointer.steps {
             let next = match at {
-                // A rule that reads one item of several would leave the others undecided.
+                // Reading one item of several would forward the other items without a decision.
                 Self::List(items) if items.len() > 1 => {
                     return Err(Refusal::invalid(format!(
                         "{pointer} leads into a list of several items; send one at a time"
@@ -204,7 +206,8 @@ impl Fields for Json {
                 Self::List(items) if step == "0" => items.first(),
                 Self::Object(_) if step != "0" => at.member(step)?,
                 Self::Null => None,
-                // Upstreams coerce one shape into another, so what we would pass over may still be read.
+                // Upstreams coerce between types, so a value of an unexpected type cannot be
+                // treated as absent.
                 _ => {
                     return Err(Refusal::invalid(format!(
                         "{pointer} meets a value of another shape than the rule expects"
@@ -224,7 +227,7 @@ impl Fields for Json {
     }
 }
 
-impl fmt::Display for Json {
+impl fmt::Display for LosslessJson {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let comma = |index| if index == 0 { "" } else { "," };
         match self {
@@ -248,7 +251,7 @@ impl fmt::Display for Json {
     }
 }
 
-impl FromStr for Pointer {
+impl FromStr for JsonPointer {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -265,14 +268,15 @@ impl FromStr for Pointer {
     }
 }
 
-impl fmt::Display for Pointer {
+impl fmt::Display for JsonPointer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.text)
     }
 }
 
-/// A name with all that some reader ignores taken out: case, width, punctuation, and what follows a NUL.
-pub fn folded(name: &str) -> String {
+/// Normalises a name by removing what some parser ignores: case, character width, punctuation, and
+/// everything after a NUL.
+pub fn fold_name(name: &str) -> String {
     let letters = name
         .nfkd()
         .take_while(|c| *c != '\0')
@@ -281,15 +285,15 @@ pub fn folded(name: &str) -> String {
     letters.filter(|c| c.is_alphanumeric()).collect()
 }
 
-struct Members<'a>(Vec<(String, &'a RawValue)>);
+struct RawMembers<'a>(Vec<(String, &'a RawValue)>);
 
-impl<'de> Deserialize<'de> for Members<'de> {
+impl<'de> Deserialize<'de> for RawMembers<'de> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Members(Vec::new()))
+        deserializer.deserialize_map(RawMembers(Vec::new()))
     }
 }
 
-impl<'de> Visitor<'de> for Members<'de> {
+impl<'de> Visitor<'de> for RawMembers<'de> {
     type Value = Self;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -309,13 +313,16 @@ mod tests {
     use super::*;
 
     fn read(json: &str, pointer: &str) -> Result<Option<String>, Refusal> {
-        Json::parse(json.as_bytes())?.scalar(&pointer.parse().unwrap())
+        LosslessJson::parse(json.as_bytes())?.scalar_at(&pointer.parse().unwrap())
     }
 
     #[test]
     fn digits_and_order_survive_a_round_trip() {
         let text = r#"{"z":12.50,"a":[123456789012345678901234567890,null,true,"é\n"],"m":{}}"#;
-        assert_eq!(Json::parse(text.as_bytes()).unwrap().to_string(), text);
+        assert_eq!(
+            LosslessJson::parse(text.as_bytes()).unwrap().to_string(),
+            text
+        );
         assert_eq!(read(text, "/z").unwrap().unwrap(), "12.50");
         assert_eq!(
             read(r#"{"a/b":[{"c":"x"}]}"#, "/a~1b/0/c")
@@ -326,7 +333,7 @@ mod tests {
     }
 
     #[test]
-    fn a_value_of_another_shape_is_refused_and_not_passed_over() {
+    fn a_value_of_an_unexpected_type_is_refused_not_ignored() {
         for json in [r#"{"to":[{"name":"x"}]}"#, r#"{"to":"{\"name\":\"x\"}"}"#] {
             assert!(read(json, "/to/name").is_err(), "{json}");
         }
@@ -335,7 +342,7 @@ mod tests {
     }
 
     #[test]
-    fn a_member_that_some_reader_would_take_for_ours_is_refused() {
+    fn a_look_alike_member_name_is_refused() {
         for twin in [
             "SUM_CENTS",
             "sumCents",

@@ -1,23 +1,23 @@
-//! A reverse proxy that has every call decided before it is forwarded.
+//! A reverse proxy that has the authority decide every call before it is forwarded.
 //!
-//! A call goes one way: check its form, plan it by its protocol, admit it, forward it, settle it.
+//! Each call passes the same stages: validate the request, plan it with the protocol's adapter,
+//! authorize its actions, forward it to the upstream, and report the outcomes.
 
-mod admit;
 mod amount;
+mod authorize;
 mod call;
-mod check;
 mod cors;
 mod currency;
 mod details;
-mod events;
+mod disconnect;
 mod form;
 mod forward;
 mod forward_auth;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
-mod hang_up;
 mod headers;
 mod json;
+mod kill_watch;
 mod path;
 mod pattern;
 mod protocols;
@@ -25,9 +25,10 @@ mod redirect;
 mod reply;
 mod rules;
 mod settlement;
+mod sse;
+mod startup_check;
 mod tasks;
 mod upstream;
-mod watch;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -39,45 +40,47 @@ use axum::routing::get;
 use http::StatusCode;
 
 use crate::guard::{Guard, Refusal};
-pub use amount::Unit;
-use call::Call;
-pub use call::Origin;
-pub use check::Fault;
-pub use cors::Cors;
-pub use path::Path;
-pub use pattern::Pattern;
-use protocols::Step;
+pub use amount::AmountUnit;
+pub use call::CallerIp;
+use call::IncomingCall;
+pub use cors::CorsPolicy;
+pub use kill_watch::KillWatcher;
+pub use path::UrlPath;
+pub use pattern::RulePattern;
+use protocols::PlannedCall;
 pub use protocols::{
-    A2A_METHODS, A2a, Endpoint, Grpc, Protocol, Receiver, field_names, names_below, sends_message,
+    A2A_METHODS, A2aReceiver, A2aRouter, GrpcAdapter, ProtocolAdapter, ProtocolEndpoint,
+    field_names, is_rule_under_parent, sends_message,
 };
-pub use rules::{Rule, Rules, Text};
-pub use settlement::Outcomes;
-pub use tasks::Tasks;
-pub use upstream::{Connector, Upstream};
-pub use watch::Watches;
+pub use rules::{GatewayRule, RuleSet, ValueSource};
+pub use settlement::OutcomeReporter;
+pub use startup_check::StartupCheckError;
+pub use tasks::TaskTracker;
+pub use upstream::{Upstream, UpstreamClient};
 
 pub const HEALTH_PATH: &str = "/.attp/healthz";
 
 pub struct Gateway {
     pub guard: Guard,
-    pub protocol: Protocol,
-    pub rules: Rules,
-    pub connector: Connector,
-    pub outcomes: Outcomes,
-    pub watches: Watches,
-    pub tasks: Tasks,
-    pub cors: Cors,
-    /// The service gets an `Idempotency-Key` that no other agent can have.
+    pub protocol: ProtocolAdapter,
+    pub rules: RuleSet,
+    pub upstream_client: UpstreamClient,
+    pub outcome_reporter: OutcomeReporter,
+    pub kill_watcher: KillWatcher,
+    pub task_tracker: TaskTracker,
+    pub cors: CorsPolicy,
+    /// Replace the caller's `Idempotency-Key` with one derived from the agent id, so that two
+    /// agents' keys cannot collide at the upstream.
     pub scopes_idempotency_keys: bool,
-    /// From the end of the request to the head of the reply.
+    /// The longest wait between the end of the request and the headers of the reply.
     pub upstream_timeout: Duration,
-    /// Only answers another proxy's questions, and forwards nothing.
+    /// Only answer another proxy's forward-auth requests, and forward nothing.
     pub forward_auth: bool,
 }
 
-enum Answered {
-    ByGateway(Response),
-    ByService(Response),
+enum ProxyResponse {
+    FromGateway(Response),
+    FromUpstream(Response),
 }
 
 impl Gateway {
@@ -90,38 +93,49 @@ impl Gateway {
         router.with_state(Arc::new(self))
     }
 
-    async fn proxy(self: &Arc<Self>, call: &mut Call) -> Result<Answered, Refusal> {
-        call.check()?;
+    async fn proxy_call(
+        self: &Arc<Self>,
+        call: &mut IncomingCall,
+    ) -> Result<ProxyResponse, Refusal> {
+        call.validate()?;
         if call.preflight_method().is_some() && !self.has_public_rule_for(call) {
-            return Box::pin(self.preflight(call))
+            return Box::pin(self.answer_preflight(call))
                 .await
-                .map(Answered::ByGateway);
+                .map(ProxyResponse::FromGateway);
         }
         self.protocol.check_origin(self, call).await?;
-        match self.plan(call).await? {
-            Step::Answer(response) => Ok(Answered::ByGateway(response.into_response())),
-            Step::Forward(plan) => {
+        match self.plan_call(call).await? {
+            PlannedCall::Respond(response) => {
+                Ok(ProxyResponse::FromGateway(response.into_response()))
+            }
+            PlannedCall::Forward(plan) => {
                 plan.upstream.check_query(call.head.uri.query())?;
-                let admitted = self.admit(call, &plan).await?;
-                self.forward(call, *plan, admitted)
+                let authorized = self.authorize_call(call, &plan).await?;
+                self.forward_call(call, *plan, authorized)
                     .await
-                    .map(Answered::ByService)
+                    .map(ProxyResponse::FromUpstream)
             }
         }
     }
 
-    /// Such a rule for `OPTIONS` leaves the preflight to the service.
-    fn has_public_rule_for(&self, call: &Call) -> bool {
-        let rule = self.rules.route(call.head.method.as_str(), &call.path);
+    /// A public rule for `OPTIONS` passes the CORS preflight on to the upstream, unless the origin
+    /// is in `allowed_origins`.
+    fn has_public_rule_for(&self, call: &IncomingCall) -> bool {
+        let rule = self
+            .rules
+            .find_by_route(call.head.method.as_str(), &call.path);
         rule.is_ok_and(|rule| rule.is_some_and(|rule| rule.public))
-            && !call.origin().is_some_and(|origin| self.cors.lists(origin))
+            && !call
+                .origin()
+                .is_some_and(|origin| self.cors.is_allowlisted(origin))
     }
 
-    /// A caller with no credential is told that first: it is how an MCP client learns to get one.
-    async fn plan(&self, call: &mut Call) -> Result<Step, Refusal> {
+    /// A caller with no credential gets a 401 in place of an error about its request, because an
+    /// MCP client starts its OAuth flow only on a 401.
+    async fn plan_call(&self, call: &mut IncomingCall) -> Result<PlannedCall, Refusal> {
         self.protocol.plan(self, call).await.map_err(|refusal| {
-            let about_the_call = matches!(refusal.status().as_u16(), 400 | 403 | 415);
-            if about_the_call && call.is_anonymous() {
+            let is_about_request = matches!(refusal.status().as_u16(), 400 | 403 | 415);
+            if is_about_request && call.is_anonymous() {
                 Refusal::anonymous()
             } else {
                 refusal
@@ -131,18 +145,21 @@ impl Gateway {
 }
 
 async fn handle(State(gateway): State<Arc<Gateway>>, request: Request) -> Response {
-    let mut call = Call::new(request, gateway.guard.0.body_limit);
-    let (mut response, is_own) = match gateway.proxy(&mut call).await {
-        Ok(Answered::ByService(response)) => (response, false),
-        Ok(Answered::ByGateway(response)) => (response, true),
+    let mut call = IncomingCall::new(request, gateway.guard.0.body_limit);
+    let (mut response, is_from_gateway) = match gateway.proxy_call(&mut call).await {
+        Ok(ProxyResponse::FromUpstream(response)) => (response, false),
+        Ok(ProxyResponse::FromGateway(response)) => (response, true),
         Err(refusal) => {
-            call.log(&refusal);
+            call.log_refusal(&refusal);
             call.discard_body().await;
-            (gateway.protocol.refuse(&gateway, &call, &refusal), true)
+            (
+                gateway.protocol.refusal_response(&gateway, &call, &refusal),
+                true,
+            )
         }
     };
     if call.origin().is_some() {
-        Box::pin(gateway.share(&call, &mut response, is_own)).await;
+        Box::pin(gateway.add_cors_headers(&call, &mut response, is_from_gateway)).await;
     }
     response
 }
@@ -151,7 +168,7 @@ fn not_found(reason: impl Into<String>) -> Refusal {
     Refusal::new(StatusCode::NOT_FOUND, "ATTP-NOT-FOUND", reason)
 }
 
-fn not_allowed(reason: impl Into<String>) -> Refusal {
+fn method_not_allowed(reason: impl Into<String>) -> Refusal {
     Refusal::new(
         StatusCode::METHOD_NOT_ALLOWED,
         "ATTP-METHOD-NOT-ALLOWED",
@@ -159,6 +176,6 @@ fn not_allowed(reason: impl Into<String>) -> Refusal {
     )
 }
 
-fn unsupported(reason: impl Into<String>) -> Refusal {
+fn unsupported_media_type(reason: impl Into<String>) -> Refusal {
     Refusal::invalid(reason).with_status(StatusCode::UNSUPPORTED_MEDIA_TYPE)
 }

@@ -1,11 +1,11 @@
-//! Paths in the one spelling that is both matched and forwarded.
+//! URL path normalisation. The same normalised path is matched against rules and forwarded.
 
 use std::fmt;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use unicode_normalization::UnicodeNormalization;
 
-/// What RFC 3986 does not allow in a segment, and `;`.
+/// The characters that RFC 3986 does not allow in a segment, plus `;`.
 const ESCAPED: &AsciiSet = &CONTROLS
     .add(b' ')
     .add(b'"')
@@ -24,21 +24,21 @@ const ESCAPED: &AsciiSet = &CONTROLS
     .add(b'}');
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Path {
-    /// Decoded. A slash at the end gives an empty last one.
+pub struct UrlPath {
+    /// Percent-decoded. A trailing slash gives an empty last segment.
     pub segments: Vec<String>,
 }
 
-impl Path {
-    /// Resolves dot segments and doubled slashes, and refuses what servers read in different ways.
+impl UrlPath {
+    /// Resolves dot segments and doubled slashes, and refuses paths that servers disagree about.
     pub fn normalise(raw: &str) -> Result<Self, &'static str> {
         let rest = raw.strip_prefix('/').ok_or("does not begin with a slash")?;
         if rest.contains(';') {
             return Err("has a semicolon, at which some servers cut a segment");
         }
-        let (mut segments, mut open_end) = (Vec::new(), true);
-        for written in rest.split('/') {
-            let segment = percent_decode_str(written)
+        let (mut segments, mut ends_with_slash) = (Vec::new(), true);
+        for raw_segment in rest.split('/') {
+            let segment = percent_decode_str(raw_segment)
                 .decode_utf8()
                 .map_err(|_| "is not UTF-8 once it is decoded")?;
             if segment.contains(|c: char| matches!(c, '/' | '\\') || c.is_control()) {
@@ -47,10 +47,10 @@ impl Path {
             if percent_decode_str(&segment).ne(segment.bytes()) || segment.contains("%u") {
                 return Err("is percent-encoded twice");
             }
-            open_end = matches!(&*segment, "" | "." | "..");
+            ends_with_slash = matches!(&*segment, "" | "." | "..");
             if segment == ".." {
                 segments.pop().ok_or("climbs above the root")?;
-            } else if !open_end {
+            } else if !ends_with_slash {
                 let stem = segment.split([';', '?', '#']).next().unwrap_or_default();
                 if stem.nfkc().all(|c| matches!(c, '.' | ' ')) {
                     return Err("has a segment that some servers read as a dot segment");
@@ -58,13 +58,13 @@ impl Path {
                 segments.push(segment.into_owned());
             }
         }
-        if open_end {
+        if ends_with_slash {
             segments.push(String::new());
         }
         Ok(Self { segments })
     }
 
-    /// The segments, whether or not a slash ends the path.
+    /// The segments, without the empty one that a trailing slash adds.
     pub fn trimmed(&self) -> &[String] {
         self.segments
             .strip_suffix(&[String::new()])
@@ -72,7 +72,7 @@ impl Path {
     }
 }
 
-impl fmt::Display for Path {
+impl fmt::Display for UrlPath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.segments
             .iter()
@@ -98,7 +98,7 @@ mod tests {
             ("/a%3Ab/%c3%a9%20%3f", "/a:b/%C3%A9%20%3F"),
             ("/100%25", "/100%25"),
         ] {
-            assert_eq!(Path::normalise(raw).unwrap().to_string(), normal);
+            assert_eq!(UrlPath::normalise(raw).unwrap().to_string(), normal);
         }
         for raw in [
             "*",
@@ -118,15 +118,15 @@ mod tests {
             "/a/.../b",
             "/a/%EF%BC%8E%EF%BC%8E/b",
         ] {
-            assert!(Path::normalise(raw).is_err(), "{raw}");
+            assert!(UrlPath::normalise(raw).is_err(), "{raw}");
         }
     }
 
     proptest! {
         #[test]
         fn what_is_forwarded_reads_as_what_was_matched(raw in "(/|\\.|a|%|2|e|5|f|%25|%2e|%3b|%20){0,12}") {
-            if let Ok(path) = Path::normalise(&format!("/{raw}")) {
-                prop_assert_eq!(Path::normalise(&path.to_string()), Ok(path));
+            if let Ok(path) = UrlPath::normalise(&format!("/{raw}")) {
+                prop_assert_eq!(UrlPath::normalise(&path.to_string()), Ok(path));
             }
         }
     }

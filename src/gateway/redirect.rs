@@ -1,7 +1,7 @@
-//! Keeps the service's redirects behind the gateway.
+//! Rewrites the upstream's `Location` and `Content-Location` headers to point at the gateway.
 //!
-//! The service knows only its own address and paths. It may also mix in the scheme or the host
-//! that `X-Forwarded-*` gave it.
+//! The upstream builds these URLs from its own address and paths, and may mix in the scheme or host
+//! from `X-Forwarded-*`.
 
 use std::sync::atomic::Ordering;
 
@@ -9,45 +9,46 @@ use http::header::{CONTENT_LOCATION, LOCATION};
 use http::{HeaderMap, StatusCode};
 use url::{Host, Url};
 
-use super::path::Path;
+use super::path::UrlPath;
 use super::upstream::Upstream;
 use crate::guard::refusal::header_text;
 
-/// One call's address, as the caller wrote it and as the service got it.
-pub struct Addresses<'a> {
+/// Maps URLs for one call, from its public address and the upstream address that it was sent to.
+pub struct RedirectRewriter<'a> {
     pub public_url: &'a str,
-    pub path: &'a Path,
+    pub path: &'a UrlPath,
     pub upstream: &'a Upstream,
 }
 
-/// 307 and 308 ask for the same request elsewhere, so this one was not carried out. Any other
-/// redirect may follow the work.
-pub fn asks_for_the_same_call(status: StatusCode) -> bool {
+/// 307 and 308 ask the client to repeat the request elsewhere, so it was not carried out here. Any
+/// other redirect may come after the work was done.
+pub fn is_method_preserving_redirect(status: StatusCode) -> bool {
     matches!(
         status,
         StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT
     )
 }
 
-impl Addresses<'_> {
-    pub fn relocate(&self, status: StatusCode, headers: &mut HeaderMap) {
+impl RedirectRewriter<'_> {
+    pub fn rewrite_locations(&self, status: StatusCode, headers: &mut HeaderMap) {
         for name in [LOCATION, CONTENT_LOCATION] {
             let written = headers.get(&name).and_then(|url| url.to_str().ok());
-            let Some((written, target)) = written.and_then(|it| Some((it, self.own_target(it)?)))
+            let Some((written, target)) =
+                written.and_then(|it| Some((it, self.resolve_at_upstream(it)?)))
             else {
                 continue;
             };
-            if name == LOCATION && asks_for_the_same_call(status) {
-                self.note_twin(&target);
+            if name == LOCATION && is_method_preserving_redirect(status) {
+                self.record_slash_redirect(&target);
             }
-            if let Some(public) = self.public_form(written, &target) {
+            if let Some(public) = self.to_public_url(written, &target) {
                 headers.insert(name, header_text(&public));
             }
         }
     }
 
-    /// Where `written` leads, if that is at the service.
-    fn own_target(&self, written: &str) -> Option<Url> {
+    /// Resolves the header value `written` to an absolute URL, if it points at the upstream.
+    fn resolve_at_upstream(&self, written: &str) -> Option<Url> {
         let sent = Url::parse(&self.upstream.uri(None).ok()?.to_string()).ok()?;
         let (target, public) = (sent.join(written).ok()?, Url::parse(self.public_url).ok()?);
         let same_host = target.host() == sent.host() || (is_local(&target) && is_local(&sent));
@@ -59,38 +60,40 @@ impl Addresses<'_> {
         (is_web && ((same_host && same_port) || has_public_host)).then_some(target)
     }
 
-    fn public_form(&self, written: &str, target: &Url) -> Option<String> {
-        let (own_base, public_base) = self.bases();
-        let below = target.path().strip_prefix(&own_base);
+    fn to_public_url(&self, written: &str, target: &Url) -> Option<String> {
+        let (upstream_base, public_base) = self.base_paths();
+        let below = target.path().strip_prefix(&upstream_base);
         let below = below.filter(|rest| rest.is_empty() || rest.starts_with('/'));
-        // A service that has been told its public URL needs no help with the path.
+        // An upstream that is configured with its public URL already writes the public path.
         let is_public = written
             .strip_prefix(self.public_url)
             .is_some_and(|it| it.starts_with('/'))
-            && (own_base.is_empty() || below.is_none());
+            && (upstream_base.is_empty() || below.is_none());
         let mut url = match below {
             _ if is_public => target[..url::Position::AfterPath].to_owned(),
             Some(rest) => format!("{}{public_base}{rest}", self.public_url),
             None => format!("{}{}", self.public_url, target.path()),
         };
-        // The gateway's own parameters may be secret, and it adds them again anyway.
+        // Drop the query parameters that the gateway adds. They may be secret, and the gateway adds
+        // them to the next request anyway.
         let pairs = target.query().unwrap_or_default().split('&');
-        let is_callers = |pair: &&str| {
+        let is_from_caller = |pair: &&str| {
             let mut names = form_urlencoded::parse(pair.as_bytes());
             names
                 .next()
-                .is_some_and(|(name, _)| !self.upstream.sets(&name))
+                .is_some_and(|(name, _)| !self.upstream.sets_parameter(&name))
         };
-        let query = pairs.filter(is_callers).collect::<Vec<_>>().join("&");
-        for (mark, part) in [
+        let query = pairs.filter(is_from_caller).collect::<Vec<_>>().join("&");
+        for (separator, part) in [
             ('?', query.as_str()),
             ('#', target.fragment().unwrap_or_default()),
         ] {
             if !part.is_empty() {
-                url = format!("{url}{mark}{part}");
+                url = format!("{url}{separator}{part}");
             }
         }
-        // A caller resolves a relative one against the address that it really used.
+        // Keep a relative reference relative, so that the caller resolves it against the address
+        // that it really used.
         if Url::parse(written).is_err() && !written.starts_with("//") {
             let url = Url::parse(&url).ok()?;
             let relative = &url[url::Position::BeforePath..];
@@ -99,29 +102,31 @@ impl Addresses<'_> {
         Some(url)
     }
 
-    /// What the service's path and the caller's have before the part that they share.
-    fn bases(&self) -> (String, String) {
-        let (mut own, mut public) = (self.upstream.path.trimmed(), self.path.trimmed());
-        while let ([own_rest @ .., a], [public_rest @ .., b]) = (own, public)
+    /// The upstream path and the public path, each without the suffix that they have in common.
+    fn base_paths(&self) -> (String, String) {
+        let (mut upstream, mut public) = (self.upstream.path.trimmed(), self.path.trimmed());
+        while let ([upstream_rest @ .., a], [public_rest @ .., b]) = (upstream, public)
             && a == b
         {
-            (own, public) = (own_rest, public_rest);
+            (upstream, public) = (upstream_rest, public_rest);
         }
-        let [own, public] = [own, public].map(|it| {
-            Path {
+        let [upstream, public] = [upstream, public].map(|it| {
+            UrlPath {
                 segments: it.to_vec(),
             }
             .to_string()
         });
-        (own, public)
+        (upstream, public)
     }
 
-    fn note_twin(&self, target: &Url) {
-        if let (Some(prefers_twin), Ok(path)) =
-            (&self.upstream.prefers_twin, Path::normalise(target.path()))
-            && path.trimmed() == self.upstream.path.trimmed()
+    /// Records a redirect that only adds or removes the endpoint's trailing slash.
+    fn record_slash_redirect(&self, target: &Url) {
+        if let (Some(toggle_trailing_slash), Ok(path)) = (
+            &self.upstream.toggle_trailing_slash,
+            UrlPath::normalise(target.path()),
+        ) && path.trimmed() == self.upstream.path.trimmed()
         {
-            prefers_twin.store(path != self.upstream.path, Ordering::Relaxed);
+            toggle_trailing_slash.store(path != self.upstream.path, Ordering::Relaxed);
         }
     }
 }
@@ -143,13 +148,13 @@ mod tests {
     fn a_location_at_the_service_is_moved_to_the_gateway_and_any_other_is_left() {
         let upstream = Upstream {
             origin: "http://127.0.0.1:3000".into(),
-            path: Path::normalise("/api/pay").unwrap(),
+            path: UrlPath::normalise("/api/pay").unwrap(),
             query: Some("key=secret".into()),
             ..Upstream::default()
         };
-        let addresses = Addresses {
+        let rewriter = RedirectRewriter {
             public_url: "https://shop.example/gw",
-            path: &Path::normalise("/pay").unwrap(),
+            path: &UrlPath::normalise("/pay").unwrap(),
             upstream: &upstream,
         };
         let public = "https://shop.example/gw/pay/";
@@ -168,7 +173,7 @@ mod tests {
             ("https://bank.example/3ds", "https://bank.example/3ds"),
         ] {
             let mut headers = HeaderMap::from_iter([(LOCATION, written.parse().unwrap())]);
-            addresses.relocate(StatusCode::SEE_OTHER, &mut headers);
+            rewriter.rewrite_locations(StatusCode::SEE_OTHER, &mut headers);
             assert_eq!(headers[LOCATION], expected, "{written}");
         }
     }

@@ -1,4 +1,4 @@
-//! Passes the upstream's reply on, and reads from it how the call's actions ended.
+//! Relays the upstream's reply to the caller, and reads the outcome of the call's actions from it.
 
 use std::time::Duration;
 
@@ -14,88 +14,96 @@ use serde_json::Value;
 use tokio::time::timeout;
 
 use super::call::{is_json, media_type};
-use super::events::Events;
-use super::forward::{Forwarded, unanswered};
-use super::headers::clean_reply;
-use super::protocols::{Need, Protocol};
-use super::redirect::{Addresses, asks_for_the_same_call};
-use super::settlement::{Settled, Verdict};
+use super::forward::{ForwardedCall, refusal_without_reply};
+use super::headers::strip_reply_headers;
+use super::protocols::{ProtocolAdapter, RuleMatch};
+use super::redirect::{RedirectRewriter, is_method_preserving_redirect};
+use super::settlement::{CallVerdict, SettlementSummary};
+use super::sse::SseParser;
 use super::upstream::bad_gateway;
 use crate::guard::Refusal;
 use crate::guard::execution::Execution;
 
-/// The most of a reply, or of one event, that is read for its outcome.
-pub const READ_LIMIT: usize = 4 * 1024 * 1024;
+/// How much of a reply, or of one server-sent event, is buffered to find its outcome.
+pub const MAX_REPLY_READ_BYTES: usize = 4 * 1024 * 1024;
 
-const FINISH_WAIT: Duration = Duration::from_millis(250);
+/// How long to wait for the rest of a reply after its agent is stopped.
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(250);
 
-type Chunks = BoxStream<'static, Result<Bytes, axum::Error>>;
+type BodyChunks = BoxStream<'static, Result<Bytes, axum::Error>>;
 
-/// A reply on its way to the caller.
-struct Flow {
-    call: Forwarded,
-    chunks: Chunks,
-    /// For an event stream.
-    events: Option<Events>,
-    /// Its events may tell how an action or a task ended.
+/// The body of a reply, as it streams to the caller.
+struct ReplyStream {
+    call: ForwardedCall,
+    chunks: BodyChunks,
+    /// Set if the body is a stream of server-sent events.
+    sse_parser: Option<SseParser>,
+    /// The events are parsed, because they may report the outcome of an action or a task.
     reads_events: bool,
-    /// An event has passed, so the service is at work, and an error no longer shows that it did none.
+    /// An event has been relayed, so the upstream has started work. A later error does not prove
+    /// that nothing was done.
     has_begun: bool,
 }
 
-impl Forwarded {
-    pub(super) async fn relay(mut self, reply: Response) -> Result<Response, Refusal> {
+impl ForwardedCall {
+    pub(super) async fn relay_reply(mut self, reply: Response) -> Result<Response, Refusal> {
         let gateway = self.gateway.clone();
         let (mut head, body) = reply.into_parts();
-        clean_reply(&mut head.headers);
-        let addresses = Addresses {
+        strip_reply_headers(&mut head.headers);
+        let rewriter = RedirectRewriter {
             public_url: &gateway.guard.0.public_url,
             path: &self.path,
             upstream: &self.plan.upstream,
         };
-        addresses.relocate(head.status, &mut head.headers);
+        rewriter.rewrite_locations(head.status, &mut head.headers);
         head.version = self.version;
-        self.actions.name_decisions(&mut head.headers);
+        self.actions.insert_decision_ids(&mut head.headers);
         let kind = head
             .headers
             .get(CONTENT_TYPE)
             .and_then(|kind| kind.to_str().ok());
         let kind = kind.map(media_type).unwrap_or_default();
         let (empty, mut chunks) = (body.is_end_stream(), body.into_data_stream().boxed());
-        let (moves_money, is_events) = (self.actions.move_money(), kind == "text/event-stream");
-        // In REST the status says all.
-        let tells_of_ends = !matches!(gateway.protocol, Protocol::Rest(_))
-            && (self.actions.count() > 0 || self.plan.follows_tasks);
+        let (moves_money, is_events) = (self.actions.moves_money(), kind == "text/event-stream");
+        // In REST, the status alone gives the outcome.
+        let body_has_outcome = !matches!(gateway.protocol, ProtocolAdapter::Rest(_))
+            && (self.actions.count() > 0 || self.plan.reports_tasks);
 
         let mut document = None;
-        if is_json(&kind) && (tells_of_ends || self.plan.card.is_some()) {
-            match self.read_document(&mut head, &mut chunks).await {
+        if is_json(&kind) && (body_has_outcome || self.plan.card_rewrite.is_some()) {
+            match self.read_json_reply(&mut head, &mut chunks).await {
                 Ok(read) => document = Some(read),
                 Err(refusal) => {
-                    return Err(unanswered(&self.actions, refusal, self.has_effects).await);
+                    return Err(refusal_without_reply(
+                        &self.actions,
+                        refusal,
+                        self.has_side_effects,
+                    )
+                    .await);
                 }
             }
         }
-        let reads_events = tells_of_ends && is_events && head.status.is_success();
+        let reads_events = body_has_outcome && is_events && head.status.is_success();
         let settled = match reads_events {
-            // Its end comes later, if at all.
-            true => Settled {
+            // The outcome arrives in a later event, if at all.
+            true => SettlementSummary {
                 execution: (self.actions.count() > 0).then_some(Execution::MayHaveRun),
                 receipts: Vec::new(),
             },
             false => {
                 let (status, rpc_id) = (head.status, self.rpc_id.to_value());
-                let verdict = |need: &_| {
+                let verdict = |rule_match: &_| {
                     gateway
                         .protocol
-                        .verdict(status, document.as_ref(), &rpc_id, need)
+                        .verdict(status, document.as_ref(), &rpc_id, rule_match)
                 };
                 self.settle(document.as_ref(), verdict).await
             }
         };
-        settled.describe(&mut head.headers);
-        // With a 2xx, it says when to ask about the result.
-        if self.has_effects
+        settled.write_headers(&mut head.headers);
+        // Do not invite a retry of a call that may have run. On a 2xx, `Retry-After` only says when
+        // to poll for the result, so it stays.
+        if self.has_side_effects
             && !head.status.is_success()
             && settled.execution == Some(Execution::MayHaveRun)
         {
@@ -104,41 +112,44 @@ impl Forwarded {
         if empty {
             return Ok(Response::from_parts(head, Body::empty()));
         }
-        self.watch.ride_out_outages(moves_money);
+        self.watch.set_tolerates_outages(moves_money);
         let plain = !head.headers.contains_key(CONTENT_LENGTH)
             && !head.headers.contains_key(CONTENT_ENCODING);
         let actions = self.actions.clone();
-        let flow = Flow {
+        let reply_stream = ReplyStream {
             call: self,
             chunks,
-            events: (is_events && (plain || reads_events)).then(Events::default),
+            sse_parser: (is_events && (plain || reads_events)).then(SseParser::default),
             reads_events,
             has_begun: false,
         };
-        let flow = stream::unfold(Some(flow), |flow| async { flow?.next().await });
+        let reply_stream = stream::unfold(Some(reply_stream), |reply_stream| async {
+            reply_stream?.next().await
+        });
         let body = match reads_events {
-            true => Body::from_stream(gateway.despite_hang_up(&actions, flow.boxed())),
-            false => Body::from_stream(flow),
+            true => Body::from_stream(gateway.finish_on_disconnect(&actions, reply_stream.boxed())),
+            false => Body::from_stream(reply_stream),
         };
         Ok(Response::from_parts(head, body))
     }
 
-    /// The reply's JSON, which is null if it cannot be read. `chunks` still give the whole body.
-    async fn read_document(
+    /// Buffers and parses the body. Returns null if it is invalid or too large. Afterwards `chunks`
+    /// still yields the whole body.
+    async fn read_json_reply(
         &mut self,
         head: &mut Parts,
-        chunks: &mut Chunks,
+        chunks: &mut BodyChunks,
     ) -> Result<Value, Refusal> {
         let reading = timeout(self.gateway.upstream_timeout, read_ahead(chunks));
         let (mut bytes, whole) = tokio::select! {
             biased;
-            read = reading => read.unwrap_or_else(|_| Err(self.gateway.too_late()))?,
+            read = reading => read.unwrap_or_else(|_| Err(self.gateway.upstream_timed_out()))?,
             refusal = self.watch.ended() => return Err(refusal),
         };
         let parsed = serde_json::from_slice::<Value>(&bytes).ok();
         let mut document = parsed.filter(|_| whole).unwrap_or_default();
-        if let (Some(edit), Some(card)) = (&self.plan.card, document.get_mut("result")) {
-            edit.apply(card);
+        if let (Some(rewrite), Some(card)) = (&self.plan.card_rewrite, document.get_mut("result")) {
+            rewrite.apply(card);
             bytes = document.to_string().into();
             head.headers.remove(CONTENT_LENGTH);
         }
@@ -147,28 +158,30 @@ impl Forwarded {
         Ok(document)
     }
 
-    /// Settles the call's own actions by `verdict`, and those of earlier calls whose task `message`
-    /// shows to have ended.
+    /// Settles this call's actions with `verdict`. Also settles the actions of earlier calls, if
+    /// `message` shows that their task has ended.
     async fn settle(
         &mut self,
         message: Option<&Value>,
-        verdict: impl Fn(&Need) -> Verdict,
-    ) -> Settled {
+        verdict: impl Fn(&RuleMatch) -> CallVerdict,
+    ) -> SettlementSummary {
         let settled = self.actions.settle(verdict).await;
         let Some(message) = message else {
             return settled;
         };
-        let (tasks, scope) = (&self.gateway.tasks, &self.task_scope);
+        let (tasks, scope) = (&self.gateway.task_tracker, &self.task_scope);
         for update in self.gateway.protocol.task_updates(message, &self.plan) {
-            match update.end {
-                // The task declines this message, and may have carried out the earlier ones.
-                Some(Verdict::Refused) if self.plan.starts_task => {
-                    tasks.end(scope, &update.id, Verdict::Errored).await;
+            match update.verdict {
+                // The task rejects this message, but may have carried out earlier ones.
+                Some(CallVerdict::Refused) if self.plan.starts_task => {
+                    tasks
+                        .settle_task(scope, &update.id, CallVerdict::Errored)
+                        .await;
                 }
-                Some(verdict) => tasks.end(scope, &update.id, verdict).await,
+                Some(verdict) => tasks.settle_task(scope, &update.id, verdict).await,
                 None if self.plan.starts_task && self.actions.count() > 0 => {
                     self.plan.starts_task = false;
-                    tasks.follow(scope, &update.id, &self.actions);
+                    tasks.track(scope, &update.id, &self.actions);
                 }
                 None => {}
             }
@@ -177,10 +190,10 @@ impl Forwarded {
     }
 }
 
-/// Up to about [`READ_LIMIT`] bytes, and whether that was all.
-async fn read_ahead(chunks: &mut Chunks) -> Result<(Bytes, bool), Refusal> {
+/// Reads up to about [`MAX_REPLY_READ_BYTES`]. The flag is true if that was the whole body.
+async fn read_ahead(chunks: &mut BodyChunks) -> Result<(Bytes, bool), Refusal> {
     let mut bytes = Vec::new();
-    while bytes.len() <= READ_LIMIT {
+    while bytes.len() <= MAX_REPLY_READ_BYTES {
         match chunks.next().await {
             Some(Ok(chunk)) => bytes.extend_from_slice(&chunk),
             Some(Err(_)) => {
@@ -195,55 +208,57 @@ async fn read_ahead(chunks: &mut Chunks) -> Result<(Bytes, bool), Refusal> {
     Ok((bytes.into(), false))
 }
 
-impl Flow {
+impl ReplyStream {
     async fn next(mut self) -> Option<(Result<Bytes, axum::Error>, Option<Self>)> {
         let next = tokio::select! {
             biased;
-            refusal = self.call.watch.ended() => return Some((self.last_words(refusal).await, None)),
+            refusal = self.call.watch.ended() => return Some((self.final_chunk(refusal).await, None)),
             next = self.chunks.next() => next?,
         };
         let Ok(chunk) = next else {
             return Some((next, None));
         };
-        let wanted =
-            self.reads_events && (self.call.actions.count() > 0 || self.call.plan.follows_tasks);
+        let collect_data =
+            self.reads_events && (self.call.actions.count() > 0 || self.call.plan.reports_tasks);
         let events = self
-            .events
+            .sse_parser
             .as_mut()
-            .map(|events| events.feed(&chunk, wanted));
+            .map(|parser| parser.feed(&chunk, collect_data));
         for event in events.into_iter().flatten() {
             if let Ok(event) = serde_json::from_slice::<Value>(&event) {
                 let gateway = self.call.gateway.clone();
                 let is_late_error = self.has_begun && event.get("error").is_some();
                 self.has_begun = true;
-                let verdict = |need: &_| match gateway.protocol.event_verdict(&event, need) {
-                    Verdict::Refused if is_late_error => Verdict::Errored,
-                    verdict => verdict,
-                };
+                let verdict =
+                    |rule_match: &_| match gateway.protocol.event_verdict(&event, rule_match) {
+                        CallVerdict::Refused if is_late_error => CallVerdict::Errored,
+                        verdict => verdict,
+                    };
                 self.call.settle(Some(&event), verdict).await;
             }
         }
         Some((Ok(chunk), Some(self)))
     }
 
-    /// Between two events there is room to say why. Anywhere else the reply is broken off, so that
-    /// nobody takes a part for the whole.
-    async fn last_words(&mut self, refusal: Refusal) -> Result<Bytes, axum::Error> {
-        // The call's work is done. If the rest of its reply is at hand, the caller should learn of it.
-        if self.call.has_effects
-            && self.events.is_none()
-            && let Ok(Ok((rest, true))) = timeout(FINISH_WAIT, read_ahead(&mut self.chunks)).await
+    /// Ends the body when the watch ends the call. Between two server-sent events, it sends an
+    /// error event with the reason. Elsewhere it aborts the body, so that the caller cannot mistake
+    /// a truncated reply for a complete one.
+    async fn final_chunk(&mut self, refusal: Refusal) -> Result<Bytes, axum::Error> {
+        // The upstream has done the work, so deliver the rest of the reply if it arrives promptly.
+        if self.call.has_side_effects
+            && self.sse_parser.is_none()
+            && let Ok(Ok((rest, true))) = timeout(DRAIN_TIMEOUT, read_ahead(&mut self.chunks)).await
         {
             return Ok(rest);
         }
         if self
-            .events
+            .sse_parser
             .as_ref()
-            .is_none_or(|events| events.within_event)
+            .is_none_or(|parser| parser.within_event)
         {
             return Err(axum::Error::new(refusal));
         }
-        let refusal = match self.call.has_effects {
+        let refusal = match self.call.has_side_effects {
             true => refusal.after_start_of("the call"),
             false => refusal.with_execution(None),
         };
@@ -251,18 +266,19 @@ impl Flow {
             .call
             .gateway
             .protocol
-            .last_event(&self.call.rpc_id, &refusal);
+            .error_event(&self.call.rpc_id, &refusal);
         Ok(format!("event: {name}\ndata: {data}\n\n").into())
     }
 }
 
-/// What an HTTP status alone says. After 408 and nginx's 499 the upstream may have been halfway.
-pub fn by_status(status: StatusCode) -> Verdict {
+/// The verdict from the HTTP status alone. After a 408 or nginx's 499, the upstream may have done
+/// part of the work.
+pub fn verdict_from_status(status: StatusCode) -> CallVerdict {
     match status.as_u16() {
-        200..=299 => Verdict::Success,
-        _ if asks_for_the_same_call(status) => Verdict::NotStarted,
-        408 | 499 => Verdict::Unknown,
-        400..=498 => Verdict::Refused,
-        _ => Verdict::Unknown,
+        200..=299 => CallVerdict::Success,
+        _ if is_method_preserving_redirect(status) => CallVerdict::NotStarted,
+        408 | 499 => CallVerdict::Unknown,
+        400..=498 => CallVerdict::Refused,
+        _ => CallVerdict::Unknown,
     }
 }

@@ -1,76 +1,89 @@
-//! The owner's rules: which one a call meets, and what action it makes of the call.
+//! The gateway's rules: finding the rule that matches a call, and building the call's action.
 
 use std::sync::Arc;
 
-use super::amount::{Unit, minor_units};
+use super::amount::{AmountUnit, parse_minor_units};
 use super::currency;
-use super::json::{Fields, Pointer};
-use super::path::Path;
-use super::pattern::{Fit, Pattern};
+use super::json::{FieldSource, JsonPointer};
+use super::path::UrlPath;
+use super::pattern::{MatchQuality, RulePattern};
 use crate::guard::{Action, Guard, Refusal};
 use crate::text::printable;
 
-pub struct Rules(pub Vec<Arc<Rule>>);
+pub struct RuleSet(pub Vec<Arc<GatewayRule>>);
 
 #[derive(Debug, Default)]
-pub struct Rule {
-    pub pattern: Pattern,
-    /// For A2A: only for calls to this agent.
+pub struct GatewayRule {
+    pub pattern: RulePattern,
+    /// For A2A: the rule applies only to calls to this agent.
     pub receiver: Option<String>,
     /// Needs no credential.
     pub public: bool,
-    /// With none, any running agent passes, and nothing is counted or audited.
+    /// The action's name. If `None`, any running agent is allowed, and nothing is counted or
+    /// audited.
     pub action: Option<String>,
     pub min_level: u8,
-    pub magnitude: Option<Pointer>,
-    pub unit: Unit,
-    pub currency: Option<Text>,
-    pub counterparty: Option<Text>,
-    pub counterparty_country: Option<Text>,
-    pub content: Option<Text>,
-    /// The owner vouches that an error in a well-formed reply means that nothing was done.
+    pub magnitude: Option<JsonPointer>,
+    pub unit: AmountUnit,
+    pub currency: Option<ValueSource>,
+    pub counterparty: Option<ValueSource>,
+    pub counterparty_country: Option<ValueSource>,
+    pub content: Option<ValueSource>,
+    /// The owner guarantees that an error in a well-formed reply means that nothing was done.
     pub refund_on_error: bool,
 }
 
+/// Where a rule gets a value: from a field of the call, or from the configuration.
 #[derive(Debug, PartialEq)]
-pub enum Text {
-    At(Pointer),
+pub enum ValueSource {
+    Pointer(JsonPointer),
     Fixed(String),
 }
 
-impl Rules {
-    /// The rule for something that goes by any of `names`.
-    pub fn named(
+impl RuleSet {
+    /// Finds the rule for a tool, method or field. `names` are its alternative names.
+    pub fn find_by_name(
         &self,
         names: &[&str],
         receiver: Option<&str>,
-    ) -> Result<Option<&Arc<Rule>>, Refusal> {
-        self.first(false, |rule| match &rule.receiver {
-            Some(only) if Some(only.as_str()) != receiver => Fit::Not,
-            _ => rule.pattern.fit_of_names(names),
+    ) -> Result<Option<&Arc<GatewayRule>>, Refusal> {
+        self.find_first(false, |rule| match &rule.receiver {
+            Some(only) if Some(only.as_str()) != receiver => MatchQuality::NoMatch,
+            _ => rule.pattern.match_names(names),
         })
     }
 
-    pub fn route(&self, asked: &str, path: &Path) -> Result<Option<&Arc<Rule>>, Refusal> {
-        let is_read = matches!(asked, "GET" | "HEAD" | "OPTIONS");
-        self.first(is_read, |rule| rule.pattern.fit_of_route(asked, path))
+    pub fn find_by_route(
+        &self,
+        method: &str,
+        path: &UrlPath,
+    ) -> Result<Option<&Arc<GatewayRule>>, Refusal> {
+        let is_read = matches!(method, "GET" | "HEAD" | "OPTIONS");
+        self.find_first(is_read, |rule| rule.pattern.match_route(method, path))
     }
 
-    /// The first rule that fits exactly, unless the service might take the call for that of a
-    /// stricter one. Express takes `/Payments/` for `/payments`, and Rails `/payments.json`.
-    pub(super) fn first(
+    /// Finds the first rule that matches exactly. Fails if the upstream might route the call to the
+    /// handler of a stricter rule: Express treats `/Payments/` as `/payments`, and Rails does the
+    /// same with `/payments.json`.
+    pub(super) fn find_first(
         &self,
         is_read: bool,
-        fit: impl Fn(&Rule) -> Fit,
-    ) -> Result<Option<&Arc<Rule>>, Refusal> {
-        let Some(first) = self.0.iter().find(|rule| fit(rule) == Fit::Exactly) else {
+        match_rule: impl Fn(&GatewayRule) -> MatchQuality,
+    ) -> Result<Option<&Arc<GatewayRule>>, Refusal> {
+        let Some(first) = self
+            .0
+            .iter()
+            .find(|rule| match_rule(rule) == MatchQuality::Exact)
+        else {
             return Ok(None);
         };
         let stricter = self.0.iter().filter(|other| !first.is_as_strict_as(other));
-        let mut fits = stricter.map(|other| (other, fit(other)));
-        let reason = match fits.find(|(other, fit)| other.vetoes(first, *fit, is_read)) {
+        let mut candidates = stricter.map(|other| (other, match_rule(other)));
+        let reason = match candidates
+            .find(|(other, quality)| other.vetoes(first, *quality, is_read))
+        {
             None => return Ok(Some(first)),
-            Some((_, Fit::Exactly)) => {
+            Some((_, MatchQuality::Exact)) => {
                 "the call fits a wildcard rule of this gateway, and a stricter rule after it; the gateway's owner must move the stricter one up"
             }
             Some(_) => {
@@ -83,19 +96,19 @@ impl Rules {
 
 const NO_RULE: &str = "ATTP-NO-RULE";
 
-pub fn no_rule(what: &str) -> Refusal {
+pub fn no_matching_rule(what: &str) -> Refusal {
     Refusal::denied(
         NO_RULE,
         format!("no rule of this gateway allows {}", printable(what, 200)),
     )
 }
 
-impl Rule {
+impl GatewayRule {
     pub fn moves_money(&self) -> bool {
         self.magnitude.is_some()
     }
 
-    /// Whether a call that passes under this rule has had every check that `other` would make.
+    /// Whether this rule makes every check that `other` makes.
     pub fn is_as_strict_as(&self, other: &Self) -> bool {
         fn has<T: PartialEq>(own: &Option<T>, wanted: &Option<T>) -> bool {
             wanted.is_none() || own == wanted
@@ -112,23 +125,25 @@ impl Rule {
             && has(&self.content, &other.content)
     }
 
-    /// Whether this rule, which `fit`s a call so well, keeps the call from passing under `first`.
-    /// `is_read` is for a method that by definition moves no money.
-    fn vetoes(&self, first: &Self, fit: Fit, is_read: bool) -> bool {
-        let is_wide = first.pattern.has_wildcard();
+    /// Whether this stricter rule, which matches the call with `quality`, stops the call from being
+    /// allowed under `first`. `is_read` is true for a method that by definition moves no money.
+    fn vetoes(&self, first: &Self, quality: MatchQuality, is_read: bool) -> bool {
+        let first_has_wildcard = first.pattern.has_wildcard();
         let may_pay = self.moves_money() && !is_read;
-        match fit {
-            Fit::Not => false,
-            Fit::AsParent => is_wide && may_pay,
-            Fit::Loosely => is_wide,
-            Fit::AsAlias => is_wide || may_pay,
-            // An exception that stands before a wider rule is meant as one.
-            Fit::Exactly if !is_wide || self.pattern.covers(&first.pattern) => false,
-            Fit::Exactly => match &self.pattern {
-                Pattern::Route { .. } => may_pay,
-                // Names overlap only in different forms, as `shop.Orders/*` and `Pay*` do. One that
-                // is for a whole service or type is the wider.
-                Pattern::Name(name) => match name.strip_suffix('*') {
+        match quality {
+            MatchQuality::NoMatch => false,
+            MatchQuality::Parent => first_has_wildcard && may_pay,
+            MatchQuality::Loose => first_has_wildcard,
+            MatchQuality::Alias => first_has_wildcard || may_pay,
+            // A narrow rule placed before a wider one is a deliberate exception.
+            MatchQuality::Exact if !first_has_wildcard || self.pattern.covers(&first.pattern) => {
+                false
+            }
+            MatchQuality::Exact => match &self.pattern {
+                RulePattern::Route { .. } => may_pay,
+                // Name patterns overlap partly only if they use different forms of a name, such as
+                // `shop.Orders/*` and `Pay*`. The one for a whole service or type counts as wider.
+                RulePattern::Name(name) => match name.strip_suffix('*') {
                     Some(stem) => may_pay && !stem.ends_with(['/', '.']),
                     None => true,
                 },
@@ -136,8 +151,8 @@ impl Rule {
         }
     }
 
-    pub fn pointers(&self) -> impl Iterator<Item = &Pointer> {
-        let texts = [
+    pub fn pointers(&self) -> impl Iterator<Item = &JsonPointer> {
+        let sources = [
             &self.currency,
             &self.counterparty,
             &self.counterparty_country,
@@ -145,8 +160,8 @@ impl Rule {
         ];
         self.magnitude
             .iter()
-            .chain(texts.into_iter().filter_map(|text| match text {
-                Some(Text::At(pointer)) => Some(pointer),
+            .chain(sources.into_iter().filter_map(|text| match text {
+                Some(ValueSource::Pointer(pointer)) => Some(pointer),
                 _ => None,
             }))
     }
@@ -155,18 +170,19 @@ impl Rule {
         self.pointers().next().is_some()
     }
 
-    pub async fn action_in(
+    /// Builds the action to authorize from the call's `fields`. `None` if the rule has no action.
+    pub async fn build_action(
         &self,
-        fields: &impl Fields,
+        fields: &impl FieldSource,
         guard: &Guard,
     ) -> Result<Option<Action>, Refusal> {
         let Some(name) = &self.action else {
             return Ok(None);
         };
-        let read = |text: &Option<Text>| match text {
+        let read = |text: &Option<ValueSource>| match text {
             None => Ok(None),
-            Some(Text::Fixed(text)) => Ok(Some(text.clone())),
-            Some(Text::At(pointer)) => fields.scalar(pointer),
+            Some(ValueSource::Fixed(text)) => Ok(Some(text.clone())),
+            Some(ValueSource::Pointer(pointer)) => fields.scalar_at(pointer),
         };
         let mut action = Action {
             currency: read(&self.currency)?,
@@ -176,26 +192,30 @@ impl Rule {
             ..Action::new(name).min_level(self.min_level)
         };
         if let Some(pointer) = &self.magnitude {
-            let wrong = |fault: &str| Refusal::invalid(format!("the amount at {pointer} {fault}"));
-            let digits = fields.scalar(pointer)?.ok_or_else(|| wrong("is missing"))?;
-            // The upstream's own default need not be the authority's base currency.
-            if let (Some(Text::At(pointer)), None) = (&self.currency, &action.currency) {
+            let invalid =
+                |fault: &str| Refusal::invalid(format!("the amount at {pointer} {fault}"));
+            let digits = fields
+                .scalar_at(pointer)?
+                .ok_or_else(|| invalid("is missing"))?;
+            // The upstream's default currency may differ from the authority's base currency.
+            if let (Some(ValueSource::Pointer(pointer)), None) = (&self.currency, &action.currency)
+            {
                 return Err(Refusal::invalid(format!(
                     "the currency at {pointer} is missing"
                 )));
             }
-            currency::check(self, fields.as_json(), guard).await?;
+            currency::check_no_other_currency(self, fields.as_json(), guard).await?;
             let decimals = match self.unit {
-                Unit::Minor => 0,
-                Unit::Major => decimals_of(action.currency.as_deref(), guard).await?,
+                AmountUnit::Minor => 0,
+                AmountUnit::Major => currency_decimals(action.currency.as_deref(), guard).await?,
             };
-            action.magnitude = Some(minor_units(&digits, decimals).map_err(wrong)?);
+            action.magnitude = Some(parse_minor_units(&digits, decimals).map_err(invalid)?);
         }
         Ok(Some(action))
     }
 }
 
-async fn decimals_of(currency: Option<&str>, guard: &Guard) -> Result<u8, Refusal> {
+async fn currency_decimals(currency: Option<&str>, guard: &Guard) -> Result<u8, Refusal> {
     let authority = guard.0.client.discovery().await?;
     let code = currency
         .unwrap_or(&authority.base_currency)
@@ -217,18 +237,18 @@ async fn decimals_of(currency: Option<&str>, guard: &Guard) -> Result<u8, Refusa
 mod tests {
     use super::*;
 
-    fn rules(patterns: &[&str], parse: fn(&str) -> Result<Pattern, String>) -> Rules {
+    fn rules(patterns: &[&str], parse: fn(&str) -> Result<RulePattern, String>) -> RuleSet {
         let rule = |text: &&str| {
-            Arc::new(Rule {
+            Arc::new(GatewayRule {
                 pattern: parse(text).unwrap(),
                 action: Some((*text).into()),
-                ..Rule::default()
+                ..GatewayRule::default()
             })
         };
-        Rules(patterns.iter().map(rule).collect())
+        RuleSet(patterns.iter().map(rule).collect())
     }
 
-    fn found(rule: Result<Option<&Arc<Rule>>, Refusal>) -> &str {
+    fn matched_action(rule: Result<Option<&Arc<GatewayRule>>, Refusal>) -> &str {
         rule.map_or("refused", |rule| {
             rule.map_or("none", |rule| rule.action.as_deref().unwrap())
         })
@@ -245,7 +265,7 @@ mod tests {
                 "GET /docs/*",
                 "*",
             ],
-            Pattern::route,
+            RulePattern::parse_route,
         );
         for (method, path, expected) in [
             ("POST", "/pay", "POST /pay"),
@@ -263,12 +283,12 @@ mod tests {
             ("HEAD", "/tip", "refused"),
         ] {
             assert_eq!(
-                found(routes.route(method, &Path::normalise(path).unwrap())),
+                matched_action(routes.find_by_route(method, &UrlPath::normalise(path).unwrap())),
                 expected,
                 "{method} {path}"
             );
         }
-        let names = rules(&["send_money", "get_*", "*"], Pattern::name);
+        let names = rules(&["send_money", "get_*", "*"], RulePattern::parse_name);
         for (name, expected) in [
             ("send_money", "send_money"),
             ("get_x", "get_*"),
@@ -277,19 +297,23 @@ mod tests {
             ("SendMoney", "refused"),
             ("send_money ", "refused"),
         ] {
-            assert_eq!(found(names.named(&[name], None)), expected, "{name}");
+            assert_eq!(
+                matched_action(names.find_by_name(&[name], None)),
+                expected,
+                "{name}"
+            );
         }
     }
 
     /// A pattern that ends in ` $` reads an amount.
-    fn with_amounts(patterns: &[&str]) -> Rules {
-        let rule = |text: &&str| Rule {
-            pattern: Pattern::route(text.trim_end_matches(" $")).unwrap(),
+    fn with_amounts(patterns: &[&str]) -> RuleSet {
+        let rule = |text: &&str| GatewayRule {
+            pattern: RulePattern::parse_route(text.trim_end_matches(" $")).unwrap(),
             action: Some((*text).into()),
             magnitude: text.ends_with('$').then(|| "/amount".parse().unwrap()),
-            ..Rule::default()
+            ..GatewayRule::default()
         };
-        Rules(patterns.iter().map(rule).map(Arc::new).collect())
+        RuleSet(patterns.iter().map(rule).map(Arc::new).collect())
     }
 
     #[test]
@@ -308,9 +332,9 @@ mod tests {
             ("POST /{a}/{b}", "POST /payments $", "/index.php/payments"),
         ] {
             for order in [[looser, pays], [pays, looser]] {
-                let (rules, path) = (with_amounts(&order), Path::normalise(path).unwrap());
+                let (rules, path) = (with_amounts(&order), UrlPath::normalise(path).unwrap());
                 assert_eq!(
-                    found(rules.route("POST", &path)),
+                    matched_action(rules.find_by_route("POST", &path)),
                     "refused",
                     "{order:?} {path}"
                 );
@@ -330,7 +354,7 @@ mod tests {
         ] {
             let rules = with_amounts(&[looser, stricter]);
             assert_eq!(
-                found(rules.route("POST", &Path::normalise(path).unwrap())),
+                matched_action(rules.find_by_route("POST", &UrlPath::normalise(path).unwrap())),
                 "refused"
             );
         }
@@ -344,14 +368,14 @@ mod tests {
             ("PayO*", "shop.Orders/*", "PayO*"),
             ("PayO*", "Pay*", "PayO*"),
         ] {
-            let mut rules = rules(&[first], Pattern::name);
-            rules.0.push(Arc::new(Rule {
-                pattern: Pattern::name(pays).unwrap(),
+            let mut rules = rules(&[first], RulePattern::parse_name);
+            rules.0.push(Arc::new(GatewayRule {
+                pattern: RulePattern::parse_name(pays).unwrap(),
                 magnitude: "/amount".parse().ok(),
-                ..Rule::default()
+                ..GatewayRule::default()
             }));
             assert_eq!(
-                found(rules.named(&names, None)),
+                matched_action(rules.find_by_name(&names, None)),
                 expected,
                 "{first}, {pays}"
             );
@@ -378,7 +402,7 @@ mod tests {
             ("POST", "/accounts/7/pay", "refused"),
         ] {
             assert_eq!(
-                found(rules.route(method, &Path::normalise(path).unwrap())),
+                matched_action(rules.find_by_route(method, &UrlPath::normalise(path).unwrap())),
                 expected,
                 "{path}"
             );

@@ -1,7 +1,7 @@
-//! The allowed actions of one call, from their decision until the authority is told how they ended.
+//! Tracks a call's allowed actions from the decision until their outcome is reported.
 //!
-//! Every protocol ends here. A [`Verdict`] says whether the call certainly did not run, may have
-//! run or ran, and spend, idempotency key and approval are given back only in the first case.
+//! All protocols share this code. A [`CallVerdict`] says whether the call certainly did not run,
+//! may have run, or ran. Spend, idempotency key and approval are released only in the first case.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -11,40 +11,40 @@ use http::HeaderMap;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout};
 
-use super::protocols::Need;
+use super::protocols::RuleMatch;
 use crate::guard::execution::{EXECUTION, Execution};
 use crate::guard::refusal::{DECISION_ID, header_text};
 use crate::guard::transport::SendProgress;
 use crate::guard::{Guard, Permit, Place, Refusal};
 
-/// How long a reply waits for its outcome to be reported. The report goes on after that.
+/// How long a reply is delayed for its outcome report. The report then continues in the background.
 const REPORT_WAIT: Duration = Duration::from_secs(2);
-const REPORTS_AT_ONCE: usize = 16;
-/// Reports that no reply waits for leave together, so that they share one of the authority's
-/// commits and most calls do not queue behind one.
-const GATHER: Duration = Duration::from_millis(25);
-/// The messages of a longer stream are decided and stay spent, but get no outcome.
-const MAX_GRANTS: usize = 10_000;
-/// Clients bound the size of headers and trailers.
-const MAX_NAMED_RECEIPTS: usize = 100;
+const MAX_CONCURRENT_REPORTS: usize = 16;
+/// Reports that no reply waits for are sent together at this interval. They then share one commit
+/// at the authority, and fewer calls have to wait behind a commit.
+const BATCH_INTERVAL: Duration = Duration::from_millis(25);
+/// Later messages of a stream are still decided and stay spent, but get no outcome report.
+const MAX_PENDING_ACTIONS: usize = 10_000;
+/// The most `x-attp-receipt` headers on a reply. Clients limit the size of headers and trailers.
+const MAX_RECEIPT_HEADERS: usize = 100;
 
 /// How an action ended, as far as the gateway saw.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Verdict {
+pub enum CallVerdict {
     Success,
-    /// The service clearly declined to carry it out.
+    /// The upstream clearly refused to carry it out.
     Refused,
-    /// It was never sent, or the service asked for it again, elsewhere or with more input. Unlike a
-    /// refusal, that does not count against the agent.
+    /// The call was never sent, or the upstream asked for it to be repeated elsewhere or with more
+    /// input. Unlike `Refused`, this does not count against the agent.
     NotStarted,
-    /// A well-formed error that SDKs also make of a crash, which may have come after the money moved.
+    /// A well-formed error reply. SDKs also send one after a crash, when money may have moved.
     Errored,
     Unknown,
 }
 
 /// Sends outcomes to the authority.
 #[derive(Clone)]
-pub struct Outcomes {
+pub struct OutcomeReporter {
     guard: Guard,
     /// Whether the reply to a successful payment waits until that is recorded.
     wait_for_success: bool,
@@ -53,42 +53,43 @@ pub struct Outcomes {
 
 /// The actions of one call that await their outcome. Clones share them.
 ///
-/// If the last clone is dropped before a byte of the call was written, as when the caller hangs up,
-/// they are cancelled. After that they stay pending unless they are [settled](Self::settle).
+/// If the last clone is dropped before any byte of the request was written, as when the caller
+/// disconnects, the actions are cancelled. After the first byte they stay pending until they are
+/// [settled](Self::settle).
 #[derive(Clone)]
-pub struct OpenActions(Arc<Open>);
+pub struct PendingActions(Arc<PendingActionsInner>);
 
-struct Open {
-    outcomes: Outcomes,
+struct PendingActionsInner {
+    reporter: OutcomeReporter,
     progress: SendProgress,
-    grants: Mutex<Vec<Grant>>,
+    pending: Mutex<Vec<PendingAction>>,
 }
 
-struct Grant {
-    need: Need,
+struct PendingAction {
+    rule_match: RuleMatch,
     permit: Permit,
 }
 
 /// What a reply tells the caller about its actions.
 #[derive(Default)]
-pub struct Settled {
-    /// `None` if there were none.
+pub struct SettlementSummary {
+    /// `None` if the call had no pending actions.
     pub execution: Option<Execution>,
     pub receipts: Vec<Place>,
 }
 
-impl Verdict {
-    fn execution(self, need: &Need) -> Execution {
+impl CallVerdict {
+    fn execution(self, rule_match: &RuleMatch) -> Execution {
         match self {
             Self::Success => Execution::Ran,
             Self::Refused | Self::NotStarted => Execution::NotRun,
-            Self::Errored if need.rule.refund_on_error => Execution::NotRun,
+            Self::Errored if rule_match.rule.refund_on_error => Execution::NotRun,
             Self::Errored | Self::Unknown => Execution::MayHaveRun,
         }
     }
 }
 
-impl Outcomes {
+impl OutcomeReporter {
     pub fn new(guard: Guard, wait_for_success: bool) -> Self {
         Self {
             guard,
@@ -97,34 +98,39 @@ impl Outcomes {
         }
     }
 
-    pub fn open(&self) -> OpenActions {
-        OpenActions(Arc::new(Open {
-            outcomes: self.clone(),
+    pub fn start_call(&self) -> PendingActions {
+        PendingActions(Arc::new(PendingActionsInner {
+            reporter: self.clone(),
             progress: SendProgress::default(),
-            grants: Mutex::default(),
+            pending: Mutex::default(),
         }))
     }
 
-    /// In a task that outlives a caller who hangs up.
-    fn report(&self, ended: Vec<(Grant, Verdict)>, gather: bool) -> Option<JoinHandle<Vec<Place>>> {
-        let into_period = self.started.elapsed().as_micros() % GATHER.as_micros();
+    /// Reports in a background task, which continues if the caller disconnects.
+    fn report(
+        &self,
+        ended: Vec<(PendingAction, CallVerdict)>,
+        batched: bool,
+    ) -> Option<JoinHandle<Vec<Place>>> {
+        let into_period = self.started.elapsed().as_micros() % BATCH_INTERVAL.as_micros();
         self.guard.0.reports.spawn(async move {
-            if gather {
-                tokio::time::sleep(GATHER - Duration::from_micros(into_period as u64)).await;
+            if batched {
+                tokio::time::sleep(BATCH_INTERVAL - Duration::from_micros(into_period as u64))
+                    .await;
             }
-            let reports = stream::iter(ended).map(|(grant, verdict)| grant.report(verdict));
-            let places: Vec<_> = reports.buffered(REPORTS_AT_ONCE).collect().await;
+            let reports = stream::iter(ended).map(|(action, verdict)| action.report(verdict));
+            let places: Vec<_> = reports.buffered(MAX_CONCURRENT_REPORTS).collect().await;
             places.into_iter().flatten().collect()
         })
     }
 }
 
-impl OpenActions {
-    pub fn add(&self, need: &Need, permit: Permit) {
-        let mut grants = self.grants();
-        if grants.len() < MAX_GRANTS {
-            let need = need.without_action();
-            grants.push(Grant { need, permit });
+impl PendingActions {
+    pub fn add(&self, rule_match: &RuleMatch, permit: Permit) {
+        let mut pending = self.pending();
+        if pending.len() < MAX_PENDING_ACTIONS {
+            let rule_match = rule_match.without_action();
+            pending.push(PendingAction { rule_match, permit });
         }
     }
 
@@ -133,56 +139,62 @@ impl OpenActions {
     }
 
     pub fn count(&self) -> usize {
-        self.grants().len()
+        self.pending().len()
     }
 
-    pub fn move_money(&self) -> bool {
-        self.grants().iter().any(|it| it.need.rule.moves_money())
+    pub fn moves_money(&self) -> bool {
+        self.pending()
+            .iter()
+            .any(|it| it.rule_match.rule.moves_money())
     }
 
-    /// Whether their end is worth waiting for when the caller has gone.
-    pub fn outlast_caller(&self) -> bool {
-        self.grants().iter().any(Grant::is_at_stake)
+    /// Whether to keep waiting for the outcome after the caller disconnects.
+    pub fn must_outlive_caller(&self) -> bool {
+        self.pending().iter().any(PendingAction::outcome_matters)
     }
 
     pub fn decision_ids(&self) -> Option<String> {
-        let grants = self.grants();
-        let ids: Vec<_> = grants
+        let pending = self.pending();
+        let ids: Vec<_> = pending
             .iter()
             .filter_map(|it| it.permit.decision_id())
             .collect();
         (!ids.is_empty()).then(|| ids.join(", "))
     }
 
-    pub fn name_decisions(&self, headers: &mut HeaderMap) {
+    pub fn insert_decision_ids(&self, headers: &mut HeaderMap) {
         if let Some(ids) = self.decision_ids() {
             headers.insert(DECISION_ID, header_text(&ids));
         }
     }
 
-    /// Reports each action that has a clear end. One with an unknown end stays open.
+    /// Reports each action whose outcome is clear. An action with an `Unknown` verdict stays
+    /// pending.
     ///
-    /// It waits for what is given back, so that the caller can try again at once, and unless
-    /// told not to for a payment's success.
-    pub async fn settle(&self, verdict: impl Fn(&Need) -> Verdict) -> Settled {
-        let (outcomes, mut settled) = (&self.0.outcomes, Settled::default());
-        let (mut ended, mut waits) = (Vec::new(), false);
+    /// Waits for a report that releases spend, a key or an approval, so that the caller can retry
+    /// at once. Also waits for the report of a successful payment, if `wait_for_success` is set.
+    pub async fn settle(&self, verdict: impl Fn(&RuleMatch) -> CallVerdict) -> SettlementSummary {
+        let (reporter, mut settled) = (&self.0.reporter, SettlementSummary::default());
+        let (mut ended, mut must_wait) = (Vec::new(), false);
         {
-            let mut grants = self.grants();
-            for grant in std::mem::take(&mut *grants) {
-                let verdict = verdict(&grant.need);
-                let execution = verdict.execution(&grant.need);
+            let mut pending = self.pending();
+            for action in std::mem::take(&mut *pending) {
+                let verdict = verdict(&action.rule_match);
+                let execution = verdict.execution(&action.rule_match);
                 settled.execution = Some(settled.execution.unwrap_or(execution).and(execution));
                 match execution {
-                    Execution::MayHaveRun if verdict == Verdict::Unknown => grants.push(grant),
+                    Execution::MayHaveRun if verdict == CallVerdict::Unknown => {
+                        pending.push(action)
+                    }
                     Execution::MayHaveRun => {}
                     Execution::NotRun => {
-                        waits |= grant.is_at_stake();
-                        ended.push((grant, verdict));
+                        must_wait |= action.outcome_matters();
+                        ended.push((action, verdict));
                     }
                     Execution::Ran => {
-                        waits |= grant.need.rule.moves_money() && outcomes.wait_for_success;
-                        ended.push((grant, verdict));
+                        must_wait |=
+                            action.rule_match.rule.moves_money() && reporter.wait_for_success;
+                        ended.push((action, verdict));
                     }
                 }
             }
@@ -190,54 +202,59 @@ impl OpenActions {
         if ended.is_empty() {
             return settled;
         }
-        if waits {
-            let report = outcomes.report(ended, false);
+        if must_wait {
+            let report = reporter.report(ended, false);
             let reported = timeout(REPORT_WAIT, async { report?.await.ok() }).await;
             settled.receipts = reported.ok().flatten().unwrap_or_default();
             return settled;
         }
-        let paid = ended.iter().filter(|(grant, verdict)| {
-            *verdict == Verdict::Success && grant.need.rule.moves_money()
+        let paid = ended.iter().filter(|(action, verdict)| {
+            *verdict == CallVerdict::Success && action.rule_match.rule.moves_money()
         });
         settled.receipts = paid.filter_map(|(it, _)| it.permit.place.clone()).collect();
-        outcomes.report(ended, true);
+        reporter.report(ended, true);
         settled
     }
 
-    /// Gives everything back, for a call that is not forwarded after all.
+    /// Cancels all the actions, for a call that is not forwarded after all.
     pub async fn cancel(&self) {
-        self.settle(|_| Verdict::NotStarted).await;
+        self.settle(|_| CallVerdict::NotStarted).await;
     }
 
-    fn grants(&self) -> MutexGuard<'_, Vec<Grant>> {
-        self.0.grants.lock().unwrap_or_else(PoisonError::into_inner)
+    fn pending(&self) -> MutexGuard<'_, Vec<PendingAction>> {
+        self.0
+            .pending
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Drop for Open {
+impl Drop for PendingActionsInner {
     fn drop(&mut self) {
-        let grants = self
-            .grants
+        let pending = self
+            .pending
             .get_mut()
             .unwrap_or_else(PoisonError::into_inner);
-        if !grants.is_empty() && !self.progress.may_have_arrived() {
-            let unsent = grants.drain(..).map(|grant| (grant, Verdict::NotStarted));
-            self.outcomes.report(unsent.collect(), false);
+        if !pending.is_empty() && !self.progress.may_have_arrived() {
+            let unsent = pending
+                .drain(..)
+                .map(|action| (action, CallVerdict::NotStarted));
+            self.reporter.report(unsent.collect(), false);
         }
     }
 }
 
-impl Grant {
-    /// A refund, a key or an approval depends on its outcome.
-    fn is_at_stake(&self) -> bool {
-        self.need.rule.moves_money() || self.permit.is_retriable
+impl PendingAction {
+    /// Whether a refund, an idempotency key or an approval depends on the outcome.
+    fn outcome_matters(&self) -> bool {
+        self.rule_match.rule.moves_money() || self.permit.is_retriable
     }
 
-    async fn report(self, verdict: Verdict) -> Option<Place> {
-        let moves_money = self.need.rule.moves_money();
+    async fn report(self, verdict: CallVerdict) -> Option<Place> {
+        let moves_money = self.rule_match.rule.moves_money();
         let reported: Result<_, Refusal> = match verdict {
-            Verdict::Success => self.permit.report_success().await,
-            Verdict::NotStarted => self.permit.cancel().await.map(|()| None),
+            CallVerdict::Success => self.permit.report_success().await,
+            CallVerdict::NotStarted => self.permit.cancel().await.map(|()| None),
             _ => self.permit.report_failure().await.map(|()| None),
         };
         let warn = |error: &_| tracing::warn!(%error, "an outcome was refused, so its action stays pending");
@@ -246,11 +263,11 @@ impl Grant {
     }
 }
 
-impl Settled {
-    /// Says whether the call ran, and names each receipt by its place in the audit chain.
-    pub fn describe(&self, headers: &mut HeaderMap) {
+impl SettlementSummary {
+    /// Adds headers that say whether the call ran, and give each receipt's audit chain position.
+    pub fn write_headers(&self, headers: &mut HeaderMap) {
         headers.extend(self.execution.map(|it| (EXECUTION, it.into())));
-        for Place { position, hash } in self.receipts.iter().take(MAX_NAMED_RECEIPTS) {
+        for Place { position, hash } in self.receipts.iter().take(MAX_RECEIPT_HEADERS) {
             let reference = format!("\"{hash}\";position={position}");
             headers.append("x-attp-receipt", header_text(&reference));
         }

@@ -1,5 +1,6 @@
-//! The connection to the service behind the gateway.
+//! The address of the upstream, the service behind the gateway, and the HTTP client that calls it.
 
+use std::borrow::Cow;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -8,46 +9,48 @@ use axum::body::Body;
 use http::{HeaderValue, Request, Response, StatusCode, Uri};
 use http_body_util::BodyExt;
 
-use super::json::folded;
-use super::path::Path;
+use super::json::fold_name;
+use super::path::UrlPath;
 use crate::guard::Refusal;
 use crate::guard::client::causes;
 use crate::guard::transport::{HttpTransport, HttpVersions, SendProgress, TlsRoots};
 use crate::text::printable;
 
 pub const UPSTREAM_FAILED: &str = "ATTP-UPSTREAM-FAILED";
-/// The least that RFC 9113 section 6.5.2 advises a server to allow. Past a server's limit a call
-/// would wait for another to end, and a stream may never.
+/// The lowest stream limit that RFC 9113 section 6.5.2 recommends for servers. Above a server's
+/// limit, a call would wait for another to end, and a streaming call may never end.
 const STREAMS_PER_CONNECTION: usize = 100;
 
 #[derive(Clone, Debug, Default)]
 pub struct Upstream {
     /// Scheme, host and port.
     pub origin: String,
-    pub path: Path,
-    /// Sent with every call, before the caller's own.
+    pub path: UrlPath,
+    /// A query string that is sent with every call, before the caller's parameters.
     pub query: Option<String>,
     /// The gateway's own `Authorization` header.
     pub authorization: Option<HeaderValue>,
-    /// For a protocol's one endpoint: the service has redirected it to its twin with or without a
-    /// last slash. Calls go there from then on, or the redirect would come back for ever.
-    pub prefers_twin: Option<Arc<AtomicBool>>,
+    /// For protocols with a single endpoint. True once the upstream has redirected `path` to the
+    /// same path with the trailing slash added or removed. Later calls use that form, because the
+    /// caller would otherwise be redirected in a loop.
+    pub toggle_trailing_slash: Option<Arc<AtomicBool>>,
 }
 
-pub struct Connector {
+pub struct UpstreamClient {
     transport: HttpTransport,
-    /// For HTTP/2: a transport for each connection. Each open stream holds a clone of its own.
-    lanes: Option<Mutex<Vec<Arc<HttpTransport>>>>,
+    /// For HTTP/2: one transport per connection. Each open stream holds a clone of the `Arc`, so
+    /// the reference count gives the number of streams.
+    http2_connections: Option<Mutex<Vec<Arc<HttpTransport>>>>,
 }
 
 impl Upstream {
-    /// `path` below the upstream's own.
-    pub fn below(&self, path: &Path) -> Self {
+    /// This upstream, with `path` appended to its base path.
+    pub fn join_path(&self, path: &UrlPath) -> Self {
         Self {
-            path: Path {
+            path: UrlPath {
                 segments: [self.path.trimmed(), &path.segments].concat(),
             },
-            prefers_twin: None,
+            toggle_trailing_slash: None,
             ..self.clone()
         }
     }
@@ -55,7 +58,7 @@ impl Upstream {
     pub fn uri(&self, query: Option<&str>) -> Result<Uri, Refusal> {
         let mut uri = format!("{}{}", self.origin, self.path);
         if self
-            .prefers_twin
+            .toggle_trailing_slash
             .as_ref()
             .is_some_and(|it| it.load(Ordering::Relaxed))
         {
@@ -63,23 +66,23 @@ impl Upstream {
                 .strip_suffix('/')
                 .map_or_else(|| format!("{uri}/"), str::to_owned);
         }
-        for (mark, query) in ['?', '&']
+        for (separator, query) in ['?', '&']
             .into_iter()
             .zip(self.query.as_deref().into_iter().chain(query))
         {
-            uri.push(mark);
+            uri.push(separator);
             uri.push_str(query);
         }
         uri.parse()
             .map_err(|_| Refusal::invalid("the path is too long to be forwarded"))
     }
 
-    /// A caller may not replace a parameter that the owner has set.
+    /// Refuses a query that would override a parameter of the configured upstream URL.
     pub fn check_query(&self, query: Option<&str>) -> Result<(), Refusal> {
         let (Some(_), Some(query)) = (&self.query, query) else {
             return Ok(());
         };
-        match parameter_names(query.as_bytes()).find(|name| self.sets(name)) {
+        match parameter_names(query.as_bytes()).find(|name| self.sets_parameter(name)) {
             Some(name) => Err(Refusal::invalid(format!(
                 "the query may not have `{}`, which the gateway sets",
                 printable(&name, 100)
@@ -88,16 +91,16 @@ impl Upstream {
         }
     }
 
-    pub fn sets(&self, parameter: &str) -> bool {
-        let stem = |name: &str| folded(name.split('[').next().unwrap_or_default());
+    pub fn sets_parameter(&self, parameter: &str) -> bool {
+        let stem = |name: &str| fold_name(name.split('[').next().unwrap_or_default());
         let own = self.query.as_deref().unwrap_or_default();
         parameter_names(own.as_bytes()).any(|name| stem(&name) == stem(parameter))
     }
 }
 
-impl Connector {
-    /// `roots`, in PEM, stand in for the system's, which are loaded only if `tls` is needed. A
-    /// connection that has been `idle` for so long is not used again.
+impl UpstreamClient {
+    /// `roots` are PEM certificates that replace the system's CAs. The system's are loaded only if
+    /// `tls` is true. A connection that has been unused for `idle` is not reused.
     pub fn new(
         http2: bool,
         tls: bool,
@@ -123,7 +126,7 @@ impl Connector {
         })?;
         Ok(Self {
             transport,
-            lanes: http2.then(Mutex::default),
+            http2_connections: http2.then(Mutex::default),
         })
     }
 
@@ -133,32 +136,34 @@ impl Connector {
         request: Request<Body>,
         progress: &SendProgress,
     ) -> Result<Response<Body>, Refusal> {
-        let lane = self.lane();
-        let transport = lane.as_deref().unwrap_or(&self.transport);
+        let connection = self.http2_connection();
+        let transport = connection.as_deref().unwrap_or(&self.transport);
         let response = transport.send(request, progress).await.map_err(|cause| {
             tracing::warn!(cause = causes(&*cause), "the upstream did not answer");
             bad_gateway("the service behind the gateway broke off")
         })?;
-        Ok(response.map(|body| match lane {
+        Ok(response.map(|body| match connection {
             None => Body::new(body),
-            Some(lane) => Body::new(body.map_frame(move |frame| {
-                let _in_use = &lane;
+            Some(connection) => Body::new(body.map_frame(move |frame| {
+                let _in_use = &connection;
                 frame
             })),
         }))
     }
 
-    fn lane(&self) -> Option<Arc<HttpTransport>> {
-        let mut lanes = self
-            .lanes
+    /// For HTTP/2: a connection with room for another stream, which is added if there is none.
+    fn http2_connection(&self) -> Option<Arc<HttpTransport>> {
+        let mut http2_connections = self
+            .http2_connections
             .as_ref()?
             .lock()
             .unwrap_or_else(PoisonError::into_inner);
-        let has_room =
-            |lane: &&Arc<HttpTransport>| Arc::strong_count(lane) <= STREAMS_PER_CONNECTION;
-        let found = lanes.iter().find(has_room).cloned();
+        let has_room = |connection: &&Arc<HttpTransport>| {
+            Arc::strong_count(connection) <= STREAMS_PER_CONNECTION
+        };
+        let found = http2_connections.iter().find(has_room).cloned();
         Some(found.unwrap_or_else(|| {
-            lanes
+            http2_connections
                 .push_mut(Arc::new(self.transport.with_new_pool()))
                 .clone()
         }))
@@ -169,10 +174,13 @@ pub fn bad_gateway(reason: impl Into<String>) -> Refusal {
     Refusal::new(StatusCode::BAD_GATEWAY, UPSTREAM_FAILED, reason)
 }
 
-/// Of a query or a form. Some servers also split at a semicolon.
-pub fn parameter_names(encoded: &[u8]) -> impl Iterator<Item = String> {
-    let pairs = encoded
+/// The decoded pairs of a query or form. Also splits at semicolons, as some servers do.
+pub fn parameters(encoded: &[u8]) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, str>)> {
+    encoded
         .split(|byte| *byte == b';')
-        .flat_map(form_urlencoded::parse);
-    pairs.map(|(name, _)| name.into_owned())
+        .flat_map(form_urlencoded::parse)
+}
+
+pub fn parameter_names(encoded: &[u8]) -> impl Iterator<Item = String> {
+    parameters(encoded).map(|(name, _)| name.into_owned())
 }

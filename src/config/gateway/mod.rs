@@ -1,6 +1,6 @@
-//! Reading gateway.toml.
+//! Parses and validates gateway.toml, and builds the gateway from it.
 
-mod reach;
+mod reachability;
 mod rules;
 #[cfg(test)]
 mod tests;
@@ -19,14 +19,15 @@ use super::{
 };
 use crate::api::{Limits, Proxies, Tls};
 use crate::gateway::{
-    self, A2a, Connector, Cors, Endpoint, Gateway, Grpc, Outcomes, Protocol, Receiver, Upstream,
+    self, A2aReceiver, A2aRouter, CorsPolicy, Gateway, GrpcAdapter, OutcomeReporter,
+    ProtocolAdapter, ProtocolEndpoint, Upstream, UpstreamClient,
 };
 use crate::guard::{Builder, Guard};
 use crate::{body, text};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:8471";
-/// Below the 2 s after which gunicorn closes an idle connection. A call that is written to a closing
-/// one cannot be sent again, since it may have arrived.
+/// Shorter than the 2 s after which gunicorn closes an idle connection. A call that is written to a
+/// closing connection cannot be retried, because it may have arrived.
 const DEFAULT_IDLE_SECONDS: f64 = 1.0;
 
 pub struct GatewayConfig {
@@ -35,17 +36,17 @@ pub struct GatewayConfig {
     pub limits: Limits,
     pub proxies: Proxies,
     pub gateway: Gateway,
-    /// What is allowed but probably not meant.
+    /// Settings that are valid but probably mistaken.
     pub warnings: Vec<String>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct File {
+struct GatewayFile {
     listen: Option<String>,
     public_url: Option<String>,
     #[serde(default)]
-    protocol: Kind,
+    protocol: ProtocolKind,
     upstream: Option<String>,
     upstream_ca_file: Option<String>,
     upstream_authorization: Option<String>,
@@ -86,7 +87,7 @@ struct File {
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum Kind {
+enum ProtocolKind {
     #[default]
     Rest,
     Mcp,
@@ -110,8 +111,8 @@ impl GatewayConfig {
         Self::from_document(&ConfigDocument::read(path)?)
     }
 
-    /// Whether a file is a gateway's, and not an authority's.
-    pub fn is_in(document: &ConfigDocument) -> bool {
+    /// Whether the document configures a gateway rather than an authority.
+    pub fn is_gateway_document(document: &ConfigDocument) -> bool {
         let table = document.parse::<toml::Table>().unwrap_or_default();
         let has = |key| table.contains_key(key);
         let is_named_so = document.path().ends_with("gateway.toml");
@@ -119,17 +120,17 @@ impl GatewayConfig {
     }
 
     pub fn from_document(document: &ConfigDocument) -> Result<Self, ConfigError> {
-        let file: File = document.parse()?;
+        let file: GatewayFile = document.parse()?;
         file.resolve(document.directory())
             .map_err(|invalid| document.locate_error(invalid))
     }
 }
 
-impl File {
+impl GatewayFile {
     fn resolve(mut self, directory: &Path) -> Result<GatewayConfig, InvalidSetting> {
-        self.check_keys_fit()?;
+        self.check_key_combinations()?;
         let listen = parse_listen_address(self.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
-        let protocol = self.protocol(directory)?;
+        let protocol = self.build_protocol(directory)?;
         let receivers: Vec<_> = self.agents.iter().map(|agent| agent.id.as_str()).collect();
         let mut upstreams = self
             .upstream
@@ -142,7 +143,7 @@ impl File {
             self.upstream_ca_file.as_deref(),
         )?;
         let rules = rules::build(std::mem::take(&mut self.rules), &protocol, &receivers)?;
-        let guard = self.guard(directory, listen)?;
+        let guard = self.build_guard(directory, listen)?;
         let idle = self.upstream_idle_seconds;
         let idle = value_in_range(
             "upstream_idle_seconds",
@@ -151,14 +152,16 @@ impl File {
             0.0..=3_600.0,
         )?;
         let idle = Duration::from_secs_f64(idle);
-        let upstream_timeout = seconds(
+        let upstream_timeout = parse_timeout(
             "upstream_timeout_seconds",
             self.upstream_timeout_seconds,
             Duration::from_secs(60),
         )?;
         let origins = self.allowed_origins.iter().enumerate();
-        let origins = origins.map(|(at, text)| origin(format!("allowed_origins[{at}]"), text));
-        // A service that knows the gateway by one credential keeps all keys in one place.
+        let origins =
+            origins.map(|(at, text)| parse_origin(format!("allowed_origins[{at}]"), text));
+        // An upstream that sees one credential for all agents keeps their idempotency keys in one
+        // namespace, so keys are scoped by default.
         let has_one_credential = [
             &self.upstream_authorization,
             &self.upstream_authorization_file,
@@ -168,15 +171,23 @@ impl File {
         .any(|key| key.is_some());
         let gateway = Gateway {
             rules,
-            connector: Connector::new(self.protocol == Kind::Grpc, tls, roots.as_deref(), idle)
-                .map_err(|problem| InvalidSetting::new("upstream_ca_file", problem))?,
+            upstream_client: UpstreamClient::new(
+                self.protocol == ProtocolKind::Grpc,
+                tls,
+                roots.as_deref(),
+                idle,
+            )
+            .map_err(|problem| InvalidSetting::new("upstream_ca_file", problem))?,
             upstream_timeout,
             forward_auth: self.forward_auth,
-            watches: gateway::Watches::new(upstream_timeout),
-            tasks: gateway::Tasks::default(),
-            cors: Cors::new(origins.collect::<Result<_, _>>()?),
+            kill_watcher: gateway::KillWatcher::new(upstream_timeout),
+            task_tracker: gateway::TaskTracker::default(),
+            cors: CorsPolicy::new(origins.collect::<Result<_, _>>()?),
             scopes_idempotency_keys: self.scope_idempotency_keys.unwrap_or(has_one_credential),
-            outcomes: Outcomes::new(guard.clone(), self.wait_for_outcome.unwrap_or(true)),
+            outcome_reporter: OutcomeReporter::new(
+                guard.clone(),
+                self.wait_for_outcome.unwrap_or(true),
+            ),
             guard,
             protocol,
         };
@@ -188,7 +199,7 @@ impl File {
                 &self.trusted_proxies,
                 self.client_certificate_header.as_deref(),
             )?,
-            warnings: reach::check(
+            warnings: reachability::check(
                 &gateway.rules,
                 &gateway.protocol,
                 &gateway.guard.0.public_url,
@@ -197,43 +208,45 @@ impl File {
         })
     }
 
-    /// A key that would be ignored is a mistake, and may leave open what its writer thinks closed.
-    fn check_keys_fit(&self) -> Result<(), InvalidSetting> {
-        let (kind, routes) = (self.protocol, !self.agents.is_empty());
+    /// Refuses keys that would be ignored, because their author may be relying on them for
+    /// security.
+    fn check_key_combinations(&self) -> Result<(), InvalidSetting> {
+        let (kind, has_agents) = (self.protocol, !self.agents.is_empty());
         let faults = [
             (
                 "agents",
-                routes && kind != Kind::A2a,
+                has_agents && kind != ProtocolKind::A2a,
                 "needs protocol = \"a2a\"",
             ),
             (
                 "receiver",
-                self.receiver.is_some() && (kind != Kind::A2a || routes),
+                self.receiver.is_some() && (kind != ProtocolKind::A2a || has_agents),
                 "is for protocol = \"a2a\" with one `upstream`",
             ),
             (
                 "descriptor_set",
-                self.descriptor_set.is_some() && kind != Kind::Grpc,
+                self.descriptor_set.is_some() && kind != ProtocolKind::Grpc,
                 "needs protocol = \"grpc\"",
             ),
             (
                 "path",
-                self.path.is_some() && (routes || matches!(kind, Kind::Rest | Kind::Grpc)),
+                self.path.is_some()
+                    && (has_agents || matches!(kind, ProtocolKind::Rest | ProtocolKind::Grpc)),
                 "is for MCP, GraphQL, and A2A with one `upstream`",
             ),
             (
                 "forward_auth",
-                self.forward_auth && matches!(kind, Kind::A2a | Kind::Grpc),
+                self.forward_auth && matches!(kind, ProtocolKind::A2a | ProtocolKind::Grpc),
                 "works for REST, MCP and GraphQL only",
             ),
             (
                 "upstream",
-                self.upstream.is_some() && (routes || self.forward_auth),
+                self.upstream.is_some() && (has_agents || self.forward_auth),
                 "cannot stand beside [[agents]] or forward_auth",
             ),
             (
                 "upstream",
-                self.upstream.is_none() && !routes && !self.forward_auth,
+                self.upstream.is_none() && !has_agents && !self.forward_auth,
                 "is missing; give the URL of the service to protect, or set forward_auth = true",
             ),
             (
@@ -243,7 +256,7 @@ impl File {
             ),
             (
                 "allowed_origins",
-                !self.allowed_origins.is_empty() && kind == Kind::Grpc,
+                !self.allowed_origins.is_empty() && kind == ProtocolKind::Grpc,
                 "is not for gRPC, which browsers do not speak",
             ),
             (
@@ -260,8 +273,8 @@ impl File {
             })
     }
 
-    fn guard(&self, directory: &Path, listen: SocketAddr) -> Result<Guard, InvalidSetting> {
-        web_url("authority", &self.authority)?;
+    fn build_guard(&self, directory: &Path, listen: SocketAddr) -> Result<Guard, InvalidSetting> {
+        parse_base_url("authority", &self.authority)?;
         check_identifier("client_id", &self.client_id)?;
         check_identifier("audience", &self.audience)?;
         let secret = SecretSetting {
@@ -279,7 +292,7 @@ impl File {
         }
         let mut builder = Guard::builder(&self.authority, &self.audience)
             .client(&self.client_id, secret.required(directory)?)
-            .timeout(seconds(
+            .timeout(parse_timeout(
                 "authority_timeout_seconds",
                 self.authority_timeout_seconds,
                 Builder::DEFAULT_TIMEOUT,
@@ -290,7 +303,7 @@ impl File {
             )
             .outage_grace(grace);
         if let Some(url) = &self.public_url {
-            builder = builder.public_url(web_url("public_url", url)?);
+            builder = builder.public_url(parse_base_url("public_url", url)?);
         } else if !listen.ip().is_unspecified() && !self.forward_auth {
             builder = builder.public_url(format!(
                 "{}://{listen}",
@@ -314,7 +327,7 @@ impl File {
             .map_err(|error| InvalidSetting::new("authority_ca_file", error))
     }
 
-    fn protocol(&self, directory: &Path) -> Result<Protocol, InvalidSetting> {
+    fn build_protocol(&self, directory: &Path) -> Result<ProtocolAdapter, InvalidSetting> {
         let secret = SecretSetting {
             key: "upstream_authorization",
             value: self.upstream_authorization.clone(),
@@ -330,10 +343,10 @@ impl File {
         })?;
         let upstream_at = |text: &str| {
             let (text, query) = text.split_once('?').unwrap_or((text, ""));
-            let url = web_url("upstream", text)?;
+            let url = parse_base_url("upstream", text)?;
             let is_query =
                 !query.contains('#') && format!("/?{query}").parse::<http::Uri>().is_ok();
-            if !is_query || (self.protocol == Kind::Grpc && !query.is_empty()) {
+            if !is_query || (self.protocol == ProtocolKind::Grpc && !query.is_empty()) {
                 return Err(InvalidSetting::new(
                     "upstream",
                     "may have no fragment, and only a percent-encoded query; for gRPC, none",
@@ -341,14 +354,14 @@ impl File {
             }
             let (origin, path) = (
                 url.origin().ascii_serialization(),
-                path("upstream", url.path())?,
+                parse_path("upstream", url.path())?,
             );
             Ok::<_, InvalidSetting>(Upstream {
                 origin,
                 path,
                 query: Some(query.to_owned()).filter(|query| !query.is_empty()),
                 authorization: Option::clone(&authorization),
-                prefers_twin: None,
+                toggle_trailing_slash: None,
             })
         };
         let upstream = self
@@ -357,27 +370,30 @@ impl File {
             .map(upstream_at)
             .transpose()?
             .unwrap_or_default();
-        let given_path =
-            |text: &Option<String>| text.as_deref().map(|text| path("path", text)).transpose();
-        let endpoint = |usual: &str| {
+        let given_path = |text: &Option<String>| {
+            text.as_deref()
+                .map(|text| parse_path("path", text))
+                .transpose()
+        };
+        let endpoint = |default_path: &str| {
             let own = Some(upstream.path.clone()).filter(|own| !own.trimmed().is_empty());
             let path = given_path(&self.path)?
                 .or(own.clone())
-                .map_or_else(|| path("path", usual), Ok)?;
-            Ok::<_, InvalidSetting>(Endpoint {
+                .map_or_else(|| parse_path("path", default_path), Ok)?;
+            Ok::<_, InvalidSetting>(ProtocolEndpoint {
                 upstream: Upstream {
                     path: own.unwrap_or(path.clone()),
-                    prefers_twin: Some(Arc::default()),
+                    toggle_trailing_slash: Some(Arc::default()),
                     ..upstream.clone()
                 },
                 path,
             })
         };
         Ok(match self.protocol {
-            Kind::Rest => Protocol::Rest(upstream),
-            Kind::Mcp => Protocol::Mcp(endpoint("/mcp")?),
-            Kind::Graphql => Protocol::Graphql(endpoint("/graphql")?),
-            Kind::Grpc => {
+            ProtocolKind::Rest => ProtocolAdapter::Rest(upstream),
+            ProtocolKind::Mcp => ProtocolAdapter::Mcp(endpoint("/mcp")?),
+            ProtocolKind::Graphql => ProtocolAdapter::Graphql(endpoint("/graphql")?),
+            ProtocolKind::Grpc => {
                 let file = self
                     .descriptor_set
                     .as_deref()
@@ -387,26 +403,26 @@ impl File {
                     .map(std::fs::read)
                     .transpose()
                     .map_err(|error| InvalidSetting::new("descriptor_set", error))?;
-                Protocol::Grpc(
-                    Grpc::new(upstream, &bytes.unwrap_or_default())
+                ProtocolAdapter::Grpc(
+                    GrpcAdapter::new(upstream, &bytes.unwrap_or_default())
                         .map_err(|problem| InvalidSetting::new("descriptor_set", problem))?,
                 )
             }
-            Kind::A2a if self.agents.is_empty() => {
+            ProtocolKind::A2a if self.agents.is_empty() => {
                 let id = self.receiver.clone().unwrap_or(self.audience.clone());
-                Protocol::A2a(A2a(vec![Receiver::new(
+                ProtocolAdapter::A2a(A2aRouter(vec![A2aReceiver::new(
                     id,
-                    gateway::Path::default(),
+                    gateway::UrlPath::default(),
                     upstream,
                     given_path(&self.path)?,
                 )]))
             }
-            Kind::A2a => {
+            ProtocolKind::A2a => {
                 let (mut receivers, mut prefixes) = (Vec::new(), Vec::new());
                 for (index, agent) in self.agents.iter().enumerate() {
                     let mut receiver = || {
                         check_identifier("id", &agent.id)?;
-                        let prefix = path(
+                        let prefix = parse_path(
                             "prefix",
                             &agent.prefix.clone().unwrap_or(format!("/{}", agent.id)),
                         )?;
@@ -414,7 +430,7 @@ impl File {
                             return Err(InvalidSetting::new("prefix", "is an earlier agent's too"));
                         }
                         prefixes.push(prefix.trimmed().to_vec());
-                        Ok(Receiver::new(
+                        Ok(A2aReceiver::new(
                             agent.id.clone(),
                             prefix,
                             upstream_at(&agent.upstream)?,
@@ -426,13 +442,13 @@ impl File {
                             .map_err(|invalid| invalid.in_table(format!("agents[{index}]")))?,
                     );
                 }
-                Protocol::A2a(A2a(receivers))
+                ProtocolAdapter::A2a(A2aRouter(receivers))
             }
         })
     }
 }
 
-fn web_url(key: &str, text: &str) -> Result<url::Url, InvalidSetting> {
+fn parse_base_url(key: &str, text: &str) -> Result<url::Url, InvalidSetting> {
     check_url(key, text)?;
     let url = url::Url::parse(text).ok().filter(|url| {
         url.username().is_empty() && url.password().is_none() && !text.contains(['?', '#'])
@@ -440,8 +456,8 @@ fn web_url(key: &str, text: &str) -> Result<url::Url, InvalidSetting> {
     url.ok_or_else(|| InvalidSetting::new(key, "may have no query, fragment or user name"))
 }
 
-/// As a browser writes it in `Origin`.
-fn origin(key: String, text: &str) -> Result<String, InvalidSetting> {
+/// Normalises an origin to the form that a browser sends in `Origin`.
+fn parse_origin(key: String, text: &str) -> Result<String, InvalidSetting> {
     let url = url::Url::parse(text).ok().filter(|url| {
         url.has_host() && matches!(url.path(), "" | "/") && !text.contains(['*', '?', '#', '@'])
     });
@@ -455,12 +471,16 @@ fn origin(key: String, text: &str) -> Result<String, InvalidSetting> {
     }
 }
 
-fn path(key: &str, text: &str) -> Result<gateway::Path, InvalidSetting> {
-    gateway::Path::normalise(text)
+fn parse_path(key: &str, text: &str) -> Result<gateway::UrlPath, InvalidSetting> {
+    gateway::UrlPath::normalise(text)
         .map_err(|fault| InvalidSetting::new(key, format!("has a path that {fault}")))
 }
 
-fn seconds(key: &str, given: Option<u64>, default: Duration) -> Result<Duration, InvalidSetting> {
+fn parse_timeout(
+    key: &str,
+    given: Option<u64>,
+    default: Duration,
+) -> Result<Duration, InvalidSetting> {
     value_in_range(key, given, default.as_secs(), 1..=86_400).map(Duration::from_secs)
 }
 

@@ -1,11 +1,13 @@
-//! `[[rules]]`.
+//! Validates the `[[rules]]` tables of gateway.toml, and builds the rules from them.
 
 use std::sync::Arc;
 
 use serde::Deserialize;
 
 use crate::config::InvalidSetting;
-use crate::gateway::{Pattern, Protocol, Rule, Rules, Text, Unit, sends_message};
+use crate::gateway::{
+    AmountUnit, GatewayRule, ProtocolAdapter, RulePattern, RuleSet, ValueSource, sends_message,
+};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -17,7 +19,7 @@ pub struct RuleTable {
     action: Option<String>,
     min_level: Option<u8>,
     magnitude: Option<String>,
-    unit: Option<Unit>,
+    unit: Option<AmountUnit>,
     currency: Option<String>,
     counterparty: Option<String>,
     counterparty_country: Option<String>,
@@ -28,24 +30,28 @@ pub struct RuleTable {
 
 pub fn build(
     tables: Vec<RuleTable>,
-    protocol: &Protocol,
+    protocol: &ProtocolAdapter,
     receivers: &[&str],
-) -> Result<Rules, InvalidSetting> {
+) -> Result<RuleSet, InvalidSetting> {
     let rules = tables.into_iter().enumerate().map(|(index, table)| {
         let rule = table.build(protocol, receivers).map(Arc::new);
         rule.map_err(|invalid| invalid.in_table(format!("rules[{index}]")))
     });
-    rules.collect::<Result<_, _>>().map(Rules)
+    rules.collect::<Result<_, _>>().map(RuleSet)
 }
 
 impl RuleTable {
-    fn build(self, protocol: &Protocol, receivers: &[&str]) -> Result<Rule, InvalidSetting> {
+    fn build(
+        self,
+        protocol: &ProtocolAdapter,
+        receivers: &[&str],
+    ) -> Result<GatewayRule, InvalidSetting> {
         let pattern = match protocol {
-            Protocol::Rest(_) => Pattern::route(&self.r#match),
-            _ => Pattern::name(&self.r#match),
+            ProtocolAdapter::Rest(_) => RulePattern::parse_route(&self.r#match),
+            _ => RulePattern::parse_name(&self.r#match),
         };
         let pattern = pattern.map_err(|problem| InvalidSetting::new("match", problem))?;
-        let is_a2a = matches!(protocol, Protocol::A2a(_));
+        let is_a2a = matches!(protocol, ProtocolAdapter::A2a(_));
         let for_action = [
             &self.magnitude,
             &self.counterparty,
@@ -85,7 +91,7 @@ impl RuleTable {
             ),
             (
                 "refund_on_error",
-                self.refund_on_error && matches!(protocol, Protocol::Rest(_)),
+                self.refund_on_error && matches!(protocol, ProtocolAdapter::Rest(_)),
                 "is not for REST, where the status decides",
             ),
             (
@@ -118,15 +124,15 @@ impl RuleTable {
                         .bytes()
                         .all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit()) =>
             {
-                Ok(Some(Text::Fixed(text)))
+                Ok(Some(ValueSource::Fixed(text)))
             }
             Some(text) if !text.starts_with('/') => Err(InvalidSetting::new(
                 key,
                 "must be a code in capitals, or a JSON Pointer that begins with a slash",
             )),
-            text => Ok(pointer(key, text)?.map(Text::At)),
+            text => Ok(pointer(key, text)?.map(ValueSource::Pointer)),
         };
-        let rule = Rule {
+        let rule = GatewayRule {
             pattern,
             receiver: self.receiver,
             public: self.public,
@@ -135,14 +141,14 @@ impl RuleTable {
             magnitude: pointer("magnitude", self.magnitude)?,
             unit: self.unit.unwrap_or_default(),
             currency: code("currency", self.currency)?,
-            counterparty: pointer("counterparty", self.counterparty)?.map(Text::At),
+            counterparty: pointer("counterparty", self.counterparty)?.map(ValueSource::Pointer),
             counterparty_country: code("counterparty_country", self.counterparty_country)?,
-            content: pointer("content", self.content)?.map(Text::At),
+            content: pointer("content", self.content)?.map(ValueSource::Pointer),
             refund_on_error: self.refund_on_error,
         };
-        if let Protocol::Grpc(service) = protocol {
+        if let ProtocolAdapter::Grpc(service) = protocol {
             service
-                .check(&rule)
+                .check_rule(&rule)
                 .map_err(|problem| InvalidSetting::new("match", problem))?;
         }
         Ok(rule)

@@ -1,4 +1,4 @@
-//! Whole calls, up to the plan: what is decided must be what the upstream will read.
+//! Fuzz checks that plan whole calls. The action must match what the upstream will read.
 
 #![expect(clippy::unwrap_used, reason = "a panic is how a check fails")]
 
@@ -18,16 +18,16 @@ use prost_reflect::{DescriptorPool, DynamicMessage};
 use serde_json::Value;
 use tokio::runtime::{Builder, Runtime};
 
-use super::says;
+use super::values_agree;
 use crate::config::{ConfigDocument, GatewayConfig};
-use crate::gateway::call::Call;
-use crate::gateway::json::Json;
-use crate::gateway::protocols::Step;
-use crate::gateway::{Gateway, Grpc, Protocol, Upstream};
+use crate::gateway::call::IncomingCall;
+use crate::gateway::json::LosslessJson;
+use crate::gateway::protocols::PlannedCall;
+use crate::gateway::{Gateway, GrpcAdapter, ProtocolAdapter, Upstream};
 use crate::guard::Action;
 use crate::guard::credential::{Credential, Offered};
 
-/// It has no I/O, so that no input can make a check open a socket.
+/// I/O is disabled, so that no input can make a check open a socket.
 static RUNTIME: LazyLock<Runtime> =
     LazyLock::new(|| Builder::new_current_thread().enable_time().build().unwrap());
 
@@ -39,21 +39,21 @@ static GRAPHQL: LazyLock<Gateway> = LazyLock::new(|| {
 });
 static A2A: LazyLock<Gateway> = LazyLock::new(|| {
     let receiver = "[[agents]]\nid = 'a2a'\nupstream = 'http://127.0.0.1:1'\npath = '/rpc'";
-    configured(&format!(
+    gateway_from_toml(&format!(
         "protocol = 'a2a'\n{receiver}\n[[rules]]\nmatch = 'Send*'\naction = 'send'"
     ))
 });
 static GRPC: LazyLock<Gateway> = LazyLock::new(|| {
     let more = "content = '/inner/small'\ncounterparty_country = '/inner/inner/fixed'";
     let mut gateway = gateway("mcp", "Pay", more);
-    let service = Grpc::new(Upstream::default(), &descriptors()).unwrap();
-    gateway.protocol = Protocol::Grpc(service);
+    let service = GrpcAdapter::new(Upstream::default(), &descriptors()).unwrap();
+    gateway.protocol = ProtocolAdapter::Grpc(service);
     gateway
 });
 static POOL: LazyLock<DescriptorPool> =
     LazyLock::new(|| DescriptorPool::decode(descriptors().as_slice()).unwrap());
 
-/// A REST, MCP, A2A or GraphQL call, with its token or signature.
+/// Checks a REST, MCP, A2A or GraphQL call, with its token or signature.
 pub fn calls(bytes: &[u8]) {
     let Some((head, body)) = crate::fuzzing::request(bytes) else {
         return;
@@ -68,7 +68,7 @@ pub fn calls(bytes: &[u8]) {
     }
 
     let (gateway, arguments) = match head.uri.path() {
-        // Any other method at these has the gateway fetch a document.
+        // With another method, these paths make the gateway fetch a document.
         "/mcp" if head.method == Method::POST => (&*MCP, "/params/arguments"),
         "/a2a" if head.method == Method::POST => (&*A2A, "/params/message/parts"),
         "/graphql" => (&*GRAPHQL, "/query"),
@@ -88,17 +88,20 @@ pub fn calls(bytes: &[u8]) {
     });
     let arguments = read.pointer(arguments).unwrap_or(&Value::Null);
     match gateway.protocol {
-        Protocol::A2a(_) => {
+        ProtocolAdapter::A2a(_) => {
             let parts = arguments.as_array().into_iter().flatten();
             let mut texts = parts.filter_map(|part| part.get("text")?.as_str());
             assert!(texts.all(|text| action.content.as_ref().unwrap().contains(text)));
         }
-        Protocol::Graphql(_) => {
+        ProtocolAdapter::Graphql(_) => {
             let Some(query) = arguments.as_str() else {
                 return;
             };
-            let mut request = Json::parse(&forwarded).unwrap();
-            request.set("query", Json::Text(format!("# {{ pay }}\n,{query}\n,")));
+            let mut request = LosslessJson::parse(&forwarded).unwrap();
+            request.set(
+                "query",
+                LosslessJson::Text(format!("# {{ pay }}\n,{query}\n,")),
+            );
             let again = plan(gateway, &head, request.to_string().as_bytes());
             assert_eq!(again.map(|(actions, _)| actions), Some(actions));
         }
@@ -106,12 +109,15 @@ pub fn calls(bytes: &[u8]) {
             let amount = arguments.get("amount").unwrap();
             let number = amount.as_f64().or_else(|| amount.as_str()?.parse().ok());
             assert_eq!(action.magnitude.map(|it| it as f64), number);
-            assert!(says(arguments.get("to"), action.counterparty.as_deref()));
+            assert!(values_agree(
+                arguments.get("to"),
+                action.counterparty.as_deref()
+            ));
         }
     }
 }
 
-/// The body of a gRPC call: as it is, and as the one message of a frame.
+/// Checks the input as a raw gRPC body, and then framed as a single message.
 pub fn grpc(bytes: &[u8]) {
     let head = b"POST /Shop/Pay\ncontent-type: application/grpc\nauthorization: Bearer x";
     let (head, _) = crate::fuzzing::request(head).unwrap();
@@ -142,36 +148,39 @@ pub fn grpc(bytes: &[u8]) {
     assert_eq!(ours.counterparty_country, fixed.map(|it| it.to_string()));
 }
 
-/// The actions of a call that would be put to the authority, and the body that would be forwarded.
+/// The actions that would be sent to the authority, and the body that would be forwarded.
 fn plan(gateway: &Gateway, head: &Parts, body: &[u8]) -> Option<(Vec<Action>, Bytes)> {
     let request = Request::from_parts(head.clone(), body.to_vec().into());
-    let mut call = Call::new(request, 1 << 20);
-    call.check().ok()?;
+    let mut call = IncomingCall::new(request, 1 << 20);
+    call.validate().ok()?;
     RUNTIME.block_on(async {
-        let Step::Forward(plan) = gateway.plan(&mut call).await.ok()? else {
+        let PlannedCall::Forward(plan) = gateway.plan_call(&mut call).await.ok()? else {
             return None;
         };
-        let actions = plan.needs.into_iter().filter_map(|need| need.action);
+        let actions = plan
+            .rule_matches
+            .into_iter()
+            .filter_map(|rule_match| rule_match.action);
         let forwarded = axum::body::to_bytes(call.take_body().0, usize::MAX).await;
         Some((actions.collect(), forwarded.ok()?))
     })
 }
 
 fn gateway(protocol: &str, pays: &str, more: &str) -> Gateway {
-    configured(&format!(
+    gateway_from_toml(&format!(
         "protocol = '{protocol}'\nupstream = 'http://127.0.0.1:1'\n[[rules]]\nmatch = '{pays}'
         action = 'pay'\nmagnitude = '/amount'\ncurrency = 'USD'\ncounterparty = '/to'\n{more}"
     ))
 }
 
-fn configured(more: &str) -> Gateway {
+fn gateway_from_toml(more: &str) -> Gateway {
     let top = "authority = 'http://127.0.0.1:1'\nclient_id = 'shop'\nclient_secret = 's'";
     let text = format!("{top}\naudience = 'https://shop.example'\n{more}");
     let document = ConfigDocument::new("gateway.toml".as_ref(), &text);
     GatewayConfig::from_document(&document).unwrap().gateway
 }
 
-/// `Shop.Pay`, which takes an `Order`. It is proto2, so that a field that is zero is still there.
+/// Describes `Shop.Pay`, which takes an `Order`. It is proto2, so that zero differs from absent.
 fn descriptors() -> Vec<u8> {
     let fields = [
         ("amount", Type::Uint64),

@@ -1,57 +1,62 @@
-//! What a rule matches, and what a lax server would take for the same.
+//! Rule patterns: exact matching, and the near misses that a lenient server would treat as matches.
 
 mod syntax;
 
 use unicode_normalization::UnicodeNormalization;
 
-use super::json::folded;
-use super::path::Path;
+use super::json::fold_name;
+use super::path::UrlPath;
 
 #[derive(Clone, Debug)]
-pub enum Pattern {
-    /// A tool, method or field. A `*` at the end matches any ending.
+pub enum RulePattern {
+    /// The name of a tool, method or field. A trailing `*` matches any suffix.
     Name(String),
     Route {
         method: String,
-        segments: Vec<Segment>,
+        segments: Vec<PatternSegment>,
     },
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Segment {
-    Text(String),
+pub enum PatternSegment {
+    Literal(String),
     /// `{name}`, `:name`, or a `*` that is not the last.
     One,
-    /// A last `*`.
+    /// A `*` as the last segment.
     OneOrMore,
     /// `**`.
-    Any,
+    ZeroOrMore,
 }
 
-/// How well a call fits a pattern, from the worst to the best.
+/// How closely a call matches a pattern, from worst to best.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub enum Fit {
-    Not,
-    /// As `/payments` fits `/payments/*`, where a router makes the last part optional.
-    AsParent,
-    /// Only to a server that is lax about spelling.
-    Loosely,
-    /// But for case, a last slash or a format, which Express and Rails ignore by default.
-    AsAlias,
-    Exactly,
+pub enum MatchQuality {
+    NoMatch,
+    /// Matches if the last wildcard is optional, as in routers where `/payments/*` serves
+    /// `/payments`.
+    Parent,
+    /// Matches only on a server that is lenient about spelling.
+    Loose,
+    /// Matches except for case, a trailing slash or a format suffix such as `.json`, which Express
+    /// and Rails ignore by default.
+    Alias,
+    Exact,
 }
 
-impl Pattern {
+impl RulePattern {
     pub fn has_wildcard(&self) -> bool {
         match self {
             Self::Name(name) => name.ends_with('*'),
             Self::Route { method, segments } => {
-                method == "*" || segments.iter().any(|it| !matches!(it, Segment::Text(_)))
+                method == "*"
+                    || segments
+                        .iter()
+                        .any(|it| !matches!(it, PatternSegment::Literal(_)))
             }
         }
     }
 
-    /// Whether it matches all that `other` does.
+    /// Whether this pattern matches everything that `other` matches.
     pub fn covers(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Name(own), Self::Name(other)) => {
@@ -60,10 +65,10 @@ impl Pattern {
             (
                 Self::Route { method, segments },
                 Self::Route {
-                    method: asked,
+                    method: other_method,
                     segments: path,
                 },
-            ) => (method == "*" || method == asked) && route_covers(segments, path),
+            ) => (method == "*" || method == other_method) && route_covers(segments, path),
             _ => false,
         }
     }
@@ -79,12 +84,16 @@ impl Pattern {
         }
     }
 
-    /// The same route without `prefix`. `None` if it does not begin with that.
-    pub fn below(&self, prefix: &[String]) -> Option<Self> {
+    /// The same route without `prefix`. `None` if the route does not start with `prefix`.
+    pub fn strip_prefix(&self, prefix: &[String]) -> Option<Self> {
         let Self::Route { method, segments } = self else {
             return None;
         };
-        let prefix: Vec<_> = prefix.iter().cloned().map(Segment::Text).collect();
+        let prefix: Vec<_> = prefix
+            .iter()
+            .cloned()
+            .map(PatternSegment::Literal)
+            .collect();
         let rest = segments.strip_prefix(prefix.as_slice())?;
         (!prefix.is_empty() && !rest.is_empty()).then(|| Self::Route {
             method: method.clone(),
@@ -92,98 +101,108 @@ impl Pattern {
         })
     }
 
-    pub fn fit_of_names(&self, names: &[&str]) -> Fit {
+    pub fn match_names(&self, names: &[&str]) -> MatchQuality {
         let Self::Name(pattern) = self else {
-            return Fit::Not;
+            return MatchQuality::NoMatch;
         };
-        let fits = |spell| names.iter().any(|name| name_fits(pattern, name, spell));
-        if fits(str::to_owned) {
-            Fit::Exactly
-        } else if fits(folded) {
-            Fit::Loosely
+        let is_match = |normalise| {
+            names
+                .iter()
+                .any(|name| name_matches(pattern, name, normalise))
+        };
+        if is_match(str::to_owned) {
+            MatchQuality::Exact
+        } else if is_match(fold_name) {
+            MatchQuality::Loose
         } else {
-            Fit::Not
+            MatchQuality::NoMatch
         }
     }
 
-    pub(super) fn fit_of_route(&self, asked: &str, path: &Path) -> Fit {
+    pub(super) fn match_route(&self, other_method: &str, path: &UrlPath) -> MatchQuality {
         let Self::Route { method, segments } = self else {
-            return Fit::Not;
+            return MatchQuality::NoMatch;
         };
-        let same_method = method == "*" || method == asked;
-        if same_method && route_fits(segments, &path.segments, |a, b| a == b) {
-            return Fit::Exactly;
+        let same_method = method == "*" || method == other_method;
+        if same_method && route_matches(segments, &path.segments, |a, b| a == b) {
+            return MatchQuality::Exact;
         }
-        if !(same_method || (method == "GET" && asked == "HEAD")) {
-            return Fit::Not;
+        if !(same_method || (method == "GET" && other_method == "HEAD")) {
+            return MatchQuality::NoMatch;
         }
         let trimmed = segments
-            .strip_suffix(&[Segment::Text(String::new())])
+            .strip_suffix(&[PatternSegment::Literal(String::new())])
             .unwrap_or(segments);
-        let is_lax_twin = |wanted: &str, given: &str| lax_segment(wanted) == lax_segment(given);
-        let bare = without_decoration(path.trimmed());
-        if same_method && route_fits(trimmed, path.trimmed(), is_alias) {
-            Fit::AsAlias
+        let is_loose_match =
+            |expected: &str, given: &str| fold_segment(expected) == fold_segment(given);
+        let bare = strip_ignored_segments(path.trimmed());
+        if same_method && route_matches(trimmed, path.trimmed(), is_alias) {
+            MatchQuality::Alias
         } else if [path.trimmed(), bare]
             .iter()
-            .any(|it| route_fits(trimmed, it, is_lax_twin))
+            .any(|it| route_matches(trimmed, it, is_loose_match))
         {
-            Fit::Loosely
-        } else if let Some((Segment::OneOrMore, parent)) = trimmed.split_last()
-            && route_fits(parent, bare, is_lax_twin)
+            MatchQuality::Loose
+        } else if let Some((PatternSegment::OneOrMore, parent)) = trimmed.split_last()
+            && route_matches(parent, bare, is_loose_match)
         {
-            Fit::AsParent
+            MatchQuality::Parent
         } else {
-            Fit::Not
+            MatchQuality::NoMatch
         }
     }
 
-    pub fn fits_name(&self, name: &str) -> bool {
-        matches!(self, Self::Name(pattern) if name_fits(pattern, name, str::to_owned))
+    pub fn matches_name(&self, name: &str) -> bool {
+        matches!(self, Self::Name(pattern) if name_matches(pattern, name, str::to_owned))
     }
 }
 
-impl Default for Pattern {
+impl Default for RulePattern {
     fn default() -> Self {
         Self::Name(String::new())
     }
 }
 
-fn name_fits(pattern: &str, name: &str, spell: fn(&str) -> String) -> bool {
+fn name_matches(pattern: &str, name: &str, normalise: fn(&str) -> String) -> bool {
     match pattern.strip_suffix('*') {
-        // With its last separator folded away, `get_*` would come near `getaway`.
+        // Folding drops the trailing `_`, so `get_*` would loosely match `getaway` without the
+        // second test.
         Some(stem) => {
-            spell(name).starts_with(&spell(stem))
+            normalise(name).starts_with(&normalise(stem))
                 && name.to_lowercase().trim().starts_with(&stem.to_lowercase())
         }
-        None => spell(name) == spell(pattern),
+        None => normalise(name) == normalise(pattern),
     }
 }
 
-fn route_fits(pattern: &[Segment], path: &[String], is_same: fn(&str, &str) -> bool) -> bool {
+fn route_matches(
+    pattern: &[PatternSegment],
+    path: &[String],
+    is_same: fn(&str, &str) -> bool,
+) -> bool {
     match (pattern, path) {
-        ([Segment::Any], _) | ([Segment::OneOrMore], [_, ..]) => true,
-        ([wanted, pattern @ ..], [segment, path @ ..]) => {
-            let fits = match wanted {
-                Segment::Text(text) => is_same(text, segment),
+        ([PatternSegment::ZeroOrMore], _) | ([PatternSegment::OneOrMore], [_, ..]) => true,
+        ([expected, pattern @ ..], [segment, path @ ..]) => {
+            let is_match = match expected {
+                PatternSegment::Literal(text) => is_same(text, segment),
                 _ => !segment.is_empty(),
             };
-            fits && route_fits(pattern, path, is_same)
+            is_match && route_matches(pattern, path, is_same)
         }
         _ => pattern.is_empty() && path.is_empty(),
     }
 }
 
-fn route_covers(wide: &[Segment], narrow: &[Segment]) -> bool {
+fn route_covers(wide: &[PatternSegment], narrow: &[PatternSegment]) -> bool {
     match (wide, narrow) {
-        ([Segment::Any], _) | ([], []) => true,
-        // No path is without a segment, but the rest of one may be.
-        (_, [Segment::Any]) => false,
-        ([Segment::OneOrMore], [_, ..]) => true,
-        ([wanted, wide @ ..], [segment, narrow @ ..]) => {
-            let covers = match (wanted, segment) {
-                (Segment::One, Segment::Text(text)) => !text.is_empty(),
-                _ => wanted == segment,
+        ([PatternSegment::ZeroOrMore], _) | ([], []) => true,
+        // Every path has at least one segment, but the remainder of a path may have none.
+        (_, [PatternSegment::ZeroOrMore]) => false,
+        ([PatternSegment::OneOrMore], [_, ..]) => true,
+        ([expected, wide @ ..], [segment, narrow @ ..]) => {
+            let covers = match (expected, segment) {
+                (PatternSegment::One, PatternSegment::Literal(text)) => !text.is_empty(),
+                _ => expected == segment,
             };
             covers && route_covers(wide, narrow)
         }
@@ -191,32 +210,32 @@ fn route_covers(wide: &[Segment], narrow: &[Segment]) -> bool {
     }
 }
 
-fn is_alias(wanted: &str, given: &str) -> bool {
-    let (wanted, given) = (wanted.to_lowercase(), given.to_lowercase());
+fn is_alias(expected: &str, given: &str) -> bool {
+    let (expected, given) = (expected.to_lowercase(), given.to_lowercase());
     given
-        .strip_prefix(&wanted)
+        .strip_prefix(&expected)
         .is_some_and(|format| matches!(format, "" | ".json" | ".xml"))
 }
 
-/// Without what routers pass over at either end: PHP's `/index.php`, and a last segment that is
-/// blank or, as in Rails, only a format.
-fn without_decoration(mut path: &[String]) -> &[String] {
+/// Strips segments that routers ignore: a leading PHP script such as `/index.php`, and trailing
+/// segments that are blank or, as in Rails, only a format suffix.
+fn strip_ignored_segments(mut path: &[String]) -> &[String] {
     if let [script, rest @ ..] = path
         && script.to_lowercase().ends_with(".php")
     {
         path = rest;
     }
     while let [rest @ .., last] = path
-        && (last.starts_with('.') || lax_segment(last).is_empty())
+        && (last.starts_with('.') || fold_segment(last).is_empty())
     {
         path = rest;
     }
     path
 }
 
-fn lax_segment(segment: &str) -> String {
+fn fold_segment(segment: &str) -> String {
     let segment: String = segment.nfkc().collect();
-    folded(
+    fold_name(
         segment
             .trim_start_matches('.')
             .split(['.', ';', '?', '#'])
@@ -231,10 +250,14 @@ mod tests {
 
     #[test]
     fn a_placeholder_is_understood_or_refused() {
-        let path = Path::normalise("/users/7/pay").unwrap();
+        let path = UrlPath::normalise("/users/7/pay").unwrap();
         for id in [":id", "{id}", "{user-id}", "{id:int}", "{id:[0-9]+}", "*"] {
-            let pattern = Pattern::route(&format!("POST /users/{id}/pay")).unwrap();
-            assert_eq!(pattern.fit_of_route("POST", &path), Fit::Exactly, "{id}");
+            let pattern = RulePattern::parse_route(&format!("POST /users/{id}/pay")).unwrap();
+            assert_eq!(
+                pattern.match_route("POST", &path),
+                MatchQuality::Exact,
+                "{id}"
+            );
         }
         for id in [
             "<id>",
@@ -263,7 +286,7 @@ mod tests {
             "pay$",
         ] {
             assert!(
-                Pattern::route(&format!("POST /users/{id}")).is_err(),
+                RulePattern::parse_route(&format!("POST /users/{id}")).is_err(),
                 "{id}"
             );
         }
@@ -274,10 +297,10 @@ mod tests {
             ("/Orders(1)", "/Orders(1)"),
             ("/@me", "/@me"),
         ] {
-            let pattern = Pattern::route(&format!("POST {text}")).unwrap();
+            let pattern = RulePattern::parse_route(&format!("POST {text}")).unwrap();
             assert!(!pattern.has_wildcard(), "{text}");
-            let fit = pattern.fit_of_route("POST", &Path::normalise(path).unwrap());
-            assert_eq!(fit, Fit::Exactly, "{text}");
+            let fit = pattern.match_route("POST", &UrlPath::normalise(path).unwrap());
+            assert_eq!(fit, MatchQuality::Exact, "{text}");
         }
         for name in [
             "pay|refund",
@@ -287,7 +310,7 @@ mod tests {
             "{pay,refund}",
             "pay?",
         ] {
-            assert!(Pattern::name(name).is_err(), "{name}");
+            assert!(RulePattern::parse_name(name).is_err(), "{name}");
         }
     }
 }

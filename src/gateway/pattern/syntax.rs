@@ -1,22 +1,24 @@
-//! Reads a rule's `match`.
+//! Parses a rule's `match` value.
 //!
-//! People write routes as their framework does. A placeholder that was read as plain text would
-//! never match, and its calls would fall to a looser rule. So each is understood or refused.
+//! People write routes in their framework's syntax. A placeholder that was read as literal text
+//! would never match, and its calls would fall through to a looser rule. So every placeholder
+//! syntax is either supported or refused.
 
-use super::{Pattern, Segment};
-use crate::gateway::path::Path;
+use super::{PatternSegment, RulePattern};
+use crate::gateway::path::UrlPath;
 
-/// The IANA registry's, without those that the gateway never forwards, and two that caches add.
-const METHODS: &str = "GET HEAD POST PUT PATCH DELETE OPTIONS QUERY ACL BASELINE-CONTROL BIND CHECKIN \
+/// The methods in the IANA registry, except those that the gateway never forwards, plus `PURGE` and
+/// `BAN`, which caches use.
+const KNOWN_METHODS: &str = "GET HEAD POST PUT PATCH DELETE OPTIONS QUERY ACL BASELINE-CONTROL BIND CHECKIN \
     CHECKOUT COPY LABEL LINK LOCK MERGE MKACTIVITY MKCALENDAR MKCOL MKREDIRECTREF MKWORKSPACE MOVE \
     ORDERPATCH PROPFIND PROPPATCH REBIND REPORT SEARCH UNBIND UNCHECKOUT UNLINK UNLOCK UPDATE \
     UPDATEREDIRECTREF VERSION-CONTROL PURGE BAN";
-/// OData's own segments. Any other that begins with `$` is a placeholder, as in Remix.
-const ODATA: &str =
+/// OData's reserved segments. Any other segment that starts with `$` is a placeholder, as in Remix.
+const ODATA_SEGMENTS: &str =
     "$all $batch $count $crossjoin $each $entity $filter $links $metadata $query $ref $value";
 
-impl Pattern {
-    pub fn route(text: &str) -> Result<Self, String> {
+impl RulePattern {
+    pub fn parse_route(text: &str) -> Result<Self, String> {
         let (method, path) = match text.split_whitespace().collect::<Vec<_>>().as_slice() {
             ["*"] => ("*".to_owned(), "/**"),
             [method, path]
@@ -34,7 +36,7 @@ impl Pattern {
         if path.contains(['?', '#']) {
             return Err("may have no ? or #: rules match on the method and the path, and have no optional parts".into());
         }
-        // An escaped `:` or `$` is plain text, so placeholders are found before decoding.
+        // A percent-encoded `:` or `$` is literal, so look for placeholders before decoding.
         for written in path.split('/') {
             check_placeholder(written)?;
         }
@@ -44,26 +46,26 @@ impl Pattern {
                 Some(_) => "{}",
                 None => written,
             });
-        let decoded = Path::normalise(&braced.collect::<Vec<_>>().join("/"));
+        let decoded = UrlPath::normalise(&braced.collect::<Vec<_>>().join("/"));
         let decoded = decoded
             .map_err(|fault| format!("has a path that {fault}"))?
             .segments;
         let last = decoded.len().saturating_sub(1);
         let segments = decoded.into_iter().enumerate().map(|(at, text)| match text.as_str() {
-            "**" if at == last => Ok(Segment::Any),
-            "*" if at == last => Ok(Segment::OneOrMore),
-            "*" => Ok(Segment::One),
-            _ if is_parameter(&text) => Ok(Segment::One),
+            "**" if at == last => Ok(PatternSegment::ZeroOrMore),
+            "*" if at == last => Ok(PatternSegment::OneOrMore),
+            "*" => Ok(PatternSegment::One),
+            _ if is_parameter(&text) => Ok(PatternSegment::One),
             _ if text.contains(['*', '{', '}']) => Err(
                 "may have * and {name} only as whole segments, and ** only as the last; for the rest of a path, write * or **",
             ),
-            _ => Ok(Segment::Text(text)),
+            _ => Ok(PatternSegment::Literal(text)),
         });
         let segments = segments.collect::<Result<_, _>>()?;
         Ok(Self::Route { method, segments })
     }
 
-    pub fn name(text: &str) -> Result<Self, String> {
+    pub fn parse_name(text: &str) -> Result<Self, String> {
         if text.is_empty()
             || text.contains(|c: char| c.is_whitespace() || "|,^?+\\()[]{}<>".contains(c))
             || text.ends_with('$')
@@ -74,11 +76,11 @@ impl Pattern {
         Ok(Self::Name(text.to_owned()))
     }
 
-    /// A method that no client is known to send, such as `ANY` or `PSOT`.
+    /// The route's method, if it is not a known HTTP method, such as `ANY` or `PSOT`.
     pub fn unknown_method(&self) -> Option<&str> {
         match self {
             Self::Route { method, .. }
-                if method != "*" && !METHODS.split(' ').any(|it| it == method) =>
+                if method != "*" && !KNOWN_METHODS.split(' ').any(|it| it == method) =>
             {
                 Some(method)
             }
@@ -116,7 +118,7 @@ fn check_placeholder(written: &str) -> Result<(), String> {
     {
         return Ok(());
     }
-    let is_odata = ODATA
+    let is_odata = ODATA_SEGMENTS
         .split(' ')
         .any(|it| written.split('(').next() == Some(it));
     let is_placeholder = written.contains(['<', '>', '[', ']', '^', '|'])

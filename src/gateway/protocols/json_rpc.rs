@@ -1,37 +1,42 @@
-//! JSON-RPC 2.0, as MCP and A2A share it.
+//! The JSON-RPC 2.0 handling that MCP and A2A share.
 
 use axum::response::Response;
 use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::Verdict;
-use crate::gateway::call::Call;
-use crate::gateway::json::Json;
+use super::CallVerdict;
+use crate::gateway::call::IncomingCall;
+use crate::gateway::json::LosslessJson;
 use crate::guard::Refusal;
 use crate::guard::refusal::{
     IDENTITY_INVALID, KILL_SWITCH_ACTIVE, NONCE_REPLAY, TIMESTAMP_EXPIRED, UNAVAILABLE,
 };
 
-/// Reads one message with no other members than JSON-RPC's and `more`, and notes its id.
-pub async fn read(call: &mut Call, more: &[&str]) -> Result<Json, Refusal> {
-    let message = call.json().await?;
-    if matches!(message, Json::List(_)) {
+/// Reads one message and stores its id in `call`. Only JSON-RPC's request members and
+/// `extra_members` are allowed.
+pub async fn read_message(
+    call: &mut IncomingCall,
+    extra_members: &[&str],
+) -> Result<LosslessJson, Refusal> {
+    let message = call.read_json().await?;
+    if matches!(message, LosslessJson::List(_)) {
         return Err(Refusal::invalid(
             "JSON-RPC batches are not forwarded; send one message in each request",
         ));
     }
-    if let Some(id @ (Json::Text(_) | Json::Number(_))) = message.member("id")? {
+    if let Some(id @ (LosslessJson::Text(_) | LosslessJson::Number(_))) = message.member("id")? {
         call.rpc_id = id.clone();
     }
-    message.only(
+    message.reject_unknown_members(
         "a JSON-RPC message",
-        &[&["jsonrpc", "id", "method", "params"], more].concat(),
+        &[&["jsonrpc", "id", "method", "params"], extra_members].concat(),
     )?;
     Ok(message)
 }
 
-/// The MCPS range, which neither MCP nor A2A claims, except where JSON-RPC has a code of its own.
-pub fn code(refusal: &Refusal) -> i32 {
+/// Maps a refusal to a standard JSON-RPC error code if one applies, and otherwise to the MCPS
+/// range, which neither MCP nor A2A uses.
+pub fn error_code(refusal: &Refusal) -> i32 {
     match (refusal.code(), refusal.status().as_u16()) {
         (IDENTITY_INVALID, _) => -33004,
         (KILL_SWITCH_ACTIVE, _) => -33003,
@@ -46,32 +51,34 @@ pub fn code(refusal: &Refusal) -> i32 {
     }
 }
 
-pub fn failure(id: &Json, error: Value) -> Value {
+pub fn error_message(id: &LosslessJson, error: Value) -> Value {
     json!({"jsonrpc": "2.0", "id": id.to_value(), "error": error})
 }
 
-/// SDKs show the caller an error that comes with status 200, and take another status for a fault
-/// of the transport. But they must see a 401 to get a new token.
-pub fn refuse(id: &Json, refusal: &Refusal, failure: Value) -> Response {
-    let mut response = refusal.respond("application/json", &failure);
-    if *id != Json::Null && refusal.status() != StatusCode::UNAUTHORIZED {
+/// Sends the error with status 200 if the request has an id: SDKs pass such an error to the caller,
+/// and treat other statuses as transport failures. A 401 is kept, so that they get a new token.
+pub fn refusal_response(id: &LosslessJson, refusal: &Refusal, message: Value) -> Response {
+    let mut response = refusal.respond("application/json", &message);
+    if *id != LosslessJson::Null && refusal.status() != StatusCode::UNAUTHORIZED {
         *response.status_mut() = StatusCode::OK;
     }
     response
 }
 
-/// False for an error from the transport, which has no id, or the one that the Python SDK makes up.
-pub fn answers(reply: &Value, request_id: &Value) -> bool {
+/// Whether `reply` is a response to a request. False for a transport error, whose id is missing, or
+/// is the Python SDK's placeholder `server-error`.
+pub fn is_response_to(reply: &Value, request_id: &Value) -> bool {
     let id = reply.get("id").unwrap_or(&Value::Null);
     id == request_id || !(id.is_null() || id == "server-error")
 }
 
-/// For a reply with an `error`. Only those of `refusals` come before any work.
-/// SDKs pass on whatever code a handler throws, and report an ill-formed result as "invalid params".
-pub fn error_verdict(reply: &Value, refusals: &[i64]) -> Verdict {
+/// The verdict for a reply with an `error`. Only the codes in `refusals` prove that no work was
+/// done: SDKs pass on any code that a handler throws, and report a malformed result as "invalid
+/// params".
+pub fn error_verdict(reply: &Value, refusals: &[i64]) -> CallVerdict {
     match reply.pointer("/error/code").and_then(Value::as_i64) {
-        Some(code) if refusals.contains(&code) => Verdict::Refused,
-        Some(_) => Verdict::Errored,
-        None => Verdict::Unknown,
+        Some(code) if refusals.contains(&code) => CallVerdict::Refused,
+        Some(_) => CallVerdict::Errored,
+        None => CallVerdict::Unknown,
     }
 }

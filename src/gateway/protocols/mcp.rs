@@ -1,32 +1,34 @@
-//! MCP over streamable HTTP, in the stateless revision and the earlier ones, with MCPS envelopes.
+//! The adapter for MCP over streamable HTTP. It supports the stateless revision, the earlier ones,
+//! and MCPS signature envelopes.
 
 use axum::response::Response;
 use http::header::WWW_AUTHENTICATE;
 use http::{HeaderMap, Method, StatusCode};
 use serde_json::{Value, json};
 
-use super::{Endpoint, Need, Plan, Step, Verdict, json_rpc};
+use super::{CallVerdict, ForwardPlan, PlannedCall, ProtocolEndpoint, RuleMatch, json_rpc};
 use crate::crypto::{from_any_base64, sha256};
-use crate::gateway::call::Call;
-use crate::gateway::details::Description;
-use crate::gateway::json::{Json, folded};
-use crate::gateway::rules::{Rule, no_rule};
+use crate::gateway::call::IncomingCall;
+use crate::gateway::details::CallDescription;
+use crate::gateway::json::{LosslessJson, fold_name};
+use crate::gateway::rules::{GatewayRule, no_matching_rule};
 use crate::gateway::tasks::TaskUpdate;
-use crate::gateway::{Gateway, not_allowed};
+use crate::gateway::{Gateway, method_not_allowed};
 use crate::guard::Refusal;
 use crate::guard::credential::single;
 use crate::guard::refusal::header_text;
 use crate::proof::{Mcps, Proof};
 
-const METADATA: &str = "/.well-known/oauth-protected-resource";
+const RESOURCE_METADATA_PATH: &str = "/.well-known/oauth-protected-resource";
 const HEADER_MISMATCH: &str = "ATTP-HEADER-MISMATCH";
 const MCPS_VERSION: &str = "ATTP-MCPS-VERSION";
 
-/// Members of `params` that differ when a client sends one call again, or goes on with it.
-const NOT_BOUND: [&str; 4] = ["_meta", "inputResponses", "requestState", "task"];
+/// Members of `params` that change when a client repeats or continues a call. They are left out of
+/// the call's description, so that an approval still applies.
+const VOLATILE_PARAMS: [&str; 4] = ["_meta", "inputResponses", "requestState", "task"];
 
-/// They do no work, so any running agent may call them unless a rule names them.
-const HOUSEKEEPING: [&str; 9] = [
+/// Methods with no effects. Any running agent may call them, unless a rule names them.
+const HOUSEKEEPING_METHODS: [&str; 9] = [
     "initialize",
     "server/discover",
     "ping",
@@ -40,59 +42,59 @@ const HOUSEKEEPING: [&str; 9] = [
 
 pub async fn plan(
     gateway: &Gateway,
-    endpoint: &Endpoint,
-    call: &mut Call,
-) -> Result<Step, Refusal> {
+    endpoint: &ProtocolEndpoint,
+    call: &mut IncomingCall,
+) -> Result<PlannedCall, Refusal> {
     let path = call.path.to_string();
     if call.head.method == Method::GET
         && path
-            .strip_prefix(METADATA)
+            .strip_prefix(RESOURCE_METADATA_PATH)
             .is_some_and(|rest| rest.is_empty() || rest == endpoint.path.to_string())
     {
-        return Ok(Step::Answer(axum::Json(json!({
+        return Ok(PlannedCall::Respond(axum::Json(json!({
             "resource": gateway.guard.0.audience,
             "authorization_servers": [gateway.guard.0.client.discovery().await?.issuer],
             "bearer_methods_supported": ["header"],
         }))));
     }
-    endpoint.check(call)?;
+    endpoint.check_target(call)?;
     let session = single(&call.head.headers, "mcp-session-id")?;
-    let mut plan = Plan {
+    let mut plan = ForwardPlan {
         upstream: endpoint.upstream.clone(),
         starts_task: true,
-        follows_tasks: call.head.method == Method::GET,
-        task_owner: session
+        reports_tasks: call.head.method == Method::GET,
+        task_namespace: session
             .map(|id| format!("session {id}"))
             .unwrap_or_default(),
-        ..Plan::default()
+        ..ForwardPlan::default()
     };
-    let need = match call.head.method.clone() {
-        Method::POST => need_of(gateway, call, &mut plan).await?,
-        // The event stream and the end of a session, in the earlier revisions.
-        Method::GET | Method::DELETE if call.bytes().await?.is_empty() => None,
+    let rule_match = match call.head.method.clone() {
+        Method::POST => match_message(gateway, call, &mut plan).await?,
+        // In the earlier revisions, GET opens the event stream and DELETE ends a session.
+        Method::GET | Method::DELETE if call.read_body().await?.is_empty() => None,
         _ => {
-            return Err(not_allowed(
+            return Err(method_not_allowed(
                 "MCP takes POST, and GET and DELETE without a body",
             ));
         }
     };
-    plan.needs.extend(need);
+    plan.rule_matches.extend(rule_match);
     Ok(plan.into())
 }
 
-/// Unlike plain JSON-RPC, MCP has no null id: one that is not known is left out.
-pub fn failure(id: &Json, refusal: &Refusal) -> Value {
+/// Unlike plain JSON-RPC, MCP does not allow a null id, so an unknown id is omitted.
+pub fn error_message(id: &LosslessJson, refusal: &Refusal) -> Value {
     match id {
-        Json::Null => json!({"jsonrpc": "2.0", "error": error(refusal)}),
-        id => json_rpc::failure(id, error(refusal)),
+        LosslessJson::Null => json!({"jsonrpc": "2.0", "error": error_object(refusal)}),
+        id => json_rpc::error_message(id, error_object(refusal)),
     }
 }
 
-fn error(refusal: &Refusal) -> Value {
+fn error_object(refusal: &Refusal) -> Value {
     let code = match refusal.code() {
         HEADER_MISMATCH => -32020,
         MCPS_VERSION => -33015,
-        _ => json_rpc::code(refusal),
+        _ => json_rpc::error_code(refusal),
     };
     let mut data = refusal.facts();
     if code < -33000 {
@@ -104,15 +106,20 @@ fn error(refusal: &Refusal) -> Value {
     json!({"code": code, "message": refusal.to_string(), "data": data})
 }
 
-/// A denial never says `insufficient_scope`, on which clients would only authorise again.
-pub fn refuse(gateway: &Gateway, endpoint: &Endpoint, id: &Json, refusal: &Refusal) -> Response {
-    let mut response = json_rpc::refuse(id, refusal, failure(id, refusal));
+/// A denial never uses `insufficient_scope`, because clients would only repeat the OAuth flow.
+pub fn refusal_response(
+    gateway: &Gateway,
+    endpoint: &ProtocolEndpoint,
+    id: &LosslessJson,
+    refusal: &Refusal,
+) -> Response {
+    let mut response = json_rpc::refusal_response(id, refusal, error_message(id, refusal));
     if refusal.code() == HEADER_MISMATCH {
         *response.status_mut() = refusal.status();
     } else if response.status() == StatusCode::UNAUTHORIZED {
         let path = endpoint.path.to_string();
         let metadata = format!(
-            "{}{METADATA}{}",
+            "{}{RESOURCE_METADATA_PATH}{}",
             gateway.guard.0.public_url,
             if path == "/" { "" } else { &path }
         );
@@ -124,58 +131,60 @@ pub fn refuse(gateway: &Gateway, endpoint: &Endpoint, id: &Json, refusal: &Refus
     response
 }
 
-pub fn verdict(reply: &Value) -> Verdict {
+pub fn verdict(reply: &Value) -> CallVerdict {
     let Some(result) = reply.get("result") else {
         return json_rpc::error_verdict(reply, &[]);
     };
     match task_handle(result) {
-        Some(task) => end_of(task).unwrap_or(Verdict::Unknown),
-        // The client will send the call again, and that is decided and counted anew.
+        Some(task) => task_verdict(task).unwrap_or(CallVerdict::Unknown),
+        // The client will repeat the call, and the repeat is decided and counted separately.
         None if result
             .get("resultType")
             .is_some_and(|it| it == "input_required") =>
         {
-            Verdict::NotStarted
+            CallVerdict::NotStarted
         }
         None => result_verdict(result),
     }
 }
 
-/// With a 4xx, these two come from the transport: mismatched headers, and an unknown version.
-pub fn client_error_verdict(reply: &Value) -> Verdict {
+/// The verdict for a 4xx reply. The transport sends these two codes before any handler runs:
+/// mismatched headers, and an unknown protocol version.
+pub fn client_error_verdict(reply: &Value) -> CallVerdict {
     json_rpc::error_verdict(reply, &[-32020, -32022])
 }
 
-/// In a session, a reply that would give money back may answer another request with the same id.
-pub fn if_surely_its_own(verdict: Verdict, in_session: bool) -> Verdict {
+/// In a session, any verdict but success becomes `Unknown`. The reply may belong to another request
+/// with the same id, so it must not cause a refund.
+pub fn distrust_in_session(verdict: CallVerdict, in_session: bool) -> CallVerdict {
     match verdict {
-        Verdict::Success => verdict,
-        _ if in_session => Verdict::Unknown,
+        CallVerdict::Success => verdict,
+        _ if in_session => CallVerdict::Unknown,
         _ => verdict,
     }
 }
 
-/// From a task's handle, the answers of `tasks/*`, and notifications of a task's status.
-pub fn task_updates(message: &Value, plan: &Plan) -> Vec<TaskUpdate> {
+/// Reads task statuses from task handles, `tasks/*` results and task status notifications.
+pub fn task_updates(message: &Value, plan: &ForwardPlan) -> Vec<TaskUpdate> {
     let result = message.get("result");
-    if let (Some(id), Some(result)) = (&plan.asked_task, result) {
-        let verdict = if_surely_its_own(result_verdict(result), !plan.task_owner.is_empty());
-        let end = Some(verdict).filter(|verdict| *verdict != Verdict::Unknown);
+    if let (Some(id), Some(result)) = (&plan.requested_task, result) {
+        let verdict = distrust_in_session(result_verdict(result), !plan.task_namespace.is_empty());
+        let verdict = Some(verdict).filter(|verdict| *verdict != CallVerdict::Unknown);
         return vec![TaskUpdate {
             id: id.clone(),
-            end,
+            verdict,
         }];
     }
     let method = message.get("method").and_then(Value::as_str);
     let tasks = match (result, method) {
-        (Some(result), _) if plan.follows_tasks => {
+        (Some(result), _) if plan.reports_tasks => {
             match result.get("tasks").and_then(Value::as_array) {
                 Some(listed) => listed.iter().collect(),
                 None => vec![result],
             }
         }
         (Some(result), _) => task_handle(result).into_iter().collect(),
-        (_, Some(method)) if method.starts_with("notifications/tasks") && plan.follows_tasks => {
+        (_, Some(method)) if method.starts_with("notifications/tasks") && plan.reports_tasks => {
             message.get("params").into_iter().collect()
         }
         _ => Vec::new(),
@@ -183,13 +192,14 @@ pub fn task_updates(message: &Value, plan: &Plan) -> Vec<TaskUpdate> {
     let update = |task: &Value| {
         Some(TaskUpdate {
             id: task.get("taskId")?.as_str()?.to_owned(),
-            end: end_of(task),
+            verdict: task_verdict(task),
         })
     };
     tasks.into_iter().filter_map(update).collect()
 }
 
-/// In revision 2025-11-25 it is a member of the result, and in the later extension the result itself.
+/// Finds the task handle. It is a member of the result in revision 2025-11-25, and the result
+/// itself in the later tasks extension.
 fn task_handle(result: &Value) -> Option<&Value> {
     let is_handle = result.get("resultType").is_some_and(|kind| kind == "task");
     let member = result
@@ -198,40 +208,44 @@ fn task_handle(result: &Value) -> Option<&Value> {
     member.or(is_handle.then_some(result))
 }
 
-/// A cancelled task may have done any part of its work.
-fn end_of(task: &Value) -> Option<Verdict> {
+/// `None` until the task has ended. A cancelled task may have done any part of its work.
+fn task_verdict(task: &Value) -> Option<CallVerdict> {
     match task.get("status")?.as_str()? {
-        "completed" => Some(task.get("result").map_or(Verdict::Success, result_verdict)),
-        "failed" => Some(Verdict::Errored),
-        "cancelled" => Some(Verdict::Unknown),
+        "completed" => Some(
+            task.get("result")
+                .map_or(CallVerdict::Success, result_verdict),
+        ),
+        "failed" => Some(CallVerdict::Errored),
+        "cancelled" => Some(CallVerdict::Unknown),
         _ => None,
     }
 }
 
-fn result_verdict(result: &Value) -> Verdict {
+fn result_verdict(result: &Value) -> CallVerdict {
     match result.get("isError") {
-        Some(Value::Bool(true)) => Verdict::Errored,
-        _ => Verdict::Success,
+        Some(Value::Bool(true)) => CallVerdict::Errored,
+        _ => CallVerdict::Success,
     }
 }
 
-async fn need_of(
+async fn match_message(
     gateway: &Gateway,
-    call: &mut Call,
-    plan: &mut Plan,
-) -> Result<Option<Need>, Refusal> {
-    let mut message = json_rpc::read(call, &["result", "error", "mcps"]).await?;
+    call: &mut IncomingCall,
+    plan: &mut ForwardPlan,
+) -> Result<Option<RuleMatch>, Refusal> {
+    let mut message = json_rpc::read_message(call, &["result", "error", "mcps"]).await?;
     if let Some(envelope) = message.remove("mcps") {
-        let (signed, reread) = call.forward_canonical(&message)?;
-        call.proof = Some(Proof::Mcps(envelope_proof(&envelope, &signed)?));
-        message = reread;
+        let (signed, canonical) = call.canonicalise_body(&message)?;
+        call.body_proof = Some(Proof::Mcps(envelope_proof(&envelope, &signed)?));
+        message = canonical;
     }
-    // With no method it answers a request of the server's.
+    // A message with no method is the client's response to a request from the server.
     let Some(method) = message.text_member("method")? else {
-        message.only("a JSON-RPC response", &["jsonrpc", "id", "result", "error"])?;
+        message
+            .reject_unknown_members("a JSON-RPC response", &["jsonrpc", "id", "result", "error"])?;
         return check_headers(&call.head.headers, None, None).map(|()| None);
     };
-    let params = message.member("params")?.unwrap_or(&Json::Null);
+    let params = message.member("params")?.unwrap_or(&LosslessJson::Null);
     let name = params.text_member(if method == "resources/read" {
         "uri"
     } else {
@@ -239,55 +253,61 @@ async fn need_of(
     })?;
     check_headers(&call.head.headers, Some(method), name)?;
     if method.starts_with("tasks/") || method == "subscriptions/listen" {
-        (plan.follows_tasks, plan.starts_task) = (true, false);
+        (plan.reports_tasks, plan.starts_task) = (true, false);
     }
     if method == "tasks/result" {
-        plan.asked_task = params.text_member("taskId")?.map(str::to_owned);
+        plan.requested_task = params.text_member("taskId")?.map(str::to_owned);
     }
     let (rule, fields) = if method == "tools/call" {
         let tool = name.ok_or_else(|| Refusal::invalid("tools/call needs params.name"))?;
         let rule = gateway
             .rules
-            .named(&[tool], None)?
-            .ok_or_else(|| no_rule(&format!("the tool {tool}")))?;
-        (rule, params.member("arguments")?.unwrap_or(&Json::Null))
-    } else if HOUSEKEEPING.contains(&method) || method.starts_with("notifications/") {
-        // A wildcard is meant for tools, and must not make an action of the handshake.
+            .find_by_name(&[tool], None)?
+            .ok_or_else(|| no_matching_rule(&format!("the tool {tool}")))?;
+        (
+            rule,
+            params.member("arguments")?.unwrap_or(&LosslessJson::Null),
+        )
+    } else if HOUSEKEEPING_METHODS.contains(&method) || method.starts_with("notifications/") {
+        // Wildcard rules are meant for tools, and must not turn the handshake into an action.
         match gateway
             .rules
             .0
             .iter()
-            .find(|rule| !rule.pattern.has_wildcard() && rule.pattern.fits_name(method))
+            .find(|rule| !rule.pattern.has_wildcard() && rule.pattern.matches_name(method))
         {
             Some(rule) => (rule, params),
             None => return Ok(None),
         }
     } else {
-        // Under a wildcard, `Tools/Call` would take a lax server past the tools' own rules.
+        // Refuse variants such as `Tools/Call`. A wildcard would match one, and a lenient server
+        // would then run a tool without the tool's own rule being checked.
         let rule = gateway
             .rules
-            .named(&[method], None)?
-            .filter(|_| folded(method) != "toolscall");
+            .find_by_name(&[method], None)?
+            .filter(|_| fold_name(method) != "toolscall");
         (
-            rule.ok_or_else(|| no_rule(&format!("the method {method}")))?,
+            rule.ok_or_else(|| no_matching_rule(&format!("the method {method}")))?,
             params,
         )
     };
-    if rule.action.is_some() && call.rpc_id == Json::Null {
+    if rule.action.is_some() && call.rpc_id == LosslessJson::Null {
         return Err(Refusal::invalid(
             "this call needs an id, since its outcome is read from the reply",
         ));
     }
-    let need = Need {
-        in_session: !plan.task_owner.is_empty(),
-        ..Need::of(gateway, rule, fields).await?
+    let rule_match = RuleMatch {
+        in_session: !plan.task_namespace.is_empty(),
+        ..RuleMatch::with_action_from(gateway, rule, fields).await?
     };
-    Ok(Some(need.bound_to(|| describe(method, params, rule))))
+    Ok(Some(
+        rule_match.with_description(|| describe_call(method, params, rule)),
+    ))
 }
 
-fn describe(method: &str, params: &Json, rule: &Rule) -> Description {
-    let (mut params, description) = (params.clone(), Description::default());
-    for name in NOT_BOUND {
+fn describe_call(method: &str, params: &LosslessJson, rule: &GatewayRule) -> CallDescription {
+    let (mut params, description) = (params.clone(), CallDescription::default());
+    for name in VOLATILE_PARAMS {
         params.remove(name);
     }
     if method != "tools/call" {
@@ -306,7 +326,8 @@ fn describe(method: &str, params: &Json, rule: &Rule) -> Description {
     }
 }
 
-/// The decision is made on the body, and whatever is behind us may route by these.
+/// Checks that `Mcp-Method` and `Mcp-Name` agree with the body. The decision is based on the body,
+/// but the upstream may route by these headers.
 fn check_headers(
     headers: &HeaderMap,
     method: Option<&str>,
@@ -322,7 +343,8 @@ fn check_headers(
         let given = wrapped
             .and_then(from_any_base64)
             .unwrap_or_else(|| given.into());
-        // Methods that we do not look into take their Mcp-Name from other members.
+        // For methods that the gateway does not inspect, `Mcp-Name` mirrors another member, so it
+        // is not compared.
         if in_body.map_or(header == "mcp-method", |in_body| {
             in_body.as_bytes() != given
         }) {
@@ -336,7 +358,7 @@ fn check_headers(
     Ok(())
 }
 
-fn envelope_proof(envelope: &Json, signed: &[u8]) -> Result<Mcps, Refusal> {
+fn envelope_proof(envelope: &LosslessJson, signed: &[u8]) -> Result<Mcps, Refusal> {
     let member = |name: &str| {
         let text = envelope.text_member(name)?.map(str::to_owned);
         text.ok_or_else(|| {

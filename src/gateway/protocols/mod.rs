@@ -1,4 +1,5 @@
-//! One adapter for each protocol: what a call asks for, how it is refused, and how it ended.
+//! ProtocolAdapter adapters. Each one maps a call to actions, formats refusals, and reads the outcome from
+//! the reply.
 
 mod a2a;
 mod graphql;
@@ -13,80 +14,88 @@ use axum::response::{IntoResponse, Response};
 use http::{Method, StatusCode};
 use serde_json::Value;
 
-use super::admit::Admitted;
-use super::call::Call;
-use super::details::Description;
-use super::json::{Fields, Json};
-use super::path::Path;
-use super::reply::by_status;
-use super::rules::Rule;
-use super::settlement::Verdict;
+use super::authorize::AuthorizedCall;
+use super::call::IncomingCall;
+use super::details::CallDescription;
+use super::json::{FieldSource, LosslessJson};
+use super::path::UrlPath;
+use super::reply::verdict_from_status;
+use super::rules::GatewayRule;
+use super::settlement::CallVerdict;
 use super::tasks::TaskUpdate;
 use super::upstream::Upstream;
 use super::{Gateway, not_found};
 use crate::guard::{Action, Refusal};
 #[cfg(any(test, fuzzing))]
 pub use a2a::fuzzing::card;
-pub use a2a::{A2a, METHODS as A2A_METHODS, Receiver, sends_message};
-pub use graphql::{field_names, names_below};
-pub use grpc::Grpc;
+pub use a2a::{A2aReceiver, A2aRouter, METHODS as A2A_METHODS, sends_message};
+pub use graphql::{field_names, is_rule_under_parent};
+pub use grpc::GrpcAdapter;
 
-pub enum Protocol {
+pub enum ProtocolAdapter {
     Rest(Upstream),
-    Mcp(Endpoint),
-    A2a(A2a),
-    Graphql(Endpoint),
-    Grpc(Grpc),
+    Mcp(ProtocolEndpoint),
+    A2a(A2aRouter),
+    Graphql(ProtocolEndpoint),
+    Grpc(GrpcAdapter),
 }
 
-/// The one path at which a protocol is served. No other leads to the upstream.
-pub struct Endpoint {
-    pub path: Path,
+/// The single path at which a protocol is served. No other path is forwarded.
+pub struct ProtocolEndpoint {
+    pub path: UrlPath,
     pub upstream: Upstream,
 }
 
-pub enum Step {
+/// What an adapter decides to do with a call.
+pub enum PlannedCall {
     /// A document that the gateway serves itself.
-    Answer(axum::Json<Value>),
-    Forward(Box<Plan>),
+    Respond(axum::Json<Value>),
+    Forward(Box<ForwardPlan>),
 }
 
+/// What to authorize for a call, where to forward it, and how to read its reply.
 #[derive(Default)]
-pub struct Plan {
+pub struct ForwardPlan {
     pub upstream: Upstream,
-    /// With none, the call still needs a running agent.
-    pub needs: Vec<Need>,
-    /// An A2A request that is to carry the sender's verified trust.
-    pub message: Option<Json>,
-    /// For a reply that holds an A2A agent card.
-    pub card: Option<a2a::CardEdit>,
-    pub stream: Option<grpc::Stream>,
+    /// If this is empty, the caller must still be a running agent.
+    pub rule_matches: Vec<RuleMatch>,
+    /// An A2A request, to which the sender's verified id and trust level will be added.
+    pub a2a_request: Option<LosslessJson>,
+    /// Set if the reply will contain an A2A agent card.
+    pub card_rewrite: Option<a2a::AgentCardRewrite>,
+    pub grpc_call: Option<grpc::GrpcCall>,
     /// The reply may be only the handle of a task that does the work.
     pub starts_task: bool,
     /// The reply may show that an earlier call's task has ended.
-    pub follows_tasks: bool,
-    /// The task whose result is asked for, which the reply does not name.
-    pub asked_task: Option<String>,
+    pub reports_tasks: bool,
+    /// The task whose result the call requests. The reply does not repeat the id.
+    pub requested_task: Option<String>,
     /// The MCP session or the A2A agent within which task ids are unique.
-    pub task_owner: String,
+    pub task_namespace: String,
 }
 
-/// A rule that a call meets, and the action that it makes of the call.
+/// A rule that a call matched, and the action that the rule built from the call.
 #[derive(Clone)]
-pub struct Need {
-    pub rule: Arc<Rule>,
+pub struct RuleMatch {
+    pub rule: Arc<GatewayRule>,
     pub action: Option<Action>,
-    /// Where a GraphQL reply tells of it.
-    pub place: graphql::Place,
-    /// An MCP server with sessions routes replies by the id that the caller chose. So an error may
-    /// answer another request with the same id, and refunds nothing.
+    /// For GraphQL: where the field's result is in the reply.
+    pub result_location: graphql::ResultLocation,
+    /// The call is in an MCP session. There the server routes replies by an id that the caller
+    /// chose, so an error may belong to another request with the same id, and must not cause a
+    /// refund.
     pub in_session: bool,
-    /// It sends an A2A message, so the task in the reply is its own. Other calls only ask about one.
+    /// The call sends an A2A message, so the task in the reply gives its outcome. Other A2A calls
+    /// only refer to an existing task.
     pub is_message: bool,
 }
 
-impl Protocol {
-    pub(super) async fn plan(&self, gateway: &Gateway, call: &mut Call) -> Result<Step, Refusal> {
+impl ProtocolAdapter {
+    pub(super) async fn plan(
+        &self,
+        gateway: &Gateway,
+        call: &mut IncomingCall,
+    ) -> Result<PlannedCall, Refusal> {
         match self {
             Self::Rest(upstream) => rest::plan(gateway, upstream, call).await,
             Self::Mcp(endpoint) => mcp::plan(gateway, endpoint, call).await,
@@ -96,86 +105,114 @@ impl Protocol {
         }
     }
 
-    pub(super) async fn check_origin(&self, gateway: &Gateway, call: &Call) -> Result<(), Refusal> {
+    pub(super) async fn check_origin(
+        &self,
+        gateway: &Gateway,
+        call: &IncomingCall,
+    ) -> Result<(), Refusal> {
         match self {
             Self::Mcp(_) if call.origin().is_some() => Box::pin(gateway.check_origin(call)).await,
             _ => Ok(()),
         }
     }
 
-    /// Where, and for which method, to ask the service whether it allows this call's origin. The
-    /// documents that the gateway serves go by the protocol's endpoint.
+    /// The URL and method of the preflight that asks the upstream about this call's origin.
+    /// Documents that the gateway serves itself follow the CORS policy of the protocol's endpoint.
     pub(super) async fn cors_target(
         &self,
         gateway: &Gateway,
-        call: &Call,
+        call: &IncomingCall,
         method: Method,
     ) -> Option<(Upstream, Method)> {
         match self {
             Self::Rest(upstream) => {
-                gateway.rules.route(method.as_str(), &call.path).ok()??;
-                Some((upstream.below(&call.path), method))
+                gateway
+                    .rules
+                    .find_by_route(method.as_str(), &call.path)
+                    .ok()??;
+                Some((upstream.join_path(&call.path), method))
             }
             Self::Mcp(endpoint) | Self::Graphql(endpoint) => {
                 Some((endpoint.upstream.clone(), Method::POST))
             }
             Self::A2a(router) => {
-                let (receiver, _) = router.receiver_of(call).ok()?;
+                let (receiver, _) = router.find_receiver(call).ok()?;
                 Some((receiver.endpoint(gateway).await.ok()?, Method::POST))
             }
             Self::Grpc(_) => None,
         }
     }
 
-    /// Writes into the body what is known only once the call has been admitted.
-    pub(super) fn stamp(&self, call: &mut Call, plan: &mut Plan, admitted: &Admitted) {
-        if let Some(request) = plan.message.take() {
+    /// For A2A: adds the verified sender to the body, which is possible only after authorization.
+    pub(super) fn add_verified_sender(
+        &self,
+        call: &mut IncomingCall,
+        plan: &mut ForwardPlan,
+        authorized: &AuthorizedCall,
+    ) {
+        if let Some(request) = plan.a2a_request.take() {
             call.replace_body(
-                a2a::stamped(request, admitted, &plan.needs)
+                a2a::with_verified_sender(request, authorized, &plan.rule_matches)
                     .to_string()
                     .into(),
             );
         }
     }
 
-    pub(super) fn refuse(&self, gateway: &Gateway, call: &Call, refusal: &Refusal) -> Response {
+    pub(super) fn refusal_response(
+        &self,
+        gateway: &Gateway,
+        call: &IncomingCall,
+        refusal: &Refusal,
+    ) -> Response {
         let rpc_id = &call.rpc_id;
         match self {
             Self::Rest(_) => refusal.clone().into_response(),
-            Self::Mcp(endpoint) => mcp::refuse(gateway, endpoint, rpc_id, refusal),
-            Self::A2a(_) => json_rpc::refuse(
+            Self::Mcp(endpoint) => mcp::refusal_response(gateway, endpoint, rpc_id, refusal),
+            Self::A2a(_) => json_rpc::refusal_response(
                 rpc_id,
                 refusal,
-                json_rpc::failure(rpc_id, a2a::error(refusal)),
+                json_rpc::error_message(rpc_id, a2a::error_object(refusal)),
             ),
-            Self::Graphql(_) => graphql::refuse(call, refusal),
+            Self::Graphql(_) => graphql::refusal_response(call, refusal),
             Self::Grpc(_) => refusal.grpc_response(),
         }
     }
 
-    /// The name and data of the server-sent event that ends a stream.
-    pub(super) fn last_event(&self, rpc_id: &Json, refusal: &Refusal) -> (&'static str, Value) {
+    /// The name and data of the server-sent event that ends a stream with `refusal`.
+    pub(super) fn error_event(
+        &self,
+        rpc_id: &LosslessJson,
+        refusal: &Refusal,
+    ) -> (&'static str, Value) {
         match self {
-            Self::Mcp(_) => ("message", mcp::failure(rpc_id, refusal)),
-            Self::A2a(_) => ("message", json_rpc::failure(rpc_id, a2a::error(refusal))),
-            Self::Graphql(_) => ("next", graphql::errors(refusal)),
+            Self::Mcp(_) => ("message", mcp::error_message(rpc_id, refusal)),
+            Self::A2a(_) => (
+                "message",
+                json_rpc::error_message(rpc_id, a2a::error_object(refusal)),
+            ),
+            Self::Graphql(_) => ("next", graphql::error_body(refusal)),
             Self::Rest(_) | Self::Grpc(_) => ("error", refusal.problem()),
         }
     }
 
-    /// `document` is the body of a JSON reply, and null if that could not be read.
+    /// The verdict for a complete reply. `document` is `None` if the body is not JSON, and JSON
+    /// null if it could not be parsed.
     pub(super) fn verdict(
         &self,
         status: StatusCode,
         document: Option<&Value>,
         rpc_id: &Value,
-        need: &Need,
-    ) -> Verdict {
-        let by_status = by_status(status);
-        // A 4xx from in front of the protocol, such as a failed authentication or an unknown
-        // session. SDKs also give a 4xx to what a handler throws, but then with the request's id.
-        let is_outside = |document: &Value| match document.get("jsonrpc") {
-            Some(_) => document.get("result").is_none() && !json_rpc::answers(document, rpc_id),
+        rule_match: &RuleMatch,
+    ) -> CallVerdict {
+        let status_verdict = verdict_from_status(status);
+        // Detects a 4xx from the HTTP layer rather than a handler, such as failed authentication or
+        // an unknown session. SDKs also send a 4xx when a handler throws, but with the request's
+        // id.
+        let is_transport_error = |document: &Value| match document.get("jsonrpc") {
+            Some(_) => {
+                document.get("result").is_none() && !json_rpc::is_response_to(document, rpc_id)
+            }
             None => {
                 document.is_object()
                     && ["data", "errors"]
@@ -183,33 +220,34 @@ impl Protocol {
                         .all(|it| document.get(it).is_none())
             }
         };
-        match (self, by_status, document) {
-            (Self::Rest(_), ..) | (_, Verdict::NotStarted, _) => by_status,
-            (_, Verdict::Refused, _)
-                if !need.place.one_of_several && document.is_none_or(is_outside) =>
+        match (self, status_verdict, document) {
+            (Self::Rest(_), ..) | (_, CallVerdict::NotStarted, _) => status_verdict,
+            (_, CallVerdict::Refused, _)
+                if !rule_match.result_location.in_batch
+                    && document.is_none_or(is_transport_error) =>
             {
-                by_status
+                status_verdict
             }
-            _ if status.is_server_error() => Verdict::Unknown,
+            _ if status.is_server_error() => CallVerdict::Unknown,
             (Self::Mcp(_), _, Some(document)) if status.is_client_error() => {
                 mcp::client_error_verdict(document)
             }
-            (.., Some(document)) => self.event_verdict(document, need),
-            (.., None) => Verdict::Unknown,
+            (.., Some(document)) => self.event_verdict(document, rule_match),
+            (.., None) => CallVerdict::Unknown,
         }
     }
 
-    pub(super) fn event_verdict(&self, event: &Value, need: &Need) -> Verdict {
+    pub(super) fn event_verdict(&self, event: &Value, rule_match: &RuleMatch) -> CallVerdict {
         match self {
-            Self::Mcp(_) => mcp::if_surely_its_own(mcp::verdict(event), need.in_session),
-            Self::A2a(_) => a2a::verdict(event, need.is_message),
-            Self::Graphql(_) => graphql::verdict(event, &need.place),
-            Self::Rest(_) | Self::Grpc(_) => Verdict::Unknown,
+            Self::Mcp(_) => mcp::distrust_in_session(mcp::verdict(event), rule_match.in_session),
+            Self::A2a(_) => a2a::verdict(event, rule_match.is_message),
+            Self::Graphql(_) => graphql::verdict(event, &rule_match.result_location),
+            Self::Rest(_) | Self::Grpc(_) => CallVerdict::Unknown,
         }
     }
 
-    /// What a reply or an event says of tasks.
-    pub(super) fn task_updates(&self, message: &Value, plan: &Plan) -> Vec<TaskUpdate> {
+    /// The task statuses that a reply or an event reports.
+    pub(super) fn task_updates(&self, message: &Value, plan: &ForwardPlan) -> Vec<TaskUpdate> {
         match self {
             Self::Mcp(_) => mcp::task_updates(message, plan),
             Self::A2a(_) => a2a::task_updates(message),
@@ -218,50 +256,50 @@ impl Protocol {
     }
 }
 
-impl Endpoint {
-    pub(super) fn check(&self, call: &Call) -> Result<(), Refusal> {
+impl ProtocolEndpoint {
+    pub(super) fn check_target(&self, call: &IncomingCall) -> Result<(), Refusal> {
         if call.path.trimmed() != self.path.trimmed() {
             return Err(not_found(format!("this gateway serves only {}", self.path)));
         }
-        call.refuse_query()
+        call.reject_query()
     }
 }
 
-impl Need {
-    /// With no action yet.
-    fn new(rule: &Arc<Rule>) -> Self {
+impl RuleMatch {
+    /// A match with no action yet.
+    fn new(rule: &Arc<GatewayRule>) -> Self {
         Self {
             rule: rule.clone(),
             action: None,
-            place: graphql::Place::default(),
+            result_location: graphql::ResultLocation::default(),
             in_session: false,
             is_message: false,
         }
     }
 
-    async fn of(
+    async fn with_action_from(
         gateway: &Gateway,
-        rule: &Arc<Rule>,
-        fields: &impl Fields,
+        rule: &Arc<GatewayRule>,
+        fields: &impl FieldSource,
     ) -> Result<Self, Refusal> {
         Ok(Self {
-            action: rule.action_in(fields, &gateway.guard).await?,
+            action: rule.build_action(fields, &gateway.guard).await?,
             ..Self::new(rule)
         })
     }
 
-    /// Binds the exact call into the action, if there is one.
-    fn bound_to(mut self, describe: impl FnOnce() -> Description) -> Self {
+    /// Attaches the description of the call to the action, if there is an action.
+    fn with_description(mut self, describe: impl FnOnce() -> CallDescription) -> Self {
         if let Some(action) = &mut self.action {
-            describe().bind(action);
+            describe().attach_to(action);
         }
         self
     }
 
-    /// What reading the reply needs. An action may hold a whole message.
+    /// A copy with only what is needed to read the reply. The action can hold a whole message.
     pub(super) fn without_action(&self) -> Self {
         Self {
-            place: self.place.clone(),
+            result_location: self.result_location.clone(),
             in_session: self.in_session,
             is_message: self.is_message,
             ..Self::new(&self.rule)
@@ -269,19 +307,19 @@ impl Need {
     }
 }
 
-impl Step {
-    fn forward(upstream: Upstream, needs: Vec<Need>) -> Self {
-        Plan {
+impl PlannedCall {
+    fn forward(upstream: Upstream, rule_matches: Vec<RuleMatch>) -> Self {
+        ForwardPlan {
             upstream,
-            needs,
-            ..Plan::default()
+            rule_matches,
+            ..ForwardPlan::default()
         }
         .into()
     }
 }
 
-impl From<Plan> for Step {
-    fn from(plan: Plan) -> Self {
+impl From<ForwardPlan> for PlannedCall {
+    fn from(plan: ForwardPlan) -> Self {
         Self::Forward(Box::new(plan))
     }
 }

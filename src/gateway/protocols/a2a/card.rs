@@ -1,4 +1,4 @@
-//! The receiver's agent card, edited so that it leads only through the gateway.
+//! Fetches a receiver's agent card, and rewrites it so that its endpoints point at the gateway.
 
 use std::sync::PoisonError;
 use std::time::{Duration, Instant};
@@ -8,25 +8,25 @@ use http::header::AUTHORIZATION;
 use http::{Request, StatusCode};
 use serde_json::{Value, json};
 
-use super::{EXTENSION, Receiver};
+use super::{A2aReceiver, TRUST_EXTENSION};
 use crate::gateway::Gateway;
-use crate::gateway::path::Path;
-use crate::gateway::reply::READ_LIMIT;
+use crate::gateway::path::UrlPath;
+use crate::gateway::reply::MAX_REPLY_READ_BYTES;
 use crate::gateway::upstream::{Upstream, bad_gateway};
 use crate::guard::Refusal;
 
 const WELL_KNOWN: &str = ".well-known";
-/// The second is the name from before 0.3.
+/// The second name was used before A2A 0.3.
 const CARD_NAMES: [&str; 2] = ["agent-card.json", "agent.json"];
-/// Where 1.0 and 0.3 list a card's interfaces, and what they call an interface's binding.
-const INTERFACES: [(&str, &str); 2] = [
+/// For A2A 1.0 and 0.3: the member that lists interfaces, and the member that names a binding.
+const INTERFACE_MEMBERS: [(&str, &str); 2] = [
     ("supportedInterfaces", "protocolBinding"),
     ("additionalInterfaces", "transport"),
 ];
 const JSON_RPC: &str = "JSONRPC";
-const REMEMBER: Duration = Duration::from_secs(60);
+const RPC_PATH_TTL: Duration = Duration::from_secs(60);
 
-pub struct CardEdit {
+pub struct AgentCardRewrite {
     pub(super) url: String,
     pub(super) extension: Value,
 }
@@ -35,57 +35,58 @@ pub fn is_card_path(segments: &[String]) -> bool {
     matches!(segments, [folder, name] if folder == WELL_KNOWN && CARD_NAMES.contains(&name.as_str()))
 }
 
-impl Receiver {
+impl A2aReceiver {
     pub(super) async fn public_card(&self, gateway: &Gateway) -> Result<Value, Refusal> {
         let card = self.fetch_card(gateway).await?;
         let mut card =
             card.ok_or_else(|| bad_gateway("the agent behind the gateway has no card"))?;
-        let path = self.rpc_path.clone().or_else(|| rpc_path_in(&card));
+        let path = self.rpc_path.clone().or_else(|| rpc_path_from_card(&card));
         let path =
             path.ok_or_else(|| bad_gateway("the agent's card offers no JSON-RPC interface"))?;
-        let mut edit = self.card_edit(gateway, &path).await?;
+        let mut rewrite = self.card_rewrite(gateway, &path).await?;
         if let (Some(level), Some(Value::Object(params))) = (
             self.trust_level(gateway).await,
-            edit.extension.get_mut("params"),
+            rewrite.extension.get_mut("params"),
         ) {
             params.insert("trustLevel".into(), level);
         }
-        edit.apply(&mut card);
+        rewrite.apply(&mut card);
         Ok(card)
     }
 
-    /// Where its JSON-RPC calls go. Only the path is taken from a card, never the host.
+    /// The receiver's JSON-RPC endpoint. Only the path is taken from the agent card, never the
+    /// host.
     pub(in crate::gateway) async fn endpoint(
         &self,
         gateway: &Gateway,
     ) -> Result<Upstream, Refusal> {
-        let at = |path| Upstream {
+        let upstream_at = |path| Upstream {
             path,
             ..self.upstream.clone()
         };
-        let learnt = || {
-            self.learnt_path
+        let cache = || {
+            self.cached_rpc_path
                 .lock()
                 .unwrap_or_else(PoisonError::into_inner)
         };
-        let recent = learnt()
+        let recent = cache()
             .clone()
-            .filter(|(when, _)| when.elapsed() < REMEMBER);
+            .filter(|(when, _)| when.elapsed() < RPC_PATH_TTL);
         if let Some(path) = self.rpc_path.clone().or(recent.map(|(_, path)| path)) {
-            return Ok(at(path));
+            return Ok(upstream_at(path));
         }
         let card = self.fetch_card(gateway).await?;
         let path = card
             .as_ref()
-            .and_then(rpc_path_in)
+            .and_then(rpc_path_from_card)
             .unwrap_or_else(|| self.upstream.path.clone());
-        *learnt() = Some((Instant::now(), path.clone()));
-        Ok(at(path))
+        *cache() = Some((Instant::now(), path.clone()));
+        Ok(upstream_at(path))
     }
 
-    /// What follows the receiver's prefix in the public URL of the endpoint at `path`.
-    pub(super) fn public_rest(&self, path: &Path) -> Path {
-        Path {
+    /// Maps the upstream `path` to the part of the public path that follows the receiver's prefix.
+    pub(super) fn public_suffix(&self, path: &UrlPath) -> UrlPath {
+        UrlPath {
             segments: path
                 .segments
                 .strip_prefix(self.upstream.path.trimmed())
@@ -94,28 +95,32 @@ impl Receiver {
         }
     }
 
-    pub(super) async fn card_edit(
+    pub(super) async fn card_rewrite(
         &self,
         gateway: &Gateway,
-        rpc_path: &Path,
-    ) -> Result<CardEdit, Refusal> {
+        rpc_path: &UrlPath,
+    ) -> Result<AgentCardRewrite, Refusal> {
         let guard = &gateway.guard.0;
-        let path = Path {
-            segments: [self.prefix.trimmed(), &self.public_rest(rpc_path).segments].concat(),
+        let path = UrlPath {
+            segments: [
+                self.prefix.trimmed(),
+                &self.public_suffix(rpc_path).segments,
+            ]
+            .concat(),
         };
         let extension = json!({
-            "uri": EXTENSION,
+            "uri": TRUST_EXTENSION,
             "description": "Each message is decided by an ATTP trust authority, and arrives with its sender's verified id and trust level",
             "required": false,
             "params": {"agentId": self.id, "audience": guard.audience, "trustAuthority": guard.client.discovery().await?.issuer},
         });
-        Ok(CardEdit {
+        Ok(AgentCardRewrite {
             url: format!("{}{path}", guard.public_url),
             extension,
         })
     }
 
-    /// The receiver's own level, if it is an agent that the authority knows.
+    /// The receiver's trust level, if the authority knows it as an agent.
     async fn trust_level(&self, gateway: &Gateway) -> Option<Value> {
         let standing = gateway
             .guard
@@ -126,14 +131,14 @@ impl Receiver {
         standing.ok()?.get("trustLevel").cloned()
     }
 
-    /// `None` if the upstream says that it has none.
+    /// `None` if the upstream has no agent card.
     async fn fetch_card(&self, gateway: &Gateway) -> Result<Option<Value>, Refusal> {
         let fetch = async {
             for name in CARD_NAMES {
                 let mut request = Request::new(Body::empty());
                 *request.uri_mut() = self
                     .upstream
-                    .below(&Path {
+                    .join_path(&UrlPath {
                         segments: vec![WELL_KNOWN.into(), name.into()],
                     })
                     .uri(None)?;
@@ -144,7 +149,7 @@ impl Receiver {
                         .map(|secret| (AUTHORIZATION, secret)),
                 );
                 let reply = gateway
-                    .connector
+                    .upstream_client
                     .send(request, &Default::default())
                     .await
                     .map_err(|_| bad_gateway("the agent behind the gateway cannot be reached"))?;
@@ -154,7 +159,7 @@ impl Receiver {
                     ));
                 }
                 if reply.status() == StatusCode::OK {
-                    let bytes = crate::body::read(reply.into_body(), READ_LIMIT)
+                    let bytes = crate::body::read(reply.into_body(), MAX_REPLY_READ_BYTES)
                         .await
                         .map_err(|error| bad_gateway(format!("the agent's card: {error}")))?;
                     return Ok(serde_json::from_slice(&bytes).ok().filter(Value::is_object));
@@ -168,24 +173,21 @@ impl Receiver {
     }
 }
 
-impl CardEdit {
+impl AgentCardRewrite {
     pub fn apply(&self, card: &mut Value) {
         let Value::Object(card) = card else { return };
-        // They would no longer fit.
+        // The rewrite invalidates the card's signatures.
         card.remove("signatures");
-        for (list, binding) in INTERFACES {
+        for (list, binding) in INTERFACE_MEMBERS {
             if let Some(Value::Array(interfaces)) = card.get_mut(list) {
-                interfaces.retain(|interface| {
-                    interface
-                        .get(binding)
-                        .is_some_and(|binding| binding == JSON_RPC)
-                });
+                interfaces.retain(|interface| is_json_rpc(interface, binding));
                 for interface in interfaces.iter_mut().filter_map(Value::as_object_mut) {
                     interface.insert("url".into(), self.url.as_str().into());
                 }
             }
         }
-        // The receiver's own schemes are of no use to a caller, whose credential it never sees.
+        // Replace the receiver's security schemes with the gateway's. The caller's credential never
+        // reaches the receiver.
         let mut scheme = serde_json::Map::new();
         if card.contains_key("url") {
             card.insert("url".into(), self.url.as_str().into());
@@ -210,28 +212,34 @@ impl CardEdit {
         if let Value::Object(capabilities) = card.entry("capabilities").or_insert(json!({}))
             && let Value::Array(extensions) = capabilities.entry("extensions").or_insert(json!([]))
         {
-            extensions.retain(|extension| extension.get("uri").is_none_or(|uri| uri != EXTENSION));
+            extensions.retain(|extension| {
+                extension
+                    .get("uri")
+                    .is_none_or(|uri| uri != TRUST_EXTENSION)
+            });
             extensions.push(self.extension.clone());
         }
     }
 }
 
-pub(super) fn rpc_path_in(card: &Value) -> Option<Path> {
-    let listed = INTERFACES.into_iter().find_map(|(list, binding)| {
+fn is_json_rpc(interface: &Value, binding_member: &str) -> bool {
+    interface
+        .get(binding_member)
+        .is_some_and(|binding| binding == JSON_RPC)
+}
+
+pub(super) fn rpc_path_from_card(card: &Value) -> Option<UrlPath> {
+    let listed = INTERFACE_MEMBERS.into_iter().find_map(|(list, binding)| {
         let mut interfaces = card.get(list)?.as_array()?.iter();
         interfaces
-            .find(|interface| {
-                interface
-                    .get(binding)
-                    .is_some_and(|binding| binding == JSON_RPC)
-            })?
+            .find(|interface| is_json_rpc(interface, binding))?
             .get("url")
     });
     let preferred = card.get("url").filter(|_| {
         card.get("preferredTransport")
             .is_none_or(|binding| binding == JSON_RPC)
     });
-    Path::normalise(
+    UrlPath::normalise(
         url::Url::parse(listed.or(preferred)?.as_str()?)
             .ok()?
             .path(),

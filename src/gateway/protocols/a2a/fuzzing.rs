@@ -1,21 +1,21 @@
-//! See `crate::fuzzing`.
+//! The fuzz check for agent cards. See `crate::fuzzing`.
 
 use serde_json::{Value, json};
 
-use super::EXTENSION;
-use super::card::{CardEdit, rpc_path_in};
-use crate::gateway::path::Path;
+use super::TRUST_EXTENSION;
+use super::card::{AgentCardRewrite, rpc_path_from_card};
+use crate::gateway::path::UrlPath;
 
 const URL: &str = "https://gateway.example/rpc";
 
-/// An edited agent card leads only through the gateway.
+/// Checks that every endpoint in a rewritten agent card points at the gateway.
 pub fn card(given: &Value) {
-    let edit = CardEdit {
+    let rewrite = AgentCardRewrite {
         url: URL.into(),
-        extension: json!({"uri": EXTENSION}),
+        extension: json!({"uri": TRUST_EXTENSION}),
     };
     let mut edited = given.clone();
-    edit.apply(&mut edited);
+    rewrite.apply(&mut edited);
     assert!(edited.get("signatures").is_none());
     assert!(edited.get("url").is_none_or(|url| url == URL));
     for list in ["supportedInterfaces", "additionalInterfaces"] {
@@ -25,12 +25,12 @@ pub fn card(given: &Value) {
         }
     }
 
-    if let Some(path) = rpc_path_in(given) {
-        assert_eq!(Path::normalise(&path.to_string()), Ok(path));
-        assert_eq!(rpc_path_in(&edited), Path::normalise("/rpc").ok());
+    if let Some(path) = rpc_path_from_card(given) {
+        assert_eq!(UrlPath::normalise(&path.to_string()), Ok(path));
+        assert_eq!(rpc_path_from_card(&edited), UrlPath::normalise("/rpc").ok());
     }
 
     let mut twice = edited.clone();
-    edit.apply(&mut twice);
+    rewrite.apply(&mut twice);
     assert_eq!(twice, edited);
 }

@@ -1,4 +1,4 @@
-//! GraphQL over HTTP: a rule for each field, with amounts from its arguments.
+//! The adapter for GraphQL over HTTP. Rules match fields, and read values from their arguments.
 
 mod operation;
 
@@ -9,55 +9,55 @@ use http::Method;
 use http::header::ACCEPT;
 use serde_json::{Value, json};
 
-use super::{Endpoint, Need, Step, Verdict};
+use super::{CallVerdict, PlannedCall, ProtocolEndpoint, RuleMatch};
 use crate::crypto::sha256;
-use crate::gateway::call::{Call, listed, media_type};
-use crate::gateway::details::Description;
-use crate::gateway::json::{Fields, Json};
-use crate::gateway::{Gateway, not_allowed};
+use crate::gateway::call::{IncomingCall, header_list_items, media_type};
+use crate::gateway::details::CallDescription;
+use crate::gateway::json::{FieldSource, LosslessJson};
+use crate::gateway::{Gateway, method_not_allowed};
 use crate::guard::Refusal;
 use crate::guard::credential::{certificates, target};
 use crate::proof::{Proof, Rest};
 
-pub use operation::{field_names, names_below};
+pub use operation::{field_names, is_rule_under_parent};
 
 const MAX_FIELDS: usize = 100;
 const RESPONSE_TYPE: &str = "application/graphql-response+json";
 
-/// Where a reply tells of a field.
+/// Where a field's result is in a reply.
 #[derive(Clone, Debug, Default)]
-pub struct Place {
-    /// Which request of a batch.
-    request: usize,
-    /// A server may carry out some of a batch and then fail as a whole, so only this request's own
-    /// reply can refund it.
-    pub one_of_several: bool,
+pub struct ResultLocation {
+    /// The index of the field's request in a batch.
+    batch_index: usize,
+    /// The batch has more than one request. A server may run part of a batch and then fail as a
+    /// whole, so only this request's own result can cause a refund.
+    pub in_batch: bool,
     /// The response keys from the root.
     keys: Vec<String>,
 }
 
 pub async fn plan(
     gateway: &Gateway,
-    endpoint: &Endpoint,
-    call: &mut Call,
-) -> Result<Step, Refusal> {
+    endpoint: &ProtocolEndpoint,
+    call: &mut IncomingCall,
+) -> Result<PlannedCall, Refusal> {
     if call.head.method != Method::POST {
-        return Err(not_allowed("send GraphQL requests by POST, as JSON"));
+        return Err(method_not_allowed("send GraphQL requests by POST, as JSON"));
     }
-    endpoint.check(call)?;
-    let mut body = call.json().await?;
-    match take_claim(&mut body) {
-        Some(claim) if claim.member("signature")?.is_some() => {
-            let (signed, reread) = call.forward_canonical(&body)?;
-            call.proof = Some(Proof::Rest(proof(&claim, call, &signed)?));
-            body = reread;
+    endpoint.check_target(call)?;
+    let mut body = call.read_json().await?;
+    match take_attp_extension(&mut body) {
+        Some(extension) if extension.member("signature")?.is_some() => {
+            let (signed, canonical) = call.canonicalise_body(&body)?;
+            call.body_proof = Some(Proof::Rest(signature_proof(&extension, call, &signed)?));
+            body = canonical;
         }
-        // Unsigned, it is only what the caller says of itself, which the upstream must not see.
+        // An unsigned `extensions.attp` is an unverified claim, so the upstream must not see it.
         Some(_) => call.replace_body(body.to_string().into()),
         None => {}
     }
     let requests = match &body {
-        Json::List(batch) => batch.as_slice(),
+        LosslessJson::List(batch) => batch.as_slice(),
         one => std::slice::from_ref(one),
     };
     let too_many = || {
@@ -68,69 +68,77 @@ pub async fn plan(
     if requests.len() > MAX_FIELDS {
         return Err(too_many());
     }
-    let mut needs: Vec<(Need, Vec<Description>)> = Vec::new();
+    let mut rule_matches: Vec<(RuleMatch, Vec<CallDescription>)> = Vec::new();
     for (index, request) in requests.iter().enumerate() {
-        // Anything else, such as a document id, could make the server run another query than this.
-        request.only(
+        // Any other member, such as a document id, could make the server run a different query.
+        request.reject_unknown_members(
             "a GraphQL request",
             &["query", "variables", "operationName", "extensions"],
         )?;
         check_extensions(request)?;
-        for field in operation::fields(request, &gateway.rules)? {
-            let place = Place {
-                request: index,
-                one_of_several: requests.len() > 1,
+        for field in operation::matched_fields(request, &gateway.rules)? {
+            let result_location = ResultLocation {
+                batch_index: index,
+                in_batch: requests.len() > 1,
                 keys: field.keys,
             };
-            let need = Need {
-                place,
-                ..Need::of(gateway, &field.rule, &field.arguments).await?
+            let rule_match = RuleMatch {
+                result_location,
+                ..RuleMatch::with_action_from(gateway, &field.rule, &field.arguments).await?
             };
-            // Reading twice is no second action. But a mutation that is selected twice counts twice, even
-            // under one response key: not every server merges the two.
-            let is_read = !field.mutates && need.rule.magnitude.is_none();
-            let same =
-                |other: &Need| Arc::ptr_eq(&other.rule, &need.rule) && other.action == need.action;
-            match needs.iter_mut().find(|(other, _)| is_read && same(other)) {
+            // Identical reads count as one action. A mutation that is selected twice counts twice,
+            // even under one response key, because not every server merges the two.
+            let is_read = !field.mutates && rule_match.rule.magnitude.is_none();
+            let same = |other: &RuleMatch| {
+                Arc::ptr_eq(&other.rule, &rule_match.rule) && other.action == rule_match.action
+            };
+            match rule_matches
+                .iter_mut()
+                .find(|(other, _)| is_read && same(other))
+            {
                 Some((_, fields)) => fields.push(field.description),
-                None => needs.push((need, vec![field.description])),
+                None => rule_matches.push((rule_match, vec![field.description])),
             }
-            if needs.len() > MAX_FIELDS {
+            if rule_matches.len() > MAX_FIELDS {
                 return Err(too_many());
             }
         }
     }
-    let bound = needs.into_iter().map(|(need, mut fields)| {
-        need.bound_to(|| match fields.len() {
+    let described = rule_matches.into_iter().map(|(rule_match, mut fields)| {
+        rule_match.with_description(|| match fields.len() {
             1 => fields.remove(0),
-            _ => Description::of_all("fields", fields),
+            _ => CallDescription::combine("fields", fields),
         })
     });
-    Ok(Step::forward(endpoint.upstream.clone(), bound.collect()))
+    Ok(PlannedCall::forward(
+        endpoint.upstream.clone(),
+        described.collect(),
+    ))
 }
 
-/// Clients read the errors of a 4xx only under GraphQL's own media type.
-pub fn refuse(call: &Call, refusal: &Refusal) -> Response {
+/// Uses GraphQL's own media type if the caller accepts it. Clients parse the errors of a 4xx
+/// response only with that type.
+pub fn refusal_response(call: &IncomingCall, refusal: &Refusal) -> Response {
     let is_refused = |range: &str| {
         range
             .split_once("q=")
             .is_some_and(|(_, q)| q.parse() == Ok(0.0))
     };
-    let mut accepted = listed(&call.head.headers, ACCEPT);
+    let mut accepted = header_list_items(&call.head.headers, ACCEPT);
     match accepted.any(|range| media_type(&range) == RESPONSE_TYPE && !is_refused(&range)) {
-        true => refusal.respond(RESPONSE_TYPE, &errors(refusal)),
-        false => refusal.respond("application/json", &errors(refusal)),
+        true => refusal.respond(RESPONSE_TYPE, &error_body(refusal)),
+        false => refusal.respond("application/json", &error_body(refusal)),
     }
 }
 
-pub fn errors(refusal: &Refusal) -> Value {
+pub fn error_body(refusal: &Refusal) -> Value {
     json!({"errors": [{"message": refusal.reason(), "extensions": refusal.facts()}]})
 }
 
-pub fn verdict(reply: &Value, place: &Place) -> Verdict {
-    let reply = match reply.get(place.request) {
+pub fn verdict(reply: &Value, result_location: &ResultLocation) -> CallVerdict {
+    let reply = match reply.get(result_location.batch_index) {
         Some(own) => own,
-        None if place.one_of_several => return Verdict::Unknown,
+        None if result_location.in_batch => return CallVerdict::Unknown,
         None => reply,
     };
     let errors = reply
@@ -143,27 +151,32 @@ pub fn verdict(reply: &Value, place: &Place) -> Verdict {
         .filter_map(|error| error.get("path")?.as_array())
         .collect();
     let Some(data) = reply.get("data") else {
-        // Without `data`, the specification says, execution never began.
+        // By the GraphQL specification, a reply without `data` means that execution never began.
         return if !errors.is_empty() && paths.is_empty() {
-            Verdict::Refused
+            CallVerdict::Refused
         } else {
-            Verdict::Unknown
+            CallVerdict::Unknown
         };
     };
-    // An error below the field or beside it may null it too, after the mutation has been carried out.
-    if paths.iter().any(|path| **path == place.keys) {
-        return Verdict::Errored;
+    // Only an error at the field's own path counts. An error in a child or sibling can also make
+    // the field null, after the mutation has been carried out.
+    if paths.iter().any(|path| **path == result_location.keys) {
+        return CallVerdict::Errored;
     }
-    match place.keys.iter().try_fold(data, |data, key| data.get(key)) {
-        Some(value) if !value.is_null() || errors.is_empty() => Verdict::Success,
-        _ => Verdict::Unknown,
+    match result_location
+        .keys
+        .iter()
+        .try_fold(data, |data, key| data.get(key))
+    {
+        Some(value) if !value.is_null() || errors.is_empty() => CallVerdict::Success,
+        _ => CallVerdict::Unknown,
     }
 }
 
-fn check_extensions(request: &Json) -> Result<(), Refusal> {
+fn check_extensions(request: &LosslessJson) -> Result<(), Refusal> {
     match request.member("extensions")? {
         None => Ok(()),
-        Some(extensions @ Json::Object(_)) => match (
+        Some(extensions @ LosslessJson::Object(_)) => match (
             extensions.member("persistedQuery")?,
             extensions.member("attp")?,
         ) {
@@ -180,21 +193,26 @@ fn check_extensions(request: &Json) -> Result<(), Refusal> {
 }
 
 /// Takes `extensions.attp` out of a request, and `extensions` too if nothing else is in it.
-fn take_claim(request: &mut Json) -> Option<Json> {
+fn take_attp_extension(request: &mut LosslessJson) -> Option<LosslessJson> {
     let extensions = request.member_mut("extensions")?;
-    let claim = extensions.remove("attp")?;
-    if *extensions == Json::Object(Vec::new()) {
+    let extension = extensions.remove("attp")?;
+    if *extensions == LosslessJson::Object(Vec::new()) {
         request.remove("extensions");
     }
-    Some(claim)
+    Some(extension)
 }
 
-/// The REST binding, over the RFC 8785 form of the request without its signature.
-fn proof(claim: &Json, call: &Call, signed: &[u8]) -> Result<Rest, Refusal> {
+/// Builds a proof in the REST signature format. The signed body is the RFC 8785 form of the request
+/// without `extensions.attp`.
+fn signature_proof(
+    extension: &LosslessJson,
+    call: &IncomingCall,
+    signed: &[u8],
+) -> Result<Rest, Refusal> {
     let member = |name: &str| {
         let pointer = format!("/{name}").parse().map_err(Refusal::internal)?;
-        claim
-            .scalar(&pointer)?
+        extension
+            .scalar_at(&pointer)?
             .ok_or_else(|| Refusal::identity(format!("extensions.attp needs `{name}`")))
     };
     let timestamp = member("timestamp")?.parse();

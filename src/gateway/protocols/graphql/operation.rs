@@ -1,6 +1,6 @@
-//! The fields that a request would run, behind any aliases, fragments and variables.
+//! Finds the fields that a GraphQL request would run, resolving aliases, fragments and variables.
 //!
-//! `@skip`, `@include` and type conditions are not weighed: a field that might run is counted.
+//! `@skip`, `@include` and type conditions are not evaluated: every field that might run counts.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,53 +8,56 @@ use std::sync::Arc;
 use apollo_parser::Parser;
 use apollo_parser::cst::{self, CstNode, Definition, Selection};
 
-use crate::gateway::details::Description;
-use crate::gateway::json::Json;
-use crate::gateway::pattern::{Fit, Pattern};
-use crate::gateway::rules::{Rule, Rules, no_rule};
+use crate::gateway::details::CallDescription;
+use crate::gateway::json::LosslessJson;
+use crate::gateway::pattern::{MatchQuality, RulePattern};
+use crate::gateway::rules::{GatewayRule, RuleSet, no_matching_rule};
 use crate::guard::Refusal;
 use crate::text::printable;
 
 const MAX_DEPTH: usize = 64;
 const MAX_TOKENS: usize = 50_000;
-/// Fragments that each spread the next twice would otherwise take for ever.
+/// Bounds the exponential expansion of fragments that each spread the next one twice.
 const MAX_SELECTIONS: usize = 1_000;
 
-pub struct Field {
-    pub rule: Arc<Rule>,
+pub struct MatchedField {
+    pub rule: Arc<GatewayRule>,
     pub keys: Vec<String>,
-    pub arguments: Json,
+    pub arguments: LosslessJson,
     pub mutates: bool,
-    pub description: Description,
+    pub description: CallDescription,
 }
 
-struct Walk<'a> {
-    rules: &'a Rules,
+struct SelectionWalker<'a> {
+    rules: &'a RuleSet,
     /// `Query`, `Mutation` or `Subscription`.
     root: &'static str,
     fragments: HashMap<String, cst::FragmentDefinition>,
-    variables: HashMap<String, Json>,
+    variables: HashMap<String, LosslessJson>,
     selections: usize,
-    /// The selections that have gone into descriptions.
-    described: usize,
-    /// Bytes that may yet be copied out of the request.
+    /// How many selections have been added to descriptions.
+    described_selections: usize,
+    /// How many more bytes may be copied out of the request.
     copy_budget: usize,
-    found: Vec<Field>,
+    found: Vec<MatchedField>,
 }
 
-/// Where the walk is.
+/// The walker's position in the selection tree.
 #[derive(Clone, Default)]
-struct Trail {
+struct WalkPosition {
     names: Vec<String>,
     keys: Vec<String>,
-    /// The fields above, whose arguments may say whose account is meant.
+    /// The ancestor fields. Their arguments may identify the account that is acted on.
     parents: Vec<cst::Field>,
-    /// A rule allows a field above.
-    allowed: bool,
+    /// A rule has matched an ancestor field.
+    ancestor_allowed: bool,
     depth: usize,
 }
 
-pub fn fields(request: &Json, rules: &Rules) -> Result<Vec<Field>, Refusal> {
+pub fn matched_fields(
+    request: &LosslessJson,
+    rules: &RuleSet,
+) -> Result<Vec<MatchedField>, Refusal> {
     let query = request
         .text_member("query")?
         .ok_or_else(|| Refusal::invalid("the request has no `query`"))?;
@@ -73,12 +76,12 @@ pub fn fields(request: &Json, rules: &Rules) -> Result<Vec<Field>, Refusal> {
     for definition in tree.document().definitions() {
         match definition {
             Definition::OperationDefinition(found) => {
-                insert_once(&mut operations, name(found.name()), found)?
+                insert_once(&mut operations, name_text(found.name()), found)?
             }
             Definition::FragmentDefinition(found) => {
                 insert_once(
                     &mut fragments,
-                    name(found.fragment_name().and_then(|it| it.name())),
+                    name_text(found.fragment_name().and_then(|it| it.name())),
                     found,
                 )?;
             }
@@ -103,33 +106,33 @@ pub fn fields(request: &Json, rules: &Rules) -> Result<Vec<Field>, Refusal> {
         Some(kind) if kind.subscription_token().is_some() => "Subscription",
         _ => "Query",
     };
-    let mut walk = Walk {
+    let mut walker = SelectionWalker {
         rules,
         root,
         fragments,
         variables: HashMap::new(),
         selections: 0,
-        described: 0,
+        described_selections: 0,
         copy_budget: 16 << 20,
         found: Vec::new(),
     };
-    walk.bind(operation, request.member("variables")?)?;
-    walk.select(operation.selection_set(), &Trail::default())?;
-    Ok(walk.found)
+    walker.bind_variables(operation, request.member("variables")?)?;
+    walker.visit_selection_set(operation.selection_set(), &WalkPosition::default())?;
+    Ok(walker.found)
 }
 
-impl Walk<'_> {
-    fn bind(
+impl SelectionWalker<'_> {
+    fn bind_variables(
         &mut self,
         operation: &cst::OperationDefinition,
-        given: Option<&Json>,
+        given: Option<&LosslessJson>,
     ) -> Result<(), Refusal> {
         let members = match given {
             None => &[][..],
-            Some(Json::Object(members)) => members,
+            Some(LosslessJson::Object(members)) => members,
             Some(_) => return Err(Refusal::invalid("`variables` must be an object")),
         };
-        // Variables are a map to every server, so their names are compared exactly.
+        // Every server reads variables as a map, so names are compared exactly, without folding.
         let given: HashMap<_, _> = members.iter().map(|(name, value)| (name, value)).collect();
         let mut bound = HashMap::new();
         for definition in operation
@@ -137,10 +140,10 @@ impl Walk<'_> {
             .iter()
             .flat_map(|list| list.variable_definitions())
         {
-            let name = name(definition.variable().and_then(|variable| variable.name()));
+            let name = name_text(definition.variable().and_then(|variable| variable.name()));
             let value = match given.get(&name) {
                 Some(value) => (*value).clone(),
-                None => self.value(
+                None => self.value_to_json(
                     definition
                         .default_value()
                         .and_then(|default| default.value()),
@@ -152,121 +155,135 @@ impl Walk<'_> {
         Ok(())
     }
 
-    fn select(&mut self, set: Option<cst::SelectionSet>, trail: &Trail) -> Result<(), Refusal> {
+    fn visit_selection_set(
+        &mut self,
+        set: Option<cst::SelectionSet>,
+        position: &WalkPosition,
+    ) -> Result<(), Refusal> {
         for selection in set.iter().flat_map(|set| set.selections()) {
             self.selections += 1;
-            if self.selections > MAX_SELECTIONS || trail.depth > MAX_DEPTH {
+            if self.selections > MAX_SELECTIONS || position.depth > MAX_DEPTH {
                 return Err(Refusal::invalid(
                     "the query's fragments form a cycle, or expand to over 1,000 selections",
                 ));
             }
-            let trail = Trail {
-                depth: trail.depth + 1,
-                ..trail.clone()
+            let position = WalkPosition {
+                depth: position.depth + 1,
+                ..position.clone()
             };
             match selection {
-                Selection::Field(field) => self.field(&field, trail)?,
+                Selection::Field(field) => self.visit_field(&field, position)?,
                 Selection::InlineFragment(fragment) => {
-                    self.select(fragment.selection_set(), &trail)?
+                    self.visit_selection_set(fragment.selection_set(), &position)?
                 }
                 Selection::FragmentSpread(spread) => {
-                    let fragment = self.spread(&spread)?;
-                    self.select(fragment, &trail)?;
+                    let fragment = self.resolve_spread(&spread)?;
+                    self.visit_selection_set(fragment, &position)?;
                 }
             }
         }
         Ok(())
     }
 
-    fn field(&mut self, field: &cst::Field, mut trail: Trail) -> Result<(), Refusal> {
-        let own_name = name(field.name());
+    fn visit_field(
+        &mut self,
+        field: &cst::Field,
+        mut position: WalkPosition,
+    ) -> Result<(), Refusal> {
+        let own_name = name_text(field.name());
         if own_name == "__typename" {
             return Ok(());
         }
-        trail.keys.push(
+        position.keys.push(
             field
                 .alias()
-                .map_or_else(|| own_name.clone(), |alias| name(alias.name())),
+                .map_or_else(|| own_name.clone(), |alias| name_text(alias.name())),
         );
-        trail.names.push(own_name);
-        let path = self.copied(trail.names.join("."))?;
-        self.charge(trail.keys.iter().map(String::len).sum())?;
+        position.names.push(own_name);
+        let path = self.charge_string(position.names.join("."))?;
+        self.charge_copy(position.keys.iter().map(String::len).sum())?;
         let qualified = format!("{}.{path}", self.root);
         let names = field_names(self.root, &path);
         let names = names.each_ref().map(String::as_str);
-        // Below an allowed field, only a rule that names a deeper one adds anything.
-        let rule = self.rules.first(self.root != "Mutation", |rule| {
-            match !trail.allowed || names_below(rule, &names) {
-                true => rule.pattern.fit_of_names(&names),
-                false => Fit::Not,
+        // Below an allowed field, only rules that explicitly name a nested field apply.
+        let rule = self.rules.find_first(self.root != "Mutation", |rule| {
+            match !position.ancestor_allowed || is_rule_under_parent(rule, &names) {
+                true => rule.pattern.match_names(&names),
+                false => MatchQuality::NoMatch,
             }
         })?;
         let has_rules_below = self
             .rules
             .0
             .iter()
-            .any(|rule| names.iter().any(|name| rule_below(rule, name)));
+            .any(|rule| names.iter().any(|name| is_rule_under(rule, name)));
         match rule {
             Some(rule) => {
-                let (mut arguments, mut description) = (Json::Null, Description::default());
+                let (mut arguments, mut description) =
+                    (LosslessJson::Null, CallDescription::default());
                 if rule.action.is_some() {
-                    arguments = self.arguments(field)?;
-                    description = self.describe(field, &trail, rule, &arguments)?;
+                    arguments = self.arguments_to_json(field)?;
+                    description = self.describe_field(field, &position, rule, &arguments)?;
                 }
-                self.found.push(Field {
+                self.found.push(MatchedField {
                     rule: rule.clone(),
-                    keys: trail.keys.clone(),
+                    keys: position.keys.clone(),
                     arguments,
                     description,
                     mutates: self.root == "Mutation",
                 });
-                trail.allowed = true;
+                position.ancestor_allowed = true;
             }
-            None if trail.allowed || (has_rules_below && field.selection_set().is_some()) => {}
-            None => return Err(no_rule(&format!("the field {qualified}"))),
+            None if position.ancestor_allowed
+                || (has_rules_below && field.selection_set().is_some()) => {}
+            None => return Err(no_matching_rule(&format!("the field {qualified}"))),
         }
         if has_rules_below {
-            trail.parents.push(field.clone());
-            self.select(field.selection_set(), &trail)
+            position.parents.push(field.clone());
+            self.visit_selection_set(field.selection_set(), &position)
         } else {
             Ok(())
         }
     }
 
-    /// The field with its arguments, those of the fields above it, and all that it selects.
-    fn describe(
+    /// Describes the field, its arguments, its ancestors' arguments and its selection set.
+    fn describe_field(
         &mut self,
         field: &cst::Field,
-        trail: &Trail,
-        rule: &Rule,
-        arguments: &Json,
-    ) -> Result<Description, Refusal> {
-        let mut description = Description::default()
-            .with_text("field", format!("{}.{}", self.root, trail.names.join(".")))
+        position: &WalkPosition,
+        rule: &GatewayRule,
+        arguments: &LosslessJson,
+    ) -> Result<CallDescription, Refusal> {
+        let mut description = CallDescription::default()
+            .with_text(
+                "field",
+                format!("{}.{}", self.root, position.names.join(".")),
+            )
             .with_fields("arguments", arguments.clone(), rule);
-        for (parent, name) in trail.parents.iter().zip(&trail.names) {
+        for (parent, name) in position.parents.iter().zip(&position.names) {
             if let Some(arguments) = self.shown_arguments(parent, &mut description)? {
                 description = description.with(&format!("arguments of {name}"), arguments);
             }
         }
-        let selected = self.selected(field.selection_set(), 0, &mut description)?;
+        let selected = self.describe_selection_set(field.selection_set(), 0, &mut description)?;
         Ok(match selected.is_empty() {
             true => description,
-            false => description.with("selects", Json::List(selected)),
+            false => description.with("selects", LosslessJson::List(selected)),
         })
     }
 
-    /// Each field of a selection, by its name, or as an object if it has arguments or fields.
-    fn selected(
+    /// Lists the fields of a selection set: as a name, or as an object if the field has arguments
+    /// or subfields.
+    fn describe_selection_set(
         &mut self,
         set: Option<cst::SelectionSet>,
         depth: usize,
-        description: &mut Description,
-    ) -> Result<Vec<Json>, Refusal> {
+        description: &mut CallDescription,
+    ) -> Result<Vec<LosslessJson>, Refusal> {
         let mut found = Vec::new();
         for selection in set.iter().flat_map(|set| set.selections()) {
-            self.described += 1;
-            if self.described > MAX_TOKENS || depth > MAX_DEPTH {
+            self.described_selections += 1;
+            if self.described_selections > MAX_TOKENS || depth > MAX_DEPTH {
                 return Err(Refusal::invalid(
                     "the query's fragments form a cycle, or expand to over 50,000 selections",
                 ));
@@ -274,36 +291,41 @@ impl Walk<'_> {
             let inner = match selection {
                 Selection::Field(field) => {
                     let mut within = Vec::from_iter(self.shown_arguments(&field, description)?);
-                    within.extend(self.selected(field.selection_set(), depth + 1, description)?);
-                    let name = self.copied(name(field.name()))?;
+                    within.extend(self.describe_selection_set(
+                        field.selection_set(),
+                        depth + 1,
+                        description,
+                    )?);
+                    let name = self.charge_string(name_text(field.name()))?;
                     found.push(match within.is_empty() {
-                        true => Json::Text(name),
-                        false => Json::Object(vec![(name, Json::List(within))]),
+                        true => LosslessJson::Text(name),
+                        false => LosslessJson::Object(vec![(name, LosslessJson::List(within))]),
                     });
                     continue;
                 }
                 Selection::InlineFragment(fragment) => fragment.selection_set(),
-                Selection::FragmentSpread(spread) => self.spread(&spread)?,
+                Selection::FragmentSpread(spread) => self.resolve_spread(&spread)?,
             };
-            found.extend(self.selected(inner, depth + 1, description)?);
+            found.extend(self.describe_selection_set(inner, depth + 1, description)?);
         }
         Ok(found)
     }
 
-    /// Without what any rule that may be for a field of this name reads as `content`.
+    /// The field's arguments, with those hidden that any rule for a field of this name reads as
+    /// `content`.
     fn shown_arguments(
         &mut self,
         field: &cst::Field,
-        description: &mut Description,
-    ) -> Result<Option<Json>, Refusal> {
+        description: &mut CallDescription,
+    ) -> Result<Option<LosslessJson>, Refusal> {
         if field.arguments().is_none() {
             return Ok(None);
         }
-        let (mut arguments, name) = (self.arguments(field)?, name(field.name()));
+        let (mut arguments, name) = (self.arguments_to_json(field)?, name_text(field.name()));
         for rule in self.rules.0.iter().filter(|rule| rule.content.is_some()) {
-            if let Pattern::Name(pattern) = &rule.pattern
-                && Pattern::Name(pattern.rsplit('.').next().unwrap_or_default().into())
-                    .fits_name(&name)
+            if let RulePattern::Name(pattern) = &rule.pattern
+                && RulePattern::Name(pattern.rsplit('.').next().unwrap_or_default().into())
+                    .matches_name(&name)
             {
                 description.hide_content(&mut arguments, rule);
             }
@@ -311,24 +333,28 @@ impl Walk<'_> {
         Ok(Some(arguments))
     }
 
-    /// Fragments and variables let a small query stand for a huge one, so every copy is counted.
-    fn charge(&mut self, bytes: usize) -> Result<(), Refusal> {
-        let left = self.copy_budget.checked_sub(bytes + size_of::<Json>());
+    /// Charges a copy to the budget. Fragments and variables let a small query expand to a huge
+    /// one.
+    fn charge_copy(&mut self, bytes: usize) -> Result<(), Refusal> {
+        let left = self
+            .copy_budget
+            .checked_sub(bytes + size_of::<LosslessJson>());
         self.copy_budget = left.ok_or_else(|| {
             Refusal::invalid("the query uses large variables or fragments too often")
         })?;
         Ok(())
     }
 
-    fn copied(&mut self, text: String) -> Result<String, Refusal> {
-        self.charge(text.len()).map(|()| text)
+    fn charge_string(&mut self, text: String) -> Result<String, Refusal> {
+        self.charge_copy(text.len()).map(|()| text)
     }
 
-    fn spread(
+    fn resolve_spread(
         &mut self,
         spread: &cst::FragmentSpread,
     ) -> Result<Option<cst::SelectionSet>, Refusal> {
-        let name = self.copied(name(spread.fragment_name().and_then(|it| it.name())))?;
+        let name =
+            self.charge_string(name_text(spread.fragment_name().and_then(|it| it.name())))?;
         let unknown = || {
             Refusal::invalid(format!(
                 "the fragment {} is not defined",
@@ -342,56 +368,69 @@ impl Walk<'_> {
             .selection_set())
     }
 
-    fn arguments(&mut self, field: &cst::Field) -> Result<Json, Refusal> {
+    fn arguments_to_json(&mut self, field: &cst::Field) -> Result<LosslessJson, Refusal> {
         let given = field
             .arguments()
             .into_iter()
             .flat_map(|list| list.arguments());
-        self.object(given.map(|argument| (argument.name(), argument.value())))
+        self.object_to_json(given.map(|argument| (argument.name(), argument.value())))
     }
 
-    /// A name that is given twice stays twice, and is refused if a rule reads it.
-    fn object(
+    /// Duplicate names are kept, so that the call is refused if a rule reads one.
+    fn object_to_json(
         &mut self,
         members: impl Iterator<Item = (Option<cst::Name>, Option<cst::Value>)>,
-    ) -> Result<Json, Refusal> {
+    ) -> Result<LosslessJson, Refusal> {
         members
-            .map(|(key, value)| Ok((self.copied(name(key))?, self.value(value)?)))
+            .map(|(key, value)| {
+                Ok((
+                    self.charge_string(name_text(key))?,
+                    self.value_to_json(value)?,
+                ))
+            })
             .collect::<Result<_, _>>()
-            .map(Json::Object)
+            .map(LosslessJson::Object)
     }
 
-    fn value(&mut self, value: Option<cst::Value>) -> Result<Json, Refusal> {
+    fn value_to_json(&mut self, value: Option<cst::Value>) -> Result<LosslessJson, Refusal> {
         let Some(value) = value else {
-            return Ok(Json::Null);
+            return Ok(LosslessJson::Null);
         };
-        self.charge(token(&value).len())?;
+        self.charge_copy(token_text(&value).len())?;
         Ok(match &value {
             cst::Value::Variable(variable) => {
                 let bound = self
                     .variables
-                    .get(&name(variable.name()))
+                    .get(&name_text(variable.name()))
                     .cloned()
                     .unwrap_or_default();
-                self.charge(bound.to_string().len())?;
+                self.charge_copy(bound.to_string().len())?;
                 bound
             }
-            // A plain string is also JSON. A block string is left as something that no rule can read.
+            // An ordinary string literal is valid JSON. A block string is not, so it is wrapped in
+            // a value that rules refuse to read.
             cst::Value::StringValue(_) => {
-                let unread = || Json::Object(vec![("asWritten".into(), Json::Text(token(&value)))]);
-                serde_json::from_str(&token(&value))
-                    .map_or_else(|_| Json::List(vec![unread()]), Json::Text)
+                let unread = || {
+                    LosslessJson::Object(vec![(
+                        "asWritten".into(),
+                        LosslessJson::Text(token_text(&value)),
+                    )])
+                };
+                serde_json::from_str(&token_text(&value))
+                    .map_or_else(|_| LosslessJson::List(vec![unread()]), LosslessJson::Text)
             }
-            cst::Value::IntValue(_) | cst::Value::FloatValue(_) => Json::Number(token(&value)),
-            cst::Value::EnumValue(named) => Json::Text(name(named.name())),
-            cst::Value::BooleanValue(truth) => Json::Bool(truth.true_token().is_some()),
-            cst::Value::NullValue(_) => Json::Null,
-            cst::Value::ListValue(list) => Json::List(
+            cst::Value::IntValue(_) | cst::Value::FloatValue(_) => {
+                LosslessJson::Number(token_text(&value))
+            }
+            cst::Value::EnumValue(named) => LosslessJson::Text(name_text(named.name())),
+            cst::Value::BooleanValue(literal) => LosslessJson::Bool(literal.true_token().is_some()),
+            cst::Value::NullValue(_) => LosslessJson::Null,
+            cst::Value::ListValue(list) => LosslessJson::List(
                 list.values()
-                    .map(|item| self.value(Some(item)))
+                    .map(|item| self.value_to_json(Some(item)))
                     .collect::<Result<_, _>>()?,
             ),
-            cst::Value::ObjectValue(object) => self.object(
+            cst::Value::ObjectValue(object) => self.object_to_json(
                 object
                     .object_fields()
                     .map(|member| (member.name(), member.value())),
@@ -400,7 +439,7 @@ impl Walk<'_> {
     }
 }
 
-/// The ways in which a rule may name the field at `path`.
+/// The names by which a rule can match the field at `path`.
 pub fn field_names(root: &str, path: &str) -> [String; 3] {
     [
         path.to_owned(),
@@ -409,30 +448,33 @@ pub fn field_names(root: &str, path: &str) -> [String; 3] {
     ]
 }
 
-/// Whether the rule names a field below the parent of the one that goes by `names`.
-pub fn names_below(rule: &Rule, names: &[&str]) -> bool {
+/// Whether the rule's pattern starts with the path of the parent of the field called `names`.
+pub fn is_rule_under_parent(rule: &GatewayRule, names: &[&str]) -> bool {
     let parents = names
         .iter()
         .map(|name| name.rsplit_once('.').map_or("", |(parent, _)| parent));
-    parents.into_iter().any(|parent| rule_below(rule, parent))
+    parents
+        .into_iter()
+        .any(|parent| is_rule_under(rule, parent))
 }
 
-/// Whether the rule names a field below the one at `path`.
-fn rule_below(rule: &Rule, path: &str) -> bool {
-    matches!(&rule.pattern, Pattern::Name(pattern) if pattern.strip_prefix(path).is_some_and(|rest| rest.starts_with('.')))
+/// Whether the rule names a field nested under `path`.
+fn is_rule_under(rule: &GatewayRule, path: &str) -> bool {
+    matches!(&rule.pattern, RulePattern::Name(pattern) if pattern.strip_prefix(path).is_some_and(|rest| rest.starts_with('.')))
 }
 
-/// Lexers differ on which of these end a comment, and so on what is a comment and what a mutation.
+/// Refuses characters that end a comment in only some lexers. The gateway could otherwise skip as a
+/// comment what the server runs as a mutation.
 fn check_characters(query: &str) -> Result<(), Refusal> {
-    let unclear = |c: char| {
+    let is_ambiguous = |c: char| {
         (c.is_control() && !matches!(c, '\t' | '\n')) || matches!(c, '\u{2028}' | '\u{2029}')
     };
-    if query.split("\r\n").any(|line| line.contains(unclear)) {
+    if query.split("\r\n").any(|line| line.contains(is_ambiguous)) {
         return Err(Refusal::invalid(
             "the query has a control character or an unusual line end; escape it, or use a variable",
         ));
     }
-    // They differ on where such a block string ends, too.
+    // Lexers also disagree on where a block string with an escaped triple quote ends.
     if query.contains("\\\"\"\"") && query.replace("\\\"\"\"", "").contains("\"\"\"") {
         return Err(Refusal::invalid(
             "the query has an escaped block quote; use a variable for that text",
@@ -449,12 +491,12 @@ fn insert_once<T>(map: &mut HashMap<String, T>, name: String, value: T) -> Resul
     map.insert(name, value).map_or(Ok(()), |_| Err(twice))
 }
 
-fn name(name: Option<cst::Name>) -> String {
-    name.as_ref().map(token).unwrap_or_default()
+fn name_text(name: Option<cst::Name>) -> String {
+    name.as_ref().map(token_text).unwrap_or_default()
 }
 
-/// A leaf's own text, without the spaces, commas and comments that the tree keeps beside it.
-fn token(node: &impl CstNode) -> String {
+/// A leaf node's text, without the whitespace, commas and comments that the syntax tree keeps.
+fn token_text(node: &impl CstNode) -> String {
     node.syntax()
         .first_token()
         .map(|token| token.text().to_owned())

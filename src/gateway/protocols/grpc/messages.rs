@@ -1,4 +1,4 @@
-//! Cuts a gRPC request's body into messages.
+//! Splits a gRPC request body into length-prefixed messages.
 
 use std::sync::{Mutex, PoisonError};
 
@@ -7,40 +7,40 @@ use bytes::{Bytes, BytesMut};
 use futures_util::StreamExt;
 
 use crate::body::{self, BodyError};
-use crate::gateway::rules::Rule;
+use crate::gateway::rules::GatewayRule;
 use crate::guard::Refusal;
 use crate::guard::refusal::unreadable;
 
 const PREFIX_BYTES: usize = 5;
 
-pub struct Messages {
-    /// Behind a lock only because a body is not `Sync`.
+pub struct MessageReader {
+    /// The mutex is only there because `Body` is not `Sync`.
     data: Mutex<BodyDataStream>,
     buffer: BytesMut,
-    /// The largest message that is gathered whole.
+    /// The size of the largest message that is buffered whole.
     limit: usize,
-    /// A larger one is refused. Otherwise it streams.
+    /// If true, a message above `limit` is refused. Otherwise it is streamed in parts.
     must_read: bool,
-    /// What is yet to come of a message that streams.
+    /// The bytes still to come of the message that is being streamed.
     remaining: usize,
 }
 
-/// Each message begins with its five-byte prefix.
-pub enum Piece {
+/// A whole message, or a part of a streamed one. `Whole` and `Start` include the five-byte prefix.
+pub enum MessagePart {
     Whole(Bytes),
     Start(Bytes),
-    More(Bytes),
+    Continuation(Bytes),
 }
 
-impl Piece {
+impl MessagePart {
     pub fn into_bytes(self) -> Bytes {
-        let (Self::Whole(bytes) | Self::Start(bytes) | Self::More(bytes)) = self;
+        let (Self::Whole(bytes) | Self::Start(bytes) | Self::Continuation(bytes)) = self;
         bytes
     }
 }
 
-impl Messages {
-    pub fn new(body: Body, limit: usize, rule: &Rule) -> Self {
+impl MessageReader {
+    pub fn new(body: Body, limit: usize, rule: &GatewayRule) -> Self {
         Self {
             data: body.into_data_stream().into(),
             buffer: BytesMut::new(),
@@ -50,14 +50,14 @@ impl Messages {
         }
     }
 
-    pub async fn first(&mut self) -> Result<Piece, Refusal> {
+    pub async fn first(&mut self) -> Result<MessagePart, Refusal> {
         let first = tokio::time::timeout(body::TIMEOUT, self.next())
             .await
             .map_err(|_| unreadable(BodyError::Late))?;
         first?.ok_or_else(|| Refusal::invalid("the call holds no message"))
     }
 
-    pub async fn next(&mut self) -> Result<Option<Piece>, Refusal> {
+    pub async fn next(&mut self) -> Result<Option<MessagePart>, Refusal> {
         loop {
             if self.remaining == 0 {
                 match framed_length(&self.buffer) {
@@ -66,15 +66,17 @@ impl Messages {
                             return Err(unreadable(BodyError::TooLarge(self.limit)));
                         }
                         self.remaining = length;
-                        return Ok(Some(Piece::Start(self.part())));
+                        return Ok(Some(MessagePart::Start(self.take_part())));
                     }
                     Some(length) if length <= self.buffer.len() => {
-                        return Ok(Some(Piece::Whole(self.buffer.split_to(length).freeze())));
+                        return Ok(Some(MessagePart::Whole(
+                            self.buffer.split_to(length).freeze(),
+                        )));
                     }
                     _ => {}
                 }
             } else if !self.buffer.is_empty() {
-                return Ok(Some(Piece::More(self.part())));
+                return Ok(Some(MessagePart::Continuation(self.take_part())));
             }
             let data = self.data.get_mut().unwrap_or_else(PoisonError::into_inner);
             match data.next().await {
@@ -85,8 +87,8 @@ impl Messages {
         }
     }
 
-    /// What has come of the message that streams.
-    fn part(&mut self) -> Bytes {
+    /// Takes the buffered bytes of the message that is being streamed.
+    fn take_part(&mut self) -> Bytes {
         let length = self.remaining.min(self.buffer.len());
         self.remaining -= length;
         self.buffer.split_to(length).freeze()

@@ -1,4 +1,4 @@
-//! gRPC: a rule for each method, and a decision for each message that the client sends.
+//! The gRPC adapter. Rules match methods, and each message from the client is decided separately.
 
 mod fields;
 mod messages;
@@ -9,32 +9,32 @@ use std::sync::Arc;
 use http::Method;
 use prost_reflect::{DescriptorPool, MessageDescriptor, MethodDescriptor};
 
-use super::{Need, Plan, Step};
-use crate::gateway::call::Call;
-use crate::gateway::details::Description;
-use crate::gateway::json::{Fields, Json};
-use crate::gateway::rules::{Rule, no_rule};
+use super::{ForwardPlan, PlannedCall, RuleMatch};
+use crate::gateway::call::IncomingCall;
+use crate::gateway::details::CallDescription;
+use crate::gateway::json::{FieldSource, LosslessJson};
+use crate::gateway::rules::{GatewayRule, no_matching_rule};
 use crate::gateway::upstream::Upstream;
-use crate::gateway::{Gateway, not_allowed, unsupported};
+use crate::gateway::{Gateway, method_not_allowed, unsupported_media_type};
 use crate::guard::Refusal;
 use crate::guard::credential::Offered;
-use fields::Encoded;
-use messages::{Messages, Piece};
-pub use stream::Stream;
+use fields::EncodedMessage;
+use messages::{MessagePart, MessageReader};
+pub use stream::GrpcCall;
 
-pub struct Grpc {
+pub struct GrpcAdapter {
     pub upstream: Upstream,
     descriptors: DescriptorPool,
 }
 
-/// The method of one call.
-struct Called {
+/// The method that a call invokes, with its rule and the descriptor of its request message.
+struct GrpcMethod {
     name: String,
-    rule: Arc<Rule>,
+    rule: Arc<GatewayRule>,
     input: Option<MessageDescriptor>,
 }
 
-impl Grpc {
+impl GrpcAdapter {
     /// `descriptor_set` is what `protoc --include_imports --descriptor_set_out` writes.
     pub fn new(upstream: Upstream, descriptor_set: &[u8]) -> Result<Self, String> {
         let descriptors = DescriptorPool::decode(descriptor_set).map_err(|error| {
@@ -46,17 +46,19 @@ impl Grpc {
         })
     }
 
-    /// The ways in which a rule may name each method that the descriptors have.
+    /// For each method in the descriptor set, the names by which a rule can match it.
     pub fn method_names(&self) -> Vec<[String; 4]> {
-        self.methods().map(|method| names_of(&method)).collect()
+        self.methods()
+            .map(|method| descriptor_rule_names(&method))
+            .collect()
     }
 
-    /// Whether every pointer of the rule leads to a field, in every method that it matches.
-    pub fn check(&self, rule: &Rule) -> Result<(), String> {
+    /// Checks that each of the rule's pointers leads to a field in every method that it matches.
+    pub fn check_rule(&self, rule: &GatewayRule) -> Result<(), String> {
         let is_matched = |method: &_| {
-            names_of(method)
+            descriptor_rule_names(method)
                 .iter()
-                .any(|name| rule.pattern.fits_name(name))
+                .any(|name| rule.pattern.matches_name(name))
         };
         let matched: Vec<_> = self.methods().filter(is_matched).collect();
         if matched.is_empty() && rule.reads_fields() {
@@ -68,17 +70,21 @@ impl Grpc {
             .iter()
             .flat_map(|method| rule.pointers().map(move |pointer| (method, pointer)))
         {
-            fields::check(method.input(), pointer)
+            fields::check_pointer(method.input(), pointer)
                 .map_err(|fault| format!("reads {pointer}, but {fault}"))?;
         }
         Ok(())
     }
 
-    pub(super) async fn plan(&self, gateway: &Gateway, call: &mut Call) -> Result<Step, Refusal> {
+    pub(super) async fn plan(
+        &self,
+        gateway: &Gateway,
+        call: &mut IncomingCall,
+    ) -> Result<PlannedCall, Refusal> {
         let (Method::POST, [service, method]) =
             (call.head.method.clone(), call.path.segments.as_slice())
         else {
-            return Err(not_allowed(
+            return Err(method_not_allowed(
                 "a gRPC call is a POST to /package.Service/Method",
             ));
         };
@@ -87,27 +93,29 @@ impl Grpc {
             call.media_type()?.as_deref(),
             Some("application/grpc" | "application/grpc+proto")
         ) {
-            return Err(unsupported("the Content-Type must be application/grpc"));
+            return Err(unsupported_media_type(
+                "the Content-Type must be application/grpc",
+            ));
         }
-        call.refuse_query()?;
-        call.check_plain()?;
-        let names = names(service, method);
+        call.reject_query()?;
+        call.require_plain_encoding()?;
+        let names = rule_names(service, method);
         let rule = gateway
             .rules
-            .named(&names.each_ref().map(String::as_str), None)?;
+            .find_by_name(&names.each_ref().map(String::as_str), None)?;
         let rule = rule
-            .ok_or_else(|| no_rule(&format!("the method {service}/{method}")))?
+            .ok_or_else(|| no_matching_rule(&format!("the method {service}/{method}")))?
             .clone();
         if call.is_anonymous() && !rule.public {
             return Err(Refusal::anonymous());
         }
-        let described = self.method(service, method);
-        let method = Called {
+        let descriptor = self.find_method(service, method);
+        let method = GrpcMethod {
             name: format!("{service}/{method}"),
             rule: rule.clone(),
-            input: described.as_ref().map(MethodDescriptor::input),
+            input: descriptor.as_ref().map(MethodDescriptor::input),
         };
-        let client_streams = described.is_some_and(|method| method.is_client_streaming());
+        let client_streams = descriptor.is_some_and(|method| method.is_client_streaming());
 
         if Offered::of(&call.head.headers).is_some_and(Offered::covers_body) && !rule.public {
             if client_streams {
@@ -115,32 +123,33 @@ impl Grpc {
                     "a signature cannot cover a stream of messages; use a token",
                 ));
             }
-            if !messages::is_one_message(&call.bytes().await?) {
+            if !messages::is_one_message(&call.read_body().await?) {
                 return Err(Refusal::invalid(
                     "a signed call must hold exactly one message",
                 ));
             }
         }
-        let mut messages = Messages::new(call.take_body().0, call.body_limit, &rule);
-        // In a stream that the client may leave empty, the server may speak first.
-        let (first, need) = if client_streams || rule.action.is_none() {
-            (None, Need::new(&rule))
+        let mut messages = MessageReader::new(call.take_body().0, call.body_limit, &rule);
+        // Do not wait for the first message of a client stream: the stream may be empty, or the
+        // server may send first.
+        let (first, rule_match) = if client_streams || rule.action.is_none() {
+            (None, RuleMatch::new(&rule))
         } else {
             let first = messages.first().await?;
-            let need = method.need_of(gateway, &first).await?;
-            (Some(first.into_bytes()), need)
+            let rule_match = method.match_message(gateway, &first).await?;
+            (Some(first.into_bytes()), rule_match)
         };
-        let stream = Some(Stream {
+        let grpc_call = Some(GrpcCall {
             method,
             client_streams,
             first,
             messages,
         });
-        Ok(Plan {
-            upstream: self.upstream.below(&call.path),
-            needs: vec![need],
-            stream,
-            ..Plan::default()
+        Ok(ForwardPlan {
+            upstream: self.upstream.join_path(&call.path),
+            rule_matches: vec![rule_match],
+            grpc_call,
+            ..ForwardPlan::default()
         }
         .into())
     }
@@ -150,7 +159,7 @@ impl Grpc {
         services.flat_map(|service| service.methods().collect::<Vec<_>>())
     }
 
-    fn method(&self, service: &str, method: &str) -> Option<MethodDescriptor> {
+    fn find_method(&self, service: &str, method: &str) -> Option<MethodDescriptor> {
         self.descriptors
             .get_service_by_name(service)?
             .methods()
@@ -158,8 +167,8 @@ impl Grpc {
     }
 }
 
-/// The ways in which a rule may name a method.
-fn names(service: &str, method: &str) -> [String; 4] {
+/// The names by which a rule can match a method.
+fn rule_names(service: &str, method: &str) -> [String; 4] {
     [
         format!("{service}/{method}"),
         format!("/{service}/{method}"),
@@ -168,46 +177,52 @@ fn names(service: &str, method: &str) -> [String; 4] {
     ]
 }
 
-fn names_of(method: &MethodDescriptor) -> [String; 4] {
-    names(method.parent_service().full_name(), method.name())
+fn descriptor_rule_names(method: &MethodDescriptor) -> [String; 4] {
+    rule_names(method.parent_service().full_name(), method.name())
 }
 
-impl Called {
-    /// For a message that has come whole, or has begun and is too large to be read.
-    async fn need_of(&self, gateway: &Gateway, message: &Piece) -> Result<Need, Refusal> {
+impl GrpcMethod {
+    /// Builds the action for a whole message, or for the start of one that is too large to buffer.
+    async fn match_message(
+        &self,
+        gateway: &Gateway,
+        message: &MessagePart,
+    ) -> Result<RuleMatch, Refusal> {
         let (rule, target) = (
             &self.rule,
-            Description::default().with_text("method", &self.name),
+            CallDescription::default().with_text("method", &self.name),
         );
         let description = match (message, &self.input) {
-            (Piece::Whole(framed), Some(descriptor))
+            (MessagePart::Whole(framed), Some(descriptor))
                 if let [0, _, _, _, _, bytes @ ..] = &**framed =>
             {
-                let fields = Encoded::new(descriptor, bytes);
-                let need = Need::of(gateway, rule, &fields).await?;
-                if rule.reads_fields() && *fields.as_json() == Json::Null {
+                let fields = EncodedMessage::new(descriptor, bytes);
+                let rule_match = RuleMatch::with_action_from(gateway, rule, &fields).await?;
+                if rule.reads_fields() && *fields.as_json() == LosslessJson::Null {
                     return Err(Refusal::invalid("the message does not fit its descriptor"));
                 }
-                return Ok(need.bound_to(|| match fields.as_json() {
-                    Json::Null => target.with_bytes("message", bytes),
+                return Ok(rule_match.with_description(|| match fields.as_json() {
+                    LosslessJson::Null => target.with_bytes("message", bytes),
                     decoded => target.with_fields("message", decoded.clone(), rule),
                 }));
             }
             (_, None) if rule.reads_fields() => {
-                return Err(no_rule(
+                return Err(no_matching_rule(
                     "a method that the gateway's descriptor set does not describe",
                 ));
             }
             _ if rule.reads_fields() => {
-                return Err(unsupported(
+                return Err(unsupported_media_type(
                     "the gateway must read this message, so it may not be compressed",
                 ));
             }
-            (Piece::Whole(framed), _) => target.with_bytes("message", framed),
+            (MessagePart::Whole(framed), _) => target.with_bytes("message", framed),
             _ => target.with_unread("message"),
         };
-        Ok(Need::of(gateway, rule, &Json::Null)
-            .await?
-            .bound_to(|| description))
+        Ok(
+            RuleMatch::with_action_from(gateway, rule, &LosslessJson::Null)
+                .await?
+                .with_description(|| description),
+        )
     }
 }

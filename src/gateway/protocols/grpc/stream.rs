@@ -1,4 +1,4 @@
-//! Both directions of a gRPC call.
+//! Forwards a gRPC call: authorizes each request message, and reads the outcome from the trailers.
 
 use std::sync::Arc;
 
@@ -10,95 +10,97 @@ use http::{HeaderMap, Request, StatusCode};
 use http_body::{Body as _, Frame};
 use http_body_util::{BodyExt, StreamBody};
 
-use super::Called;
-use super::messages::{Messages, Piece};
+use super::GrpcMethod;
+use super::messages::{MessagePart, MessageReader};
 use crate::gateway::Gateway;
-use crate::gateway::admit::{Admitted, Sender};
-use crate::gateway::call::Call;
-use crate::gateway::forward::unanswered;
-use crate::gateway::headers::clean_reply;
-use crate::gateway::reply::by_status;
-use crate::gateway::settlement::{OpenActions, Verdict};
+use crate::gateway::authorize::{AuthorizedCall, CallingAgent};
+use crate::gateway::call::IncomingCall;
+use crate::gateway::forward::refusal_without_reply;
+use crate::gateway::headers::strip_reply_headers;
+use crate::gateway::kill_watch::KillWatch;
+use crate::gateway::reply::verdict_from_status;
+use crate::gateway::settlement::{CallVerdict, PendingActions};
 use crate::gateway::upstream::Upstream;
-use crate::gateway::watch::Watch;
 use crate::guard::Refusal;
 use crate::guard::execution::Execution;
 use crate::guard::refusal::GRPC_PUSHBACK;
 
-/// Clients bound the size of trailers, so a long stream's receipts are not all named.
-const MAX_NAMED_RECEIPTS: usize = 10;
+/// Clients limit the size of trailers, so a long stream lists only its first receipts.
+const MAX_RECEIPT_TRAILERS: usize = 10;
 
-pub struct Stream {
-    pub(super) method: Called,
+pub struct GrpcCall {
+    pub(super) method: GrpcMethod,
     pub(super) client_streams: bool,
-    /// A message, or the start of one, that is decided with the call itself.
+    /// The first message, or its start, if it was authorized together with the call.
     pub(super) first: Option<Bytes>,
-    pub(super) messages: Messages,
+    pub(super) messages: MessageReader,
 }
 
-struct Upload {
+struct RequestStream {
     gateway: Arc<Gateway>,
-    stream: Stream,
-    sender: Option<Arc<Sender>>,
-    actions: OpenActions,
-    watch: Watch,
+    call: GrpcCall,
+    agent: Option<Arc<CallingAgent>>,
+    actions: PendingActions,
+    watch: KillWatch,
 }
 
-struct Download {
+struct ResponseStream {
     gateway: Arc<Gateway>,
-    actions: OpenActions,
-    watch: Watch,
+    actions: PendingActions,
+    watch: KillWatch,
     client_streams: bool,
     /// The server has sent a message.
-    answered: bool,
+    server_has_replied: bool,
 }
 
-impl Stream {
-    /// No timeout applies: a stream may rightly be silent for long, and a caller sets its own deadline.
+impl GrpcCall {
+    /// No timeout applies: a stream may be idle for a long time, and callers set their own
+    /// deadlines.
     pub(in crate::gateway) async fn forward(
         self,
         gateway: &Arc<Gateway>,
-        call: &Call,
+        call: &IncomingCall,
         upstream: &Upstream,
-        admitted: Admitted,
-        watch: Watch,
+        authorized: AuthorizedCall,
+        watch: KillWatch,
     ) -> Result<Response, Refusal> {
-        let actions = &admitted.actions;
-        watch.ride_out_outages(actions.move_money());
-        let download = Download {
+        let actions = &authorized.actions;
+        watch.set_tolerates_outages(actions.moves_money());
+        let response_stream = ResponseStream {
             gateway: gateway.clone(),
             actions: actions.clone(),
             watch: watch.clone(),
             client_streams: self.client_streams,
-            answered: false,
+            server_has_replied: false,
         };
-        let upload = Upload {
+        let request_stream = RequestStream {
             gateway: gateway.clone(),
-            stream: self,
-            sender: admitted.sender.clone(),
+            call: self,
+            agent: authorized.agent.clone(),
             actions: actions.clone(),
             watch,
         };
-        let body = Body::from_stream(stream::unfold(Some(upload), |upload| async {
-            upload?.next().await
-        }));
-        let request = gateway.request(call, upstream, &admitted, body)?;
+        let body = Body::from_stream(stream::unfold(
+            Some(request_stream),
+            |request_stream| async { request_stream?.next().await },
+        ));
+        let request = gateway.upstream_request(call, upstream, &authorized, body)?;
         gateway
-            .despite_hang_up(actions, download.exchange(request).boxed())
+            .finish_on_disconnect(actions, response_stream.send_and_relay(request).boxed())
             .await
     }
 }
 
-impl Download {
-    async fn exchange(mut self, request: Request<Body>) -> Result<Response, Refusal> {
+impl ResponseStream {
+    async fn send_and_relay(mut self, request: Request<Body>) -> Result<Response, Refusal> {
         let (gateway, actions) = (self.gateway.clone(), self.actions.clone());
-        // Those of later messages are not named: there may be thousands.
-        let mut named = HeaderMap::new();
-        actions.name_decisions(&mut named);
+        // The decision ids of later messages are left out, because there may be thousands.
+        let mut decision_headers = HeaderMap::new();
+        actions.insert_decision_ids(&mut decision_headers);
         let sent = tokio::select! {
             biased;
             refusal = self.watch.ended() => Err(refusal),
-            sent = gateway.connector.send(request, actions.progress()) => sent,
+            sent = gateway.upstream_client.send(request, actions.progress()) => sent,
         };
         let (mut head, body) = match sent {
             Ok(reply) => reply.into_parts(),
@@ -106,14 +108,16 @@ impl Download {
                 let refusal = self.watch.refusal().unwrap_or(refusal);
                 return Err(
                     match self.client_streams && actions.progress().may_have_arrived() {
-                        true => self.cut_off(refusal),
-                        false => unanswered(&actions, refusal, actions.count() > 0).await,
+                        true => self.refusal_after_abort(refusal),
+                        false => {
+                            refusal_without_reply(&actions, refusal, actions.count() > 0).await
+                        }
                     },
                 );
             }
         };
-        clean_reply(&mut head.headers);
-        head.headers.extend(named);
+        strip_reply_headers(&mut head.headers);
+        head.headers.extend(decision_headers);
         if head.status != StatusCode::OK || head.headers.contains_key("grpc-status") {
             self.settle(head.status, &mut head.headers).await;
         }
@@ -121,12 +125,12 @@ impl Download {
             return Ok(Response::from_parts(head, Body::empty()));
         }
         let frames = stream::unfold(Some((self, body)), |state| async {
-            let (mut download, mut body) = state?;
-            let frame = download.next(&mut body).await?;
+            let (mut response_stream, mut body) = state?;
+            let frame = response_stream.next(&mut body).await?;
             let is_last = !frame.as_ref().is_ok_and(Frame::is_data);
-            Some((frame, (!is_last).then_some((download, body))))
+            Some((frame, (!is_last).then_some((response_stream, body))))
         });
-        let frames = gateway.despite_hang_up(&actions, frames.boxed());
+        let frames = gateway.finish_on_disconnect(&actions, frames.boxed());
         Ok(Response::from_parts(
             head,
             Body::new(StreamBody::new(frames)),
@@ -147,21 +151,22 @@ impl Download {
         };
         Some(Ok(match frame.map(Frame::into_trailers) {
             Ok(Err(data)) => {
-                self.answered |= data.data_ref().is_some_and(|bytes| !bytes.is_empty());
+                self.server_has_replied |= data.data_ref().is_some_and(|bytes| !bytes.is_empty());
                 data
             }
             Ok(Ok(mut trailers)) => {
-                clean_reply(&mut trailers);
+                strip_reply_headers(&mut trailers);
                 self.settle(StatusCode::OK, &mut trailers).await;
                 Frame::trailers(trailers)
             }
-            Err(refusal) => Frame::trailers(self.cut_off(refusal).grpc_trailers()),
+            Err(refusal) => Frame::trailers(self.refusal_after_abort(refusal).grpc_trailers()),
         }))
     }
 
-    /// The server has what was sent so far, and a client's retry would send all of that again.
-    fn cut_off(&self, refusal: Refusal) -> Refusal {
-        match (self.actions.move_money(), self.client_streams) {
+    /// Adapts `refusal` for a call that is aborted midway. The server has the messages sent so far,
+    /// and a retry by the client would send them all again.
+    fn refusal_after_abort(&self, refusal: Refusal) -> Refusal {
+        match (self.actions.moves_money(), self.client_streams) {
             (true, true) => refusal.after_start_of("the earlier messages"),
             (true, false) => refusal
                 .after_start_of("the call")
@@ -170,40 +175,40 @@ impl Download {
         }
     }
 
-    /// An error that ends a call says nothing of the messages before the last, or of work that the
-    /// server has already answered.
+    /// Settles the actions by the gRPC status. An error gives no verdict if there were several
+    /// actions or the server has already sent a message, because some work may have been done.
     async fn settle(&self, status: StatusCode, trailers: &mut HeaderMap) {
         let code = trailers.get("grpc-status").and_then(|it| it.to_str().ok());
         let verdict = match code {
-            Some("0") => Verdict::Success,
-            _ if self.answered || self.actions.count() > 1 => Verdict::Unknown,
+            Some("0") => CallVerdict::Success,
+            _ if self.server_has_replied || self.actions.count() > 1 => CallVerdict::Unknown,
             // INVALID_ARGUMENT, NOT_FOUND, ALREADY_EXISTS, PERMISSION_DENIED, FAILED_PRECONDITION,
             // OUT_OF_RANGE, UNIMPLEMENTED and UNAUTHENTICATED.
-            Some("3" | "5" | "6" | "7" | "9" | "11" | "12" | "16") => Verdict::Refused,
+            Some("3" | "5" | "6" | "7" | "9" | "11" | "12" | "16") => CallVerdict::Refused,
             // UNKNOWN, RESOURCE_EXHAUSTED and ABORTED.
-            Some("2" | "8" | "10") => Verdict::Errored,
-            // From a proxy in front of the server.
-            None if !status.is_success() => by_status(status),
-            _ => Verdict::Unknown,
+            Some("2" | "8" | "10") => CallVerdict::Errored,
+            // An HTTP error with no gRPC status comes from a proxy in front of the server.
+            None if !status.is_success() => verdict_from_status(status),
+            _ => CallVerdict::Unknown,
         };
-        let moves_money = self.actions.move_money();
+        let moves_money = self.actions.moves_money();
         let mut settled = self.actions.settle(|_| verdict).await;
-        settled.receipts.truncate(MAX_NAMED_RECEIPTS);
-        settled.describe(trailers);
+        settled.receipts.truncate(MAX_RECEIPT_TRAILERS);
+        settled.write_headers(trailers);
         if moves_money && settled.execution == Some(Execution::MayHaveRun) {
             trailers.insert(GRPC_PUSHBACK, (-1).into());
         }
     }
 }
 
-impl Upload {
-    /// A refusal breaks the upload off. Ending it cleanly would tell the server to commit what it has.
+impl RequestStream {
+    /// A refusal aborts the request body. A clean end would tell the server to commit what it has.
     async fn next(mut self) -> Option<(Result<Bytes, Refusal>, Option<Self>)> {
         let mut watch = self.watch.clone();
         let next = tokio::select! {
             biased;
             refusal = watch.ended() => Err(refusal),
-            next = self.decided() => next.transpose()?,
+            next = self.next_authorized() => next.transpose()?,
         };
         Some(match next {
             Ok(message) => (Ok(message), Some(self)),
@@ -220,25 +225,26 @@ impl Upload {
         })
     }
 
-    async fn decided(&mut self) -> Result<Option<Bytes>, Refusal> {
-        if let Some(first) = self.stream.first.take() {
+    /// The next message, or part of one, once its action has been authorized.
+    async fn next_authorized(&mut self) -> Result<Option<Bytes>, Refusal> {
+        if let Some(first) = self.call.first.take() {
             return Ok(Some(first));
         }
-        let Some(piece) = self.stream.messages.next().await? else {
-            // The server has it all, so only its reply can tell the caller what happened.
-            self.watch.ride_out_outages(self.actions.move_money());
+        let Some(part) = self.call.messages.next().await? else {
+            // The server has the whole request, so only its reply can tell the caller the outcome.
+            self.watch.set_tolerates_outages(self.actions.moves_money());
             return Ok(None);
         };
-        let method = &self.stream.method;
-        if let (Some(sender), Piece::Whole(_) | Piece::Start(_)) = (&self.sender, &piece)
+        let method = &self.call.method;
+        if let (Some(agent), MessagePart::Whole(_) | MessagePart::Start(_)) = (&self.agent, &part)
             && method.rule.action.is_some()
         {
-            let need = method.need_of(&self.gateway, &piece).await?;
-            if let Some(action) = &need.action {
+            let rule_match = method.match_message(&self.gateway, &part).await?;
+            if let Some(action) = &rule_match.action {
                 self.actions
-                    .add(&need, sender.caller.authorize(action).await?);
+                    .add(&rule_match, agent.caller.authorize(action).await?);
             }
         }
-        Ok(Some(piece.into_bytes()))
+        Ok(Some(part.into_bytes()))
     }
 }

@@ -1,7 +1,7 @@
-//! Goes on waiting for the service when the caller has hung up.
+//! Keeps waiting for the upstream's reply after the caller disconnects.
 //!
-//! The server drops a request's future, and then its reply's body, when the connection closes. If
-//! money or an idempotency key depends on the reply, they move to a task instead.
+//! When a connection closes, the server drops the request's future or the response body. If money
+//! or an idempotency key depends on the reply, the future or body moves to a background task.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -12,29 +12,30 @@ use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, Stream, StreamExt};
 
 use super::Gateway;
-use super::settlement::OpenActions;
+use super::settlement::PendingActions;
 use crate::guard::Guard;
 
-/// A future or a stream that is run to its actions' end even if it is dropped.
-pub struct Persistent<T: Finish> {
+/// A future or stream that, if dropped early, continues in the background until the outcome of its
+/// actions is known or `limit` has passed.
+pub struct FinishOnDrop<T: RunToCompletion> {
     /// `None` once it has ended.
     inner: Option<T>,
-    actions: OpenActions,
+    actions: PendingActions,
     guard: Guard,
     limit: Duration,
 }
 
-pub trait Finish: Send + 'static {
-    fn finish(self, actions: OpenActions) -> impl Future<Output = ()> + Send;
+pub trait RunToCompletion: Send + 'static {
+    fn finish(self, actions: PendingActions) -> impl Future<Output = ()> + Send;
 }
 
 impl Gateway {
-    pub(super) fn despite_hang_up<T: Finish>(
+    pub(super) fn finish_on_disconnect<T: RunToCompletion>(
         &self,
-        actions: &OpenActions,
+        actions: &PendingActions,
         inner: T,
-    ) -> Persistent<T> {
-        Persistent {
+    ) -> FinishOnDrop<T> {
+        FinishOnDrop {
             inner: Some(inner),
             actions: actions.clone(),
             guard: self.guard.clone(),
@@ -43,19 +44,19 @@ impl Gateway {
     }
 }
 
-impl<T: Send + 'static> Finish for BoxFuture<'static, T> {
-    async fn finish(self, _: OpenActions) {
+impl<T: Send + 'static> RunToCompletion for BoxFuture<'static, T> {
+    async fn finish(self, _: PendingActions) {
         self.await;
     }
 }
 
-impl<T: Send + 'static> Finish for BoxStream<'static, T> {
-    async fn finish(mut self, actions: OpenActions) {
-        while actions.outlast_caller() && self.next().await.is_some() {}
+impl<T: Send + 'static> RunToCompletion for BoxStream<'static, T> {
+    async fn finish(mut self, actions: PendingActions) {
+        while actions.must_outlive_caller() && self.next().await.is_some() {}
     }
 }
 
-impl<T: Send + 'static> Future for Persistent<BoxFuture<'static, T>> {
+impl<T: Send + 'static> Future for FinishOnDrop<BoxFuture<'static, T>> {
     type Output = T;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
@@ -68,7 +69,7 @@ impl<T: Send + 'static> Future for Persistent<BoxFuture<'static, T>> {
     }
 }
 
-impl<T: Send + 'static> Stream for Persistent<BoxStream<'static, T>> {
+impl<T: Send + 'static> Stream for FinishOnDrop<BoxStream<'static, T>> {
     type Item = T;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<T>> {
@@ -81,10 +82,11 @@ impl<T: Send + 'static> Stream for Persistent<BoxStream<'static, T>> {
     }
 }
 
-impl<T: Finish> Drop for Persistent<T> {
+impl<T: RunToCompletion> Drop for FinishOnDrop<T> {
     fn drop(&mut self) {
-        let is_wanted = self.actions.outlast_caller() && self.actions.progress().may_have_arrived();
-        if let Some(inner) = self.inner.take().filter(|_| is_wanted) {
+        let must_finish =
+            self.actions.must_outlive_caller() && self.actions.progress().may_have_arrived();
+        if let Some(inner) = self.inner.take().filter(|_| must_finish) {
             let finishing = inner.finish(self.actions.clone());
             let limit = self.limit;
             (self.guard.0.reports)

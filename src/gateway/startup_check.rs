@@ -1,4 +1,4 @@
-//! What a gateway depends on, checked at its start and by `attp check`.
+//! Checks of the authority and the upstreams, for gateway startup and `attp check`.
 
 use std::time::Duration;
 
@@ -6,20 +6,21 @@ use serde::Deserialize;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::rules::Text;
-use super::{Gateway, Protocol};
+use super::rules::ValueSource;
+use super::{Gateway, ProtocolAdapter};
 use crate::guard::refusal::UNAVAILABLE;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(thiserror::Error, Debug)]
-pub enum Fault {
-    /// No call could pass.
+pub enum StartupCheckError {
+    /// Fatal: every call would be refused.
     #[error(
         "the authority does not accept this client id and secret; `client_id` and `client_secret` must be those of one of its [[clients]]"
     )]
     WrongCredentials,
-    /// Some calls may still pass, or it may mend itself, as when the authority starts later.
+    /// Not fatal: some calls may still succeed, or the problem may be temporary, as when the
+    /// authority starts after the gateway.
     #[error("{0}")]
     Other(String),
 }
@@ -31,30 +32,34 @@ struct ClientEntry {
 }
 
 impl Gateway {
-    /// Whether the authority knows this client, its audience and the currencies that its rules fix.
-    pub async fn check_authority(&self) -> Result<String, Fault> {
+    /// Checks that the authority knows this client, its audience and the rules' fixed currencies.
+    pub async fn check_authority(&self) -> Result<String, StartupCheckError> {
         let (shared, client) = (&self.guard.0, &self.guard.0.client);
-        let fault = |refusal: crate::guard::Refusal| match refusal.code() {
-            UNAVAILABLE => Fault::Other(format!("{} does not answer", client.url())),
-            _ => Fault::Other(format!(
+        let to_error = |refusal: crate::guard::Refusal| match refusal.code() {
+            UNAVAILABLE => StartupCheckError::Other(format!("{} does not answer", client.url())),
+            _ => StartupCheckError::Other(format!(
                 "{}; `authority` must be the URL of one that is no older than the gateway",
                 refusal.reason()
             )),
         };
-        let entry = client.own_entry().await.map_err(fault)?;
-        let ClientEntry { id, audiences } = entry.ok_or(Fault::WrongCredentials)?;
+        let entry = client.own_entry().await.map_err(to_error)?;
+        let ClientEntry { id, audiences } = entry.ok_or(StartupCheckError::WrongCredentials)?;
         if !audiences.contains(&shared.audience) {
-            return Err(Fault::Other(format!(
+            return Err(StartupCheckError::Other(format!(
                 "`audience` is {}, so no token would be taken: the authority gives the client {id} only {audiences:?}",
                 shared.audience
             )));
         }
-        let currencies = &client.discovery().await.map_err(fault)?.currency_decimals;
+        let currencies = &client
+            .discovery()
+            .await
+            .map_err(to_error)?
+            .currency_decimals;
         for (index, rule) in self.rules.0.iter().enumerate() {
-            if let Some(Text::Fixed(code)) = &rule.currency
+            if let Some(ValueSource::Fixed(code)) = &rule.currency
                 && !currencies.contains_key(code)
             {
-                return Err(Fault::Other(format!(
+                return Err(StartupCheckError::Other(format!(
                     "`rules[{index}].currency` is {code}, for which the authority has no rate in [policy.currencies]"
                 )));
             }
@@ -66,14 +71,16 @@ impl Gateway {
         ))
     }
 
-    /// Whether each service takes connections. Nothing is sent to it.
+    /// Checks that each upstream accepts a TCP connection. No request is sent.
     pub async fn check_upstreams(&self) -> Vec<Result<String, String>> {
         let upstreams = match &self.protocol {
             _ if self.forward_auth => Vec::new(),
-            Protocol::Rest(upstream) => vec![upstream],
-            Protocol::Mcp(endpoint) | Protocol::Graphql(endpoint) => vec![&endpoint.upstream],
-            Protocol::A2a(router) => router.0.iter().map(|it| &it.upstream).collect(),
-            Protocol::Grpc(service) => vec![&service.upstream],
+            ProtocolAdapter::Rest(upstream) => vec![upstream],
+            ProtocolAdapter::Mcp(endpoint) | ProtocolAdapter::Graphql(endpoint) => {
+                vec![&endpoint.upstream]
+            }
+            ProtocolAdapter::A2a(router) => router.0.iter().map(|it| &it.upstream).collect(),
+            ProtocolAdapter::Grpc(service) => vec![&service.upstream],
         };
         let mut results = Vec::new();
         for origin in upstreams.into_iter().map(|upstream| &upstream.origin) {

@@ -1,24 +1,25 @@
-//! Server-sent events.
+//! An incremental parser for server-sent events (SSE).
 
-use super::reply::READ_LIMIT;
+use super::reply::MAX_REPLY_READ_BYTES;
 
-/// Finds the data of server-sent events in bytes as they pass.
+/// Extracts the `data` of each event from a stream of chunks.
 #[derive(Default)]
-pub(super) struct Events {
+pub(super) struct SseParser {
     line: Vec<u8>,
     data: Vec<u8>,
     pub(super) within_event: bool,
-    after_return: bool,
+    after_cr: bool,
 }
 
-impl Events {
-    /// The data of each event that `chunk` completes, if it is `wanted`.
-    pub(super) fn feed(&mut self, chunk: &[u8], wanted: bool) -> Vec<Vec<u8>> {
+impl SseParser {
+    /// Returns the data of each event that `chunk` completes. Without `collect_data`, it only
+    /// tracks event boundaries.
+    pub(super) fn feed(&mut self, chunk: &[u8], collect_data: bool) -> Vec<Vec<u8>> {
         let mut complete = Vec::new();
         for &byte in chunk {
-            let after_return = std::mem::replace(&mut self.after_return, byte == b'\r');
+            let after_cr = std::mem::replace(&mut self.after_cr, byte == b'\r');
             match byte {
-                b'\n' if after_return => {}
+                b'\n' if after_cr => {}
                 b'\n' | b'\r' if self.line.is_empty() => {
                     self.within_event = false;
                     complete.extend(
@@ -29,7 +30,7 @@ impl Events {
                     if let Some(data) = self
                         .line
                         .strip_prefix(b"data:")
-                        .filter(|_| self.data.len() < READ_LIMIT)
+                        .filter(|_| self.data.len() < MAX_REPLY_READ_BYTES)
                     {
                         self.data.extend(data.iter().chain(b"\n"));
                     }
@@ -37,7 +38,13 @@ impl Events {
                 }
                 _ => {
                     self.within_event = true;
-                    if self.line.len() < if wanted { READ_LIMIT } else { 1 } {
+                    if self.line.len()
+                        < if collect_data {
+                            MAX_REPLY_READ_BYTES
+                        } else {
+                            1
+                        }
+                    {
                         self.line.push(byte);
                     }
                 }
@@ -58,7 +65,7 @@ mod tests {
         let stream =
             b": ping\r\n\r\nevent: message\r\ndata: [1,\r\ndata: 2]\r\n\r\ndata:3\n\ndata: 4";
         for size in 1..stream.len() {
-            let mut events = Events::default();
+            let mut events = SseParser::default();
             let found = stream
                 .chunks(size)
                 .flat_map(|chunk| events.feed(chunk, true));
