@@ -1,11 +1,11 @@
-//! Structs that are stored without their field names.
+//! A macro for structs that are stored as arrays, without their field names.
 
-/// Defines a struct that serialises as the array of its fields, which is a third of the size and
-/// several times as quick to read. It is for the small values inside the records that every
-/// request loads. The derived `Deserialize` reads this form and the named one.
+/// Defines a struct that serialises as an array of its fields, which is a third of the size of a
+/// map and several times faster to read. Use it for the small values inside the records that every
+/// request loads. The derived `Deserialize` reads both the array and the map form.
 ///
-/// The fields and their order are then part of the stored format. New state goes beside such a
-/// struct, in the record that holds it.
+/// The fields and their order become part of the stored format and cannot change. Add new state to
+/// the enclosing record instead.
 macro_rules! array_form {
     (
         $(#[$attribute:meta])*

@@ -1,4 +1,4 @@
-//! Instants, and the only place that reads the wall clock.
+//! Timestamps, and the only code that reads the wall clock.
 
 use std::fmt;
 use std::str::FromStr;
@@ -11,8 +11,8 @@ pub const SECOND_MS: i64 = 1_000;
 pub const MINUTE_MS: i64 = 60 * SECOND_MS;
 pub const HOUR_MS: i64 = 60 * MINUTE_MS;
 pub const DAY_MS: i64 = 24 * HOUR_MS;
-/// What a manual clock holds once it follows the wall clock.
-const CAUGHT_UP: i64 = i64::MIN;
+/// The sentinel value of a manual clock that has been switched to the wall clock.
+const FOLLOWS_WALL_CLOCK: i64 = i64::MIN;
 
 /// An instant, in milliseconds since the Unix epoch.
 ///
@@ -92,7 +92,7 @@ impl<'de> Deserialize<'de> for Time {
     }
 }
 
-/// The source of `now`: the wall clock, or one that its owner sets.
+/// The source of the current time: the wall clock, or a manual clock for tests and the demo.
 #[derive(Clone, Debug, Default)]
 pub struct Clock {
     manual_ms: Option<Arc<AtomicI64>>,
@@ -103,7 +103,7 @@ impl Clock {
         Self::default()
     }
 
-    /// A clock that stands at `start` until it is moved. Its clones move with it.
+    /// A clock that stays at `start` until it is advanced. Its clones share its time.
     pub fn manual(start: Time) -> Self {
         Self {
             manual_ms: Some(Arc::new(AtomicI64::new(start.0))),
@@ -118,16 +118,16 @@ impl Clock {
     }
 
     /// Makes a manual clock, and its clones, follow the wall clock from now on.
-    pub fn catch_up(&self) {
+    pub fn follow_wall_clock(&self) {
         if let Some(manual) = &self.manual_ms {
-            manual.store(CAUGHT_UP, Ordering::SeqCst);
+            manual.store(FOLLOWS_WALL_CLOCK, Ordering::SeqCst);
         }
     }
 
     #[expect(clippy::disallowed_methods, reason = "this is the clock")]
     pub fn now(&self) -> Time {
         match self.manual_ms.as_ref().map(|it| it.load(Ordering::SeqCst)) {
-            None | Some(CAUGHT_UP) => Time(jiff::Timestamp::now().as_millisecond()),
+            None | Some(FOLLOWS_WALL_CLOCK) => Time(jiff::Timestamp::now().as_millisecond()),
             Some(ms) => Time(ms),
         }
     }

@@ -6,41 +6,43 @@ use std::time::Duration;
 use reqwest::{Client, ClientBuilder, RequestBuilder, redirect};
 use url::{Host, Url};
 
-/// A client for `url` that gives up after `timeout`, body included.
-pub fn new(url: &Url, timeout: Duration, max_redirects: usize) -> Result<Client, String> {
-    let builder = builder(url, timeout, max_redirects);
-    builder.build().map_err(describe)
+/// Builds a client for `url`. `timeout` covers the whole request, including the response body.
+pub fn client(url: &Url, timeout: Duration, max_redirects: usize) -> Result<Client, String> {
+    let builder = client_builder(url, timeout, max_redirects);
+    builder.build().map_err(describe_error)
 }
 
-pub fn builder(url: &Url, timeout: Duration, max_redirects: usize) -> ClientBuilder {
+pub fn client_builder(url: &Url, timeout: Duration, max_redirects: usize) -> ClientBuilder {
     let is_local = is_loopback(url);
     let is_plain = url.scheme() == "http";
     let mut builder = Client::builder()
         .user_agent(concat!("attp/", env!("CARGO_PKG_VERSION")))
         .redirect(match max_redirects {
             0 => redirect::Policy::none(),
-            most => redirect::Policy::limited(most),
+            limit => redirect::Policy::limited(limit),
         })
         .https_only(!is_plain)
         .timeout(timeout);
     if is_local {
         builder = builder.no_proxy();
     }
-    // Loading the system's roots is slow, and fails in an image that has none.
+    // Skip the system's root certificates if TLS is not expected: loading them is slow, and fails
+    // in a container image that has none.
     if is_plain && (is_local || max_redirects == 0) {
         builder = builder.tls_certs_only([]);
     }
     builder
 }
 
-/// The body of a successful answer. Errors never hold the URL, which may hold a secret.
-pub async fn body(request: RequestBuilder, max_bytes: usize) -> Result<Vec<u8>, String> {
-    let mut response = request.send().await.map_err(describe)?;
+/// Sends `request` and returns the body of a 200 response. Errors never include the URL, which may
+/// contain a secret.
+pub async fn fetch_body(request: RequestBuilder, max_bytes: usize) -> Result<Vec<u8>, String> {
+    let mut response = request.send().await.map_err(describe_error)?;
     if response.status() != reqwest::StatusCode::OK {
         return Err(format!("the server answered {}", response.status()));
     }
     let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(describe)? {
+    while let Some(chunk) = response.chunk().await.map_err(describe_error)? {
         if body.len() + chunk.len() > max_bytes {
             return Err(format!("the answer is larger than {} MiB", max_bytes >> 20));
         }
@@ -49,12 +51,12 @@ pub async fn body(request: RequestBuilder, max_bytes: usize) -> Result<Vec<u8>, 
     Ok(body)
 }
 
-/// The URL without its credentials and its query.
-pub fn shown(url: &Url) -> String {
+/// The URL without its credentials and query, for logs and messages.
+pub fn redacted_url(url: &Url) -> String {
     format!("{}{}", url.origin().ascii_serialization(), url.path())
 }
 
-pub fn describe(error: reqwest::Error) -> String {
+pub fn describe_error(error: reqwest::Error) -> String {
     let error = error.without_url();
     let cause = root_cause(&error);
     if error.is_timeout() {
@@ -70,7 +72,7 @@ pub fn root_cause(error: &dyn Error) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }
 
-/// Such a URL stays on this host, and so never goes through a proxy.
+/// Whether the URL's host is this machine. Requests to such a URL never use a proxy.
 pub fn is_loopback(url: &Url) -> bool {
     match url.host() {
         Some(Host::Ipv4(address)) => address.is_loopback(),

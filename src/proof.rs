@@ -1,36 +1,39 @@
-//! The `proof` that a resource server relays to the authority, and the bytes that each kind signs.
+//! The `proof` that a resource server relays to the authority, and the message that each kind of
+//! proof signs.
 //!
-//! The authority builds those bytes itself, from the parts. Were it handed them, a platform could
-//! pass off anything that an agent had ever signed as a request with a fresh nonce.
+//! The authority rebuilds the signed message from its parts. If it accepted the message as given, a
+//! resource server could present anything that an agent had ever signed as a request with a fresh
+//! nonce.
 
 use serde::{Deserialize, Serialize};
 
-/// A signature, as the resource server received it.
+/// A request signature, as the resource server received it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "kebab-case")]
 pub enum Proof {
     /// The signed `X-ATTP-*` headers (attp-01 sections 12.2 and 12.7).
-    Rest(Rest),
-    /// RFC 9421.
+    Rest(RestProof),
+    /// An HTTP message signature (RFC 9421).
     HttpSignature(HttpSignature),
     /// An MCPS envelope.
-    Mcps(Mcps),
+    Mcps(McpsProof),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Rest {
+pub struct RestProof {
     pub agent_id: String,
     pub method: String,
-    /// With the query.
+    /// The path, including the query.
     pub path: String,
-    /// SHA-256, in lower-case hex.
+    /// The SHA-256 of the body, in lower-case hex.
     pub body_hash: String,
     pub nonce: String,
     /// Milliseconds since 1970.
     pub timestamp: i64,
     pub signature: String,
-    /// An X.509-SVID and its intermediates, as base64 DER. With none, the key is a registered one.
+    /// An X.509-SVID and its intermediates, as base64 DER. If empty, the agent's registered key is
+    /// used.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub certificates: Vec<String>,
 }
@@ -47,7 +50,7 @@ pub struct HttpSignature {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Mcps {
+pub struct McpsProof {
     /// The agent's id.
     pub passport_id: String,
     /// The hex SHA-256 of the RFC 8785 form of the message without `mcps`.
@@ -58,7 +61,7 @@ pub struct Mcps {
     pub signature: String,
 }
 
-/// The parameters of an RFC 9421 signature that ATTP demands or honours. Times are in seconds.
+/// The RFC 9421 signature parameters that ATTP requires or honours. Times are Unix seconds.
 pub struct SignatureParameters {
     pub key_id: String,
     pub nonce: String,
@@ -66,10 +69,10 @@ pub struct SignatureParameters {
     pub expires: Option<i64>,
 }
 
-/// What begins the last line of a signature base.
+/// The prefix of the last line of a signature base.
 pub const SIGNATURE_PARAMS: &str = "\"@signature-params\": ";
 
-impl Rest {
+impl RestProof {
     pub fn message(&self) -> String {
         let Self {
             method,
@@ -110,8 +113,8 @@ impl HttpSignature {
     }
 }
 
-impl Mcps {
-    /// Its RFC 8785 form is what is signed.
+impl McpsProof {
+    /// The object whose RFC 8785 form the agent signs.
     pub fn signed_object(&self) -> serde_json::Value {
         serde_json::json!({
             "message_hash": self.message_hash,

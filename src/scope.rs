@@ -1,12 +1,13 @@
-//! Scopes: action names, of which one that ends in `*` stands for every ending.
+//! Scope matching. A scope is an action name, or a prefix followed by `*`, which matches every name
+//! with that prefix.
 
-/// Whether some pattern allows `wanted`. A `wanted` that is itself a pattern is covered only
-/// by an equal or a wider one.
+/// Whether any pattern allows `wanted`. If `wanted` is itself a pattern, only an equal or wider
+/// pattern covers it.
 pub fn covers(patterns: &[String], wanted: &str) -> bool {
     patterns.iter().any(|pattern| includes(pattern, wanted))
 }
 
-/// What both lists allow, in the order of `a`, without entries that another one covers.
+/// The scopes that both lists allow, in the order of `a`, omitting any that another entry covers.
 pub fn intersect(a: &[String], b: &[String]) -> Vec<String> {
     let mut both: Vec<String> = Vec::new();
     for left in a {
@@ -27,8 +28,11 @@ pub fn intersect(a: &[String], b: &[String]) -> Vec<String> {
 
 fn includes(pattern: &str, wanted: &str) -> bool {
     match pattern.strip_suffix('*') {
-        // Comparing stems keeps `a**`, whose stem is `a*`, from covering all of `a*`.
-        Some(stem) => wanted.strip_suffix('*').unwrap_or(wanted).starts_with(stem),
+        // Compare prefixes without the `*`, so that `a**` (prefix `a*`) does not cover all of `a*`.
+        Some(prefix) => wanted
+            .strip_suffix('*')
+            .unwrap_or(wanted)
+            .starts_with(prefix),
         None => pattern == wanted,
     }
 }

@@ -1,4 +1,5 @@
-//! JSON that can be read in only one way: no member twice, and nested at most 64 deep.
+//! Strict JSON parsing, so that two parsers cannot disagree about a document: duplicate members are
+//! rejected, and nesting is limited to 64 levels.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -12,37 +13,38 @@ use crate::text::printable;
 
 const MAX_DEPTH: usize = 64;
 
-/// Reads a JSON object. The error names the member at fault.
-pub fn object<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
+/// Parses a JSON object. The error names the offending member.
+pub fn parse_object<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
-    check(bytes)?;
+    validate(bytes)?;
     // Serde would also read a struct from an array of its fields.
     if bytes.trim_ascii_start().first() != Some(&b'{') {
         return Err("a JSON object is expected".into());
     }
     serde_json::from_slice(bytes).or_else(|_| {
-        // Tracking the path is slower, so it is left to the second reading.
+        // Tracking the path is slower, so it is done only in a second pass after an error.
         let reader = &mut serde_json::Deserializer::from_slice(bytes);
         serde_path_to_error::deserialize(reader).map_err(|error| printable(&error.to_string(), 400))
     })
 }
 
-/// Checks that `bytes` are one JSON value of any kind, within the rules above.
-pub fn check(bytes: &[u8]) -> Result<(), String> {
+/// Checks that `bytes` are one JSON value of any type, with no duplicate members or excess nesting.
+pub fn validate(bytes: &[u8]) -> Result<(), String> {
     let mut reader = serde_json::Deserializer::from_slice(bytes);
-    let checked = Depth(0)
+    let checked = StrictVisitor(0)
         .deserialize(&mut reader)
         .and_then(|()| reader.end());
     checked.map_err(|error| format!("invalid JSON: {error}"))
 }
 
+/// A visitor that validates a value at this nesting depth.
 #[derive(Clone, Copy)]
-struct Depth(usize);
+struct StrictVisitor(usize);
 
 #[derive(Deserialize, PartialEq, Eq, PartialOrd, Ord)]
-struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
+struct MemberName<'a>(#[serde(borrow)] Cow<'a, str>);
 
-impl Depth {
+impl StrictVisitor {
     fn deeper<E: Error>(self) -> Result<Self, E> {
         if self.0 == MAX_DEPTH {
             return Err(E::custom("nesting passes the depth limit of 64"));
@@ -51,7 +53,7 @@ impl Depth {
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Depth {
+impl<'de> DeserializeSeed<'de> for StrictVisitor {
     type Value = ();
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
@@ -65,7 +67,7 @@ macro_rules! accept {
     };
 }
 
-impl<'de> Visitor<'de> for Depth {
+impl<'de> Visitor<'de> for StrictVisitor {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -89,11 +91,11 @@ impl<'de> Visitor<'de> for Depth {
 
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<(), A::Error> {
         let (inner, mut names) = (self.deeper()?, std::collections::BTreeSet::new());
-        while let Some(name) = members.next_key::<Name<'de>>()? {
-            if let Some(Name(twice)) = names.replace(name) {
+        while let Some(name) = members.next_key::<MemberName<'de>>()? {
+            if let Some(MemberName(duplicate)) = names.replace(name) {
                 return Err(A::Error::custom(format!(
                     "duplicate member `{}`",
-                    printable(&twice, 100)
+                    printable(&duplicate, 100)
                 )));
             }
             members.next_value_seed(inner)?;
@@ -121,7 +123,9 @@ mod tests {
             )
         };
         assert_eq!(
-            object::<Payment>(nested(63).as_bytes()).unwrap().magnitude,
+            parse_object::<Payment>(nested(63).as_bytes())
+                .unwrap()
+                .magnitude,
             1
         );
         for (json, cause) in [
@@ -134,7 +138,7 @@ mod tests {
             (r#"{"magnitude":1} x"#, "trailing characters"),
             ("[1]", "object"),
         ] {
-            let error = object::<Payment>(json.as_bytes()).unwrap_err();
+            let error = parse_object::<Payment>(json.as_bytes()).unwrap_err();
             assert!(error.contains(cause), "{error}");
         }
     }

@@ -1,4 +1,4 @@
-//! Text files as people save them, and users' text as it may be shown.
+//! Decodes text files in common encodings, and escapes untrusted text for display.
 
 use std::borrow::Cow;
 use std::path::Path;
@@ -17,7 +17,7 @@ pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
 }
 
 /// Whether [`decode`] has to fall back on Windows-1252.
-pub fn is_guessed(bytes: &[u8]) -> bool {
+pub fn is_encoding_guessed(bytes: &[u8]) -> bool {
     encoding_of(bytes) == WINDOWS_1252
 }
 
@@ -27,7 +27,6 @@ fn encoding_of(bytes: &[u8]) -> &'static Encoding {
         (None, [1..=255, 0, ..]) => UTF_16LE,
         (None, [0, 1..=255, ..]) => UTF_16BE,
         (None, _) if std::str::from_utf8(bytes).is_ok() => UTF_8,
-
         (None, _) => WINDOWS_1252,
     }
 }
@@ -39,8 +38,8 @@ pub fn read(path: &Path) -> Result<String, String> {
         .map_err(|error| format!("cannot read {}: {error}", path.display()))
 }
 
-/// Text from outside, made safe for a message, a terminal or a log line: control characters
-/// are escaped and anything past `max_chars` is cut.
+/// Makes untrusted text safe for a message, a terminal or a log line: escapes control characters,
+/// and truncates after `max_chars`.
 pub fn printable(text: &str, max_chars: usize) -> String {
     let mut shown = String::new();
     for (count, c) in text.chars().enumerate() {
@@ -58,22 +57,23 @@ pub fn printable(text: &str, max_chars: usize) -> String {
 }
 
 /// The value at a JSON Pointer as [`printable`] text; empty if there is none.
-pub fn at(value: &Value, pointer: &str) -> String {
-    // An id must stay whole, to be copied.
+pub fn printable_at(value: &Value, pointer: &str) -> String {
+    // Long enough that an id is never truncated, so that it can be copied.
     const MAX_CHARS: usize = 2048;
     match value.pointer(pointer) {
         None | Some(Value::Null) => String::new(),
         Some(Value::Bool(yes)) => if *yes { "yes" } else { "no" }.into(),
         Some(Value::String(text)) => printable(text, MAX_CHARS),
         Some(Value::Array(items)) => {
-            let items: Vec<_> = items.iter().map(|item| at(item, "")).collect();
+            let items: Vec<_> = items.iter().map(|item| printable_at(item, "")).collect();
             items.join(", ")
         }
         Some(other) => printable(&other.to_string(), MAX_CHARS),
     }
 }
 
-/// JSON text with the same meaning. JSON itself escapes only the first 32 control characters.
+/// Escapes the unprintable characters in JSON text without changing its meaning. JSON itself
+/// requires escapes only for the first 32 control characters.
 pub fn printable_json(json: &str) -> String {
     let mut text = String::new();
     for c in json.chars() {
@@ -86,19 +86,20 @@ pub fn printable_json(json: &str) -> String {
     text
 }
 
-/// A character that moves the cursor, or changes the direction of what follows.
+/// Whether `c` is a control character, a line or paragraph separator, or a bidirectional control.
 pub fn is_unprintable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// One byte pasted in from another file must not turn every other accent into nonsense.
+/// Detects UTF-8 with a few stray bytes. Decoding all of it as Windows-1252 would garble every
+/// valid non-ASCII character.
 fn is_mostly_utf8(bytes: &[u8]) -> bool {
-    let (mut letters, mut strays) = (0, 0);
+    let (mut valid_chars, mut invalid_bytes) = (0, 0);
     for chunk in bytes.utf8_chunks() {
-        letters += chunk.valid().chars().filter(|c| !c.is_ascii()).count();
-        strays += chunk.invalid().len();
+        valid_chars += chunk.valid().chars().filter(|c| !c.is_ascii()).count();
+        invalid_bytes += chunk.invalid().len();
     }
-    letters >= strays
+    valid_chars >= invalid_bytes
 }
 
 fn decode_mixed(bytes: &[u8]) -> String {
@@ -136,12 +137,12 @@ mod tests {
     }
 
     #[test]
-    fn a_stray_byte_spoils_no_other_letter() {
+    fn a_stray_byte_does_not_garble_valid_utf8() {
         assert_eq!(decode(b"Zo\xc3\xab, Ren\xe9"), "Zoë, René");
     }
 
     #[test]
-    fn escape_codes_are_shown_not_obeyed() {
+    fn control_characters_are_escaped() {
         assert_eq!(printable("a\u{1b}[2J\nb", 80), "a\\u{1b}[2J\\nb");
         assert_eq!(printable("abcdef", 3), "abc...");
     }

@@ -24,7 +24,7 @@ pub async fn body_bytes(head: &Parts, body: Body) -> Result<Vec<u8>, Error> {
     let read = body::read_request(head, body, body::DEFAULT_LIMIT_BYTES).await;
     read.map_err(|error| match error {
         BodyError::TooLarge(_) => Error::new(ErrorKind::TooLarge, error.to_string()),
-        BodyError::Busy => Shed::Bodies.into(),
+        BodyError::Overloaded => Shed::Bodies.into(),
         _ => Error::invalid(error.to_string()),
     })
 }
@@ -40,7 +40,9 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for JsonBody<T> {
         } else {
             bytes.as_slice()
         };
-        strict_json::object(bytes).map(Self).map_err(Error::invalid)
+        strict_json::parse_object(bytes)
+            .map(Self)
+            .map_err(Error::invalid)
     }
 }
 

@@ -183,7 +183,7 @@ impl<S: Site> Connection<S> {
         let service = service_fn(move |mut request: Request| {
             let (exchange, version) = (link.begin(), request.version());
             request.extensions_mut().insert(peer.clone());
-            let charge = link.load.bodies.meter(&mut request);
+            let charge = link.load.bodies.track(&mut request);
             site.borrow_mut().answer(request).map(move |mut response| {
                 drop(charge);
                 if exchange.link().spare {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use crate::body::{BodyError, Budget};
+use crate::body::{BodyBudget, BodyError};
 use crate::error::{Error, ErrorKind};
 
 /// For the store, the lists, the logs and the fewest spare connections.
@@ -30,7 +30,7 @@ pub struct Load {
     pub connections: AtomicUsize,
     /// Those accepted past `max_connections`, for one request each.
     pub spare_connections: AtomicUsize,
-    pub bodies: Arc<Budget>,
+    pub bodies: Arc<BodyBudget>,
     shed: [AtomicU64; Shed::ALL.len()],
     closed: [AtomicU64; Closed::ALL.len()],
 }
@@ -105,7 +105,7 @@ impl Load {
             requests: AtomicUsize::new(0),
             connections: AtomicUsize::new(0),
             spare_connections: AtomicUsize::new(0),
-            bodies: Budget::new(limits.max_buffered_bytes),
+            bodies: BodyBudget::new(limits.max_buffered_bytes),
             shed: Default::default(),
             closed: Default::default(),
         })
@@ -160,7 +160,7 @@ impl From<Shed> for Error {
         let hint = match why {
             Shed::Requests => "too many requests are in flight; try again shortly".into(),
             Shed::Connections => "too many connections are open; try again shortly".into(),
-            Shed::Bodies => BodyError::Busy.to_string(),
+            Shed::Bodies => BodyError::Overloaded.to_string(),
         };
         Self::new(ErrorKind::Unavailable, hint).with_code(crate::error::ErrorCode::Overloaded)
     }

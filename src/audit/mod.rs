@@ -1,4 +1,5 @@
-//! The hash chain of attp-01 section 11.2: its links, checkpoints and verification. Pure.
+//! The audit hash chain (attp-01 section 11.2): links, checkpoints, the export format and
+//! verification. It does no I/O.
 
 mod entry_type;
 mod verify;
@@ -10,21 +11,21 @@ use serde_json::value::RawValue;
 use crate::clock::Time;
 use crate::crypto::{self, CryptoError, Sha256, Signer, signed_json};
 pub use entry_type::{AuditEntryType, AuditEvent};
-pub use verify::Verifier;
+pub use verify::ChainVerifier;
 
-/// The chain of events that belong to no principal. No principal may take this name.
+/// The chain for events that belong to no principal. No principal may have this id.
 pub const SYSTEM_CHAIN: &str = "system";
 
-/// The end of a chain: the position and hash of its last entry.
+/// The position and hash of an entry. The link of the last entry identifies the whole chain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Link {
+pub struct ChainLink {
     pub position: u64,
     #[serde(with = "hex")]
     pub hash: Sha256,
 }
 
-impl Default for Link {
-    /// The start of every chain.
+impl Default for ChainLink {
+    /// The genesis link, with which every chain starts.
     fn default() -> Self {
         Self {
             position: 0,
@@ -33,8 +34,8 @@ impl Default for Link {
     }
 }
 
-impl Link {
-    /// The link that follows this one for an entry in canonical form.
+impl ChainLink {
+    /// The link that results from appending an entry, given in its RFC 8785 form.
     pub fn next(self, canonical_entry: &[u8]) -> Self {
         Self {
             position: self.position + 1,
@@ -42,19 +43,20 @@ impl Link {
         }
     }
 
-    /// The link of an entry as the log keeps it, if that is the one after this.
-    pub fn followed_by(self, stored: &[u8]) -> Option<Self> {
+    /// The link of a stored entry, or `None` if its hash shows that it does not follow this link.
+    pub fn verify_next(self, stored: &[u8]) -> Option<Self> {
         let (hash, entry) = stored.split_first_chunk()?;
         Some(self.next(entry)).filter(|link| link.hash == *hash)
     }
 
-    /// An entry as the log keeps it: its hash, then exactly the bytes that were hashed.
-    pub fn stored(self, canonical_entry: &[u8]) -> Vec<u8> {
+    /// The stored form of the entry with this link: the hash, then exactly the bytes that were
+    /// hashed.
+    pub fn to_stored_entry(self, canonical_entry: &[u8]) -> Vec<u8> {
         [&self.hash, canonical_entry].concat()
     }
 
-    /// The authority's signed statement that `chain` ended here at `at`.
-    pub fn checkpoint(
+    /// Signs a checkpoint: a statement that this link was the end of `chain` at the time `at`.
+    pub fn sign_checkpoint(
         self,
         chain: &str,
         at: Time,
@@ -67,7 +69,7 @@ impl Link {
     }
 }
 
-/// Appends the exported line of a stored entry, without parsing or changing the entry.
+/// Appends the export line for a stored entry, without parsing or changing the entry.
 pub fn write_entry_line(out: &mut Vec<u8>, chain: &str, position: u64, stored: &[u8]) {
     let (hash, entry) = stored
         .split_at_checked(size_of::<Sha256>())
@@ -80,20 +82,20 @@ pub fn write_entry_line(out: &mut Vec<u8>, chain: &str, position: u64, stored: &
     out.extend(b"}\n");
 }
 
-/// Undoes [`write_entry_line`]. `None` for any other line.
-pub fn stored_from_line(line: &[u8]) -> Option<Vec<u8>> {
+/// The inverse of [`write_entry_line`]: returns the stored entry, or `None` for any other line.
+pub fn parse_entry_line(line: &[u8]) -> Option<Vec<u8>> {
     #[derive(Deserialize)]
-    struct Line<'a> {
+    struct EntryLine<'a> {
         #[serde(with = "hex")]
         hash: Sha256,
         #[serde(borrow)]
         entry: &'a RawValue,
     }
-    let Line { hash, entry } = serde_json::from_slice(line).ok()?;
+    let EntryLine { hash, entry } = serde_json::from_slice(line).ok()?;
     Some([&hash, entry.get().as_bytes()].concat())
 }
 
-/// Of a line that this module wrote.
+/// Reliable only for lines that this module wrote, because it matches a prefix.
 pub fn is_checkpoint_line(line: &[u8]) -> bool {
     line.starts_with(b"{\"checkpoint\"")
 }

@@ -1,46 +1,47 @@
-//! Checks an exported chain with nothing but the authority's public keys.
+//! Verifies an exported audit chain using only the authority's public keys.
 
 use std::collections::HashMap;
 
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::Link;
+use super::ChainLink;
 use crate::crypto::{PublicKey, signed_json};
 use crate::strict_json;
 
-type Object = Map<String, Value>;
+type JsonObject = Map<String, Value>;
 
-/// Takes an export line by line.
-pub struct Verifier {
+/// Verifies an export one line at a time.
+pub struct ChainVerifier {
     keys: HashMap<String, PublicKey>,
-    /// Their signatures count only where a later checkpoint by another key covers them.
+    /// Revoked keys. A signature by one counts only if a later checkpoint by a valid key covers it.
     revoked: HashMap<String, PublicKey>,
-    witnesses: Vec<Statement>,
+    /// Links from earlier receipts and checkpoints, which the chain must contain.
+    required_links: Vec<ClaimedLink>,
     chain: Option<String>,
-    end: Link,
-    /// The last position that a signature vouches for.
-    vouched: u64,
+    end: ChainLink,
+    /// The last position that a valid signature covers.
+    last_signed_position: u64,
     ends_with_checkpoint: bool,
     last_checkpoint_is_revoked: bool,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("broken at position {position}: {cause}")]
-pub struct Broken {
+pub struct BrokenChain {
     pub position: u64,
     pub cause: String,
 }
 
-/// What an entry line, a checkpoint and a receipt all say.
+/// The members that entry lines, checkpoints and receipts have in common.
 #[derive(Deserialize)]
-struct Statement {
+struct ClaimedLink {
     chain: String,
     #[serde(flatten)]
-    link: Link,
+    link: ChainLink,
 }
 
-impl Verifier {
+impl ChainVerifier {
     pub fn new(key_set: &Value) -> Result<Self, String> {
         let keys = keys_under("keys", key_set);
         if keys.is_empty() {
@@ -52,48 +53,49 @@ impl Verifier {
             keys,
             revoked: keys_under("revoked", key_set),
             last_checkpoint_is_revoked: false,
-            witnesses: Vec::new(),
+            required_links: Vec::new(),
             chain: None,
-            end: Link::default(),
-            vouched: 0,
+            end: ChainLink::default(),
+            last_signed_position: 0,
             ends_with_checkpoint: false,
         })
     }
 
-    /// Adds an earlier receipt or checkpoint, bare or as it was sent, that the chain must contain.
-    pub fn expect(&mut self, witness: &Object) -> Result<(), String> {
+    /// Requires the chain to contain an earlier receipt or checkpoint. That may be given bare, or
+    /// inside the `receipt` or `checkpoint` member in which it was delivered.
+    pub fn require_inclusion(&mut self, required: &JsonObject) -> Result<(), String> {
         let inner = ["receipt", "checkpoint"]
             .iter()
-            .find_map(|name| witness.get(*name)?.as_object());
-        let witness = inner.unwrap_or(witness);
-        self.check_signature(witness)
+            .find_map(|name| required.get(*name)?.as_object());
+        let required = inner.unwrap_or(required);
+        self.check_signature(required)
             .map_err(|why| format!("is no receipt or checkpoint of this authority: {why}"))?;
-        self.witnesses.push(statement(witness)?);
+        self.required_links.push(claimed_link(required)?);
         Ok(())
     }
 
-    pub fn line(&mut self, line: &[u8]) -> Result<(), Broken> {
+    pub fn verify_line(&mut self, line: &[u8]) -> Result<(), BrokenChain> {
         let next = self.end.position + 1;
-        let at_next = |cause| Broken {
+        let at_next = |cause| BrokenChain {
             position: next,
             cause,
         };
-        let line: Object = strict_json::object(line).map_err(at_next)?;
+        let line: JsonObject = strict_json::parse_object(line).map_err(at_next)?;
         match (line.get("entry"), line.get("checkpoint")) {
             (Some(Value::Object(entry)), None) => {
-                self.entry(&statement(&line).map_err(at_next)?, entry)
+                self.verify_entry(&claimed_link(&line).map_err(at_next)?, entry)
             }
-            (None, Some(Value::Object(checkpoint))) => self.checkpoint(checkpoint),
+            (None, Some(Value::Object(checkpoint))) => self.verify_checkpoint(checkpoint),
             _ => Err(at_next(
                 "the line is neither an entry nor a checkpoint".into(),
             )),
         }
     }
 
-    /// Gives the chain's name and its end.
-    pub fn finish(self) -> Result<(String, Link), Broken> {
+    /// Runs the checks that need the whole export, and returns the chain's name and last link.
+    pub fn finish(self) -> Result<(String, ChainLink), BrokenChain> {
         let broken = |cause| {
-            Err(Broken {
+            Err(BrokenChain {
                 position: self.end.position + 1,
                 cause,
             })
@@ -104,7 +106,7 @@ impl Verifier {
         if self.last_checkpoint_is_revoked {
             return broken("the last checkpoint is by a revoked key, so anyone could have made it; export the chain again".into());
         }
-        for Statement { chain: named, link } in &self.witnesses {
+        for ClaimedLink { chain: named, link } in &self.required_links {
             if *named != chain {
                 return broken(format!(
                     "the receipt is from the chain {named:?}, and this is {chain:?}"
@@ -120,20 +122,24 @@ impl Verifier {
         Ok((chain, self.end))
     }
 
-    fn entry(&mut self, said: &Statement, entry: &Object) -> Result<(), Broken> {
+    fn verify_entry(
+        &mut self,
+        claimed: &ClaimedLink,
+        entry: &JsonObject,
+    ) -> Result<(), BrokenChain> {
         let position = self.end.position + 1;
-        let broken = |cause: String| Broken { position, cause };
-        self.check_chain(&said.chain).map_err(broken)?;
-        if said.link.position != position {
+        let broken = |cause: String| BrokenChain { position, cause };
+        self.check_chain(&claimed.chain).map_err(broken)?;
+        if claimed.link.position != position {
             return Err(broken(format!(
                 "the entry is missing or out of order; position {} is in its place",
-                said.link.position
+                claimed.link.position
             )));
         }
         let link = self
             .end
-            .next(&signed_json::canonical(entry).map_err(|error| broken(error.0))?);
-        if link != said.link {
+            .next(&signed_json::canonical(entry).map_err(|error| broken(error.message))?);
+        if link != claimed.link {
             return Err(broken(
                 "the entry does not give its hash, so one of them was changed".into(),
             ));
@@ -144,60 +150,63 @@ impl Verifier {
             if entry.get("previousHash").and_then(Value::as_str)
                 != Some(&hex::encode(self.end.hash))
             {
-                return Err(self.rewritten("the signed previousHash of the entry", position));
+                return Err(self.rewritten_error("the signed previousHash of the entry", position));
             }
-            self.vouched = position;
+            self.last_signed_position = position;
         }
-        let mut witnesses = self
-            .witnesses
+        let mut required_links = self
+            .required_links
             .iter()
-            .filter(|witness| witness.chain == said.chain);
-        if witnesses.any(|witness| witness.link.position == position && witness.link != link) {
+            .filter(|required| required.chain == claimed.chain);
+        if required_links
+            .any(|required| required.link.position == position && required.link != link)
+        {
             return Err(broken("the receipt proves another history up to here: the chain was rolled back or rewritten".into()));
         }
         (self.end, self.ends_with_checkpoint) = (link, false);
         Ok(())
     }
 
-    fn checkpoint(&mut self, checkpoint: &Object) -> Result<(), Broken> {
+    fn verify_checkpoint(&mut self, checkpoint: &JsonObject) -> Result<(), BrokenChain> {
         let end = self.end.position;
-        let broken = |cause| Broken {
+        let broken = |cause| BrokenChain {
             position: end,
             cause: format!("the checkpoint after it is not valid: {cause}"),
         };
         self.check_signature(checkpoint).map_err(broken)?;
-        // A receipt has a signed chain, position and hash too, but never says that the chain ended.
+        // A receipt also has a signed chain, position and hash, but does not state that the chain
+        // ended there. Only a checkpoint has `at`.
         if !checkpoint.contains_key("at") {
             return Err(broken("it has no `at`".into()));
         }
-        let said = statement(checkpoint).map_err(broken)?;
-        self.check_chain(&said.chain).map_err(broken)?;
-        if said.link.position != end {
+        let claimed = claimed_link(checkpoint).map_err(broken)?;
+        self.check_chain(&claimed.chain).map_err(broken)?;
+        if claimed.link.position != end {
             let cause = format!(
                 "a checkpoint for position {} follows position {end}, so entries were removed or added",
-                said.link.position
+                claimed.link.position
             );
-            return Err(Broken {
-                position: said.link.position.min(end) + 1,
+            return Err(BrokenChain {
+                position: claimed.link.position.min(end) + 1,
                 cause,
             });
         }
-        if said.link != self.end {
-            return Err(self.rewritten("the checkpoint", end));
+        if claimed.link != self.end {
+            return Err(self.rewritten_error("the checkpoint", end));
         }
         let kid = checkpoint.get("kid").and_then(Value::as_str);
         self.last_checkpoint_is_revoked = kid.is_some_and(|kid| self.revoked.contains_key(kid));
-        (self.vouched, self.ends_with_checkpoint) = (end, true);
+        (self.last_signed_position, self.ends_with_checkpoint) = (end, true);
         Ok(())
     }
 
-    /// Hashes that agree with each other but not with a signature were all computed again, so the
-    /// change can only be placed after the last signature that held.
-    fn rewritten(&self, witness: &str, at: u64) -> Broken {
-        Broken {
-            position: (self.vouched + 1).min(at),
+    /// The error for hashes that are consistent with each other but not with a signature. They were
+    /// all recomputed, so the change can only be located as after the last valid signature.
+    fn rewritten_error(&self, signed_item: &str, at: u64) -> BrokenChain {
+        BrokenChain {
+            position: (self.last_signed_position + 1).min(at),
             cause: format!(
-                "{witness} at position {at} proves another history: an entry from here to there was changed"
+                "{signed_item} at position {at} proves another history: an entry from here to there was changed"
             ),
         }
     }
@@ -211,7 +220,7 @@ impl Verifier {
         }
     }
 
-    fn check_signature(&self, object: &Object) -> Result<(), String> {
+    fn check_signature(&self, object: &JsonObject) -> Result<(), String> {
         let kid = object
             .get("kid")
             .and_then(Value::as_str)
@@ -238,7 +247,7 @@ fn keys_under(member: &str, key_set: &Value) -> HashMap<String, PublicKey> {
     jwks.into_iter().flatten().filter_map(named).collect()
 }
 
-fn statement(object: &Object) -> Result<Statement, String> {
+fn claimed_link(object: &JsonObject) -> Result<ClaimedLink, String> {
     let part = |name: &str| {
         (
             name.to_owned(),
@@ -262,17 +271,22 @@ mod tests {
     use crate::clock::Time;
     use crate::crypto::{Signer, SoftwareKey};
 
-    /// One line for each amount, and a checkpoint.
+    /// An export with one entry for each amount, followed by a checkpoint.
     fn export(key: &SoftwareKey, amounts: &[u64]) -> Vec<String> {
-        let (mut link, mut out) = (Link::default(), Vec::new());
+        let (mut link, mut out) = (ChainLink::default(), Vec::new());
         for amount in amounts {
             let entry = signed_json::canonical(&json!({"type": "note", "amount": amount})).unwrap();
             link = link.next(&entry);
-            crate::audit::write_entry_line(&mut out, "p", link.position, &link.stored(&entry));
+            crate::audit::write_entry_line(
+                &mut out,
+                "p",
+                link.position,
+                &link.to_stored_entry(&entry),
+            );
         }
         crate::audit::write_checkpoint_line(
             &mut out,
-            &link.checkpoint("p", Time::default(), key).unwrap(),
+            &link.sign_checkpoint("p", Time::default(), key).unwrap(),
         );
         String::from_utf8(out)
             .unwrap()
@@ -281,16 +295,16 @@ mod tests {
             .collect()
     }
 
-    fn verify(key: &SoftwareKey, lines: &[String], witness: Option<&String>) -> Result<u64, u64> {
-        let mut verifier = Verifier::new(&json!({"keys": [key.public_jwk()]})).unwrap();
-        if let Some(witness) = witness {
+    fn verify(key: &SoftwareKey, lines: &[String], required: Option<&String>) -> Result<u64, u64> {
+        let mut verifier = ChainVerifier::new(&json!({"keys": [key.public_jwk()]})).unwrap();
+        if let Some(required) = required {
             verifier
-                .expect(&serde_json::from_str(witness).unwrap())
+                .require_inclusion(&serde_json::from_str(required).unwrap())
                 .unwrap();
         }
         let read = lines
             .iter()
-            .try_for_each(|line| verifier.line(line.as_bytes()));
+            .try_for_each(|line| verifier.verify_line(line.as_bytes()));
         read.and_then(|()| verifier.finish())
             .map(|(_, end)| end.position)
             .map_err(|broken| broken.position)
@@ -308,7 +322,7 @@ mod tests {
         };
         assert_eq!(verify(&key, &good, None), Ok(4));
         assert_eq!(verify(&key, &export(&key, &[]), None), Ok(0));
-        let mut second: Object = serde_json::from_str(&good[1]).unwrap();
+        let mut second: JsonObject = serde_json::from_str(&good[1]).unwrap();
         second.remove("entry");
         let receipt = signed_json::sign(&key, &second).unwrap();
         let rehashed = [&export(&key, &[10, 21, 30, 40])[..4], &good[4..]].concat();
@@ -334,7 +348,7 @@ mod tests {
     }
 
     #[test]
-    fn a_witness_exposes_a_rollback_that_the_authority_itself_signed() {
+    fn an_earlier_checkpoint_exposes_a_rollback_that_the_authority_itself_signed() {
         let key = SoftwareKey::generate_p256().unwrap();
         let earlier = export(&key, &[10, 20, 30]);
         assert_eq!(

@@ -60,7 +60,7 @@ impl Callers {
     pub fn client(&self, id: &str, secret: &str) -> Option<Arc<Client>> {
         let given = crypto::sha256(secret);
         let (client, hash) = self.clients.iter().find(|(client, _)| client.id == id)?;
-        crypto::same_hash(hash, &given).then(|| client.clone())
+        crypto::constant_time_eq(hash, &given).then(|| client.clone())
     }
 
     /// Known without asking the store, unlike a principal's key.
@@ -74,7 +74,7 @@ impl Callers {
 
     fn operator(&self, token: &Sha256) -> Option<&String> {
         let mut operators = self.operators.iter();
-        operators.find_map(|(id, hash)| crypto::same_hash(hash, token).then_some(id))
+        operators.find_map(|(id, hash)| crypto::constant_time_eq(hash, token).then_some(id))
     }
 }
 
@@ -118,7 +118,7 @@ impl ManagerAuthenticator {
         let Some(id) = principal else { return Ok(None) };
         let stored = self.transactions.get(id, &Principal::key(id)).await?;
         let hash = stored.and_then(|principal| principal.api_key_hash);
-        let holds = hash.is_some_and(|hash| crypto::same_hash(&hash, given));
+        let holds = hash.is_some_and(|hash| crypto::constant_time_eq(&hash, given));
         Ok(holds.then(|| Manager::Principal(id.to_owned())))
     }
 }

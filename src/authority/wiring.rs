@@ -34,7 +34,7 @@ use super::track_records::TrackRecordService;
 use super::upkeep::Upkeep;
 use super::{Authority, Settings};
 use crate::clock::Clock;
-use crate::crypto::{Signer, Vault};
+use crate::crypto::{KeyVault, Signer};
 use crate::identity::Verifier;
 use crate::store::Store;
 use crate::txn::Transactions;
@@ -43,7 +43,7 @@ impl Authority {
     pub fn new(
         settings: Settings,
         verifier: Verifier,
-        vault: Vault,
+        vault: KeyVault,
         passport_key: Arc<dyn Signer>,
         store: Arc<dyn Store>,
         clock: Clock,

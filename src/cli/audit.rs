@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 
 use super::remote::Remote;
 use super::{Failure, Outcome, say};
-use crate::audit::Verifier;
+use crate::audit::ChainVerifier;
 use crate::files;
 use crate::{strict_json, text};
 
@@ -53,9 +53,9 @@ pub async fn run(command: Command) -> Outcome {
             output: Some(path),
             remote,
         } => {
-            let mut file = files::draft(&path).map_err(|error| about(&path, error))?;
+            let mut file = files::temp_file_beside(&path).map_err(|error| about(&path, error))?;
             export(&remote, chain, &mut file).await?;
-            files::publish(file, &path).map_err(|error| about(&path, error))
+            files::persist(file, &path).map_err(|error| about(&path, error))
         }
         Command::Verify {
             file,
@@ -86,10 +86,11 @@ async fn export(remote: &Remote, chain: Option<String>, out: &mut impl Write) ->
 }
 
 fn verify(path: &Path, jwks: &Path, receipts: &[PathBuf]) -> Outcome {
-    let mut verifier = Verifier::new(&json_file(jwks)?).map_err(|problem| about(jwks, problem))?;
+    let mut verifier =
+        ChainVerifier::new(&json_file(jwks)?).map_err(|problem| about(jwks, problem))?;
     for receipt in receipts {
         verifier
-            .expect(&json_file(receipt)?)
+            .require_inclusion(&json_file(receipt)?)
             .map_err(|problem| about(receipt, problem))?;
     }
     let broken = |cause: String| {
@@ -104,7 +105,7 @@ fn verify(path: &Path, jwks: &Path, receipts: &[PathBuf]) -> Outcome {
         let line = line.map_err(|error| about(path, error))?;
         if !line.trim_ascii().is_empty() {
             verifier
-                .line(&line)
+                .verify_line(&line)
                 .map_err(|why| broken(format!("{why} (line {number})")))?;
         }
     }
@@ -136,7 +137,7 @@ fn open(path: &Path) -> std::io::Result<Box<dyn BufRead>> {
 }
 
 fn json_file<T: DeserializeOwned>(path: &Path) -> Result<T, Failure> {
-    strict_json::object(text::read(path).map_err(Failure::Usage)?.as_bytes())
+    strict_json::parse_object(text::read(path).map_err(Failure::Usage)?.as_bytes())
         .map_err(|problem| about(path, problem))
 }
 

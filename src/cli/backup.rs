@@ -60,11 +60,11 @@ pub async fn backup(options: Backup) -> Outcome {
         }
         _ => {}
     }
-    let draft = files::draft(path).map_err(|error| about(path, error))?;
+    let draft = files::temp_file_beside(path).map_err(|error| about(path, error))?;
     let out = BufWriter::new(bar.wrap_write(draft.as_file()));
     let made = recovery::back_up(&config, &clock, out).await;
     made.map_err(failed)?;
-    files::publish(draft, path).map_err(|error| about(path, error))?;
+    files::persist(draft, path).map_err(|error| about(path, error))?;
     bar.finish_and_clear();
     say(format!(
         "Wrote {} to {}.\nKeep the signing keys, the config and the audit archive as well: they are not in it.",

@@ -54,7 +54,7 @@ pub fn run(options: &Options) -> Outcome {
     let mut events = Vec::new();
     for (number, line) in (1..).zip(history.split(['\n', '\r'])) {
         if !line.trim().is_empty() {
-            let event: Event = strict_json::object(line.as_bytes()).map_err(|problem| {
+            let event: Event = strict_json::parse_object(line.as_bytes()).map_err(|problem| {
                 at_line(number, problem.replace(" at line 1 column", " at column"))
             })?;
             events.push((number, event));

@@ -11,7 +11,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::audit::Verifier;
+use crate::audit::ChainVerifier;
 use crate::clock::{Clock, HOUR_MS, Time};
 use crate::config::{Config, ConfigDocument, recovery, wiring};
 use crate::crypto;
@@ -139,10 +139,10 @@ impl Opened {
             let export = get(&format!("/v1/audit?chain={}", old.chain)).await;
             let stored: String = export.split_inclusive('\n').take(old.lines).collect();
             assert_eq!(hex::encode(crypto::sha256(stored)), old.sha256, "{export}");
-            let mut verifier = Verifier::new(&keys).unwrap();
-            verifier.expect(&old.end).unwrap();
+            let mut verifier = ChainVerifier::new(&keys).unwrap();
+            verifier.require_inclusion(&old.end).unwrap();
             for line in export.lines() {
-                verifier.line(line.as_bytes()).unwrap();
+                verifier.verify_line(line.as_bytes()).unwrap();
             }
             verifier.finish().unwrap();
         }

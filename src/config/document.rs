@@ -55,7 +55,7 @@ impl ConfigDocument {
             .text
             .lines()
             .position(has_non_ascii_setting)
-            .filter(|_| text::is_guessed(&bytes))
+            .filter(|_| text::is_encoding_guessed(&bytes))
         {
             Some(index) => Err(ConfigError(format!(
                 "{}, line {}: the file is not UTF-8; save it as UTF-8",

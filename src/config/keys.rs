@@ -165,7 +165,7 @@ impl Pkcs11Table {
 /// Reads a saved key set. Each JWK is rebuilt from its public key, so that private members in the
 /// file are never published.
 fn read_former_keys(path: &Path) -> Result<FormerKeys, String> {
-    let set: Value = strict_json::object(text::read(path)?.as_bytes())?;
+    let set: Value = strict_json::parse_object(text::read(path)?.as_bytes())?;
     let keys_under = |name: &str| {
         let jwks = set.get(name).and_then(Value::as_array).into_iter();
         let public = |jwk| match PublicKey::from_jwk(jwk) {

@@ -7,8 +7,8 @@ use super::{Config, ConfigError, create_private_file, store_kind};
 use crate::api::App;
 use crate::authority::Authority;
 use crate::clock::Clock;
-use crate::crypto::pkcs11::Token;
-use crate::crypto::{Algorithm, Seal, Signer, SoftwareKey, Vault};
+use crate::crypto::pkcs11::Pkcs11Token;
+use crate::crypto::{Algorithm, KeyVault, SealingKey, Signer, SoftwareKey};
 use crate::gates::sanctions::ListUpdater;
 use crate::identity::Verifier;
 use crate::store::{EmbeddedStore, RedisStore, Store, StoreError};
@@ -128,27 +128,33 @@ pub fn signer(config: &Config) -> Result<Arc<dyn Signer>, ConfigError> {
 }
 
 /// Makes the data folder too, so it comes before all that uses the folder.
-pub fn vault(config: &Config) -> Result<Vault, ConfigError> {
+pub fn vault(config: &Config) -> Result<KeyVault, ConfigError> {
     make_data_dir(config)?;
     let access = &config.key_access;
     let in_table = |error| ConfigError(format!("[keys.pkcs11]: {error}"));
     let token = (access.pkcs11.as_ref())
-        .map(|it| Token::open(&it.module, &it.token_label, &it.pin))
+        .map(|it| Pkcs11Token::open(&it.module, &it.token_label, &it.pin))
         .transpose()
         .map_err(in_table)?;
     let secrets = access.sealing_secrets.iter();
     let mut secrets: Vec<_> = secrets.map(|it| it.clone().into_bytes()).collect();
     let root = match token.as_ref().zip(access.key_label()) {
-        Some((token, label)) => token.key(label).map_err(in_table)?,
+        Some((token, label)) => token.load_key(label).map_err(in_table)?,
         None => {
             let key = key_in_file(config)?;
-            secrets.push(key.p256_secret().map_err(|error| ConfigError(error.0))?);
+            secrets.push(
+                key.p256_secret()
+                    .map_err(|error| ConfigError(error.message))?,
+            );
             Arc::new(key)
         }
     };
-    let seals: Result<_, _> = secrets.iter().map(|secret| Seal::new(secret)).collect();
-    let seals = seals.map_err(|error| ConfigError(error.0))?;
-    Ok(Vault::new(root, seals, token))
+    let seals: Result<_, _> = secrets
+        .iter()
+        .map(|secret| SealingKey::new(secret))
+        .collect();
+    let seals = seals.map_err(|error| ConfigError(error.message))?;
+    Ok(KeyVault::new(root, seals, token))
 }
 
 fn key_in_file(config: &Config) -> Result<SoftwareKey, ConfigError> {
@@ -194,7 +200,7 @@ fn kept_key(
 ) -> Result<String, ConfigError> {
     if !path.exists() {
         let pem = generate().and_then(|key| key.to_pem());
-        create_private_file(path, &pem.map_err(|error| ConfigError(error.0))?)?;
+        create_private_file(path, &pem.map_err(|error| ConfigError(error.message))?)?;
     }
     text::read(path).map_err(ConfigError)
 }

@@ -9,7 +9,7 @@ use super::layout::Reply;
 use super::pages::audit::chain_in;
 use super::visit::Visit;
 use crate::error::Error;
-use crate::text::{at, printable_json};
+use crate::text::{printable_at, printable_json};
 
 /// Each heading, and where its cell is in a line of the export.
 const COLUMNS: [(&str, &str); 16] = [
@@ -76,7 +76,7 @@ fn rows(lines: &[u8]) -> Result<Vec<u8>, Error> {
         if line.get("entry").is_some() {
             let cells = COLUMNS.map(|(_, pointer)| match line.pointer(pointer) {
                 Some(whole @ Value::Object(_)) => inert(&printable_json(&whole.to_string())),
-                _ => inert(&at(&line, pointer)),
+                _ => inert(&printable_at(&line, pointer)),
             });
             csv.write_record(cells).map_err(Error::internal)?;
         }

@@ -13,7 +13,7 @@ use crate::clock::Time;
 use crate::error::Error;
 use crate::model::kill_switch::{Stop, StopKind};
 use crate::model::manager::Manager;
-use crate::text::at;
+use crate::text::printable_at;
 use crate::trust::Level;
 
 /// A queue is counted no further than this.
@@ -31,7 +31,9 @@ pub fn time(at: Time, now: Time) -> Markup {
 }
 
 pub fn time_of(entry: &Value) -> Time {
-    at(entry, "/timestamp").parse().unwrap_or_default()
+    printable_at(entry, "/timestamp")
+        .parse()
+        .unwrap_or_default()
 }
 
 pub fn problem(error: &Error) -> Markup {
@@ -131,9 +133,9 @@ pub async fn decisions(visit: &Visit, entries: &[ChainEntry], with_agent: bool) 
     html! {
         ul.decisions {
             @for (n, ChainEntry { entry, position, .. }) in entries.iter().enumerate() {
-                @let (reason, odd) = (at(entry, "/reason"), words::anomalies(entry.get("anomalies")));
+                @let (reason, odd) = (printable_at(entry, "/reason"), words::anomalies(entry.get("anomalies")));
                 li {
-                    @match at(entry, "/decision").as_str() {
+                    @match printable_at(entry, "/decision").as_str() {
                         "allow" => (badge("good", "Allowed")),
                         "review" => (badge("warn", "Held")),
                         _ => (badge("bad", "Denied")),
@@ -141,7 +143,7 @@ pub async fn decisions(visit: &Visit, entries: &[ChainEntry], with_agent: bool) 
                     div {
                         p {
                             @if let Some(Some(agent)) = agents.get(n) { (agent) " · " }
-                            a.quiet href=(links::decision(&at(entry, "/decisionId"), Some(*position))) { (visit.deed_in(entry)) }
+                            a.quiet href=(links::decision(&printable_at(entry, "/decisionId"), Some(*position))) { (visit.deed_in(entry)) }
                         }
                         @if !reason.is_empty() { p.muted { (sentence(&reason)) } }
                         @if !odd.is_empty() { p.flag { "Flagged for " (odd) "." } }

@@ -5,11 +5,11 @@ use serde_json::Value;
 use super::visit::Visit;
 use super::words::anomalies;
 use crate::audit::AuditEntryType;
-use crate::text::at;
+use crate::text::printable_at;
 
 /// What happened, by whom and why. An entry of a type that is not known here is told by its type.
 pub fn of(visit: &Visit, entry: &Value) -> String {
-    let field = |name: &str| at(entry, &format!("/{name}"));
+    let field = |name: &str| printable_at(entry, &format!("/{name}"));
     let whole = if entry.get("agentId").is_some() {
         ""
     } else {

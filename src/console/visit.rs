@@ -132,7 +132,10 @@ impl Fields {
         let matches = cookie
             .zip(self.exact("csrf"))
             .is_some_and(|(cookie, given)| {
-                crypto::same_hash(&crypto::sha256(guard_value(cookie)), &crypto::sha256(given))
+                crypto::constant_time_eq(
+                    &crypto::sha256(guard_value(cookie)),
+                    &crypto::sha256(given),
+                )
             });
         if matches && !foreign {
             return Ok(());

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::visit::Visit;
 use crate::clock::{DAY_MS, HOUR_MS, MINUTE_MS, Time};
-use crate::text::{at, printable};
+use crate::text::{printable, printable_at};
 use crate::trust::{Level, money};
 
 /// Text from outside. Markup is escaped when it is rendered; this shows what would be invisible.
@@ -74,7 +74,7 @@ pub fn anomalies(kinds: Option<&Value>) -> String {
         Some("counterparty") => "a large amount to a new counterparty".into(),
         Some("probing") => "amounts that look like probing for the limit".into(),
         Some("self-dealing") => "dealing with its own principal's agents".into(),
-        _ => at(kind, ""),
+        _ => printable_at(kind, ""),
     });
     words.collect::<Vec<String>>().join(", ")
 }
@@ -88,11 +88,11 @@ impl Visit {
     pub fn deed_in(&self, envelope: &Value) -> String {
         let number = |name| envelope.get(name).and_then(Value::as_u64).unwrap_or(0);
         let (currency, base) = (
-            at(envelope, "/currency"),
+            printable_at(envelope, "/currency"),
             self.money(number("baseMagnitude")),
         );
         let (what, joint) = match number("magnitude") {
-            0 => (at(envelope, "/action"), "with"),
+            0 => (printable_at(envelope, "/action"), "with"),
             _ if currency == self.policy().base_currency => (base, "to"),
             magnitude if currency.len() == 3 => (
                 format!("{} ({base})", grouped(money(magnitude, &currency))),
@@ -100,7 +100,7 @@ impl Visit {
             ),
             _ => (format!("{base} in {currency}"), "to"),
         };
-        match at(envelope, "/counterparty") {
+        match printable_at(envelope, "/counterparty") {
             nobody if nobody.is_empty() => what,
             counterparty => format!("{what} {joint} {counterparty}"),
         }

@@ -1,9 +1,10 @@
-//! The canonical form of JSON (RFC 8785).
+//! The JSON Canonicalization Scheme (JCS, RFC 8785).
 //!
-//! Audit entries are made one after another in their principal's queue, so their cost bounds its
-//! rate. Most are *plain*: their numbers are small integers and their names ASCII. For those the
-//! canonical form is `serde_json`'s with the members sorted (sections 3.2.2.3 and 3.2.3), which is
-//! several times as quick to make. All others go to the library.
+//! A principal's audit entries are canonicalized one at a time, so this cost limits its request
+//! rate. In most entries every number is a small integer and every member name is ASCII. The
+//! canonical form of such a value is `serde_json`'s output with the members sorted (sections
+//! 3.2.2.3 and 3.2.3), and a fast path produces that several times faster. All other values go to
+//! `serde_json_canonicalizer`.
 
 use std::cell::RefCell;
 use std::io::{self, Write};
@@ -14,50 +15,51 @@ use serde_json::ser::{CompactFormatter, Formatter};
 
 use super::CryptoError;
 
-const LARGEST_EXACT: u64 = 1 << 53;
+const MAX_EXACT_INTEGER: u64 = 1 << 53;
 
-/// Integers above 2^53 lose digits, so callers bound theirs.
+/// The canonical form of `value`. Integers above 2^53 lose precision, so callers must bound them.
 pub fn canonical(value: &impl Serialize) -> Result<Vec<u8>, CryptoError> {
-    match plain(value) {
+    match fast_path(value) {
         Some(written) => Ok(written),
         None => serde_json::to_value(value)
             .and_then(|value| serde_json_canonicalizer::to_vec(&value))
-            .map_err(|error| CryptoError(error.to_string())),
+            .map_err(|error| CryptoError::new(error.to_string())),
     }
 }
 
-fn plain(value: &impl Serialize) -> Option<Vec<u8>> {
+fn fast_path(value: &impl Serialize) -> Option<Vec<u8>> {
     let written = RefCell::new(Vec::with_capacity(1024));
-    let sorter = Sorter {
+    let sorter = SortingFormatter {
         written: &written,
         members: Vec::with_capacity(32),
         objects: Vec::new(),
     };
-    let mut serializer = serde_json::Serializer::with_formatter(Shared(&written), sorter);
+    let mut serializer = serde_json::Serializer::with_formatter(SharedBuffer(&written), sorter);
     value.serialize(&mut serializer).ok()?;
     Some(written.take())
 }
 
-/// Lets the formatter see and rearrange what has been written.
-struct Shared<'a>(&'a RefCell<Vec<u8>>);
+/// The output buffer, shared with the formatter so that it can reorder what has been written.
+struct SharedBuffer<'a>(&'a RefCell<Vec<u8>>);
 
-/// Sorts each object's members as it closes, and fails at whatever is not plain.
-struct Sorter<'a> {
+/// Sorts each object's members when the object ends. Fails on any value that the fast path does not
+/// support.
+struct SortingFormatter<'a> {
     written: &'a RefCell<Vec<u8>>,
-    /// Of all open objects.
-    members: Vec<Member>,
-    /// For each open object: the place of its first member in `members`.
+    /// The members of all objects that are still open.
+    members: Vec<MemberSpan>,
+    /// For each open object, the index of its first member in `members`.
     objects: Vec<usize>,
 }
 
-struct Member {
+struct MemberSpan {
     /// From the name's opening quote to the end of the value.
     whole: Range<usize>,
-    /// Without its quotes.
+    /// The name, without its quotes.
     name: Range<usize>,
 }
 
-impl Write for Shared<'_> {
+impl Write for SharedBuffer<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.write_all(bytes).map(|()| bytes.len())
     }
@@ -73,7 +75,7 @@ impl Write for Shared<'_> {
     }
 }
 
-macro_rules! never_plain {
+macro_rules! unsupported {
     ($($method:ident($type:ty)),*) => {
         $(fn $method<W: ?Sized + Write>(&mut self, _: &mut W, _: $type) -> io::Result<()> {
             require(false)
@@ -81,8 +83,8 @@ macro_rules! never_plain {
     };
 }
 
-impl Formatter for Sorter<'_> {
-    never_plain!(
+impl Formatter for SortingFormatter<'_> {
+    unsupported!(
         write_f32(f32),
         write_f64(f64),
         write_i128(i128),
@@ -92,12 +94,12 @@ impl Formatter for Sorter<'_> {
     );
 
     fn write_i64<W: ?Sized + Write>(&mut self, writer: &mut W, value: i64) -> io::Result<()> {
-        require(value.unsigned_abs() <= LARGEST_EXACT)?;
+        require(value.unsigned_abs() <= MAX_EXACT_INTEGER)?;
         CompactFormatter.write_i64(writer, value)
     }
 
     fn write_u64<W: ?Sized + Write>(&mut self, writer: &mut W, value: u64) -> io::Result<()> {
-        require(value <= LARGEST_EXACT)?;
+        require(value <= MAX_EXACT_INTEGER)?;
         CompactFormatter.write_u64(writer, value)
     }
 
@@ -109,7 +111,7 @@ impl Formatter for Sorter<'_> {
     fn begin_object_key<W: ?Sized + Write>(&mut self, out: &mut W, first: bool) -> io::Result<()> {
         CompactFormatter.begin_object_key(out, first)?;
         let start = self.written.borrow().len();
-        self.members.push(Member {
+        self.members.push(MemberSpan {
             whole: start..start,
             name: start + 1..start + 1,
         });
@@ -122,7 +124,7 @@ impl Formatter for Sorter<'_> {
             member.name.end = written.len().checked_sub(1)?;
             written.get(member.name.clone())
         });
-        // An escape would sort by its backslash.
+        // An escaped character would wrongly sort as a backslash.
         require(name.is_some_and(|name| name.iter().all(|c| c.is_ascii() && *c != b'\\')))
     }
 
@@ -136,17 +138,17 @@ impl Formatter for Sorter<'_> {
     fn end_object<W: ?Sized + Write>(&mut self, writer: &mut W) -> io::Result<()> {
         let first = self.objects.pop().unwrap_or(0);
         let members = self.members.get_mut(first..).unwrap_or_default();
-        sort(&mut self.written.borrow_mut(), members)?;
+        sort_members(&mut self.written.borrow_mut(), members)?;
         self.members.truncate(first);
         writer.write_all(b"}")
     }
 }
 
-/// `members` are the last thing in `written`.
-fn sort(written: &mut Vec<u8>, members: &mut [Member]) -> io::Result<()> {
-    let name = |member: &Member| written.get(member.name.clone());
-    let ascend = |members: &[Member]| members.is_sorted_by(|a, b| name(a) < name(b));
-    if ascend(members) {
+/// Sorts `members` in place. They must be the last bytes in `written`.
+fn sort_members(written: &mut Vec<u8>, members: &mut [MemberSpan]) -> io::Result<()> {
+    let name = |member: &MemberSpan| written.get(member.name.clone());
+    let is_ascending = |members: &[MemberSpan]| members.is_sorted_by(|a, b| name(a) < name(b));
+    if is_ascending(members) {
         return Ok(());
     }
     let (start, end) = (
@@ -154,8 +156,8 @@ fn sort(written: &mut Vec<u8>, members: &mut [Member]) -> io::Result<()> {
         written.len(),
     );
     members.sort_unstable_by_key(name);
-    // Flattened structs could name a member twice.
-    require(ascend(members))?;
+    // Flattened structs can produce duplicate names, which the fast path does not handle.
+    require(is_ascending(members))?;
     for member in members {
         written.extend_from_within(member.whole.clone());
         written.push(b',');
@@ -165,8 +167,10 @@ fn sort(written: &mut Vec<u8>, members: &mut [Member]) -> io::Result<()> {
     Ok(())
 }
 
-fn require(plain: bool) -> io::Result<()> {
-    plain.then_some(()).ok_or(io::ErrorKind::InvalidData.into())
+fn require(supported: bool) -> io::Result<()> {
+    supported
+        .then_some(())
+        .ok_or(io::ErrorKind::InvalidData.into())
 }
 
 #[cfg(test)]
@@ -224,11 +228,11 @@ mod tests {
     }
 
     #[test]
-    fn only_what_is_plain_takes_the_short_way() {
+    fn the_fast_path_takes_only_small_integers_and_ascii_names() {
         let every_kind: String = ('\0'..='\u{100}')
             .chain(['\u{2028}', '\u{fb33}', '\u{1f600}'])
             .collect();
-        for (value, is_plain) in [
+        for (value, is_supported) in [
             (
                 json!({"b": [every_kind, null, true], "a": {"z": -(1_i64 << 53), "": 0}}),
                 true,
@@ -238,7 +242,7 @@ mod tests {
             (json!([{"a": 2.0}]), false),
             (json!([(1_u64 << 53) + 1]), false),
         ] {
-            assert_eq!(plain(&value).is_some(), is_plain, "{value}");
+            assert_eq!(fast_path(&value).is_some(), is_supported, "{value}");
             let expected = serde_json_canonicalizer::to_vec(&value).unwrap();
             assert_eq!(canonical(&value).unwrap(), expected, "{value}");
         }

@@ -1,4 +1,4 @@
-//! The compact JWS form (RFC 7515). Claims, times included, are the caller's to check.
+//! The JWS compact serialization (RFC 7515). The caller validates the claims, including times.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -9,38 +9,38 @@ use super::{Algorithm, CryptoError, PublicKey, Signer, from_base64url};
 
 pub const MAX_TOKEN_BYTES: usize = 32 * 1024;
 
-/// A token that has been taken apart but not verified.
+/// A token that has been parsed but not verified.
 #[derive(Debug)]
 pub struct Jws<'a> {
     pub algorithm: Algorithm,
     pub header: Header,
-    /// Not to be trusted before [`Jws::is_signed_by`] has said yes.
+    /// Untrusted until [`Jws::is_signed_by`] returns true.
     pub payload: Vec<u8>,
-    signed: &'a str,
+    signing_input: &'a str,
     signature: Vec<u8>,
 }
 
-/// `jku` and `x5u` are absent on purpose: nothing in a token may choose a URL to fetch.
+/// `jku` and `x5u` are deliberately ignored: a token must never choose a URL for us to fetch.
 #[derive(Debug, Deserialize)]
 pub struct Header {
     alg: String,
     pub kid: Option<String>,
     pub typ: Option<String>,
-    /// Only a proof of possession may be checked against the key that it carries.
+    /// Use this key only to verify a proof of possession (DPoP), never to authenticate an issuer.
     pub jwk: Option<Value>,
     crit: Option<Value>,
 }
 
 impl<'a> Jws<'a> {
-    /// The error completes a sentence that begins "the token".
+    /// The error message is a predicate, to which the caller prefixes "the token".
     pub fn parse(token: &'a str) -> Result<Self, CryptoError> {
         if token.len() > MAX_TOKEN_BYTES {
             return Err(CryptoError::new("is larger than the limit of 32 KiB"));
         }
-        let (signed, signature, header, payload) = split(token)?;
+        let (signing_input, signature, header, payload) = split_compact(token)?;
         let decode = |part: &str, name: &str| {
             from_base64url(part).ok_or_else(|| {
-                CryptoError(format!(
+                CryptoError::new(format!(
                     "has a {name} that is not base64url; was it cut off?"
                 ))
             })
@@ -56,13 +56,17 @@ impl<'a> Jws<'a> {
             algorithm: algorithm(&header.alg)?,
             header,
             payload: decode(payload, "payload")?,
-            signed,
+            signing_input,
             signature: decode(signature, "signature")?,
         })
     }
 
     pub fn is_signed_by(&self, key: &PublicKey) -> bool {
-        key.verifies(self.algorithm, self.signed.as_bytes(), &self.signature)
+        key.verifies(
+            self.algorithm,
+            self.signing_input.as_bytes(),
+            &self.signature,
+        )
     }
 }
 
@@ -73,13 +77,13 @@ pub fn sign(
     claims: &impl Serialize,
 ) -> Result<String, CryptoError> {
     #[derive(Serialize)]
-    struct Named<'a> {
+    struct SigningHeader<'a> {
         alg: &'a str,
         typ: &'a str,
         kid: &'a str,
     }
     let (alg, kid) = (signer.algorithm().name(), signer.kid());
-    sign_with_header(signer, &Named { alg, typ, kid }, claims)
+    sign_with_header(signer, &SigningHeader { alg, typ, kid }, claims)
 }
 
 pub fn sign_with_header(
@@ -87,22 +91,24 @@ pub fn sign_with_header(
     header: &impl Serialize,
     claims: &impl Serialize,
 ) -> Result<String, CryptoError> {
-    let unwritable = |error: serde_json::Error| CryptoError(error.to_string());
+    let json_error = |error: serde_json::Error| CryptoError::new(error.to_string());
     let mut token = String::with_capacity(1024);
-    URL_SAFE_NO_PAD.encode_string(serde_json::to_vec(header).map_err(unwritable)?, &mut token);
+    URL_SAFE_NO_PAD.encode_string(serde_json::to_vec(header).map_err(json_error)?, &mut token);
     token.push('.');
-    URL_SAFE_NO_PAD.encode_string(serde_json::to_vec(claims).map_err(unwritable)?, &mut token);
+    URL_SAFE_NO_PAD.encode_string(serde_json::to_vec(claims).map_err(json_error)?, &mut token);
     let signature = signer.sign(token.as_bytes())?;
     token.push('.');
     URL_SAFE_NO_PAD.encode_string(signature, &mut token);
     Ok(token)
 }
 
-fn split(token: &str) -> Result<(&str, &str, &str, &str), CryptoError> {
-    let parts = token.rsplit_once('.').and_then(|(signed, signature)| {
-        let (header, payload) = signed.split_once('.')?;
-        (!payload.contains('.')).then_some((signed, signature, header, payload))
-    });
+fn split_compact(token: &str) -> Result<(&str, &str, &str, &str), CryptoError> {
+    let parts = token
+        .rsplit_once('.')
+        .and_then(|(signing_input, signature)| {
+            let (header, payload) = signing_input.split_once('.')?;
+            (!payload.contains('.')).then_some((signing_input, signature, header, payload))
+        });
     parts.ok_or_else(|| {
         CryptoError::new(match token.matches('.').count() {
             4 => "is encrypted (JWE); have the issuer sign it instead",
@@ -114,7 +120,7 @@ fn split(token: &str) -> Result<(&str, &str, &str, &str), CryptoError> {
 fn algorithm(name: &str) -> Result<Algorithm, CryptoError> {
     const ACCEPTED: &str = "have the issuer sign with an RS, PS, ES or EdDSA algorithm";
     Algorithm::from_name(name).ok_or_else(|| {
-        CryptoError(if name.eq_ignore_ascii_case("none") {
+        CryptoError::new(if name.eq_ignore_ascii_case("none") {
             format!("is unsigned (alg none); {ACCEPTED}")
         } else if name.starts_with("HS") {
             format!("is signed with a shared secret (HMAC); {ACCEPTED}")
@@ -154,7 +160,7 @@ mod tests {
             ("a".repeat(MAX_TOKEN_BYTES + 1), "32 KiB"),
         ] {
             let error = Jws::parse(&token).unwrap_err();
-            assert!(error.0.contains(cause), "{error}");
+            assert!(error.message.contains(cause), "{error}");
         }
     }
 }

@@ -14,8 +14,8 @@ pub fn encode(label: &str, der: &[u8]) -> String {
     text + &format!("-----END {label}-----\n")
 }
 
-/// The contents of the first block with this label. White space of any kind is ignored, because
-/// keys get indented in config files and lose their line ends in environment variables.
+/// Decodes the first block with this label. All white space is ignored, because keys get indented
+/// in config files and lose their line breaks in environment variables.
 pub fn decode(label: &str, text: &str) -> Option<Vec<u8>> {
     let (_, rest) = text.split_once(&format!("-----BEGIN {label}-----"))?;
     let (body, _) = rest.split_once(&format!("-----END {label}-----"))?;

@@ -12,93 +12,97 @@ use cryptoki::mechanism::Mechanism;
 use cryptoki::object::{Attribute, AttributeType, ObjectClass, ObjectHandle};
 use cryptoki::session::{Session, UserType};
 use cryptoki::types::AuthPin;
+use p256::NistP256;
+use p256::pkcs8::AssociatedOid;
+use p256::pkcs8::der::Encode;
 
-use super::errands::Errands;
-use super::{Algorithm, CryptoError, KeyType, PublicKey, Signer, sha256};
+use super::blocking_pool::BlockingPool;
+use super::{Algorithm, CryptoError, CryptoErrorKind, KeyType, PublicKey, Signer, sha256};
 
-/// A session does one thing at a time, and tokens limit their number.
+/// The pool size. A session runs one operation at a time, and tokens limit the number of sessions.
 const SESSIONS: usize = 8;
-/// An action is signed in its principal's queue, where a kill may be waiting.
-const SIGN_WITHIN: Duration = Duration::from_secs(2);
-const MANAGE_WITHIN: Duration = Duration::from_secs(30);
-const RECONNECT_EVERY: Duration = Duration::from_secs(1);
-/// The DER of the object identifier 1.2.840.10045.3.1.7.
-const P256: [u8; 10] = [6, 8, 0x2a, 0x86, 0x48, 0xce, 0x3d, 3, 1, 7];
+/// Short, because an action is signed inside its principal's queue, where it could delay a kill.
+const SIGN_TIMEOUT: Duration = Duration::from_secs(2);
+const MANAGEMENT_TIMEOUT: Duration = Duration::from_secs(30);
+const RECONNECT_INTERVAL: Duration = Duration::from_secs(1);
+/// The length of an uncompressed SEC1 point on P-256.
 const POINT_BYTES: usize = 65;
-const OUTAGE: &str = "the PKCS#11 token";
 
-/// A token that we are logged in to. A module is initialised once, so a process has one of these.
-pub struct Token {
+/// A token that we are logged in to. A PKCS#11 module is initialised once per process, so a process
+/// has at most one of these.
+pub struct Pkcs11Token {
     module: Pkcs11,
     label: String,
     pin: AuthPin,
-    link: RwLock<Link>,
-    turn: AtomicUsize,
-    errands: Errands,
+    connection: RwLock<TokenConnection>,
+    next_session: AtomicUsize,
+    pool: BlockingPool,
 }
 
-/// The outcome of the last attempt to connect.
-struct Link {
-    made: Instant,
-    lines: Result<Vec<Mutex<Line>>, Refused>,
+/// The result of the last connection attempt.
+struct TokenConnection {
+    /// Also identifies the connection, so that threads that saw the same failure reconnect once.
+    attempted_at: Instant,
+    sessions: Result<Vec<Mutex<TokenSession>>, ConnectError>,
 }
 
-struct Refused {
+struct ConnectError {
     cause: String,
-    /// A few wrong PINs lock a token, so one is never tried again.
-    for_good: bool,
+    /// Set for a wrong PIN, which is never retried because a few failures lock the token.
+    is_permanent: bool,
 }
 
-struct Line {
+struct TokenSession {
     session: Session,
     private_keys: HashMap<String, ObjectHandle>,
 }
 
-struct Key {
-    token: Arc<Token>,
+struct Pkcs11Key {
+    token: Arc<Pkcs11Token>,
     label: String,
     public: PublicKey,
     kid: String,
 }
 
-impl Token {
+impl Pkcs11Token {
     pub fn open(module: &Path, label: &str, pin: &str) -> Result<Arc<Self>, CryptoError> {
         let module = Pkcs11::new(module).map_err(|error| {
             let module = module.display();
-            CryptoError(format!("cannot load the PKCS#11 module {module}: {error}"))
+            CryptoError::new(format!("cannot load the PKCS#11 module {module}: {error}"))
         })?;
         let pin = AuthPin::from(pin);
-        let lines = connect(&module, label, &pin).map_err(|it| outage(label, &it.cause))?;
+        let sessions = connect(&module, label, &pin).map_err(|it| outage(label, &it.cause))?;
         Ok(Arc::new(Self {
             module,
             label: label.to_owned(),
             pin,
-            link: RwLock::new(Link {
-                made: Instant::now(),
-                lines: Ok(lines),
+            connection: RwLock::new(TokenConnection {
+                attempted_at: Instant::now(),
+                sessions: Ok(sessions),
             }),
-            turn: AtomicUsize::new(0),
-            errands: Errands::start(SESSIONS)?,
+            next_session: AtomicUsize::new(0),
+            pool: BlockingPool::start(SESSIONS)?,
         }))
     }
 
-    /// The pair whose private and public objects both have this label, once it is seen to sign.
-    pub fn key(self: &Arc<Self>, label: &str) -> Result<Arc<dyn Signer>, CryptoError> {
-        let unfit = |why: &str| {
+    /// Loads the key pair whose private and public objects both have this label, and tests it with
+    /// a signature.
+    pub fn load_key(self: &Arc<Self>, label: &str) -> Result<Arc<dyn Signer>, CryptoError> {
+        let unusable = |why: &str| {
             let token = &self.label;
-            CryptoError(format!("the key {label:?} in the token {token:?} {why}"))
+            CryptoError::new(format!("the key {label:?} in the token {token:?} {why}"))
         };
         let name = label.to_owned();
-        let found = self.with(MANAGE_WITHIN, move |line| {
-            match line.find(ObjectClass::PUBLIC_KEY, &name)? {
+        let found = self.with_session(MANAGEMENT_TIMEOUT, move |pooled| {
+            match pooled.find(ObjectClass::PUBLIC_KEY, &name)? {
                 Some(public) => {
                     let wanted = [AttributeType::EcPoint];
-                    line.session.get_attributes(public, &wanted).map(Some)
+                    pooled.session.get_attributes(public, &wanted).map(Some)
                 }
                 None => Ok(None),
             }
         })?;
-        let found = found.ok_or_else(|| unfit(NOT_ONE))?;
+        let found = found.ok_or_else(|| unusable(KEY_NOT_FOUND))?;
         let public = match found.first() {
             // The standard wraps the point in an OCTET STRING, and some tokens do not.
             Some(Attribute::EcPoint(point)) if point.len() <= POINT_BYTES + 2 => point
@@ -107,28 +111,32 @@ impl Token {
             _ => None,
         };
         let public = public.filter(|key| key.key_type() == KeyType::P256);
-        let public = public.ok_or_else(|| unfit("is not P-256"))?;
-        let key = Key {
+        let public = public.ok_or_else(|| unusable("is not P-256"))?;
+        let key = Pkcs11Key {
             token: self.clone(),
             label: label.to_owned(),
             kid: public.thumbprint(),
             public,
         };
-        let trial = b"attp self-test";
-        if !(key.public).verifies(Algorithm::Es256, trial, &key.sign(trial)?) {
-            return Err(unfit("has a public and a private part that do not match"));
+        let test_message = b"attp self-test";
+        if !(key.public).verifies(Algorithm::Es256, test_message, &key.sign(test_message)?) {
+            return Err(unusable(
+                "has a public and a private part that do not match",
+            ));
         }
         Ok(Arc::new(key))
     }
 
-    /// Makes a pair whose private key can never leave the token.
+    /// Generates a key pair whose private key cannot be extracted from the token.
     pub fn generate(self: &Arc<Self>, label: &str) -> Result<Arc<dyn Signer>, CryptoError> {
-        let both = [
+        let common = [
             Attribute::Token(true),
             Attribute::Label(label.into()),
             Attribute::Id(label.into()),
         ];
-        let public = [Attribute::EcParams(P256.into()), Attribute::Verify(true)];
+        let curve = NistP256::OID.to_der();
+        let curve = curve.map_err(|error| CryptoError::new(error.to_string()))?;
+        let public = [Attribute::EcParams(curve), Attribute::Verify(true)];
         let private = [
             Attribute::Private(true),
             Attribute::Sensitive(true),
@@ -136,81 +144,88 @@ impl Token {
             Attribute::Sign(true),
         ];
         let (public, private) = (
-            [&both[..], &public].concat(),
-            [&both[..], &private].concat(),
+            [&common[..], &public].concat(),
+            [&common[..], &private].concat(),
         );
         let name = label.to_owned();
-        self.with(MANAGE_WITHIN, move |line| {
-            // A first try may have made it, and only its answer been lost.
-            if line.find(ObjectClass::PRIVATE_KEY, &name)?.is_none() {
-                (line.session).generate_key_pair(&Mechanism::EccKeyPairGen, &public, &private)?;
+        self.with_session(MANAGEMENT_TIMEOUT, move |pooled| {
+            // On a retry, the first attempt may have created the key before its reply was lost.
+            if pooled.find(ObjectClass::PRIVATE_KEY, &name)?.is_none() {
+                (pooled.session).generate_key_pair(&Mechanism::EccKeyPairGen, &public, &private)?;
             }
             Ok(())
         })?;
-        self.key(label)
+        self.load_key(label)
     }
 
-    /// Runs `work` on a session, and after any failure once more on a new connection: tokens do
-    /// not agree on how they report a lost one.
-    fn with<T: Send + 'static>(
+    /// Runs `work` on a session. After any error it reconnects and retries once, because tokens
+    /// differ in how they report a lost connection.
+    fn with_session<T: Send + 'static>(
         self: &Arc<Self>,
-        patience: Duration,
-        work: impl Fn(&mut Line) -> Result<T, Error> + Send + 'static,
+        timeout: Duration,
+        work: impl Fn(&mut TokenSession) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, CryptoError> {
         let token = self.clone();
-        let done = self.errands.run(patience, move || {
-            token.attempt(&work).or_else(|(link, _)| {
-                token.reconnect(link);
-                token.attempt(&work).map_err(|(_, cause)| cause)
+        let result = self.pool.run(timeout, move || {
+            token.try_once(&work).or_else(|(failed_id, _)| {
+                token.reconnect(failed_id);
+                token.try_once(&work).map_err(|(_, cause)| cause)
             })
         });
-        let done = done.unwrap_or_else(|| Err("does not answer".into()));
-        done.map_err(|cause| outage(&self.label, &cause))
+        let result = result.unwrap_or_else(|| Err("does not answer".into()));
+        result.map_err(|cause| outage(&self.label, &cause))
     }
 
-    /// A failure names the link that it happened on.
-    fn attempt<T>(
+    /// Runs `work` on the next session in round-robin order. An error carries the `attempted_at` of
+    /// the connection that failed.
+    fn try_once<T>(
         &self,
-        work: impl Fn(&mut Line) -> Result<T, Error>,
+        work: impl Fn(&mut TokenSession) -> Result<T, Error>,
     ) -> Result<T, (Instant, String)> {
-        let link = self.link.read().unwrap_or_else(PoisonError::into_inner);
-        let failed = |cause| (link.made, cause);
-        let lines = link.lines.as_ref().map_err(|it| failed(it.cause.clone()))?;
-        let turn = self.turn.fetch_add(1, Ordering::Relaxed);
-        let line = lines.get(turn % lines.len().max(1));
-        let line = line.ok_or_else(|| failed("has no session".into()))?;
-        let mut line = line.lock().unwrap_or_else(PoisonError::into_inner);
-        work(&mut line).map_err(|error| failed(in_words(&error)))
+        let connection = self
+            .connection
+            .read()
+            .unwrap_or_else(PoisonError::into_inner);
+        let failed = |cause| (connection.attempted_at, cause);
+        let sessions = connection
+            .sessions
+            .as_ref()
+            .map_err(|it| failed(it.cause.clone()))?;
+        let next_session = self.next_session.fetch_add(1, Ordering::Relaxed);
+        let pooled = sessions.get(next_session % sessions.len().max(1));
+        let pooled = pooled.ok_or_else(|| failed("has no session".into()))?;
+        let mut pooled = pooled.lock().unwrap_or_else(PoisonError::into_inner);
+        work(&mut pooled).map_err(|error| failed(describe_error(&error)))
     }
 
-    fn reconnect(&self, failed: Instant) {
-        let mut link = self.link.write().unwrap_or_else(PoisonError::into_inner);
-        let waits = |it: &Refused| it.for_good || link.made.elapsed() < RECONNECT_EVERY;
-        if link.made != failed || link.lines.as_ref().is_err_and(waits) {
+    fn reconnect(&self, failed_id: Instant) {
+        let mut connection = self
+            .connection
+            .write()
+            .unwrap_or_else(PoisonError::into_inner);
+        let must_wait = |it: &ConnectError| {
+            it.is_permanent || connection.attempted_at.elapsed() < RECONNECT_INTERVAL
+        };
+        if connection.attempted_at != failed_id
+            || connection.sessions.as_ref().is_err_and(must_wait)
+        {
             return;
         }
-        // Closed first, because new sessions may be given the same handles.
-        link.lines = Ok(Vec::new());
-        // Some modules find their device again only when they start afresh.
+        // Close the old sessions first, because new sessions may be given the same handles.
+        connection.sessions = Ok(Vec::new());
+        // Some modules find their device again only after they are finalized and reinitialised.
         let _ = self.module.clone().finalize();
-        link.lines = connect(&self.module, &self.label, &self.pin);
-        link.made = Instant::now();
-        let connected = link.lines.is_ok();
+        connection.sessions = connect(&self.module, &self.label, &self.pin);
+        connection.attempted_at = Instant::now();
+        let connected = connection.sessions.is_ok();
         tracing::warn!(connected, "the PKCS#11 token failed, and was dialled again");
     }
 }
 
-impl CryptoError {
-    /// Whether a token failed, which may pass by itself.
-    pub fn is_outage(&self) -> bool {
-        self.0.starts_with(OUTAGE)
-    }
-}
+const KEY_NOT_FOUND: &str = "was not found: one private and one public key must have this label";
 
-const NOT_ONE: &str = "was not found: one private and one public key must have this label";
-
-impl Line {
-    /// `None` too if there are several, since a guess could sign with the wrong one.
+impl TokenSession {
+    /// Also `None` if several objects match, since picking one could sign with the wrong key.
     fn find(&self, class: ObjectClass, label: &str) -> Result<Option<ObjectHandle>, Error> {
         let template = [Attribute::Class(class), Attribute::Label(label.into())];
         Ok(match self.session.find_objects(&template)?.as_slice() {
@@ -229,7 +244,7 @@ impl Line {
     }
 }
 
-impl Signer for Key {
+impl Signer for Pkcs11Key {
     fn kid(&self) -> &str {
         &self.kid
     }
@@ -243,19 +258,23 @@ impl Signer for Key {
     }
 
     fn sign(&self, message: &[u8]) -> Result<Vec<u8>, CryptoError> {
-        // Every token has plain ECDSA, and not every one hashes.
+        // Hash here: every token supports raw ECDSA, but not all support ECDSA with SHA-256.
         let (hash, label) = (sha256(message), self.label.clone());
-        let signature = self.token.with(SIGN_WITHIN, move |line| {
-            let key = line.private_key(&label)?;
-            key.map(|key| line.session.sign(&Mechanism::Ecdsa, key, &hash))
+        let signature = self.token.with_session(SIGN_TIMEOUT, move |pooled| {
+            let key = pooled.private_key(&label)?;
+            key.map(|key| pooled.session.sign(&Mechanism::Ecdsa, key, &hash))
                 .transpose()
         })?;
-        let missing = || format!("has lost its key: {:?} {NOT_ONE}", self.label);
+        let missing = || format!("has lost its key: {:?} {KEY_NOT_FOUND}", self.label);
         signature.ok_or_else(|| outage(&self.token.label, &missing()))
     }
 }
 
-fn connect(module: &Pkcs11, label: &str, pin: &AuthPin) -> Result<Vec<Mutex<Line>>, Refused> {
+fn connect(
+    module: &Pkcs11,
+    label: &str,
+    pin: &AuthPin,
+) -> Result<Vec<Mutex<TokenSession>>, ConnectError> {
     match module.initialize(CInitializeArgs::new(CInitializeFlags::OS_LOCKING_OK)) {
         Ok(()) | Err(Error::Pkcs11(RvError::CryptokiAlreadyInitialized, _)) => {}
         Err(error) => return Err(error.into()),
@@ -267,9 +286,9 @@ fn connect(module: &Pkcs11, label: &str, pin: &AuthPin) -> Result<Vec<Mutex<Line
         labels.push(found);
     }
     let [slot] = slots[..] else {
-        return Err(Refused {
+        return Err(ConnectError {
             cause: format!("is not there exactly once; the module has {labels:?}"),
-            for_good: false,
+            is_permanent: false,
         });
     };
     let first = module.open_rw_session(slot)?;
@@ -277,35 +296,37 @@ fn connect(module: &Pkcs11, label: &str, pin: &AuthPin) -> Result<Vec<Mutex<Line
         Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => {}
         Err(error) => return Err(error.into()),
     }
-    // A login holds for all sessions of the process, and a small token may allow no more.
+    // A login applies to all sessions of the process. A small token may allow fewer sessions than
+    // we ask for.
     let more = (1..SESSIONS).map_while(|_| module.open_rw_session(slot).ok());
-    let line = |session| {
-        Mutex::new(Line {
+    let pooled = |session| {
+        Mutex::new(TokenSession {
             session,
             private_keys: HashMap::new(),
         })
     };
-    Ok(std::iter::once(first).chain(more).map(line).collect())
+    Ok(std::iter::once(first).chain(more).map(pooled).collect())
 }
 
-impl From<Error> for Refused {
+impl From<Error> for ConnectError {
     fn from(error: Error) -> Self {
         use RvError::{PinIncorrect, PinInvalid, PinLenRange};
         match error {
             Error::Pkcs11(PinIncorrect | PinInvalid | PinLenRange, _) => Self {
                 cause: "refused the PIN".into(),
-                for_good: true,
+                is_permanent: true,
             },
             error => Self {
-                cause: in_words(&error),
-                for_good: false,
+                cause: describe_error(&error),
+                is_permanent: false,
             },
         }
     }
 }
 
-/// The library's own text for a return value is a paragraph of the standard.
-fn in_words(error: &Error) -> String {
+/// Describes an error briefly. cryptoki's own message for a return value is a whole paragraph of
+/// the specification.
+fn describe_error(error: &Error) -> String {
     match error {
         Error::Pkcs11(value, function) => format!("answered {function:?} with {value:?}"),
         error => format!("failed: {error}"),
@@ -313,7 +334,10 @@ fn in_words(error: &Error) -> String {
 }
 
 fn outage(token: &str, cause: &str) -> CryptoError {
-    CryptoError(format!("{OUTAGE} {token:?} {cause}"))
+    CryptoError {
+        message: format!("the PKCS#11 token {token:?} {cause}"),
+        kind: CryptoErrorKind::TokenUnavailable,
+    }
 }
 
 #[cfg(test)]
@@ -324,10 +348,22 @@ mod tests {
 
     const MODULE: &str = "/usr/lib/softhsm/libsofthsm2.so";
 
-    /// SoftHSM takes its folder from the environment, so the test runs itself again with one.
+    #[test]
+    fn an_outage_is_identified_by_its_kind_and_not_by_its_text() {
+        let error = outage("t", "does not answer");
+        assert_eq!(
+            error.to_string(),
+            r#"the PKCS#11 token "t" does not answer"#
+        );
+        assert!(error.is_outage());
+        assert!(!CryptoError::new(error.message).is_outage());
+    }
+
+    /// SoftHSM reads its configuration path from the environment, so the test reruns itself in a
+    /// child process with that variable set.
     #[test]
     #[ignore = "needs softhsm2"]
-    fn lost_sessions_cost_no_signature() {
+    fn signing_survives_lost_sessions() {
         if std::env::var_os("ATTP_TEST_TOKEN_IS_READY").is_some() {
             return lose_sessions();
         }
@@ -342,14 +378,14 @@ mod tests {
         };
         run(Command::new("softhsm2-util")
             .args("--init-token --free --label t --pin 1234 --so-pin 5678".split(' ')));
-        let said = run(Command::new(std::env::current_exe().unwrap())
-            .args(["--ignored", "lost_sessions_cost_no_signature"])
+        let stdout = run(Command::new(std::env::current_exe().unwrap())
+            .args(["--ignored", "signing_survives_lost_sessions"])
             .env("ATTP_TEST_TOKEN_IS_READY", "1"));
-        assert!(said.contains("1 passed"), "{said}");
+        assert!(stdout.contains("1 passed"), "{stdout}");
     }
 
     fn lose_sessions() {
-        let token = Token::open(Path::new(MODULE), "t", "1234").unwrap();
+        let token = Pkcs11Token::open(Path::new(MODULE), "t", "1234").unwrap();
         let key = token.generate("k").unwrap();
         let sign_from_many_threads = || {
             std::thread::scope(|scope| {
@@ -364,16 +400,16 @@ mod tests {
         };
         sign_from_many_threads();
         token
-            .with(MANAGE_WITHIN, |line| line.session.logout())
+            .with_session(MANAGEMENT_TIMEOUT, |pooled| pooled.session.logout())
             .unwrap();
         sign_from_many_threads();
         token.module.clone().finalize().unwrap();
         sign_from_many_threads();
 
-        let secrecy = token.with(MANAGE_WITHIN, |line| {
-            let private = line.private_key("k")?.unwrap();
+        let secrecy = token.with_session(MANAGEMENT_TIMEOUT, |pooled| {
+            let private = pooled.private_key("k")?.unwrap();
             let wanted = [AttributeType::NeverExtractable, AttributeType::Value];
-            line.session.get_attributes(private, &wanted)
+            pooled.session.get_attributes(private, &wanted)
         });
         assert_eq!(secrecy.unwrap(), [Attribute::NeverExtractable(true)]);
     }

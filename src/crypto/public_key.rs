@@ -1,4 +1,4 @@
-//! Public keys, parsed once, and the signature algorithms that fit each.
+//! Parsed public keys, and the JWS algorithms that each key type supports.
 
 use std::fmt;
 use std::sync::Arc;
@@ -37,9 +37,9 @@ pub enum KeyType {
 
 /// A public key, ready to verify. Cloning is cheap.
 #[derive(Clone)]
-pub struct PublicKey(Arc<Parsed>);
+pub struct PublicKey(Arc<ParsedKey>);
 
-struct Parsed {
+struct ParsedKey {
     key_type: KeyType,
     spki: Vec<u8>,
     verifiers: Vec<(Algorithm, ParsedPublicKey)>,
@@ -66,14 +66,14 @@ impl Algorithm {
     }
 
     pub fn name(self) -> &'static str {
-        self.facts().0
+        self.properties().0
     }
 
     pub fn key_type(self) -> KeyType {
-        self.facts().1
+        self.properties().1
     }
 
-    fn facts(self) -> (&'static str, KeyType, &'static dyn VerificationAlgorithm) {
+    fn properties(self) -> (&'static str, KeyType, &'static dyn VerificationAlgorithm) {
         match self {
             Self::Rs256 => ("RS256", KeyType::Rsa, &lc::RSA_PKCS1_2048_8192_SHA256),
             Self::Rs384 => ("RS384", KeyType::Rsa, &lc::RSA_PKCS1_2048_8192_SHA384),
@@ -105,14 +105,14 @@ impl KeyType {
 }
 
 impl PublicKey {
-    /// Reads the key material of a JWK. `use`, `alg` and `kid` are the caller's business.
+    /// Reads the key material of a JWK. The caller checks `use`, `alg` and `kid`.
     pub fn from_jwk(jwk: &Value) -> Result<Self, CryptoError> {
         let text = |name: &str| jwk.get(name).and_then(Value::as_str);
         // Some issuers pad a number with zero bytes, and some drop a coordinate's leading zero.
         let number = |name: &str, width: usize| {
             let bytes = text(name)
                 .and_then(from_any_base64)
-                .ok_or_else(|| CryptoError(format!("the JWK has no base64url `{name}`")))?;
+                .ok_or_else(|| CryptoError::new(format!("the JWK has no base64url `{name}`")))?;
             let digits: Vec<u8> = bytes.into_iter().skip_while(|byte| *byte == 0).collect();
             Ok([vec![0; width.saturating_sub(digits.len())], digits].concat())
         };
@@ -168,16 +168,16 @@ impl PublicKey {
         &self.0.spki
     }
 
-    /// False too when `algorithm` does not fit this key. ECDSA signatures are r‖s.
+    /// Also false when `algorithm` is not one for this key type. ECDSA signatures are r‖s.
     pub fn verifies(&self, algorithm: Algorithm, message: &[u8], signature: &[u8]) -> bool {
         let mut verifiers = self.0.verifiers.iter();
         verifiers.any(|(alg, key)| *alg == algorithm && key.verify_sig(message, signature).is_ok())
     }
 
-    /// The required members only, which is also the input of the thumbprint.
+    /// The JWK with only its required members, which is the input of the RFC 7638 thumbprint.
     pub fn to_jwk(&self) -> Value {
         let spki = self.spki();
-        // A curve's SubjectPublicKeyInfo ends with the coordinates.
+        // The SubjectPublicKeyInfo of an EC or Ed25519 key ends with the coordinates.
         let tail = |length: usize| spki.get(spki.len().saturating_sub(length)..).unwrap_or(&[]);
         match (self.key_type(), self.key_type().curve()) {
             (KeyType::Ed25519, Some((crv, width))) => {
@@ -211,11 +211,11 @@ impl PublicKey {
     }
 
     fn parse(key_type: KeyType, bytes: &[u8]) -> Result<Self, CryptoError> {
-        let invalid = || CryptoError(format!("not a valid {key_type:?} public key"));
+        let invalid = || CryptoError::new(format!("not a valid {key_type:?} public key"));
         let verifiers = Algorithm::ALL
             .into_iter()
             .filter(|alg| alg.key_type() == key_type)
-            .map(|alg| ParsedPublicKey::new(alg.facts().2, bytes).map(|key| (alg, key)))
+            .map(|alg| ParsedPublicKey::new(alg.properties().2, bytes).map(|key| (alg, key)))
             .collect::<Result<Vec<_>, _>>()
             .map_err(|_| invalid())?;
         let (_, first) = verifiers.first().ok_or_else(invalid)?;
@@ -224,12 +224,12 @@ impl PublicKey {
         if key_type == KeyType::Rsa {
             let bits = rsa_components(&spki).ok_or_else(invalid)?.n.len() * 8;
             if !(2048..=8192).contains(&bits) {
-                return Err(CryptoError(format!(
+                return Err(CryptoError::new(format!(
                     "the RSA key has {bits} bits; 2048 to 8192 are accepted"
                 )));
             }
         }
-        Ok(Self(Arc::new(Parsed {
+        Ok(Self(Arc::new(ParsedKey {
             key_type,
             spki,
             verifiers,

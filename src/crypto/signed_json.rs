@@ -1,15 +1,16 @@
-//! Objects that carry their own `signature`, made over their RFC 8785 (JCS) form without it.
+//! JSON objects with an embedded `signature`, computed over the RFC 8785 (JCS) form of all their
+//! other members.
 
-use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1, UnparsedPublicKey};
+use p256::ecdsa::Signature;
 use serde::Serialize;
 use serde_json::{Map, Value};
 
 pub use super::jcs::canonical;
 use super::{Algorithm, CryptoError, KeyType, PublicKey, Signer, base64url, from_any_base64};
 
-/// An object with the `kid` and `signature` that [`seal`] adds.
+/// An object with the `kid` and `signature` that [`sign_object`] adds.
 #[derive(Serialize)]
-pub struct Sealed<'a, T> {
+pub struct SignedObject<'a, T> {
     #[serde(flatten)]
     object: T,
     kid: &'a str,
@@ -17,20 +18,24 @@ pub struct Sealed<'a, T> {
     signature: Option<String>,
 }
 
-/// Adds `kid`, and then a `signature` that covers it.
-pub fn seal<T: Serialize>(signer: &dyn Signer, object: T) -> Result<Sealed<'_, T>, CryptoError> {
-    let mut sealed = Sealed {
+/// Adds `kid`, then a `signature` that covers the object and the `kid`.
+pub fn sign_object<T: Serialize>(
+    signer: &dyn Signer,
+    object: T,
+) -> Result<SignedObject<'_, T>, CryptoError> {
+    let mut signed = SignedObject {
         object,
         kid: signer.kid(),
         signature: None,
     };
-    sealed.signature = Some(base64url(signer.sign(&canonical(&sealed)?)?));
-    Ok(sealed)
+    signed.signature = Some(base64url(signer.sign(&canonical(&signed)?)?));
+    Ok(signed)
 }
 
-/// As [`seal`], for an object that is kept or looked into.
+/// Like [`sign_object`], but returns a JSON value that can be stored or inspected.
 pub fn sign(signer: &dyn Signer, object: &impl Serialize) -> Result<Value, CryptoError> {
-    serde_json::to_value(seal(signer, object)?).map_err(|error| CryptoError(error.to_string()))
+    serde_json::to_value(sign_object(signer, object)?)
+        .map_err(|error| CryptoError::new(error.to_string()))
 }
 
 pub fn is_signed_by(key: &PublicKey, object: &Map<String, Value>) -> bool {
@@ -41,7 +46,8 @@ pub fn is_signed_by(key: &PublicKey, object: &Map<String, Value>) -> bool {
     canonical(&rest).is_ok_and(|message| verifies(key, &message, &signature))
 }
 
-/// Checks an ES256 or Ed25519 signature as SDKs write them: hex or either base64, r‖s or DER.
+/// Verifies an ES256 or Ed25519 signature in any encoding that SDKs use: hex, base64 or base64url,
+/// and for ES256 either r‖s or DER.
 pub fn verifies(key: &PublicKey, message: &[u8], signature: &str) -> bool {
     let bytes = hex::decode(signature)
         .ok()
@@ -49,15 +55,15 @@ pub fn verifies(key: &PublicKey, message: &[u8], signature: &str) -> bool {
     bytes.is_some_and(|bytes| match key.key_type() {
         KeyType::Ed25519 => key.verifies(Algorithm::EdDsa, message, &bytes),
         KeyType::P256 if bytes.len() == 64 => key.verifies(Algorithm::Es256, message, &bytes),
-        KeyType::P256 => UnparsedPublicKey::new(&ECDSA_P256_SHA256_ASN1, key.spki())
-            .verify(message, &bytes)
-            .is_ok(),
+        KeyType::P256 => Signature::from_der(&bytes)
+            .is_ok_and(|parsed| key.verifies(Algorithm::Es256, message, &parsed.to_bytes())),
         _ => false,
     })
 }
 
 #[cfg(test)]
 mod tests {
+    use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1, UnparsedPublicKey};
     use base64::Engine;
     use base64::engine::general_purpose::STANDARD;
     use rcgen::SigningKey;
@@ -82,7 +88,7 @@ mod tests {
     }
 
     #[test]
-    fn every_spelling_of_a_signature_is_read() {
+    fn every_signature_encoding_is_accepted() {
         let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
         let key = SoftwareKey::from_pem(&pair.serialize_pem()).unwrap();
         for bytes in [key.sign(b"m").unwrap(), pair.sign(b"m").unwrap()] {
@@ -93,6 +99,41 @@ mod tests {
             ] {
                 assert!(verifies(key.public_key(), b"m", &text), "{text}");
                 assert!(!verifies(key.public_key(), b"n", &text));
+            }
+        }
+    }
+
+    #[test]
+    fn der_signatures_are_accepted_exactly_when_aws_lc_accepts_them() {
+        let key = SoftwareKey::generate_p256().unwrap();
+        let reference = UnparsedPublicKey::new(&ECDSA_P256_SHA256_ASN1, key.public_key().spki());
+        let signature = Signature::from_slice(&key.sign(b"m").unwrap()).unwrap();
+        let (r, s) = signature.split_scalars();
+        // Both s and its negation are valid, and signers do not agree on the low one.
+        for s in [s, -s] {
+            let der = Signature::from_scalars(r, s)
+                .unwrap()
+                .to_der()
+                .as_bytes()
+                .to_vec();
+            assert!(verifies(key.public_key(), b"m", &hex::encode(&der)));
+            let mut variants = vec![
+                [&der[..], &[0]].concat(),
+                der[..der.len() - 1].to_vec(),
+                // A length in the long form, r with a needless leading zero, and r = s = 0.
+                [&[0x30, 0x81], &der[1..]].concat(),
+                [&[0x30, der[1] + 1, 2, der[3] + 1, 0], &der[4..]].concat(),
+                vec![0x30, 6, 2, 1, 0, 2, 1, 0],
+            ];
+            for bit in 0..der.len() * 8 {
+                let mut flipped = der.clone();
+                flipped[bit / 8] ^= 1 << (bit % 8);
+                variants.push(flipped);
+            }
+            for variant in variants {
+                let text = hex::encode(&variant);
+                let expected = reference.verify(b"m", &variant).is_ok();
+                assert_eq!(verifies(key.public_key(), b"m", &text), expected, "{text}");
             }
         }
     }

@@ -1,4 +1,4 @@
-//! Where the authority's private keys come from, and how another replica gets at them.
+//! Generates the authority's signing keys, and stores them so that other replicas can load them.
 
 use std::sync::Arc;
 
@@ -6,65 +6,82 @@ use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKe
 use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
 use serde::{Deserialize, Serialize};
 
-use super::pkcs11::Token;
+use super::pkcs11::Pkcs11Token;
 use super::{Algorithm, CryptoError, PublicKey, Signer, SoftwareKey};
 use super::{base64url, from_base64url, random};
 
-/// What a replica brings from its configuration. None of it is ever in the store.
-pub struct Vault {
+/// The key material from a replica's configuration. None of it is ever written to the store.
+pub struct KeyVault {
     root: Arc<dyn Signer>,
-    /// The first seals, and any may open.
-    seals: Vec<Seal>,
-    /// With one, new keys are made inside it.
-    token: Option<Arc<Token>>,
+    /// The first key encrypts. Each is tried in turn to decrypt.
+    sealing_keys: Vec<SealingKey>,
+    /// If present, new keys are generated inside this token.
+    token: Option<Arc<Pkcs11Token>>,
 }
 
-/// How to get at a private key. It may be stored, since it is of no use without the [`Vault`].
+/// Where a private key is kept. This is safe to store, because it is useless without the
+/// [`KeyVault`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Custody {
+pub enum KeyStorage {
     Configured,
     Sealed { sealed: String },
     Pkcs11 { label: String },
 }
 
-/// AES-256-GCM under a key that is derived from a secret.
-pub struct Seal(LessSafeKey);
+/// An AES-256-GCM key, derived from a secret with HKDF, that encrypts stored private keys.
+pub struct SealingKey(LessSafeKey);
 
-impl Vault {
-    pub fn new(root: Arc<dyn Signer>, seals: Vec<Seal>, token: Option<Arc<Token>>) -> Self {
-        Self { root, seals, token }
+impl KeyVault {
+    pub fn new(
+        root: Arc<dyn Signer>,
+        sealing_keys: Vec<SealingKey>,
+        token: Option<Arc<Pkcs11Token>>,
+    ) -> Self {
+        Self {
+            root,
+            sealing_keys,
+            token,
+        }
     }
 
-    /// The configured key. It signs until the first rotation, and vouches for every later key.
+    /// The configured key. It signs until the first rotation, and endorses every later key.
     pub fn root(&self) -> &Arc<dyn Signer> {
         &self.root
     }
 
-    /// A new P-256 key, which is known to sign.
-    pub fn generate(&self) -> Result<(Arc<dyn Signer>, Custody), CryptoError> {
+    /// Generates a P-256 key. A key in a PKCS#11 token is tested with a signature first.
+    pub fn generate(&self) -> Result<(Arc<dyn Signer>, KeyStorage), CryptoError> {
         if let Some(token) = &self.token {
             let label = format!("attp-{}", hex::encode(random::<8>()));
-            return Ok((token.generate(&label)?, Custody::Pkcs11 { label }));
+            return Ok((token.generate(&label)?, KeyStorage::Pkcs11 { label }));
         }
-        let seal = self.seals.first();
-        let seal = seal.ok_or_else(|| CryptoError::new("there is no secret to seal a key with"))?;
+        let sealing_key = self.sealing_keys.first();
+        let sealing_key =
+            sealing_key.ok_or_else(|| CryptoError::new("there is no secret to seal a key with"))?;
         let key = SoftwareKey::generate_p256()?;
-        let sealed = seal.close(key.kid(), key.to_pem()?.into_bytes())?;
-        Ok((Arc::new(key), Custody::Sealed { sealed }))
+        let sealed = sealing_key.seal(key.kid(), key.to_pem()?.into_bytes())?;
+        Ok((Arc::new(key), KeyStorage::Sealed { sealed }))
     }
 
-    pub fn open(&self, kid: &str, custody: &Custody) -> Result<Arc<dyn Signer>, CryptoError> {
-        let key: Arc<dyn Signer> = match (custody, &self.token) {
-            (Custody::Configured, _) => self.root.clone(),
-            (Custody::Pkcs11 { label }, Some(token)) => token.key(label)?,
-            (Custody::Pkcs11 { .. }, None) => {
+    pub fn load_key(
+        &self,
+        kid: &str,
+        storage: &KeyStorage,
+    ) -> Result<Arc<dyn Signer>, CryptoError> {
+        let key: Arc<dyn Signer> = match (storage, &self.token) {
+            (KeyStorage::Configured, _) => self.root.clone(),
+            (KeyStorage::Pkcs11 { label }, Some(token)) => token.load_key(label)?,
+            (KeyStorage::Pkcs11 { .. }, None) => {
                 return Err(CryptoError::new(
                     "it is in a PKCS#11 token, and there is no [keys.pkcs11]",
                 ));
             }
-            (Custody::Sealed { sealed }, _) => {
-                let pem = self.seals.iter().find_map(|seal| seal.open(kid, sealed));
+            (KeyStorage::Sealed { sealed }, _) => {
+                let pem = self
+                    .sealing_keys
+                    .iter()
+                    .find_map(|key| key.unseal(kid, sealed));
                 Arc::new(SoftwareKey::from_pem(&pem.ok_or_else(|| {
                     CryptoError::new(
                         "it was sealed with another secret; give that as `sealing_secret` or \
@@ -79,20 +96,22 @@ impl Vault {
         Ok(key)
     }
 
-    /// Proof that a key is ours, so that whoever can write to the store cannot add one.
+    /// Signs `key` with the root key, so that write access to the store is not enough to add a
+    /// signing key.
     pub fn endorse(&self, key: &PublicKey) -> Result<String, CryptoError> {
-        self.root.sign(&endorsed(key)).map(base64url)
+        self.root.sign(&endorsement_message(key)).map(base64url)
     }
 
     pub fn has_endorsed(&self, key: &PublicKey, endorsement: &str) -> bool {
         let root = self.root.public_key();
         root.spki() == key.spki()
-            || from_base64url(endorsement)
-                .is_some_and(|signed| root.verifies(Algorithm::Es256, &endorsed(key), &signed))
+            || from_base64url(endorsement).is_some_and(|signed| {
+                root.verifies(Algorithm::Es256, &endorsement_message(key), &signed)
+            })
     }
 }
 
-impl Seal {
+impl SealingKey {
     /// `secret` must be random, not a password.
     pub fn new(secret: &[u8]) -> Result<Self, CryptoError> {
         let extracted = Salt::new(HKDF_SHA256, b"attp").extract(secret);
@@ -101,7 +120,7 @@ impl Seal {
         Ok(Self(LessSafeKey::new(UnboundKey::from(key))))
     }
 
-    pub(super) fn close(&self, kid: &str, mut text: Vec<u8>) -> Result<String, CryptoError> {
+    pub(super) fn seal(&self, kid: &str, mut text: Vec<u8>) -> Result<String, CryptoError> {
         let nonce = random::<NONCE_LEN>();
         self.0
             .seal_in_place_append_tag(
@@ -113,7 +132,7 @@ impl Seal {
         Ok(base64url([&nonce, text.as_slice()].concat()))
     }
 
-    pub(super) fn open(&self, kid: &str, sealed: &str) -> Option<String> {
+    pub(super) fn unseal(&self, kid: &str, sealed: &str) -> Option<String> {
         let mut bytes = from_base64url(sealed)?;
         let (nonce, text) = bytes.split_first_chunk_mut::<NONCE_LEN>()?;
         let nonce = Nonce::assume_unique_for_key(*nonce);
@@ -122,8 +141,9 @@ impl Seal {
     }
 }
 
-/// Neither JSON nor a JWS's signing input, so no other signature of ours can stand for it.
-fn endorsed(key: &PublicKey) -> Vec<u8> {
+/// The message is neither JSON nor a JWS signing input, so no other signature by the root key can
+/// be passed off as an endorsement.
+fn endorsement_message(key: &PublicKey) -> Vec<u8> {
     format!("attp signing key\n{}", key.thumbprint()).into_bytes()
 }
 
@@ -131,19 +151,21 @@ fn endorsed(key: &PublicKey) -> Vec<u8> {
 mod tests {
     use super::*;
 
-    fn vault(secrets: &[&str]) -> Vault {
-        let seals = secrets.iter().map(|it| Seal::new(it.as_bytes()).unwrap());
+    fn vault(secrets: &[&str]) -> KeyVault {
+        let sealing_keys = secrets
+            .iter()
+            .map(|it| SealingKey::new(it.as_bytes()).unwrap());
         let root = Arc::new(SoftwareKey::generate_p256().unwrap());
-        Vault::new(root, seals.collect(), None)
+        KeyVault::new(root, sealing_keys.collect(), None)
     }
 
     #[test]
     fn a_sealed_key_opens_only_with_its_secret_and_under_its_name() {
-        let (key, custody) = vault(&["first", "older"]).generate().unwrap();
-        let opened = vault(&["newer", "first"]).open(key.kid(), &custody);
+        let (key, storage) = vault(&["first", "older"]).generate().unwrap();
+        let opened = vault(&["newer", "first"]).load_key(key.kid(), &storage);
         assert_eq!(opened.unwrap().kid(), key.kid());
-        assert!(vault(&["older"]).open(key.kid(), &custody).is_err());
-        assert!(vault(&["first"]).open("another", &custody).is_err());
+        assert!(vault(&["older"]).load_key(key.kid(), &storage).is_err());
+        assert!(vault(&["first"]).load_key("another", &storage).is_err());
     }
 
     #[test]

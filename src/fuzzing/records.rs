@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 
 use super::{KEY, NOW};
 use crate::atep::{AtepSettings, ImportedPassport, PassportIssuer, Tier, TrustedPlatform};
-use crate::audit::{Link, Verifier, write_checkpoint_line, write_entry_line};
+use crate::audit::{ChainLink, ChainVerifier, write_checkpoint_line, write_entry_line};
 use crate::crypto::{Signer, sha256, signed_json};
 use crate::strict_json;
 
@@ -36,7 +36,7 @@ pub fn audit(bytes: &[u8]) {
 
     let (mut signed, mut entries) = (Vec::new(), Vec::new());
     for line in bytes.split_inclusive(|byte| *byte == b'\n') {
-        let mut object: Object = strict_json::object(line).unwrap_or_default();
+        let mut object: Object = strict_json::parse_object(line).unwrap_or_default();
         match (object.get("checkpoint")).and_then(|it| signed_json::sign(&*KEY, it).ok()) {
             Some(checkpoint) => write_checkpoint_line(&mut signed, &checkpoint),
             None => {
@@ -53,10 +53,10 @@ pub fn audit(bytes: &[u8]) {
         (hash, position) = (sha256([&hash, &*canonical].concat()), position + 1);
         write_entry_line(&mut export, "p", position, &[&hash, &*canonical].concat());
     }
-    let end = Link { position, hash };
+    let end = ChainLink { position, hash };
     assert!(verified(&signed).is_none_or(|found| found == end));
 
-    let checkpoint = end.checkpoint("p", NOW, &*KEY).unwrap_or_default();
+    let checkpoint = end.sign_checkpoint("p", NOW, &*KEY).unwrap_or_default();
     write_checkpoint_line(&mut export, &checkpoint);
     let needs_no_signature = |entry: &Value| {
         entry.is_object() && entry.get("signature").is_none() && entry["type"] != "action"
@@ -67,7 +67,7 @@ pub fn audit(bytes: &[u8]) {
 
 /// An ATEP passport or its envelope.
 pub fn passports(bytes: &[u8]) {
-    let Ok(mut document) = strict_json::object::<Value>(bytes) else {
+    let Ok(mut document) = strict_json::parse_object::<Value>(bytes) else {
         return;
     };
     assert!(ImportedPassport::verify(document.clone(), &RULES, NOW).is_err());
@@ -92,10 +92,10 @@ pub fn passports(bytes: &[u8]) {
     assert_eq!(read.ok().as_ref(), Some(numbers));
 }
 
-fn verified(export: &[u8]) -> Option<Link> {
-    let mut verifier = Verifier::new(&json!({"keys": [KEY.public_jwk()]})).ok()?;
+fn verified(export: &[u8]) -> Option<ChainLink> {
+    let mut verifier = ChainVerifier::new(&json!({"keys": [KEY.public_jwk()]})).ok()?;
     for line in export.split_inclusive(|byte| *byte == b'\n') {
-        verifier.line(line).ok()?;
+        verifier.verify_line(line).ok()?;
     }
     verifier.finish().ok().map(|(_, end)| end)
 }

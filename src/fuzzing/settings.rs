@@ -53,7 +53,9 @@ fn reaches_outside(table: &toml::Table) -> bool {
 }
 
 fn history(text: &str) {
-    let lines = text.lines().map(|it| strict_json::object(it.as_bytes()));
+    let lines = text
+        .lines()
+        .map(|it| strict_json::parse_object(it.as_bytes()));
     let mut events: Vec<Event> = lines.flatten().collect();
     events.sort_by_key(|event| event.at);
     let policy = Policy::default();

@@ -5,7 +5,7 @@
 use serde_json::Value;
 
 use super::{KEY, NOW};
-use crate::audit::{Link, stored_from_line, write_entry_line};
+use crate::audit::{ChainLink, parse_entry_line, write_entry_line};
 use crate::backup::{BackupHeader, BackupReader, BackupWriter};
 use crate::crypto::Signer;
 use crate::store::{DumpItem, DumpItemKind, Partition};
@@ -60,11 +60,11 @@ fn restored(file: &[u8]) -> Option<Vec<DumpItem>> {
 fn archive_line(bytes: &[u8]) {
     let as_entry = serde_json::from_slice::<Value>(bytes).ok().map(|entry| {
         let entry = entry.to_string().into_bytes();
-        Link::default().next(&entry).stored(&entry)
+        ChainLink::default().next(&entry).to_stored_entry(&entry)
     });
-    for kept in [stored_from_line(bytes), as_entry].into_iter().flatten() {
+    for kept in [parse_entry_line(bytes), as_entry].into_iter().flatten() {
         let mut line = Vec::new();
         write_entry_line(&mut line, "p", 1, &kept);
-        assert_eq!(stored_from_line(&line), Some(kept));
+        assert_eq!(parse_entry_line(&line), Some(kept));
     }
 }

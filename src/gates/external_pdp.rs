@@ -40,7 +40,7 @@ pub struct ExternalPdpGate {
 
 impl ExternalPdpGate {
     pub fn new(settings: PdpSettings) -> Result<Self, String> {
-        let client = outgoing::new(&settings.url, settings.timeout, 0)?;
+        let client = outgoing::client(&settings.url, settings.timeout, 0)?;
         Ok(Self { settings, client })
     }
 
@@ -59,7 +59,7 @@ impl ExternalPdpGate {
         if let Some(token) = token {
             request = request.bearer_auth(token);
         }
-        let body = outgoing::body(request, MAX_RESPONSE_BYTES).await?;
+        let body = outgoing::fetch_body(request, MAX_RESPONSE_BYTES).await?;
         let body: Value = serde_json::from_slice(&body).map_err(|_| "the answer is not JSON")?;
         let (answer, details) = match protocol {
             PdpProtocol::Opa => parse_opa_response(&body)?,

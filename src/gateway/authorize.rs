@@ -9,9 +9,9 @@ use super::call::IncomingCall;
 use super::protocols::ForwardPlan;
 use super::settlement::PendingActions;
 use crate::guard::Refusal;
-use crate::guard::caller::{Caller, one_action_only};
-use crate::guard::credential::{AGENT_ID, Credential, Offered};
-use crate::guard::refusal::{KEY_CONFLICT, header_id};
+use crate::guard::caller::{Caller, one_action_refusal};
+use crate::guard::credential::{AGENT_ID, Credential, CredentialKind};
+use crate::guard::refusal::{KEY_CONFLICT, encode_header_id};
 
 pub const TRUST_LEVEL: &str = "x-attp-trust-level";
 
@@ -64,8 +64,8 @@ impl Gateway {
             .iter()
             .filter_map(|rule_match| Some((rule_match, rule_match.action.clone()?)))
             .collect();
-        if requested.len() > 1 && caller.is_signer() {
-            return Err(one_action_only());
+        if requested.len() > 1 && caller.is_signed_request() {
+            return Err(one_action_refusal());
         }
         let mut identity = None;
         for (rule_match, action) in requested {
@@ -75,7 +75,7 @@ impl Gateway {
             // on the GET, so a read ignores a key that conflicts.
             let is_read = call.head.method.is_safe() && !rule_match.rule.moves_money();
             if is_read && permit.as_ref().is_err_and(|it| it.code() == KEY_CONFLICT) {
-                caller.forget_key();
+                caller.clear_idempotency_key();
                 permit = Box::pin(caller.authorize(&action)).await;
             }
             match permit {
@@ -118,7 +118,7 @@ impl Gateway {
         if let Some(proof) = call.body_proof.clone() {
             return Ok(proof.into());
         }
-        let offered = Offered::of(&call.head.headers).ok_or_else(Refusal::anonymous)?;
+        let offered = CredentialKind::detect(&call.head.headers).ok_or_else(Refusal::anonymous)?;
         let body = if offered.covers_body() {
             call.read_body().await?
         } else {
@@ -133,7 +133,7 @@ impl AuthorizedCall {
     pub fn identity_headers(&self) -> HeaderMap {
         let mut headers = HeaderMap::new();
         if let Some(agent) = &self.agent {
-            headers.insert(AGENT_ID, header_id(&agent.agent_id));
+            headers.insert(AGENT_ID, encode_header_id(&agent.agent_id));
             headers.insert(TRUST_LEVEL, u16::from(agent.level).into());
         }
         self.actions.insert_decision_ids(&mut headers);

@@ -17,8 +17,8 @@ use super::{method_not_allowed, unsupported_media_type};
 use crate::body::{self, ReadAhead};
 use crate::crypto::signed_json;
 use crate::guard::Refusal;
-use crate::guard::credential::{Offered, single};
-use crate::guard::refusal::unreadable;
+use crate::guard::credential::{CredentialKind, single_header};
+use crate::guard::refusal::body_refusal;
 use crate::proof::Proof;
 use crate::text::printable;
 
@@ -117,7 +117,7 @@ impl IncomingCall {
     }
 
     pub fn is_anonymous(&self) -> bool {
-        self.body_proof.is_none() && Offered::of(&self.head.headers).is_none()
+        self.body_proof.is_none() && CredentialKind::detect(&self.head.headers).is_none()
     }
 
     /// Buffers the whole body, and returns it as received.
@@ -129,7 +129,7 @@ impl IncomingCall {
             let bytes = Bytes::from(
                 body::read_request(&self.head, body, self.body_limit)
                     .await
-                    .map_err(unreadable)?,
+                    .map_err(body_refusal)?,
             );
             self.buffered_body = Some((bytes.clone(), bytes));
         }
@@ -145,7 +145,7 @@ impl IncomingCall {
     pub async fn try_read_body(&mut self) -> Result<Option<Bytes>, Refusal> {
         if let Some(body) = self.take_unread_body() {
             let read = body::try_read_request(&self.head, body, self.body_limit).await;
-            match read.map_err(unreadable)? {
+            match read.map_err(body_refusal)? {
                 ReadAhead::Whole(bytes) => self.buffered_body = Some((bytes.clone(), bytes)),
                 ReadAhead::Streaming(body) => self.unread_body = Some(body).into(),
             }
@@ -183,7 +183,7 @@ impl IncomingCall {
                 "the gateway must read this body, so it may not be compressed",
             ));
         }
-        let kind = single(&self.head.headers, CONTENT_TYPE)?
+        let kind = single_header(&self.head.headers, CONTENT_TYPE)?
             .unwrap_or_default()
             .to_ascii_lowercase();
         let mut parameters = kind
@@ -202,7 +202,7 @@ impl IncomingCall {
 
     /// The `Content-Type` in lower case, without parameters.
     pub fn media_type(&self) -> Result<Option<String>, Refusal> {
-        Ok(single(&self.head.headers, CONTENT_TYPE)?.map(media_type))
+        Ok(single_header(&self.head.headers, CONTENT_TYPE)?.map(media_type))
     }
 
     /// Refuses any query string, for protocols that put the whole request in the body. Some servers
@@ -222,7 +222,7 @@ impl IncomingCall {
         signed: &LosslessJson,
     ) -> Result<(Bytes, LosslessJson), Refusal> {
         let canonical = signed_json::canonical(&signed.to_value())
-            .map_err(|error| Refusal::invalid(error.0))?;
+            .map_err(|error| Refusal::invalid(error.message))?;
         let (json, bytes) = (LosslessJson::parse(&canonical)?, Bytes::from(canonical));
         self.replace_body(bytes.clone());
         Ok((bytes, json))

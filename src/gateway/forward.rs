@@ -151,15 +151,16 @@ pub async fn refusal_without_reply(
     } else if !has_side_effects {
         refusal.with_execution(None)
     } else if refusal.status().is_server_error() {
-        refusal.after_start_of("the call")
+        refusal.after_possible_execution("the call")
     } else {
         // A client takes a 4xx to mean that nothing happened.
         refusal
-            .after_start_of("the call")
+            .after_possible_execution("the call")
             .with_status(StatusCode::BAD_GATEWAY)
     };
-    ids.into_iter()
-        .fold(refusal, |refusal, ids| refusal.with("decisionId", ids))
+    ids.into_iter().fold(refusal, |refusal, ids| {
+        refusal.with_member("decisionId", ids)
+    })
 }
 
 /// Wraps a request body so that it fails when the agent is stopped. Trailers are dropped, because

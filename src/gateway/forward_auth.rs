@@ -17,8 +17,8 @@ use super::protocols::{PlannedCall, ProtocolAdapter};
 use super::{Gateway, not_found};
 use crate::body;
 use crate::guard::Refusal;
-use crate::guard::credential::{AGENT_ID, Offered, single};
-use crate::guard::refusal::{DECISION_ID, header_text};
+use crate::guard::credential::{AGENT_ID, CredentialKind, single_header};
+use crate::guard::refusal::{DECISION_ID, encode_header_text};
 
 const IDENTITY_HEADERS: [&str; 3] = [AGENT_ID, TRUST_LEVEL, DECISION_ID];
 
@@ -52,7 +52,7 @@ pub async fn handle(State(gateway): State<Arc<Gateway>>, request: Request) -> Re
     *response.status_mut() = status;
     response
         .headers_mut()
-        .insert("x-attp-reason", header_text(refusal.reason()));
+        .insert("x-attp-reason", encode_header_text(refusal.reason()));
     gateway.add_cors_headers(&call, &mut response, true).await;
     response
 }
@@ -102,7 +102,9 @@ async fn authorize_original_request(
         call.relayed_body = RelayedBody::Omitted;
     }
     let body_omitted = call.relayed_body == RelayedBody::Omitted;
-    if body_omitted && Offered::of(&call.head.headers).is_some_and(Offered::covers_body) {
+    if body_omitted
+        && CredentialKind::detect(&call.head.headers).is_some_and(CredentialKind::covers_body)
+    {
         return Err(Refusal::identity(
             "the proxy sent no body, so a signature over it cannot be checked; use a token",
         ));
@@ -172,7 +174,7 @@ fn allow_response(call: &IncomingCall, mut headers: HeaderMap, is_envoy: bool) -
             .chain(CREDENTIALS);
         headers.insert(
             "x-envoy-auth-headers-to-remove",
-            header_text(&unwanted.collect::<Vec<_>>().join(",")),
+            encode_header_text(&unwanted.collect::<Vec<_>>().join(",")),
         );
     }
     headers.into_response()
@@ -185,7 +187,7 @@ pub(super) fn restore_original_request(call: &mut IncomingCall) -> Result<bool, 
     let auth_target = request_target(&head.uri);
     let method_and_target = |method: &str, target: &str| {
         let header = |name: &str| {
-            single(&head.headers, name)?
+            single_header(&head.headers, name)?
                 .ok_or_else(|| Refusal::internal(format!("the proxy must set the header {name}")))
         };
         Ok::<_, Refusal>((header(method)?, header(target)?))
@@ -200,7 +202,7 @@ pub(super) fn restore_original_request(call: &mut IncomingCall) -> Result<bool, 
         (None, "/forward-auth/nginx") if head.headers.contains_key("x-original-url") => {
             let (method, url) = method_and_target("x-original-method", "x-original-url")?;
             let target = strip_origin(url);
-            if single(&head.headers, "x-original-uri")?.is_some_and(|uri| uri != target) {
+            if single_header(&head.headers, "x-original-uri")?.is_some_and(|uri| uri != target) {
                 return Err(Refusal::invalid(
                     "X-Original-URL and X-Original-URI name different paths",
                 ));

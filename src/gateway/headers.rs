@@ -12,8 +12,8 @@ use super::upstream::Upstream;
 use crate::crypto::sha256;
 use crate::guard::Refusal;
 use crate::guard::caller::IDEMPOTENCY_KEY;
-use crate::guard::credential::single;
-use crate::guard::refusal::header_text;
+use crate::guard::credential::single_header;
+use crate::guard::refusal::encode_header_text;
 
 const HOP_BY_HOP: [&str; 9] = [
     "connection",
@@ -97,24 +97,24 @@ impl Gateway {
         join_cookies(&mut headers);
         headers.extend(authorized.identity_headers());
         if self.scopes_idempotency_keys
-            && let Some(key) = single(&call.head.headers, IDEMPOTENCY_KEY)?
+            && let Some(key) = single_header(&call.head.headers, IDEMPOTENCY_KEY)?
         {
             headers.insert(
                 IDEMPOTENCY_KEY,
                 scoped_idempotency_key(authorized.agent_id(), key),
             );
-            headers.insert("x-attp-idempotency-key", header_text(key));
+            headers.insert("x-attp-idempotency-key", encode_header_text(key));
         }
         let secret = upstream.authorization.clone();
         headers.extend(secret.map(|secret| (header::AUTHORIZATION, secret)));
         if let Some(CallerIp(address)) = call.head.extensions.get() {
-            headers.insert("x-forwarded-for", header_text(&address.to_string()));
+            headers.insert("x-forwarded-for", encode_header_text(&address.to_string()));
         }
         if let Some((scheme, rest)) = self.guard.0.public_url.split_once("://") {
-            headers.insert("x-forwarded-proto", header_text(scheme));
+            headers.insert("x-forwarded-proto", encode_header_text(scheme));
             headers.insert(
                 "x-forwarded-host",
-                header_text(rest.split('/').next().unwrap_or(rest)),
+                encode_header_text(rest.split('/').next().unwrap_or(rest)),
             );
         }
         match self.protocol {
@@ -180,7 +180,7 @@ fn scoped_idempotency_key(agent_id: &str, key: &str) -> HeaderValue {
     for at in [20, 16, 12, 8] {
         uuid.insert(at, '-');
     }
-    header_text(&if bare == key {
+    encode_header_text(&if bare == key {
         uuid
     } else {
         format!("\"{uuid}\"")

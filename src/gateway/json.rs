@@ -42,7 +42,7 @@ pub trait FieldSource: Sync {
 
 impl LosslessJson {
     pub fn parse(bytes: &[u8]) -> Result<Self, Refusal> {
-        strict_json::check(bytes).map_err(Refusal::invalid)?;
+        strict_json::validate(bytes).map_err(Refusal::invalid)?;
         let parsed = serde_json::from_slice(bytes).and_then(Self::from_raw);
         parsed.map_err(|error| Refusal::invalid(format!("invalid JSON: {error}")))
     }

@@ -11,7 +11,7 @@ use url::{Host, Url};
 
 use super::path::UrlPath;
 use super::upstream::Upstream;
-use crate::guard::refusal::header_text;
+use crate::guard::refusal::encode_header_text;
 
 /// Maps URLs for one call, from its public address and the upstream address that it was sent to.
 pub struct RedirectRewriter<'a> {
@@ -42,7 +42,7 @@ impl RedirectRewriter<'_> {
                 self.record_slash_redirect(&target);
             }
             if let Some(public) = self.to_public_url(written, &target) {
-                headers.insert(name, header_text(&public));
+                headers.insert(name, encode_header_text(&public));
             }
         }
     }

@@ -259,7 +259,7 @@ impl ReplyStream {
             return Err(axum::Error::new(refusal));
         }
         let refusal = match self.call.has_side_effects {
-            true => refusal.after_start_of("the call"),
+            true => refusal.after_possible_execution("the call"),
             false => refusal.with_execution(None),
         };
         let (name, data) = self

@@ -13,9 +13,9 @@ use tokio::time::{Instant, timeout};
 
 use super::protocols::RuleMatch;
 use crate::guard::execution::{EXECUTION, Execution};
-use crate::guard::refusal::{DECISION_ID, header_text};
+use crate::guard::refusal::{DECISION_ID, encode_header_text};
 use crate::guard::transport::SendProgress;
-use crate::guard::{Guard, Permit, Place, Refusal};
+use crate::guard::{AuditPosition, Guard, Permit, Refusal};
 
 /// How long a reply is delayed for its outcome report. The report then continues in the background.
 const REPORT_WAIT: Duration = Duration::from_secs(2);
@@ -75,7 +75,7 @@ struct PendingAction {
 pub struct SettlementSummary {
     /// `None` if the call had no pending actions.
     pub execution: Option<Execution>,
-    pub receipts: Vec<Place>,
+    pub receipts: Vec<AuditPosition>,
 }
 
 impl CallVerdict {
@@ -111,7 +111,7 @@ impl OutcomeReporter {
         &self,
         ended: Vec<(PendingAction, CallVerdict)>,
         batched: bool,
-    ) -> Option<JoinHandle<Vec<Place>>> {
+    ) -> Option<JoinHandle<Vec<AuditPosition>>> {
         let into_period = self.started.elapsed().as_micros() % BATCH_INTERVAL.as_micros();
         self.guard.0.reports.spawn(async move {
             if batched {
@@ -164,7 +164,7 @@ impl PendingActions {
 
     pub fn insert_decision_ids(&self, headers: &mut HeaderMap) {
         if let Some(ids) = self.decision_ids() {
-            headers.insert(DECISION_ID, header_text(&ids));
+            headers.insert(DECISION_ID, encode_header_text(&ids));
         }
     }
 
@@ -181,7 +181,7 @@ impl PendingActions {
             for action in std::mem::take(&mut *pending) {
                 let verdict = verdict(&action.rule_match);
                 let execution = verdict.execution(&action.rule_match);
-                settled.execution = Some(settled.execution.unwrap_or(execution).and(execution));
+                settled.execution = Some(settled.execution.unwrap_or(execution).combine(execution));
                 match execution {
                     Execution::MayHaveRun if verdict == CallVerdict::Unknown => {
                         pending.push(action)
@@ -211,7 +211,9 @@ impl PendingActions {
         let paid = ended.iter().filter(|(action, verdict)| {
             *verdict == CallVerdict::Success && action.rule_match.rule.moves_money()
         });
-        settled.receipts = paid.filter_map(|(it, _)| it.permit.place.clone()).collect();
+        settled.receipts = paid
+            .filter_map(|(it, _)| it.permit.audit_position.clone())
+            .collect();
         reporter.report(ended, true);
         settled
     }
@@ -250,7 +252,7 @@ impl PendingAction {
         self.rule_match.rule.moves_money() || self.permit.is_retriable
     }
 
-    async fn report(self, verdict: CallVerdict) -> Option<Place> {
+    async fn report(self, verdict: CallVerdict) -> Option<AuditPosition> {
         let moves_money = self.rule_match.rule.moves_money();
         let reported: Result<_, Refusal> = match verdict {
             CallVerdict::Success => self.permit.report_success().await,
@@ -267,9 +269,9 @@ impl SettlementSummary {
     /// Adds headers that say whether the call ran, and give each receipt's audit chain position.
     pub fn write_headers(&self, headers: &mut HeaderMap) {
         headers.extend(self.execution.map(|it| (EXECUTION, it.into())));
-        for Place { position, hash } in self.receipts.iter().take(MAX_RECEIPT_HEADERS) {
+        for AuditPosition { position, hash } in self.receipts.iter().take(MAX_RECEIPT_HEADERS) {
             let reference = format!("\"{hash}\";position={position}");
-            headers.append("x-attp-receipt", header_text(&reference));
+            headers.append("x-attp-receipt", encode_header_text(&reference));
         }
     }
 }

@@ -42,7 +42,7 @@ impl Gateway {
                 refusal.reason()
             )),
         };
-        let entry = client.own_entry().await.map_err(to_error)?;
+        let entry = client.fetch_registration().await.map_err(to_error)?;
         let ClientEntry { id, audiences } = entry.ok_or(StartupCheckError::WrongCredentials)?;
         if !audiences.contains(&shared.audience) {
             return Err(StartupCheckError::Other(format!(

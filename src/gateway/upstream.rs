@@ -12,7 +12,7 @@ use http_body_util::BodyExt;
 use super::json::fold_name;
 use super::path::UrlPath;
 use crate::guard::Refusal;
-use crate::guard::client::causes;
+use crate::guard::client::error_chain;
 use crate::guard::transport::{HttpTransport, HttpVersions, SendProgress, TlsRoots};
 use crate::text::printable;
 
@@ -139,7 +139,7 @@ impl UpstreamClient {
         let connection = self.http2_connection();
         let transport = connection.as_deref().unwrap_or(&self.transport);
         let response = transport.send(request, progress).await.map_err(|cause| {
-            tracing::warn!(cause = causes(&*cause), "the upstream did not answer");
+            tracing::warn!(cause = error_chain(&*cause), "the upstream did not answer");
             bad_gateway("the service behind the gateway broke off")
         })?;
         Ok(response.map(|body| match connection {

@@ -1,4 +1,4 @@
-//! An action, the permit for it, and its receipt.
+//! Actions, the permits that allow them, and their receipts.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -7,13 +7,14 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::attempt::Attempt;
+use super::attempt::DecisionAttempt;
 use super::{Error, Guard, Refusal};
 
-/// How long a handler waits for its report. That outlasts a restart of the authority.
-const REPORT_WAIT: Duration = Duration::from_secs(10);
+/// How long a handler waits for its outcome report: long enough for the authority to restart.
+const REPORT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// What an agent wants to do.
+/// An action that an agent wants to perform. Pass it to
+/// [`Agent::authorize`](super::Agent::authorize).
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[must_use]
@@ -43,15 +44,16 @@ pub struct Action {
     /// The details do not cover the whole call, so it cannot be approved.
     #[serde(skip)]
     pub(crate) partial_details: bool,
-    /// Why the details could not be made into JSON.
+    /// The error from serializing the details, which `authorize` reports.
     #[serde(skip)]
-    pub(crate) details_fault: Option<String>,
+    pub(crate) details_error: Option<String>,
     pub(crate) min_level: u8,
 }
 
-/// An allowed action, whose amount already counts against the agent's limits.
+/// Permission to perform an action. Its amount already counts against the agent's limits.
 ///
-/// Say how it ended. If you cannot tell, as after a timeout, drop the permit: the amount stays spent.
+/// Report the outcome with [`succeeded`](Self::succeeded) or [`failed`](Self::failed). If the
+/// outcome is unknown, for example after a timeout, drop the permit: the amount stays spent.
 #[derive(Debug)]
 #[must_use = "report how the action ended"]
 #[non_exhaustive]
@@ -60,17 +62,19 @@ pub struct Permit {
     pub(super) decision_id: Option<String>,
     pub(crate) agent_id: String,
     pub(crate) level: u8,
-    pub(crate) place: Option<Place>,
-    /// It has taken an idempotency key or an approval, which its caller may come back for.
+    pub(crate) audit_position: Option<AuditPosition>,
+    /// Whether the action consumed an idempotency key or an approval that the caller may retry
+    /// with.
     pub(crate) is_retriable: bool,
-    pub(super) attempt: Attempt,
-    /// With an amount: the count of its request's payments that have not failed.
-    pub(super) payments: Option<Arc<AtomicUsize>>,
+    pub(super) attempt: DecisionAttempt,
+    /// For an action with an amount: the request's count of payments that have not failed.
+    pub(super) active_payments: Option<Arc<AtomicUsize>>,
 }
 
-/// Where a decision's envelope is in the audit chain, and so what its receipt will say.
+/// The position and hash of a decision's envelope in the audit chain, as its receipt will state
+/// them.
 #[derive(Clone, Debug, Deserialize)]
-pub(crate) struct Place {
+pub(crate) struct AuditPosition {
     pub position: u64,
     pub hash: String,
 }
@@ -83,7 +87,7 @@ pub(crate) struct Place {
 pub struct Receipt(Value);
 
 impl Action {
-    /// An action by the name that the agent's scope must cover, such as `payment_initiate`.
+    /// Creates an action. The agent's scope must cover `name`, for example `payment_initiate`.
     pub fn new(name: impl Into<String>) -> Self {
         Self {
             action: name.into(),
@@ -91,53 +95,55 @@ impl Action {
         }
     }
 
-    /// The amount in minor units, such as cents.
+    /// Sets the amount, in minor units such as cents.
     pub fn amount(mut self, minor_units: u64) -> Self {
         self.magnitude = Some(minor_units);
         self
     }
 
-    /// The amount's currency, such as `EUR`. By default the authority's base currency.
+    /// Sets the amount's currency, such as `EUR`. The default is the authority's base currency.
     pub fn currency(mut self, code: impl Into<String>) -> Self {
         self.currency = Some(code.into());
         self
     }
 
-    /// Who is paid or dealt with, for sanctions screening.
+    /// Sets the name of the payee or other party, for sanctions screening.
     pub fn counterparty(mut self, name: impl Into<String>) -> Self {
         self.counterparty = Some(name.into());
         self
     }
 
-    /// The counterparty's country, for jurisdiction rules.
+    /// Sets the counterparty's country, for jurisdiction rules.
     pub fn counterparty_country(mut self, code: impl Into<String>) -> Self {
         self.counterparty_country = Some(code.into());
         self
     }
 
-    /// A message's text, for the message gate.
+    /// Sets the text of a message, for the message gate.
     pub fn content(mut self, text: impl Into<String>) -> Self {
         self.content = Some(text.into());
         self
     }
 
-    /// What an approver must see, such as an account number or a tool's arguments: any JSON up to
-    /// 8 KiB. An approval fits only an action with the same details. Outside gates get them too.
+    /// Sets the details that an approver must see, such as an account number or a tool's arguments:
+    /// any JSON up to 8 KiB. An approval applies only to an action with the same details. External
+    /// gates receive them too.
     pub fn details(mut self, details: impl Serialize) -> Self {
         let json = serde_json::to_value(details);
-        self.details_fault = json.as_ref().err().map(ToString::to_string);
+        self.details_error = json.as_ref().err().map(ToString::to_string);
         self.details = json.ok();
         self
     }
 
-    /// The lowest trust level, from 0 to 4, at which to allow it.
+    /// Sets the lowest trust level, from 0 to 4, at which the action is allowed.
     pub fn min_level(mut self, level: u8) -> Self {
         self.min_level = level;
         self
     }
 
-    /// Your own name for it, such as an order number. For 24 hours, the same id is allowed again
-    /// only if it was denied or has failed. By default it is the request's `Idempotency-Key`, its signed nonce, or a fresh one.
+    /// Sets an idempotency id, such as an order number. For 24 hours, the same id is allowed again
+    /// only if the earlier action was denied or failed. The default is the request's
+    /// `Idempotency-Key`, or else its signature's nonce, or else a random id.
     pub fn id(mut self, id: impl Into<String>) -> Self {
         self.id = Some(id.into());
         self
@@ -145,45 +151,48 @@ impl Action {
 }
 
 impl Permit {
-    /// The authority's decision. `None` if the [outage grace](super::Builder::outage_grace) stood in.
+    /// The id of the authority's decision. `None` if the action was allowed under the
+    /// [outage grace](super::Builder::outage_grace).
     pub fn decision_id(&self) -> Option<&str> {
         self.decision_id.as_deref()
     }
 
-    /// Reports that the action was carried out, which is how an agent earns trust. There is no
-    /// receipt without a [decision](Self::decision_id).
+    /// Reports that the action was carried out, which is how an agent earns trust. Returns the
+    /// receipt, or `None` if the permit has no [decision](Self::decision_id).
     ///
-    /// If the authority is away for 10 seconds, this gives an error. The report goes on in the
-    /// background then, as it does when this future is dropped. The same holds for
+    /// Returns an error if the authority is unreachable for 10 seconds. The report is then retried
+    /// in the background, as it is if this future is dropped. The same applies to
     /// [`failed`](Self::failed).
     pub async fn succeeded(self) -> Result<Option<Receipt>, Error> {
         self.report_and_wait("success").await
     }
 
-    /// Reports that the action was certainly not carried out. That gives back its amount, its
-    /// [id](Action::id) and its approval, so that the caller can try again.
+    /// Reports that the action was definitely not carried out. This releases its amount, its
+    /// [id](Action::id) and its approval, so that the caller can retry.
     pub async fn failed(self) -> Result<(), Error> {
-        if let Some(payments) = &self.payments {
-            payments.fetch_sub(1, Ordering::SeqCst);
+        if let Some(active_payments) = &self.active_payments {
+            active_payments.fetch_sub(1, Ordering::SeqCst);
         }
         self.report_and_wait("failed").await.map(drop)
     }
 
-    /// Reports a success, and asks for its receipt only if the decision did not name its place.
-    pub(crate) async fn report_success(self) -> Result<Option<Place>, Refusal> {
-        if self.place.is_some() {
+    /// Reports a success. Requests the receipt only if the decision did not include the audit
+    /// position.
+    pub(crate) async fn report_success(self) -> Result<Option<AuditPosition>, Refusal> {
+        if self.audit_position.is_some() {
             self.report("success", "?receipt=false").await?;
-            return Ok(self.place);
+            return Ok(self.audit_position);
         }
         let receipt = self.report("success", "").await?;
-        Ok(receipt.and_then(|receipt| Place::deserialize(receipt.0).ok()))
+        Ok(receipt.and_then(|receipt| AuditPosition::deserialize(receipt.0).ok()))
     }
 
     pub(crate) async fn report_failure(self) -> Result<(), Refusal> {
         self.report("failed", "").await.map(drop)
     }
 
-    /// As a failure, but for an action that was never begun, which does not count against the agent.
+    /// Releases an action that was never started. Unlike a failure, this does not count against the
+    /// agent.
     pub(crate) async fn cancel(self) -> Result<(), Refusal> {
         match self.decision_id {
             Some(_) => {
@@ -207,7 +216,7 @@ impl Permit {
             .0
             .reports
             .spawn(async move { self.report(status, "").await });
-        let reported = tokio::time::timeout(REPORT_WAIT, async { task?.await.ok() }).await;
+        let reported = tokio::time::timeout(REPORT_TIMEOUT, async { task?.await.ok() }).await;
         match reported.ok().flatten() {
             Some(reported) => reported.map_err(|refusal| unreported(refusal.to_string())),
             None => Err(unreported(
@@ -223,7 +232,7 @@ impl Permit {
         let path = format!("/v1/actions/{id}/outcome{query}");
         let mut reported = self
             .guard
-            .deliver(&path, &json!({"status": status}))
+            .deliver_report(&path, &json!({"status": status}))
             .await?;
         Ok(reported.get_mut("receipt").map(Value::take).map(Receipt))
     }

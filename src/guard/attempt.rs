@@ -1,7 +1,8 @@
-//! One try at having an action decided.
+//! One attempt to get a decision on an action.
 //!
-//! The authority may allow an action and count it, and its answer may then be lost or come too
-//! late. Nothing is carried out without that answer, so such an attempt is cancelled.
+//! The authority may allow an action and count its amount, and the response may then be lost or
+//! arrive too late. The action is never carried out without that response, so the guard cancels the
+//! attempt.
 
 use serde::Serialize;
 use serde_json::json;
@@ -9,14 +10,15 @@ use serde_json::json;
 use super::transport::SendProgress;
 use super::{Guard, Refusal};
 
-/// Past this many waiting reports, only an attempt with an amount or a key is still cancelled.
+/// With this many reports queued, an attempt is cancelled only if it has an amount or an id that
+/// the caller chose.
 const BUSY_BACKLOG: usize = 1_000;
 const MAX_BACKLOG: usize = 100_000;
 
-/// It serializes as the `attempt` member that the authority takes.
+/// Serializes as the `attempt` member of a decision request.
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Attempt {
+pub struct DecisionAttempt {
     pub id: String,
     pub generated_action_id: bool,
     pub partial_details: bool,
@@ -24,17 +26,17 @@ pub struct Attempt {
     pub action_id: String,
 }
 
-/// Cancels its attempt when it is dropped, unless that was answered or never reached the authority.
-pub struct Unanswered<'a> {
+/// Cancels the attempt on drop, unless the authority answered it or never received it.
+pub struct CancelOnDrop<'a> {
     pub guard: &'a Guard,
-    pub attempt: &'a Attempt,
+    pub attempt: &'a DecisionAttempt,
     pub credential: &'a super::credential::Credential,
     pub has_amount: bool,
     pub progress: SendProgress,
 }
 
-impl Attempt {
-    /// Gives back its spend, its action id and its approval.
+impl DecisionAttempt {
+    /// Returns a future that cancels the attempt, releasing its spend, action id and approval.
     pub fn cancellation(
         &self,
         guard: &Guard,
@@ -43,26 +45,32 @@ impl Attempt {
     ) -> impl Future<Output = Result<(), Refusal>> + use<> {
         let (guard, path) = (guard.clone(), format!("/v1/attempts/{}/cancel", self.id));
         let report = json!({"agentId": agent_id, "actionId": self.action_id, "token": token});
-        async move { guard.deliver(&path, &report).await.map(drop) }
+        async move { guard.deliver_report(&path, &report).await.map(drop) }
     }
 }
 
-impl Drop for Unanswered<'_> {
+impl Drop for CancelOnDrop<'_> {
     fn drop(&mut self) {
         if !self.progress.may_have_arrived() {
             return;
         }
         let reports = &self.guard.0.reports;
-        let matters = self.has_amount || !self.attempt.generated_action_id;
-        if reports.backlog() >= if matters { MAX_BACKLOG } else { BUSY_BACKLOG } {
-            if matters {
+        let is_important = self.has_amount || !self.attempt.generated_action_id;
+        if reports.backlog()
+            >= if is_important {
+                MAX_BACKLOG
+            } else {
+                BUSY_BACKLOG
+            }
+        {
+            if is_important {
                 tracing::warn!(
                     "too many reports are waiting, so an unanswered action may stay counted"
                 );
             }
             return;
         }
-        let agent_id = self.credential.claimed_agent().unwrap_or_default();
+        let agent_id = self.credential.claimed_agent_id().unwrap_or_default();
         let cancellation =
             self.attempt
                 .cancellation(self.guard, &agent_id, self.credential.token());

@@ -1,4 +1,4 @@
-//! A guard's settings.
+//! The builder of a [`Guard`].
 
 use std::fmt;
 use std::sync::Arc;
@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use url::Url;
 
-use super::client::Client;
-use super::reports::Reports;
-use super::{Error, Guard, Shared, offline, outage};
+use super::client::AuthorityClient;
+use super::reports::ReportQueue;
+use super::{Error, Guard, GuardInner, offline, outage};
 use crate::body;
 use crate::clock::Clock;
 
-/// The settings of a [`Guard`]. Only [`client`](Self::client) is required.
+/// Configures a [`Guard`]. Only [`client`](Self::client) is required.
 #[must_use]
 #[non_exhaustive]
 pub struct Builder {
@@ -45,66 +45,71 @@ impl Builder {
         }
     }
 
-    /// Your service's entry in the authority's `[[clients]]`.
+    /// Sets the id and secret of your service's entry in the authority's `[[clients]]`.
     pub fn client(mut self, id: impl Into<String>, secret: impl Into<String>) -> Self {
         self.client = Some((id.into(), secret.into()));
         self
     }
 
-    /// What comes before the path in the URLs that callers use, such as `https://shop.example`.
-    /// DPoP proofs and RFC 9421 signatures must be made for it. By default, the audience's origin.
+    /// Sets the base URL that callers use to reach your service, such as `https://shop.example`.
+    /// DPoP proofs and RFC 9421 signatures must be made for this URL. The default is the audience's
+    /// origin.
     pub fn public_url(mut self, url: impl Into<String>) -> Self {
         self.public_url = Some(url.into());
         self
     }
 
-    /// The CAs, in PEM, to trust for an `https` authority instead of the system's.
+    /// Sets the CA certificates, in PEM, to trust for an `https` authority instead of the system's.
     pub fn root_certificates(mut self, pem: impl Into<String>) -> Self {
         self.root_certificates = Some(pem.into());
         self
     }
 
-    /// How long to wait for the authority. By default 5 seconds.
+    /// Sets the timeout of each request to the authority. The default is 5 seconds.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self
     }
 
-    /// The largest body of a signed request, which must be read whole to be checked. By default
-    /// 1 MiB. The bodies of other requests are not touched.
+    /// Sets the maximum body size of a signed request, whose body must be buffered to be verified.
+    /// The default is 1 MiB. The bodies of other requests are not read.
     pub fn body_limit(mut self, bytes: usize) -> Self {
         self.body_limit = bytes;
         self
     }
 
-    /// Has the layer check the authority's tokens against its published keys, without asking it.
+    /// Makes the layer validate tokens against the authority's published keys, instead of asking
+    /// the authority about each request.
     ///
     /// **The layer then sees no kill, revocation or demotion until the token expires.**
-    /// [`Agent::authorize`](super::Agent::authorize) still asks, and so do requests with a signature
-    /// or a DPoP proof, since only the authority knows whether one has been used. A guard that needs
-    /// neither may have no [`client`](Self::client).
+    /// [`Agent::authorize`](super::Agent::authorize) still calls the authority. So do requests with
+    /// a signature or a DPoP proof, because only the authority can detect a replay. A guard that
+    /// needs neither can omit [`client`](Self::client).
     pub fn offline(mut self) -> Self {
         self.offline = true;
         self
     }
 
-    /// While the authority cannot be reached, admits a token that it vouched for within `grace`, and
-    /// allows that token the actions without an amount that it was allowed within `grace`.
-    /// They are not audited. At most five minutes; by default none.
+    /// Sets a grace period for when the authority is unreachable. The layer then accepts a token
+    /// that the authority verified within the last `grace`. That token may repeat the actions
+    /// without an amount or a message's text that it was allowed within the last `grace`. These
+    /// actions are not audited. The maximum is five minutes, and the default is no grace.
     pub fn outage_grace(mut self, grace: Duration) -> Self {
         self.outage_grace = grace;
         self
     }
 
-    /// Checks the settings. It makes no request, so the authority may start later.
+    /// Validates the settings and builds the guard. It makes no request, so the authority need not
+    /// be running yet.
     pub fn build(self) -> Result<Guard, Error> {
-        let web = |text: &str| {
+        let parse_http_url = |text: &str| {
             Url::parse(text)
                 .ok()
                 .filter(|url| matches!(url.scheme(), "http" | "https"))
         };
-        let base = |what: &str, text: &str| {
-            let url = web(text).filter(|url| url.query().is_none() && url.fragment().is_none());
+        let parse_base_url = |what: &str, text: &str| {
+            let url = parse_http_url(text)
+                .filter(|url| url.query().is_none() && url.fragment().is_none());
             let url = url.filter(|url| url.username().is_empty() && url.password().is_none());
             url.map(|url| url.as_str().trim_end_matches('/').to_owned())
                 .ok_or_else(|| {
@@ -114,8 +119,8 @@ impl Builder {
                 })
         };
         let public_url = match &self.public_url {
-            Some(url) => base("the public URL", url)?,
-            None => web(&self.audience)
+            Some(url) => parse_base_url("the public URL", url)?,
+            None => parse_http_url(&self.audience)
                 .map(|url| url.origin().ascii_serialization())
                 .unwrap_or_default(),
         };
@@ -127,9 +132,9 @@ impl Builder {
         if self.outage_grace > Self::MAX_OUTAGE_GRACE {
             return Err(Error("the outage grace may be at most 300 seconds".into()));
         }
-        let authority = base("the authority", &self.authority)?;
-        Ok(Guard(Arc::new(Shared {
-            client: Client::new(
+        let authority = parse_base_url("the authority", &self.authority)?;
+        Ok(Guard(Arc::new(GuardInner {
+            client: AuthorityClient::new(
                 authority,
                 self.client,
                 self.root_certificates.as_deref(),
@@ -139,9 +144,10 @@ impl Builder {
             public_url,
             body_limit: self.body_limit,
             clock: Clock::system(),
-            offline: self.offline.then(offline::Keys::default),
-            outage: (!self.outage_grace.is_zero()).then(|| outage::Memory::new(self.outage_grace)),
-            reports: Reports::new(),
+            offline: self.offline.then(offline::OfflineVerifier::default),
+            outage: (!self.outage_grace.is_zero())
+                .then(|| outage::OutageCache::new(self.outage_grace)),
+            reports: ReportQueue::new(),
         })))
     }
 }

@@ -1,4 +1,4 @@
-//! The authority's HTTP API, as far as a resource server needs it.
+//! A client for the parts of the authority's HTTP API that a resource server uses.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, PoisonError, RwLock};
@@ -19,55 +19,56 @@ use super::transport::{HttpTransport, HttpVersions, SendProgress, TlsRoots};
 use super::{Error, Refusal};
 use crate::body::OVERLOADED;
 
-const DISCOVERY_LIFETIME: Duration = Duration::from_secs(60);
-/// Below the minute after which a proxy before the authority may close an idle connection.
+const DISCOVERY_TTL: Duration = Duration::from_secs(60);
+/// Shorter than the 60 seconds after which a proxy in front of the authority may close an idle
+/// connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(50);
 
-pub struct Client {
+pub struct AuthorityClient {
     transport: HttpTransport,
     timeout: Duration,
     url: String,
     authorization: Option<HeaderValue>,
-    discovery: RwLock<Option<(Instant, Arc<Discovery>)>>,
+    discovery: RwLock<Option<(Instant, Arc<DiscoveryDocument>)>>,
 }
 
-/// `/.well-known/attp-trust`.
+/// The document at `/.well-known/attp-trust`.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Discovery {
+pub struct DiscoveryDocument {
     pub issuer: String,
     pub base_currency: String,
-    /// The digits of the minor unit of each currency that the authority takes.
+    /// The number of decimal places of each currency that the authority accepts.
     pub currency_decimals: BTreeMap<String, u8>,
 }
 
 #[derive(Deserialize)]
-struct Problem {
+struct ProblemResponse {
     detail: String,
     code: String,
 }
 
-impl Client {
+impl AuthorityClient {
     pub(super) fn new(
         url: String,
         credentials: Option<(String, String)>,
         roots: Option<&str>,
         timeout: Duration,
     ) -> Result<Self, Error> {
-        let unfit = |fault: &str| Err(Error(format!("the root certificates hold {fault}")));
+        let invalid_roots = |fault: &str| Err(Error(format!("the root certificates hold {fault}")));
         let roots = match roots.map(TlsRoots::from_pem) {
             None => TlsRoots::system_if(url.starts_with("https:")),
             Some(Some((roots, 0))) => roots,
-            Some(Some(_)) => return unfit("a damaged certificate"),
-            Some(None) => return unfit("no PEM certificate"),
+            Some(Some(_)) => return invalid_roots("a damaged certificate"),
+            Some(None) => return invalid_roots("no PEM certificate"),
         };
         let transport = HttpTransport::new(roots, HttpVersions::Negotiated, IDLE_TIMEOUT)
-            .map_err(|error| Error(format!("cannot set up TLS: {}", causes(&error))))?;
+            .map_err(|error| Error(format!("cannot set up TLS: {}", error_chain(&error))))?;
         Ok(Self {
             transport,
             timeout,
             url,
-            authorization: credentials.and_then(|(id, secret)| basic(&id, &secret)),
+            authorization: credentials.and_then(|(id, secret)| basic_auth(&id, &secret)),
             discovery: RwLock::default(),
         })
     }
@@ -76,25 +77,26 @@ impl Client {
         &self.url
     }
 
-    /// The last copy serves for as long as no newer one can be had.
-    pub async fn discovery(&self) -> Result<Arc<Discovery>, Refusal> {
-        let known = self
+    /// Returns the cached discovery document, refreshing it when stale. If the refresh fails, the
+    /// stale copy is used.
+    pub async fn discovery(&self) -> Result<Arc<DiscoveryDocument>, Refusal> {
+        let cached = self
             .discovery
             .read()
             .unwrap_or_else(PoisonError::into_inner)
             .clone();
-        let keep = |document: &Arc<Discovery>| {
+        let store = |document: &Arc<DiscoveryDocument>| {
             *self
                 .discovery
                 .write()
                 .unwrap_or_else(PoisonError::into_inner) = Some((Instant::now(), document.clone()));
         };
-        match &known {
-            Some((at, document)) if at.elapsed() < DISCOVERY_LIFETIME => {
+        match &cached {
+            Some((fetched_at, document)) if fetched_at.elapsed() < DISCOVERY_TTL => {
                 return Ok(document.clone());
             }
-            // So that only this request waits for the new one.
-            Some((_, document)) => keep(document),
+            // Renew the stale copy's timestamp, so that only this request waits for the refresh.
+            Some((_, document)) => store(document),
             None => {}
         }
         match self
@@ -103,34 +105,34 @@ impl Client {
             .map(Arc::new)
         {
             Ok(document) => {
-                keep(&document);
+                store(&document);
                 Ok(document)
             }
-            Err(refusal) => known.map(|(_, document)| document).ok_or(refusal),
+            Err(refusal) => cached.map(|(_, document)| document).ok_or(refusal),
         }
     }
 
     pub(super) async fn get_public<T: DeserializeOwned>(&self, path: &str) -> Result<T, Refusal> {
-        let request = Request::get(self.at(path));
+        let request = Request::get(self.url_for(path));
         self.send(request, Body::empty(), &SendProgress::default())
             .await
     }
 
     pub(super) async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Refusal> {
-        let request = self.authenticated(Request::get(self.at(path)))?;
+        let request = self.authenticated(Request::get(self.url_for(path)))?;
         self.send(request, Body::empty(), &SendProgress::default())
             .await
     }
 
-    /// What the authority knows of this client. `None` if it answers that the id or secret is wrong.
-    pub async fn own_entry<T: DeserializeOwned>(&self) -> Result<Option<T>, Refusal> {
-        let request = self.authenticated(Request::get(self.at("/v1/client")))?;
+    /// Fetches this client's registration. `None` if the authority rejects the client id or secret.
+    pub async fn fetch_registration<T: DeserializeOwned>(&self) -> Result<Option<T>, Refusal> {
+        let request = self.authenticated(Request::get(self.url_for("/v1/client")))?;
         let (status, bytes) = self
-            .exchange(request, Body::empty(), &SendProgress::default())
+            .round_trip(request, Body::empty(), &SendProgress::default())
             .await?;
         match status {
             StatusCode::UNAUTHORIZED => Ok(None),
-            _ => read(status, &bytes).map(Some),
+            _ => parse_response(status, &bytes).map(Some),
         }
     }
 
@@ -143,8 +145,8 @@ impl Client {
             .await
     }
 
-    /// Afterwards, or if this future is dropped, `progress` says whether the request may have had an
-    /// effect that no answer told of.
+    /// Like [`post`](Self::post). When this future completes or is dropped, `progress` tells
+    /// whether the request may have taken effect without a response that says so.
     pub(super) async fn post_tracked<T: DeserializeOwned>(
         &self,
         path: &str,
@@ -152,14 +154,15 @@ impl Client {
         progress: &SendProgress,
     ) -> Result<T, Refusal> {
         let mut json = Vec::with_capacity(2_048);
-        serde_json::to_writer(&mut json, body).map_err(|error| misconfigured(&causes(&error)))?;
-        let request = Request::post(self.at(path))
+        serde_json::to_writer(&mut json, body)
+            .map_err(|error| misconfigured(&error_chain(&error)))?;
+        let request = Request::post(self.url_for(path))
             .header(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         self.send(self.authenticated(request)?, json.into(), progress)
             .await
     }
 
-    fn at(&self, path: &str) -> String {
+    fn url_for(&self, path: &str) -> String {
         [&self.url, path].concat()
     }
 
@@ -177,37 +180,38 @@ impl Client {
         body: Body,
         progress: &SendProgress,
     ) -> Result<T, Refusal> {
-        let (status, bytes) = self.exchange(request, body, progress).await?;
-        let answer = read(status, &bytes);
-        let is_shed =
-            || serde_json::from_slice::<Problem>(&bytes).is_ok_and(|it| it.code == OVERLOADED);
-        // A proxy's 408 or 499 may come after it has passed the request on.
+        let (status, bytes) = self.round_trip(request, body, progress).await?;
+        let result = parse_response(status, &bytes);
+        let is_shed = || {
+            serde_json::from_slice::<ProblemResponse>(&bytes).is_ok_and(|it| it.code == OVERLOADED)
+        };
+        // A proxy may answer 408 or 499 after it has forwarded the request.
         let is_refused = status.is_client_error() && !matches!(status.as_u16(), 408 | 499);
-        if answer.is_ok() || is_refused || is_shed() {
+        if result.is_ok() || is_refused || is_shed() {
             progress.reset();
         }
-        answer
+        result
     }
 
-    async fn exchange(
+    async fn round_trip(
         &self,
         request: request::Builder,
         body: Body,
         progress: &SendProgress,
     ) -> Result<(StatusCode, Bytes), Refusal> {
-        let exchange = async {
+        let round_trip = async {
             let sent = self.transport.send(request.body(body)?, progress).await;
             let (head, body) = sent?.into_parts();
             Ok::<_, BoxError>((head.status, body.collect().await?.to_bytes()))
         };
-        let answer = tokio::time::timeout(self.timeout, exchange).await;
-        let answer = answer.map_err(|_| away("no answer in time".into()))?;
-        answer.map_err(|error| away(causes(&*error)))
+        let result = tokio::time::timeout(self.timeout, round_trip).await;
+        let result = result.map_err(|_| unavailable("no answer in time".into()))?;
+        result.map_err(|error| unavailable(error_chain(&*error)))
     }
 }
 
-/// An error with what lies beneath it, which is where HTTP libraries name the cause.
-pub fn causes(error: &(dyn std::error::Error + 'static)) -> String {
+/// Formats an error with all its sources, because HTTP libraries put the real cause in a source.
+pub fn error_chain(error: &(dyn std::error::Error + 'static)) -> String {
     let chain = std::iter::successors(Some(error), |error| error.source());
     chain
         .map(ToString::to_string)
@@ -215,21 +219,24 @@ pub fn causes(error: &(dyn std::error::Error + 'static)) -> String {
         .join(": ")
 }
 
-fn basic(id: &str, secret: &str) -> Option<HeaderValue> {
+fn basic_auth(id: &str, secret: &str) -> Option<HeaderValue> {
     let encoded = STANDARD.encode(format!("{id}:{secret}"));
     let mut header = HeaderValue::try_from(format!("Basic {encoded}")).ok()?;
     header.set_sensitive(true);
     Some(header)
 }
 
-fn read<T: DeserializeOwned>(status: StatusCode, bytes: &[u8]) -> Result<T, Refusal> {
+fn parse_response<T: DeserializeOwned>(status: StatusCode, bytes: &[u8]) -> Result<T, Refusal> {
     if status == StatusCode::OK {
         return serde_json::from_slice(bytes).map_err(|_| {
             misconfigured("the authority's URL leads to something that is not an attp authority")
         });
     }
-    match (status.as_u16(), serde_json::from_slice::<Problem>(bytes)) {
-        (500.., _) => Err(away(format!("status {status}"))),
+    match (
+        status.as_u16(),
+        serde_json::from_slice::<ProblemResponse>(bytes),
+    ) {
+        (500.., _) => Err(unavailable(format!("status {status}"))),
         (400 | 409 | 413 | 429, Ok(problem)) => {
             Err(Refusal::new(status, problem.code, problem.detail))
         }
@@ -242,12 +249,12 @@ fn read<T: DeserializeOwned>(status: StatusCode, bytes: &[u8]) -> Result<T, Refu
     }
 }
 
-fn away(cause: String) -> Refusal {
+fn unavailable(cause: String) -> Refusal {
     tracing::warn!(cause, "the authority did not answer");
     Refusal::unavailable()
 }
 
-/// Not an outage, so no grace applies to it.
+/// A configuration error. It is not an outage, so the outage grace does not apply.
 fn misconfigured(cause: &str) -> Refusal {
     tracing::error!(cause, "the guard is not set up rightly");
     Refusal::internal(cause)

@@ -1,4 +1,4 @@
-//! What a request offers as proof of its agent. Nothing here is verified.
+//! Extracts the credential from a request. Nothing here verifies it.
 
 use axum::extract::OriginalUri;
 use http::header::{AUTHORIZATION, AsHeaderName};
@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::{ClientCertificate, Guard, Refusal, message_signature};
 use crate::crypto::jws::Jws;
 use crate::crypto::sha256;
-use crate::proof::{Proof, Rest};
+use crate::proof::{Proof, RestProof};
 
 pub const AGENT_ID: &str = "x-attp-agent-id";
 pub const SIGNATURE: &str = "x-attp-signature";
@@ -19,11 +19,11 @@ pub const NONCE: &str = "x-attp-nonce";
 pub const TIMESTAMP: &str = "x-attp-timestamp";
 pub const CERTIFICATE: &str = "x-attp-certificate";
 
-/// It serializes as the members that the authority takes.
+/// Serializes as the credential members of a request to the authority.
 #[derive(Clone, Serialize)]
 #[serde(untagged)]
 pub enum Credential {
-    Token(Token),
+    Token(TokenCredential),
     #[serde(rename_all = "camelCase")]
     Signed {
         proof: Proof,
@@ -34,7 +34,7 @@ pub enum Credential {
 
 #[derive(Clone, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Token {
+pub struct TokenCredential {
     pub(super) token: String,
     pub(super) audience: String,
     pub(super) certificate_thumbprint: Option<String>,
@@ -42,20 +42,21 @@ pub struct Token {
     pub(super) dpop_thumbprint: Option<String>,
 }
 
-/// The kind of credential in a request's headers. A token comes first, and the rest is then ignored.
+/// The kind of credential in a request's headers. A token takes precedence over any signature.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Offered {
+pub enum CredentialKind {
     Token,
     SignedHeaders,
     MessageSignature,
 }
 
-impl Offered {
-    pub fn of(headers: &HeaderMap) -> Option<Self> {
-        let token = headers
-            .get_all(AUTHORIZATION)
-            .iter()
-            .any(|value| value.to_str().is_ok_and(|text| token_in(text).is_some()));
+impl CredentialKind {
+    pub fn detect(headers: &HeaderMap) -> Option<Self> {
+        let token = headers.get_all(AUTHORIZATION).iter().any(|value| {
+            value
+                .to_str()
+                .is_ok_and(|text| parse_authorization(text).is_some())
+        });
         if token {
             Some(Self::Token)
         } else if headers.contains_key(SIGNATURE) {
@@ -73,31 +74,35 @@ impl Offered {
 }
 
 impl Credential {
-    /// `body` matters only if the credential [covers it](Offered::covers_body).
+    /// Extracts the credential. `body` is used only if the credential
+    /// [covers it](CredentialKind::covers_body).
     pub fn read(
         guard: &Guard,
-        offered: Offered,
+        kind: CredentialKind,
         request: &Parts,
         body: &[u8],
     ) -> Result<Self, Refusal> {
-        Ok(match offered {
-            Offered::Token => Self::Token(token(guard, request)?),
-            Offered::SignedHeaders => Proof::Rest(signed_headers(request, body)?).into(),
-            Offered::MessageSignature => {
+        Ok(match kind {
+            CredentialKind::Token => Self::Token(read_token(guard, request)?),
+            CredentialKind::SignedHeaders => {
+                Proof::Rest(read_signed_headers(request, body)?).into()
+            }
+            CredentialKind::MessageSignature => {
                 Proof::HttpSignature(message_signature::read(&guard.0.public_url, request, body)?)
                     .into()
             }
         })
     }
 
-    /// The same, for further questions once the authority has accepted it and used up its nonce.
-    pub(super) fn once_accepted(&self) -> Self {
+    /// The form of this credential for later requests to the authority, once the authority has
+    /// accepted it and consumed its nonce or DPoP proof.
+    pub(super) fn after_acceptance(&self) -> Self {
         match self.clone() {
             Self::Token(token) => {
                 let key = self
                     .claims()
                     .and_then(|claims| Some(claims.pointer("/cnf/jkt")?.as_str()?.to_owned()));
-                Self::Token(Token {
+                Self::Token(TokenCredential {
                     dpop: None,
                     dpop_thumbprint: key,
                     ..token
@@ -112,21 +117,21 @@ impl Credential {
 
     pub(super) fn token(&self) -> Option<&str> {
         match self {
-            Self::Token(shown) => Some(&shown.token),
+            Self::Token(credential) => Some(&credential.token),
             Self::Signed { .. } => None,
         }
     }
 
-    /// Whom it claims to be from.
-    pub(super) fn claimed_agent(&self) -> Option<String> {
-        match self.signer() {
+    /// The agent id that the credential claims, unverified.
+    pub(super) fn claimed_agent_id(&self) -> Option<String> {
+        match self.agent_and_nonce() {
             Some((agent_id, _)) => Some(agent_id),
-            None => agent_in(&self.claims()?).map(str::to_owned),
+            None => agent_id_claim(&self.claims()?).map(str::to_owned),
         }
     }
 
-    /// A signature's agent and nonce.
-    pub(super) fn signer(&self) -> Option<(String, String)> {
+    /// The agent id and nonce of a signature. `None` for a token.
+    pub(super) fn agent_and_nonce(&self) -> Option<(String, String)> {
         let Self::Signed { proof, .. } = self else {
             return None;
         };
@@ -144,12 +149,14 @@ impl Credential {
         serde_json::from_slice(&Jws::parse(self.token()?).ok()?.payload).ok()
     }
 
-    /// The token and the caller's certificate, if nothing about the credential is single-use.
-    pub(super) fn reusable(&self) -> Option<(&str, Option<&str>)> {
+    /// The token and the client certificate's thumbprint, if no part of the credential is
+    /// single-use.
+    pub(super) fn reusable_token(&self) -> Option<(&str, Option<&str>)> {
         match self {
-            Self::Token(shown) if shown.dpop.is_none() => {
-                Some((&shown.token, shown.certificate_thumbprint.as_deref()))
-            }
+            Self::Token(credential) if credential.dpop.is_none() => Some((
+                &credential.token,
+                credential.certificate_thumbprint.as_deref(),
+            )),
             _ => None,
         }
     }
@@ -164,8 +171,9 @@ impl From<Proof> for Credential {
     }
 }
 
-/// A header that two readers could not agree on if it came twice.
-pub fn single(
+/// Reads a header that may appear at most once. A duplicate is refused, because two parsers could
+/// pick different values.
+pub fn single_header(
     headers: &HeaderMap,
     name: impl AsHeaderName + std::fmt::Display + Clone,
 ) -> Result<Option<&str>, Refusal> {
@@ -181,13 +189,13 @@ pub fn single(
 }
 
 /// The path and query as the caller sent them.
-pub fn target(request: &Parts) -> &str {
+pub fn request_target(request: &Parts) -> &str {
     original_uri(request)
         .path_and_query()
         .map_or("/", |target| target.as_str())
 }
 
-/// A nested axum router shortens the request's own.
+/// The URI as the client sent it. A nested axum router strips its prefix from `request.uri`.
 pub(super) fn original_uri(request: &Parts) -> &Uri {
     request
         .extensions
@@ -195,13 +203,13 @@ pub(super) fn original_uri(request: &Parts) -> &Uri {
         .map_or(&request.uri, |original| &original.0)
 }
 
-/// In a delegated token the agent is the actor.
-pub(super) fn agent_in(claims: &Value) -> Option<&str> {
+/// The token's agent. In a delegated token that is the actor (RFC 8693 section 4.1).
+fn agent_id_claim(claims: &Value) -> Option<&str> {
     claims.pointer("/act/sub").or(claims.get("sub"))?.as_str()
 }
 
 pub fn certificates(headers: &HeaderMap) -> Result<Vec<String>, Refusal> {
-    let listed = single(headers, CERTIFICATE)?
+    let listed = single_header(headers, CERTIFICATE)?
         .into_iter()
         .flat_map(|list| list.split(','));
     Ok(listed
@@ -209,14 +217,14 @@ pub fn certificates(headers: &HeaderMap) -> Result<Vec<String>, Refusal> {
         .collect())
 }
 
-fn token(guard: &Guard, request: &Parts) -> Result<Token, Refusal> {
-    let token = single(&request.headers, AUTHORIZATION)?.and_then(token_in);
-    let dpop = single(&request.headers, "dpop")?.map(|proof| {
+fn read_token(guard: &Guard, request: &Parts) -> Result<TokenCredential, Refusal> {
+    let token = single_header(&request.headers, AUTHORIZATION)?.and_then(parse_authorization);
+    let dpop = single_header(&request.headers, "dpop")?.map(|proof| {
         let url = format!("{}{}", guard.0.public_url, original_uri(request).path());
         json!({"proof": proof, "method": request.method.as_str(), "url": url})
     });
     let certificate = request.extensions.get::<ClientCertificate>();
-    Ok(Token {
+    Ok(TokenCredential {
         token: token.ok_or_else(Refusal::anonymous)?.to_owned(),
         audience: guard.0.audience.clone(),
         certificate_thumbprint: certificate.map(|certificate| certificate.thumbprint.clone()),
@@ -225,24 +233,24 @@ fn token(guard: &Guard, request: &Parts) -> Result<Token, Refusal> {
     })
 }
 
-fn token_in(authorization: &str) -> Option<&str> {
+fn parse_authorization(authorization: &str) -> Option<&str> {
     let (scheme, token) = authorization.split_once(' ')?;
     (scheme.eq_ignore_ascii_case("Bearer") || scheme.eq_ignore_ascii_case("DPoP"))
         .then(|| token.trim())
 }
 
-fn signed_headers(request: &Parts, body: &[u8]) -> Result<Rest, Refusal> {
+fn read_signed_headers(request: &Parts, body: &[u8]) -> Result<RestProof, Refusal> {
     let header = |name| {
-        single(&request.headers, name)?
+        single_header(&request.headers, name)?
             .ok_or_else(|| Refusal::identity(format!("a signed request needs the header {name}")))
     };
     let timestamp = header(TIMESTAMP)?.parse();
-    Ok(Rest {
+    Ok(RestProof {
         agent_id: percent_decode_str(header(AGENT_ID)?)
             .decode_utf8_lossy()
             .into_owned(),
         method: request.method.to_string(),
-        path: target(request).to_owned(),
+        path: request_target(request).to_owned(),
         body_hash: hex::encode(sha256(body)),
         nonce: header(NONCE)?.to_owned(),
         timestamp: timestamp.map_err(|_| {

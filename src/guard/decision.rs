@@ -1,20 +1,20 @@
-//! The authority's answer about an action, and what a caller is told of one that is no permit.
+//! The authority's decision on an action, and its conversion to a refusal.
 
 use http::StatusCode;
 use serde::Deserialize;
 
 use super::execution::Execution;
 use super::refusal::KEY_CONFLICT;
-use super::{Place, Refusal};
+use super::{AuditPosition, Refusal};
 
 const REPEAT: &str = "ATTP-ACTION-REPEAT";
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Decision {
+pub struct DecisionResponse {
     pub decision_id: String,
     decision: String,
-    /// Absent if the credential proved nothing.
+    /// Absent if the credential was not authenticated.
     pub agent_id: Option<String>,
     code: Option<String>,
     limit: Option<String>,
@@ -23,15 +23,15 @@ pub struct Decision {
     pub trust_level: u8,
     #[serde(default)]
     repeat: bool,
-    pub place: Option<Place>,
+    pub place: Option<AuditPosition>,
     #[serde(default)]
-    pub attempt: AttemptAnswer,
+    pub attempt: AttemptResponse,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct AttemptAnswer {
-    /// The id of an earlier hold on the same call.
+pub struct AttemptResponse {
+    /// The action id under which the same call was held for review earlier.
     pub action_id: Option<String>,
     earlier: Option<EarlierAttempt>,
     #[serde(default)]
@@ -39,7 +39,7 @@ pub struct AttemptAnswer {
     pub stop_count: Option<u64>,
 }
 
-/// Another try at the same action, which was allowed.
+/// An earlier attempt at the same action, which was allowed.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct EarlierAttempt {
@@ -47,46 +47,46 @@ pub struct EarlierAttempt {
     pub status: String,
 }
 
-impl Decision {
-    /// The agent, if the action is allowed to this very attempt.
+impl DecisionResponse {
+    /// The agent's id, if this attempt is allowed and is not a repeat of an earlier one.
     pub fn allowed_agent(&self) -> Option<&str> {
         let is_permit = self.decision == "allow" && !self.repeat;
         self.agent_id.as_deref().filter(|_| is_permit)
     }
 
-    /// The earlier attempt that alone stands in the way, if its end is not known yet.
-    pub fn pending_rival(&mut self) -> Option<&mut EarlierAttempt> {
+    /// The earlier attempt, if it is still pending and is the only reason that this one is blocked.
+    pub fn pending_earlier_attempt(&mut self) -> Option<&mut EarlierAttempt> {
         let earlier = self.attempt.earlier.as_mut();
         earlier.filter(|earlier| earlier.status == "pending" && self.decision == "allow")
     }
 
-    /// Why this attempt is not allowed, leaving aside any earlier one.
+    /// The refusal for this attempt, ignoring any earlier attempt.
     pub fn refusal(&self, action_id: &str) -> Refusal {
         let code = self.code.as_deref().unwrap_or("ATTP-FORBIDDEN");
         let refusal = match (self.decision.as_str(), &self.agent_id) {
             // Nothing was recorded, so there is no decision to name.
             (_, None) => return Refusal::denied(code, &self.reason),
             ("review", _) => Refusal::new(StatusCode::ACCEPTED, code, &self.reason)
-                .with("decision", "review")
-                .with(
+                .with_member("decision", "review")
+                .with_member(
                     "actionId",
                     self.attempt.action_id.as_deref().unwrap_or(action_id),
                 ),
-            _ => Refusal::denied(code, &self.reason).with("decision", "deny"),
+            _ => Refusal::denied(code, &self.reason).with_member("decision", "deny"),
         };
         let refusal = refusal
-            .with("decisionId", &self.decision_id)
+            .with_member("decisionId", &self.decision_id)
             .with_retry_after(self.retry_after_seconds);
         match self.limit.as_deref() {
             Some("rate") => refusal
-                .with("limit", "rate")
+                .with_member("limit", "rate")
                 .with_status(StatusCode::TOO_MANY_REQUESTS),
-            Some(limit) => refusal.with("limit", limit),
+            Some(limit) => refusal.with_member("limit", limit),
             None => refusal,
         }
     }
 
-    /// Someone who repeats a key wants to know what became of the try that took it.
+    /// The refusal for a reused action id. It tells the caller the outcome of the earlier attempt.
     pub fn repeat_refusal(&self) -> Option<Refusal> {
         let earlier = self.attempt.earlier.as_ref()?;
         let execution = match earlier.status.as_str() {
@@ -105,8 +105,8 @@ impl Decision {
             ),
         };
         let refusal = Refusal::new(StatusCode::CONFLICT, code, reason)
-            .with("decisionId", &earlier.decision_id)
-            .with("outcome", &earlier.status);
+            .with_member("decisionId", &earlier.decision_id)
+            .with_member("outcome", &earlier.status);
         Some(refusal.with_execution(Some(execution)))
     }
 }

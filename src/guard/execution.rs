@@ -1,5 +1,5 @@
-//! What is known of a call that an agent asked for. Its spend, its idempotency key, its approval
-//! and any invitation to retry all follow from this.
+//! Whether a call that an agent requested was executed. This determines what happens to its spend,
+//! idempotency key and approval, and whether the caller is told to retry.
 
 use http::{HeaderName, HeaderValue};
 
@@ -7,9 +7,10 @@ pub const EXECUTION: HeaderName = HeaderName::from_static("x-attp-execution");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Execution {
-    /// Certainly not carried out. The spend, the key and the approval are given back.
+    /// Definitely not executed. The spend, idempotency key and approval are released.
     NotRun,
-    /// The action stays `pending` and spent, and nobody is invited to retry.
+    /// Unknown. The action stays `pending`, its amount stays spent, and the caller is not told to
+    /// retry.
     MayHaveRun,
     Ran,
 }
@@ -23,8 +24,8 @@ impl Execution {
         }
     }
 
-    /// Of a call with two parts.
-    pub fn and(self, other: Self) -> Self {
+    /// The state of a call whose two parts have these states.
+    pub fn combine(self, other: Self) -> Self {
         if self == other {
             self
         } else {

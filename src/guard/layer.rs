@@ -1,4 +1,4 @@
-//! The tower layer.
+//! The tower layer that authenticates requests.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -12,17 +12,17 @@ use http::{Request, Response};
 use tower::{Layer, Service};
 
 use super::caller::Caller;
-use super::credential::{Credential, Offered};
-use super::refusal::unreadable;
+use super::credential::{Credential, CredentialKind};
+use super::refusal::body_refusal;
 use super::{Agent, Guard, Refusal};
 use crate::body;
 
-/// Admits a request only from a running [`Agent`], and answers any other with a [`Refusal`], in
-/// gRPC's form if the request is gRPC.
+/// A tower layer that passes on requests from an authenticated [`Agent`] that has not been stopped.
+/// It answers all others with a [`Refusal`], as a gRPC status if the request is gRPC.
 ///
-/// It takes a bearer or key-bound token, the signed `X-ATTP-*` headers, or an RFC 9421 signature.
-/// Layers of one guard can be stacked, a general one outside and stricter ones on some routes: the
-/// agent is proved once.
+/// It accepts a bearer or key-bound token, the signed `X-ATTP-*` headers, or an RFC 9421 signature.
+/// Layers of the same guard can be stacked, for example a general one around the router and
+/// stricter ones on some routes. The agent is authenticated only once.
 #[derive(Clone, Debug)]
 #[must_use]
 #[non_exhaustive]
@@ -41,13 +41,13 @@ pub struct GuardService<S> {
 }
 
 impl GuardLayer {
-    /// Demands at least this trust level, from 0 to 4.
+    /// Requires at least this trust level, from 0 to 4.
     pub fn min_level(mut self, level: u8) -> Self {
         self.min_level = level;
         self
     }
 
-    /// Demands a scope that covers `action`, beside any that is demanded already.
+    /// Requires a scope that covers `action`, in addition to any scopes already required.
     pub fn scope(mut self, action: impl Into<String>) -> Self {
         self.scopes.push(action.into());
         self
@@ -61,32 +61,32 @@ impl GuardLayer {
         }
     }
 
-    async fn admit(&self, request: Request<Body>) -> Result<Request<Body>, Refusal> {
+    async fn check_request(&self, request: Request<Body>) -> Result<Request<Body>, Refusal> {
         let (mut parts, mut body) = request.into_parts();
         let agent = match parts
             .extensions
             .remove::<Agent>()
-            .filter(|agent| agent.was_proved_to(&self.guard))
+            .filter(|agent| agent.was_authenticated_by(&self.guard))
         {
             Some(agent) => agent,
             None => {
-                let offered = Offered::of(&parts.headers).ok_or_else(Refusal::anonymous)?;
+                let kind = CredentialKind::detect(&parts.headers).ok_or_else(Refusal::anonymous)?;
                 let mut bytes = Bytes::new();
-                if offered.covers_body() {
+                if kind.covers_body() {
                     bytes = body::read(body, self.guard.0.body_limit)
                         .await
-                        .map_err(unreadable)?
+                        .map_err(body_refusal)?
                         .into();
                     body = bytes.clone().into();
                 }
-                let credential = Credential::read(&self.guard, offered, &parts, &bytes)?;
-                Agent::prove(Caller::new(&self.guard, credential, &parts.headers)?).await?
+                let credential = Credential::read(&self.guard, kind, &parts, &bytes)?;
+                Agent::authenticate(Caller::new(&self.guard, credential, &parts.headers)?).await?
             }
         };
         for scope in &self.scopes {
-            agent.standing().require(0, Some(scope))?;
+            agent.verified().require(0, Some(scope))?;
         }
-        agent.standing().require(self.min_level, None)?;
+        agent.verified().require(self.min_level, None)?;
         parts.extensions.insert(agent);
         Ok(Request::from_parts(parts, body))
     }
@@ -121,21 +121,21 @@ where
     }
 
     fn call(&mut self, request: Request<In>) -> Self::Future {
-        // The one that was polled is the one that is ready, so it is the clone that stays behind.
-        let fresh = self.inner.clone();
+        // Only the instance that was polled is known to be ready, so use it and keep the clone.
+        let clone = self.inner.clone();
         let (mut inner, layer) = (
-            std::mem::replace(&mut self.inner, fresh),
+            std::mem::replace(&mut self.inner, clone),
             self.layer.clone(),
         );
-        let grpc = request
+        let is_grpc = request
             .headers()
             .get(CONTENT_TYPE)
-            .is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"));
+            .is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"));
         let request = request.map(Body::new);
         Box::pin(async move {
-            Ok(match layer.admit(request).await {
+            Ok(match layer.check_request(request).await {
                 Ok(request) => inner.call(request).await?.map(Body::new),
-                Err(refusal) if grpc => refusal.grpc_response(),
+                Err(refusal) if is_grpc => refusal.grpc_response(),
                 Err(refusal) => refusal.into_response(),
             })
         })

@@ -1,4 +1,4 @@
-//! HTTP message signatures (RFC 9421): what one must cover, and its signature base.
+//! HTTP message signatures (RFC 9421): checks the covered components and builds the signature base.
 
 use aws_lc_rs::digest;
 use http::HeaderMap;
@@ -6,7 +6,7 @@ use http::request::Parts;
 use sfv::{Dictionary, FieldType, Item, ListEntry};
 
 use super::Refusal;
-use super::credential::{certificates, original_uri, target};
+use super::credential::{certificates, original_uri, request_target};
 use crate::crypto::base64url;
 use crate::proof::{HttpSignature, SIGNATURE_PARAMS};
 use crate::text::printable;
@@ -14,7 +14,8 @@ use crate::text::printable;
 pub const INPUT: &str = "signature-input";
 const CONTENT_DIGEST: &str = "content-digest";
 
-/// Of several signatures, the one with `tag="attp"` counts, or else the first.
+/// Extracts the signature as a proof. If there are several, uses the one with `tag="attp"`, or else
+/// the first.
 pub fn read(public_url: &str, request: &Parts, body: &[u8]) -> Result<HttpSignature, Refusal> {
     let (inputs, signatures) = (
         dictionary(&request.headers, INPUT)?,
@@ -49,7 +50,10 @@ pub fn read(public_url: &str, request: &Parts, body: &[u8]) -> Result<HttpSignat
     check_coverage(&names, request, body)?;
     let mut base = String::new();
     for name in names {
-        base += &format!("\"{name}\": {}\n", component(name, public_url, request)?);
+        base += &format!(
+            "\"{name}\": {}\n",
+            component_value(name, public_url, request)?
+        );
     }
     base += SIGNATURE_PARAMS;
     base += &vec![input.clone()].serialize().unwrap_or_default();
@@ -62,7 +66,8 @@ pub fn read(public_url: &str, request: &Parts, body: &[u8]) -> Result<HttpSignat
     Ok(proof)
 }
 
-/// A signature that leaves out the method, the URL or the body would stand for other requests too.
+/// Requires the signature to cover the method, the URL and any body. Otherwise it would be valid
+/// for other requests too.
 fn check_coverage(names: &[&str], request: &Parts, body: &[u8]) -> Result<(), Refusal> {
     let covers = |name| names.contains(&name);
     let path = covers("@request-target")
@@ -82,12 +87,12 @@ fn check_coverage(names: &[&str], request: &Parts, body: &[u8]) -> Result<(), Re
     }
     let given = dictionary(&request.headers, CONTENT_DIGEST)?;
     let known = [("sha-256", &digest::SHA256), ("sha-512", &digest::SHA512)].into_iter();
-    let fits: Vec<_> = known
+    let matches: Vec<_> = known
         .filter_map(|(name, algorithm)| {
             Some(bytes_of(given.get(name)?) == Some(digest::digest(algorithm, body).as_ref()))
         })
         .collect();
-    if fits.is_empty() || fits.contains(&false) {
+    if matches.is_empty() || matches.contains(&false) {
         return Err(Refusal::identity(
             "Content-Digest is not the sha-256 or sha-512 of the body",
         ));
@@ -104,21 +109,21 @@ fn component_name(item: &Item) -> Result<&str, Refusal> {
         .ok_or_else(|| Refusal::identity("a covered component must be a name with no parameters"))
 }
 
-/// The URL's parts come from our own settings, never from `Host`: a signature that was made for
-/// another service must not fit here.
-fn component(name: &str, public_url: &str, request: &Parts) -> Result<String, Refusal> {
+/// The value of a covered component. The scheme and authority come from the guard's settings, never
+/// from `Host`, so that a signature made for another service is not valid here.
+fn component_value(name: &str, public_url: &str, request: &Parts) -> Result<String, Refusal> {
     let (scheme, rest) = public_url.split_once("://").unwrap_or_default();
     let (authority, prefix) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
     let uri = original_uri(request);
     Ok(match name {
         "@method" => request.method.to_string(),
-        "@target-uri" => format!("{public_url}{}", target(request)),
+        "@target-uri" => format!("{public_url}{}", request_target(request)),
         "@scheme" => scheme.to_owned(),
         "@authority" => authority.to_owned(),
-        "@request-target" => format!("{prefix}{}", target(request)),
+        "@request-target" => format!("{prefix}{}", request_target(request)),
         "@path" => format!("{prefix}{}", uri.path()),
         "@query" => format!("?{}", uri.query().unwrap_or_default()),
-        _ => field(&request.headers, name).ok_or_else(|| {
+        _ => field_value(&request.headers, name).ok_or_else(|| {
             Refusal::identity(format!(
                 "the signature covers {}, which the request does not have",
                 printable(name, 100)
@@ -127,7 +132,7 @@ fn component(name: &str, public_url: &str, request: &Parts) -> Result<String, Re
     })
 }
 
-fn field(headers: &HeaderMap, name: &str) -> Option<String> {
+fn field_value(headers: &HeaderMap, name: &str) -> Option<String> {
     let lines = headers
         .get_all(name)
         .iter()
@@ -141,7 +146,7 @@ fn field(headers: &HeaderMap, name: &str) -> Option<String> {
 }
 
 fn dictionary(headers: &HeaderMap, name: &str) -> Result<Dictionary, Refusal> {
-    let parsed = field(headers, name).and_then(|text| sfv::Parser::new(&text).parse().ok());
+    let parsed = field_value(headers, name).and_then(|text| sfv::Parser::new(&text).parse().ok());
     parsed.ok_or_else(|| {
         Refusal::identity(format!(
             "the header {name} is missing, or is not a structured dictionary"

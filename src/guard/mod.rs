@@ -1,19 +1,28 @@
-//! Enforces trust inside your own service.
+//! Enforces an authority's decisions inside your own service.
 //!
-//! A [`Guard`] is your service's connection to an authority. Its [`layer`](Guard::layer) goes in
-//! front of any tower service, axum and tonic among them, and lets a request through only if a
-//! running agent has proved that it sent it. The handler then gets that [`Agent`], asks it to
-//! [`authorize`](Agent::authorize) an [`Action`], and tells the [`Permit`] how the action ended.
+//! A [`Guard`] is your service's connection to an authority. Its [`layer`](Guard::layer) wraps any
+//! tower service, including axum and tonic, and passes a request on only if it is authenticated as
+//! coming from an agent that has not been stopped. The handler receives that [`Agent`], calls
+//! [`authorize`](Agent::authorize) with an [`Action`], and reports the outcome on the [`Permit`].
 //!
-//! Whatever goes wrong, the authority being away included, is a [`Refusal`]: the guard fails closed.
-//! On the other side, an agent with a key signs its requests with a [`RequestSigner`].
+//! The guard fails closed: every failure, including an unreachable authority, is a [`Refusal`].
+//!
+//! On the client side, an agent that has a key signs its requests with a [`RequestSigner`].
 //!
 //! ```no_run
 #![doc = include_str!("../../examples/resource_server.rs")]
 //! ```
 //!
-//! With `default-features = false`, this module is all that the crate builds. It needs a Tokio
-//! runtime with timers and I/O.
+//! With `default-features = false`, the crate builds only this module. It needs a Tokio runtime
+//! with timers and I/O enabled.
+//!
+//! # If your program also uses jsonwebtoken 12
+//!
+//! This crate enables jsonwebtoken's `aws_lc_rs` feature. If you enable `rust_crypto` too,
+//! jsonwebtoken cannot choose a provider, and panics when it is used before one is installed.
+//! [`Builder::build`] therefore installs the aws-lc-rs provider unless there is one already. To use
+//! another provider, or to use jsonwebtoken before you build a guard, call
+//! `CryptoProvider::install_default` at the start of `main`.
 
 #![warn(missing_docs)]
 
@@ -26,6 +35,7 @@ pub(crate) mod client;
 pub(crate) mod credential;
 mod decision;
 pub(crate) mod execution;
+mod jwt_provider;
 mod layer;
 mod message_signature;
 mod offline;
@@ -40,7 +50,7 @@ use std::sync::Arc;
 
 use crate::clock::Clock;
 use crate::crypto;
-pub(crate) use action::Place;
+pub(crate) use action::AuditPosition;
 pub use action::{Action, Permit, Receipt};
 pub use agent::Agent;
 pub use builder::Builder;
@@ -51,45 +61,45 @@ pub use signer::RequestSigner;
 /// A resource server's connection to an authority. Cloning is cheap.
 #[derive(Clone)]
 #[non_exhaustive]
-pub struct Guard(pub(crate) Arc<Shared>);
+pub struct Guard(pub(crate) Arc<GuardInner>);
 
-pub(crate) struct Shared {
-    pub client: client::Client,
+pub(crate) struct GuardInner {
+    pub client: client::AuthorityClient,
     pub audience: String,
-    /// With no slash at the end.
+    /// Has no trailing slash.
     pub public_url: String,
     pub body_limit: usize,
     clock: Clock,
-    offline: Option<offline::Keys>,
-    outage: Option<outage::Memory>,
-    pub reports: reports::Reports,
+    offline: Option<offline::OfflineVerifier>,
+    outage: Option<outage::OutageCache>,
+    pub reports: reports::ReportQueue,
 }
 
-/// The certificate whose key the caller proved in the TLS handshake.
+/// The client certificate that the caller authenticated with in the TLS handshake.
 ///
-/// If your service ends TLS, put one into each request's extensions ahead of the layer. Without
-/// it, tokens that are bound to a certificate (RFC 8705) are refused.
+/// If your service terminates TLS, insert one into each request's extensions before the guard's
+/// layer runs. Without it, certificate-bound tokens (RFC 8705) are refused.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ClientCertificate {
     pub(crate) thumbprint: String,
 }
 
-/// A setting or key that cannot be used, or an outcome that could not be reported.
+/// An invalid setting or key, or a failure to report an action's outcome.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 #[non_exhaustive]
 pub struct Error(String);
 
 impl Guard {
-    /// Starts on a guard for the service that tokens name as `audience`, under the authority at
-    /// the URL `authority`.
+    /// Returns a builder for a guard. `authority` is the authority's URL, and `audience` is the
+    /// `aud` value that identifies your service in tokens.
     pub fn builder(authority: impl Into<String>, audience: impl Into<String>) -> Builder {
         Builder::new(authority.into(), audience.into())
     }
 
-    /// A layer that admits any running agent. Narrow it with [`GuardLayer::min_level`] and
-    /// [`GuardLayer::scope`].
+    /// Returns a layer that accepts any authenticated agent that has not been stopped. Restrict it
+    /// with [`GuardLayer::min_level`] and [`GuardLayer::scope`].
     pub fn layer(&self) -> GuardLayer {
         GuardLayer::new(self.clone())
     }
@@ -104,7 +114,7 @@ impl fmt::Debug for Guard {
 }
 
 impl ClientCertificate {
-    /// From the leaf certificate in DER.
+    /// Takes the DER encoding of the leaf certificate.
     pub fn from_der(der: &[u8]) -> Self {
         Self {
             thumbprint: crypto::base64url(crypto::sha256(der)),
@@ -112,7 +122,7 @@ impl ClientCertificate {
     }
 }
 
-/// An id or a nonce that nobody has used.
-fn fresh_id() -> String {
+/// A random 128-bit id or nonce, in hex.
+fn random_id() -> String {
     hex::encode(crypto::random::<16>())
 }

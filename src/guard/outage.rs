@@ -1,107 +1,117 @@
-//! What the authority said lately, kept to carry harmless calls through an outage.
+//! The outage grace: a cache of the calls that the authority allowed recently, which lets low-risk
+//! calls continue while it is unreachable.
 
 use std::time::Duration;
 
 use quick_cache::sync::Cache;
 
-use super::caller::Standing;
+use super::caller::VerifiedAgent;
 use super::credential::Credential;
 use super::refusal::{IDENTITY_INVALID, KILL_SWITCH_ACTIVE};
 use super::{Action, Refusal};
 use crate::clock::Time;
 use crate::crypto::{Sha256, sha256};
 
-const TOKENS: usize = 10_000;
-const ANSWERS_PER_TOKEN: usize = 32;
+const MAX_TOKENS: usize = 10_000;
+const MAX_CALLS_PER_TOKEN: usize = 32;
 
-pub struct Memory {
+pub struct OutageCache {
     grace_ms: i64,
-    tokens: Cache<Sha256, Vec<Answer>>,
+    tokens: Cache<Sha256, Vec<AllowedCall>>,
 }
 
 #[derive(Clone)]
-struct Answer {
-    question: Sha256,
-    standing: Standing,
-    asked: Time,
+struct AllowedCall {
+    action_key: Sha256,
+    agent: VerifiedAgent,
+    requested_at: Time,
 }
 
-impl Memory {
+impl OutageCache {
     pub fn new(grace: Duration) -> Self {
         Self {
             grace_ms: grace.as_millis() as i64,
-            tokens: Cache::new(TOKENS),
+            tokens: Cache::new(MAX_TOKENS),
         }
     }
 
-    /// Takes the authority's answer about an action, or about the credential alone.
-    pub fn note(
+    /// Records the authority's answer about an action, or about the credential alone if `action` is
+    /// `None`.
+    pub fn record(
         &self,
         credential: &Credential,
         action: Option<&Action>,
-        answer: Result<&Standing, &Refusal>,
-        asked: Time,
+        answer: Result<&VerifiedAgent, &Refusal>,
+        requested_at: Time,
     ) {
         let code = answer.err().map(Refusal::code);
-        // Only a genuine credential is told of a kill, so here its claim can be believed.
+        // The authority reports a kill only for an authentic credential, so the agent id that it
+        // claims can be trusted here.
         if code == Some(KILL_SWITCH_ACTIVE) {
-            let killed = credential.claimed_agent();
-            self.tokens.retain(|_, answers| {
-                answers
+            let killed = credential.claimed_agent_id();
+            self.tokens.retain(|_, calls| {
+                calls
                     .iter()
-                    .all(|known| Some(&known.standing.agent_id) != killed.as_ref())
+                    .all(|cached| Some(&cached.agent.agent_id) != killed.as_ref())
             });
         }
-        let Some(key) = key(credential) else { return };
+        let Some(key) = credential_key(credential) else {
+            return;
+        };
         if matches!(code, Some(KILL_SWITCH_ACTIVE | IDENTITY_INVALID)) {
             self.tokens.remove(&key);
-        } else if let Some(question) = question(action) {
-            let mut answers = self.tokens.get(&key).unwrap_or_default();
-            answers.retain(|known| known.question != question);
-            answers.splice(
+        } else if let Some(action_key) = hash_action(action) {
+            let mut calls = self.tokens.get(&key).unwrap_or_default();
+            calls.retain(|cached| cached.action_key != action_key);
+            calls.splice(
                 ..0,
-                answer.ok().map(|standing| Answer {
-                    question,
-                    standing: standing.clone(),
-                    asked,
+                answer.ok().map(|agent| AllowedCall {
+                    action_key,
+                    agent: agent.clone(),
+                    requested_at,
                 }),
             );
-            answers.truncate(ANSWERS_PER_TOKEN);
-            self.tokens.insert(key, answers);
+            calls.truncate(MAX_CALLS_PER_TOKEN);
+            self.tokens.insert(key, calls);
         }
     }
 
-    pub fn recall(
+    pub fn lookup(
         &self,
         credential: &Credential,
         action: Option<&Action>,
         now: Time,
-    ) -> Option<Standing> {
-        let (answers, question) = (self.tokens.get(&key(credential)?)?, question(action)?);
-        let known = answers
+    ) -> Option<VerifiedAgent> {
+        let (calls, action_key) = (
+            self.tokens.get(&credential_key(credential)?)?,
+            hash_action(action)?,
+        );
+        let cached = calls
             .into_iter()
-            .find(|known| known.question == question)?;
+            .find(|cached| cached.action_key == action_key)?;
         let expires_at = Time::from_seconds(credential.claims()?.get("exp")?.as_i64()?);
-        (now < expires_at && (0..self.grace_ms).contains(&now.ms_since(known.asked)))
-            .then_some(known.standing)
+        (now < expires_at && (0..self.grace_ms).contains(&now.ms_since(cached.requested_at)))
+            .then_some(cached.agent)
     }
 }
 
-/// `None` for a proof that may be used only once, since only the authority can see to that.
-fn key(credential: &Credential) -> Option<Sha256> {
-    let (token, certificate) = credential.reusable()?;
+/// The cache key of a credential. `None` for a single-use proof, because only the authority can
+/// detect a replay.
+fn credential_key(credential: &Credential) -> Option<Sha256> {
+    let (token, certificate) = credential.reusable_token()?;
     Some(sha256(format!(
         "{token} {}",
         certificate.unwrap_or_default()
     )))
 }
 
-/// `None` for what is never carried: an amount, or a message.
-fn question(action: Option<&Action>) -> Option<Sha256> {
+/// The cache key of an action. `None` for an action with an amount or a message's text, which is
+/// always refused during an outage.
+fn hash_action(action: Option<&Action>) -> Option<Sha256> {
     match action {
         None => Some(Sha256::default()),
         Some(action) => (action.magnitude.is_none() && action.content.is_none()).then(|| {
-            // The grace carries an action, whatever the exact call.
+            // The grace applies to an action regardless of its details.
             let action = Action {
                 details: None,
                 ..action.clone()
@@ -115,21 +125,21 @@ fn question(action: Option<&Action>) -> Option<Sha256> {
 mod tests {
     use super::*;
     use crate::crypto::{SoftwareKey, jws};
-    use crate::guard::credential::Token;
+    use crate::guard::credential::TokenCredential;
 
     fn token(agent: &str, exp: i64) -> Credential {
         let claims = serde_json::json!({"sub": agent, "exp": exp});
         let token = jws::sign(&SoftwareKey::generate_p256().unwrap(), "at+jwt", &claims).unwrap();
-        Credential::Token(Token {
+        Credential::Token(TokenCredential {
             token,
-            ..Token::default()
+            ..TokenCredential::default()
         })
     }
 
     #[test]
-    fn an_answer_lasts_until_the_grace_the_token_or_the_agent_ends() {
-        let memory = Memory::new(Duration::from_secs(60));
-        let standing = Standing {
+    fn an_entry_lasts_until_the_grace_ends_the_token_expires_or_a_kill() {
+        let cache = OutageCache::new(Duration::from_secs(60));
+        let agent = VerifiedAgent {
             agent_id: "a".into(),
             trust_level: 1,
             scopes: Vec::new(),
@@ -138,34 +148,34 @@ mod tests {
         let (long, short, read) = (token("a", 300), token("a", 10), Action::new("read"));
         let pay = Action::new("pay").amount(0);
         for (credential, action) in [(&long, &read), (&short, &read), (&long, &pay)] {
-            memory.note(credential, Some(action), Ok(&standing), Time::default());
+            cache.record(credential, Some(action), Ok(&agent), Time::default());
         }
-        let recalls = |credential, action, seconds| {
-            memory
-                .recall(credential, Some(action), Time::from_seconds(seconds))
+        let is_cached = |credential, action, seconds| {
+            cache
+                .lookup(credential, Some(action), Time::from_seconds(seconds))
                 .is_some()
         };
-        assert!(recalls(&long, &read, 59) && !recalls(&long, &read, 60));
-        assert!(recalls(&short, &read, 9) && !recalls(&short, &read, 10));
+        assert!(is_cached(&long, &read, 59) && !is_cached(&long, &read, 60));
+        assert!(is_cached(&short, &read, 9) && !is_cached(&short, &read, 10));
         let other = Action::new("write");
-        assert!(!recalls(&long, &pay, 1) && !recalls(&long, &other, 1));
+        assert!(!is_cached(&long, &pay, 1) && !is_cached(&long, &other, 1));
 
-        memory.note(
+        cache.record(
             &token("a", 300),
             None,
             Err(&Refusal::identity("forged")),
             Time::default(),
         );
         assert!(
-            recalls(&long, &read, 1),
+            is_cached(&long, &read, 1),
             "a stranger's bad token must not evict the agent"
         );
-        memory.note(
+        cache.record(
             &short,
             None,
             Err(&Refusal::denied(KILL_SWITCH_ACTIVE, "killed")),
             Time::default(),
         );
-        assert!(!recalls(&long, &read, 1));
+        assert!(!is_cached(&long, &read, 1));
     }
 }

@@ -1,4 +1,4 @@
-//! Why a request does not go ahead, and how HTTP and gRPC callers are told.
+//! Refusals, and their HTTP and gRPC responses.
 
 use std::fmt;
 use std::time::Duration;
@@ -23,94 +23,97 @@ pub(crate) const UNAVAILABLE: &str = "ATTP-UNAVAILABLE";
 pub(crate) const GRPC_PUSHBACK: &str = "grpc-retry-pushback-ms";
 const UNAUTHENTICATED: &str = "ATTP-UNAUTHENTICATED";
 
-/// Why a request or an action does not go ahead.
+/// The reason that a request or an action was refused.
 ///
-/// As a response it is an RFC 9457 problem document, so a handler can return it with `?`.
+/// It converts to an RFC 9457 problem response, so an axum handler can return it with `?`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct Refusal(Box<Cause>);
+pub struct Refusal(Box<RefusalInner>);
 
 #[derive(Clone, Debug)]
-struct Cause {
+struct RefusalInner {
     status: StatusCode,
     code: String,
     reason: String,
-    /// More members for the caller, such as `decisionId`.
-    facts: Vec<(&'static str, String)>,
-    /// `None` where it is not for us to say, as when a reply is cut off that is only being read.
+    /// Extension members of the problem document (RFC 9457 section 3.2), such as `decisionId`.
+    extensions: Vec<(&'static str, String)>,
+    /// `None` if the execution state does not apply, for example when a response that is only being
+    /// read is cut off.
     execution: Option<Execution>,
     retry_after_seconds: Option<u64>,
 }
 
 impl Refusal {
-    /// What programs match on, such as `ATTP-ACTION-LIMIT`. Later versions may add codes.
+    /// The machine-readable code, such as `ATTP-ACTION-LIMIT`. Later versions may add codes.
     pub fn code(&self) -> &str {
         &self.0.code
     }
 
-    /// The cause in words, fit to show to the caller.
+    /// A human-readable explanation that is safe to show to the caller.
     pub fn reason(&self) -> &str {
         &self.0.reason
     }
 
-    /// The status to answer with. It is 202 for an action that is held for a person's review.
+    /// The HTTP status to respond with. It is 202 for an action that is held for human review.
     pub fn status(&self) -> StatusCode {
         self.0.status
     }
 
-    /// The authority's decision, if it came to one.
+    /// The id of the authority's decision, if it made one.
     pub fn decision_id(&self) -> Option<&str> {
-        self.fact("decisionId")
+        self.extension("decisionId")
     }
 
-    /// For a held action: the id under which to send it again once it is approved.
+    /// For an action that is held for review: the id to resend it with once it is approved.
     pub fn action_id(&self) -> Option<&str> {
-        self.fact("actionId")
+        self.extension("actionId")
     }
 
-    /// With `ATTP-ACTION-LIMIT`: `perAction`, `daily`, `principal` or `rate`.
+    /// For `ATTP-ACTION-LIMIT`, the limit that was exceeded: `perAction`, `daily`, `principal` or
+    /// `rate`.
     pub fn limit(&self) -> Option<&str> {
-        self.fact("limit")
+        self.extension("limit")
     }
 
-    /// When to send the same request again, if waiting helps. It is never given for a request that
-    /// [may have been carried out](Self::may_have_run).
+    /// How long to wait before retrying the same request, if waiting can help. Always `None` for a
+    /// request that [may have been carried out](Self::may_have_run).
     pub fn retry_after(&self) -> Option<Duration> {
-        let is_passing = matches!(self.status().as_u16(), 429 | 502 | 503);
-        let seconds = self.0.retry_after_seconds.or(is_passing.then_some(1));
+        let is_transient = matches!(self.status().as_u16(), 429 | 502 | 503);
+        let seconds = self.0.retry_after_seconds.or(is_transient.then_some(1));
         seconds
             .filter(|_| !self.may_have_run())
             .map(Duration::from_secs)
     }
 
-    /// True if an earlier try at this action, or an earlier payment of this request, was or may
-    /// have been carried out. Sending it again under a new id could then pay twice.
+    /// Whether an earlier attempt at this action, or an earlier payment of this request, was or may
+    /// have been carried out. If so, resending it under a new id could pay twice.
     pub fn may_have_run(&self) -> bool {
         self.0.execution.is_some_and(|it| it != Execution::NotRun)
     }
 }
 
 impl Refusal {
-    fn fact(&self, wanted: &str) -> Option<&str> {
-        let fact = self.0.facts.iter().find(|(name, _)| *name == wanted);
-        fact.map(|(_, value)| value.as_str())
+    fn extension(&self, wanted: &str) -> Option<&str> {
+        let extension = self.0.extensions.iter().find(|(name, _)| *name == wanted);
+        extension.map(|(_, value)| value.as_str())
     }
+
     pub(crate) fn new(
         status: StatusCode,
         code: impl Into<String>,
         reason: impl Into<String>,
     ) -> Self {
-        Self(Box::new(Cause {
+        Self(Box::new(RefusalInner {
             status,
             code: code.into(),
             reason: reason.into(),
-            facts: Vec::new(),
+            extensions: Vec::new(),
             execution: Some(Execution::NotRun),
             retry_after_seconds: None,
         }))
     }
 
-    /// One of the authority's denials. A code that we do not know denies like any other.
+    /// A denial by the authority. An unknown code is treated as an ordinary 403.
     pub(crate) fn denied(code: &str, reason: impl Into<String>) -> Self {
         let status = match code {
             IDENTITY_INVALID | TIMESTAMP_EXPIRED | NONCE_REPLAY => StatusCode::UNAUTHORIZED,
@@ -143,8 +146,8 @@ impl Refusal {
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, "ATTP-INTERNAL", reason)
     }
 
-    pub(crate) fn with(mut self, name: &'static str, value: impl Into<String>) -> Self {
-        self.0.facts.push((name, value.into()));
+    pub(crate) fn with_member(mut self, name: &'static str, value: impl Into<String>) -> Self {
+        self.0.extensions.push((name, value.into()));
         self
     }
 
@@ -163,9 +166,9 @@ impl Refusal {
         self
     }
 
-    /// The same refusal, once `what` may have been carried out. It says so, and loses any status
-    /// on which clients retry by themselves.
-    pub(crate) fn after_start_of(mut self, what: &str) -> Self {
+    /// Marks the refusal as coming after `what` may have been carried out. The reason says so, and
+    /// a status that clients retry automatically becomes 502.
+    pub(crate) fn after_possible_execution(mut self, what: &str) -> Self {
         if self.may_have_run() {
             return self;
         }
@@ -183,26 +186,26 @@ impl Refusal {
             .with_retry_after(None)
     }
 
-    /// `code`, and whatever else a program may need.
-    pub(crate) fn facts(&self) -> Map<String, Value> {
+    /// The machine-readable members: `code`, `execution`, `retryAfterSeconds` and the extensions.
+    pub(crate) fn members(&self) -> Map<String, Value> {
         let more = self
             .0
-            .facts
+            .extensions
             .iter()
             .map(|(name, value)| (*name, value.as_str()));
         let execution = self.0.execution.map(|it| ("execution", it.as_str()));
         let texts = more.chain([("code", self.code())]).chain(execution);
-        let mut facts: Map<_, _> = texts
+        let mut members: Map<_, _> = texts
             .map(|(name, value)| (name.into(), value.into()))
             .collect();
         if let Some(wait) = self.retry_after() {
-            facts.insert("retryAfterSeconds".into(), wait.as_secs().into());
+            members.insert("retryAfterSeconds".into(), wait.as_secs().into());
         }
-        facts
+        members
     }
 
     pub(crate) fn problem(&self) -> Value {
-        let mut members = self.facts();
+        let mut members = self.members();
         members.insert("type".into(), "about:blank".into());
         members.insert("title".into(), self.status().canonical_reason().into());
         members.insert("status".into(), self.status().as_u16().into());
@@ -210,12 +213,13 @@ impl Refusal {
         members.into()
     }
 
-    /// A response with our status and headers, around a body in some protocol's own form.
-    pub(crate) fn respond(&self, content_type: &'static str, body: &Value) -> Response {
+    /// A response with the refusal's status and headers, and a body in the calling protocol's
+    /// format.
+    pub(crate) fn protocol_response(&self, content_type: &'static str, body: &Value) -> Response {
         let mut headers = self.headers();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
         if self.status() == StatusCode::UNAUTHORIZED {
-            headers.insert(WWW_AUTHENTICATE, header_text(&self.challenge(None)));
+            headers.insert(WWW_AUTHENTICATE, encode_header_text(&self.challenge(None)));
         }
         if let Some(wait) = self.retry_after() {
             headers.insert(RETRY_AFTER, wait.as_secs().into());
@@ -223,7 +227,8 @@ impl Refusal {
         (self.status(), headers, body.to_string()).into_response()
     }
 
-    /// RFC 6750 section 3, with the URL of the RFC 9728 `metadata` if there is any.
+    /// The `WWW-Authenticate` value (RFC 6750 section 3). `metadata` is the URL of the protected
+    /// resource metadata (RFC 9728), if there is any.
     pub(crate) fn challenge(&self, metadata: Option<&str>) -> String {
         let error = if self.code() == UNAUTHENTICATED {
             ""
@@ -236,7 +241,7 @@ impl Refusal {
         }
     }
 
-    /// The refusal in gRPC's form, from which `tonic::Status::from_header_map` makes a status.
+    /// The refusal as gRPC trailers. `tonic::Status::from_header_map` converts them to a status.
     pub fn grpc_trailers(&self) -> HeaderMap {
         let status: u16 = match self.status().as_u16() {
             400 | 415 => 3,
@@ -246,7 +251,7 @@ impl Refusal {
             202 => 9,
             404 | 405 => 12,
             500 => 13,
-            // Clients retry on UNAVAILABLE, so this is UNKNOWN.
+            // UNKNOWN, because clients retry on UNAVAILABLE.
             502 if self.may_have_run() => 2,
             502 | 503 => 14,
             401 => 16,
@@ -254,7 +259,7 @@ impl Refusal {
         };
         let mut trailers = self.headers();
         trailers.insert("grpc-status", status.into());
-        // gRFC A6: how long a retry policy is to wait. A negative time forbids the retry.
+        // gRFC A6: how long a retry policy must wait. A negative value forbids the retry.
         if self.may_have_run() {
             trailers.insert(GRPC_PUSHBACK, (-1).into());
         } else if let Some(wait) = self.retry_after() {
@@ -262,7 +267,7 @@ impl Refusal {
         }
         trailers.insert(
             "grpc-message",
-            header_text(&self.to_string().replace('%', "%25")),
+            encode_header_text(&self.to_string().replace('%', "%25")),
         );
         trailers
     }
@@ -277,15 +282,16 @@ impl Refusal {
             .into_response()
     }
 
-    /// For callers who never see a body: those behind nginx, and gRPC's.
+    /// Repeats the main members as headers, for callers that never see the body: gRPC clients, and
+    /// clients behind nginx `auth_request`.
     fn headers(&self) -> HeaderMap {
         let mut headers = HeaderMap::new();
-        headers.insert("x-attp-code", header_text(self.code()));
+        headers.insert("x-attp-code", encode_header_text(self.code()));
         headers.extend(self.0.execution.map(|it| (EXECUTION, it.into())));
-        for (fact, value) in &self.0.facts {
-            match *fact {
-                "decisionId" => headers.insert(DECISION_ID, header_text(value)),
-                "actionId" => headers.insert("x-attp-action-id", header_text(value)),
+        for (extension, value) in &self.0.extensions {
+            match *extension {
+                "decisionId" => headers.insert(DECISION_ID, encode_header_text(value)),
+                "actionId" => headers.insert("x-attp-action-id", encode_header_text(value)),
                 _ => None,
             };
         }
@@ -303,18 +309,18 @@ impl std::error::Error for Refusal {}
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        self.respond("application/problem+json", &self.problem())
+        self.protocol_response("application/problem+json", &self.problem())
     }
 }
 
-pub(crate) fn unreadable(error: BodyError) -> Refusal {
+pub(crate) fn body_refusal(error: BodyError) -> Refusal {
     match error {
         BodyError::TooLarge(_) => Refusal::new(
             StatusCode::PAYLOAD_TOO_LARGE,
             "ATTP-TOO-LARGE",
             error.to_string(),
         ),
-        BodyError::Busy => Refusal::new(
+        BodyError::Overloaded => Refusal::new(
             StatusCode::SERVICE_UNAVAILABLE,
             OVERLOADED,
             error.to_string(),
@@ -324,17 +330,18 @@ pub(crate) fn unreadable(error: BodyError) -> Refusal {
 }
 
 /// Percent-encodes what is not printable ASCII.
-pub(crate) fn header_text(text: &str) -> HeaderValue {
-    encoded(text, CONTROLS)
+pub(crate) fn encode_header_text(text: &str) -> HeaderValue {
+    percent_encode_header(text, CONTROLS)
 }
 
-/// An id in a header. `%` and the space are encoded too, so that two ids never look alike.
-pub(crate) fn header_id(id: &str) -> HeaderValue {
+/// Percent-encodes an id for a header. `%` and the space are encoded too, so that distinct ids have
+/// distinct encodings.
+pub(crate) fn encode_header_id(id: &str) -> HeaderValue {
     const AMBIGUOUS: &AsciiSet = &CONTROLS.add(b'%').add(b' ');
-    encoded(id, AMBIGUOUS)
+    percent_encode_header(id, AMBIGUOUS)
 }
 
-fn encoded(text: &str, set: &'static AsciiSet) -> HeaderValue {
+fn percent_encode_header(text: &str, set: &'static AsciiSet) -> HeaderValue {
     HeaderValue::try_from(utf8_percent_encode(text, set).to_string())
         .unwrap_or(HeaderValue::from_static(""))
 }

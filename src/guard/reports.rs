@@ -1,7 +1,8 @@
-//! Delivers outcomes and cancellations to the authority, however long it is away.
+//! Delivers outcome reports and cancellations to the authority, retrying through outages.
 //!
-//! Until a report arrives, an action that did not run stays counted and its key stays taken. So a
-//! report outlives its request and is sent again and again. Reports are idempotent.
+//! Until a report arrives, an action that did not run still counts against the limits and holds its
+//! idempotency key. So a report outlives its request and is retried for up to 24 hours. Reports are
+//! idempotent.
 
 use std::time::Duration;
 
@@ -14,32 +15,34 @@ use tokio::time::{Instant, sleep, timeout};
 use super::refusal::UNAVAILABLE;
 use super::{Guard, Refusal};
 
-/// By then the spend has left its window, and the key is free.
+/// After this long, the spend has left the daily window and the idempotency key has expired.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(24 * 60 * 60);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
-const RETRIES_AT_ONCE: usize = 32;
+const MAX_CONCURRENT_RETRIES: usize = 32;
 
-pub struct Reports {
-    /// Each background task holds a receiver.
+pub struct ReportQueue {
+    /// Counts the background tasks: each holds a receiver.
     running: watch::Sender<()>,
-    /// Changes whenever a report gets through.
+    /// Signalled whenever the authority answers a report.
     delivered: watch::Sender<()>,
-    /// While none gets through, they take turns, so that a long queue is no flood.
-    turn: Mutex<()>,
+    /// During an outage, reports retry one at a time, so that a long queue does not flood the
+    /// authority.
+    probe_lock: Mutex<()>,
     retries: Semaphore,
 }
 
-impl Reports {
+impl ReportQueue {
     pub fn new() -> Self {
         Self {
             running: watch::Sender::new(()),
             delivered: watch::Sender::new(()),
-            turn: Mutex::new(()),
-            retries: Semaphore::new(RETRIES_AT_ONCE),
+            probe_lock: Mutex::new(()),
+            retries: Semaphore::new(MAX_CONCURRENT_RETRIES),
         }
     }
 
-    /// Runs `work` in a task that [`finish`](Self::finish) waits for. `None` once the runtime has gone.
+    /// Runs `work` in a task that [`finish`](Self::finish) waits for. `None` if there is no
+    /// runtime.
     pub fn spawn<T: Send + 'static>(
         &self,
         work: impl Future<Output = T> + Send + 'static,
@@ -55,32 +58,37 @@ impl Reports {
         self.running.receiver_count()
     }
 
-    /// False if some tasks are still running after `limit`.
+    /// Waits for the background tasks. Returns false if some are still running after `limit`.
     pub async fn finish(&self, limit: Duration) -> bool {
         timeout(limit, self.running.closed()).await.is_ok()
     }
 }
 
 impl Guard {
-    pub(super) async fn deliver(&self, path: &str, report: &Value) -> Result<Value, Refusal> {
-        let (reports, began) = (&self.0.reports, Instant::now());
+    pub(super) async fn deliver_report(
+        &self,
+        path: &str,
+        report: &Value,
+    ) -> Result<Value, Refusal> {
+        let (reports, started) = (&self.0.reports, Instant::now());
         let mut slot = None;
         loop {
             let mut delivered = reports.delivered.subscribe();
             match self.0.client.post(path, report).await {
-                Err(away) if away.code() == UNAVAILABLE && began.elapsed() < GIVE_UP_AFTER => {}
-                answer => {
+                Err(refusal)
+                    if refusal.code() == UNAVAILABLE && started.elapsed() < GIVE_UP_AFTER => {}
+                result => {
                     reports.delivered.send_replace(());
-                    return answer;
+                    return result;
                 }
             }
             drop(slot.take());
-            let own_turn = async {
-                let _turn = reports.turn.lock().await;
+            let next_probe = async {
+                let _lock = reports.probe_lock.lock().await;
                 sleep(RETRY_PAUSE).await;
             };
             tokio::select! {
-                () = own_turn => {}
+                () = next_probe => {}
                 _ = delivered.changed() => sleep(RETRY_PAUSE).await,
             }
             slot = reports.retries.acquire().await.ok();

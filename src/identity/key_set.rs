@@ -134,7 +134,7 @@ impl KeySet {
                     algorithm: None,
                     key,
                 }),
-                Err(error) => set.skipped.push(error.0),
+                Err(error) => set.skipped.push(error.message),
             }
         }
         if set.summary().is_err() && set.skipped.is_empty() {
@@ -157,7 +157,7 @@ impl SigningKey {
         Ok(Self {
             kid: text("kid").map(str::to_owned),
             algorithm: algorithm.transpose()?,
-            key: PublicKey::from_jwk(jwk).map_err(|error| error.0)?,
+            key: PublicKey::from_jwk(jwk).map_err(|error| error.message)?,
         })
     }
 }

@@ -93,7 +93,7 @@ impl OidcLogin {
         code: &str,
         now: Time,
     ) -> Result<String, IdentityError> {
-        if !crypto::same_hash(
+        if !crypto::constant_time_eq(
             &crypto::sha256(state),
             &crypto::sha256(attempt.part("state")),
         ) {

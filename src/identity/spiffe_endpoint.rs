@@ -178,6 +178,6 @@ fn save(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     if std::fs::read(path).is_ok_and(|saved| saved == bytes) {
         return Ok(());
     }
-    std::fs::create_dir_all(files::folder_of(path))?;
+    std::fs::create_dir_all(files::parent_dir(path))?;
     files::replace(path, bytes)
 }

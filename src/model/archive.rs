@@ -2,14 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::audit::Link;
+use crate::audit::ChainLink;
 use crate::crypto::Sha256;
 use crate::txn::Key;
 
 /// How far a chain has been archived.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ArchiveProgress {
-    pub end: Link,
+    pub end: ChainLink,
     /// How many of its stored checkpoints.
     pub checkpoints: u64,
     /// The length of the log of segments.

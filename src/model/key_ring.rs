@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::audit::{AuditEntryType, AuditEvent};
 use crate::clock::Time;
-use crate::crypto::{Custody, Signer, base64url};
+use crate::crypto::{KeyStorage, Signer, base64url};
 use crate::txn::Key;
 
 /// Oldest first. It is in the system scope, and is stored only from the first change.
@@ -21,7 +21,7 @@ pub struct KeyRingEntry {
     pub public_key: String,
     pub endorsement: String,
     /// Dropped once the key will never sign again.
-    pub custody: Option<Custody>,
+    pub custody: Option<KeyStorage>,
     /// Absent for the configured key.
     pub signs_from: Option<Time>,
     pub signs_until: Option<Time>,
@@ -36,7 +36,11 @@ impl KeyRing {
 
     pub fn of(root: &dyn Signer) -> Self {
         Self {
-            keys: vec![KeyRingEntry::new(root, Custody::Configured, String::new())],
+            keys: vec![KeyRingEntry::new(
+                root,
+                KeyStorage::Configured,
+                String::new(),
+            )],
         }
     }
 
@@ -99,7 +103,7 @@ impl KeyRing {
 }
 
 impl KeyRingEntry {
-    pub fn new(key: &dyn Signer, custody: Custody, endorsement: String) -> Self {
+    pub fn new(key: &dyn Signer, custody: KeyStorage, endorsement: String) -> Self {
         Self {
             kid: key.kid().to_owned(),
             public_key: base64url(key.public_key().spki()),

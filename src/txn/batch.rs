@@ -9,7 +9,7 @@ use super::chain::{ChainHead, UNSEALED_INDEX, entry_log};
 use super::outbox::Subscription;
 use super::record::{AnyRecord, Key, Record, decode};
 use super::tally::Tally;
-use crate::audit::{AuditEntryType, AuditEvent, Link};
+use crate::audit::{AuditEntryType, AuditEvent, ChainLink};
 use crate::clock::Time;
 use crate::crypto::{self, signed_json};
 use crate::error::Error;
@@ -155,9 +155,9 @@ impl Txn<'_> {
     }
 
     /// The end of this principal's audit chain.
-    pub fn audit_head(&mut self) -> Result<Link, Error> {
+    pub fn audit_head(&mut self) -> Result<ChainLink, Error> {
         let head = self.get(&ChainHead::key(self.partition_key()))?;
-        Ok(head.map_or_else(Link::default, |head| head.link))
+        Ok(head.map_or_else(ChainLink::default, |head| head.link))
     }
 
     /// Changes nothing, but commits only if an audit entry could.
@@ -169,7 +169,7 @@ impl Txn<'_> {
         Ok(())
     }
 
-    fn extend_chain(&mut self, end: Link, entries: Vec<Vec<u8>>) {
+    fn extend_chain(&mut self, end: ChainLink, entries: Vec<Vec<u8>>) {
         self.effects.appends.push(LogAppend {
             log: entry_log(self.partition_key()),
             last_position: end.position,
@@ -185,12 +185,12 @@ impl Txn<'_> {
         &mut self,
         entry_type: AuditEntryType,
         entry: &impl Serialize,
-    ) -> Result<Link, Error> {
+    ) -> Result<ChainLink, Error> {
         let chain = self.partition_key().to_owned();
         let mut head = self.unsealed_head(&chain)?;
         let canonical = signed_json::canonical(entry)?;
         let link = head.link.next(&canonical);
-        self.extend_chain(head.link, vec![link.stored(&canonical)]);
+        self.extend_chain(head.link, vec![link.to_stored_entry(&canonical)]);
         self.announce(entry_type, link, &canonical)?;
         head.link = link;
         self.put(ChainHead::key(&chain), head);
@@ -202,7 +202,7 @@ impl Txn<'_> {
         &mut self,
         agent_id: Option<&AgentId>,
         event: &AuditEvent<impl Serialize>,
-    ) -> Result<Link, Error> {
+    ) -> Result<ChainLink, Error> {
         #[derive(Serialize)]
         #[serde(rename_all = "camelCase")]
         struct Entry<'a, E> {

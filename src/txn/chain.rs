@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::Transactions;
 use super::record::{Key, Record};
 use super::tally::Tally;
-use crate::audit::Link;
+use crate::audit::ChainLink;
 use crate::crypto;
 use crate::error::Error;
 use crate::store::{Commit, CommitOutcome, Partition, RecordVersion};
@@ -15,7 +15,7 @@ pub const UNSEALED_INDEX: &str = "unsealed";
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ChainHead {
-    pub link: Link,
+    pub link: ChainLink,
     /// The position that the newest stored checkpoint covers.
     pub sealed: u64,
     /// The length of the log of checkpoints.

@@ -12,7 +12,7 @@ use serde_json::{Map, Value};
 use super::Transactions;
 use super::batch::{Batch, Txn};
 use super::record::Key;
-use crate::audit::{AuditEntryType, Link, SYSTEM_CHAIN};
+use crate::audit::{AuditEntryType, ChainLink, SYSTEM_CHAIN};
 use crate::clock::Time;
 use crate::crypto;
 use crate::error::Error;
@@ -131,7 +131,7 @@ impl Txn<'_> {
     pub fn announce(
         &mut self,
         entry_type: AuditEntryType,
-        link: Link,
+        link: ChainLink,
         entry: &[u8],
     ) -> Result<(), Error> {
         let (Some(topic), Some(subscriptions)) = (EventTopic::of(entry_type), self.subscriptions())

@@ -151,7 +151,7 @@ impl ImportedPassport {
 
 impl TrustedPlatform {
     fn check_signature(&self, body: &Value, signature: &Signature) -> Result<(), String> {
-        let message = signed_json::canonical(body).map_err(|error| error.0)?;
+        let message = signed_json::canonical(body).map_err(|error| error.message)?;
         let (name, value) = (&self.name, &signature.value);
         let bytes = hex::decode(value).ok();
         let bytes = bytes.or_else(|| crypto::from_any_base64(value));

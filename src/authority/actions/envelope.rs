@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::ActionService;
 use super::decide::DecisionContext;
-use crate::audit::{AuditEntryType, Link};
+use crate::audit::{AuditEntryType, ChainLink};
 use crate::clock::Time;
 use crate::crypto::signed_json;
 use crate::error::Error;
@@ -75,7 +75,7 @@ impl ActionService {
         (id, case, record): (&DecisionId, &DecisionContext, &ActionRecord),
         anomalies: &[AnomalyKind],
         dimensions: Option<Dimensions>,
-    ) -> Result<Link, Error> {
+    ) -> Result<ChainLink, Error> {
         let (action, refusal) = (&case.action, record.refusal.as_ref());
         let shown = |id: &AgentId| self.pseudonyms.id_shown_to(&case.client, id);
         let delegators = record
@@ -108,7 +108,7 @@ impl ActionService {
         };
         let link = txn.audit_entry(
             envelope.r#type,
-            &signed_json::seal(&*self.signing_keys.signer()?, &envelope)?,
+            &signed_json::sign_object(&*self.signing_keys.signer()?, &envelope)?,
         )?;
         let is_held = envelope.decision == Verdict::Review;
         if is_held || record.has_open_match() {

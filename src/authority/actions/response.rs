@@ -39,7 +39,7 @@ pub struct DecisionResponse {
     /// If asked for, and the action was allowed just now: the `position` and `hash` of its envelope.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
-    pub place: Option<crate::audit::Link>,
+    pub place: Option<crate::audit::ChainLink>,
     /// Only if the request named its `attempt`, and its credential was genuine.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub attempt: Option<AttemptAnswer>,

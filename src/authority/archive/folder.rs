@@ -47,9 +47,9 @@ impl ArchiveFolder {
         };
         let (root, path) = (self.path.clone(), self.path.join(&segment.file));
         let written = blocking(move || {
-            fs::create_dir_all(files::folder_of(&path))?;
-            files::sync_folder(files::folder_of(&root))?;
-            files::sync_folder(&root)?;
+            fs::create_dir_all(files::parent_dir(&path))?;
+            files::sync_dir(files::parent_dir(&root))?;
+            files::sync_dir(&root)?;
             files::replace(&path, &lines)
         });
         let failed = |error| self.fault(&segment, &format!("cannot be written: {error}"));

@@ -37,7 +37,7 @@ impl ArchiveService {
             let positions = next..=from + count as u64 - 1;
             let (lines, _) = self.archived_lines(chain, archived, positions).await?;
             let lines = lines.split(|byte| *byte == b'\n');
-            entries.extend(lines.filter_map(audit::stored_from_line));
+            entries.extend(lines.filter_map(audit::parse_entry_line));
             if entries.len() == count || from + entries.len() as u64 == next {
                 return Ok(entries);
             }

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 
 use super::ArchiveService;
-use crate::audit::{self, Link};
+use crate::audit::{self, ChainLink};
 use crate::clock::{DAY_MS, Time};
 use crate::error::Error;
 use crate::model::archive::{ArchiveProgress, ArchiveSegment, segment_log};
@@ -40,7 +40,7 @@ pub struct ArchiveResponse {
 #[derive(Deserialize)]
 struct Checkpoint {
     #[serde(flatten)]
-    link: Link,
+    link: ChainLink,
     at: Time,
 }
 
@@ -127,7 +127,7 @@ impl ArchiveService {
                         );
                     }
                     let (_, entry) = entries.pop_front().unwrap_or_default();
-                    let link = done.end.followed_by(&entry);
+                    let link = done.end.verify_next(&entry);
                     done.end = link.ok_or_else(|| broken(chain, position))?;
                     audit::write_entry_line(&mut lines, chain, position, &entry);
                 }

@@ -90,7 +90,7 @@ impl ChainExport {
             self.service.signing_keys.signer()?,
         );
         let (mut line, end) = (Vec::new(), self.head.link);
-        audit::write_checkpoint_line(&mut line, &end.checkpoint(&self.chain, now, &*signer)?);
+        audit::write_checkpoint_line(&mut line, &end.sign_checkpoint(&self.chain, now, &*signer)?);
         Ok(line)
     }
 

@@ -7,7 +7,7 @@ use serde_json::Value;
 use tokio::sync::Semaphore;
 
 use super::AuditLogService;
-use crate::audit::{Link, Verifier};
+use crate::audit::{ChainLink, ChainVerifier};
 use crate::crypto::Sha256;
 use crate::error::Error;
 use crate::model::manager::Manager;
@@ -75,20 +75,20 @@ impl AuditLogService {
         self: &Arc<Self>,
         by: &Manager,
         chain: String,
-    ) -> Result<Result<Link, String>, Error> {
+    ) -> Result<Result<ChainLink, String>, Error> {
         let mut pages = std::pin::pin!(self.export_chain(by, chain, 1).await?);
         let _turn = CHECKS
             .try_acquire()
             .map_err(|_| Error::conflict("another chain is being verified; try again shortly"))?;
         let mut verifier =
-            Verifier::new(&self.signing_keys.key_set(false)?).map_err(Error::internal)?;
+            ChainVerifier::new(&self.signing_keys.key_set(false)?).map_err(Error::internal)?;
         while let Some(page) = pages.try_next().await? {
             let checked = tokio::task::spawn_blocking(move || {
                 let mut lines = page
                     .split(|byte| *byte == b'\n')
                     .filter(|it| !it.is_empty());
                 lines
-                    .try_for_each(|line| verifier.line(line))
+                    .try_for_each(|line| verifier.verify_line(line))
                     .map(|()| verifier)
             });
             verifier = match checked.await.map_err(Error::internal)? {

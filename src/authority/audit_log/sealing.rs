@@ -52,7 +52,7 @@ impl AuditLogService {
                 let chain = txn.partition_key().to_owned();
                 let mut head = txn.cloned(&ChainHead::key(&chain))?.unwrap_or_default();
                 if head.sealed < head.link.position {
-                    let checkpoint = head.link.checkpoint(&chain, txn.now(), &*signer)?;
+                    let checkpoint = head.link.sign_checkpoint(&chain, txn.now(), &*signer)?;
                     txn.append(
                         checkpoint_log(&chain),
                         head.checkpoints,

@@ -61,12 +61,12 @@ impl EventReceiver {
         roots: &[Certificate],
         max_backlog: u64,
     ) -> Result<Self, String> {
-        let mut builder = outgoing::builder(&url, TIMEOUT, 0);
+        let mut builder = outgoing::client_builder(&url, TIMEOUT, 0);
         if !roots.is_empty() {
             builder = builder.tls_certs_only(roots.to_vec());
         }
         Ok(Self {
-            client: builder.build().map_err(outgoing::describe)?,
+            client: builder.build().map_err(outgoing::describe_error)?,
             subscription,
             max_backlog,
             format,
@@ -97,7 +97,7 @@ impl EventReceiver {
         let origin = self.url.origin().ascii_serialization();
         match self.client.head(self.url.clone()).send().await {
             Ok(_) => Ok(format!("{origin} answers")),
-            Err(error) => Err(format!("{origin}: {}", outgoing::describe(error))),
+            Err(error) => Err(format!("{origin}: {}", outgoing::describe_error(error))),
         }
     }
 
@@ -124,7 +124,7 @@ impl EventReceiver {
         let request = request.map_err(|error| DeliveryError::Failed(error.to_string()))?;
         let response = request.send().await;
         let response =
-            response.map_err(|error| DeliveryError::Failed(outgoing::describe(error)))?;
+            response.map_err(|error| DeliveryError::Failed(outgoing::describe_error(error)))?;
         match response.status().as_u16() {
             200..300 => Ok(()),
             400 | 403 | 406 | 409 | 413 | 422 | 451 | 500 => {

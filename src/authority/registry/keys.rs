@@ -214,7 +214,7 @@ pub(super) fn public_key(given: &Value) -> Result<PublicKey, Error> {
         Value::String(pem) => PublicKey::from_pem(pem),
         jwk => PublicKey::from_jwk(jwk),
     };
-    let key = key.map_err(|error| refuse(&error.0))?;
+    let key = key.map_err(|error| refuse(&error.message))?;
     match key.key_type() {
         KeyType::P256 | KeyType::Ed25519 => Ok(key),
         _ => Err(refuse("must be P-256 or Ed25519")),

@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::clock::Time;
-use crate::crypto::{self, Algorithm, CryptoError, Custody, PublicKey, Signer, Vault};
+use crate::crypto::{self, Algorithm, CryptoError, KeyStorage, KeyVault, PublicKey, Signer};
 use crate::error::{Error, ErrorKind};
 use crate::model::key_ring::{KeyRing, KeyRingEntry};
 
@@ -62,7 +62,7 @@ impl LoadedRing {
     /// Private keys that `before` had opened are not opened again.
     pub fn open(
         ring: KeyRing,
-        vault: &Vault,
+        vault: &KeyVault,
         before: Option<&Self>,
         afterlife_ms: i64,
     ) -> Result<Self, Error> {
@@ -80,7 +80,7 @@ impl LoadedRing {
             })?;
             let known = before.and_then(|held| held.find(&entry.kid)?.1.signer.clone()?.ok());
             let signer = (entry.custody.as_ref())
-                .map(|custody| known.map_or_else(|| vault.open(&entry.kid, custody), Ok));
+                .map(|custody| known.map_or_else(|| vault.load_key(&entry.kid, custody), Ok));
             Ok(LoadedKey { public, signer })
         };
         Ok(Self {
@@ -130,9 +130,9 @@ impl LoadedRing {
             state: self.state(entry, now),
             private_key: (entry.custody.as_ref().filter(|_| entry.is_live(now))).map(|custody| {
                 match custody {
-                    Custody::Configured => "configured".into(),
-                    Custody::Sealed { .. } => "sealed".into(),
-                    Custody::Pkcs11 { label } => format!("pkcs11:{label}"),
+                    KeyStorage::Configured => "configured".into(),
+                    KeyStorage::Sealed { .. } => "sealed".into(),
+                    KeyStorage::Pkcs11 { label } => format!("pkcs11:{label}"),
                 }
             }),
             signs_from: entry.signs_from,

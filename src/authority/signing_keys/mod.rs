@@ -19,7 +19,7 @@ use tokio::sync::Mutex;
 
 use crate::audit::SYSTEM_CHAIN;
 use crate::clock::{Clock, MINUTE_MS, SECOND_MS};
-use crate::crypto::{Signer, Vault};
+use crate::crypto::{KeyVault, Signer};
 use crate::error::{Error, ErrorKind};
 use crate::model::key_ring::KeyRing;
 use crate::trust::Policy;
@@ -56,7 +56,7 @@ pub struct SigningKeyService {
     shares_store: bool,
     clock: Clock,
     transactions: Arc<Transactions>,
-    vault: Vault,
+    vault: KeyVault,
     /// Empty until the store has answered once.
     held: ArcSwapOption<LoadedRing>,
     started: Instant,
@@ -74,7 +74,7 @@ impl SigningKeyService {
         shares_store: bool,
         clock: Clock,
         transactions: Arc<Transactions>,
-        vault: Vault,
+        vault: KeyVault,
     ) -> Arc<Self> {
         Arc::new(Self {
             policy,
@@ -230,7 +230,7 @@ impl SigningKeyService {
 
 /// For `attp check`: which key signs, if this replica can use it and any that is to follow.
 pub async fn check_stored_keys(
-    vault: &Vault,
+    vault: &KeyVault,
     store: Arc<dyn crate::store::Store>,
     clock: crate::clock::Clock,
 ) -> Result<String, Error> {

@@ -4,7 +4,7 @@ use super::SKEW_MS;
 use crate::audit::SYSTEM_CHAIN;
 use crate::authority::tests::{World, operator};
 use crate::clock::{DAY_MS, HOUR_MS, SECOND_MS};
-use crate::crypto::{Custody, Signer, SoftwareKey, jws};
+use crate::crypto::{KeyStorage, Signer, SoftwareKey, jws};
 use crate::model::key_ring::{KeyRing, KeyRingEntry};
 
 impl World {
@@ -122,7 +122,7 @@ async fn a_key_that_was_written_into_the_store_is_not_believed() {
     let (authority, stranger) = (&world.authority, SoftwareKey::generate_p256().unwrap());
     let root = &**authority.signing_keys.vault.root();
     let mut ring = KeyRing::of(root);
-    let entry = KeyRingEntry::new(&stranger, Custody::Configured, String::new());
+    let entry = KeyRingEntry::new(&stranger, KeyStorage::Configured, String::new());
     ring.add(entry, world.clock.now());
     let written = (authority.transactions).create(SYSTEM_CHAIN, KeyRing::key(root), ring, None);
     assert!(written.await.unwrap());

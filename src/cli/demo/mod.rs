@@ -96,7 +96,7 @@ async fn with_a_past(config: Config) -> Result<App, Failure> {
             .await
             .map_err(failed)?;
     }
-    clock.catch_up();
+    clock.follow_wall_clock();
     if let Some(lists) = authority.gates.sanctions() {
         lists.refresh_due().await;
     }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use super::output::{Column, at, facts};
+use super::output::{Column, facts, printable_at};
 use super::{Api, Extent, Operation, Target, Why, path, stop_of, switch};
 use crate::cli::{Failure, Outcome};
 use crate::config::create_private_file;
@@ -104,35 +104,47 @@ pub struct New {
 }
 
 const LIST: &[Column] = &[
-    ("ID", |it| at(it, "/agentId")),
-    ("NAME", |it| at(it, "/name")),
-    ("PRINCIPAL", |it| at(it, "/principalId")),
-    ("LEVEL", |it| format!("L{}", at(it, "/trust/level"))),
-    ("SCORE", |it| at(it, "/trust/score")),
+    ("ID", |it| printable_at(it, "/agentId")),
+    ("NAME", |it| printable_at(it, "/name")),
+    ("PRINCIPAL", |it| printable_at(it, "/principalId")),
+    ("LEVEL", |it| {
+        format!("L{}", printable_at(it, "/trust/level"))
+    }),
+    ("SCORE", |it| printable_at(it, "/trust/score")),
     ("CENTS IN 24 H", spend),
-    ("STATE", |it| match at(it, "/refused").is_empty() {
-        true => "active".into(),
-        false => "stopped".into(),
+    ("STATE", |it| {
+        match printable_at(it, "/refused").is_empty() {
+            true => "active".into(),
+            false => "stopped".into(),
+        }
     }),
 ];
 
 const FACTS: &[Column] = &[
-    ("Agent", |it| at(it, "/agentId")),
-    ("Name", |it| at(it, "/name")),
-    ("Principal", |it| at(it, "/principalId")),
+    ("Agent", |it| printable_at(it, "/agentId")),
+    ("Name", |it| printable_at(it, "/name")),
+    ("Principal", |it| printable_at(it, "/principalId")),
     ("State", state),
-    ("Suspended at", |it| at(it, "/suspendedAt")),
-    ("Level", |it| at(it, "/trust/label")),
-    ("Score", |it| at(it, "/trust/score")),
-    ("Cooling until", |it| at(it, "/coolingUntil")),
-    ("Cents for one action", |it| at(it, "/limits/perAction")),
+    ("Suspended at", |it| printable_at(it, "/suspendedAt")),
+    ("Level", |it| printable_at(it, "/trust/label")),
+    ("Score", |it| printable_at(it, "/trust/score")),
+    ("Cooling until", |it| printable_at(it, "/coolingUntil")),
+    ("Cents for one action", |it| {
+        printable_at(it, "/limits/perAction")
+    }),
     ("Cents in 24 hours", spend),
-    ("Scope", |it| at(it, "/scope")),
+    ("Scope", |it| printable_at(it, "/scope")),
     ("Promotion", promotion),
     ("Enrolled", |it| {
-        format!("{} by {}", at(it, "/enrolledAt"), at(it, "/source"))
+        format!(
+            "{} by {}",
+            printable_at(it, "/enrolledAt"),
+            printable_at(it, "/source")
+        )
     }),
-    ("Passport until", |it| at(it, "/passport/expiresAt")),
+    ("Passport until", |it| {
+        printable_at(it, "/passport/expiresAt")
+    }),
 ];
 
 pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {
@@ -164,14 +176,19 @@ pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {
         Command::Delete(agent) => {
             api.delete("agents", &agent).await?;
             let deleted = json!({"agentId": agent.id, "deleted": true});
-            (deleted, |it| format!("{} is deleted", at(it, "/agentId")))
+            (deleted, |it| {
+                format!("{} is deleted", printable_at(it, "/agentId"))
+            })
         }
         Command::Release { id, options } => {
             let body =
                 json!({"reason": options.why.reason, "evenIfStopped": options.even_if_stopped});
             let path = path("agents", &id)? + "/release";
             (api.post(&path, &body).await?, |it| {
-                let (id, principal) = (at(it, "/agentId"), at(it, "/principalId"));
+                let (id, principal) = (
+                    printable_at(it, "/agentId"),
+                    printable_at(it, "/principalId"),
+                );
                 format!("The id {id} is free; it belonged to the principal {principal}")
             })
         }
@@ -181,7 +198,7 @@ pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {
             (api.post("/v1/agent-keys/release", &body).await?, |it| {
                 format!(
                     "The key is free; it belonged to the agent {}",
-                    at(it, "/agentId")
+                    printable_at(it, "/agentId")
                 )
             })
         }
@@ -213,7 +230,10 @@ async fn register(api: &Api, new: New) -> Outcome {
         .key_out
         .map_or(Ok(()), |path| move_key(&mut answer, &path));
     api.print(&answer, |answer| {
-        let (id, until) = (at(answer, "/agentId"), at(answer, "/passport/expiresAt"));
+        let (id, until) = (
+            printable_at(answer, "/agentId"),
+            printable_at(answer, "/passport/expiresAt"),
+        );
         let said = format!("{id} is registered, with a passport until {until}");
         match answer.get("privateKey").and_then(Value::as_str) {
             Some(pem) => format!(
@@ -251,13 +271,13 @@ fn level(text: &str) -> Result<Level, &'static str> {
 fn spend(agent: &Value) -> String {
     format!(
         "{} of {}",
-        at(agent, "/daySpent"),
-        at(agent, "/limits/daily")
+        printable_at(agent, "/daySpent"),
+        printable_at(agent, "/limits/daily")
     )
 }
 
 fn state(agent: &Value) -> String {
-    let refused = Some(at(agent, "/refused")).filter(|why| !why.is_empty());
+    let refused = Some(printable_at(agent, "/refused")).filter(|why| !why.is_empty());
     stop_of(agent)
         .or(refused)
         .unwrap_or_else(|| "active".into())
@@ -277,9 +297,13 @@ fn promotion(agent: &Value) -> String {
     ];
     let unmet: Vec<_> = (needs
         .iter()
-        .map(|(pointer, words)| (at(promotion, pointer), words)))
+        .map(|(pointer, words)| (printable_at(promotion, pointer), words)))
     .filter(|(value, _)| !["", "0", "no"].contains(&value.as_str()))
     .map(|(value, words)| words.replace("{}", &value))
     .collect();
-    format!("L{} needs {}", at(promotion, "/to"), unmet.join(", "))
+    format!(
+        "L{} needs {}",
+        printable_at(promotion, "/to"),
+        unmet.join(", ")
+    )
 }

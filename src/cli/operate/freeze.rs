@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::output::at;
+use super::output::printable_at;
 use super::{Operation, Why, act_of, stop_of};
 use crate::cli::Outcome;
 
@@ -41,7 +41,7 @@ fn in_words(status: &Value) -> String {
         None => state,
         Some(pending) => format!(
             "{state}\nA second operator must run `attp freeze {opposite}` before {}, as asked {}",
-            at(pending, "/expiresAt"),
+            printable_at(pending, "/expiresAt"),
             act_of(pending),
         ),
     }

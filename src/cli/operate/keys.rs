@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::output::{Column, at, table};
+use super::output::{Column, printable_at, table};
 use super::{Operation, Why, path};
 use crate::cli::Outcome;
 
@@ -29,11 +29,11 @@ pub enum Command {
 }
 
 const LIST: &[Column] = &[
-    ("KID", |it| at(it, "/kid")),
-    ("STATE", |it| at(it, "/state")),
-    ("SIGNS FROM", |it| at(it, "/signsFrom")),
-    ("UNTIL", |it| at(it, "/signsUntil")),
-    ("PRIVATE KEY", |it| at(it, "/privateKey")),
+    ("KID", |it| printable_at(it, "/kid")),
+    ("STATE", |it| printable_at(it, "/state")),
+    ("SIGNS FROM", |it| printable_at(it, "/signsFrom")),
+    ("UNTIL", |it| printable_at(it, "/signsUntil")),
+    ("PRIVATE KEY", |it| printable_at(it, "/privateKey")),
 ];
 
 pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::remote::Remote;
 use super::{Failure, Outcome, say};
-use output::{Column, at};
+use output::{Column, printable_at};
 
 /// The most that every list of the API gives at once.
 const PAGE: usize = 100;
@@ -166,10 +166,14 @@ fn act_of(act: &Value) -> String {
     let parts = [
         (
             "by ",
-            format!("{} {}", at(act, "/by/role"), at(act, "/by/id")),
+            format!(
+                "{} {}",
+                printable_at(act, "/by/role"),
+                printable_at(act, "/by/id")
+            ),
         ),
-        (" at ", at(act, "/at")),
-        (": ", at(act, "/reason")),
+        (" at ", printable_at(act, "/at")),
+        (": ", printable_at(act, "/reason")),
     ];
     let given = parts.iter().filter(|(_, text)| !text.trim().is_empty());
     let words: String = given
@@ -181,5 +185,5 @@ fn act_of(act: &Value) -> String {
 /// The answer to a kill or a reactivation.
 fn switch(status: &Value) -> String {
     let state = stop_of(status).unwrap_or_else(|| "not stopped".into());
-    format!("{} is {state}", at(status, "/id"))
+    format!("{} is {state}", printable_at(status, "/id"))
 }

@@ -3,7 +3,7 @@
 use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
-pub use crate::text::at;
+pub use crate::text::printable_at;
 use crate::text::printable_json;
 
 /// A heading, and how its cell is got from a row.
@@ -60,7 +60,10 @@ mod tests {
 
     #[test]
     fn columns_line_up_beside_wide_letters() {
-        let columns: &[Column] = &[("NAME", |it| at(it, "/name")), ("N", |it| at(it, "/n"))];
+        let columns: &[Column] = &[
+            ("NAME", |it| printable_at(it, "/name")),
+            ("N", |it| printable_at(it, "/n")),
+        ];
         let rows = [json!({"name": "購買係", "n": 1}), json!({"n": 22})];
         assert_eq!(table(columns, &rows), "NAME    N\n購買係  1\n-       22");
     }

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
-use super::output::{Column, at, facts};
+use super::output::{Column, facts, printable_at};
 use super::{Extent, Operation, Target, path, stop_of, switch};
 use crate::cli::Outcome;
 
@@ -45,21 +45,21 @@ pub struct Settings {
 }
 
 const LIST: &[Column] = &[
-    ("ID", |it| at(it, "/id")),
-    ("COUNTRY", |it| at(it, "/jurisdiction")),
-    ("CENTS A DAY", |it| at(it, "/dailyLimit")),
-    ("API KEY", |it| at(it, "/hasApiKey")),
+    ("ID", |it| printable_at(it, "/id")),
+    ("COUNTRY", |it| printable_at(it, "/jurisdiction")),
+    ("CENTS A DAY", |it| printable_at(it, "/dailyLimit")),
+    ("API KEY", |it| printable_at(it, "/hasApiKey")),
     ("STATE", state),
 ];
 
 const FACTS: &[Column] = &[
-    ("Principal", |it| at(it, "/id")),
+    ("Principal", |it| printable_at(it, "/id")),
     ("State", state),
-    ("Country", |it| at(it, "/jurisdiction")),
-    ("Cents a day", |it| at(it, "/dailyLimit")),
-    ("Public", |it| at(it, "/public")),
-    ("API key", |it| at(it, "/hasApiKey")),
-    ("Created", |it| at(it, "/createdAt")),
+    ("Country", |it| printable_at(it, "/jurisdiction")),
+    ("Cents a day", |it| printable_at(it, "/dailyLimit")),
+    ("Public", |it| printable_at(it, "/public")),
+    ("API key", |it| printable_at(it, "/hasApiKey")),
+    ("Created", |it| printable_at(it, "/createdAt")),
 ];
 
 pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {
@@ -116,6 +116,6 @@ fn state(principal: &Value) -> String {
 }
 
 fn api_key(answer: &Value) -> String {
-    let (id, key) = (at(answer, "/id"), at(answer, "/apiKey"));
+    let (id, key) = (printable_at(answer, "/id"), printable_at(answer, "/apiKey"));
     format!("The API key of {id} is shown only now:\n{key}")
 }

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::output::{Column, at, facts, json};
+use super::output::{Column, facts, json, printable_at};
 use super::{Extent, Operation, Target, act_of, path};
 use crate::cli::Outcome;
 use crate::trust::money;
@@ -33,27 +33,31 @@ pub enum Command {
 }
 
 const LIST: &[Column] = &[
-    ("DECISION", |it| at(it, "/decisionId")),
-    ("AGENT", |it| at(it, "/agentId")),
+    ("DECISION", |it| printable_at(it, "/decisionId")),
+    ("AGENT", |it| printable_at(it, "/agentId")),
     ("AMOUNT", amount),
-    ("COUNTERPARTY", |it| at(it, "/envelope/counterparty")),
-    ("STATUS", |it| at(it, "/status")),
-    ("ANOMALIES", |it| at(it, "/anomaly/kinds")),
+    ("COUNTERPARTY", |it| {
+        printable_at(it, "/envelope/counterparty")
+    }),
+    ("STATUS", |it| printable_at(it, "/status")),
+    ("ANOMALIES", |it| printable_at(it, "/anomaly/kinds")),
 ];
 
 const FACTS: &[Column] = &[
-    ("Decision", |it| at(it, "/decisionId")),
-    ("Status", |it| at(it, "/status")),
-    ("Reason", |it| at(it, "/reason")),
-    ("Code", |it| at(it, "/code")),
-    ("Agent", |it| at(it, "/agentId")),
-    ("Principal", |it| at(it, "/principalId")),
-    ("Action", |it| at(it, "/envelope/action")),
+    ("Decision", |it| printable_at(it, "/decisionId")),
+    ("Status", |it| printable_at(it, "/status")),
+    ("Reason", |it| printable_at(it, "/reason")),
+    ("Code", |it| printable_at(it, "/code")),
+    ("Agent", |it| printable_at(it, "/agentId")),
+    ("Principal", |it| printable_at(it, "/principalId")),
+    ("Action", |it| printable_at(it, "/envelope/action")),
     ("Amount", amount),
-    ("Counterparty", |it| at(it, "/envelope/counterparty")),
-    ("Decided", |it| at(it, "/decidedAt")),
-    ("Runs out", |it| at(it, "/expiresAt")),
-    ("Anomalies", |it| at(it, "/anomaly/kinds")),
+    ("Counterparty", |it| {
+        printable_at(it, "/envelope/counterparty")
+    }),
+    ("Decided", |it| printable_at(it, "/decidedAt")),
+    ("Runs out", |it| printable_at(it, "/expiresAt")),
+    ("Anomalies", |it| printable_at(it, "/anomaly/kinds")),
     ("Gates", gates),
     ("Ruled on", |it| {
         it.get("ruling").map(act_of).unwrap_or_default()
@@ -95,7 +99,7 @@ fn amount(review: &Value) -> String {
     let magnitude = review
         .pointer("/envelope/magnitude")
         .and_then(Value::as_u64);
-    let currency = at(review, "/envelope/currency");
+    let currency = printable_at(review, "/envelope/currency");
     // Only the authority knows the decimals of a currency outside ISO 4217.
     let shown = |magnitude| match currency.len() {
         3 => money(magnitude, &currency),
@@ -114,14 +118,14 @@ fn gates(review: &Value) -> String {
     let said = gates.into_iter().flatten().map(|gate| {
         let hits = gate.get("matches").and_then(Value::as_array);
         let hits = hits.into_iter().flatten().map(|hit| {
-            let [name, list, score] = ["/name", "/list", "/score"].map(|it| at(hit, it));
+            let [name, list, score] = ["/name", "/list", "/score"].map(|it| printable_at(hit, it));
             format!("{name} on {list}, {score}%")
         });
-        let parts = [at(gate, "/result"), at(gate, "/detail")]
+        let parts = [printable_at(gate, "/result"), printable_at(gate, "/detail")]
             .into_iter()
             .chain(hits);
         let parts: Vec<_> = parts.filter(|part| !part.is_empty()).collect();
-        format!("{}: {}", at(gate, "/gate"), parts.join(", "))
+        format!("{}: {}", printable_at(gate, "/gate"), parts.join(", "))
     });
     said.collect::<Vec<_>>().join("; ")
 }

@@ -9,7 +9,7 @@ use crate::console::visit::Visit;
 use crate::console::words::{self, counted, level_name, plain, sentence};
 use crate::console::{charts, links, parts};
 use crate::error::Error;
-use crate::text::at;
+use crate::text::printable_at;
 use crate::trust::{Dimensions, Level, Promotion};
 
 pub async fn page(visit: &Visit) -> Result<Reply, Error> {
@@ -212,7 +212,7 @@ fn identity(visit: &Visit, agent: &AgentView) -> Markup {
     let passport_ends = agent
         .passport
         .as_ref()
-        .and_then(|it| at(it, "/expiresAt").parse().ok());
+        .and_then(|it| printable_at(it, "/expiresAt").parse().ok());
     html! {
         section.card {
             h2 { "Identity and keys" }
@@ -225,7 +225,7 @@ fn identity(visit: &Visit, agent: &AgentView) -> Markup {
                 }
                 @if let Some(ends) = passport_ends { dt { "Passport" } dd { @if ends > visit.now { "Expires " } @else { "Expired " } (parts::time(ends, visit.now)) } }
                 @for key in &agent.keys {
-                    dt { (at(&key.jwk, "/crv")) " key" }
+                    dt { (printable_at(&key.jwk, "/crv")) " key" }
                     dd {
                         "Added " (parts::time(key.added_at, visit.now))
                         @if let Some(ends) = key.retires_at { ", retires " (parts::time(ends, visit.now)) }

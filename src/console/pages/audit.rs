@@ -14,7 +14,7 @@ use crate::console::words::{counted, date, grouped, plain, sentence};
 use crate::console::{links, parts, story};
 use crate::error::Error;
 use crate::ids::PrincipalId;
-use crate::text::at;
+use crate::text::printable_at;
 
 pub async fn page(visit: &Visit) -> Result<Reply, Error> {
     render(visit, html! {}).await
@@ -126,7 +126,7 @@ fn row(
     }: &ChainEntry,
     agent: Option<Markup>,
 ) -> Markup {
-    let grave = at(entry, "/decision") == "deny"
+    let grave = printable_at(entry, "/decision") == "deny"
         || matches!(
             AuditEntryType::of_entry(entry),
             Some(
@@ -157,7 +157,7 @@ fn members(path: &str, value: &Value) -> Markup {
             Value::Object(object) => { @for (name, member) in object { (members(&under(name), member)) } }
             Value::Array(items) if items.iter().any(Value::is_object) => { @for (item, n) in items.iter().zip(1_u32..) { (members(&under(&n.to_string()), item)) } }
             Value::Null => {}
-            leaf => { dt { (plain(path)) } dd.id { (at(leaf, "")) } }
+            leaf => { dt { (plain(path)) } dd.id { (printable_at(leaf, "")) } }
         }
     }
 }

@@ -14,7 +14,7 @@ use crate::console::{links, parts};
 use crate::error::{Error, ErrorKind};
 use crate::model::decision::{ActionStatus, principal_of_decision};
 use crate::model::review_queue::ReviewQueue;
-use crate::text::{at, printable_json};
+use crate::text::{printable_at, printable_json};
 
 const PAGE: usize = 20;
 /// Each queue, its name in an address, its title, and what is said when it is empty.
@@ -128,7 +128,7 @@ pub async fn evidence(visit: &Visit, review: &ReviewView) -> Markup {
                     ", acting at " (state.answer.trust_level) " with " (visit.money(state.answer.day_remaining)) " left for the day"
                 }
                 dt { "Asked" }
-                dd { (at(envelope, "/action")) " by " (at(envelope, "/clientId")) ", " (parts::time(state.decided_at, now)) ", as " span.id { (plain(&state.action_id)) } }
+                dd { (printable_at(envelope, "/action")) " by " (printable_at(envelope, "/clientId")) ", " (parts::time(state.decided_at, now)) ", as " span.id { (plain(&state.action_id)) } }
                 @if let Some(details) = &review.details { dt { "The call" } dd { (call(details)) } }
                 @if let Some(code) = state.answer.code { dt { "Code" } dd.id { (code) } }
                 @if let Some(anomaly) = &review.anomaly {
@@ -184,14 +184,14 @@ fn finding(gate: &Value) -> Markup {
         ("Near miss:", "/nearMisses"),
     ];
     html! {
-        dt { (sentence(&format!("{} gate", at(gate, "/gate"))).trim_end_matches('.')) }
+        dt { (sentence(&format!("{} gate", printable_at(gate, "/gate"))).trim_end_matches('.')) }
         dd {
-            @match at(gate, "/result").as_str() { "allow" => "Passed. ", "review" => "Asks for a review. ", _ => "Denied. " }
-            @if gate.get("detail").is_some() { (sentence(&at(gate, "/detail"))) }
+            @match printable_at(gate, "/result").as_str() { "allow" => "Passed. ", "review" => "Asks for a review. ", _ => "Denied. " }
+            @if gate.get("detail").is_some() { (sentence(&printable_at(gate, "/detail"))) }
             @for (kind, pointer) in hits { @for hit in items(Some(gate), pointer) {
-                p { (kind) " " strong { (at(hit, "/name")) } " on " (at(hit, "/list"))
-                    @if hit.get("id") != hit.get("name") { " (entry " (at(hit, "/id")) ")" }
-                    ", with a likeness of " (at(hit, "/score")) " in 100." }
+                p { (kind) " " strong { (printable_at(hit, "/name")) } " on " (printable_at(hit, "/list"))
+                    @if hit.get("id") != hit.get("name") { " (entry " (printable_at(hit, "/id")) ")" }
+                    ", with a likeness of " (printable_at(hit, "/score")) " in 100." }
             } }
         }
     }

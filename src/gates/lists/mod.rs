@@ -101,7 +101,7 @@ pub fn parse(bytes: &[u8]) -> Result<ListFile, ListParseError> {
     let mut file = match content.trim_start().chars().next() {
         None => return Err(ListParseError::at(1, "the file is empty")),
         Some('<') => xml::parse(content)?,
-        Some(_) => table::parse(content, crate::text::is_guessed(bytes))?,
+        Some(_) => table::parse(content, crate::text::is_encoding_guessed(bytes))?,
     };
     file.has_eof_marker = without_marker.is_some();
     if file.usable_records() == 0 {

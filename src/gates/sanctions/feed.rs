@@ -153,10 +153,10 @@ fn to_time(at: SystemTime) -> Time {
 }
 
 fn write_cache_file(cache_file: &Path, bytes: &[u8], at: Time) -> std::io::Result<()> {
-    std::fs::create_dir_all(files::folder_of(cache_file))?;
-    let mut file = files::draft(cache_file)?;
+    std::fs::create_dir_all(files::parent_dir(cache_file))?;
+    let mut file = files::temp_file_beside(cache_file)?;
     file.write_all(bytes)?;
     let at = UNIX_EPOCH + Duration::from_millis(at.ms().unsigned_abs());
     file.as_file().set_modified(at)?;
-    files::publish(file, cache_file)
+    files::persist(file, cache_file)
 }

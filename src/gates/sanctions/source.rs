@@ -105,8 +105,8 @@ impl ListSource {
         match self.location.clone() {
             ListLocation::File(path) => super::run_blocking(move || read_file(&path)).await?,
             ListLocation::Url(url) => {
-                let client = outgoing::new(&url, DOWNLOAD_TIMEOUT, MAX_REDIRECTS)?;
-                outgoing::body(client.get(url), MAX_LIST_BYTES).await
+                let client = outgoing::client(&url, DOWNLOAD_TIMEOUT, MAX_REDIRECTS)?;
+                outgoing::fetch_body(client.get(url), MAX_LIST_BYTES).await
             }
         }
     }
@@ -132,7 +132,7 @@ impl fmt::Display for ListLocation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::File(path) => path.display().fmt(f),
-            Self::Url(url) => f.write_str(&outgoing::shown(url)),
+            Self::Url(url) => f.write_str(&outgoing::redacted_url(url)),
         }
     }
 }

@@ -25,7 +25,7 @@ use crate::gateway::json::LosslessJson;
 use crate::gateway::protocols::PlannedCall;
 use crate::gateway::{Gateway, GrpcAdapter, ProtocolAdapter, Upstream};
 use crate::guard::Action;
-use crate::guard::credential::{Credential, Offered};
+use crate::guard::credential::{Credential, CredentialKind};
 
 /// I/O is disabled, so that no input can make a check open a socket.
 static RUNTIME: LazyLock<Runtime> =
@@ -58,7 +58,7 @@ pub fn calls(bytes: &[u8]) {
     let Some((head, body)) = crate::fuzzing::request(bytes) else {
         return;
     };
-    if let Some(offered) = Offered::of(&head.headers) {
+    if let Some(offered) = CredentialKind::detect(&head.headers) {
         let read = |body: &[u8]| {
             let credential = Credential::read(&REST.guard, offered, &head, body).ok()?;
             serde_json::to_value(credential).ok()

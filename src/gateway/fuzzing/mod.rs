@@ -22,7 +22,7 @@ pub fn json(bytes: &[u8]) {
     let (bytes, pointer) = (parts.next().unwrap_or_default(), parts.next());
     let theirs = serde_json::from_slice::<Value>(bytes).ok();
     let ours = LosslessJson::parse(bytes);
-    assert_eq!(ours.is_ok(), strict_json::check(bytes).is_ok());
+    assert_eq!(ours.is_ok(), strict_json::validate(bytes).is_ok());
     let (ours, theirs) = match (ours, theirs) {
         (Ok(ours), Some(theirs)) => (ours, theirs),
         (Err(refusal), Some(_)) => {
@@ -34,7 +34,7 @@ pub fn json(bytes: &[u8]) {
     assert_eq!(ours.to_value(), theirs);
     let again = LosslessJson::parse(ours.to_string().as_bytes());
     assert_eq!(again.ok().as_ref(), Some(&ours));
-    let object = strict_json::object::<Value>(bytes).ok();
+    let object = strict_json::parse_object::<Value>(bytes).ok();
     assert_eq!(object.as_ref(), Some(&theirs).filter(|it| it.is_object()));
     let canonical = serde_json_canonicalizer::to_vec(&theirs).ok();
     assert_eq!(signed_json::canonical(&theirs).ok(), canonical);

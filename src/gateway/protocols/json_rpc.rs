@@ -58,7 +58,7 @@ pub fn error_message(id: &LosslessJson, error: Value) -> Value {
 /// Sends the error with status 200 if the request has an id: SDKs pass such an error to the caller,
 /// and treat other statuses as transport failures. A 401 is kept, so that they get a new token.
 pub fn refusal_response(id: &LosslessJson, refusal: &Refusal, message: Value) -> Response {
-    let mut response = refusal.respond("application/json", &message);
+    let mut response = refusal.protocol_response("application/json", &message);
     if *id != LosslessJson::Null && refusal.status() != StatusCode::UNAUTHORIZED {
         *response.status_mut() = StatusCode::OK;
     }

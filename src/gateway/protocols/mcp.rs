@@ -15,9 +15,9 @@ use crate::gateway::rules::{GatewayRule, no_matching_rule};
 use crate::gateway::tasks::TaskUpdate;
 use crate::gateway::{Gateway, method_not_allowed};
 use crate::guard::Refusal;
-use crate::guard::credential::single;
-use crate::guard::refusal::header_text;
-use crate::proof::{Mcps, Proof};
+use crate::guard::credential::single_header;
+use crate::guard::refusal::encode_header_text;
+use crate::proof::{McpsProof, Proof};
 
 const RESOURCE_METADATA_PATH: &str = "/.well-known/oauth-protected-resource";
 const HEADER_MISMATCH: &str = "ATTP-HEADER-MISMATCH";
@@ -58,7 +58,7 @@ pub async fn plan(
         }))));
     }
     endpoint.check_target(call)?;
-    let session = single(&call.head.headers, "mcp-session-id")?;
+    let session = single_header(&call.head.headers, "mcp-session-id")?;
     let mut plan = ForwardPlan {
         upstream: endpoint.upstream.clone(),
         starts_task: true,
@@ -96,7 +96,7 @@ fn error_object(refusal: &Refusal) -> Value {
         MCPS_VERSION => -33015,
         _ => json_rpc::error_code(refusal),
     };
-    let mut data = refusal.facts();
+    let mut data = refusal.members();
     if code < -33000 {
         data.insert(
             "mcpsCode".into(),
@@ -125,7 +125,7 @@ pub fn refusal_response(
         );
         response.headers_mut().insert(
             WWW_AUTHENTICATE,
-            header_text(&refusal.challenge(Some(&metadata))),
+            encode_header_text(&refusal.challenge(Some(&metadata))),
         );
     }
     response
@@ -334,7 +334,7 @@ fn check_headers(
     name: Option<&str>,
 ) -> Result<(), Refusal> {
     for (header, in_body) in [("mcp-method", method), ("mcp-name", name)] {
-        let Some(given) = single(headers, header)? else {
+        let Some(given) = single_header(headers, header)? else {
             continue;
         };
         let wrapped = given
@@ -358,7 +358,7 @@ fn check_headers(
     Ok(())
 }
 
-fn envelope_proof(envelope: &LosslessJson, signed: &[u8]) -> Result<Mcps, Refusal> {
+fn envelope_proof(envelope: &LosslessJson, signed: &[u8]) -> Result<McpsProof, Refusal> {
     let member = |name: &str| {
         let text = envelope.text_member(name)?.map(str::to_owned);
         text.ok_or_else(|| {
@@ -374,7 +374,7 @@ fn envelope_proof(envelope: &LosslessJson, signed: &[u8]) -> Result<Mcps, Refusa
             "mcps.version must be \"1.0\"",
         ));
     }
-    Ok(Mcps {
+    Ok(McpsProof {
         passport_id: member("passport_id")?,
         message_hash: hex::encode(sha256(signed)),
         nonce: member("nonce")?,

@@ -11,7 +11,7 @@ use crate::gateway::rules::{GatewayRule, no_matching_rule};
 use crate::gateway::upstream::{Upstream, parameter_names, parameters};
 use crate::gateway::{Gateway, currency, form, unsupported_media_type};
 use crate::guard::Refusal;
-use crate::guard::credential::single;
+use crate::guard::credential::single_header;
 use crate::text::printable;
 
 const MAX_PARTS: usize = 1_000;
@@ -122,7 +122,7 @@ async fn describe_unread_body(call: &mut IncomingCall) -> Result<CallDescription
         return Ok(target.with("body", parsed));
     }
     let headers = &call.head.headers;
-    let content_type = single(headers, CONTENT_TYPE)?.unwrap_or_default();
+    let content_type = single_header(headers, CONTENT_TYPE)?.unwrap_or_default();
     let codings = headers.get_all(CONTENT_ENCODING).iter();
     let target = codings.fold(target, |target, coding| {
         target.with_hash_of(coding.as_bytes())

@@ -109,9 +109,9 @@ impl EmbeddedRestore {
         let swap = || {
             File::options().write(true).open(&staged)?.sync_all()?;
             remove_database_files(&path, &["-wal", "-shm"])?;
-            crate::files::sync_folder(&self.directory)?;
+            crate::files::sync_dir(&self.directory)?;
             fs::rename(&staged, &path)?;
-            crate::files::sync_folder(&self.directory)
+            crate::files::sync_dir(&self.directory)
         };
         swap().map_err(failed)
     }

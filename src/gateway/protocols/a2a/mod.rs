@@ -207,7 +207,7 @@ impl A2aRouter {
 
 pub fn error_object(refusal: &Refusal) -> Value {
     // The metadata values of a `google.rpc.ErrorInfo` must be strings.
-    let mut metadata = refusal.facts();
+    let mut metadata = refusal.members();
     for value in metadata.values_mut().filter(|value| !value.is_string()) {
         *value = value.to_string().into();
     }

@@ -16,8 +16,8 @@ use crate::gateway::details::CallDescription;
 use crate::gateway::json::{FieldSource, LosslessJson};
 use crate::gateway::{Gateway, method_not_allowed};
 use crate::guard::Refusal;
-use crate::guard::credential::{certificates, target};
-use crate::proof::{Proof, Rest};
+use crate::guard::credential::{certificates, request_target};
+use crate::proof::{Proof, RestProof};
 
 pub use operation::{field_names, is_rule_under_parent};
 
@@ -126,13 +126,13 @@ pub fn refusal_response(call: &IncomingCall, refusal: &Refusal) -> Response {
     };
     let mut accepted = header_list_items(&call.head.headers, ACCEPT);
     match accepted.any(|range| media_type(&range) == RESPONSE_TYPE && !is_refused(&range)) {
-        true => refusal.respond(RESPONSE_TYPE, &error_body(refusal)),
-        false => refusal.respond("application/json", &error_body(refusal)),
+        true => refusal.protocol_response(RESPONSE_TYPE, &error_body(refusal)),
+        false => refusal.protocol_response("application/json", &error_body(refusal)),
     }
 }
 
 pub fn error_body(refusal: &Refusal) -> Value {
-    json!({"errors": [{"message": refusal.reason(), "extensions": refusal.facts()}]})
+    json!({"errors": [{"message": refusal.reason(), "extensions": refusal.members()}]})
 }
 
 pub fn verdict(reply: &Value, result_location: &ResultLocation) -> CallVerdict {
@@ -208,7 +208,7 @@ fn signature_proof(
     extension: &LosslessJson,
     call: &IncomingCall,
     signed: &[u8],
-) -> Result<Rest, Refusal> {
+) -> Result<RestProof, Refusal> {
     let member = |name: &str| {
         let pointer = format!("/{name}").parse().map_err(Refusal::internal)?;
         extension
@@ -216,10 +216,10 @@ fn signature_proof(
             .ok_or_else(|| Refusal::identity(format!("extensions.attp needs `{name}`")))
     };
     let timestamp = member("timestamp")?.parse();
-    Ok(Rest {
+    Ok(RestProof {
         agent_id: member("agentId")?,
         method: call.head.method.to_string(),
-        path: target(&call.head).to_owned(),
+        path: request_target(&call.head).to_owned(),
         body_hash: hex::encode(sha256(signed)),
         nonce: member("nonce")?,
         timestamp: timestamp.map_err(|_| {

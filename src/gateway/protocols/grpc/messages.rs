@@ -9,7 +9,7 @@ use futures_util::StreamExt;
 use crate::body::{self, BodyError};
 use crate::gateway::rules::GatewayRule;
 use crate::guard::Refusal;
-use crate::guard::refusal::unreadable;
+use crate::guard::refusal::body_refusal;
 
 const PREFIX_BYTES: usize = 5;
 
@@ -53,7 +53,7 @@ impl MessageReader {
     pub async fn first(&mut self) -> Result<MessagePart, Refusal> {
         let first = tokio::time::timeout(body::TIMEOUT, self.next())
             .await
-            .map_err(|_| unreadable(BodyError::Late))?;
+            .map_err(|_| body_refusal(BodyError::TimedOut))?;
         first?.ok_or_else(|| Refusal::invalid("the call holds no message"))
     }
 
@@ -63,7 +63,7 @@ impl MessageReader {
                 match framed_length(&self.buffer) {
                     Some(length) if length - PREFIX_BYTES > self.limit => {
                         if self.must_read {
-                            return Err(unreadable(BodyError::TooLarge(self.limit)));
+                            return Err(body_refusal(BodyError::TooLarge(self.limit)));
                         }
                         self.remaining = length;
                         return Ok(Some(MessagePart::Start(self.take_part())));
@@ -82,7 +82,7 @@ impl MessageReader {
             match data.next().await {
                 Some(Ok(chunk)) => self.buffer.extend_from_slice(&chunk),
                 None if self.buffer.is_empty() && self.remaining == 0 => return Ok(None),
-                _ => return Err(unreadable(BodyError::CutOff)),
+                _ => return Err(body_refusal(BodyError::Truncated)),
             }
         }
     }

@@ -17,7 +17,7 @@ use crate::gateway::rules::{GatewayRule, no_matching_rule};
 use crate::gateway::upstream::Upstream;
 use crate::gateway::{Gateway, method_not_allowed, unsupported_media_type};
 use crate::guard::Refusal;
-use crate::guard::credential::Offered;
+use crate::guard::credential::CredentialKind;
 use fields::EncodedMessage;
 use messages::{MessagePart, MessageReader};
 pub use stream::GrpcCall;
@@ -117,7 +117,9 @@ impl GrpcAdapter {
         };
         let client_streams = descriptor.is_some_and(|method| method.is_client_streaming());
 
-        if Offered::of(&call.head.headers).is_some_and(Offered::covers_body) && !rule.public {
+        if CredentialKind::detect(&call.head.headers).is_some_and(CredentialKind::covers_body)
+            && !rule.public
+        {
             if client_streams {
                 return Err(Refusal::identity(
                     "a signature cannot cover a stream of messages; use a token",

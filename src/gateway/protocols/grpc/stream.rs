@@ -167,9 +167,9 @@ impl ResponseStream {
     /// and a retry by the client would send them all again.
     fn refusal_after_abort(&self, refusal: Refusal) -> Refusal {
         match (self.actions.moves_money(), self.client_streams) {
-            (true, true) => refusal.after_start_of("the earlier messages"),
+            (true, true) => refusal.after_possible_execution("the earlier messages"),
             (true, false) => refusal
-                .after_start_of("the call")
+                .after_possible_execution("the call")
                 .with_status(StatusCode::BAD_GATEWAY),
             (false, _) => refusal.with_execution(None),
         }
