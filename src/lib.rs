@@ -52,11 +52,15 @@ mod identity;
 mod ids;
 mod limits;
 #[cfg(feature = "server")]
+mod logging;
+#[cfg(feature = "server")]
 mod model;
 #[cfg(feature = "server")]
 mod outgoing;
 mod proof;
 mod scope;
+#[cfg(feature = "server")]
+mod server;
 #[cfg(feature = "server")]
 mod store;
 #[cfg(feature = "server")]

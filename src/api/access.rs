@@ -10,12 +10,12 @@ use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, Secur
 use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
 use utoipa::{PartialSchema, ToSchema};
 
-use super::listener::Request;
 use super::problem::Problem;
 use crate::authority::Authority;
 use crate::authority::callers::Client;
 use crate::crypto;
 use crate::error::{Error, ErrorKind};
+use crate::server::IncomingRequest;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Who {
@@ -233,7 +233,11 @@ impl Route {
 
 impl Who {
     /// Authenticates the caller, and gives the handler its extension.
-    pub async fn admit(self, authority: &Authority, request: &mut Request) -> Result<(), Error> {
+    pub async fn admit(
+        self,
+        authority: &Authority,
+        request: &mut IncomingRequest,
+    ) -> Result<(), Error> {
         match self {
             Self::Anyone => Ok(()),
             // Only these two kinds of route take our tokens.
@@ -255,7 +259,7 @@ impl Who {
     }
 
     /// As [`admit`](Self::admit), where that succeeds without waiting.
-    pub fn admits_at_once(self, authority: &Authority, request: &mut Request) -> bool {
+    pub fn admits_at_once(self, authority: &Authority, request: &mut IncomingRequest) -> bool {
         match self {
             Self::Anyone => true,
             Self::OAuth => authority.signing_keys.keys_are_confirmed(),
@@ -372,7 +376,7 @@ fn methods(path: &'static str) -> impl Iterator<Item = (&'static str, Who)> {
     rows.map(|(method, _, who)| (*method, *who))
 }
 
-fn admit_client(authority: &Authority, request: &mut Request) -> Result<(), Error> {
+fn admit_client(authority: &Authority, request: &mut IncomingRequest) -> Result<(), Error> {
     let client = basic_client(authority, request.headers())?;
     let client = client.ok_or_else(|| needs("a client's id and secret, by HTTP Basic"))?;
     request.extensions_mut().insert(client);

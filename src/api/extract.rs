@@ -5,10 +5,10 @@ use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::request::Parts;
 use serde::de::DeserializeOwned;
 
-use super::load::Shed;
 use crate::body::{self, BodyError};
 use crate::error::{Error, ErrorKind};
 use crate::limits::MAX_AGENT_ID_BYTES;
+use crate::server::ShedReason;
 use crate::strict_json;
 use crate::text::printable;
 
@@ -24,7 +24,7 @@ pub async fn body_bytes(head: &Parts, body: Body) -> Result<Vec<u8>, Error> {
     let read = body::read_request(head, body, body::DEFAULT_LIMIT_BYTES).await;
     read.map_err(|error| match error {
         BodyError::TooLarge(_) => Error::new(ErrorKind::TooLarge, error.to_string()),
-        BodyError::Overloaded => Shed::Bodies.into(),
+        BodyError::Overloaded => ShedReason::BufferedBytes.into(),
         _ => Error::invalid(error.to_string()),
     })
 }

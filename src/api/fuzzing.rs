@@ -8,13 +8,12 @@ use axum::http::{HeaderName, HeaderValue};
 use ipnet::IpNet;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::Proxies;
 use super::access::{self, Table, Target};
-use super::listener::Peer;
-use super::request_id::RequestIds;
+use super::proxies::client_certificate;
 use crate::authority::callers::principal_of_api_key;
 use crate::crypto::{base64url, pem};
 use crate::identity::Chain;
+use crate::server::{PeerInfo, RequestIdGenerator, TrustedProxies};
 
 const PROXY: [u8; 4] = [10, 0, 0, 1];
 const STRANGER: [u8; 4] = [192, 0, 2, 1];
@@ -34,7 +33,7 @@ pub fn headers(bytes: &[u8]) {
         assert!(wanted.zip(given).all(|(a, b)| a == b || a == "{id}"));
     }
 
-    let id = RequestIds::new().of(&head.headers);
+    let id = RequestIdGenerator::new().id_for(&head.headers);
     assert!(id.len() <= 200 && id.to_str().is_ok_and(|id| !id.contains(char::is_control)));
     if let Some(key) = access::bearer(&head.headers)
         && let Some(principal) = principal_of_api_key(key)
@@ -54,17 +53,17 @@ pub fn headers(bytes: &[u8]) {
 /// Whatever a client writes in these headers, only what a trusted proxy has added counts.
 fn forwarded(mut head: Parts) {
     let read = |head: &mut Parts, from: [u8; 4], header| {
-        let proxies = Proxies {
-            trusted: vec![IpNet::from(IpAddr::from(PROXY))],
+        let proxies = TrustedProxies {
+            networks: vec![IpNet::from(IpAddr::from(PROXY))],
             certificate_header: Some(HeaderName::from_static(header)),
         };
-        head.extensions.insert(Peer {
+        head.extensions.insert(PeerInfo {
             address: SocketAddr::from((from, 1)),
             certificates: None,
         });
         (
             proxies.caller_address(head),
-            proxies.client_certificate(head).ok(),
+            client_certificate(&proxies, head).ok(),
         )
     };
     for header in [ENVOY, "client-cert", "x-ssl-client-cert"] {

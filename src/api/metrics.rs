@@ -14,10 +14,10 @@ use prometheus_client::encoding::{DescriptorEncoder, EncodeGaugeValue, NoLabelSe
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
-use super::Load;
 use super::event_metrics::EventMetrics;
 use super::list_metrics::ListMetrics;
 use crate::authority::Authority;
+use crate::server::ServerLoad;
 use crate::trust::Code;
 use requests::RequestMetrics;
 use state::State;
@@ -42,7 +42,7 @@ struct Rendering {
 }
 
 impl Metrics {
-    pub fn new(authority: &Authority, load: Arc<Load>) -> Self {
+    pub fn new(authority: &Authority, load: Arc<ServerLoad>) -> Self {
         let (requests, state) = (
             Arc::new(RequestMetrics::new()),
             Arc::new(State::new(authority, load)),

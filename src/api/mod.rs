@@ -8,34 +8,28 @@ mod challenges;
 mod clearances;
 mod credentials;
 mod discovery;
+mod dispatcher;
 mod event_metrics;
 mod extract;
-mod front;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod health;
 mod keys;
-mod link;
 mod list_metrics;
-pub mod listener;
-mod load;
 mod mapper;
 mod metrics;
 mod oauth;
 mod passports;
+mod priority_pool;
 mod problem;
 mod proxies;
 mod public_trust;
 mod reason;
 mod registry;
 mod releases;
-mod request_id;
-mod rerun;
-mod reserve;
 mod reviews;
 mod sessions;
 mod stops;
-mod tls;
 
 use std::sync::Arc;
 
@@ -48,14 +42,13 @@ use utoipa::openapi::{InfoBuilder, OpenApi, OpenApiBuilder};
 use utoipa_axum::router::OpenApiRouter;
 
 use crate::authority::Authority;
+use crate::server::{HttpLimits, ServerLoad, ServerTls, TrustedProxies};
+pub use dispatcher::{ConsoleRoutes, Dispatcher};
 pub use extract::body_bytes;
-pub use front::{Console, Front};
-pub use load::{Limits, Load};
 use metrics::Metrics;
 pub use problem::{finish, status_and_code};
-pub use proxies::{CallerAddress, Proxies};
+pub use proxies::CallerAddress;
 pub use reason::checked_reason;
-pub use tls::{Tls, TlsFiles};
 
 type Routes = OpenApiRouter<App>;
 
@@ -65,20 +58,20 @@ pub struct App(Arc<Shared>);
 
 struct Shared {
     authority: Arc<Authority>,
-    proxies: Proxies,
-    tls: Option<Tls>,
-    load: Arc<Load>,
+    proxies: TrustedProxies,
+    tls: Option<ServerTls>,
+    load: Arc<ServerLoad>,
     metrics: Metrics,
 }
 
 impl App {
     pub fn new(
         authority: Arc<Authority>,
-        proxies: Proxies,
-        tls: Option<Tls>,
-        limits: Limits,
+        proxies: TrustedProxies,
+        tls: Option<ServerTls>,
+        limits: HttpLimits,
     ) -> Self {
-        let load = Load::new(limits);
+        let load = ServerLoad::new(limits);
         let metrics = Metrics::new(&authority, load.clone());
         Self(Arc::new(Shared {
             authority,
@@ -93,11 +86,11 @@ impl App {
         &self.0.authority
     }
 
-    pub fn tls(&self) -> Option<&Tls> {
+    pub fn tls(&self) -> Option<&ServerTls> {
         self.0.tls.as_ref()
     }
 
-    pub fn load(&self) -> &Arc<Load> {
+    pub fn load(&self) -> &Arc<ServerLoad> {
         &self.0.load
     }
 
@@ -114,7 +107,9 @@ impl App {
 
     fn takes_certificates(&self) -> bool {
         self.0.proxies.certificate_header.is_some()
-            || self.tls().is_some_and(|tls| tls.asks_for_certificate)
+            || self
+                .tls()
+                .is_some_and(|tls| tls.requests_client_certificate)
     }
 
     /// The public URL of one of our routes.

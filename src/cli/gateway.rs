@@ -9,11 +9,11 @@ use axum::middleware::map_request;
 
 use super::serve::{bind, shutdown_signal};
 use super::{Failure, Outcome};
-use crate::api::{Load, Proxies, listener};
 use crate::config::GatewayConfig;
-use crate::gateway::{CallerIp, HEALTH_PATH, StartupCheckError};
+use crate::gateway::{CallerIp, LoadShedHandler, StartupCheckError};
 use crate::guard::ClientCertificate;
-use crate::guard::execution::{EXECUTION, Execution};
+use crate::identity::{Chain, forwarded_certificate};
+use crate::server::{self, ClientCertificateSource, ServerLoad, TrustedProxies};
 
 /// How long the start waits for the authority's word on the client.
 const CHECK_WAIT: Duration = Duration::from_secs(3);
@@ -60,15 +60,11 @@ pub async fn run(options: Options) -> Outcome {
     let router = gateway.router().layer(map_request(move |request| {
         std::future::ready(with_peer(&proxies, request))
     }));
-    let site = |link| listener::Shedding {
+    let new_handler = |connection| LoadShedHandler {
         router: router.clone(),
-        exempt: HEALTH_PATH,
-        shed_headers: [(EXECUTION, Execution::NotRun.into())]
-            .into_iter()
-            .collect(),
-        link,
+        connection,
     };
-    listener::serve(socket, Load::new(limits), site, tls, shutdown).await;
+    server::serve(socket, ServerLoad::new(limits), new_handler, tls, shutdown).await;
     if !guard.0.reports.finish(FINISH_WAIT).await {
         tracing::warn!("some outcomes could not be reported, and their amounts stay spent");
     }
@@ -77,9 +73,13 @@ pub async fn run(options: Options) -> Outcome {
 }
 
 /// A forwarded certificate that cannot be read counts as none, so that a token bound to it is refused.
-fn with_peer(proxies: &Proxies, request: Request) -> Request {
+fn with_peer(proxies: &TrustedProxies, request: Request) -> Request {
     let (mut head, body) = request.into_parts();
-    if let Ok(Some(chain)) = proxies.client_certificate(&head) {
+    let certificate = match proxies.certificate_source(&head) {
+        ClientCertificateSource::Handshake(chain) => Chain::new(chain.iter().cloned()),
+        ClientCertificateSource::Header(name) => forwarded_certificate(&head.headers, name),
+    };
+    if let Ok(Some(chain)) = certificate {
         head.extensions.insert(ClientCertificate {
             thumbprint: chain.thumbprint(),
         });

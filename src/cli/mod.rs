@@ -21,7 +21,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
-use tracing_subscriber::EnvFilter;
+use tracing::Level;
 
 use crate::config::{Config, ConfigError};
 use operate::Operation;
@@ -96,11 +96,11 @@ pub fn run() -> ExitCode {
     let command = Cli::parse().command;
     // Fails only if one is installed already.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-    start_logging(
+    crate::logging::init(
         if matches!(command, Command::Serve(_) | Command::Gateway(_)) {
-            "info"
+            Level::INFO
         } else {
-            "error"
+            Level::ERROR
         },
     );
     let outcome = match tokio::runtime::Runtime::new() {
@@ -162,23 +162,4 @@ impl From<ConfigError> for Failure {
 /// Prints a line. Unlike `println!`, it does not panic when the reader has gone, as `head` does.
 fn say(line: impl std::fmt::Display) {
     let _ = writeln!(std::io::stdout(), "{line}");
-}
-
-/// JSON lines on standard error. `ATTP_LOG` sets our own level only, because the debug output of
-/// HTTP and Redis libraries can hold credentials.
-fn start_logging(default_level: &str) {
-    let level = std::env::var("ATTP_LOG")
-        .ok()
-        .filter(|level| level.parse::<tracing::Level>().is_ok());
-    let filter = EnvFilter::new(format!(
-        "error,attp={}",
-        level.as_deref().unwrap_or(default_level)
-    ));
-    tracing_subscriber::fmt()
-        .json()
-        .flatten_event(true)
-        .with_target(false)
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .init();
 }

@@ -5,9 +5,10 @@ use std::net::SocketAddr;
 use tokio::net::{TcpListener, TcpSocket};
 
 use super::{Failure, Outcome};
-use crate::api::{App, Front, listener};
+use crate::api::{App, Dispatcher};
 use crate::clock::Clock;
 use crate::config::{Config, wiring};
+use crate::server;
 
 /// A burst of connections past the usual 128 would each wait a second to be tried again.
 const BACKLOG: u32 = 4_096;
@@ -29,9 +30,10 @@ pub async fn run_until(app: App, listener: TcpListener, shutdown: impl Future<Ou
     let events = tokio::spawn(app.authority().events.clone().run());
     let lists = app.authority().gates.sanctions().cloned();
     let refreshing = lists.map(|lists| tokio::spawn(async move { lists.run().await }));
-    let front = Front::new(app.clone(), crate::console::build(&app));
+    let dispatcher = Dispatcher::new(app.clone(), crate::console::build(&app));
     let (load, tls) = (app.load().clone(), app.tls().cloned());
-    listener::serve(listener, load, |link| front.door(link), tls, shutdown).await;
+    let new_handler = |connection| dispatcher.handler_for(connection);
+    server::serve(listener, load, new_handler, tls, shutdown).await;
     refreshing.inspect(|task| task.abort());
     events.abort();
     keys.abort();

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::InvalidSetting;
-use crate::api::Limits;
+use crate::server::HttpLimits;
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -17,7 +17,7 @@ pub struct HttpTable {
 }
 
 impl HttpTable {
-    pub fn build(&self, mut limits: Limits) -> Result<Limits, InvalidSetting> {
+    pub fn build(&self, mut limits: HttpLimits) -> Result<HttpLimits, InvalidSetting> {
         macro_rules! set {
             ($($key:ident),*) => {$(
                 limits.$key = self.$key.unwrap_or(limits.$key);

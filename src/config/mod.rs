@@ -19,6 +19,7 @@ mod sources;
 pub mod store_kind;
 #[cfg(test)]
 mod tests;
+mod tls_files;
 mod transport;
 mod values;
 pub mod wiring;
@@ -28,10 +29,10 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use crate::api::{Limits, Proxies, Tls};
 use crate::authority::Settings;
 use crate::authority::archive::ArchiveFolder;
 use crate::identity::{ClientCa, OidcIssuer, TrustDomain};
+use crate::server::{HttpLimits, ServerTls, TrustedProxies};
 use crate::trust::Policy;
 pub use document::{ConfigDocument, ConfigError, InvalidSetting};
 pub use gateway::GatewayConfig;
@@ -60,9 +61,9 @@ pub struct Config {
     /// The key that signs ATEP passports. With `None`, one is generated and kept in `data_dir`.
     pub passport_key_pem: Option<String>,
     pub key_access: keys::KeyAccess,
-    pub proxies: Proxies,
-    pub tls: Option<Tls>,
-    pub limits: Limits,
+    pub proxies: TrustedProxies,
+    pub tls: Option<ServerTls>,
+    pub limits: HttpLimits,
     pub clock_leeway_seconds: u32,
     pub oidc: Vec<OidcIssuer>,
     pub spiffe: Vec<TrustDomain>,
@@ -322,7 +323,7 @@ impl RawConfig {
                 self.client_certificate_header.as_deref(),
             )?,
             tls: self.tls.map(|table| table.build(directory)).transpose()?,
-            limits: self.http.build(Limits::AUTHORITY)?,
+            limits: self.http.build(HttpLimits::AUTHORITY)?,
             clock_leeway_seconds,
             oidc,
             spiffe,

@@ -38,7 +38,7 @@ fn the_environment_overrides_top_level_keys() {
     .unwrap();
     assert_eq!(config.listen.port(), 9);
     assert_eq!(config.redis_url.as_deref(), Some("redis://db"));
-    assert_eq!(config.proxies.trusted.len(), 2);
+    assert_eq!(config.proxies.networks.len(), 2);
     let error = load_with("", &[("ATTP_STORE", "mysql://db")])
         .err()
         .unwrap();

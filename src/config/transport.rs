@@ -6,8 +6,9 @@ use std::path::Path;
 use ipnet::IpNet;
 use serde::Deserialize;
 
+use super::tls_files::TlsFiles;
 use super::{InvalidSetting, readable_file};
-use crate::api::{Proxies, Tls, TlsFiles};
+use crate::server::{ServerTls, TrustedProxies};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -18,12 +19,12 @@ pub struct TlsTable {
 }
 
 impl TlsTable {
-    pub fn build(self, directory: &Path) -> Result<Tls, InvalidSetting> {
+    pub fn build(self, directory: &Path) -> Result<ServerTls, InvalidSetting> {
         let files = TlsFiles {
             cert_file: readable_file(directory, "tls.cert_file", &self.cert_file)?,
             key_file: readable_file(directory, "tls.key_file", &self.key_file)?,
         };
-        Tls::new(files, self.request_client_certificate.unwrap_or(true))
+        ServerTls::new(files, self.request_client_certificate.unwrap_or(true))
             .map_err(|problem| InvalidSetting::new("tls", problem))
     }
 }
@@ -31,7 +32,7 @@ impl TlsTable {
 pub fn build_proxies(
     trusted: &[String],
     certificate_header: Option<&str>,
-) -> Result<Proxies, InvalidSetting> {
+) -> Result<TrustedProxies, InvalidSetting> {
     let invalid = |problem| InvalidSetting::new("client_certificate_header", problem);
     if certificate_header.is_some() && trusted.is_empty() {
         return Err(invalid(
@@ -39,8 +40,8 @@ pub fn build_proxies(
         ));
     }
     let certificate_header = certificate_header.map(str::parse).transpose();
-    Ok(Proxies {
-        trusted: trusted
+    Ok(TrustedProxies {
+        networks: trusted
             .iter()
             .map(|proxy| parse_network(proxy))
             .collect::<Result<_, _>>()?,

@@ -28,7 +28,7 @@ use axum::middleware::map_response;
 use axum::response::{Redirect, Response};
 use axum::routing::get;
 
-use crate::api::{App, Console};
+use crate::api::{App, ConsoleRoutes};
 use crate::error::{Error, ErrorKind};
 #[cfg(any(test, fuzzing))]
 pub use cookies::SESSION;
@@ -49,10 +49,10 @@ macro_rules! guarded {
     };
 }
 
-pub fn build(app: &App) -> Console {
-    Console {
-        pages: router(app),
-        session: |authority, headers| cookies::SESSION.get(authority, headers),
+pub fn build(app: &App) -> ConsoleRoutes {
+    ConsoleRoutes {
+        router: router(app),
+        session_secret: |authority, headers| cookies::SESSION.get(authority, headers),
     }
 }
 

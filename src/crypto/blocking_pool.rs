@@ -56,9 +56,10 @@ impl BlockingPool {
         }
         let ((reply, result), running) = (mpsc::sync_channel(1), Arc::new(()));
         let watched = Arc::downgrade(&running);
+        let span = tracing::Span::current();
         let job = move || {
             let _running = running;
-            let _ = reply.send(call());
+            let _ = reply.send(span.in_scope(call));
         };
         self.queue.send(Box::new(job)).ok()?;
         let result = block_outside_runtime(|| result.recv_timeout(timeout).ok());

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
+use tracing::{Instrument, Span};
 
 use super::authorize::CallingAgent;
 use crate::guard::Refusal;
@@ -22,6 +23,7 @@ pub struct KillWatcher {
 
 struct WatchedCall {
     started: Instant,
+    request_span: Span,
     agent: Arc<CallingAgent>,
     end_signal: watch::Sender<Option<Refusal>>,
     tolerates_outages: Arc<AtomicBool>,
@@ -60,6 +62,7 @@ impl KillWatcher {
             }
             new_calls.push(WatchedCall {
                 started: Instant::now(),
+                request_span: Span::current(),
                 agent,
                 end_signal: end_signal.clone(),
                 tolerates_outages: tolerates_outages.clone(),
@@ -137,7 +140,8 @@ async fn spawn_rechecks_for_open_calls(
         .into_iter()
         .filter(|call| !call.end_signal.is_closed())
     {
-        tokio::spawn(call.run_rechecks(longest_outage));
+        let span = call.request_span.clone();
+        tokio::spawn(call.run_rechecks(longest_outage).instrument(span));
     }
 }
 

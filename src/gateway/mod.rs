@@ -18,6 +18,7 @@ pub mod fuzzing;
 mod headers;
 mod json;
 mod kill_watch;
+mod load_shed;
 mod path;
 mod pattern;
 mod protocols;
@@ -45,6 +46,7 @@ pub use call::CallerIp;
 use call::IncomingCall;
 pub use cors::CorsPolicy;
 pub use kill_watch::KillWatcher;
+pub use load_shed::LoadShedHandler;
 pub use path::UrlPath;
 pub use pattern::RulePattern;
 use protocols::PlannedCall;
@@ -58,7 +60,7 @@ pub use startup_check::StartupCheckError;
 pub use tasks::TaskTracker;
 pub use upstream::{Upstream, UpstreamClient};
 
-pub const HEALTH_PATH: &str = "/.attp/healthz";
+const HEALTH_PATH: &str = "/.attp/healthz";
 
 pub struct Gateway {
     pub guard: Guard,

@@ -11,6 +11,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Semaphore, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
+use tracing::Instrument;
 
 use super::refusal::UNAVAILABLE;
 use super::{Guard, Refusal};
@@ -48,6 +49,7 @@ impl ReportQueue {
         work: impl Future<Output = T> + Send + 'static,
     ) -> Option<JoinHandle<T>> {
         let running = self.running.subscribe();
+        let work = work.in_current_span();
         Some(Handle::try_current().ok()?.spawn(async move {
             let _running = running;
             work.await

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use tokio::sync::watch;
+use tracing::Instrument;
 
 use super::IdentityError;
 use super::key_set::KeySet;
@@ -191,10 +192,11 @@ impl KeyCache {
         let (sender, done) = watch::channel(());
         let this = self.clone();
         // A task of its own, so that a caller who hangs up does not cancel it for the others.
-        tokio::spawn(async move {
+        let load = async move {
             this.load().await;
             drop(sender);
-        });
+        };
+        tokio::spawn(load.in_current_span());
         flight.done = Some(done.clone());
         Some(done)
     }

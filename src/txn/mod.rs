@@ -23,6 +23,7 @@ use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 use prometheus_client::metrics::counter::Counter;
 use tokio::sync::oneshot;
+use tracing::Span;
 
 use crate::clock::{Clock, Time};
 use crate::crypto;
@@ -65,6 +66,8 @@ struct QueuedTransaction<T, F> {
     place: Priority,
     keys: Vec<String>,
     decide: F,
+    /// Of the request, since `decide` runs in the queue's task.
+    span: Span,
     result: Option<Result<T, Error>>,
     reply: oneshot::Sender<Result<T, Error>>,
 }
@@ -172,6 +175,7 @@ impl Transactions {
                 place,
                 keys,
                 decide,
+                span: Span::current(),
                 result,
                 reply,
             }),
@@ -424,6 +428,7 @@ impl<T: Send, F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send> Job for QueuedT
     }
 
     fn run(&mut self, txn: &mut Txn<'_>) -> bool {
+        let _entered = self.span.enter();
         self.result.insert((self.decide)(txn)).is_ok()
     }
 

@@ -34,6 +34,7 @@ mod parties;
 mod public_trust;
 mod python_verifier;
 mod registry;
+mod request_ids;
 mod screen;
 mod simulate;
 mod spire;

@@ -11,10 +11,10 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::Counter;
 
 use super::{counters, gauge};
-use crate::api::load::{Closed, Load, Shed};
 use crate::authority::Authority;
 use crate::authority::health::FleetStatus;
 use crate::authority::stops::KillCounters;
+use crate::server::{CloseReason, ServerLoad, ShedReason};
 
 /// Anyone may scrape, and that must not load the store.
 const KEEP_VITALS: Duration = Duration::from_secs(5);
@@ -23,7 +23,7 @@ const STORE_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Debug)]
 pub struct State {
-    load: Arc<Load>,
+    load: Arc<ServerLoad>,
     kills: KillCounters,
     store_failures: Counter,
     fleet: Mutex<Fleet>,
@@ -37,7 +37,7 @@ struct Fleet {
 }
 
 impl State {
-    pub fn new(authority: &Authority, load: Arc<Load>) -> Self {
+    pub fn new(authority: &Authority, load: Arc<ServerLoad>) -> Self {
         Self {
             load,
             kills: authority.stops.kill_counters(),
@@ -71,7 +71,7 @@ impl State {
             ("max_requests", "The limit on requests in flight.", limits.max_requests),
             ("connections", "Open connections, spare ones too.", connections),
             ("max_connections", "The limit on connections.", limits.max_connections),
-            ("buffered_bytes", "Bytes held of large request bodies.", load.bodies.used()),
+            ("buffered_bytes", "Bytes held of large request bodies.", load.body_budget.used()),
             ("max_buffered_bytes", "The limit on those bytes.", limits.max_buffered_bytes),
         ];
         for (name, help, value) in gauges {
@@ -81,13 +81,13 @@ impl State {
             encoder,
             ("requests_shed", "limit"),
             "Requests answered 503 because a limit was reached.",
-            Shed::ALL.map(|why| (why.limit(), load.shed_count(why))),
+            ShedReason::ALL.map(|why| (why.config_key(), load.shed_count(why))),
         )?;
         counters(
             encoder,
             ("connections_closed", "reason"),
             "Connections that were ended because their client held them up.",
-            Closed::ALL.map(|why| (why.label(), load.closed_count(why))),
+            CloseReason::ALL.map(|why| (why.label(), load.closed_count(why))),
         )
     }
 

@@ -8,6 +8,7 @@ use utoipa_axum::routes;
 use super::answer;
 use super::error::{OAuthError, OAuthRefusal};
 use super::form::OAuthRequest;
+use crate::api::proxies::client_certificate;
 use crate::api::{App, Routes};
 use crate::authority::tokens::{ClientAssertion, Grant, TokenRequest};
 use crate::error::{Error, ErrorKind};
@@ -87,7 +88,7 @@ fn read<'a>(app: &App, request: &'a OAuthRequest) -> Result<TokenRequest<'a>, Er
             return Err(Error::new(ErrorKind::UnsupportedGrant, hint));
         }
     };
-    let certificate = app.0.proxies.client_certificate(&request.parts);
+    let certificate = client_certificate(&app.0.proxies, &request.parts);
     let scopes = request.optional("scope")?;
     Ok(TokenRequest {
         grant,

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use serde::Serialize;
 use serde_json::json;
+use tracing::Instrument;
 
 use super::FreezeService;
 use super::kills::wait_out_second_of;
@@ -43,7 +44,7 @@ impl FreezeService {
         by.check_operator()?;
         let service = self.clone();
         // A task of its own, so that a caller who hangs up does not leave it half spread.
-        let voted = tokio::spawn(async move {
+        let vote_and_spread = async move {
             let vote = move |txn: &mut Txn<'_>| vote(txn, &by, frozen, &reason);
             let keys = vec![FreezeControl::key().into_name()];
             let voted = service
@@ -53,7 +54,7 @@ impl FreezeService {
             if voted.is_err() {
                 // It may be decided all the same, and a freeze should not wait for upkeep.
                 let service = service.clone();
-                tokio::spawn(async move { service.finish_freeze().await });
+                tokio::spawn(async move { service.finish_freeze().await }.in_current_span());
             }
             let last_thrown_at = voted?;
             let status = service.finish_freeze().await?;
@@ -61,7 +62,8 @@ impl FreezeService {
                 wait_out_second_of(&service.clock, last_thrown_at).await;
             }
             Ok(status)
-        });
+        };
+        let voted = tokio::spawn(vote_and_spread.in_current_span());
         voted.await.map_err(Error::internal)?
     }
 

@@ -17,13 +17,14 @@ use super::{
     ConfigDocument, ConfigError, InvalidSetting, SecretSetting, check_identifier, check_url,
     parse_listen_address, readable_file, value_in_range,
 };
-use crate::api::{Limits, Proxies, Tls};
+use crate::body;
 use crate::gateway::{
     self, A2aReceiver, A2aRouter, CorsPolicy, Gateway, GrpcAdapter, OutcomeReporter,
     ProtocolAdapter, ProtocolEndpoint, Upstream, UpstreamClient,
 };
 use crate::guard::{Builder, Guard};
-use crate::{body, text};
+use crate::server::{HttpLimits, ServerTls, TrustedProxies};
+use crate::text;
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:8471";
 /// Shorter than the 2 s after which gunicorn closes an idle connection. A call that is written to a
@@ -32,9 +33,9 @@ const DEFAULT_IDLE_SECONDS: f64 = 1.0;
 
 pub struct GatewayConfig {
     pub listen: SocketAddr,
-    pub tls: Option<Tls>,
-    pub limits: Limits,
-    pub proxies: Proxies,
+    pub tls: Option<ServerTls>,
+    pub limits: HttpLimits,
+    pub proxies: TrustedProxies,
     pub gateway: Gateway,
     /// Settings that are valid but probably mistaken.
     pub warnings: Vec<String>,
@@ -194,7 +195,7 @@ impl GatewayFile {
         Ok(GatewayConfig {
             listen,
             tls: self.tls.map(|tls| tls.build(directory)).transpose()?,
-            limits: self.http.build(Limits::GATEWAY)?,
+            limits: self.http.build(HttpLimits::GATEWAY)?,
             proxies: transport::build_proxies(
                 &self.trusted_proxies,
                 self.client_certificate_header.as_deref(),

@@ -9,6 +9,7 @@ use futures_util::{FutureExt, StreamExt, stream};
 use http::{HeaderMap, Request, StatusCode};
 use http_body::{Body as _, Frame};
 use http_body_util::{BodyExt, StreamBody};
+use tracing::{Instrument, Span};
 
 use super::GrpcMethod;
 use super::messages::{MessagePart, MessageReader};
@@ -80,9 +81,11 @@ impl GrpcCall {
             actions: actions.clone(),
             watch,
         };
+        // The upstream connection polls this body from a task of its own.
+        let span = Span::current();
         let body = Body::from_stream(stream::unfold(
             Some(request_stream),
-            |request_stream| async { request_stream?.next().await },
+            move |request_stream| async { request_stream?.next().await }.instrument(span.clone()),
         ));
         let request = gateway.upstream_request(call, upstream, &authorized, body)?;
         gateway
