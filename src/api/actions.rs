@@ -24,7 +24,7 @@ use crate::clock::Time;
 use crate::crypto::signed_json;
 use crate::error::Error;
 use crate::text::printable;
-use crate::trust::{Level, Outcome};
+use crate::trust::{ActionOutcome, Level};
 
 /// The action's members come beside a `token` or a `proof`, or inside a `request` that the agent signed.
 #[derive(Deserialize, utoipa::ToSchema)]
@@ -69,7 +69,7 @@ enum Timestamp {
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 struct OutcomeBody {
-    status: Outcome,
+    status: ActionOutcome,
 }
 
 #[derive(Deserialize, utoipa::IntoParams)]
@@ -132,7 +132,7 @@ async fn decide_action(
     let mut answer = app.authority().actions.decide_action(request).await?;
     answer.place = answer.place.filter(|_| query.place == Some(true));
     app.0.metrics.record_decision(answer.code);
-    if let Some(code) = answer.code.filter(|code| code.is_about_the_credential()) {
+    if let Some(code) = answer.code.filter(|code| code.is_credential_error()) {
         // These leave no audit entry.
         tracing::info!(client = client.id, %code, cause = answer.reason, "action refused");
     }

@@ -12,7 +12,7 @@ use super::access::{self, Table, Target};
 use super::proxies::client_certificate;
 use crate::authority::callers::principal_of_api_key;
 use crate::crypto::{base64url, pem};
-use crate::identity::Chain;
+use crate::identity::CertificateChain;
 use crate::server::{PeerInfo, RequestIdGenerator, TrustedProxies};
 
 const PROXY: [u8; 4] = [10, 0, 0, 1];
@@ -91,5 +91,5 @@ fn forwarded(mut head: Parts) {
     append(ENVOY, &element);
     let (address, chain) = read(&mut head, PROXY, ENVOY);
     assert_eq!(address, Some(STRANGER.into()));
-    assert!(chain.is_none() || chain == Chain::new([b"seen".to_vec().into()]).ok());
+    assert!(chain.is_none() || chain == CertificateChain::new([b"seen".to_vec().into()]).ok());
 }

@@ -18,7 +18,7 @@ use super::event_metrics::EventMetrics;
 use super::list_metrics::ListMetrics;
 use crate::authority::Authority;
 use crate::server::ServerLoad;
-use crate::trust::Code;
+use crate::trust::RefusalCode;
 use requests::RequestMetrics;
 use state::State;
 
@@ -74,7 +74,7 @@ impl Metrics {
         self.requests.record(route, status, took);
     }
 
-    pub fn record_decision(&self, code: Option<Code>) {
+    pub fn record_decision(&self, code: Option<RefusalCode>) {
         self.requests.record_decision(code);
     }
 

@@ -7,7 +7,7 @@ use axum::http::request::Parts;
 
 use super::App;
 use crate::error::Error;
-use crate::identity::{Chain, IdentityError, forwarded_certificate};
+use crate::identity::{CertificateChain, IdentityError, forwarded_certificate};
 use crate::server::{ClientCertificateSource, TrustedProxies};
 
 /// Extracts the caller's IP address.
@@ -28,9 +28,9 @@ impl FromRequestParts<App> for CallerAddress {
 pub fn client_certificate(
     proxies: &TrustedProxies,
     request: &Parts,
-) -> Result<Option<Chain>, IdentityError> {
+) -> Result<Option<CertificateChain>, IdentityError> {
     match proxies.certificate_source(request) {
-        ClientCertificateSource::Handshake(chain) => Chain::new(chain.iter().cloned()),
+        ClientCertificateSource::Handshake(chain) => CertificateChain::new(chain.iter().cloned()),
         ClientCertificateSource::Header(name) => forwarded_certificate(&request.headers, name),
     }
 }

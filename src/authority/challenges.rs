@@ -268,7 +268,7 @@ impl ChallengeService {
         client: &str,
     ) -> Result<(), Error> {
         let (now, policy) = (txn.now(), &self.policy);
-        let effects = agent.standing.fail_challenge(now, policy);
+        let effects = agent.standing.charge_failed_challenge(now, policy);
         apply_effects(txn, id, agent, &effects, policy)?;
         let failures = &mut agent.challenges;
         let count = failures.in_a_row.entry(client.to_owned()).or_default();

@@ -19,7 +19,7 @@ use crate::model::directory::AgentOwner;
 use crate::model::principal::{Principal, check_principal_id, principal_or_new};
 use crate::model::released_id::ReleasedId;
 use crate::model::tombstone::restore_from_tombstone;
-use crate::trust::{Admission, Level, Policy};
+use crate::trust::{Level, Policy, RoleAssignment};
 use crate::txn::{Transactions, Txn};
 
 /// An agent that may have a token now.
@@ -144,7 +144,7 @@ impl EnrolmentService {
         if identity.name.is_some() {
             live.agent.name.clone_from(&identity.name);
         }
-        let admission = Admission {
+        let admission = RoleAssignment {
             mode: source.roles,
             initial_level: source.initial_level,
             max_level: source.max_level,
@@ -154,7 +154,7 @@ impl EnrolmentService {
         let admitted = live
             .agent
             .standing
-            .admit(&admission, txn.now(), &self.policy);
+            .apply_roles(&admission, txn.now(), &self.policy);
         audit_changes(txn, id, &admitted.changes)?;
         if live.agent.code_vouched != source.vouches_for_code {
             let (agent, now, policy) = (&mut live.agent, txn.now(), &self.policy);
@@ -166,7 +166,7 @@ impl EnrolmentService {
             };
             audit_changes(txn, id, &changes)?;
         }
-        self.count_token(txn, id, live, admitted.cap)
+        self.count_token(txn, id, live, admitted.level_cap)
     }
 
     /// Counts a token against the agent's rate and as activity, and saves the agent.
@@ -185,7 +185,7 @@ impl EnrolmentService {
         })?;
         // Assessed first: the request that ends dormancy is judged at the dormant level.
         let assessed = live.agent.standing.assess(now, policy);
-        let changes = live.agent.standing.note_activity(now, policy);
+        let changes = live.agent.standing.record_activity(now, policy);
         audit_changes(txn, agent_id, &changes)?;
         self.agents.save(txn, agent_id, live.agent.clone())?;
         Ok(TokenAllowance {

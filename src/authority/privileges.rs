@@ -11,7 +11,7 @@ use crate::identity::VerifiedIdentity;
 use crate::model::agent::Agent;
 use crate::model::agent_state::AgentState;
 use crate::scope;
-use crate::trust::{Assessment, Level, Policy, RoleClaim, RoleMode};
+use crate::trust::{Level, Policy, RoleClaim, RoleMode, TrustAssessment};
 
 pub const PROTOCOL_VERSION: &str = "1.0";
 
@@ -107,7 +107,7 @@ impl PrivilegeEvaluator {
     /// The most that another issuer's token stands for.
     pub fn level_stated_by(&self, identity: &VerifiedIdentity) -> Result<Level, Error> {
         let stated = identity
-            .stated_level
+            .claimed_level
             .map(|level| Level::from_number(level).unwrap_or(Level::L0));
         let by_role = match (
             self.sources.get(&identity.source)?.roles,
@@ -126,7 +126,7 @@ impl PrivilegeEvaluator {
         &self,
         live: &AgentState,
         now: Time,
-    ) -> (Assessment, TrustSummary, SpendLimits) {
+    ) -> (TrustAssessment, TrustSummary, SpendLimits) {
         let policy = &self.policy;
         let max_level = self.sources.max_level(&live.agent);
         let mut assessed = live.agent.standing.assess(now, policy);
@@ -177,6 +177,6 @@ impl AttpClaim {
 pub fn role_claim(identity: &VerifiedIdentity) -> RoleClaim {
     let roles = identity.roles.as_deref();
     roles.map_or(RoleClaim::Absent, |roles| {
-        RoleClaim::Present(Level::of_roles(roles))
+        RoleClaim::Present(Level::highest_in_roles(roles))
     })
 }

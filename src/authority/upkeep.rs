@@ -9,7 +9,7 @@ use crate::authority::audit_log::AuditLogService;
 use crate::authority::reports::{ReportService, ScanProgress};
 use crate::authority::reviews::ReviewService;
 use crate::authority::stops::FreezeService;
-use crate::identity::Verifier;
+use crate::identity::IdentityVerifier;
 
 /// Often enough for a checkpoint to follow every entry within a minute.
 const UPKEEP_EVERY: Duration = Duration::from_secs(20);
@@ -18,7 +18,7 @@ const SEAL_GENTLY_FOR: Duration = Duration::from_secs(10);
 
 /// Runs the periodic work of the other services.
 pub struct Upkeep {
-    verifier: Arc<Verifier>,
+    verifier: Arc<IdentityVerifier>,
     audit_log: Arc<AuditLogService>,
     freeze: Arc<FreezeService>,
     reviews: Arc<ReviewService>,
@@ -27,7 +27,7 @@ pub struct Upkeep {
 
 impl Upkeep {
     pub fn new(
-        verifier: Arc<Verifier>,
+        verifier: Arc<IdentityVerifier>,
         audit_log: Arc<AuditLogService>,
         freeze: Arc<FreezeService>,
         reviews: Arc<ReviewService>,
@@ -44,7 +44,7 @@ impl Upkeep {
 
     /// The work that no request drives. It never ends, and every replica may run it.
     pub async fn run(self: Arc<Self>) {
-        self.verifier.start();
+        self.verifier.start_key_refresh();
         let mut rounds = ScanProgress::default();
         // After a start, checkpoints may be overdue.
         let mut gently_for = Duration::ZERO;

@@ -35,14 +35,14 @@ use super::upkeep::Upkeep;
 use super::{Authority, Settings};
 use crate::clock::Clock;
 use crate::crypto::{KeyVault, Signer};
-use crate::identity::Verifier;
+use crate::identity::IdentityVerifier;
 use crate::store::Store;
 use crate::txn::Transactions;
 
 impl Authority {
     pub fn new(
         settings: Settings,
-        verifier: Verifier,
+        verifier: IdentityVerifier,
         vault: KeyVault,
         passport_key: Arc<dyn Signer>,
         store: Arc<dyn Store>,

@@ -83,7 +83,7 @@ async fn authority(mut config: Config) -> Outcome {
         report.line("active key", active.map(|kid| format!("kid {kid}")));
     }
     for (source, found) in wiring::verifier(&mut config, &Clock::system())?
-        .check()
+        .check_sources()
         .await
     {
         report.line(&source, found);

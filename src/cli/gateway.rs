@@ -12,7 +12,7 @@ use super::{Failure, Outcome};
 use crate::config::GatewayConfig;
 use crate::gateway::{CallerIp, LoadShedHandler, StartupCheckError};
 use crate::guard::ClientCertificate;
-use crate::identity::{Chain, forwarded_certificate};
+use crate::identity::{CertificateChain, forwarded_certificate};
 use crate::server::{self, ClientCertificateSource, ServerLoad, TrustedProxies};
 
 /// How long the start waits for the authority's word on the client.
@@ -76,7 +76,7 @@ pub async fn run(options: Options) -> Outcome {
 fn with_peer(proxies: &TrustedProxies, request: Request) -> Request {
     let (mut head, body) = request.into_parts();
     let certificate = match proxies.certificate_source(&head) {
-        ClientCertificateSource::Handshake(chain) => Chain::new(chain.iter().cloned()),
+        ClientCertificateSource::Handshake(chain) => CertificateChain::new(chain.iter().cloned()),
         ClientCertificateSource::Header(name) => forwarded_certificate(&head.headers, name),
     };
     if let Ok(Some(chain)) = certificate {

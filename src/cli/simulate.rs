@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::{Failure, Outcome};
 use crate::config::ConfigDocument;
-use crate::trust::{Event, Policy, Simulation};
+use crate::trust::{Policy, Simulation, SimulationEvent};
 use crate::{strict_json, text};
 
 #[derive(Args)]
@@ -54,9 +54,10 @@ pub fn run(options: &Options) -> Outcome {
     let mut events = Vec::new();
     for (number, line) in (1..).zip(history.split(['\n', '\r'])) {
         if !line.trim().is_empty() {
-            let event: Event = strict_json::parse_object(line.as_bytes()).map_err(|problem| {
-                at_line(number, problem.replace(" at line 1 column", " at column"))
-            })?;
+            let event: SimulationEvent =
+                strict_json::parse_object(line.as_bytes()).map_err(|problem| {
+                    at_line(number, problem.replace(" at line 1 column", " at column"))
+                })?;
             events.push((number, event));
         }
     }

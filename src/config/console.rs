@@ -9,7 +9,7 @@ use super::{
     value_in_range,
 };
 use crate::authority::logins::ConsoleSettings;
-use crate::identity::{Fetch, OidcLogin, parse_url};
+use crate::identity::{FetchOptions, OidcLogin, parse_url};
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -82,7 +82,7 @@ impl LoginTable {
                 .map_err(|problem| InvalidSetting::new("discovery_url", problem))?
                 .unwrap_or(default_discovery_url),
             issuer: self.issuer,
-            fetch: Fetch {
+            fetch: FetchOptions {
                 ca_file: optional_readable_file(directory, "ca_file", self.ca_file)?,
                 token_file: None,
             },

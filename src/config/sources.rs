@@ -13,8 +13,8 @@ use super::{
 };
 use crate::authority::sources::IdentitySource;
 use crate::identity::{
-    BundleLocation, CertificateName, ClientCa, Fetch, KeyLocation, OidcIssuer, SpiffeEndpoint,
-    TrustDomain,
+    BundleLocation, CertificateName, ClientCa, FetchOptions, KeyLocation, OidcIssuer,
+    SpiffeEndpoint, TrustDomain,
 };
 use crate::ids::PrincipalId;
 use crate::model::principal::check_principal_id;
@@ -306,7 +306,7 @@ impl SpiffeTable {
                     url,
                     server_id: server_id.clone(),
                     bootstrap_file: context.readable_file("bootstrap_bundle_file", file)?,
-                    save_in: context.data_dir.join("bundles"),
+                    save_dir: context.data_dir.join("bundles"),
                 }))
             }
             (BundleLocation::Url(_), Some(_), None) => Err(InvalidSetting::new(
@@ -357,8 +357,8 @@ impl SourceContext<'_> {
         self,
         ca_file: Option<String>,
         token_file: Option<String>,
-    ) -> Result<Fetch, InvalidSetting> {
-        Ok(Fetch {
+    ) -> Result<FetchOptions, InvalidSetting> {
+        Ok(FetchOptions {
             ca_file: optional_readable_file(self.directory, "ca_file", ca_file)?,
             token_file: optional_readable_file(self.directory, "token_file", token_file)?,
         })

@@ -10,7 +10,7 @@ use crate::clock::Clock;
 use crate::crypto::pkcs11::Pkcs11Token;
 use crate::crypto::{Algorithm, KeyVault, SealingKey, Signer, SoftwareKey};
 use crate::gates::sanctions::ListUpdater;
-use crate::identity::Verifier;
+use crate::identity::IdentityVerifier;
 use crate::store::{EmbeddedStore, RedisStore, Store, StoreError};
 use crate::text;
 
@@ -63,12 +63,12 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
 }
 
 /// Takes the sources out of `config`.
-pub fn verifier(config: &mut Config, clock: &Clock) -> Result<Verifier, ConfigError> {
+pub fn verifier(config: &mut Config, clock: &Clock) -> Result<IdentityVerifier, ConfigError> {
     let (oidc, spiffe) = (
         std::mem::take(&mut config.oidc),
         std::mem::take(&mut config.spiffe),
     );
-    Verifier::new(oidc, spiffe, config.clock_leeway_seconds, clock.clone())
+    IdentityVerifier::new(oidc, spiffe, config.clock_leeway_seconds, clock.clone())
         .and_then(|verifier| verifier.with_client_cas(std::mem::take(&mut config.x509)))
         .map_err(ConfigError)
 }

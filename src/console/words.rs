@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::visit::Visit;
 use crate::clock::{DAY_MS, HOUR_MS, MINUTE_MS, Time};
 use crate::text::{printable, printable_at};
-use crate::trust::{Level, money};
+use crate::trust::{Level, format_money};
 
 /// Text from outside. Markup is escaped when it is rendered; this shows what would be invisible.
 pub fn plain(text: &str) -> String {
@@ -81,7 +81,7 @@ pub fn anomalies(kinds: Option<&Value>) -> String {
 
 impl Visit {
     pub fn money(&self, cents: u64) -> String {
-        grouped(self.policy().money(cents))
+        grouped(self.policy().format_money(cents))
     }
 
     /// What an envelope asked for: `50.00 USD to Acme Ltd`, or the action's name if it moves no money.
@@ -95,7 +95,7 @@ impl Visit {
             0 => (printable_at(envelope, "/action"), "with"),
             _ if currency == self.policy().base_currency => (base, "to"),
             magnitude if currency.len() == 3 => (
-                format!("{} ({base})", grouped(money(magnitude, &currency))),
+                format!("{} ({base})", grouped(format_money(magnitude, &currency))),
                 "to",
             ),
             _ => (format!("{base} in {currency}"), "to"),

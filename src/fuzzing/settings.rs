@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use crate::config::{Config, ConfigDocument, GatewayConfig};
-use crate::trust::{Event, Policy, Simulation};
+use crate::trust::{Policy, Simulation, SimulationEvent};
 use crate::{strict_json, text};
 
 /// attp.toml, gateway.toml, and the history that `attp simulate` reads.
@@ -56,7 +56,7 @@ fn history(text: &str) {
     let lines = text
         .lines()
         .map(|it| strict_json::parse_object(it.as_bytes()));
-    let mut events: Vec<Event> = lines.flatten().collect();
+    let mut events: Vec<SimulationEvent> = lines.flatten().collect();
     events.sort_by_key(|event| event.at);
     let policy = Policy::default();
     let mut simulation = Simulation::new(&policy);

@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::sanctions::ScreeningHit;
 use super::{Country, GateAnswer, GateFinding, GateInput};
-use crate::trust::{self, Code, Policy};
+use crate::trust::{self, Policy, RefusalCode};
 
 /// The findings of all gates. Serialises as the compliance record of attp-01 section 8.4.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -96,30 +96,30 @@ impl GateEvaluation {
         })
     }
 
-    pub fn verdict(&self, policy: &Policy) -> trust::Gate {
+    pub fn verdict(&self, policy: &Policy) -> trust::GateVerdict {
         let findings = || self.gates.iter().map(|gate| &gate.finding);
         let first = |answer| findings().find(|it| it.answer == answer);
         let penalty = match findings().any(|finding| finding.penalised) {
             true => policy.blocked_message_cost,
             false => 0.0,
         };
-        let deny = |code, reason: &str| trust::Gate::Deny {
+        let deny = |code, reason: &str| trust::GateVerdict::Deny {
             code,
             reason: reason.to_owned(),
             penalty,
         };
         if self.matches().next().is_some() {
             deny(
-                Code::SanctionsMatch,
+                RefusalCode::SanctionsMatch,
                 "the counterparty matches a sanctions list",
             )
         } else if let Some(finding) = first(GateAnswer::Deny) {
-            deny(Code::GateDeny, &finding.reason)
+            deny(RefusalCode::GateDeny, &finding.reason)
         } else if let Some(finding) = first(GateAnswer::Review) {
             let reason = finding.reason.clone();
-            trust::Gate::Review { reason }
+            trust::GateVerdict::Review { reason }
         } else {
-            trust::Gate::Allow
+            trust::GateVerdict::Allow
         }
     }
 

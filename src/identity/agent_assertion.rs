@@ -1,23 +1,24 @@
-//! An agent's assertion about itself (RFC 7523 section 3), and the key sets that agents publish.
+//! JWT client assertions that agents sign themselves (RFC 7523 section 3), and the key sets that
+//! agents publish.
 
 use std::sync::Arc;
 
 use quick_cache::sync::Cache;
 
-use super::claims::{self, Claims};
+use super::claims::{self, JwtClaims};
 use super::key_cache::KeyCache;
-use super::origin::Origin;
-use super::{Fetch, IdentityError, Verifier, fetch, quoted, refuse};
+use super::key_loader::KeyLoader;
+use super::{FetchOptions, IdentityError, IdentityVerifier, fetch, quoted, refuse};
 use crate::clock::{HOUR_MS, Time};
 use crate::crypto::PublicKey;
 use crate::crypto::jws::Jws;
 
-/// An assertion is remembered until it expires, so it may not be made to last.
+/// An assertion's `jti` is stored until it expires, so its lifetime is bounded.
 const MAX_LIFETIME_MS: i64 = HOUR_MS;
-const MAX_ID_BYTES: usize = 256;
+const MAX_JTI_BYTES: usize = 256;
 const CACHED_KEY_SETS: usize = 1_000;
 
-/// Its claims are in order. Its signature has not been checked.
+/// A client assertion whose claims are valid. Its signature has not been checked yet.
 pub struct AgentAssertion<'a> {
     pub agent_id: String,
     /// The `jti`, which may be used once.
@@ -27,24 +28,26 @@ pub struct AgentAssertion<'a> {
     token: Jws<'a>,
 }
 
+/// The key caches of agents that registered a JWKS URL, by URL.
 pub(super) struct AgentKeySets(Cache<String, Arc<KeyCache>>);
 
-impl Verifier {
-    /// The first of `audiences` is our issuer.
+impl IdentityVerifier {
+    /// Parses a client assertion and checks its claims, but not its signature. The first of
+    /// `audiences` must be our issuer.
     pub fn read_agent_assertion<'a>(
         &self,
         text: &'a str,
         audiences: &[String],
     ) -> Result<AgentAssertion<'a>, IdentityError> {
         let (now, leeway_ms) = (self.clock.now(), self.leeway_ms);
-        let (token, claims) = Claims::parse("client assertion", text)?;
+        let (token, claims) = JwtClaims::parse("client assertion", text)?;
         let Some(agent_id) = claims
-            .text("sub")
-            .filter(|sub| claims.text("iss") == Some(sub))
+            .string("sub")
+            .filter(|sub| claims.string("iss") == Some(sub))
         else {
             return refuse("the client assertion must have the agent's id as both iss and sub");
         };
-        // With a second audience, whoever that is could replay the assertion here.
+        // A second audience could replay the assertion here.
         if !matches!(claims.audiences().as_slice(), [only] if audiences.contains(only)) {
             let issuer = audiences
                 .first()
@@ -65,8 +68,8 @@ impl Verifier {
             return refuse("the client assertion must expire within an hour");
         }
         let Some(id) = claims
-            .text("jti")
-            .filter(|jti| (1..=MAX_ID_BYTES).contains(&jti.len()))
+            .string("jti")
+            .filter(|jti| (1..=MAX_JTI_BYTES).contains(&jti.len()))
         else {
             return refuse("the client assertion needs a fresh jti of at most 256 bytes");
         };
@@ -79,26 +82,29 @@ impl Verifier {
         })
     }
 
-    /// `url` is the one that was registered, never one from the assertion.
-    pub async fn is_in_key_set(
+    /// Whether a key published at `url` signed the assertion. `url` must be the registered one,
+    /// never one taken from the assertion.
+    pub async fn is_signed_by_published_key(
         &self,
         assertion: &AgentAssertion<'_>,
         url: &str,
     ) -> Result<bool, IdentityError> {
         let keys = self.agent_key_sets.0.get_or_insert_with(url, || {
-            let origin = fetch::parse_url(url).map(|url| Origin::Url(url, Fetch::default()));
-            KeyCache::new("an agent's key set".into(), origin, &self.clock)
+            let loader =
+                fetch::parse_url(url).map(|url| KeyLoader::Url(url, FetchOptions::default()));
+            KeyCache::new("an agent's key set".into(), loader, &self.clock)
         });
         let keys = keys.map_err(IdentityError::Refused)?;
-        // Nothing refreshes these in the background, and a withdrawn key must not linger.
+        // These caches have no background refresh, so refresh here to drop withdrawn keys.
         if let Some(refreshed) = keys.refresh_if_due() {
             refreshed.await;
         }
-        let signed = keys.check(
-            |set| set.signer_of(&assertion.token).map(drop).ok_or(()),
+        let signed = keys.check_with_reload(
+            |set| set.find_signer(&assertion.token).map(drop).ok_or(()),
             |()| true,
         );
-        // The cause is in the log. It could tell a stranger about servers that only we can reach.
+        // The cause is only logged, as it could tell the client about servers on our private
+        // network.
         let unavailable = |_| {
             IdentityError::Unavailable(
                 "the agent's key set cannot be fetched; try again shortly".into(),

@@ -1,27 +1,27 @@
-//! The keys that a token is bound to: its `cnf` claim (RFC 7800).
+//! The keys that a sender-constrained token is bound to: its `cnf` claim (RFC 7800).
 
 use serde::{Deserialize, Serialize};
 
-use super::claims::Claims;
+use super::claims::JwtClaims;
 use super::{IdentityError, refuse};
 
-/// Thumbprints in base64url. With neither, the token is a bearer token.
+/// Key thumbprints in base64url. A token with neither is a bearer token.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Binding {
-    /// RFC 8705 section 3.1.
+pub struct KeyBinding {
+    /// The client certificate's thumbprint (RFC 8705 section 3.1).
     #[serde(rename = "x5t#S256", default, skip_serializing_if = "Option::is_none")]
     pub certificate: Option<String>,
-    /// RFC 9449 section 6.1.
+    /// The DPoP key's thumbprint (RFC 9449 section 6.1).
     #[serde(rename = "jkt", default, skip_serializing_if = "Option::is_none")]
     pub dpop_key: Option<String>,
 }
 
-impl Binding {
+impl KeyBinding {
     pub fn is_empty(&self) -> bool {
         self.certificate.is_none() && self.dpop_key.is_none()
     }
 
-    /// The OAuth `token_type`, which only DPoP changes.
+    /// The OAuth `token_type`. A certificate-bound token is still `Bearer`.
     pub fn token_type(&self) -> &'static str {
         if self.dpop_key.is_some() {
             "DPoP"
@@ -30,8 +30,9 @@ impl Binding {
         }
     }
 
-    /// Whether the caller has `proved` every key that the token is bound to.
-    pub fn check(&self, proved: &Self) -> Result<(), IdentityError> {
+    /// Checks that `proved`, the keys whose possession the client has proved, includes every key
+    /// that the token is bound to.
+    pub fn check_possession(&self, proved: &Self) -> Result<(), IdentityError> {
         let keys = [
             ("client certificate", &self.certificate, &proved.certificate),
             ("DPoP key", &self.dpop_key, &proved.dpop_key),
@@ -54,8 +55,9 @@ impl Binding {
         Ok(())
     }
 
-    /// A token that is bound in a way we cannot check must not pass for a bearer token.
-    pub(super) fn of(claims: &Claims) -> Result<Self, IdentityError> {
+    /// Refuses a `cnf` claim with no supported method, so that such a token is not treated as a
+    /// bearer token.
+    pub(super) fn from_claims(claims: &JwtClaims) -> Result<Self, IdentityError> {
         let Some(claim) = claims.0.get("cnf").filter(|claim| !claim.is_null()) else {
             return Ok(Self::default());
         };

@@ -1,43 +1,56 @@
-//! Finds the source of a client certificate and checks the certificate against it.
+//! Verifies client certificates: an X.509-SVID against its trust domain's bundle, and any other
+//! against the configured client CAs.
 
 use super::key_cache::KeyCache;
-use super::key_set::KeySet;
-use super::x509::{Anchor, Chain, Leaf, PathError, Purpose};
-use super::{IdentityError, VerifiedIdentity, Verifier, refuse};
+use super::key_set::TrustedKeys;
+use super::x509::{
+    CaCertificate, CertificateChain, CertificatePurpose, LeafCertificate, PathValidationError,
+};
+use super::{IdentityError, IdentityVerifier, VerifiedIdentity, refuse};
 use crate::clock::Time;
 
-impl Verifier {
-    /// The identity has no `issued_at`: the key was proved just now, however old the certificate.
+impl IdentityVerifier {
+    /// The identity has no `issued_at`, because possession of the key was proved just now, however
+    /// old the certificate is.
     pub async fn verify_certificate(
         &self,
-        chain: &Chain,
+        chain: &CertificateChain,
     ) -> Result<VerifiedIdentity, IdentityError> {
-        let leaf = Leaf::of(chain)?;
+        let leaf = LeafCertificate::parse(chain)?;
         let identity = |keys: &KeyCache, id, expires_at| {
-            VerifiedIdentity::new(keys.source().to_owned(), id, expires_at)
+            VerifiedIdentity::new(keys.source_id().to_owned(), id, expires_at)
         };
         if let Some(id) = leaf.spiffe_id()? {
-            let domain = self.domain(id.trust_domain_name())?;
-            let known = domain
+            let domain = self.trust_domain(id.trust_domain_name())?;
+            let intermediates = domain
                 .intermediates
                 .as_ref()
-                .and_then(|file| file.current(self.clock.now()));
-            let known = known.as_ref().map_or(&[][..], |set| &set.authorities);
-            let validate = |set: &KeySet| self.validate(&leaf, set, known);
-            let verdict = domain.keys.check(validate, is_untrusted).await?;
-            let expires_at = verdict.map_err(|error| error.refusal(domain.keys.source()))?;
+                .and_then(|file| file.current_at(self.clock.now()));
+            let intermediates = intermediates
+                .as_ref()
+                .map_or(&[][..], |set| &set.ca_certificates);
+            let validate = |set: &TrustedKeys| self.validate_client_path(&leaf, set, intermediates);
+            let validated = domain
+                .keys
+                .check_with_reload(validate, is_untrusted)
+                .await?;
+            let expires_at =
+                validated.map_err(|error| error.into_refusal(domain.keys.source_id()))?;
             return Ok(identity(&domain.keys, id.to_string(), expires_at));
         }
-        if self.authorities.is_empty() {
+        if self.client_cas.is_empty() {
             return refuse(
                 "the certificate has no spiffe:// URI SAN, and no [[x509]] CA is configured for others",
             );
         }
-        let mut refusal = PathError::Untrusted.refusal("any [[x509]] source");
-        for ca in &self.authorities {
+        let mut refusal = PathValidationError::Untrusted.into_refusal("any [[x509]] source");
+        for ca in &self.client_cas {
             match ca
                 .keys
-                .check(|set| self.validate(&leaf, set, &[]), is_untrusted)
+                .check_with_reload(
+                    |set| self.validate_client_path(&leaf, set, &[]),
+                    is_untrusted,
+                )
                 .await
             {
                 Ok(Ok(expires_at)) => {
@@ -47,25 +60,30 @@ impl Verifier {
                         expires_at,
                     ));
                 }
-                Ok(Err(PathError::Untrusted)) => {}
-                Ok(Err(error)) => refusal = error.refusal(ca.keys.source()),
+                Ok(Err(PathValidationError::Untrusted)) => {}
+                Ok(Err(error)) => refusal = error.into_refusal(ca.keys.source_id()),
                 Err(outage) => refusal = outage,
             }
         }
         Err(refusal)
     }
 
-    fn validate(&self, leaf: &Leaf<'_>, set: &KeySet, known: &[Anchor]) -> Result<Time, PathError> {
-        leaf.validate(
-            &set.authorities,
-            known,
-            Purpose::Client,
+    fn validate_client_path(
+        &self,
+        leaf: &LeafCertificate<'_>,
+        set: &TrustedKeys,
+        intermediates: &[CaCertificate],
+    ) -> Result<Time, PathValidationError> {
+        leaf.validate_path(
+            &set.ca_certificates,
+            intermediates,
+            CertificatePurpose::Client,
             self.clock.now(),
             self.leeway_ms,
         )
     }
 }
 
-fn is_untrusted(error: &PathError) -> bool {
-    matches!(error, PathError::Untrusted)
+fn is_untrusted(error: &PathValidationError) -> bool {
+    matches!(error, PathValidationError::Untrusted)
 }

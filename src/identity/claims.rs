@@ -6,18 +6,18 @@ use super::{IdentityError, quoted_list, refuse};
 use crate::clock::{SECOND_MS, Time};
 use crate::crypto::jws::Jws;
 
-pub struct Claims(pub Value);
+pub struct JwtClaims(pub Value);
 
-/// When a token holds.
+/// A token's `iat`, `nbf` and `exp`.
 #[derive(Clone, Copy)]
-pub struct Lifetime {
+pub struct TokenLifetime {
     pub issued_at: Option<Time>,
     not_before: Option<Time>,
     pub expires_at: Time,
 }
 
-impl Claims {
-    /// Takes a token apart without verifying it. `what` names it in a refusal.
+impl JwtClaims {
+    /// Parses a token without verifying it. `what` names the token in error messages.
     pub fn parse<'a>(what: &str, token: &'a str) -> Result<(Jws<'a>, Self), IdentityError> {
         let jws = Jws::parse(token).or_else(|error| refuse(format!("{what} {error}")))?;
         match serde_json::from_slice(&jws.payload) {
@@ -26,16 +26,17 @@ impl Claims {
         }
     }
 
-    pub fn text(&self, name: &str) -> Option<&str> {
+    pub fn string(&self, name: &str) -> Option<&str> {
         self.0.get(name)?.as_str()
     }
 
     /// `aud` is a string or an array of them (RFC 7519 section 4.1.3).
     pub fn audiences(&self) -> Vec<String> {
-        self.texts("/aud")
+        self.strings_at("/aud")
     }
 
-    pub fn texts(&self, pointer: &str) -> Vec<String> {
+    /// The string, or the strings of the array, at a JSON Pointer.
+    pub fn strings_at(&self, pointer: &str) -> Vec<String> {
         let items = self.0.pointer(pointer).map(one_or_many).unwrap_or_default();
         items
             .iter()
@@ -44,7 +45,7 @@ impl Claims {
             .collect()
     }
 
-    /// A NumericDate, which may have a fraction.
+    /// Reads a NumericDate claim, which may have a fraction.
     pub fn time(&self, name: &str) -> Result<Option<Time>, IdentityError> {
         match self
             .0
@@ -58,12 +59,12 @@ impl Claims {
         }
     }
 
-    pub fn lifetime(&self) -> Result<Lifetime, IdentityError> {
+    pub fn lifetime(&self) -> Result<TokenLifetime, IdentityError> {
         let Some(expires_at) = self.time("exp")? else {
             return refuse("the token has no exp claim; only tokens that expire are accepted");
         };
         let (issued_at, not_before) = (self.time("iat")?, self.time("nbf")?);
-        Ok(Lifetime {
+        Ok(TokenLifetime {
             issued_at,
             not_before,
             expires_at,
@@ -71,9 +72,9 @@ impl Claims {
     }
 }
 
-impl Lifetime {
-    /// The leeway is for an issuer whose clock is ahead. It does not stretch `exp`, because what
-    /// we issue in return may not outlive the credential.
+impl TokenLifetime {
+    /// The leeway allows for an issuer whose clock is ahead. It does not extend `exp`, because a
+    /// token issued in exchange must not outlive this one.
     pub fn check(&self, now: Time, leeway_ms: i64) -> Result<(), IdentityError> {
         if now.seconds() >= self.expires_at.seconds() {
             return refuse(format!(
@@ -91,26 +92,28 @@ impl Lifetime {
     }
 }
 
-/// The refusal shows both sides, and then `advice` on how to mend it.
+/// Checks that one of the token's audiences is accepted. The error lists both sets, followed by
+/// `advice`.
 pub fn check_audience(
-    named: &[String],
+    audiences: &[String],
     accepted: &[String],
     advice: &str,
 ) -> Result<(), IdentityError> {
-    if named.iter().any(|audience| accepted.contains(audience)) {
+    if audiences.iter().any(|audience| accepted.contains(audience)) {
         return Ok(());
     }
     let accepted = quoted_list(accepted);
-    refuse(match named {
+    refuse(match audiences {
         [] => format!("the token has no audience (aud), and {accepted} is expected; {advice}"),
         _ => format!(
             "the token's audience is {}, but {accepted} is expected; {advice}",
-            quoted_list(named)
+            quoted_list(audiences)
         ),
     })
 }
 
-/// The header's `typ`, without what RFC 7515 section 4.1.9 says makes no difference.
+/// The header's `typ`, normalised as in RFC 7515 section 4.1.9: lower case, and without
+/// `application/`.
 pub fn media_type(token: &Jws) -> Option<String> {
     let typ = token.header.typ.as_ref()?.to_ascii_lowercase();
     Some(typ.strip_prefix("application/").unwrap_or(&typ).to_owned())

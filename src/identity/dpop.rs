@@ -1,20 +1,20 @@
-//! DPoP proofs (RFC 9449 section 4.3). That a proof is used only once is the caller's to ensure.
+//! Verifies DPoP proofs (RFC 9449 section 4.3). The caller must prevent replay.
 
 use url::Url;
 
-use super::claims::{Claims, media_type};
+use super::claims::{JwtClaims, media_type};
 use super::{IdentityError, quoted, refuse};
 use crate::clock::{MINUTE_MS, Time};
 use crate::crypto::{PublicKey, Sha256, base64url, sha256, sha256_of_parts};
 
-/// How far `iat` may be from our clock, either way.
-const WINDOW_MS: i64 = MINUTE_MS;
+/// How far `iat` may be from our clock, in either direction.
+const MAX_CLOCK_SKEW_MS: i64 = MINUTE_MS;
 
 /// The request that a proof must have been made for.
 pub struct DpopTarget<'a> {
     pub method: &'a str,
     pub url: &'a str,
-    /// At a resource server, the token that the proof came with.
+    /// At a resource server, the access token that was sent with the proof.
     pub access_token: Option<&'a str>,
 }
 
@@ -22,48 +22,48 @@ pub struct DpopTarget<'a> {
 #[non_exhaustive]
 pub struct DpopProof {
     pub key_thumbprint: String,
-    /// The same for every proof with this key and `jti`.
+    /// A hash of the key and the `jti`, for detecting replay.
     pub id: Sha256,
     pub usable_until: Time,
 }
 
 impl DpopProof {
     pub fn verify(proof: &str, target: &DpopTarget<'_>, now: Time) -> Result<Self, IdentityError> {
-        let (jws, claims) = Claims::parse("the DPoP proof", proof)?;
-        let bad = |why: &str| refuse(format!("the DPoP proof {why}"));
+        let (jws, claims) = JwtClaims::parse("the DPoP proof", proof)?;
+        let refuse_proof = |why: &str| refuse(format!("the DPoP proof {why}"));
         if media_type(&jws).as_deref() != Some("dpop+jwt") {
-            return bad("does not have the header typ dpop+jwt");
+            return refuse_proof("does not have the header typ dpop+jwt");
         }
         let key = match &jws.header.jwk {
-            None => return bad("has no jwk header"),
+            None => return refuse_proof("has no jwk header"),
             Some(jwk) if jwk.get("d").is_some() => {
-                return bad("holds a private key; replace that key");
+                return refuse_proof("holds a private key; replace that key");
             }
             Some(jwk) => PublicKey::from_jwk(jwk)
                 .or_else(|error| refuse(format!("the DPoP proof's key is unusable: {error}")))?,
         };
-        let text = |name| claims.text(name).filter(|text| !text.is_empty());
+        let text = |name| claims.string(name).filter(|text| !text.is_empty());
         let (Some(jti), Some(method), Some(url), Some(issued_at)) =
             (text("jti"), text("htm"), text("htu"), claims.time("iat")?)
         else {
-            return bad("needs the claims jti, htm, htu and iat");
+            return refuse_proof("needs the claims jti, htm, htu and iat");
         };
         if method != target.method {
-            return bad(&format!(
+            return refuse_proof(&format!(
                 "has htm {}, not {}",
                 quoted(method),
                 quoted(target.method)
             ));
         }
         if without_query(url).is_none_or(|url| Some(url) != without_query(target.url)) {
-            return bad(&format!(
+            return refuse_proof(&format!(
                 "has htu {}, not {}",
                 quoted(url),
                 quoted(target.url)
             ));
         }
-        if !(-WINDOW_MS..=WINDOW_MS).contains(&now.ms_since(issued_at)) {
-            return bad(&format!(
+        if !(-MAX_CLOCK_SKEW_MS..=MAX_CLOCK_SKEW_MS).contains(&now.ms_since(issued_at)) {
+            return refuse_proof(&format!(
                 "was made at {issued_at}, over a minute from now ({now}); make a new one"
             ));
         }
@@ -71,21 +71,21 @@ impl DpopProof {
             .access_token
             .is_some_and(|token| text("ath") != Some(&base64url(sha256(token))))
         {
-            return bad("does not have the hash of this access token in ath");
+            return refuse_proof("does not have the hash of this access token in ath");
         }
         if !jws.is_signed_by(&key) {
-            return bad("is not signed by the key in its header");
+            return refuse_proof("is not signed by the key in its header");
         }
         let key_thumbprint = key.thumbprint();
         Ok(Self {
             id: sha256_of_parts(&[key_thumbprint.as_bytes(), jti.as_bytes()]),
             key_thumbprint,
-            usable_until: issued_at.plus_ms(WINDOW_MS),
+            usable_until: issued_at.plus_ms(MAX_CLOCK_SKEW_MS),
         })
     }
 }
 
-/// Parsing also normalises case, default ports and dot segments.
+/// Removes the query and fragment. Parsing also normalises case, default ports and dot segments.
 fn without_query(url: &str) -> Option<Url> {
     let mut url = Url::parse(url).ok()?;
     url.set_query(None);

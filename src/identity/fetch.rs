@@ -1,12 +1,14 @@
-//! Bounded downloads of key sets and discovery documents.
+//! Downloads key sets and discovery documents, with limits on size, time and redirects.
 
+use std::error::Error;
+use std::io;
 use std::time::Duration;
 
 use reqwest::{Certificate, Client, Response, StatusCode, header, redirect};
-use rustls::ClientConfig;
+use rustls::{CertificateError, ClientConfig};
 use url::Url;
 
-use super::Fetch;
+use super::FetchOptions;
 use crate::crypto::pem;
 use crate::outgoing::{is_loopback, root_cause};
 use crate::text;
@@ -16,6 +18,7 @@ pub const TOO_LARGE: &str = "is larger than the key set limit of 1 MiB";
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REDIRECTS: usize = 3;
 
+/// Parses an http or https URL that has no user or password.
 pub fn parse_url(text: &str) -> Result<Url, String> {
     let url = Url::parse(text).ok();
     let url = url.filter(|url| matches!(url.scheme(), "http" | "https"));
@@ -26,8 +29,8 @@ pub fn parse_url(text: &str) -> Result<Url, String> {
     Ok(url)
 }
 
-/// Parses a URL that the server at `from` pointed to, which may not drop TLS.
-pub fn follow(from: &Url, to: &str) -> Result<Url, String> {
+/// Resolves a redirect or link from the document at `from`. It may not downgrade https to http.
+pub fn resolve_link(from: &Url, to: &str) -> Result<Url, String> {
     let joined = from.join(to).map_or_else(|_| to.to_owned(), String::from);
     let to = parse_url(&joined)?;
     if from.scheme() == "https" && to.scheme() != "https" {
@@ -36,13 +39,14 @@ pub fn follow(from: &Url, to: &str) -> Result<Url, String> {
     Ok(to)
 }
 
-impl Fetch {
-    /// Whether the files can be read.
-    pub(super) fn check(&self) -> Result<(), String> {
-        self.bearer_token().and(self.roots()).map(drop)
+impl FetchOptions {
+    /// Checks that `token_file` and `ca_file` can be read.
+    pub(super) fn check_files(&self) -> Result<(), String> {
+        self.bearer_token().and(self.ca_certificates()).map(drop)
     }
 
-    /// `tls` replaces the Web PKI check of the server.
+    /// Follows redirects, sending the bearer token only to the first URL's origin. `tls`, if given,
+    /// replaces the Web PKI verification of the server.
     pub(super) async fn get(
         &self,
         first: &Url,
@@ -51,8 +55,13 @@ impl Fetch {
         let mut url = first.clone();
         for _ in 0..=MAX_REDIRECTS {
             let (settings, target, tls) = (self.clone(), url.clone(), tls.clone());
-            let prepare = move || Ok((settings.client(&target, tls)?, settings.bearer_token()?));
-            let (client, token) = blocking(prepare).await?;
+            let prepare = move || {
+                Ok((
+                    settings.http_client(&target, tls)?,
+                    settings.bearer_token()?,
+                ))
+            };
+            let (client, token) = run_blocking(prepare).await?;
             let mut request = client
                 .get(url.clone())
                 .header(header::ACCEPT, "application/json, */*");
@@ -62,18 +71,23 @@ impl Fetch {
             let response = request
                 .send()
                 .await
-                .map_err(|error| unreachable(&url, &error))?;
+                .map_err(|error| describe_request_error(&url, &error))?;
             let location = response.headers().get(header::LOCATION);
             match location.and_then(|value| value.to_str().ok()) {
-                Some(next) if response.status().is_redirection() => url = follow(&url, next)?,
-                _ => return body(&url, response).await,
+                Some(next) if response.status().is_redirection() => url = resolve_link(&url, next)?,
+                _ => return read_success_body(&url, response).await,
             }
         }
         Err(format!("{first} redirects more than {MAX_REDIRECTS} times"))
     }
 
-    /// Fetches are minutes apart, so a client is made for each, and sees a changed CA file.
-    pub(super) fn client(&self, url: &Url, tls: Option<ClientConfig>) -> Result<Client, String> {
+    /// Builds a client for one fetch. Fetches are minutes apart, and a new client picks up a
+    /// changed CA file.
+    pub(super) fn http_client(
+        &self,
+        url: &Url,
+        tls: Option<ClientConfig>,
+    ) -> Result<Client, String> {
         let mut builder = Client::builder()
             .user_agent(concat!("attp/", env!("CARGO_PKG_VERSION")))
             .redirect(redirect::Policy::none())
@@ -85,12 +99,14 @@ impl Fetch {
             builder = builder.tls_backend_preconfigured(tls);
         } else if self.ca_file.is_some() || url.scheme() == "http" {
             // Loading the system's roots is slow, and fails in an image that has none.
-            builder = builder.tls_certs_only(self.roots()?);
+            builder = builder.tls_certs_only(self.ca_certificates()?);
         }
-        builder.build().map_err(|error| unreachable(url, &error))
+        builder
+            .build()
+            .map_err(|error| describe_request_error(url, &error))
     }
 
-    fn roots(&self) -> Result<Vec<Certificate>, String> {
+    fn ca_certificates(&self) -> Result<Vec<Certificate>, String> {
         let Some(path) = &self.ca_file else {
             return Ok(Vec::new());
         };
@@ -112,8 +128,8 @@ impl Fetch {
     }
 }
 
-/// Keeps file reads off the threads that serve requests.
-pub async fn blocking<T: Send + 'static>(
+/// Runs blocking work, such as a file read, off the threads that serve requests.
+pub async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, String> + Send + 'static,
 ) -> Result<T, String> {
     tokio::task::spawn_blocking(work)
@@ -121,7 +137,7 @@ pub async fn blocking<T: Send + 'static>(
         .map_err(|error| error.to_string())?
 }
 
-async fn body(url: &Url, response: Response) -> Result<Vec<u8>, String> {
+async fn read_success_body(url: &Url, response: Response) -> Result<Vec<u8>, String> {
     let status = response.status();
     if !status.is_success() {
         let advice = match status {
@@ -133,15 +149,15 @@ async fn body(url: &Url, response: Response) -> Result<Vec<u8>, String> {
         };
         return Err(format!("{url} answered {status}{advice}"));
     }
-    bounded(url, response).await
+    read_bounded_body(url, response).await
 }
 
-pub async fn bounded(url: &Url, mut response: Response) -> Result<Vec<u8>, String> {
+pub async fn read_bounded_body(url: &Url, mut response: Response) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     while let Some(chunk) = response
         .chunk()
         .await
-        .map_err(|error| unreachable(url, &error))?
+        .map_err(|error| describe_request_error(url, &error))?
     {
         if bytes.len() + chunk.len() > MAX_DOCUMENT_BYTES {
             return Err(format!("{url} {TOO_LARGE}"));
@@ -151,15 +167,27 @@ pub async fn bounded(url: &Url, mut response: Response) -> Result<Vec<u8>, Strin
     Ok(bytes)
 }
 
-pub fn unreachable(url: &Url, error: &reqwest::Error) -> String {
+pub fn describe_request_error(url: &Url, error: &reqwest::Error) -> String {
     if error.is_timeout() {
         return format!("{url} did not answer within {} s", TIMEOUT.as_secs());
     }
     let cause = root_cause(error);
-    let advice = if cause.contains("UnknownIssuer") {
+    let advice = if is_unknown_issuer(error) {
         "; set ca_file if the server uses a private CA"
     } else {
         ""
     };
     format!("cannot fetch {url}: {cause}{advice}")
+}
+
+/// Whether a request failed because no trusted CA issued the server's certificate.
+fn is_unknown_issuer(error: &(dyn Error + 'static)) -> bool {
+    if let Some(rustls::Error::InvalidCertificate(problem)) = error.downcast_ref() {
+        return *problem == CertificateError::UnknownIssuer;
+    }
+    // The `source` of an `io::Error` skips the error that it wraps.
+    match error.downcast_ref().and_then(io::Error::get_ref) {
+        Some(wrapped) => is_unknown_issuer(wrapped),
+        None => error.source().is_some_and(is_unknown_issuer),
+    }
 }

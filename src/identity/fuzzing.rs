@@ -1,13 +1,13 @@
-//! See `crate::fuzzing`.
+//! Fuzz checks for the parsers of tokens, client assertions and keys. `crate::fuzzing` runs them.
 
 use std::sync::LazyLock;
 
 use serde_json::Value;
 
-use super::claims::{Claims, media_type, one_or_many};
-use super::key_set::KeySet;
-use super::x509::Leaf;
-use super::{CertificateName, Chain, DpopProof, DpopTarget, Verifier, svid};
+use super::claims::{JwtClaims, media_type, one_or_many};
+use super::key_set::TrustedKeys;
+use super::x509::LeafCertificate;
+use super::{CertificateChain, CertificateName, DpopProof, DpopTarget, IdentityVerifier, svid};
 use crate::clock::{Clock, HOUR_MS};
 use crate::crypto::jws::Jws;
 use crate::crypto::{PublicKey, Signer, SoftwareKey, base64url, from_any_base64, pem};
@@ -16,33 +16,33 @@ use crate::fuzzing::{KEY, NOW};
 const ISSUER: &str = "https://attp.example";
 
 #[expect(clippy::unwrap_used, reason = "it has no source that could be wrong")]
-static VERIFIER: LazyLock<Verifier> =
-    LazyLock::new(|| Verifier::new(Vec::new(), Vec::new(), 0, Clock::manual(NOW)).unwrap());
+static VERIFIER: LazyLock<IdentityVerifier> =
+    LazyLock::new(|| IdentityVerifier::new(Vec::new(), Vec::new(), 0, Clock::manual(NOW)).unwrap());
 
-/// A JWT as it is sent, or its header and claims on two lines, which are then signed.
+/// The input is a compact JWT, or a header and claims on two lines, which this check signs.
 pub fn tokens(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     if let Ok(jws) = Jws::parse(&text) {
         assert!(!jws.is_signed_by(KEY.public_key()));
-        // A token has one spelling, since revocation and replay go by its hash.
+        // A token must have only one encoding, since revocation and replay detection use its hash.
         assert_eq!(text.split('.').nth(1), Some(&*base64url(&jws.payload)));
     }
 
     let (header, payload) = text.split_once('\n').unwrap_or_default();
     let token = signed_token(header, payload);
-    let Ok((jws, claims)) = Claims::parse("the token", &token) else {
+    let Ok((jws, claims)) = JwtClaims::parse("the token", &token) else {
         return;
     };
     assert_eq!(serde_json::from_str(payload).ok().as_ref(), Some(&claims.0));
-    let fits = jws.algorithm == KEY.algorithm();
-    assert_eq!(jws.is_signed_by(KEY.public_key()), fits);
+    let same_algorithm = jws.algorithm == KEY.algorithm();
+    assert_eq!(jws.is_signed_by(KEY.public_key()), same_algorithm);
 
     if claims.lifetime().and_then(|it| it.check(NOW, 0)).is_ok() {
         let number = |name| claims.0.get(name).and_then(|it| it.as_f64());
         let now = NOW.seconds() as f64;
         assert!(number("exp") > Some(now) && number("nbf") < Some(now + 1.0));
     }
-    let subject = claims.text("sub").unwrap_or_default();
+    let subject = claims.string("sub").unwrap_or_default();
     if let Ok(id) = svid::parse_id(subject) {
         assert!(id.to_string().eq_ignore_ascii_case(subject));
     }
@@ -57,7 +57,7 @@ pub fn tokens(bytes: &[u8]) {
     }
 }
 
-/// An agent's assertion, in either of the forms that [`tokens`] takes.
+/// The input is an agent's client assertion, in either form that [`tokens`] takes.
 pub fn agent_assertion(text: &str) {
     let audiences = [ISSUER.to_owned()];
     if let Ok(assertion) = VERIFIER.read_agent_assertion(text, &audiences) {
@@ -79,7 +79,7 @@ pub fn agent_assertion(text: &str) {
     assert!((1..=HOUR_MS).contains(&assertion.usable_until.ms_since(NOW)));
 }
 
-/// Key sets, bundles, PEM, DER keys and certificates.
+/// The input is a key set, a bundle, PEM, a DER key or a certificate.
 pub fn keys(bytes: &[u8]) {
     let armoured = pem::encode("X", bytes);
     assert_eq!(pem::decode("X", &armoured).as_deref(), Some(bytes));
@@ -102,17 +102,20 @@ pub fn keys(bytes: &[u8]) {
             assert_eq!(again.as_ref().map(Signer::kid), Ok(key.kid()));
         }
     }
-    if let Ok(set) = KeySet::parse(bytes) {
+    if let Ok(set) = TrustedKeys::parse(bytes) {
         let saved = crate::fuzzing::utf16(&crate::text::decode(bytes));
-        assert_eq!(KeySet::parse(&saved).map(|it| it.signing), Ok(set.signing));
+        assert_eq!(
+            TrustedKeys::parse(&saved).map(|it| it.signing_keys),
+            Ok(set.signing_keys)
+        );
     }
 
-    if let Ok(Some(chain)) = Chain::new([bytes.to_vec().into()])
-        && let Ok(leaf) = Leaf::of(&chain)
+    if let Ok(Some(chain)) = CertificateChain::new([bytes.to_vec().into()])
+        && let Ok(leaf) = LeafCertificate::parse(&chain)
     {
         use CertificateName::{CommonName, Dns, Email, Uri};
         let _ = (leaf.spiffe_id(), chain.public_key());
-        // Only a trust domain's own bundle may vouch for such an id.
+        // A SPIFFE ID is accepted only through its trust domain's bundle, never from a client CA.
         let mut ids = [CommonName, Dns, Email, Uri]
             .map(|kind| leaf.agent_id(kind))
             .into_iter();

@@ -2,31 +2,32 @@
 
 use serde_json::Value;
 
-use super::x509::Anchor;
+use super::x509::CaCertificate;
 use crate::crypto::jws::Jws;
 use crate::crypto::{Algorithm, PublicKey, from_any_base64, pem};
 use crate::text;
 
 #[derive(Debug, Default)]
-pub struct KeySet {
-    pub signing: Vec<SigningKey>,
+pub struct TrustedKeys {
+    pub signing_keys: Vec<VerificationKey>,
     /// Trust anchors for client certificates.
-    pub authorities: Vec<Anchor>,
+    pub ca_certificates: Vec<CaCertificate>,
     pub refresh_hint_seconds: Option<i64>,
-    /// Why each key that was left out is of no use.
+    /// For each key that was skipped, why it is unusable.
     skipped: Vec<String>,
 }
 
+/// A public key that verifies token signatures.
 #[derive(Clone, Debug, PartialEq)]
-pub struct SigningKey {
+pub struct VerificationKey {
     kid: Option<String>,
     /// `None` allows every algorithm that fits the key's type.
     algorithm: Option<Algorithm>,
     key: PublicKey,
 }
 
-impl KeySet {
-    /// A key that cannot be used is skipped; only a document that is no key set is an error.
+impl TrustedKeys {
+    /// Skips unusable keys. It fails only if the document is not a key set at all.
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
         let text = text::decode(bytes);
         if text.contains("-----BEGIN ") && !text.trim_start().starts_with('{') {
@@ -36,7 +37,7 @@ impl KeySet {
             .map_err(|error| format!("is neither a JSON key set nor PEM ({error})"))?;
         let keys = match document.get("keys") {
             Some(Value::Array(keys)) => keys.as_slice(),
-            // Go writes an empty list this way.
+            // Go encodes a nil slice as `null`.
             Some(Value::Null) => &[],
             None if document.get("kty").is_some() => std::slice::from_ref(&document),
             None if document.get("jwks_uri").is_some() => {
@@ -55,29 +56,29 @@ impl KeySet {
     pub fn add_jwk(&mut self, jwk: &Value) {
         let added = match jwk.get("use").and_then(Value::as_str) {
             None | Some("sig" | "jwt-svid") => {
-                SigningKey::from_jwk(jwk).map(|key| self.signing.push(key))
+                VerificationKey::from_jwk(jwk).map(|key| self.signing_keys.push(key))
             }
             Some("x509-svid") => jwk
                 .pointer("/x5c/0")
                 .and_then(Value::as_str)
                 .and_then(from_any_base64)
                 .ok_or_else(|| "an x509-svid key has no certificate in x5c".to_owned())
-                .map(|der| self.add_authority(der)),
+                .map(|der| self.add_ca_certificate(der)),
             Some(other) => Err(format!("its use is {}", super::quoted(other))),
         };
         self.skipped.extend(added.err());
     }
 
-    pub fn add_authority(&mut self, der: Vec<u8>) {
-        match Anchor::new(der) {
-            Ok(anchor) => self.authorities.push(anchor),
+    pub fn add_ca_certificate(&mut self, der: Vec<u8>) {
+        match CaCertificate::new(der) {
+            Ok(anchor) => self.ca_certificates.push(anchor),
             Err(why) => self.skipped.push(why),
         }
     }
 
-    /// The key of this set that made the token's signature.
-    pub fn signer_of(&self, token: &Jws) -> Option<&SigningKey> {
-        self.named_by(token).find(|candidate| {
+    /// The key in this set that verifies the token's signature.
+    pub fn find_signer(&self, token: &Jws) -> Option<&VerificationKey> {
+        self.keys_matching_kid(token).find(|candidate| {
             candidate
                 .algorithm
                 .is_none_or(|only| only == token.algorithm)
@@ -85,14 +86,14 @@ impl KeySet {
         })
     }
 
-    /// The keys that the token's `kid` may mean. A missing `kid`, on either side, rules out none.
-    pub fn named_by(&self, token: &Jws) -> impl Iterator<Item = &SigningKey> {
+    /// The keys that match the token's `kid`. A token or key without a `kid` matches any.
+    pub fn keys_matching_kid(&self, token: &Jws) -> impl Iterator<Item = &VerificationKey> {
         let kid = token.header.kid.clone();
-        let keys = self.signing.iter();
+        let keys = self.signing_keys.iter();
         keys.filter(move |key| kid.is_none() || key.kid.is_none() || key.kid == kid)
     }
 
-    /// What the set holds; an error when that is nothing of use.
+    /// Counts the keys, for a person to read. It is an error if none is usable.
     pub fn summary(&self) -> Result<String, String> {
         let count = |n: usize, what: &str| match n {
             0 => None,
@@ -100,8 +101,8 @@ impl KeySet {
             _ => Some(format!("{n} {what}s")),
         };
         let usable = [
-            count(self.signing.len(), "signing key"),
-            count(self.authorities.len(), "CA certificate"),
+            count(self.signing_keys.len(), "signing key"),
+            count(self.ca_certificates.len(), "CA certificate"),
         ];
         let usable = usable
             .into_iter()
@@ -119,17 +120,17 @@ impl KeySet {
     }
 
     fn from_pem(text: &str) -> Result<Self, String> {
-        // A file that is cut short is most likely being written: it must not replace a whole one.
+        // A truncated file is probably still being written, and must not replace the loaded keys.
         if text.matches("-----BEGIN ").count() != text.matches("-----END ").count() {
             return Err("ends in the middle of a PEM block".into());
         }
         let mut set = Self::default();
         for der in pem::decode_all("CERTIFICATE", text) {
-            set.add_authority(der);
+            set.add_ca_certificate(der);
         }
         for der in pem::decode_all("PUBLIC KEY", text) {
             match PublicKey::from_der(&der) {
-                Ok(key) => set.signing.push(SigningKey {
+                Ok(key) => set.signing_keys.push(VerificationKey {
                     kid: None,
                     algorithm: None,
                     key,
@@ -144,7 +145,7 @@ impl KeySet {
     }
 }
 
-impl SigningKey {
+impl VerificationKey {
     fn from_jwk(jwk: &Value) -> Result<Self, String> {
         let text = |name| jwk.get(name).and_then(Value::as_str);
         let operations = jwk.get("key_ops").and_then(Value::as_array);

@@ -1,6 +1,6 @@
-//! The `may_act` claim (RFC 8693 section 4.4): whom a token's subject lets act for it.
+//! The `may_act` claim (RFC 8693 section 4.4): who may act on behalf of a token's subject.
 
-use super::claims::Claims;
+use super::claims::JwtClaims;
 
 #[derive(Clone, Debug, Default)]
 pub struct MayAct {
@@ -9,7 +9,7 @@ pub struct MayAct {
     issuers: Vec<String>,
 }
 
-/// What a `may_act` claim can call a would-be actor.
+/// The identifiers of a prospective actor, to be matched against a `may_act` claim.
 pub struct ActorNames<'a> {
     pub subjects: Vec<&'a str>,
     pub client_id: Option<&'a str>,
@@ -17,22 +17,23 @@ pub struct ActorNames<'a> {
 }
 
 impl MayAct {
-    /// The claim must name someone, and the actor must match every member that it has.
+    /// True if the claim has a `sub` or a `client_id`, and the actor matches each of the claim's
+    /// members.
     pub fn allows(&self, actor: &ActorNames<'_>) -> bool {
-        let fits = |listed: &[String], names: &[&str]| {
+        let matches_member = |listed: &[String], names: &[&str]| {
             listed.is_empty() || listed.iter().any(|name| names.contains(&name.as_str()))
         };
         !(self.subjects.is_empty() && self.client_ids.is_empty())
-            && fits(&self.subjects, &actor.subjects)
-            && fits(&self.client_ids, actor.client_id.as_slice())
-            && fits(&self.issuers, &actor.issuers)
+            && matches_member(&self.subjects, &actor.subjects)
+            && matches_member(&self.client_ids, actor.client_id.as_slice())
+            && matches_member(&self.issuers, &actor.issuers)
     }
 
-    pub(super) fn of(claims: &Claims) -> Self {
+    pub(super) fn from_claims(claims: &JwtClaims) -> Self {
         Self {
-            subjects: claims.texts("/may_act/sub"),
-            client_ids: claims.texts("/may_act/client_id"),
-            issuers: claims.texts("/may_act/iss"),
+            subjects: claims.strings_at("/may_act/sub"),
+            client_ids: claims.strings_at("/may_act/client_id"),
+            issuers: claims.strings_at("/may_act/iss"),
         }
     }
 }

@@ -1,20 +1,23 @@
-//! A credential in, a [`VerifiedIdentity`] out.
+//! Verifies the credentials that agents present (OIDC tokens, JWT-SVIDs and client certificates)
+//! against the configured sources, and produces a [`VerifiedIdentity`].
+//!
+//! Also here: DPoP proofs, agents' client assertions, and operators' OpenID Connect login.
 
 mod agent_assertion;
 mod binding;
 mod certificates;
 mod claims;
+mod diagnostics;
 mod dpop;
-mod examine;
 mod fetch;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod key_cache;
+mod key_loader;
 mod key_set;
 mod login;
 mod may_act;
 mod oidc;
-mod origin;
 mod settings;
 mod spiffe_endpoint;
 mod svid;
@@ -31,60 +34,63 @@ use crate::limits::MAX_AGENT_ID_BYTES;
 use crate::text::printable;
 
 pub use agent_assertion::AgentAssertion;
-pub use binding::Binding;
+pub use binding::KeyBinding;
+pub use diagnostics::TokenCheck;
 pub use dpop::{DpopProof, DpopTarget};
-pub use examine::Check;
 pub use fetch::parse_url;
 pub use login::{LoginAttempt, OidcLogin};
 pub use may_act::ActorNames;
 use may_act::MayAct;
 pub use settings::{
-    BundleLocation, CertificateName, ClientCa, Fetch, KeyLocation, OidcIssuer, SpiffeEndpoint,
-    TrustDomain,
+    BundleLocation, CertificateName, ClientCa, FetchOptions, KeyLocation, OidcIssuer,
+    SpiffeEndpoint, TrustDomain,
 };
-pub use tokens::Subject;
-pub use verifier::Verifier;
-pub use x509::Chain;
-pub use x509::forwarded::read as forwarded_certificate;
+pub use tokens::VerifiedSubject;
+pub use verifier::IdentityVerifier;
+pub use x509::CertificateChain;
+pub use x509::forwarded::forwarded_certificate;
 
-/// No real agent's id starts with this, so that none can pass for another's pseudonym.
+/// The prefix of pseudonyms. Real agent ids may not use it, so that no agent can impersonate
+/// another's pseudonym.
 pub const PSEUDONYM_PREFIX: &str = "attp-anon.";
 
-/// Who presented a credential that passed every check.
+/// The identity in a credential that passed every check.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct VerifiedIdentity {
-    /// `oidc:NAME`, `spiffe:TRUST_DOMAIN` or `x509:NAME`.
+    /// The id of the source that verified it: `oidc:NAME`, `spiffe:TRUST_DOMAIN` or `x509:NAME`.
     pub source: String,
     pub agent_id: AgentId,
-    /// The token's own `sub`. It differs from `agent_id` under another `agent_claim`.
+    /// The token's `sub`. It differs from `agent_id` if the issuer's `agent_claim` is another
+    /// claim.
     pub subject: String,
-    /// Only from an issuer's `principal_claim`.
+    /// Set only if the issuer has a `principal_claim`.
     pub principal: Option<String>,
     /// For display only.
     pub name: Option<String>,
     /// `None` when the credential has no roles claim at all.
     pub roles: Option<Vec<String>>,
-    /// The level in the credential's own `attp` claim, which an issuer's mapper writes.
-    pub stated_level: Option<u64>,
-    /// The scopes in that claim.
-    pub stated_scopes: Option<Vec<String>>,
+    /// The trust level in the credential's `attp` claim, which the issuer's mapper writes.
+    pub claimed_level: Option<u64>,
+    /// The scopes in the `attp` claim.
+    pub claimed_scopes: Option<Vec<String>>,
     pub client_id: Option<String>,
     pub issuer: Option<String>,
     pub audiences: Vec<String>,
     pub issued_at: Option<Time>,
     pub expires_at: Time,
-    /// Whoever accepts the credential must have its holder prove these keys.
-    pub binding: Binding,
+    /// The keys that the credential is bound to. The caller must require proof of possession.
+    pub binding: KeyBinding,
     pub may_act: MayAct,
 }
 
-/// A whole sentence that says what was wrong and how to mend it. It never holds the credential.
+/// Why a credential was not accepted. The message is a full sentence that says what is wrong and
+/// how to fix it. It never contains the credential.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum IdentityError {
     #[error("{0}")]
     Refused(String),
-    /// The credential may be good, but the keys to check it are not to be had.
+    /// The credential may be valid, but the keys needed to verify it cannot be loaded.
     #[error("{0}")]
     Unavailable(String),
 }
@@ -102,20 +108,20 @@ impl VerifiedIdentity {
             principal: None,
             name: None,
             roles: None,
-            stated_level: None,
-            stated_scopes: None,
+            claimed_level: None,
+            claimed_scopes: None,
             client_id: None,
             issuer: None,
             audiences: Vec::new(),
             issued_at: None,
             expires_at,
-            binding: Binding::default(),
+            binding: KeyBinding::default(),
             may_act: MayAct::default(),
         }
     }
 }
 
-/// The rule for the id of every agent that does not come from a SPIFFE trust domain.
+/// Validates the id of any agent that does not come from a SPIFFE trust domain.
 pub fn check_agent_id(id: &str) -> Result<(), String> {
     check_name("agent id", id)?;
     if matches!(id, "." | "..") {
@@ -152,13 +158,13 @@ fn refuse<T>(why: impl Into<String>) -> Result<T, IdentityError> {
     Err(IdentityError::Refused(why.into()))
 }
 
-/// Quotes text from a credential. The quotes are single because RFC 6749 section 5.2 bars double
-/// ones from an `error_description`.
+/// Quotes untrusted text for an error message. It uses single quotes because RFC 6749 section 5.2
+/// forbids double quotes in an `error_description`.
 fn quoted(text: &str) -> String {
     format!("'{}'", printable(text, 200))
 }
 
 fn quoted_list(texts: &[String]) -> String {
-    let shown: Vec<String> = texts.iter().take(8).map(|text| quoted(text)).collect();
-    shown.join(", ")
+    let quoted_texts: Vec<String> = texts.iter().take(8).map(|text| quoted(text)).collect();
+    quoted_texts.join(", ")
 }

@@ -1,8 +1,8 @@
-//! What an OIDC issuer's claims say about an agent.
+//! Maps an OIDC token's claims to an agent's identity, under the issuer's settings.
 
 use serde_json::Value;
 
-use super::claims::{Claims, media_type, one_or_many};
+use super::claims::{JwtClaims, media_type, one_or_many};
 use super::{
     IdentityError, OidcIssuer, VerifiedIdentity, check_agent_id, check_name, quoted, refuse,
 };
@@ -10,9 +10,9 @@ use crate::clock::Time;
 use crate::crypto::jws::Jws;
 use crate::text::printable;
 
-/// Header types of access and ID tokens. Any other was signed for another purpose (RFC 8725
-/// section 3.11).
-const MEDIA_TYPES: [&str; 5] = [
+/// The header `typ` values of access and ID tokens. A token with any other was signed for another
+/// purpose (RFC 8725 section 3.11).
+const ACCEPTED_HEADER_TYPES: [&str; 5] = [
     "jwt",
     "at+jwt",
     "jose",
@@ -20,8 +20,9 @@ const MEDIA_TYPES: [&str; 5] = [
     "okta-internal-at+jwt",
 ];
 
-/// Keycloak gives all its tokens one header, and tells them apart by a `typ` claim.
-const OTHER_PURPOSES: [&str; 6] = [
+/// Values of the `typ` claim to refuse. Keycloak uses one header `typ` for all its tokens, and
+/// distinguishes them by this claim.
+const REFUSED_CLAIM_TYPES: [&str; 6] = [
     "Refresh",
     "Offline",
     "Logout",
@@ -30,10 +31,11 @@ const OTHER_PURPOSES: [&str; 6] = [
     "RegistrationAccessToken",
 ];
 
-pub fn check_purpose(token: &Jws, claims: &Claims) -> Result<(), IdentityError> {
-    let by_header = media_type(token).filter(|typ| !MEDIA_TYPES.contains(&typ.as_str()));
-    let by_claim = claims.text("typ").filter(|typ| {
-        OTHER_PURPOSES
+/// Refuses anything but an access token or an ID token.
+pub fn check_token_type(token: &Jws, claims: &JwtClaims) -> Result<(), IdentityError> {
+    let by_header = media_type(token).filter(|typ| !ACCEPTED_HEADER_TYPES.contains(&typ.as_str()));
+    let by_claim = claims.string("typ").filter(|typ| {
+        REFUSED_CLAIM_TYPES
             .iter()
             .any(|other| other.eq_ignore_ascii_case(typ))
     });
@@ -48,25 +50,25 @@ pub fn check_purpose(token: &Jws, claims: &Claims) -> Result<(), IdentityError> 
 }
 
 impl OidcIssuer {
-    pub(super) fn source(&self) -> String {
+    pub(super) fn source_id(&self) -> String {
         format!("oidc:{}", self.name)
     }
 
-    /// The caller makes sure that the issuer stands behind `claims`. Claims that name a subject
-    /// but no agent, as a person's may, come with the reason why they name none.
-    pub(super) fn identity(
+    /// The caller is responsible for checking that `claims` come from the issuer. If they identify
+    /// a subject but no agent, as a person's may, the second value says why.
+    pub(super) fn identity_from_claims(
         &self,
-        claims: &Claims,
+        claims: &JwtClaims,
         expires_at: Time,
     ) -> Result<(VerifiedIdentity, Option<IdentityError>), IdentityError> {
-        self.check_required(claims)?;
+        self.check_required_claims(claims)?;
         if self.agent_claim == "/sub" && claims.0.get("act").is_some_and(Value::is_object) {
             return refuse(
                 "the token is already delegated (it has an act claim), so its holder is not its \
                  subject; send the subject's own token, with the actor's as actor_token",
             );
         }
-        let subject = identifier(claims, "/sub").filter(|sub| check_agent_id(sub).is_ok());
+        let subject = id_at(claims, "/sub").filter(|sub| check_agent_id(sub).is_ok());
         let agent = self
             .agent_id(claims)
             .and_then(|id| Ok((id, self.principal(claims)?)));
@@ -78,17 +80,17 @@ impl OidcIssuer {
             }
             (Err(why), None) => return Err(why),
         };
-        let first_of = |names: &[&str]| names.iter().find_map(|name| claims.text(name));
+        let first_of = |names: &[&str]| names.iter().find_map(|name| claims.string(name));
         let identity = VerifiedIdentity {
             subject: subject.unwrap_or_else(|| agent_id.clone()),
             principal,
             name: first_of(&["preferred_username", "name"]).map(|name| printable(name, 200)),
-            roles: claims.0.pointer(&self.roles_claim).and_then(roles),
-            stated_level: claims
+            roles: claims.0.pointer(&self.roles_claim).and_then(parse_roles),
+            claimed_level: claims
                 .0
                 .pointer("/attp/trust_level")
                 .map(|level| level.as_u64().unwrap_or(0)),
-            stated_scopes: claims.0.pointer("/attp/scopes").map(|scopes| {
+            claimed_scopes: claims.0.pointer("/attp/scopes").map(|scopes| {
                 let listed = scopes
                     .as_str()
                     .unwrap_or_default()
@@ -103,13 +105,13 @@ impl OidcIssuer {
                 .filter(|id| check_name("client id", id).is_ok())
                 .map(str::to_owned),
             issuer: Some(self.issuer.clone()),
-            ..VerifiedIdentity::new(self.source(), agent_id, expires_at)
+            ..VerifiedIdentity::new(self.source_id(), agent_id, expires_at)
         };
         Ok((identity, not_an_agent))
     }
 
-    fn agent_id(&self, claims: &Claims) -> Result<String, IdentityError> {
-        match identifier(claims, &self.agent_claim) {
+    fn agent_id(&self, claims: &JwtClaims) -> Result<String, IdentityError> {
+        match id_at(claims, &self.agent_claim) {
             Some(id) => check_agent_id(&id).map(|()| id).or_else(refuse),
             None if self.agent_claim == "/sub" => refuse(
                 "the token has no sub claim; in Keycloak, add the client scope 'basic' to the client",
@@ -121,11 +123,11 @@ impl OidcIssuer {
         }
     }
 
-    fn principal(&self, claims: &Claims) -> Result<Option<String>, IdentityError> {
+    fn principal(&self, claims: &JwtClaims) -> Result<Option<String>, IdentityError> {
         let Some(pointer) = &self.principal_claim else {
             return Ok(None);
         };
-        match identifier(claims, pointer) {
+        match id_at(claims, pointer) {
             Some(id) => check_name("principal", &id)
                 .map(|()| Some(id))
                 .or_else(refuse),
@@ -135,9 +137,10 @@ impl OidcIssuer {
         }
     }
 
-    /// The refusal leaves out the wanted value: anyone with a token of this issuer can read it.
-    fn check_required(&self, claims: &Claims) -> Result<(), IdentityError> {
-        for (pointer, wanted) in &self.require {
+    /// Enforces the `require` setting. The error omits the expected value, because anyone with a
+    /// token from this issuer can see the error.
+    fn check_required_claims(&self, claims: &JwtClaims) -> Result<(), IdentityError> {
+        for (pointer, expected) in &self.require {
             let Some(found) = claims.0.pointer(pointer) else {
                 return refuse(format!(
                     "the token has no claim at {pointer}, which the issuer's require setting demands"
@@ -145,7 +148,7 @@ impl OidcIssuer {
             };
             if !one_or_many(found)
                 .iter()
-                .any(|item| one_or_many(wanted).contains(item))
+                .any(|item| one_or_many(expected).contains(item))
             {
                 let shown = found
                     .as_str()
@@ -160,8 +163,8 @@ impl OidcIssuer {
     }
 }
 
-/// Some issuers write ids as integers.
-pub fn identifier(claims: &Claims, pointer: &str) -> Option<String> {
+/// The id at a JSON Pointer. Some issuers write ids as integers.
+pub fn id_at(claims: &JwtClaims, pointer: &str) -> Option<String> {
     match claims.0.pointer(pointer)? {
         Value::String(text) => Some(text.clone()),
         Value::Number(number) if !number.is_f64() => Some(number.to_string()),
@@ -169,8 +172,9 @@ pub fn identifier(claims: &Claims, pointer: &str) -> Option<String> {
     }
 }
 
-/// Issuers write roles as an array, as words in one string (`scope`), or as an object's keys.
-pub fn roles(claim: &Value) -> Option<Vec<String>> {
+/// Issuers write roles as an array, as a space-separated string (like `scope`), or as an object's
+/// keys.
+pub fn parse_roles(claim: &Value) -> Option<Vec<String>> {
     Some(match claim {
         Value::Array(items) => items
             .iter()

@@ -1,19 +1,20 @@
-//! What the operator says about each source of identities.
+//! The configuration of each kind of identity source.
 
 use std::path::PathBuf;
 
 use serde::Deserialize;
 use serde_json::Value;
 
-/// How to reach a server that publishes keys. Both files are read again for every fetch.
+/// Options for fetching keys from a server. Both files are read again for every fetch.
 #[derive(Clone, Debug, Default)]
-pub struct Fetch {
+pub struct FetchOptions {
     /// PEM certificates to trust in place of the system's.
     pub ca_file: Option<PathBuf>,
     /// A bearer token to send, such as a Kubernetes service account's.
     pub token_file: Option<PathBuf>,
 }
 
+/// Where an OIDC issuer's signing keys are loaded from.
 #[derive(Clone, Debug)]
 pub enum KeyLocation {
     Discovery,
@@ -29,14 +30,16 @@ pub struct OidcIssuer {
     pub issuer_aliases: Vec<String>,
     pub audiences: Vec<String>,
     pub keys: KeyLocation,
-    pub fetch: Fetch,
+    pub fetch: FetchOptions,
     pub agent_claim: String,
     pub roles_claim: String,
     pub principal_claim: Option<String>,
-    /// Each claim must equal its value. An array on either side stands for any of its items.
+    /// Required claims, as JSON Pointer and expected value. If either side is an array, one
+    /// matching item is enough.
     pub require: Vec<(String, Value)>,
 }
 
+/// Where a SPIFFE trust domain's bundle is loaded from.
 #[derive(Clone, Debug)]
 pub enum BundleLocation {
     File(PathBuf),
@@ -52,23 +55,24 @@ pub enum BundleLocation {
 pub struct SpiffeEndpoint {
     pub url: String,
     pub server_id: String,
-    /// A bundle of the server's trust domain.
+    /// The initial bundle of the server's trust domain, used to authenticate the server.
     pub bootstrap_file: PathBuf,
-    /// The folder in which the latest bundle is kept for the next start.
-    pub save_in: PathBuf,
+    /// The directory in which the latest bundle is saved for the next start.
+    pub save_dir: PathBuf,
 }
 
+/// A SPIFFE trust domain whose SVIDs are accepted.
 #[derive(Clone, Debug)]
 pub struct TrustDomain {
     pub name: String,
     pub audiences: Vec<String>,
     pub bundle: BundleLocation,
-    pub fetch: Fetch,
-    /// For proxies that forward only the leaf. These are not trusted by themselves.
+    pub fetch: FetchOptions,
+    /// Intermediate CAs, for proxies that forward only the leaf. They are not trust anchors.
     pub intermediates_file: Option<PathBuf>,
 }
 
-/// A CA of ordinary client certificates.
+/// A CA that issues client certificates other than X.509-SVIDs.
 #[derive(Clone, Debug)]
 pub struct ClientCa {
     pub name: String,
@@ -88,8 +92,9 @@ pub enum CertificateName {
 }
 
 impl OidcIssuer {
-    /// Every `iss` that means this issuer. Each is compared exactly.
-    pub(super) fn spellings(&self) -> impl Iterator<Item = &String> {
+    /// The `iss` values accepted for this issuer: its name and its aliases. They are compared
+    /// exactly.
+    pub(super) fn accepted_issuers(&self) -> impl Iterator<Item = &String> {
         std::iter::once(&self.issuer).chain(&self.issuer_aliases)
     }
 }

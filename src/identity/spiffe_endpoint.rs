@@ -1,5 +1,5 @@
-//! The `https_spiffe` profile of a bundle endpoint (SPIFFE Federation section 5.2.2): the server
-//! shows an X.509-SVID, not a Web PKI certificate.
+//! A client for bundle endpoints of the `https_spiffe` profile (SPIFFE Federation section 5.2.2),
+//! whose server presents an X.509-SVID instead of a Web PKI certificate.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -14,31 +14,37 @@ use rustls::{ClientConfig, DigitallySignedStruct, SignatureScheme};
 use spiffe::SpiffeId;
 use url::Url;
 
-use super::key_set::KeySet;
-use super::x509::{Chain, Leaf, Purpose};
-use super::{Fetch, IdentityError, SpiffeEndpoint, fetch, origin, quoted, refuse, svid};
+use super::key_set::TrustedKeys;
+use super::x509::{CertificateChain, CertificatePurpose, LeafCertificate};
+use super::{FetchOptions, IdentityError, SpiffeEndpoint, fetch, key_loader, quoted, refuse, svid};
 use crate::clock::Time;
 use crate::crypto::sha256;
 use crate::files;
 
 #[derive(Clone)]
-pub struct Endpoint {
+pub struct SpiffeEndpointClient {
     pub url: Url,
     server: SpiffeId,
-    fetch: Fetch,
+    fetch: FetchOptions,
     bootstrap_file: PathBuf,
-    /// Set when the bundle that the server hands out is also the one that vouches for it.
+    /// Where the latest bundle is saved. Set only if the server belongs to the trust domain whose
+    /// bundle it serves, so that each bundle authenticates the next fetch.
     saved_file: Option<PathBuf>,
 }
 
-struct SvidVerifier {
+/// Accepts only a TLS server whose X.509-SVID has the expected SPIFFE ID and chains to `bundle`.
+struct ServerSvidVerifier {
     server: SpiffeId,
-    bundle: Arc<KeySet>,
+    bundle: Arc<TrustedKeys>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
-impl Endpoint {
-    pub fn new(domain: &str, settings: &SpiffeEndpoint, fetch: &Fetch) -> Result<Self, String> {
+impl SpiffeEndpointClient {
+    pub fn new(
+        domain: &str,
+        settings: &SpiffeEndpoint,
+        fetch: &FetchOptions,
+    ) -> Result<Self, String> {
         let url = fetch::parse_url(&settings.url)?;
         if url.scheme() != "https" {
             return Err(format!(
@@ -47,17 +53,21 @@ impl Endpoint {
         }
         let server = svid::parse_id(&settings.server_id).map_err(|error| error.to_string())?;
         let bootstrap_file = settings.bootstrap_file.clone();
-        let bootstrap = origin::read_bytes(&bootstrap_file)?;
-        if origin::read_file(&bootstrap_file)?.authorities.is_empty() {
+        let bootstrap = key_loader::read_bytes(&bootstrap_file)?;
+        if key_loader::read_file(&bootstrap_file)?
+            .ca_certificates
+            .is_empty()
+        {
             return Err(format!(
                 "{} holds no CA certificate",
                 bootstrap_file.display()
             ));
         }
-        // Named after the starting bundle, so that an operator who replaces it starts afresh.
+        // The name contains the bootstrap bundle's hash, so that replacing that bundle discards the
+        // saved one.
         let name = format!("{domain}-{:.16}.json", hex::encode(sha256(bootstrap)));
         let saved_file =
-            (server.trust_domain_name() == domain).then(|| settings.save_in.join(name));
+            (server.trust_domain_name() == domain).then(|| settings.save_dir.join(name));
         Ok(Self {
             url,
             server,
@@ -67,18 +77,19 @@ impl Endpoint {
         })
     }
 
-    pub async fn load(&self, latest: Option<Arc<KeySet>>) -> Result<KeySet, String> {
+    pub async fn load(&self, latest: Option<Arc<TrustedKeys>>) -> Result<TrustedKeys, String> {
         let this = self.clone();
-        let tls = fetch::blocking(move || this.tls(latest)).await?;
+        let tls = fetch::run_blocking(move || this.tls_config(latest)).await?;
         let bytes = self.fetch.get(&self.url, Some(tls)).await?;
-        let set = KeySet::parse(&bytes).map_err(|why| format!("{} {why}", self.url))?;
-        // CAs rotate daily, so after a restart the starting bundle would no longer do.
+        let set = TrustedKeys::parse(&bytes).map_err(|why| format!("{} {why}", self.url))?;
+        // CAs rotate daily, so the bootstrap bundle would be out of date after a restart.
         if let Some(path) = self
             .saved_file
             .clone()
-            .filter(|_| !set.authorities.is_empty())
+            .filter(|_| !set.ca_certificates.is_empty())
         {
-            let saved = fetch::blocking(move || save(&path, &bytes).map_err(|e| e.to_string()));
+            let saved =
+                fetch::run_blocking(move || save_bundle(&path, &bytes).map_err(|e| e.to_string()));
             if let Err(why) = saved.await {
                 tracing::warn!(url = %self.url, why, "cannot save the bundle for the next start");
             }
@@ -86,18 +97,18 @@ impl Endpoint {
         Ok(set)
     }
 
-    fn tls(&self, latest: Option<Arc<KeySet>>) -> Result<ClientConfig, String> {
+    fn tls_config(&self, latest: Option<Arc<TrustedKeys>>) -> Result<ClientConfig, String> {
         let bundle = match (&self.saved_file, latest) {
-            (Some(_), Some(latest)) if !latest.authorities.is_empty() => latest,
-            (Some(saved), _) if saved.exists() => Arc::new(origin::read_file(saved)?),
-            _ => Arc::new(origin::read_file(&self.bootstrap_file)?),
+            (Some(_), Some(latest)) if !latest.ca_certificates.is_empty() => latest,
+            (Some(saved), _) if saved.exists() => Arc::new(key_loader::read_file(saved)?),
+            _ => Arc::new(key_loader::read_file(&self.bootstrap_file)?),
         };
         let (server, provider) = (self.server.clone(), Arc::new(aws_lc_rs::default_provider()));
         Ok(ClientConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
             .map_err(|error| error.to_string())?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(SvidVerifier {
+            .with_custom_certificate_verifier(Arc::new(ServerSvidVerifier {
                 server,
                 bundle,
                 algorithms: provider.signature_verification_algorithms,
@@ -106,16 +117,30 @@ impl Endpoint {
     }
 }
 
-impl SvidVerifier {
-    fn check(&self, chain: Option<Chain>, now: Time) -> Result<(), IdentityError> {
-        let leaf = chain.as_ref().map(Leaf::of).transpose()?;
-        let id = leaf.as_ref().map(Leaf::spiffe_id).transpose()?.flatten();
+impl ServerSvidVerifier {
+    fn check_server_svid(
+        &self,
+        chain: Option<CertificateChain>,
+        now: Time,
+    ) -> Result<(), IdentityError> {
+        let leaf = chain.as_ref().map(LeafCertificate::parse).transpose()?;
+        let id = leaf
+            .as_ref()
+            .map(LeafCertificate::spiffe_id)
+            .transpose()?
+            .flatten();
         match (leaf, id) {
             (Some(leaf), Some(id)) if id == self.server => leaf
-                .validate(&self.bundle.authorities, &[], Purpose::Server, now, 0)
+                .validate_path(
+                    &self.bundle.ca_certificates,
+                    &[],
+                    CertificatePurpose::Server,
+                    now,
+                    0,
+                )
                 .map(drop)
                 .map_err(|error| {
-                    error.refusal("the latest bundle, or at first bootstrap_bundle_file")
+                    error.into_refusal("the latest bundle, or at first bootstrap_bundle_file")
                 }),
             (_, Some(id)) => refuse(format!(
                 "the server is {}, but bundle_server_id is '{}'",
@@ -127,7 +152,7 @@ impl SvidVerifier {
     }
 }
 
-impl ServerCertVerifier for SvidVerifier {
+impl ServerCertVerifier for ServerSvidVerifier {
     fn verify_server_cert(
         &self,
         leaf: &CertificateDer<'_>,
@@ -139,8 +164,10 @@ impl ServerCertVerifier for SvidVerifier {
         let all = std::iter::once(leaf)
             .chain(intermediates)
             .map(|der| der.clone().into_owned());
-        Chain::new(all)
-            .and_then(|chain| self.check(chain, Time::from_seconds(now.as_secs().cast_signed())))
+        CertificateChain::new(all)
+            .and_then(|chain| {
+                self.check_server_svid(chain, Time::from_seconds(now.as_secs().cast_signed()))
+            })
             .map(|()| ServerCertVerified::assertion())
             .map_err(|error| rustls::Error::General(error.to_string()))
     }
@@ -168,13 +195,13 @@ impl ServerCertVerifier for SvidVerifier {
     }
 }
 
-impl fmt::Debug for SvidVerifier {
+impl fmt::Debug for ServerSvidVerifier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "verifier of {}", self.server)
     }
 }
 
-fn save(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
+fn save_bundle(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     if std::fs::read(path).is_ok_and(|saved| saved == bytes) {
         return Ok(());
     }

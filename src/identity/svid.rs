@@ -1,4 +1,4 @@
-//! SPIFFE IDs, and what a JWT-SVID must be beyond a JWT.
+//! Parses SPIFFE IDs, and checks the rules that a JWT-SVID adds to a JWT.
 
 use spiffe::SpiffeId;
 
@@ -15,8 +15,8 @@ pub fn has_scheme(id: &str) -> bool {
         .is_some_and(|start| start.eq_ignore_ascii_case(SCHEME))
 }
 
-/// The ID of a workload. Only the canonical spelling is accepted, so that one workload cannot be
-/// two agents, each with limits and a kill switch of its own.
+/// Parses a workload's SPIFFE ID. Only the canonical form is accepted. Otherwise one workload could
+/// enrol as two agents, each with its own limits and kill switch.
 pub fn parse_id(text: &str) -> Result<SpiffeId, IdentityError> {
     check_name("SPIFFE ID", text).or_else(refuse)?;
     let fault = match SpiffeId::new(text) {
@@ -31,7 +31,7 @@ pub fn parse_id(text: &str) -> Result<SpiffeId, IdentityError> {
     ))
 }
 
-/// JWT-SVID sections 2.1 and 2.3.
+/// Checks `alg` and `typ` (JWT-SVID sections 2.1 and 2.3).
 pub fn check_header(token: &Jws) -> Result<(), IdentityError> {
     if token.algorithm == Algorithm::EdDsa {
         return refuse("a JWT-SVID may not use EdDSA; sign it with an RS, PS or ES algorithm");
@@ -46,7 +46,7 @@ pub fn check_header(token: &Jws) -> Result<(), IdentityError> {
 }
 
 impl TrustDomain {
-    pub(super) fn source(&self) -> String {
+    pub(super) fn source_id(&self) -> String {
         format!("spiffe:{}", self.name)
     }
 

@@ -1,61 +1,64 @@
-//! Finds the source of a token and checks the token against that source's keys and rules.
+//! Verifies OIDC tokens and JWT-SVIDs: finds the source that a token names, then checks the token
+//! against that source's keys and rules.
 
 use std::sync::Arc;
 
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
-use super::claims::{Claims, Lifetime, check_audience};
+use super::claims::{JwtClaims, TokenLifetime, check_audience};
 use super::key_cache::KeyCache;
-use super::key_set::{KeySet, SigningKey};
+use super::key_set::{TrustedKeys, VerificationKey};
 use super::{
-    Binding, IdentityError, MayAct, VerifiedIdentity, Verifier, oidc, quoted, refuse, svid,
+    IdentityError, IdentityVerifier, KeyBinding, MayAct, VerifiedIdentity, oidc, quoted, refuse,
+    svid,
 };
 use crate::crypto::jws::Jws;
 use crate::crypto::{Sha256, sha256};
 
 const CACHE_BYTES: u64 = 18 * 1024 * 1024;
 
-/// Whom a delegation's subject token speaks for.
-pub struct Subject {
+/// The verified subject token of a delegation (RFC 8693), which may be a person's or an agent's.
+pub struct VerifiedSubject {
     pub identity: Arc<VerifiedIdentity>,
     /// False when the token lacks the claims that name an agent and its principal.
     pub may_be_agent: bool,
 }
 
-/// Tokens whose signature has been verified, bounded by their total length.
-pub(super) struct TokenCache(Cache<Sha256, Arc<Verified>, ByTokenLength>);
+/// Tokens whose signature has been verified, by hash. The cache is bounded by total token length.
+pub(super) struct VerifiedTokenCache(Cache<Sha256, Arc<VerifiedToken>, TokenLengthWeighter>);
 
-/// What stays true of a token, and what is needed to check the rest on each use.
-struct Verified {
+/// A cached verification, with what is needed to recheck expiry and key withdrawal on each use.
+struct VerifiedToken {
     identity: Arc<VerifiedIdentity>,
-    lifetime: Lifetime,
-    /// Refusals that only some uses of the token meet.
+    lifetime: TokenLifetime,
+    /// Errors that apply to only some uses of the token, so each caller picks those that it
+    /// enforces.
     wrong_audience: Option<IdentityError>,
     not_an_agent: Option<IdentityError>,
     keys: Arc<KeyCache>,
-    signer: SigningKey,
+    signer: VerificationKey,
     token_bytes: usize,
 }
 
-/// The source that a token says it is from, and what it says. No signature has been checked.
-pub(super) struct Attribution<'a> {
+/// The source that a token claims to come from, before its signature is checked.
+pub(super) struct ClaimedSource<'a> {
     pub keys: &'a Arc<KeyCache>,
     pub audiences: &'a [String],
-    /// How to get a token for one of `audiences`.
+    /// How to get a token for one of `audiences`, for the error message.
     pub advice: &'static str,
-    /// With the reason why it names no agent, if it does not.
-    pub said: Result<(VerifiedIdentity, Option<IdentityError>), IdentityError>,
+    /// The unverified identity, and the reason why it is not an agent's, if it is not.
+    pub claimed_identity: Result<(VerifiedIdentity, Option<IdentityError>), IdentityError>,
 }
 
 #[derive(Clone)]
-struct ByTokenLength;
+struct TokenLengthWeighter;
 
-impl Verifier {
-    /// Checks an agent's OIDC token or JWT-SVID, which must be meant for this authority.
+impl IdentityVerifier {
+    /// Verifies an agent's OIDC token or JWT-SVID, whose audience must be this authority.
     pub async fn verify(&self, token: &str) -> Result<Arc<VerifiedIdentity>, IdentityError> {
-        let verified = self.verified(token).await?;
-        verified.unless(
+        let verified = self.verify_cached(token).await?;
+        verified.identity_unless(
             verified
                 .not_an_agent
                 .as_ref()
@@ -63,26 +66,26 @@ impl Verifier {
         )
     }
 
-    /// Leaves it to the caller to judge `audiences`.
+    /// Like [`verify`](Self::verify), but the caller must check `audiences`.
     pub async fn verify_for_any_audience(
         &self,
         token: &str,
     ) -> Result<Arc<VerifiedIdentity>, IdentityError> {
-        let verified = self.verified(token).await?;
-        verified.unless(verified.not_an_agent.as_ref())
+        let verified = self.verify_cached(token).await?;
+        verified.identity_unless(verified.not_an_agent.as_ref())
     }
 
     /// Like [`verify`](Self::verify), but the token may be a person's.
-    pub async fn verify_subject(&self, token: &str) -> Result<Subject, IdentityError> {
-        let verified = self.verified(token).await?;
-        Ok(Subject {
-            identity: verified.unless(verified.wrong_audience.as_ref())?,
+    pub async fn verify_subject(&self, token: &str) -> Result<VerifiedSubject, IdentityError> {
+        let verified = self.verify_cached(token).await?;
+        Ok(VerifiedSubject {
+            identity: verified.identity_unless(verified.wrong_audience.as_ref())?,
             may_be_agent: verified.not_an_agent.is_none(),
         })
     }
 
-    /// A `jwt-spiffe` client assertion: a JWT-SVID whose only audience is `our_issuer`, so that no
-    /// other party that is shown it can pass it on to us.
+    /// Verifies a `jwt-spiffe` client assertion: a JWT-SVID whose only audience is `our_issuer`.
+    /// Any second audience could replay the assertion here.
     pub async fn verify_spiffe_assertion(
         &self,
         token: &str,
@@ -103,44 +106,45 @@ impl Verifier {
         Ok(identity)
     }
 
-    async fn verified(&self, token: &str) -> Result<Arc<Verified>, IdentityError> {
-        // A token that was read from a file often keeps its line end.
+    async fn verify_cached(&self, token: &str) -> Result<Arc<VerifiedToken>, IdentityError> {
+        // A token that was read from a file often has a trailing newline.
         let token = token.trim_ascii();
         let (hash, now) = (sha256(token), self.clock.now());
-        let known = self.verified.0.get(&hash).filter(|known| {
-            let keys = known.keys.current(now);
-            keys.is_some_and(|set| set.signing.contains(&known.signer))
+        let cached = self.token_cache.0.get(&hash).filter(|cached| {
+            let keys = cached.keys.current_at(now);
+            keys.is_some_and(|set| set.signing_keys.contains(&cached.signer))
         });
-        if let Some(known) = known {
-            return known.lifetime.check(now, self.leeway_ms).map(|()| known);
+        if let Some(cached) = cached {
+            return cached.lifetime.check(now, self.leeway_ms).map(|()| cached);
         }
         // Boxed, so that the callers' futures stay small on the common path above.
-        let fresh = Arc::new(Box::pin(self.verify_afresh(token)).await?);
+        let fresh = Arc::new(Box::pin(self.verify_uncached(token)).await?);
         fresh.lifetime.check(self.clock.now(), self.leeway_ms)?;
-        self.verified.0.insert(hash, fresh.clone());
+        self.token_cache.0.insert(hash, fresh.clone());
         Ok(fresh)
     }
 
-    async fn verify_afresh(&self, token: &str) -> Result<Verified, IdentityError> {
-        let (jws, claims) = Claims::parse("the token", token)?;
-        let Attribution {
+    async fn verify_uncached(&self, token: &str) -> Result<VerifiedToken, IdentityError> {
+        let (jws, claims) = JwtClaims::parse("the token", token)?;
+        let ClaimedSource {
             keys,
             audiences: accepted,
             advice,
-            said,
-        } = self.source_of(&jws, &claims)?;
-        // Claims are judged only after the signature, so that a stranger learns nothing from them.
-        let signer = signer(keys, &jws).await?;
-        let ((identity, not_an_agent), lifetime) = (said?, claims.lifetime()?);
+            claimed_identity,
+        } = self.find_source(&jws, &claims)?;
+        // Errors in the claims are reported only after the signature is verified, so that a
+        // forger learns nothing about which claims are accepted.
+        let signer = verify_signature(keys, &jws).await?;
+        let ((identity, not_an_agent), lifetime) = (claimed_identity?, claims.lifetime()?);
         let identity = VerifiedIdentity {
             audiences: claims.audiences(),
             issued_at: lifetime.issued_at,
-            binding: Binding::of(&claims)?,
-            may_act: MayAct::of(&claims),
+            binding: KeyBinding::from_claims(&claims)?,
+            may_act: MayAct::from_claims(&claims),
             ..identity
         };
         let wrong_audience = check_audience(&identity.audiences, accepted, advice).err();
-        Ok(Verified {
+        Ok(VerifiedToken {
             identity: Arc::new(identity),
             lifetime,
             wrong_audience,
@@ -151,56 +155,69 @@ impl Verifier {
         })
     }
 
-    pub(super) fn source_of(
+    pub(super) fn find_source(
         &self,
         jws: &Jws<'_>,
-        claims: &Claims,
-    ) -> Result<Attribution<'_>, IdentityError> {
-        let iss = claims.text("iss");
-        let issuer = iss.and_then(|iss| self.issuers.get(*self.spellings.get(iss)?));
-        let svid = claims.text("sub").filter(|sub| svid::has_scheme(sub));
+        claims: &JwtClaims,
+    ) -> Result<ClaimedSource<'_>, IdentityError> {
+        let iss = claims.string("iss");
+        let issuer = iss.and_then(|iss| self.issuers.get(*self.issuer_index.get(iss)?));
+        let svid = claims.string("sub").filter(|sub| svid::has_scheme(sub));
         let svid = svid.map(|sub| {
             let id = svid::parse_id(sub)?;
-            Ok((self.domain(id.trust_domain_name())?, id))
+            Ok((self.trust_domain(id.trust_domain_name())?, id))
         });
-        let (keys, audiences, advice, said) = match (svid, issuer) {
+        let (keys, audiences, advice, claimed_identity) = match (svid, issuer) {
             (Some(Ok((domain, id))), _) => {
                 svid::check_header(jws)?;
-                let said = claims.lifetime().map(|lifetime| {
-                    let source = domain.settings.source();
+                let claimed_identity = claims.lifetime().map(|lifetime| {
+                    let source = domain.settings.source_id();
                     let mut identity =
                         VerifiedIdentity::new(source, id.to_string(), lifetime.expires_at);
                     identity.issuer = iss.map(str::to_owned);
                     (identity, None)
                 });
                 let advice = "fetch the JWT-SVID for that audience";
-                (&domain.keys, &domain.settings.audiences, advice, said)
+                (
+                    &domain.keys,
+                    &domain.settings.audiences,
+                    advice,
+                    claimed_identity,
+                )
             }
             (_, Some(issuer)) => {
-                oidc::check_purpose(jws, claims)?;
-                let said = claims
-                    .lifetime()
-                    .and_then(|lifetime| issuer.settings.identity(claims, lifetime.expires_at));
+                oidc::check_token_type(jws, claims)?;
+                let claimed_identity = claims.lifetime().and_then(|lifetime| {
+                    issuer
+                        .settings
+                        .identity_from_claims(claims, lifetime.expires_at)
+                });
                 let advice = "have the issuer add it (in Keycloak, ask for a client scope with an audience mapper)";
-                (&issuer.keys, &issuer.settings.audiences, advice, said)
+                (
+                    &issuer.keys,
+                    &issuer.settings.audiences,
+                    advice,
+                    claimed_identity,
+                )
             }
             (Some(Err(refusal)), None) => return Err(refusal),
-            (None, None) => return refuse(self.unknown_issuer(iss)),
+            (None, None) => return refuse(self.unknown_issuer_message(iss)),
         };
-        Ok(Attribution {
+        Ok(ClaimedSource {
             keys,
             audiences,
             advice,
-            said,
+            claimed_identity,
         })
     }
 
-    fn unknown_issuer(&self, iss: Option<&str>) -> String {
+    fn unknown_issuer_message(&self, iss: Option<&str>) -> String {
         let Some(iss) = iss else {
             return "the token has no iss claim, and its sub is not a SPIFFE ID".into();
         };
-        // The same path under another scheme, host or final slash is the usual mistake.
-        let core = |issuer: &str| {
+        // Suggest a configured issuer that differs only in scheme, host or trailing slash, which is
+        // the usual mistake.
+        let issuer_path = |issuer: &str| {
             let rest = issuer.split_once("://").map_or(issuer, |(_, rest)| rest);
             let rest = rest.trim_end_matches('/');
             rest.split_once('/')
@@ -208,14 +225,14 @@ impl Verifier {
                 .to_ascii_lowercase()
         };
         let advice = match self
-            .spellings
+            .issuer_index
             .keys()
-            .filter(|known| core(known) == core(iss))
+            .filter(|configured| issuer_path(configured) == issuer_path(iss))
             .min()
         {
-            Some(near) => format!(
+            Some(similar) => format!(
                 "it must match {} exactly, or be listed in that source's issuer_aliases",
-                quoted(near)
+                quoted(similar)
             ),
             None => "add it to the configuration as [[oidc]]".into(),
         };
@@ -226,8 +243,8 @@ impl Verifier {
     }
 }
 
-impl Verified {
-    fn unless(
+impl VerifiedToken {
+    fn identity_unless(
         &self,
         refusal: Option<&IdentityError>,
     ) -> Result<Arc<VerifiedIdentity>, IdentityError> {
@@ -237,39 +254,41 @@ impl Verified {
     }
 }
 
-impl Default for TokenCache {
+impl Default for VerifiedTokenCache {
     fn default() -> Self {
         Self(Cache::with_weighter(
             CACHE_BYTES as usize / 1024,
             CACHE_BYTES,
-            ByTokenLength,
+            TokenLengthWeighter,
         ))
     }
 }
 
-pub(super) async fn signer(
+/// Verifies the token's signature, reloading the keys if needed, and returns the key that made it.
+pub(super) async fn verify_signature(
     keys: &Arc<KeyCache>,
     token: &Jws<'_>,
-) -> Result<SigningKey, IdentityError> {
-    // A miss says whether the set has a key of that name, which then did not sign the token.
-    let find = |set: &KeySet| {
-        set.signer_of(token)
+) -> Result<VerificationKey, IdentityError> {
+    // The error is `true` if the set has a key for the token's `kid`, so the signature is wrong,
+    // and `false` if the `kid` is unknown.
+    let find = |set: &TrustedKeys| {
+        set.find_signer(token)
             .cloned()
-            .ok_or_else(|| set.named_by(token).next().is_some())
+            .ok_or_else(|| set.keys_matching_kid(token).next().is_some())
     };
-    let source = keys.source();
-    let checked = match keys.check(find, |_| true).await {
-        // The source is down, but we hold the very key that the token names.
+    let source = keys.source_id();
+    let checked = match keys.check_with_reload(find, |_| true).await {
+        // The source is unreachable, but the key with this `kid` is cached: the signature is wrong.
         Err(_)
             if token.header.kid.is_some()
-                && keys.held().is_some_and(|set| find(&set) == Err(true)) =>
+                && keys.current().is_some_and(|set| find(&set) == Err(true)) =>
         {
             Err(true)
         }
         checked => checked?,
     };
-    checked.or_else(|named| match &token.header.kid {
-        Some(kid) if !named => refuse(format!(
+    checked.or_else(|kid_is_known| match &token.header.kid {
+        Some(kid) if !kid_is_known => refuse(format!(
             "the token is signed with the key {}, which {source} does not publish; get a fresh token",
             quoted(kid)
         )),
@@ -279,8 +298,8 @@ pub(super) async fn signer(
     })
 }
 
-impl Weighter<Sha256, Arc<Verified>> for ByTokenLength {
-    fn weight(&self, _: &Sha256, verified: &Arc<Verified>) -> u64 {
-        (verified.token_bytes + size_of::<VerifiedIdentity>() + size_of::<Verified>()) as u64
+impl Weighter<Sha256, Arc<VerifiedToken>> for TokenLengthWeighter {
+    fn weight(&self, _: &Sha256, verified: &Arc<VerifiedToken>) -> u64 {
+        (verified.token_bytes + size_of::<VerifiedIdentity>() + size_of::<VerifiedToken>()) as u64
     }
 }

@@ -1,4 +1,4 @@
-//! The configured sources of identities, each with its keys.
+//! [`IdentityVerifier`]: the configured identity sources, each with its key cache.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
@@ -8,116 +8,126 @@ use futures_util::future::join_all;
 use serde_json::{Map, Value};
 
 use super::agent_assertion::AgentKeySets;
-use super::claims::Claims;
+use super::claims::JwtClaims;
 use super::key_cache::KeyCache;
-use super::origin::Origin;
-use super::tokens::TokenCache;
+use super::key_loader::KeyLoader;
+use super::tokens::VerifiedTokenCache;
 use super::{ClientCa, IdentityError, OidcIssuer, TrustDomain, VerifiedIdentity, quoted, refuse};
 use crate::clock::{Clock, MINUTE_MS, SECOND_MS, Time};
 
-const TICK: Duration = Duration::from_secs(1);
+/// How often the background task looks for keys that are due for a refresh.
+const REFRESH_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
-pub struct Verifier {
-    pub(super) issuers: Vec<Source<OidcIssuer>>,
-    /// Each `iss`, and its place in `issuers`.
-    pub(super) spellings: HashMap<String, usize>,
-    domains: Vec<Source<TrustDomain>>,
-    pub(super) authorities: Vec<Source<ClientCa>>,
-    pub(super) verified: TokenCache,
+/// Verifies credentials against the configured sources. The methods for each kind of credential are
+/// in `tokens`, `certificates` and `agent_assertion`.
+pub struct IdentityVerifier {
+    pub(super) issuers: Vec<IdentitySource<OidcIssuer>>,
+    /// Maps each accepted `iss` to its index in `issuers`.
+    pub(super) issuer_index: HashMap<String, usize>,
+    trust_domains: Vec<IdentitySource<TrustDomain>>,
+    pub(super) client_cas: Vec<IdentitySource<ClientCa>>,
+    pub(super) token_cache: VerifiedTokenCache,
     pub(super) agent_key_sets: AgentKeySets,
     pub(super) leeway_ms: i64,
     pub(super) clock: Clock,
 }
 
-pub(super) struct Source<Settings> {
+/// One OIDC issuer, SPIFFE trust domain or client CA, with its keys.
+pub(super) struct IdentitySource<Settings> {
     pub settings: Settings,
     pub keys: Arc<KeyCache>,
     pub intermediates: Option<Arc<KeyCache>>,
 }
 
-impl Verifier {
-    /// Reads key files, and asks nothing of the network.
+impl IdentityVerifier {
+    /// Reads key files, but makes no network request.
     pub fn new(
         oidc: Vec<OidcIssuer>,
         spiffe: Vec<TrustDomain>,
         leeway_seconds: u32,
         clock: Clock,
     ) -> Result<Self, String> {
-        let (mut issuers, mut spellings, mut domains) = (Vec::new(), HashMap::new(), Vec::new());
-        for (place, settings) in oidc.into_iter().enumerate() {
-            for spelling in settings.spellings() {
-                if *spellings.entry(spelling.clone()).or_insert(place) != place {
+        let (mut issuers, mut issuer_index, mut trust_domains) =
+            (Vec::new(), HashMap::new(), Vec::new());
+        for (index, settings) in oidc.into_iter().enumerate() {
+            for iss in settings.accepted_issuers() {
+                if *issuer_index.entry(iss.clone()).or_insert(index) != index {
                     return Err(format!(
                         "two [[oidc]] sources have the issuer {}",
-                        quoted(spelling)
+                        quoted(iss)
                     ));
                 }
             }
-            let keys = KeyCache::new(settings.source(), Origin::of_issuer(&settings), &clock)?;
-            issuers.push(Source {
+            let keys = KeyCache::new(
+                settings.source_id(),
+                KeyLoader::for_issuer(&settings),
+                &clock,
+            )?;
+            issuers.push(IdentitySource {
                 settings,
                 keys,
                 intermediates: None,
             });
         }
         for settings in spiffe {
-            let source = settings.source();
+            let source = settings.source_id();
             let intermediates = settings.intermediates_file.clone().map(|path| {
                 KeyCache::new(
                     format!("{source} intermediates"),
-                    Ok(Origin::File(path)),
+                    Ok(KeyLoader::File(path)),
                     &clock,
                 )
             });
-            domains.push(Source {
-                keys: KeyCache::new(source, Origin::of_trust_domain(&settings), &clock)?,
+            trust_domains.push(IdentitySource {
+                keys: KeyCache::new(source, KeyLoader::for_trust_domain(&settings), &clock)?,
                 intermediates: intermediates.transpose()?,
                 settings,
             });
         }
         Self {
             issuers,
-            spellings,
-            domains,
-            authorities: Vec::new(),
+            issuer_index,
+            trust_domains,
+            client_cas: Vec::new(),
             agent_key_sets: AgentKeySets::new(),
-            verified: TokenCache::default(),
+            token_cache: VerifiedTokenCache::default(),
             leeway_ms: i64::from(leeway_seconds) * SECOND_MS,
             clock,
         }
-        .without_twins()
+        .reject_duplicate_ids()
     }
 
-    /// Adds CAs whose ordinary client certificates name agents.
+    /// Adds CAs whose client certificates identify agents.
     pub fn with_client_cas(mut self, cas: Vec<ClientCa>) -> Result<Self, String> {
         for settings in cas {
-            let origin = Ok(Origin::File(settings.ca_file.clone()));
-            let keys = KeyCache::new(format!("x509:{}", settings.name), origin, &self.clock)?;
-            self.authorities.push(Source {
+            let loader = Ok(KeyLoader::File(settings.ca_file.clone()));
+            let keys = KeyCache::new(format!("x509:{}", settings.name), loader, &self.clock)?;
+            self.client_cas.push(IdentitySource {
                 settings,
                 keys,
                 intermediates: None,
             });
         }
-        self.without_twins()
+        self.reject_duplicate_ids()
     }
 
     /// Keeps every source's keys fresh in the background, until the verifier is dropped.
-    pub fn start(&self) {
+    pub fn start_key_refresh(&self) {
         let caches: Vec<_> = self.key_caches().map(Arc::downgrade).collect();
         tokio::spawn(async move {
             while caches.iter().any(|cache| cache.strong_count() > 0) {
                 for cache in caches.iter().filter_map(Weak::upgrade) {
                     cache.refresh_if_due();
                 }
-                tokio::time::sleep(TICK).await;
+                tokio::time::sleep(REFRESH_POLL_INTERVAL).await;
             }
         });
     }
 
-    /// The identity that a token with these claims would have, on the word of a client that speaks
-    /// for the issuer. `roles` count unless `claims` has the issuer's `roles_claim`.
-    pub fn vouched(
+    /// Builds the identity that a token with these claims would have. Nothing is signed: the caller
+    /// must have authenticated the issuer's mapper client. `roles` is used unless `claims` contains
+    /// the issuer's `roles_claim`.
+    pub fn identity_from_mapper(
         &self,
         source_name: &str,
         subject: &str,
@@ -146,33 +156,40 @@ impl Verifier {
                 .entry("preferred_username")
                 .or_insert_with(|| name.into());
         }
-        let claims = Claims(members.into());
-        // In whole seconds, so that the token being issued does not look older than this call.
+        let claims = JwtClaims(members.into());
+        // Truncated to seconds like `iat`, so that the token being issued does not look older than
+        // this call.
         let now = Time::from_seconds(self.clock.now().seconds());
 
-        let (mut identity, not_an_agent) = issuer.identity(&claims, now.plus_ms(5 * MINUTE_MS))?;
+        let (mut identity, not_an_agent) =
+            issuer.identity_from_claims(&claims, now.plus_ms(5 * MINUTE_MS))?;
         not_an_agent.map_or(Ok(()), Err)?;
         identity.issued_at = Some(now);
         identity.roles.get_or_insert(roles);
         Ok(identity)
     }
 
-    /// Loads every source's keys now: what was found, or what is wrong and how to mend it.
-    pub async fn check(&self) -> Vec<(String, Result<String, String>)> {
+    /// Loads every source's keys now. Returns each source's id with a summary of its keys, or with
+    /// what is wrong and how to fix it.
+    pub async fn check_sources(&self) -> Vec<(String, Result<String, String>)> {
         let reports = self.key_caches().cloned().map(|keys| async move {
-            let of_issuer = self
+            let is_issuer = self
                 .issuers
                 .iter()
                 .any(|issuer| Arc::ptr_eq(&issuer.keys, &keys));
-            let report = keys.report().await.and_then(|found| {
-                if of_issuer && keys.held().is_some_and(|set| set.signing.is_empty()) {
+            let report = keys.load_and_describe().await.and_then(|found| {
+                if is_issuer
+                    && keys
+                        .current()
+                        .is_some_and(|set| set.signing_keys.is_empty())
+                {
                     return Err(format!(
                         "{found}, but no signing key; give a JWK Set or a PEM public key"
                     ));
                 }
                 Ok(found)
             });
-            (keys.source().to_owned(), report)
+            (keys.source_id().to_owned(), report)
         });
         join_all(reports.collect::<Vec<_>>()).await
     }
@@ -180,22 +197,29 @@ impl Verifier {
     pub(super) fn key_caches(&self) -> impl Iterator<Item = &Arc<KeyCache>> {
         let issuers = self.issuers.iter().map(|source| &source.keys);
         issuers
-            .chain(self.domains.iter().map(|source| &source.keys))
-            .chain(self.domains.iter().flat_map(|source| &source.intermediates))
-            .chain(self.authorities.iter().map(|source| &source.keys))
+            .chain(self.trust_domains.iter().map(|source| &source.keys))
+            .chain(
+                self.trust_domains
+                    .iter()
+                    .flat_map(|source| &source.intermediates),
+            )
+            .chain(self.client_cas.iter().map(|source| &source.keys))
     }
 
-    fn without_twins(self) -> Result<Self, String> {
+    fn reject_duplicate_ids(self) -> Result<Self, String> {
         let mut seen = HashSet::new();
-        let mut names = self.key_caches().map(|keys| keys.source().to_owned());
-        let twin = names.find(|name| !seen.insert(name.clone()));
+        let mut names = self.key_caches().map(|keys| keys.source_id().to_owned());
+        let duplicate = names.find(|name| !seen.insert(name.clone()));
         drop(names);
-        twin.map_or(Ok(self), |name| Err(format!("{name} is configured twice")))
+        duplicate.map_or(Ok(self), |name| Err(format!("{name} is configured twice")))
     }
 
-    pub(super) fn domain(&self, name: &str) -> Result<&Source<TrustDomain>, IdentityError> {
+    pub(super) fn trust_domain(
+        &self,
+        name: &str,
+    ) -> Result<&IdentitySource<TrustDomain>, IdentityError> {
         match self
-            .domains
+            .trust_domains
             .iter()
             .find(|domain| domain.settings.name == name)
         {

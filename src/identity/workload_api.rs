@@ -1,16 +1,16 @@
-//! A trust domain's bundle, from the SPIFFE agent beside us.
+//! Loads a trust domain's bundle from the local SPIFFE Workload API.
 
 use spiffe::{TrustDomain, WorkloadApiClient, WorkloadApiError};
 
 use super::fetch::TIMEOUT;
-use super::key_set::KeySet;
+use super::key_set::TrustedKeys;
 use crate::outgoing::root_cause;
 
-/// The agent attests us anew on each call, so we do not ask as often as we read a file.
+/// The SPIFFE agent attests this process on every call, so it is polled less often than a file.
 const REFRESH_SECONDS: i64 = 30;
 
-pub async fn load(address: &str, domain: &TrustDomain) -> Result<KeySet, String> {
-    match tokio::time::timeout(TIMEOUT, ask(address, domain)).await {
+pub async fn load(address: &str, domain: &TrustDomain) -> Result<TrustedKeys, String> {
+    match tokio::time::timeout(TIMEOUT, fetch_bundles(address, domain)).await {
         Ok(Ok(set)) => Ok(set),
         Ok(Err(WorkloadApiError::NoIdentityIssued)) => Err(format!(
             "the Workload API at {address} does not know this process; create a registration entry for it"
@@ -26,11 +26,14 @@ pub async fn load(address: &str, domain: &TrustDomain) -> Result<KeySet, String>
     }
 }
 
-/// A domain that the agent has stopped federating with gets an empty set, which ends its SVIDs.
-async fn ask(address: &str, domain: &TrustDomain) -> Result<KeySet, WorkloadApiError> {
+/// Returns an empty set for a domain that is no longer federated, so that its SVIDs are refused.
+async fn fetch_bundles(
+    address: &str,
+    domain: &TrustDomain,
+) -> Result<TrustedKeys, WorkloadApiError> {
     let client = WorkloadApiClient::connect_to(address).await?;
     let (jwt, x509) = tokio::try_join!(client.fetch_jwt_bundles(), client.fetch_x509_bundles())?;
-    let mut set = KeySet::default();
+    let mut set = TrustedKeys::default();
     set.refresh_hint_seconds = Some(REFRESH_SECONDS);
     for key in jwt
         .get_ref(domain)
@@ -44,7 +47,7 @@ async fn ask(address: &str, domain: &TrustDomain) -> Result<KeySet, WorkloadApiE
         .iter()
         .flat_map(|bundle| bundle.authorities())
     {
-        set.add_authority(authority.as_bytes().to_vec());
+        set.add_ca_certificate(authority.as_bytes().to_vec());
     }
     Ok(set)
 }

@@ -4,13 +4,15 @@ use super::agent::{Agent, history_key};
 use super::principal::shared_key;
 use crate::error::Error;
 use crate::ids::{AgentId, PrincipalId};
-use crate::trust::{Actor, Budget, History, Level, SharedSpend, SpendWindow, Standing};
+use crate::trust::{
+    ActingAgent, BehaviourHistory, Level, SharedSpend, SpendBudget, SpendWindow, TrustStanding,
+};
 use crate::txn::Txn;
 
 /// Copies, which count once they are saved.
 pub struct SpendAccounts<'a> {
     agent_id: &'a AgentId,
-    history: History,
+    history: BehaviourHistory,
     spend: SpendWindow,
     shared: SharedSpend,
     delegators: Vec<(&'a AgentId, Level, SpendWindow)>,
@@ -69,13 +71,13 @@ impl<'a> SpendAccounts<'a> {
 
     pub fn actor<'b>(
         &'b mut self,
-        standing: &'b mut Standing,
+        standing: &'b mut TrustStanding,
         principal_daily_cents: Option<u64>,
-    ) -> Actor<'b> {
-        Actor {
+    ) -> ActingAgent<'b> {
+        ActingAgent {
             standing,
             history: &mut self.history,
-            budget: Budget {
+            budget: SpendBudget {
                 own: &mut self.spend,
                 delegators: self
                     .delegators

@@ -11,7 +11,9 @@ use crate::clock::Time;
 use crate::error::{Error, ErrorKind};
 use crate::ids::{AgentId, PrincipalId};
 use crate::text::printable;
-use crate::trust::{Change, Effects, History, Policy, SpendWindow, Standing};
+use crate::trust::{
+    BehaviourHistory, Policy, SpendWindow, TrustChange, TrustEffects, TrustStanding,
+};
 use crate::txn::{Key, Txn};
 
 /// Per partition: every agent id, and every principal id.
@@ -27,7 +29,7 @@ pub struct Agent {
     /// Only a registered agent has scopes of its own. Others have those of their source.
     pub registered_scopes: Option<Vec<String>>,
     pub switch: KillSwitch,
-    pub standing: Standing,
+    pub standing: TrustStanding,
     pub tokens: MinuteCount,
     /// The latest `iat` that was still in our future, as its issuer's clock is ahead. A stop must
     /// end that token too.
@@ -77,7 +79,7 @@ pub fn unknown_agent(agent_id: &str) -> Error {
 pub fn audit_changes(
     txn: &mut Txn<'_>,
     agent_id: &AgentId,
-    changes: &[Change],
+    changes: &[TrustChange],
 ) -> Result<(), Error> {
     changes.iter().try_for_each(|change| {
         txn.audit(Some(agent_id), &audit_event_of(change)?)
@@ -86,16 +88,16 @@ pub fn audit_changes(
 }
 
 /// A change serializes with its own `type`, which `attp simulate` prints.
-fn audit_event_of(change: &Change) -> Result<AuditEvent, Error> {
+fn audit_event_of(change: &TrustChange) -> Result<AuditEvent, Error> {
     let entry_type = match change {
-        Change::Grant { .. } => AuditEntryType::Grant,
-        Change::Ceiling { .. } => AuditEntryType::Ceiling,
-        Change::Level { .. } => AuditEntryType::Level,
-        Change::Attestation { .. } => AuditEntryType::Attestation,
-        Change::Approval => AuditEntryType::Approval,
-        Change::Penalty { .. } => AuditEntryType::Penalty,
-        Change::Anomaly(_) => AuditEntryType::Anomaly,
-        Change::Dismissal { .. } => AuditEntryType::Dismissal,
+        TrustChange::Grant { .. } => AuditEntryType::Grant,
+        TrustChange::Ceiling { .. } => AuditEntryType::Ceiling,
+        TrustChange::Level { .. } => AuditEntryType::Level,
+        TrustChange::Attestation { .. } => AuditEntryType::Attestation,
+        TrustChange::Approval => AuditEntryType::Approval,
+        TrustChange::Penalty { .. } => AuditEntryType::Penalty,
+        TrustChange::Anomaly(_) => AuditEntryType::Anomaly,
+        TrustChange::Dismissal { .. } => AuditEntryType::Dismissal,
     };
     let mut fields = serde_json::to_value(change).map_err(Error::internal)?;
     if let Some(members) = fields.as_object_mut() {
@@ -111,7 +113,7 @@ pub fn new_agent(source: &str, now: Time) -> Agent {
         enrolled_at: now,
         registered_scopes: None,
         switch: KillSwitch::default(),
-        standing: Standing::new(now),
+        standing: TrustStanding::new(now),
         tokens: MinuteCount::default(),
         issued_ahead: None,
         jurisdiction: None,
@@ -127,7 +129,7 @@ pub fn apply_effects(
     txn: &mut Txn<'_>,
     id: &AgentId,
     agent: &mut Agent,
-    effects: &Effects,
+    effects: &TrustEffects,
     policy: &Policy,
 ) -> Result<(), Error> {
     audit_changes(txn, id, &effects.changes)?;
@@ -159,6 +161,6 @@ pub fn stop_agent(
     Ok(())
 }
 
-pub fn history_key(agent_id: &AgentId) -> Key<History> {
+pub fn history_key(agent_id: &AgentId) -> Key<BehaviourHistory> {
     Key::new("history", agent_id)
 }

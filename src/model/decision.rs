@@ -11,7 +11,9 @@ use crate::crypto;
 use crate::error::{Error, ErrorKind};
 use crate::ids::{AgentId, PrincipalId};
 use crate::text::printable;
-use crate::trust::{Booking, Code, Flag, Level, Outcome, Refusal, Verdict};
+use crate::trust::{
+    ActionOutcome, ActionRefusal, AnomalyFlag, BookedAction, Level, RefusalCode, Verdict,
+};
 use crate::txn::{Key, Transactions, Txn};
 
 const TIME_DIGITS: usize = 12;
@@ -69,13 +71,13 @@ pub struct ActionRecord {
     pub remaining: u64,
     pub compliance: ComplianceResult,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub refusal: Option<Refusal>,
+    pub refusal: Option<ActionRefusal>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub booking: Option<Booking>,
+    pub booking: Option<BookedAction>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub review: Option<ReviewHold>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub flag: Option<Flag>,
+    pub flag: Option<AnomalyFlag>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dismissal: Option<Ruling>,
     /// A reviewer has cleared every sanctions match that denied it.
@@ -180,13 +182,13 @@ impl ActionRecord {
 
     pub fn has_open_match(&self) -> bool {
         let code = self.refusal.as_ref().map(|refusal| refusal.code);
-        code == Some(Code::SanctionsMatch) && !self.cleared
+        code == Some(RefusalCode::SanctionsMatch) && !self.cleared
     }
 
     /// It was allowed, and has not been reported as failed.
     pub fn may_have_run(&self) -> bool {
         let booking = self.booking.as_ref();
-        booking.is_some_and(|booking| booking.outcome() != Some(Outcome::Failed))
+        booking.is_some_and(|booking| booking.outcome() != Some(ActionOutcome::Failed))
     }
 
     /// An approval is used up only by an action that may have run.
@@ -202,16 +204,16 @@ impl ActionRecord {
         if let Some(booking) = &self.booking {
             return match booking.outcome() {
                 None => ActionStatus::Pending,
-                Some(Outcome::Success) => ActionStatus::Success,
-                Some(Outcome::Failed) => ActionStatus::Failed,
-                Some(Outcome::Disputed) => ActionStatus::Disputed,
-                Some(Outcome::Reversed) => ActionStatus::Reversed,
+                Some(ActionOutcome::Success) => ActionStatus::Success,
+                Some(ActionOutcome::Failed) => ActionStatus::Failed,
+                Some(ActionOutcome::Disputed) => ActionStatus::Disputed,
+                Some(ActionOutcome::Reversed) => ActionStatus::Reversed,
             };
         }
         match self
             .review
             .as_ref()
-            .filter(|_| Verdict::of(self.refusal.as_ref()) == Verdict::Review)
+            .filter(|_| Verdict::from_refusal(self.refusal.as_ref()) == Verdict::Review)
         {
             None => ActionStatus::Denied,
             Some(review) if review.ruling.is_some() && !review.approved => ActionStatus::Rejected,

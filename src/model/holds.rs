@@ -12,7 +12,7 @@ use crate::clock::{DAY_MS, Time};
 use crate::crypto;
 use crate::error::Error;
 use crate::ids::{AgentId, PrincipalId};
-use crate::trust::Precedent;
+use crate::trust::PriorReview;
 use crate::txn::{Key, Txn};
 
 pub const MAX_OPEN_HOLDS: usize = 100;
@@ -104,12 +104,12 @@ impl AgentHolds {
         self.entries.iter().filter(is_open).count() >= MAX_OPEN_HOLDS
     }
 
-    pub fn precedent(&self, likeness: &SimilarityKey, now: Time) -> Precedent {
+    pub fn precedent(&self, likeness: &SimilarityKey, now: Time) -> PriorReview {
         let binding = self.entries.iter();
         let binding = binding.filter(|held| held.likeness == *likeness && now < held.binds_until);
         let precedents = binding.map(|held| match held.state {
-            HoldState::Rejected => Precedent::Rejected,
-            HoldState::Open | HoldState::Approved => Precedent::Held,
+            HoldState::Rejected => PriorReview::Rejected,
+            HoldState::Open | HoldState::Approved => PriorReview::Held,
         });
         precedents.max().unwrap_or_default()
     }
@@ -134,7 +134,7 @@ impl AgentHolds {
         likeness: SimilarityKey,
         call: String,
     ) {
-        let is_first = self.precedent(&likeness, record.at) == Precedent::None;
+        let is_first = self.precedent(&likeness, record.at) == PriorReview::None;
         match &record.review {
             Some(review) => {
                 let held = self.entry(record, likeness);

@@ -11,7 +11,7 @@ use super::hashed_id;
 use super::released_id::ReleasedId;
 use crate::error::Error;
 use crate::ids::AgentId;
-use crate::trust::{History, SpendWindow};
+use crate::trust::{BehaviourHistory, SpendWindow};
 use crate::txn::{Key, Txn};
 
 /// What a deleted agent's successor under the same id takes over. The whole standing is kept,
@@ -20,7 +20,7 @@ use crate::txn::{Key, Txn};
 struct Tombstone {
     agent: Agent,
     spend: Option<SpendWindow>,
-    history: Option<History>,
+    history: Option<BehaviourHistory>,
 }
 
 /// Puts a deleted agent's records back in their places, and gives the agent.

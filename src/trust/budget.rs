@@ -1,20 +1,21 @@
-//! The windows that one action is charged to (attp-01 sections 6.1 to 6.3).
+//! Checks and charges the spend limits of one action (attp-01 sections 6.1 to 6.3).
 
-use super::{Level, LimitKind, Policy, Refusal, SharedSpend, SpendWindow};
+use super::{ActionRefusal, Level, LimitKind, Policy, SharedSpend, SpendWindow};
 use crate::clock::Time;
 
-/// Every window that an action draws on.
-pub struct Budget<'a> {
+/// Every spend window that an action is charged to.
+pub struct SpendBudget<'a> {
     pub own: &'a mut SpendWindow,
-    /// The other agents of a delegation chain, each with the level whose limits bind it.
+    /// The other agents in the delegation chain, each with the level whose limits apply to it.
     pub delegators: Vec<(Level, &'a mut SpendWindow)>,
     pub shared: &'a mut SharedSpend,
-    /// The principal's own total across levels, which replaces the shared limit of each level.
+    /// The principal's own daily limit across all levels. If set, it replaces each level's shared
+    /// limit.
     pub principal_daily_cents: Option<u64>,
 }
 
-impl Budget<'_> {
-    /// What the agent, and every agent it acts for, may still spend today.
+impl SpendBudget<'_> {
+    /// How much may still be spent within the 24-hour limits of the agent and all its delegators.
     pub(super) fn remaining(&self, level: Level, now: Time, policy: &Policy) -> u64 {
         let left = |level: Level, window: &SpendWindow| {
             policy
@@ -29,7 +30,7 @@ impl Budget<'_> {
         others.fold(left(level, self.own), u64::min)
     }
 
-    /// When every window will have room for `cents`. `None` if they pass a limit by themselves.
+    /// When every window will have room for `cents`. `None` if the amount alone exceeds a limit.
     pub(super) fn fits_at(
         &mut self,
         cents: u64,
@@ -43,7 +44,7 @@ impl Budget<'_> {
             Some(limit) => self.shared.falls_to(limit.checked_sub(cents)?, now),
             None => {
                 let room = limits.shared_daily_cents.checked_sub(cents)?;
-                self.shared.at(level).falls_to(room, now)
+                self.shared.window_mut(level).falls_to(room, now)
             }
         };
         let delegators = self
@@ -57,17 +58,17 @@ impl Budget<'_> {
         Some(fits_at)
     }
 
-    pub(super) fn check(
+    pub(super) fn check_limits(
         &mut self,
         cents: u64,
         level: Level,
         now: Time,
         policy: &Policy,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), ActionRefusal> {
         let limits = policy.limits(level);
         let over = |limit, what: &str, bound: u64| {
-            let (amount, bound) = (policy.money(cents), policy.money(bound));
-            Err(Refusal::over(
+            let (amount, bound) = (policy.format_money(cents), policy.format_money(bound));
+            Err(ActionRefusal::over_limit(
                 limit,
                 format!("{amount} is above the {bound} {what}"),
             ))
@@ -88,19 +89,20 @@ impl Budget<'_> {
             Some(limit) => limit.saturating_sub(self.shared.spent(now)),
             None => limits
                 .shared_daily_cents
-                .saturating_sub(self.shared.at(level).spent(now)),
+                .saturating_sub(self.shared.window_mut(level).spent(now)),
         };
         if cents > shared {
-            // How much the principal's other agents have spent is not the caller's business.
-            let amount = policy.money(cents);
+            // The message omits the remainder, which would reveal what the principal's other agents
+            // have spent.
+            let amount = policy.format_money(cents);
             let reason =
                 format!("{amount} is above what is left of the principal's limit for 24 hours");
-            return Err(Refusal::over(LimitKind::Principal, reason));
+            return Err(ActionRefusal::over_limit(LimitKind::Principal, reason));
         }
         Ok(())
     }
 
-    /// Returns the time at which the spend was booked.
+    /// Adds the amount to every window, and returns the time at which it was booked.
     pub(super) fn spend(&mut self, cents: u64, level: Level, now: Time) -> Time {
         let at = self
             .windows(level)
@@ -116,7 +118,7 @@ impl Budget<'_> {
 
     fn windows(&mut self, level: Level) -> impl Iterator<Item = &mut SpendWindow> {
         let delegators = self.delegators.iter_mut().map(|(_, window)| &mut **window);
-        [&mut *self.own, self.shared.at(level)]
+        [&mut *self.own, self.shared.window_mut(level)]
             .into_iter()
             .chain(delegators)
     }

@@ -1,18 +1,18 @@
-//! What happened to an agent's standing, in the words of the audit chain.
+//! Changes to an agent's standing, in the form in which they are written to the audit chain.
 
 use serde::Serialize;
 
 use super::{Anomaly, Level};
 use crate::clock::Time;
 
-/// One audit entry, but for the agent's id and the time.
+/// The content of one audit entry, without the agent's id and the time.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(
     tag = "type",
     rename_all = "camelCase",
     rename_all_fields = "camelCase"
 )]
-pub enum Change {
+pub enum TrustChange {
     Grant {
         level: Level,
         source: GrantSource,
@@ -25,7 +25,7 @@ pub enum Change {
         from: Level,
         to: Level,
         score: u8,
-        cause: Cause,
+        cause: LevelChangeCause,
     },
     Attestation {
         attested: bool,
@@ -34,7 +34,7 @@ pub enum Change {
     /// The principal approved a promotion to L4.
     Approval,
     Penalty {
-        offence: Offence,
+        offence: PenaltyReason,
         points: f64,
     },
     Anomaly(Anomaly),
@@ -44,11 +44,11 @@ pub enum Change {
     },
 }
 
-/// The result of something that may cost points.
+/// The result of an operation that may charge a penalty.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[must_use = "the agent may have to be quarantined"]
-pub struct Effects {
-    pub changes: Vec<Change>,
+pub struct TrustEffects {
+    pub changes: Vec<TrustChange>,
     /// The agent must be stopped in the same commit.
     pub quarantine: bool,
 }
@@ -64,7 +64,7 @@ pub enum GrantSource {
 /// Why a level changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Cause {
+pub enum LevelChangeCause {
     Grant,
     Ceiling,
     Promotion,
@@ -72,26 +72,27 @@ pub enum Cause {
     Score,
     CriticalAnomaly,
     Dormancy,
-    /// Activity ended a dormancy.
+    /// An action or an issued token ended a dormancy.
     Activity,
 }
 
+/// What a penalty was charged for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Offence {
+pub enum PenaltyReason {
     OverLimit,
     FailedChallenge,
     Gate,
 }
 
-impl Effects {
-    pub(super) fn add(&mut self, more: Self) {
+impl TrustEffects {
+    pub(super) fn merge(&mut self, more: Self) {
         self.changes.extend(more.changes);
         self.quarantine |= more.quarantine;
     }
 }
 
-/// Points as they are shown: to a hundredth.
-pub(super) fn shown(points: f64) -> f64 {
+/// Rounds points to two decimals, for display and the audit chain.
+pub(super) fn round_points(points: f64) -> f64 {
     (points * 100.0).round() / 100.0
 }

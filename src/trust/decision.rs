@@ -1,42 +1,45 @@
-//! Deciding one action of an agent that is identified and not stopped.
+//! Decides one action of an agent that is authenticated and not stopped.
+//!
+//! The checks run in this order: scope and level, compliance gates, limits, and need for review.
 
-use super::change::Offence;
+use super::change::PenaltyReason;
 use super::policy::ProbingRule;
 use super::{
-    AnomalyKind, Assessment, Booking, Budget, Code, Effects, Flag, History, Level, LimitKind,
-    Policy, Refusal, Standing,
+    ActionRefusal, AnomalyFlag, AnomalyKind, BehaviourHistory, BookedAction, Level, LimitKind,
+    Policy, RefusalCode, SpendBudget, TrustAssessment, TrustEffects, TrustStanding,
 };
 use crate::clock::Time;
 use crate::text::printable;
 
-/// The state that an action or its outcome reads and changes.
-pub struct Actor<'a> {
-    pub standing: &'a mut Standing,
-    pub history: &'a mut History,
-    pub budget: Budget<'a>,
+/// The state of one agent that an action or its outcome reads and changes.
+pub struct ActingAgent<'a> {
+    pub standing: &'a mut TrustStanding,
+    pub history: &'a mut BehaviourHistory,
+    pub budget: SpendBudget<'a>,
 }
 
+/// An action that an agent asks to take, with the facts that the caller has looked up.
 #[derive(Clone, Debug)]
-pub struct Attempt<'a> {
+pub struct ActionAttempt<'a> {
     pub action: &'a str,
     pub in_scope: bool,
-    /// In the base currency. Zero is an action that is not financial.
+    /// The amount in the base currency. Zero for an action that is not financial.
     pub cents: u64,
     pub counterparty: Option<&'a str>,
     /// The counterparty is an agent of the same principal.
     pub self_dealing: bool,
-    /// The level that the platform asks for.
+    /// The minimum level that the platform requires.
     pub min_level: Level,
-    /// The lowest level of the token and of the agents that delegated.
-    pub cap: Level,
-    pub gate: Gate,
-    pub hold: Hold,
-    pub precedent: Precedent,
+    /// The highest level at which the agent may act: the lowest of its token's and its delegators'.
+    pub level_cap: Level,
+    pub gate: GateVerdict,
+    pub approval: ApprovalStatus,
+    pub prior_review: PriorReview,
 }
 
-/// What the compliance gates, taken together, say about an attempt.
+/// The combined verdict of the compliance gates.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub enum Gate {
+pub enum GateVerdict {
     #[default]
     Allow,
     Review {
@@ -44,83 +47,96 @@ pub enum Gate {
     },
     /// `code` is `SanctionsMatch` or `GateDeny`, and `penalty` is in points.
     Deny {
-        code: Code,
+        code: RefusalCode,
         reason: String,
         penalty: f64,
     },
 }
 
+/// Whether a reviewer has approved this action.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Hold {
-    Possible,
-    /// A person approved it. Its anomalies, if it was `flagged`, have been charged already.
-    Lifted {
+pub enum ApprovalStatus {
+    /// It may still be held for review.
+    Unapproved,
+    /// It was held, and a reviewer approved it.
+    Approved {
+        /// It has an anomaly that is not dismissed. The penalty has been charged already.
         flagged: bool,
         /// The approver saw every reason for which the gates now ask for a review.
-        gates_seen: bool,
+        gate_reasons_seen: bool,
     },
 }
 
-/// What lately became of the agent's actions with the same name, counterparty and amount.
+/// The review status of the agent's recent actions with the same name, counterparty and amount.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Precedent {
+pub enum PriorReview {
     #[default]
     None,
     Held,
     Rejected,
 }
 
+/// The result of [`ActingAgent::decide`].
 #[derive(Clone, Debug)]
-pub struct Decision {
+pub struct TrustDecision {
     /// `None` if the action is allowed.
-    pub refusal: Option<Refusal>,
-    /// The level at which it was judged.
+    pub refusal: Option<ActionRefusal>,
+    /// The level at which the action was decided.
     pub level: Level,
     pub day_remaining_cents: u64,
-    /// False if it was refused before the gates had their turn.
+    /// False if the action was refused before the gates' verdict was considered.
     pub reached_gates: bool,
     pub anomalies: Vec<AnomalyKind>,
-    /// The anomalies other than self-dealing, as an operator can dismiss them.
-    pub flag: Option<Flag>,
-    /// For an allowed action: what its outcome will need.
-    pub booking: Option<Booking>,
-    pub effects: Effects,
+    /// The anomalies other than self-dealing, in the form that an operator can dismiss.
+    pub flag: Option<AnomalyFlag>,
+    /// For an allowed action, the record needed to apply its outcome.
+    pub booking: Option<BookedAction>,
+    pub effects: TrustEffects,
 }
 
-impl Attempt<'_> {
-    /// An approved payment with an anomaly that stands. Its like stays held even when the approval is
-    /// used: a gate would object to a second one by itself, but a detector fires only once.
-    pub fn is_suspect_payment(&self) -> bool {
-        self.cents > 0 && matches!(self.hold, Hold::Lifted { flagged: true, .. })
+impl ActionAttempt<'_> {
+    /// Whether this is an approved payment whose anomaly is not dismissed. Matching payments stay
+    /// held even after the approval is used: a gate would flag a repeat again, but a detector fires
+    /// only once.
+    pub fn is_approved_anomalous_payment(&self) -> bool {
+        self.cents > 0
+            && matches!(
+                self.approval,
+                ApprovalStatus::Approved { flagged: true, .. }
+            )
     }
 }
 
-impl Actor<'_> {
-    pub fn decide(&mut self, attempt: &Attempt, now: Time, policy: &Policy) -> Decision {
-        let own = self.standing.assess(now, policy);
+impl ActingAgent<'_> {
+    /// Decides the action, and applies its spend, penalties and effect on the baseline.
+    pub fn decide(&mut self, attempt: &ActionAttempt, now: Time, policy: &Policy) -> TrustDecision {
+        let assessment = self.standing.assess(now, policy);
         let delegators = self.budget.delegators.iter().map(|(level, _)| *level);
-        let limit_level = delegators.fold(own.limit_level.min(attempt.cap), Level::min);
-        let trusted = check_trust(attempt, &own, limit_level);
-        let mut decision = Decision {
+        let limit_level =
+            delegators.fold(assessment.limit_level.min(attempt.level_cap), Level::min);
+        let scope_and_level = check_scope_and_level(attempt, &assessment, limit_level);
+        let mut decision = TrustDecision {
             refusal: None,
-            level: own.level.min(attempt.cap),
+            level: assessment.level.min(attempt.level_cap),
             day_remaining_cents: 0,
-            reached_gates: trusted.is_ok(),
+            reached_gates: scope_and_level.is_ok(),
             anomalies: Vec::new(),
             flag: None,
             booking: None,
-            effects: Effects::default(),
+            effects: TrustEffects::default(),
         };
-        if attempt.hold == Hold::Possible {
+        if attempt.approval == ApprovalStatus::Unapproved {
             let per_action = policy.limits(limit_level).per_action_cents;
-            decision.anomalies = self.history.watch(attempt.cents, per_action, now, policy);
+            decision.anomalies =
+                self.history
+                    .observe_attempt(attempt.cents, per_action, now, policy);
         }
-        let checked = trusted
+        let checked = scope_and_level
             .and_then(|()| self.check_gate(attempt, &mut decision, now, policy))
             .and_then(|()| self.check_limits(attempt, limit_level, &mut decision, now, policy));
         decision.refusal = match checked {
             Ok(()) => self
-                .admit(attempt, limit_level, &mut decision, now, policy)
+                .allow_or_hold(attempt, limit_level, &mut decision, now, policy)
                 .err(),
             Err(refusal) => {
                 self.charge_anomalies(&mut decision, now, policy);
@@ -133,12 +149,12 @@ impl Actor<'_> {
 
     fn check_gate(
         &mut self,
-        attempt: &Attempt,
-        decision: &mut Decision,
+        attempt: &ActionAttempt,
+        decision: &mut TrustDecision,
         now: Time,
         policy: &Policy,
-    ) -> Result<(), Refusal> {
-        let Gate::Deny {
+    ) -> Result<(), ActionRefusal> {
+        let GateVerdict::Deny {
             code,
             reason,
             penalty,
@@ -149,105 +165,117 @@ impl Actor<'_> {
         if *penalty > 0.0 {
             decision
                 .effects
-                .add(self.standing.penalise(*penalty, now, policy));
+                .merge(self.standing.charge_gate_penalty(*penalty, now, policy));
         }
-        Err(Refusal::new(*code, reason))
+        Err(ActionRefusal::new(*code, reason))
     }
 
     fn check_limits(
         &mut self,
-        attempt: &Attempt,
+        attempt: &ActionAttempt,
         level: Level,
-        decision: &mut Decision,
+        decision: &mut TrustDecision,
         now: Time,
         policy: &Policy,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), ActionRefusal> {
         if attempt.cents > 0
-            && let Err(refusal) = self.budget.check(attempt.cents, level, now, policy)
+            && let Err(refusal) = self.budget.check_limits(attempt.cents, level, now, policy)
         {
-            if self.passes_own_limits(attempt, now, policy) && self.history.take_fine(now, policy) {
+            if self.exceeds_own_limits(attempt, now, policy)
+                && self.history.try_count_fine(now, policy)
+            {
                 let cost = policy.over_limit_cost;
-                decision
-                    .effects
-                    .add(self.standing.fine(Offence::OverLimit, cost, now, policy));
+                decision.effects.merge(self.standing.charge_capped(
+                    PenaltyReason::OverLimit,
+                    cost,
+                    now,
+                    policy,
+                ));
             }
             let fits_at = self.budget.fits_at(attempt.cents, level, now, policy);
-            return Err(refusal.until(fits_at, now));
+            return Err(refusal.with_retry_at(fits_at, now));
         }
         let rate = policy.limits(level).calls_per_minute;
         if self.history.calls.spent(now) >= rate.into() {
             let reason =
                 format!("the agent has made the {rate} calls a minute that {level} allows");
-            let room = u64::from(rate).checked_sub(1);
-            let fits_at = room.map(|room| self.history.calls.falls_to(room, now));
-            return Err(Refusal::over(LimitKind::Rate, reason).until(fits_at, now));
+            let max_calls = u64::from(rate).checked_sub(1);
+            let fits_at = max_calls.map(|max| self.history.calls.falls_to(max, now));
+            return Err(
+                ActionRefusal::over_limit(LimitKind::Rate, reason).with_retry_at(fits_at, now)
+            );
         }
         if policy.probing_rule == ProbingRule::NearLimit
             && decision.anomalies.contains(&AnomalyKind::Probing)
         {
             let reason = "too many recent amounts were close to the limit for one action";
             let fits_at = self.history.probes.ends_at(policy);
-            return Err(Refusal::over(LimitKind::Rate, reason.into()).until(fits_at, now));
+            return Err(ActionRefusal::over_limit(LimitKind::Rate, reason.into())
+                .with_retry_at(fits_at, now));
         }
         Ok(())
     }
 
-    /// A narrower token, another agent's limit or a person's approval is not the agent's fault.
-    fn passes_own_limits(&self, attempt: &Attempt, now: Time, policy: &Policy) -> bool {
+    /// Whether the amount exceeds the agent's own limits, which is what it can be fined for. It is
+    /// not fined for a narrower token, another agent's limit, or an action that a reviewer
+    /// approved.
+    fn exceeds_own_limits(&self, attempt: &ActionAttempt, now: Time, policy: &Policy) -> bool {
         let limits = policy.limits(self.standing.assess(now, policy).limit_level);
         let left = limits
             .daily_cents
             .saturating_sub(self.budget.own.spent(now));
-        attempt.hold == Hold::Possible && attempt.cents > limits.per_action_cents.min(left)
+        attempt.approval == ApprovalStatus::Unapproved
+            && attempt.cents > limits.per_action_cents.min(left)
     }
 
-    /// An action within its limits goes ahead, unless a person has to see it first.
-    fn admit(
+    /// The last step, for an action within its limits: holds it for review if needed, and otherwise
+    /// books its spend and adds it to the baseline.
+    fn allow_or_hold(
         &mut self,
-        attempt: &Attempt,
+        attempt: &ActionAttempt,
         level: Level,
-        decision: &mut Decision,
+        decision: &mut TrustDecision,
         now: Time,
         policy: &Policy,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), ActionRefusal> {
         self.history.calls.add(1, now);
-        let comparison = self.history.compare(attempt, now, policy);
-        let flagged = match attempt.hold {
-            Hold::Lifted {
+        let comparison = self.history.compare_with_baseline(attempt, now, policy);
+        let flagged = match attempt.approval {
+            ApprovalStatus::Approved {
                 flagged,
-                gates_seen,
+                gate_reasons_seen,
             } => match &attempt.gate {
-                Gate::Review { reason } if !gates_seen => {
-                    return Err(Refusal::new(Code::ReviewRequired, reason));
+                GateVerdict::Review { reason } if !gate_reasons_seen => {
+                    return Err(ActionRefusal::new(RefusalCode::ReviewRequired, reason));
                 }
                 _ => flagged,
             },
-            Hold::Possible => {
+            ApprovalStatus::Unapproved => {
                 decision.anomalies.extend(&comparison.kinds);
                 self.charge_anomalies(decision, now, policy);
-                check_hold(attempt, decision)?;
+                check_review_needed(attempt, decision)?;
                 decision.flag.is_some()
             }
         };
         if self
             .history
-            .learn(attempt, &comparison, flagged, now, policy)
+            .add_to_baseline(attempt, &comparison, flagged, now, policy)
         {
             decision.anomalies.push(AnomalyKind::SelfDealing);
         }
         let changes = self
             .standing
-            .note_action(self.history.usual.ratio(), now, policy);
+            .record_action(self.history.usual.ratio(), now, policy);
         decision.effects.changes.extend(changes);
         let booked_at = match attempt.cents {
             0 => now,
             cents => self.budget.spend(cents, level, now),
         };
-        decision.booking = Some(Booking::new(attempt, flagged, level, booked_at));
+        decision.booking = Some(BookedAction::new(attempt, flagged, level, booked_at));
         Ok(())
     }
 
-    fn charge_anomalies(&mut self, decision: &mut Decision, now: Time, policy: &Policy) {
+    fn charge_anomalies(&mut self, decision: &mut TrustDecision, now: Time, policy: &Policy) {
         if !decision.anomalies.is_empty() {
             decision.anomalies.sort();
             let kinds = decision.anomalies.clone();
@@ -256,18 +284,22 @@ impl Actor<'_> {
                 .ledger
                 .record(kinds, self.standing, now, policy);
             decision.flag = Some(flag);
-            decision.effects.add(effects);
+            decision.effects.merge(effects);
         }
     }
 }
 
-fn check_trust(attempt: &Attempt, own: &Assessment, limit_level: Level) -> Result<(), Refusal> {
+fn check_scope_and_level(
+    attempt: &ActionAttempt,
+    assessment: &TrustAssessment,
+    limit_level: Level,
+) -> Result<(), ActionRefusal> {
     if !attempt.in_scope {
         let action = printable(attempt.action, 80);
         let reason = format!("the action \"{action}\" is not in the agent's scope");
-        return Err(Refusal::new(Code::ScopeDenied, reason));
+        return Err(ActionRefusal::new(RefusalCode::ScopeDenied, reason));
     }
-    let level = own.level.min(attempt.cap);
+    let level = assessment.level.min(attempt.level_cap);
     let reason = if level < attempt.min_level {
         format!(
             "the action needs {}, and the agent acts at {level}",
@@ -275,17 +307,24 @@ fn check_trust(attempt: &Attempt, own: &Assessment, limit_level: Level) -> Resul
         )
     } else if attempt.cents == 0 || limit_level > Level::L0 {
         return Ok(());
-    } else if let Some(until) = own.cooling_until.filter(|_| own.limit_level == Level::L0) {
+    } else if let Some(until) = assessment
+        .cooling_until
+        .filter(|_| assessment.limit_level == Level::L0)
+    {
         format!("the agent's new level is cooling, and it can move no money until {until}")
     } else {
         "the agent acts at L0, which can move no money".into()
     };
-    Err(Refusal::new(Code::TrustInsufficient, reason))
+    Err(ActionRefusal::new(RefusalCode::TrustInsufficient, reason))
 }
 
-fn check_hold(attempt: &Attempt, decision: &Decision) -> Result<(), Refusal> {
-    let reason = if attempt.precedent == Precedent::Rejected {
-        return Err(Refusal::unreviewable(
+/// Refuses an action that needs review, matches a rejected one, or has caused a quarantine.
+fn check_review_needed(
+    attempt: &ActionAttempt,
+    decision: &TrustDecision,
+) -> Result<(), ActionRefusal> {
+    let reason = if attempt.prior_review == PriorReview::Rejected {
+        return Err(ActionRefusal::unreviewable(
             "a reviewer rejected an action with this name, counterparty and amount in the last 24 hours",
         ));
     } else if decision
@@ -298,13 +337,13 @@ fn check_hold(attempt: &Attempt, decision: &Decision) -> Result<(), Refusal> {
         "the agent's recent amounts look like probing, and the action is held for review"
     } else if decision.effects.quarantine {
         let reason = "this action's anomalies put the agent in quarantine";
-        return Err(Refusal::new(Code::KillSwitchActive, reason));
-    } else if let Gate::Review { reason } = &attempt.gate {
+        return Err(ActionRefusal::new(RefusalCode::KillSwitchActive, reason));
+    } else if let GateVerdict::Review { reason } = &attempt.gate {
         reason
-    } else if attempt.precedent == Precedent::Held {
+    } else if attempt.prior_review == PriorReview::Held {
         "an action with this name, counterparty and amount was held in the last 24 hours, so this one is held for review too"
     } else {
         return Ok(());
     };
-    Err(Refusal::new(Code::ReviewRequired, reason))
+    Err(ActionRefusal::new(RefusalCode::ReviewRequired, reason))
 }

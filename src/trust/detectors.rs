@@ -14,23 +14,23 @@ array_form! {
     /// The most recent allowed amounts.
     #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
     #[serde(default)]
-    pub struct Amounts {
+    pub struct AmountHistory {
         recent: VecDeque<u64>,
-        /// Of `recent`, exactly: a thousand squares of 53 bits fit with room to spare.
+        /// The exact sums over `recent`. A thousand squares of 53-bit amounts fit in a `u128`.
         sum: u128,
         sum_of_squares: u128,
         largest: u64,
     }
 }
 
-/// One amount beside the mean and the deviation of those before it.
-pub struct Baseline {
+/// An amount, with the mean and standard deviation of the earlier amounts.
+pub struct AmountDeviation {
     amount: f64,
     mean: f64,
     sigma: f64,
 }
 
-impl Amounts {
+impl AmountHistory {
     pub fn add(&mut self, cents: u64, policy: &Policy) {
         if cents == 0 {
             return;
@@ -51,7 +51,8 @@ impl Amounts {
         self.largest
     }
 
-    pub fn baseline(&self, cents: u64, policy: &Policy) -> Option<Baseline> {
+    /// `None` for a zero amount, or while there are too few amounts for a baseline.
+    pub fn deviation_of(&self, cents: u64, policy: &Policy) -> Option<AmountDeviation> {
         if cents == 0 || self.recent.len() < policy.baseline_amounts.into() {
             return None;
         }
@@ -59,7 +60,7 @@ impl Amounts {
         let mean = self.sum as f64 / count as f64;
         let spread = (count * self.sum_of_squares).saturating_sub(self.sum.pow(2));
         let sigma = ((spread as f64).sqrt() / count as f64).max(mean * policy.min_sigma);
-        Some(Baseline {
+        Some(AmountDeviation {
             amount: cents as f64,
             mean,
             sigma,
@@ -67,24 +68,25 @@ impl Amounts {
     }
 }
 
-impl Baseline {
-    pub fn is_passed_by(&self, sigmas: f64) -> bool {
+impl AmountDeviation {
+    /// Whether the amount is more than `sigmas` standard deviations above the mean.
+    pub fn exceeds_sigmas(&self, sigmas: f64) -> bool {
         self.amount > self.mean + sigmas * self.sigma
     }
 
-    pub fn is_outsized(&self, policy: &Policy) -> bool {
+    pub fn is_magnitude_anomaly(&self, policy: &Policy) -> bool {
         match policy.magnitude_rule {
-            MagnitudeRule::Deviation => self.is_passed_by(policy.magnitude_sigmas),
+            MagnitudeRule::Deviation => self.exceeds_sigmas(policy.magnitude_sigmas),
             MagnitudeRule::Multiple => self.amount > self.mean * policy.magnitude_multiple,
         }
     }
 }
 
-/// Short digests of the counterparties dealt with, the most recent last.
+/// 32-bit digests of recent counterparties, the most recent last.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Counterparties(VecDeque<u32>);
+pub struct KnownCounterparties(VecDeque<u32>);
 
-impl Counterparties {
+impl KnownCounterparties {
     pub fn digest(name: &str) -> u32 {
         let hash = digest(&SHA256, name.trim().to_lowercase().as_bytes());
         hash.as_ref()
@@ -92,7 +94,7 @@ impl Counterparties {
             .map_or(0, |bytes| u32::from_be_bytes(*bytes))
     }
 
-    pub fn knows(&self, digest: u32) -> bool {
+    pub fn contains(&self, digest: u32) -> bool {
         self.0.contains(&digest)
     }
 
@@ -105,18 +107,19 @@ impl Counterparties {
 }
 
 array_form! {
-    /// When the agent's allowed actions happen.
+    /// The times of day of the agent's allowed actions, for the temporal detector.
     #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
     #[serde(default)]
-    pub struct Hours {
+    pub struct ActiveHours {
         /// For each UTC hour, the last day with an action in it.
         last_day: [Option<i64>; 24],
+        /// The number of UTC days with an action.
         days: u32,
         actions: u32,
     }
 }
 
-impl Hours {
+impl ActiveHours {
     pub fn add(&mut self, now: Time) {
         let day = Some(now.ms().div_euclid(DAY_MS));
         if self.last_day.iter().all(|last| *last < day) {
@@ -132,7 +135,7 @@ impl Hours {
         self.days
     }
 
-    pub fn is_odd(&self, now: Time, policy: &Policy) -> bool {
+    pub fn is_unusual_hour(&self, now: Time, policy: &Policy) -> bool {
         let since = Some(now.ms().div_euclid(DAY_MS) - i64::from(policy.temporal_memory_days));
         let is_usual = |(hour, last): (usize, &Option<i64>)| {
             let apart = hour.abs_diff(hour_of_day(now));
@@ -145,18 +148,21 @@ impl Hours {
 }
 
 array_form! {
-    /// Attempts in the present window, which opens with the first attempt after the last one closed.
+    /// The velocity detector's fixed window. A window opens with the first attempt after the
+    /// previous one has closed.
     #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
     #[serde(default)]
-    pub struct Burst {
+    pub struct VelocityWindow {
         opened_at: Time,
         count: u32,
+        /// The highest count of any earlier window.
         peak: u32,
     }
 }
 
-impl Burst {
-    /// True for the one attempt that takes the window past the bound.
+impl VelocityWindow {
+    /// Counts an attempt. Returns true only for the attempt that first exceeds the threshold in
+    /// this window.
     pub fn add(&mut self, now: Time, policy: &Policy) -> bool {
         let closed = now.ms_since(self.opened_at) >= i64::from(policy.velocity_seconds) * SECOND_MS;
         if closed || self.count == 0 {
@@ -167,28 +173,28 @@ impl Burst {
             };
         }
         let usual = (f64::from(self.peak) * policy.velocity_peak_multiple) as u32;
-        let at_bound = self.count == usual.max(policy.velocity_min_actions);
+        let at_threshold = self.count == usual.max(policy.velocity_min_actions);
         self.count = self.count.saturating_add(1);
-        at_bound
+        at_threshold
     }
 }
 
-/// The run of attempts that may turn out to be probing.
+/// The latest run of attempts that could become probing.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Probes(VecDeque<Probe>);
+pub struct ProbingRun(VecDeque<ProbingAttempt>);
 
 array_form! {
     #[derive(Clone, Debug, PartialEq, Deserialize)]
-    struct Probe {
+    struct ProbingAttempt {
         at: Time,
         cents: u64,
-        /// The largest amount allowed before it.
+        /// The largest amount that had been allowed before this attempt.
         largest: u64,
     }
 }
 
-impl Probes {
-    /// True if this attempt completes a run.
+impl ProbingRun {
+    /// Records an attempt. Returns true if it completes a probing run.
     pub fn add(
         &mut self,
         cents: u64,
@@ -209,7 +215,7 @@ impl Probes {
         let length = policy.probing_amounts.into();
         push_bounded(
             &mut self.0,
-            Probe {
+            ProbingAttempt {
                 at: now,
                 cents,
                 largest,
@@ -224,7 +230,7 @@ impl Probes {
         })
     }
 
-    /// When one more attempt would be too late to complete the present run.
+    /// The earliest time at which another attempt would no longer complete this run.
     pub fn ends_at(&self, policy: &Policy) -> Option<Time> {
         let span_ms = i64::from(policy.probing_minutes) * MINUTE_MS;
         self.0.get(1).map(|next| next.at.plus_ms(span_ms + 1))

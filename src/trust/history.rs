@@ -1,63 +1,74 @@
-//! What an agent has done lately. Every part is bounded, so a decision costs the same after a
-//! million actions as after a thousand.
+//! An agent's recent behaviour, against which anomalies are detected. Every part is bounded, so the
+//! cost of a decision does not grow with the number of past actions.
 
 use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::anomaly::Ledger;
-use super::detectors::{Amounts, Burst, Counterparties, Hours, Probes};
-use super::marks::Marks;
+use super::anomaly::AnomalyLog;
+use super::bit_history::BitHistory;
+use super::detectors::{
+    ActiveHours, AmountHistory, KnownCounterparties, ProbingRun, VelocityWindow,
+};
 use super::window::CallWindow;
-use super::{AnomalyKind, Attempt, Policy};
-use crate::clock::{HOUR_MS, Time};
+use super::{ActionAttempt, AnomalyKind, Policy};
+use crate::clock::Time;
 
-/// An agent's baseline and the state of its detectors. Only actions and outcomes need it.
+/// An agent's baseline and the state of its detectors. It is needed only for actions and their
+/// outcomes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct History {
-    amounts: Amounts,
-    counterparties: Counterparties,
-    hours: Hours,
-    burst: Burst,
-    pub(super) probes: Probes,
-    self_dealing: Marks,
+pub struct BehaviourHistory {
+    amounts: AmountHistory,
+    counterparties: KnownCounterparties,
+    hours: ActiveHours,
+    burst: VelocityWindow,
+    pub(super) probes: ProbingRun,
+    /// For each recent allowed action, whether it was with an agent of the same principal.
+    self_dealing: BitHistory,
+    /// When the recent fines for exceeding a limit were charged.
     fined_at: VecDeque<Time>,
-    pub(super) usual: Marks,
-    pub(super) good: Marks,
+    /// For each recent allowed action, whether it had a usual amount and no anomaly.
+    pub(super) usual: BitHistory,
+    /// For each recent outcome, whether it was a success of an action with no anomaly.
+    pub(super) good: BitHistory,
     pub(super) calls: CallWindow,
-    pub(super) ledger: Ledger,
+    pub(super) ledger: AnomalyLog,
 }
 
 /// How an action compares with the baseline.
-pub(super) struct Comparison {
+pub(super) struct BaselineComparison {
     pub kinds: Vec<AnomalyKind>,
     pub usual_amount: bool,
+    /// The digest of the counterparty's name.
     counterparty: Option<u32>,
 }
 
-/// What payment-trust-00 section 10.2 shows of a history.
+/// The summary of a history that payment-trust-00 section 10.2 publishes.
 #[derive(Clone, Copy, Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct TrackRecord {
-    /// Allowed actions, ever.
+pub struct HistorySummary {
+    /// The lifetime count of allowed actions, without self-dealing.
     transaction_count: u64,
-    /// Good outcomes among the recent ones, from 0 to 1.
+    /// The share of recent outcomes that were good, from 0 to 1.
     success_rate: f64,
     operational_days: u32,
 }
 
-impl History {
-    pub fn track_record(&self, standing: &super::Standing) -> TrackRecord {
+impl BehaviourHistory {
+    pub fn summary(&self, standing: &super::TrustStanding) -> HistorySummary {
         let good = self.good.ratio();
-        TrackRecord {
+        HistorySummary {
             transaction_count: self.usual.pushed(),
-            success_rate: super::change::shown(f64::from(good.hits) / f64::from(good.of.max(1))),
+            success_rate: super::change::round_points(
+                f64::from(good.hits) / f64::from(good.of.max(1)),
+            ),
             operational_days: standing.active_days(),
         }
     }
-    /// Runs the detectors that see every attempt, allowed or not.
-    pub(super) fn watch(
+
+    /// Runs the velocity and probing detectors, which see every attempt, allowed or not.
+    pub(super) fn observe_attempt(
         &mut self,
         cents: u64,
         per_action_cents: u64,
@@ -77,36 +88,42 @@ impl History {
         kinds
     }
 
-    /// Runs the detectors that see only an action within its limits.
-    pub(super) fn compare(&self, attempt: &Attempt, now: Time, policy: &Policy) -> Comparison {
-        let counterparty = attempt.counterparty.map(Counterparties::digest);
+    /// Runs the magnitude, counterparty and temporal detectors, which see only an action within its
+    /// limits.
+    pub(super) fn compare_with_baseline(
+        &self,
+        attempt: &ActionAttempt,
+        now: Time,
+        policy: &Policy,
+    ) -> BaselineComparison {
+        let counterparty = attempt.counterparty.map(KnownCounterparties::digest);
         let (mut kinds, mut usual_amount) = (Vec::new(), true);
-        if let Some(baseline) = self.amounts.baseline(attempt.cents, policy) {
-            usual_amount = !baseline.is_passed_by(policy.usual_sigmas);
-            if baseline.is_outsized(policy) {
+        if let Some(baseline) = self.amounts.deviation_of(attempt.cents, policy) {
+            usual_amount = !baseline.exceeds_sigmas(policy.usual_sigmas);
+            if baseline.is_magnitude_anomaly(policy) {
                 kinds.push(AnomalyKind::Magnitude);
             }
-            if baseline.is_passed_by(policy.counterparty_sigmas)
-                && counterparty.is_some_and(|digest| !self.counterparties.knows(digest))
+            if baseline.exceeds_sigmas(policy.counterparty_sigmas)
+                && counterparty.is_some_and(|digest| !self.counterparties.contains(digest))
             {
                 kinds.push(AnomalyKind::Counterparty);
             }
         }
-        if self.hours.is_odd(now, policy) {
+        if self.hours.is_unusual_hour(now, policy) {
             kinds.push(AnomalyKind::Temporal);
         }
-        Comparison {
+        BaselineComparison {
             kinds,
             usual_amount,
             counterparty,
         }
     }
 
-    /// Adds an allowed action to the baseline, and says whether to flag it as self-dealing.
-    pub(super) fn learn(
+    /// Adds an allowed action to the baseline. Returns whether to flag it as self-dealing.
+    pub(super) fn add_to_baseline(
         &mut self,
-        attempt: &Attempt,
-        comparison: &Comparison,
+        attempt: &ActionAttempt,
+        comparison: &BaselineComparison,
         flagged: bool,
         now: Time,
         policy: &Policy,
@@ -114,7 +131,8 @@ impl History {
         self.self_dealing
             .push(attempt.self_dealing, policy.history_length);
         if attempt.self_dealing {
-            // It must not shape the baseline either, or an owner could make anything look usual.
+            // Self-dealing stays out of the baseline, or a principal could make any behaviour look
+            // usual.
             let share = self.self_dealing.ratio();
             return f64::from(share.hits) / f64::from(share.of) > policy.self_dealing_share;
         }
@@ -128,14 +146,14 @@ impl History {
         false
     }
 
-    /// Uses up one of the period's fines for passing a limit, if one is left.
-    pub(super) fn take_fine(&mut self, now: Time, policy: &Policy) -> bool {
-        let period_ms = i64::from(policy.penalty_hours) * HOUR_MS;
+    /// Counts a fine for exceeding a limit. Returns false if the period's maximum has been reached.
+    pub(super) fn try_count_fine(&mut self, now: Time, policy: &Policy) -> bool {
+        let period_ms = policy.penalty_period_ms();
         self.fined_at.retain(|at| now.ms_since(*at) < period_ms);
-        let left = self.fined_at.len() < policy.over_limit_fines.into();
-        if left {
+        let can_fine = self.fined_at.len() < policy.over_limit_fines.into();
+        if can_fine {
             self.fined_at.push_back(now);
         }
-        left
+        can_fine
     }
 }

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::de::{self, Unexpected};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-/// A trust level. It is the integer 0 to 4 in every format.
+/// A trust level. It is serialised as an integer from 0 to 4.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Level {
     #[default]
@@ -23,9 +23,9 @@ impl Level {
         Self::ALL.get(usize::try_from(number).ok()?).copied()
     }
 
-    /// The highest of the roles `attp-l0` to `attp-l4`, in that spelling or as `mcps-lN`.
-    pub fn of_roles(roles: &[String]) -> Option<Self> {
-        roles.iter().filter_map(|role| Self::of_role(role)).max()
+    /// The highest level among the roles `attp-l0` to `attp-l4` and `mcps-l0` to `mcps-l4`.
+    pub fn highest_in_roles(roles: &[String]) -> Option<Self> {
+        roles.iter().filter_map(|role| Self::from_role(role)).max()
     }
 
     pub const fn number(self) -> u8 {
@@ -46,7 +46,7 @@ impl Level {
         Self::from_number(u64::from(self.number()) + 1)
     }
 
-    fn of_role(role: &str) -> Option<Self> {
+    fn from_role(role: &str) -> Option<Self> {
         let digit = role
             .strip_prefix("attp-l")
             .or_else(|| role.strip_prefix("mcps-l"))?;
@@ -103,11 +103,12 @@ mod tests {
 
     #[test]
     fn the_highest_role_of_either_spelling_wins() {
-        let of =
-            |roles: &str| Level::of_roles(&roles.split(' ').map(Into::into).collect::<Vec<_>>());
-        assert_eq!(of("admin attp-l1 mcps-l3 attp-l2"), Some(Level::L3));
-        assert_eq!(of("attp-l0"), Some(Level::L0));
-        assert_eq!(of("attp-l5 attp-l04 attp-l+4 xattp-l4 attp-l"), None);
+        let highest = |roles: &str| {
+            Level::highest_in_roles(&roles.split(' ').map(Into::into).collect::<Vec<_>>())
+        };
+        assert_eq!(highest("admin attp-l1 mcps-l3 attp-l2"), Some(Level::L3));
+        assert_eq!(highest("attp-l0"), Some(Level::L0));
+        assert_eq!(highest("attp-l5 attp-l04 attp-l+4 xattp-l4 attp-l"), None);
     }
 
     #[test]

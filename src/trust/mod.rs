@@ -1,16 +1,20 @@
-//! Scores, levels, limits and anomalies.
+//! The trust model: scores, levels, limits and anomalies.
 //!
-//! Everything here is pure: state, an event and `now` go in, and a decision and new state come
-//! out. docs/trust-model.md states the rules.
+//! Everything here is pure: it takes state, an event and `now`, and returns a decision and new
+//! state. docs/trust-model.md states the rules, and defines the terms band, rung, ceiling, grant,
+//! cooling, dormancy and harm.
+//!
+//! [`ActingAgent::decide`] is the entry point for an action. [`TrustStanding`] holds an agent's
+//! score and level.
 
 mod anomaly;
+mod bit_history;
 mod budget;
 mod change;
 mod decision;
 mod detectors;
 mod history;
 mod level;
-mod marks;
 mod outcome;
 mod policy;
 mod simulation;
@@ -20,15 +24,20 @@ mod tests;
 mod verdict;
 mod window;
 
-pub use anomaly::{Anomaly, AnomalyKind, Flag};
-pub use budget::Budget;
-pub use change::{Change, Effects};
-pub use decision::{Actor, Attempt, Decision, Gate, Hold, Precedent};
-pub use history::{History, TrackRecord};
+pub use anomaly::{Anomaly, AnomalyFlag, AnomalyKind};
+pub use budget::SpendBudget;
+pub use change::{TrustChange, TrustEffects};
+pub use decision::{
+    ActingAgent, ActionAttempt, ApprovalStatus, GateVerdict, PriorReview, TrustDecision,
+};
+pub use history::{BehaviourHistory, HistorySummary};
 pub use level::Level;
-pub use outcome::{Booking, Outcome};
-pub use policy::{Policy, Preset, money};
-pub use simulation::{Event, Simulation};
-pub use standing::{Admission, Assessment, Dimensions, Promotion, RoleClaim, RoleMode, Standing};
-pub use verdict::{Code, LimitKind, Refusal, Verdict};
+pub use outcome::{ActionOutcome, BookedAction};
+pub use policy::{Policy, Preset, format_money};
+pub use simulation::{Simulation, SimulationEvent};
+pub use standing::{
+    PromotionRequirements, RoleAssignment, RoleClaim, RoleMode, ScoreDimensions, TrustAssessment,
+    TrustStanding,
+};
+pub use verdict::{ActionRefusal, LimitKind, RefusalCode, Verdict};
 pub use window::{SharedSpend, SpendWindow};

@@ -1,43 +1,47 @@
-//! How an allowed action ended, and what that earns.
+//! The outcomes of allowed actions, and their effect on spend and score.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::standing::Step;
-use super::{Actor, Attempt, Change, Level, Policy};
+use super::standing::RungEpoch;
+use super::{ActingAgent, ActionAttempt, Level, Policy, TrustChange};
 use crate::clock::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum Outcome {
+#[schema(as = Outcome)]
+pub enum ActionOutcome {
     Success,
     Failed,
     Disputed,
     Reversed,
 }
 
-/// An allowed action, from its decision to its last outcome.
+/// The record of an allowed action, kept so that its outcomes can be applied.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Booking {
+pub struct BookedAction {
     cents: u64,
     level: Level,
+    /// When the spend was booked, which identifies the bucket to refund.
     at: Time,
+    /// The action had an anomaly, so a success earns nothing.
     flagged: bool,
     self_dealing: bool,
-    outcome: Option<Outcome>,
-    credit: Option<Credit>,
+    outcome: Option<ActionOutcome>,
+    credit: Option<SuccessCredit>,
 }
 
-/// What a good outcome earned.
+/// What a good outcome earned, kept so that a dispute or a reversal can undo it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-struct Credit {
+struct SuccessCredit {
+    /// The outcome's serial number in the history's `good` bits.
     mark: u64,
-    step: Option<Step>,
+    step: Option<RungEpoch>,
 }
 
-impl Booking {
-    pub(super) fn new(attempt: &Attempt, flagged: bool, level: Level, at: Time) -> Self {
+impl BookedAction {
+    pub(super) fn new(attempt: &ActionAttempt, flagged: bool, level: Level, at: Time) -> Self {
         let (cents, self_dealing) = (attempt.cents, attempt.self_dealing);
         Self {
             cents,
@@ -51,7 +55,7 @@ impl Booking {
     }
 
     /// `None` while the action is pending.
-    pub fn outcome(&self) -> Option<Outcome> {
+    pub fn outcome(&self) -> Option<ActionOutcome> {
         self.outcome
     }
 
@@ -60,26 +64,26 @@ impl Booking {
     }
 }
 
-impl Actor<'_> {
-    /// Fails a pending action that never began. That says nothing of the agent, so unlike a
-    /// reported failure it leaves the score alone.
-    pub fn cancel(&mut self, booking: &mut Booking) {
+impl ActingAgent<'_> {
+    /// Marks a pending action that never started as failed, and refunds it. That is not the agent's
+    /// fault, so unlike a reported failure it does not affect the score.
+    pub fn cancel(&mut self, booking: &mut BookedAction) {
         if booking.outcome.is_none() {
-            booking.outcome = Some(Outcome::Failed);
+            booking.outcome = Some(ActionOutcome::Failed);
             self.budget.refund(booking.cents, booking.level, booking.at);
         }
     }
 
-    /// Applies an outcome. The same one again changes nothing; the error explains any other
-    /// move that is not allowed.
-    pub fn report(
+    /// Applies an outcome. Repeating the current one changes nothing, and an invalid transition is
+    /// an error.
+    pub fn report_outcome(
         &mut self,
-        booking: &mut Booking,
-        outcome: Outcome,
+        booking: &mut BookedAction,
+        outcome: ActionOutcome,
         now: Time,
         policy: &Policy,
-    ) -> Result<Vec<Change>, String> {
-        use Outcome::{Disputed, Failed, Reversed, Success};
+    ) -> Result<Vec<TrustChange>, String> {
+        use ActionOutcome::{Disputed, Failed, Reversed, Success};
         match (booking.outcome, outcome) {
             (Some(earlier), _) if earlier == outcome => return Ok(Vec::new()),
             (None, Success | Failed) | (Some(Success), Disputed | Reversed) => {}
@@ -107,8 +111,8 @@ impl Actor<'_> {
                 let mark = good.push(true, policy.history_length);
                 let (step, changes) =
                     self.standing
-                        .credit(good.ratio(), booking.cents > 0, now, policy);
-                booking.credit = Some(Credit { mark, step });
+                        .record_good_outcome(good.ratio(), booking.cents > 0, now, policy);
+                booking.credit = Some(SuccessCredit { mark, step });
                 return Ok(changes);
             }
             (Success | Failed, _) => {
@@ -121,11 +125,13 @@ impl Actor<'_> {
             }
             (Disputed | Reversed, None) => (0.0, None),
         };
-        Ok(self.standing.debit(good.ratio(), taken_back, now, policy))
+        Ok(self
+            .standing
+            .record_bad_outcome(good.ratio(), taken_back, now, policy))
     }
 }
 
-impl fmt::Display for Outcome {
+impl fmt::Display for ActionOutcome {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.serialize(f)
     }

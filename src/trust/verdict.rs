@@ -1,4 +1,4 @@
-//! The words in which an action is answered.
+//! The verdict on an action, and the reasons for refusing one.
 
 use std::fmt;
 
@@ -14,11 +14,12 @@ pub enum Verdict {
     Review,
 }
 
-/// Why an action is not allowed. The first that applies wins.
+/// Why an action is not allowed. If several codes apply, the first in this list is used.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema,
 )]
-pub enum Code {
+#[schema(as = Code)]
+pub enum RefusalCode {
     #[serde(rename = "ATTP-IDENTITY-INVALID")]
     IdentityInvalid,
     #[serde(rename = "ATTP-TIMESTAMP-EXPIRED")]
@@ -50,23 +51,24 @@ pub enum LimitKind {
     Rate,
 }
 
-/// A denial or a hold.
+/// Why an action is denied or held for review.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Refusal {
-    pub code: Code,
+pub struct ActionRefusal {
+    pub code: RefusalCode,
     pub limit: Option<LimitKind>,
-    /// For the caller, so it never gives away a detector's or a gate's threshold.
+    /// Shown to the caller, so it never reveals a detector's or a gate's threshold.
     pub reason: String,
-    /// For a call rate or a budget: how long until the same action would fit.
+    /// For a rate or spend limit: how long until the same action would be within it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retry_after_seconds: Option<u64>,
-    /// With [`Code::ReviewRequired`]: no person will be asked, so it is a denial and not a hold.
+    /// With [`RefusalCode::ReviewRequired`]: no reviewer will be asked, so the action is denied
+    /// rather than held.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     unreviewable: bool,
 }
 
-impl Refusal {
-    pub fn new(code: Code, reason: impl Into<String>) -> Self {
+impl ActionRefusal {
+    pub fn new(code: RefusalCode, reason: impl Into<String>) -> Self {
         Self {
             code,
             limit: None,
@@ -80,19 +82,19 @@ impl Refusal {
     pub fn unreviewable(reason: impl Into<String>) -> Self {
         Self {
             unreviewable: true,
-            ..Self::new(Code::ReviewRequired, reason)
+            ..Self::new(RefusalCode::ReviewRequired, reason)
         }
     }
 
-    pub(super) fn over(limit: LimitKind, reason: String) -> Self {
+    pub(super) fn over_limit(limit: LimitKind, reason: String) -> Self {
         Self {
             limit: Some(limit),
-            ..Self::new(Code::ActionLimit, reason)
+            ..Self::new(RefusalCode::ActionLimit, reason)
         }
     }
 
-    /// `fits_at` is `None` if waiting will not help.
-    pub(super) fn until(mut self, fits_at: Option<Time>, now: Time) -> Self {
+    /// Sets `retry_after_seconds`. `fits_at` is `None` if waiting will not help.
+    pub(super) fn with_retry_at(mut self, fits_at: Option<Time>, now: Time) -> Self {
         let wait_ms = fits_at.map(|at| at.ms_since(now).max(1).cast_unsigned());
         self.retry_after_seconds = wait_ms.map(|ms| ms.div_ceil(1_000));
         self
@@ -105,23 +107,24 @@ impl Refusal {
 }
 
 impl Verdict {
-    pub fn of(refusal: Option<&Refusal>) -> Self {
+    pub fn from_refusal(refusal: Option<&ActionRefusal>) -> Self {
         match refusal {
             None => Self::Allow,
-            Some(it) if it.code == Code::ReviewRequired && !it.unreviewable => Self::Review,
+            Some(it) if it.code == RefusalCode::ReviewRequired && !it.unreviewable => Self::Review,
             Some(_) => Self::Deny,
         }
     }
 }
 
-impl Code {
-    /// Such a refusal says nothing about the agent, since anyone can bring it about.
-    pub fn is_about_the_credential(self) -> bool {
+impl RefusalCode {
+    /// Whether the credential itself was refused. That says nothing about the agent, since anyone
+    /// can cause it.
+    pub fn is_credential_error(self) -> bool {
         self < Self::KillSwitchActive
     }
 }
 
-impl fmt::Display for Code {
+impl fmt::Display for RefusalCode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.serialize(f)
     }

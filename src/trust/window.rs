@@ -1,4 +1,4 @@
-//! Sums over a rolling period, in bounded space.
+//! Sums over a rolling period, in bounded space: 24-hour spend, and calls per minute.
 
 use std::fmt;
 
@@ -8,26 +8,27 @@ use super::Level;
 use crate::array_form::array_form;
 use crate::clock::{DAY_MS, MINUTE_MS, SECOND_MS, Time};
 
-/// Cents spent in the last 24 hours. Spend leaves it never early and at most a minute late.
-pub type SpendWindow = Window<MINUTE_MS, DAY_MS>;
+/// Cents spent in the last 24 hours. An amount expires never early, and at most a minute late.
+pub type SpendWindow = RollingWindow<MINUTE_MS, DAY_MS>;
 
 /// Calls made in the last minute.
-pub(super) type CallWindow = Window<SECOND_MS, MINUTE_MS>;
+pub(super) type CallWindow = RollingWindow<SECOND_MS, MINUTE_MS>;
 
 array_form! {
     /// A sum over the last `SPAN_MS`, in buckets of `BUCKET_MS`.
     ///
-    /// Closed buckets stay packed, so that loading a full window and adding to it is a copy of a
-    /// few kilobytes and no parsing.
+    /// Closed buckets stay encoded in memory, so loading a full window and adding to it copies a
+    /// few kilobytes instead of parsing every bucket.
     #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
-    pub struct Window<const BUCKET_MS: i64, const SPAN_MS: i64> {
+    pub struct RollingWindow<const BUCKET_MS: i64, const SPAN_MS: i64> {
         total: u64,
         /// The number of the oldest bucket.
         first: i64,
         /// Each closed bucket, oldest first: its amount, and the distance to the next bucket.
-        closed: Packed,
-        /// The number of the open bucket, and its amount.
+        closed: Leb128Buffer,
+        /// The number of the newest bucket, which is still open.
         last: i64,
+        /// The amount in the open bucket.
         open: u64,
     }
 }
@@ -42,31 +43,35 @@ pub struct SharedSpend {
     l4: SpendWindow,
 }
 
-impl<const BUCKET_MS: i64, const SPAN_MS: i64> Window<BUCKET_MS, SPAN_MS> {
+impl<const BUCKET_MS: i64, const SPAN_MS: i64> RollingWindow<BUCKET_MS, SPAN_MS> {
     pub fn spent(&self, now: Time) -> u64 {
         self.expired(now)
             .map_or(0, |(amount, ..)| self.total.saturating_sub(amount))
     }
 
-    /// When the sum will have fallen to `most`, if nothing is added.
-    pub(super) fn falls_to(&self, most: u64, now: Time) -> Time {
-        falls_to(self.expiries(), most, now)
+    /// When the sum will have fallen to `max`, if nothing is added.
+    pub(super) fn falls_to(&self, max: u64, now: Time) -> Time {
+        falls_to(self.expiries(), max, now)
     }
 
     /// When each bucket leaves the window, with its amount.
     fn expiries(&self) -> Vec<(Time, u64)> {
-        let leaves = |bucket: i64| Time::from_ms(bucket.saturating_mul(BUCKET_MS)).plus_ms(SPAN_MS);
+        let expires_at =
+            |bucket: i64| Time::from_ms(bucket.saturating_mul(BUCKET_MS)).plus_ms(SPAN_MS);
         let (mut rest, mut bucket) = (self.closed.0.as_slice(), self.first);
-        let mut expiries = vec![(leaves(self.last), self.open)];
-        while let (Some(held), Some(gap)) = (take(&mut rest), take(&mut rest)) {
-            expiries.push((leaves(bucket), held));
+        let mut expiries = vec![(expires_at(self.last), self.open)];
+        while let (Some(bucket_amount), Some(gap)) =
+            (read_leb128(&mut rest), read_leb128(&mut rest))
+        {
+            expiries.push((expires_at(bucket), bucket_amount));
             bucket = bucket.saturating_add_unsigned(gap);
         }
         expiries
     }
 
-    /// The earliest time, from `now` on, that is not before the open bucket. A replica whose
-    /// clock is behind books there, so that a refund finds the bucket again.
+    /// The time at which to book an amount: `now`, or the open bucket's time if that is later. A
+    /// replica whose clock is behind adds to the open bucket, and a refund must look in the same
+    /// one.
     pub(super) fn booking_time(&self, now: Time) -> Time {
         if self.total == 0 || Self::bucket(now) >= self.last {
             return now;
@@ -99,23 +104,25 @@ impl<const BUCKET_MS: i64, const SPAN_MS: i64> Window<BUCKET_MS, SPAN_MS> {
         self.total = self.total.saturating_add(amount);
     }
 
-    /// Takes back what was added at `booked_at`, unless it has left the window.
+    /// Subtracts an amount that was added at `booked_at`, unless it has expired.
     pub(super) fn refund(&mut self, amount: u64, booked_at: Time) {
         let wanted = Self::bucket(booked_at);
         let mut refunded = 0;
-        let mut reduce = |bucket: i64, held: u64| {
+        let mut reduce = |bucket: i64, bucket_amount: u64| {
             let taken = if bucket == wanted {
-                amount.min(held)
+                amount.min(bucket_amount)
             } else {
                 0
             };
             refunded += taken;
-            held - taken
+            bucket_amount - taken
         };
         let (mut rest, mut bucket) = (self.closed.0.as_slice(), self.first);
-        let mut closed = Packed::default();
-        while let (Some(held), Some(gap)) = (take(&mut rest), take(&mut rest)) {
-            closed.push(reduce(bucket, held));
+        let mut closed = Leb128Buffer::default();
+        while let (Some(bucket_amount), Some(gap)) =
+            (read_leb128(&mut rest), read_leb128(&mut rest))
+        {
+            closed.push(reduce(bucket, bucket_amount));
             closed.push(gap);
             bucket = bucket.saturating_add_unsigned(gap);
         }
@@ -124,8 +131,8 @@ impl<const BUCKET_MS: i64, const SPAN_MS: i64> Window<BUCKET_MS, SPAN_MS> {
         self.total = self.total.saturating_sub(refunded);
     }
 
-    /// The sum that has left the window, the first bucket that has not, and its offset in
-    /// `closed`. `None` if nothing is left.
+    /// The expired sum, the number of the first unexpired bucket, and its byte offset in `closed`.
+    /// `None` if the window is empty or has expired entirely.
     fn expired(&self, now: Time) -> Option<(u64, i64, usize)> {
         let newest_expired = now.plus_ms(-SPAN_MS).ms().div_euclid(BUCKET_MS);
         if self.total == 0 || self.last <= newest_expired {
@@ -133,15 +140,16 @@ impl<const BUCKET_MS: i64, const SPAN_MS: i64> Window<BUCKET_MS, SPAN_MS> {
         }
         let (mut rest, mut bucket, mut sum) = (self.closed.0.as_slice(), self.first, 0_u64);
         while bucket <= newest_expired
-            && let (Some(held), Some(gap)) = (take(&mut rest), take(&mut rest))
+            && let (Some(bucket_amount), Some(gap)) =
+                (read_leb128(&mut rest), read_leb128(&mut rest))
         {
-            sum = sum.saturating_add(held);
+            sum = sum.saturating_add(bucket_amount);
             bucket = bucket.saturating_add_unsigned(gap);
         }
         Some((sum, bucket, self.closed.0.len() - rest.len()))
     }
 
-    /// A bucket is numbered by its end, so that nothing in it leaves early.
+    /// A bucket is numbered by its end time, so that no amount in it expires early.
     fn bucket(at: Time) -> i64 {
         at.plus_ms(BUCKET_MS - 1).ms().div_euclid(BUCKET_MS)
     }
@@ -156,13 +164,13 @@ impl SharedSpend {
             .fold(0, |sum, window| sum.saturating_add(window.spent(now)))
     }
 
-    /// When the total across levels will have fallen to `most`, if nothing is added.
-    pub(super) fn falls_to(&self, most: u64, now: Time) -> Time {
+    /// When the total across levels will have fallen to `max`, if nothing is added.
+    pub(super) fn falls_to(&self, max: u64, now: Time) -> Time {
         let windows = [&self.l1, &self.l2, &self.l3, &self.l4];
-        falls_to(windows.map(Window::expiries).concat(), most, now)
+        falls_to(windows.map(RollingWindow::expiries).concat(), max, now)
     }
 
-    pub fn spent_at(&self, level: Level, now: Time) -> u64 {
+    pub fn spent_at_level(&self, level: Level, now: Time) -> u64 {
         match level {
             Level::L0 => 0,
             Level::L1 => self.l1.spent(now),
@@ -172,8 +180,8 @@ impl SharedSpend {
         }
     }
 
-    /// L0 never spends, and has no window of its own.
-    pub(super) fn at(&mut self, level: Level) -> &mut SpendWindow {
+    /// The window of `level`. L0 never spends, so it has no window of its own.
+    pub(super) fn window_mut(&mut self, level: Level) -> &mut SpendWindow {
         match level {
             Level::L0 | Level::L1 => &mut self.l1,
             Level::L2 => &mut self.l2,
@@ -183,21 +191,21 @@ impl SharedSpend {
     }
 }
 
-fn falls_to(mut expiries: Vec<(Time, u64)>, most: u64, now: Time) -> Time {
+fn falls_to(mut expiries: Vec<(Time, u64)>, max: u64, now: Time) -> Time {
     expiries.sort_unstable();
     let mut kept = 0_u64;
-    let last_to_leave = expiries.into_iter().rev().find(|(_, amount)| {
+    let last_to_expire = expiries.into_iter().rev().find(|(_, amount)| {
         kept = kept.saturating_add(*amount);
-        kept > most
+        kept > max
     });
-    last_to_leave.map_or(now, |(at, _)| at.max(now))
+    last_to_expire.map_or(now, |(at, _)| at.max(now))
 }
 
 /// Unsigned LEB128 numbers, stored as one byte string.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-struct Packed(Vec<u8>);
+struct Leb128Buffer(Vec<u8>);
 
-impl Packed {
+impl Leb128Buffer {
     fn push(&mut self, mut number: u64) {
         while number >= 0x80 {
             self.0.push(number as u8 | 0x80);
@@ -207,7 +215,7 @@ impl Packed {
     }
 }
 
-fn take(bytes: &mut &[u8]) -> Option<u64> {
+fn read_leb128(bytes: &mut &[u8]) -> Option<u64> {
     let mut number = 0;
     for shift in (0..u64::BITS).step_by(7) {
         let byte = *bytes.split_off_first()?;
@@ -219,29 +227,29 @@ fn take(bytes: &mut &[u8]) -> Option<u64> {
     Some(number)
 }
 
-impl Serialize for Packed {
+impl Serialize for Leb128Buffer {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_bytes(&self.0)
     }
 }
 
-impl<'de> Deserialize<'de> for Packed {
+impl<'de> Deserialize<'de> for Leb128Buffer {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Bytes;
+        struct BytesVisitor;
 
-        impl serde::de::Visitor<'_> for Bytes {
-            type Value = Packed;
+        impl serde::de::Visitor<'_> for BytesVisitor {
+            type Value = Leb128Buffer;
 
             fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 f.write_str("a byte string")
             }
 
-            fn visit_bytes<E>(self, bytes: &[u8]) -> Result<Packed, E> {
-                Ok(Packed(bytes.to_vec()))
+            fn visit_bytes<E>(self, bytes: &[u8]) -> Result<Leb128Buffer, E> {
+                Ok(Leb128Buffer(bytes.to_vec()))
             }
         }
 
-        deserializer.deserialize_bytes(Bytes)
+        deserializer.deserialize_bytes(BytesVisitor)
     }
 }
 
@@ -283,10 +291,10 @@ mod tests {
         }
         let now = at.plus_ms(100 * MINUTE_MS);
         assert_eq!(window.falls_to(331, now), now);
-        for most in [330, 231, 230, 201, 200, 1, 0] {
-            let fallen = window.falls_to(most, now);
-            assert!(window.spent(fallen) <= most, "{most}");
-            assert!(window.spent(fallen.plus_ms(-1)) > most, "{most}");
+        for max in [330, 231, 230, 201, 200, 1, 0] {
+            let fallen = window.falls_to(max, now);
+            assert!(window.spent(fallen) <= max, "{max}");
+            assert!(window.spent(fallen.plus_ms(-1)) > max, "{max}");
         }
     }
 

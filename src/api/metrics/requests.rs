@@ -11,7 +11,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 
 use crate::api::access;
-use crate::trust::Code;
+use crate::trust::RefusalCode;
 
 /// The latency buckets double, from 0.5 ms to 2.048 s.
 const FIRST_BUCKET_SECONDS: f64 = 0.0005;
@@ -56,7 +56,7 @@ impl RequestMetrics {
     }
 
     /// `code` is `None` for an action that was allowed.
-    pub fn record_decision(&self, code: Option<Code>) {
+    pub fn record_decision(&self, code: Option<RefusalCode>) {
         let code = code.map_or_else(|| "allow".into(), |code| code.to_string());
         self.decisions.get_or_create(&[("code", code)]).inc();
     }
@@ -96,7 +96,7 @@ mod tests {
             metrics.record(0, StatusCode::NOT_FOUND, Duration::from_micros(micros));
         }
         metrics.record_decision(None);
-        metrics.record_decision(Some(Code::NonceReplay));
+        metrics.record_decision(Some(RefusalCode::NonceReplay));
         let output = render(metrics);
         for expected in [
             r#"requests_total{route="other",status="404"} 4"#,

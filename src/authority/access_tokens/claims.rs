@@ -5,7 +5,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::authority::privileges::AttpClaim;
 use crate::clock::Time;
 use crate::error::Error;
-use crate::identity::Binding;
+use crate::identity::KeyBinding;
 use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::{Agent, not_enrolled};
 use crate::model::agent_state::{AgentState, StopCounts};
@@ -41,8 +41,8 @@ pub struct AccessToken {
     pub client_id: String,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub scope: String,
-    #[serde(default, skip_serializing_if = "Binding::is_empty")]
-    pub cnf: Binding,
+    #[serde(default, skip_serializing_if = "KeyBinding::is_empty")]
+    pub cnf: KeyBinding,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub act: Option<Actor>,
     pub attp: AttpClaim,

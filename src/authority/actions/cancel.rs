@@ -17,7 +17,7 @@ use crate::model::agent::Agent;
 use crate::model::decision::{ActionRecord, ActionStatus, DecisionId};
 use crate::model::idempotency::IdempotencyRecord;
 use crate::model::tombstone::even_if_deleted;
-use crate::trust::Outcome;
+use crate::trust::ActionOutcome;
 use crate::txn::Txn;
 
 /// Which action an attempt was for. It needs no decision id, which its client may never have got.
@@ -107,7 +107,7 @@ fn release(txn: &mut Txn<'_>, id: &DecisionId, mut record: ActionRecord) -> Resu
     accounts.actor(&mut agent.standing, None).cancel(booking);
     accounts.save(txn, true);
     let entry = AuditEntryType::Outcome
-        .with(json!({"decisionId": id, "status": Outcome::Failed, "cancelled": true}));
+        .with(json!({"decisionId": id, "status": ActionOutcome::Failed, "cancelled": true}));
     txn.audit(Some(&record.agent), &entry)?;
     record.save(txn, id);
     Ok(())

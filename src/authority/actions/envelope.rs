@@ -13,7 +13,7 @@ use crate::error::Error;
 use crate::gates::GateEvaluation;
 use crate::ids::AgentId;
 use crate::model::decision::{ActionRecord, ComplianceResult, DecisionId};
-use crate::trust::{AnomalyKind, Code, Dimensions, LimitKind, Verdict};
+use crate::trust::{AnomalyKind, LimitKind, RefusalCode, ScoreDimensions, Verdict};
 use crate::txn::Txn;
 
 /// The platform gets this in its receipt, so it holds nothing that a platform may not know.
@@ -30,7 +30,7 @@ struct Envelope<'a> {
     base_magnitude: u64,
     client_id: &'a str,
     #[serde(skip_serializing_if = "Option::is_none")]
-    code: Option<Code>,
+    code: Option<RefusalCode>,
     compliance_result: ComplianceResult,
     #[serde(skip_serializing_if = "Option::is_none")]
     counterparty: Option<&'a str>,
@@ -63,7 +63,7 @@ struct Evidence<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     caller_address: Option<IpAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    dimensions: Option<Dimensions>,
+    dimensions: Option<ScoreDimensions>,
 }
 
 impl ActionService {
@@ -74,7 +74,7 @@ impl ActionService {
         txn: &mut Txn<'_>,
         (id, case, record): (&DecisionId, &DecisionContext, &ActionRecord),
         anomalies: &[AnomalyKind],
-        dimensions: Option<Dimensions>,
+        dimensions: Option<ScoreDimensions>,
     ) -> Result<ChainLink, Error> {
         let (action, refusal) = (&case.action, record.refusal.as_ref());
         let shown = |id: &AgentId| self.pseudonyms.id_shown_to(&case.client, id);
@@ -95,7 +95,7 @@ impl ActionService {
             compliance_result: record.compliance,
             counterparty: action.counterparty.as_deref(),
             currency: action.currency(&self.policy),
-            decision: Verdict::of(refusal),
+            decision: Verdict::from_refusal(refusal),
             decision_id: id,
             delegators: &delegators,
             details_hash: case.details.hash.as_deref(),

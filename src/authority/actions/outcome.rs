@@ -15,7 +15,7 @@ use crate::model::accounts::{SpendAccounts, account_keys};
 use crate::model::agent::{Agent, audit_changes};
 use crate::model::decision::{ActionRecord, ActionStatus, DecisionId};
 use crate::model::tombstone::even_if_deleted;
-use crate::trust::Outcome;
+use crate::trust::ActionOutcome;
 use crate::txn::Txn;
 
 #[derive(Serialize, utoipa::ToSchema)]
@@ -45,7 +45,7 @@ impl OutcomeService {
         self: &Arc<Self>,
         client: &Client,
         id: String,
-        outcome: Outcome,
+        outcome: ActionOutcome,
         with_receipt: bool,
     ) -> Result<OutcomeResponse, Error> {
         let id = DecisionId(id);
@@ -62,7 +62,7 @@ impl OutcomeService {
         });
         let record = applied.await?;
         let receipt = match outcome {
-            Outcome::Success if with_receipt => self.receipt(&principal, &record).await?,
+            ActionOutcome::Success if with_receipt => self.receipt(&principal, &record).await?,
             _ => None,
         };
         Ok(OutcomeResponse {
@@ -84,7 +84,7 @@ impl OutcomeService {
         &self,
         txn: &mut Txn<'_>,
         id: &DecisionId,
-        outcome: Outcome,
+        outcome: ActionOutcome,
     ) -> Result<ActionRecord, Error> {
         let mut record = ActionRecord::load(txn, id)?.ok_or_else(|| id.unknown())?;
         let Some(booking) = &mut record.booking else {
@@ -98,14 +98,14 @@ impl OutcomeService {
         let agent = txn.cloned(&Agent::key(&record.agent))?;
         let mut agent = agent.ok_or_else(|| Error::internal("an action's agent has vanished"))?;
         let mut accounts = SpendAccounts::load_for_refund(txn, &record.agent, &record.delegators)?;
-        let reported = accounts.actor(&mut agent.standing, None).report(
+        let reported = accounts.actor(&mut agent.standing, None).report_outcome(
             booking,
             outcome,
             txn.now(),
             &self.policy,
         );
         let changes = reported.map_err(|hint| Error::conflict(hint))?;
-        accounts.save(txn, outcome == Outcome::Failed);
+        accounts.save(txn, outcome == ActionOutcome::Failed);
         self.agents.save(txn, &record.agent, agent)?;
         txn.audit(
             Some(&record.agent),

@@ -92,7 +92,7 @@ impl Action {
             check_name("intent", intent)?;
         }
         policy
-            .cents_of(&self.action, self.magnitude, self.currency.as_deref())
+            .action_cents(&self.action, self.magnitude, self.currency.as_deref())
             .map_err(Error::invalid)
     }
 

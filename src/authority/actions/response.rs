@@ -5,7 +5,7 @@ use serde::Serialize;
 use crate::clock::Time;
 use crate::error::Error;
 use crate::model::decision::{ActionRecord, ActionStatus, ComplianceResult, DecisionId};
-use crate::trust::{Code, Level, LimitKind, Preset, Refusal, Verdict};
+use crate::trust::{ActionRefusal, Level, LimitKind, Preset, RefusalCode, Verdict};
 
 #[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
@@ -16,7 +16,7 @@ pub struct DecisionResponse {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub agent_id: Option<String>,
     pub decision: Verdict,
-    pub code: Option<Code>,
+    pub code: Option<RefusalCode>,
     /// With `ATTP-ACTION-LIMIT`: which one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub limit: Option<LimitKind>,
@@ -88,13 +88,13 @@ impl DecisionResponse {
             return Err(error);
         }
         Ok(Self::unproved(
-            Refusal::new(Code::IdentityInvalid, error.hint),
+            ActionRefusal::new(RefusalCode::IdentityInvalid, error.hint),
             now,
         ))
     }
 
     /// Nothing is stored for it, and it tells nothing about the agent.
-    pub(super) fn unproved(refusal: Refusal, now: Time) -> Self {
+    pub(super) fn unproved(refusal: ActionRefusal, now: Time) -> Self {
         let record = ActionRecord {
             refusal: Some(refusal),
             ..ActionRecord::default()
@@ -113,7 +113,7 @@ impl DecisionResponse {
                 "a reviewer approved the action; send it again",
             ),
             _ => (
-                Verdict::of(refusal),
+                Verdict::from_refusal(refusal),
                 refusal.map_or("within the agent's scope and limits", |r| &r.reason),
             ),
         };
@@ -162,7 +162,7 @@ mod tests {
         let deadline = Time::from_ms(1_000);
         for (approved, before) in [(false, ActionStatus::Held), (true, ActionStatus::Approved)] {
             let record = ActionRecord {
-                refusal: Some(Refusal::new(Code::ReviewRequired, "held")),
+                refusal: Some(ActionRefusal::new(RefusalCode::ReviewRequired, "held")),
                 review: Some(ReviewHold {
                     deadline,
                     approved,

@@ -18,7 +18,8 @@ use crate::model::idempotency::{IdempotencyRecord, StoredDecision};
 use crate::model::review_queue::ReviewQueue;
 use crate::scope;
 use crate::trust::{
-    Attempt, Booking, Code, Decision, Hold, Level, Policy, Precedent, Refusal, Verdict,
+    ActionAttempt, ActionRefusal, ApprovalStatus, BookedAction, Level, Policy, PriorReview,
+    RefusalCode, TrustDecision, Verdict,
 };
 use crate::txn::Txn;
 
@@ -111,7 +112,7 @@ impl ActionService {
             // Its spend was given back, so an "allow" now would move money that nothing counts.
             ActionStatus::Failed => DecisionResponse {
                 decision: Verdict::Deny,
-                code: Some(Code::NonceReplay),
+                code: Some(RefusalCode::NonceReplay),
                 reason: "this action was reported as failed; try again under a new actionId".into(),
                 ..answer
             },
@@ -130,7 +131,7 @@ impl ActionService {
         answer.attempt.get_or_insert_default().other_content = true;
         DecisionResponse {
             decision: Verdict::Deny,
-            code: Some(Code::NonceReplay),
+            code: Some(RefusalCode::NonceReplay),
             reason: reused(&other.1, other.1.status(now)),
             ..answer
         }
@@ -181,7 +182,7 @@ impl ActionService {
                 .assess(now, policy)
                 .level
                 .min(case.claimant.cap),
-            refusal: Some(Refusal::new(Code::KillSwitchActive, reason)),
+            refusal: Some(ActionRefusal::new(RefusalCode::KillSwitchActive, reason)),
             ..case.new_record(now, policy)
         };
         record.position = self
@@ -220,21 +221,21 @@ impl ActionService {
             delegators,
         } = actors;
         let evaluation = case.settled(txn)?;
-        let attempt = Attempt {
+        let attempt = ActionAttempt {
             action: &case.action.action,
             in_scope,
             cents: case.cents,
             counterparty: case.action.counterparty.as_deref(),
             self_dealing,
             min_level: case.min_level,
-            cap,
+            level_cap: cap,
             gate: evaluation.verdict(policy),
-            hold: match &course {
+            approval: match &course {
                 IdempotencyOutcome::Approved((_, approved)) => lifted(approved, &evaluation),
-                _ => Hold::Possible,
+                _ => ApprovalStatus::Unapproved,
             },
-            precedent: match holds.is_empty() {
-                true => Precedent::None,
+            prior_review: match holds.is_empty() {
+                true => PriorReview::None,
                 false => holds.precedent(&case.likeness(), now),
             },
         };
@@ -245,11 +246,11 @@ impl ActionService {
         let mut decision = accounts
             .actor(&mut live.agent.standing, daily_cents)
             .decide(&attempt, now, policy);
-        let needs_review = Verdict::of(decision.refusal.as_ref()) == Verdict::Review;
+        let needs_review = Verdict::from_refusal(decision.refusal.as_ref()) == Verdict::Review;
         if needs_review && let Some(obstacle) = case.obstacle_to_review(&holds, now) {
             decision.refusal = Some(obstacle);
         }
-        let verdict = Verdict::of(decision.refusal.as_ref());
+        let verdict = Verdict::from_refusal(decision.refusal.as_ref());
 
         let is_approved = matches!(course, IdempotencyOutcome::Approved(_));
         let (id, record) = match course {
@@ -283,7 +284,10 @@ impl ActionService {
         if needs_review {
             holds.open((&id, &record), case.likeness(), case.call_hash());
             holds.save(txn, agent_id);
-        } else if is_approved && verdict == Verdict::Allow && !attempt.is_suspect_payment() {
+        } else if is_approved
+            && verdict == Verdict::Allow
+            && !attempt.is_approved_anomalous_payment()
+        {
             holds.unbind(&record);
             holds.save(txn, agent_id);
         }
@@ -316,21 +320,24 @@ impl ActionService {
     }
 }
 
-fn lifted(approved: &ActionRecord, evaluation: &GateEvaluation) -> Hold {
+fn lifted(approved: &ActionRecord, evaluation: &GateEvaluation) -> ApprovalStatus {
     let seen = approved
         .review
         .as_ref()
         .and_then(|it| it.gate_reasons.as_ref());
-    Hold::Lifted {
+    ApprovalStatus::Approved {
         flagged: (approved.flag.is_some()
-            || approved.booking.as_ref().is_some_and(Booking::is_flagged))
+            || approved
+                .booking
+                .as_ref()
+                .is_some_and(BookedAction::is_flagged))
             && approved.dismissal.is_none(),
-        gates_seen: seen
+        gate_reasons_seen: seen
             .is_none_or(|seen| evaluation.review_reasons().all(|it| seen.contains(&it))),
     }
 }
 
-fn is_same_denial(earlier: &ActionRecord, decision: &Decision) -> bool {
+fn is_same_denial(earlier: &ActionRecord, decision: &TrustDecision) -> bool {
     let both = earlier.refusal.as_ref().zip(decision.refusal.as_ref());
     both.is_some_and(|(earlier, now)| earlier.has_same_cause(now))
 }
@@ -342,7 +349,7 @@ impl DecisionContext {
         SimilarityKey::of(&action.action, counterparty, receiver, self.cents)
     }
 
-    fn obstacle_to_review(&self, holds: &AgentHolds, now: Time) -> Option<Refusal> {
+    fn obstacle_to_review(&self, holds: &AgentHolds, now: Time) -> Option<ActionRefusal> {
         let reason = if self.attempt.as_ref().is_some_and(|it| it.partial_details) {
             "the action needs a review, but its body was too large or too slow to be read whole, so no approval could be bound to it".into()
         } else if holds.is_full(now) {
@@ -352,7 +359,7 @@ impl DecisionContext {
         } else {
             return None;
         };
-        Some(Refusal::unreviewable(reason))
+        Some(ActionRefusal::unreviewable(reason))
     }
 
     /// True when a proxy has delivered one request twice.
@@ -407,7 +414,7 @@ impl DecisionContext {
     /// Writes `decision` into `record`, which is new or that of the action's hold.
     fn record_of(
         &self,
-        decision: &Decision,
+        decision: &TrustDecision,
         evaluation: &GateEvaluation,
         mut record: ActionRecord,
         now: Time,
@@ -426,7 +433,7 @@ impl DecisionContext {
             Some(gates::GateAnswer::Review) => ComplianceResult::Review,
             Some(gates::GateAnswer::Deny) => ComplianceResult::Blocked,
         };
-        if Verdict::of(decision.refusal.as_ref()) == Verdict::Review {
+        if Verdict::from_refusal(decision.refusal.as_ref()) == Verdict::Review {
             let seen = record.review.and_then(|review| review.gate_reasons);
             let reasons = seen
                 .into_iter()

@@ -13,7 +13,7 @@ use crate::model::agent_state::AgentState;
 use crate::model::decision::DecisionId;
 use crate::model::replay::{REPLAY_MARGIN_MS, UsedNonce, nonce_key};
 use crate::scope;
-use crate::trust::{Code, Level, Refusal};
+use crate::trust::{ActionRefusal, Level, RefusalCode};
 use crate::txn::{Key, Txn};
 
 /// An agent whose credential is genuine.
@@ -57,7 +57,7 @@ pub(super) struct Nonce {
 
 /// Why a nonce counts for nothing now.
 pub struct NonceRejection {
-    pub refusal: Refusal,
+    pub refusal: ActionRefusal,
     pub first_use: Option<Arc<UsedNonce>>,
 }
 
@@ -142,7 +142,7 @@ impl AuthenticatedAgent {
                 nonce.from, nonce.until
             );
             return Ok(Some(NonceRejection {
-                refusal: Refusal::new(Code::TimestampExpired, reason),
+                refusal: ActionRefusal::new(RefusalCode::TimestampExpired, reason),
                 first_use: None,
             }));
         }
@@ -154,7 +154,7 @@ impl AuthenticatedAgent {
         Ok(used
             .filter(|used| !follows(used))
             .map(|used| NonceRejection {
-                refusal: Refusal::new(Code::NonceReplay, reason),
+                refusal: ActionRefusal::new(RefusalCode::NonceReplay, reason),
                 first_use: Some(used),
             }))
     }

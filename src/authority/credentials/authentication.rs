@@ -10,7 +10,7 @@ use crate::authority::callers::{Client, check_audience};
 use crate::clock::{SECOND_MS, Time};
 use crate::crypto::{base64url, from_any_base64};
 use crate::error::Error;
-use crate::identity::{Binding, Chain, DpopProof, DpopTarget};
+use crate::identity::{CertificateChain, DpopProof, DpopTarget, KeyBinding};
 use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::Agent;
 use crate::model::agent_keys::{AgentKeys, key_hash, no_key};
@@ -58,7 +58,7 @@ impl AgentAuthenticator {
         client: &Client,
         text: &str,
         audience: Option<&String>,
-    ) -> Result<(AuthenticatedAgent, Binding), Error> {
+    ) -> Result<(AuthenticatedAgent, KeyBinding), Error> {
         let check_named = |named: &[String]| match audience.filter(|wanted| !named.contains(wanted))
         {
             Some(wanted) => Err(Error::identity(format!(
@@ -78,7 +78,7 @@ impl AgentAuthenticator {
         // With no `iat`, a token cannot show that it came after a stop.
         let proof = VerifiedCredential::Foreign {
             issued_at: identity.issued_at.unwrap_or_default(),
-            scopes: identity.stated_scopes.clone(),
+            scopes: identity.claimed_scopes.clone(),
         };
         let claimant = AuthenticatedAgent {
             cap: self.privileges.level_stated_by(&identity)?,
@@ -91,7 +91,7 @@ impl AgentAuthenticator {
         &self,
         client: &Client,
         token: Arc<AccessToken>,
-    ) -> Result<(AuthenticatedAgent, Binding), Error> {
+    ) -> Result<(AuthenticatedAgent, KeyBinding), Error> {
         check_audience(client, &token.aud.0)?;
         let home = self.directory.find_enrolled(&token.agent_id()).await?;
         let claimant = AuthenticatedAgent {
@@ -150,7 +150,7 @@ impl AgentAuthenticator {
     fn check_possession(
         &self,
         token: &str,
-        bound: &Binding,
+        bound: &KeyBinding,
         shown: ProofOfPossession,
     ) -> Result<Option<Nonce>, Error> {
         let proof = shown.dpop.filter(|_| bound.dpop_key.is_some()).map(|dpop| {
@@ -162,7 +162,7 @@ impl AgentAuthenticator {
             DpopProof::verify(&dpop.proof, &target, self.clock.now())
         });
         let proof = proof.transpose()?;
-        bound.check(&Binding {
+        bound.check_possession(&KeyBinding {
             certificate: shown.certificate_thumbprint,
             dpop_key: proof
                 .as_ref()
@@ -236,8 +236,9 @@ impl AgentAuthenticator {
             .certificates
             .iter()
             .map(|text| from_any_base64(text).map(Into::into));
-        let chain = Chain::new(ders.collect::<Option<Vec<_>>>().ok_or_else(unreadable)?)?
-            .ok_or_else(unreadable)?;
+        let chain =
+            CertificateChain::new(ders.collect::<Option<Vec<_>>>().ok_or_else(unreadable)?)?
+                .ok_or_else(unreadable)?;
         let identity = self.verifier.verify_certificate(&chain).await?;
         if identity.agent_id != *agent_id {
             return Err(Error::identity("the certificate is another agent's"));

@@ -15,7 +15,7 @@ use crate::authority::enrolment::EnrolmentService;
 use crate::authority::privileges::PrivilegeEvaluator;
 use crate::authority::pseudonyms::Pseudonyms;
 use crate::clock::Clock;
-use crate::identity::Verifier;
+use crate::identity::IdentityVerifier;
 use crate::trust::Policy;
 use crate::txn::Transactions;
 pub use authenticated_agent::AuthenticatedAgent;
@@ -53,7 +53,7 @@ pub struct Dpop {
 /// Verifies the credential that an agent presented to a client.
 pub struct AgentAuthenticator {
     policy: Arc<Policy>,
-    verifier: Arc<Verifier>,
+    verifier: Arc<IdentityVerifier>,
     clock: Clock,
     transactions: Arc<Transactions>,
     pseudonyms: Arc<Pseudonyms>,
@@ -94,7 +94,7 @@ impl AgentAuthenticator {
     #[expect(clippy::too_many_arguments, reason = "one for each collaborator")]
     pub fn new(
         policy: Arc<Policy>,
-        verifier: Arc<Verifier>,
+        verifier: Arc<IdentityVerifier>,
         clock: Clock,
         transactions: Arc<Transactions>,
         pseudonyms: Arc<Pseudonyms>,

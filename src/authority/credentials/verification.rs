@@ -10,7 +10,7 @@ use crate::authority::callers::Client;
 use crate::authority::privileges::EffectivePrivileges;
 use crate::error::{Error, ErrorKind};
 use crate::model::agent_state::AgentState;
-use crate::trust::{Code, Level, Refusal};
+use crate::trust::{ActionRefusal, Level, RefusalCode};
 use crate::txn::Txn;
 
 #[derive(Serialize, utoipa::ToSchema)]
@@ -30,7 +30,7 @@ pub enum CredentialCheck {
     },
     Refused {
         verified: bool,
-        code: Code,
+        code: RefusalCode,
         reason: String,
     },
 }
@@ -88,7 +88,7 @@ impl CredentialService {
         {
             if stop_count.is_some_and(|admitted| Some(admitted) != *present) {
                 let reason = "the agent was stopped, or its key revoked, after this call began";
-                return Ok(Refusal::new(Code::KillSwitchActive, reason).into());
+                return Ok(ActionRefusal::new(RefusalCode::KillSwitchActive, reason).into());
             }
             *present = None;
             *shown = agent_id;
@@ -119,8 +119,10 @@ impl CredentialService {
         };
         judged.await.or_else(|error| {
             let refusal = match error.kind {
-                ErrorKind::Stopped => Refusal::new(Code::KillSwitchActive, error.hint),
-                _ if error.is_invalid_identity() => Refusal::new(Code::IdentityInvalid, error.hint),
+                ErrorKind::Stopped => ActionRefusal::new(RefusalCode::KillSwitchActive, error.hint),
+                _ if error.is_invalid_identity() => {
+                    ActionRefusal::new(RefusalCode::IdentityInvalid, error.hint)
+                }
                 _ => return Err(error),
             };
             Ok(refusal.into())
@@ -143,7 +145,9 @@ impl CredentialService {
         claimant.use_up(txn, client, None);
         let agents = match agents {
             Ok(agents) => agents,
-            Err(stop) => return Ok(Refusal::new(Code::KillSwitchActive, stop.hint).into()),
+            Err(stop) => {
+                return Ok(ActionRefusal::new(RefusalCode::KillSwitchActive, stop.hint).into());
+            }
         };
         let mut worth = EffectivePrivileges::at_most(claimant.cap, claimant.scopes());
         let stop_count = agents.first().map(AgentState::stop_count);
@@ -161,8 +165,8 @@ impl CredentialService {
     }
 }
 
-impl From<Refusal> for CredentialCheck {
-    fn from(refusal: Refusal) -> Self {
+impl From<ActionRefusal> for CredentialCheck {
+    fn from(refusal: ActionRefusal) -> Self {
         Self::Refused {
             verified: false,
             code: refusal.code,

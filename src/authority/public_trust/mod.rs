@@ -22,7 +22,7 @@ use crate::limits::{MAX_AGENT_ID_BYTES, MAX_BATCH};
 use crate::model::agent::{history_key, unknown_agent};
 use crate::model::agent_keys::AgentKeys;
 use crate::model::agent_state::AgentState;
-use crate::trust::{Policy, TrackRecord};
+use crate::trust::{HistorySummary, Policy};
 use crate::txn::Transactions;
 pub use rate_limit::TrustQueryCaller;
 
@@ -54,7 +54,7 @@ pub struct PublicTrust<'a> {
     /// Under `/api/public`, for a public principal.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
-    history: Option<TrackRecord>,
+    history: Option<HistorySummary>,
     #[serde(skip_serializing_if = "Option::is_none")]
     identity: Option<PublicIdentity>,
     meta: QueryMetadata<'a>,
@@ -225,11 +225,7 @@ impl PublicTrustService {
                 .transactions
                 .get(&home.principal, &history_key(&id))
                 .await?;
-            Some(
-                history
-                    .unwrap_or_default()
-                    .track_record(&live.agent.standing),
-            )
+            Some(history.unwrap_or_default().summary(&live.agent.standing))
         } else {
             None
         };

@@ -15,7 +15,7 @@ use crate::model::agent_state::AgentState;
 use crate::model::attestation::AttestationRecord;
 use crate::model::kill_switch::Stop;
 use crate::model::manager::Manager;
-use crate::trust::{Dimensions, Level, Promotion};
+use crate::trust::{Level, PromotionRequirements, ScoreDimensions};
 
 /// Amounts are in cents.
 #[derive(Serialize, utoipa::ToSchema)]
@@ -46,10 +46,10 @@ pub struct AgentView {
     pub day_spent: u64,
     pub day_remaining: u64,
     #[schema(value_type = Object)]
-    pub dimensions: Dimensions,
+    pub dimensions: ScoreDimensions,
     /// What the next level still needs. Null at L4.
     #[schema(value_type = Option<Object>)]
-    pub promotion: Option<Promotion>,
+    pub promotion: Option<PromotionRequirements>,
     pub code: Option<AttestationRecord>,
     pub keys: Vec<KeyView>,
     #[schema(value_type = Option<Object>)]
@@ -123,7 +123,7 @@ impl RegistryService {
             day_spent,
             day_remaining: limits.daily.saturating_sub(day_spent),
             dimensions: agent.standing.dimensions(now, policy),
-            promotion: agent.standing.promotion(now, policy),
+            promotion: agent.standing.next_promotion(now, policy),
             code: read.get(&code)?,
             keys: held.collect::<Result<_, Error>>()?,
             passport: keys

@@ -47,7 +47,7 @@ impl RegistryService {
             .agents
             .update(by, id.clone(), move |txn, id, agent, policy| {
                 txn.audit(Some(id), &event)?;
-                let changes = agent.standing.approve(txn.now(), policy);
+                let changes = agent.standing.approve_l4(txn.now(), policy);
                 audit_changes(txn, id, &changes.map_err(|why| Error::conflict(why))?)
             });
         approved.await?;

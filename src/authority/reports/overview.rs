@@ -147,7 +147,7 @@ impl ReportService {
         };
         let of_level = |level| {
             let limit = self.policy.limits(level).shared_daily_cents;
-            spend(Some(level), shared.spent_at(level, now), limit)
+            spend(Some(level), shared.spent_at_level(level, now), limit)
         };
         let mut spend = match self.sources.principal_daily_cents(id, &principal) {
             Some(limit) => vec![spend(None, shared.spent(now), limit)],

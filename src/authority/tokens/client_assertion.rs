@@ -5,7 +5,7 @@ use crate::authority::enrolment::TokenAllowance;
 use crate::clock::Time;
 use crate::crypto::PublicKey;
 use crate::error::{Error, ErrorCode, ErrorKind};
-use crate::identity::{AgentAssertion, Binding};
+use crate::identity::{AgentAssertion, KeyBinding};
 use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::not_enrolled;
 use crate::model::agent_keys::{AgentKeys, no_key};
@@ -21,7 +21,7 @@ pub struct VerifiedAssertion {
     /// When its passport expires. The assertion itself is too brief to bound a token.
     pub expires_at: Time,
     /// Always empty: the assertion binds nothing by itself.
-    pub binding: Binding,
+    pub binding: KeyBinding,
     signer: AssertionSigner,
     id: String,
     issued_at: Option<Time>,
@@ -57,7 +57,7 @@ impl GrantVerifier {
             expires_at: keys.passport_ends(now)?,
             principal: home.principal.clone(),
             scopes: self.sources.entitlement(&live.agent)?.scopes.to_vec(),
-            binding: Binding::default(),
+            binding: KeyBinding::default(),
             agent_id: id.clone(),
             id: assertion.id,
             issued_at: assertion.issued_at,
@@ -78,7 +78,12 @@ impl GrantVerifier {
             }
         }
         match &keys.key_set_url {
-            Some(url) if self.verifier.is_in_key_set(assertion, url).await? => {
+            Some(url)
+                if self
+                    .verifier
+                    .is_signed_by_published_key(assertion, url)
+                    .await? =>
+            {
                 Ok(AssertionSigner::KeySet(url.clone()))
             }
             _ => Err(Error::identity(

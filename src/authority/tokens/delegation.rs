@@ -8,7 +8,7 @@ use crate::authority::access_tokens::{Actor, SubjectId};
 use crate::authority::enrolment::check_home;
 use crate::authority::privileges::role_claim;
 use crate::error::Error;
-use crate::identity::{ActorNames, Subject, VerifiedIdentity};
+use crate::identity::{ActorNames, VerifiedIdentity, VerifiedSubject};
 use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::not_enrolled;
 use crate::model::directory::AgentOwner;
@@ -68,7 +68,7 @@ impl GrantVerifier {
                 is_agent: true,
             });
         }
-        let Subject {
+        let VerifiedSubject {
             identity,
             may_be_agent,
         } = self.verifier.verify_subject(token).await?;

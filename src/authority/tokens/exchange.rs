@@ -14,7 +14,7 @@ use crate::clock::Time;
 use crate::crypto;
 use crate::crypto::jws::MAX_TOKEN_BYTES;
 use crate::error::{Error, ErrorKind};
-use crate::identity::Binding;
+use crate::identity::KeyBinding;
 use crate::ids::PrincipalId;
 use crate::model::agent_state::{AgentState, StopCounts};
 use crate::model::sybil_signals::OriginHash;
@@ -39,7 +39,7 @@ struct TokenDraft {
     jti: String,
     audiences: Vec<String>,
     scopes: Vec<String>,
-    cnf: Binding,
+    cnf: KeyBinding,
     ancestors: Vec<String>,
     origin: Option<OriginHash>,
 }
@@ -59,8 +59,8 @@ struct IssuanceEntry<'a> {
     sub_id: Option<&'a SubjectId>,
     #[serde(skip_serializing_if = "Option::is_none")]
     act: Option<&'a Actor>,
-    #[serde(skip_serializing_if = "Binding::is_empty")]
-    cnf: &'a Binding,
+    #[serde(skip_serializing_if = "KeyBinding::is_empty")]
+    cnf: &'a KeyBinding,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     exchanged_from: &'a [String],
 }

@@ -10,7 +10,7 @@ use crate::authority::access_tokens::AccessToken;
 use crate::authority::callers::Client;
 use crate::clock::Time;
 use crate::error::{Error, ErrorKind};
-use crate::identity::{Binding, Chain, VerifiedIdentity};
+use crate::identity::{CertificateChain, KeyBinding, VerifiedIdentity};
 use crate::ids::AgentId;
 use crate::text::printable;
 use crate::txn::Txn;
@@ -23,7 +23,7 @@ pub struct TokenRequest<'a> {
     pub client_id: Option<&'a str>,
     pub assertion: Option<ClientAssertion<'a>>,
     /// The caller has proved its key; nothing else about it is checked.
-    pub certificate: Option<Chain>,
+    pub certificate: Option<CertificateChain>,
     /// A proof, and the public URL of the token endpoint.
     pub dpop: Option<(&'a str, String)>,
     /// Empty to take the default.
@@ -201,7 +201,7 @@ impl GrantCredential {
         }
     }
 
-    pub fn binding(&self) -> &Binding {
+    pub fn binding(&self) -> &KeyBinding {
         match self {
             Self::Identity(identity) => &identity.binding,
             Self::Token(token) => &token.cnf,

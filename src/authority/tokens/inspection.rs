@@ -5,7 +5,7 @@ use crate::authority::access_tokens::AccessToken;
 use crate::authority::enrolment::check_home;
 use crate::authority::privileges::{AttpClaim, EffectivePrivileges};
 use crate::error::{Error, ErrorKind};
-use crate::identity::{Check, VerifiedIdentity};
+use crate::identity::{TokenCheck, VerifiedIdentity};
 use crate::ids::PrincipalId;
 use crate::model::agent_state::AgentState;
 use crate::model::manager::Manager;
@@ -15,7 +15,7 @@ use crate::txn::Txn;
 #[derive(Default)]
 pub struct Inspection {
     /// In order. Those that a failed one makes pointless are left out.
-    pub checks: Vec<Check>,
+    pub checks: Vec<TokenCheck>,
     /// The agent, if it is enrolled already.
     pub agent_id: Option<String>,
     /// What a token for it would say.
@@ -28,7 +28,7 @@ impl TokenInspector {
         let ended = match self.access_tokens.verify(token) {
             Some(own) => self.inspect_own(by, own, &mut seen).await,
             None => {
-                let (checks, identity) = self.verifier.examine(token).await;
+                let (checks, identity) = self.verifier.diagnose_token(token).await;
                 seen.checks = checks;
                 match identity {
                     Some(identity) => self.inspect_identity(by, &identity, &mut seen).await,
@@ -127,7 +127,7 @@ impl Inspection {
             .as_ref()
             .map(passed)
             .map_err(|error| error.hint.clone());
-        self.checks.push(Check { name, outcome });
+        self.checks.push(TokenCheck { name, outcome });
         result
     }
 }

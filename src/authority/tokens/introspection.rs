@@ -7,7 +7,7 @@ use crate::authority::access_tokens::{AccessToken, Actor, Audiences, SubjectId};
 use crate::authority::callers::{Client, check_audience};
 use crate::authority::privileges::{AttpClaim, EffectivePrivileges};
 use crate::error::Error;
-use crate::identity::Binding;
+use crate::identity::KeyBinding;
 use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::{Agent, not_enrolled};
 use crate::model::agent_state::AgentState;
@@ -36,9 +36,9 @@ pub struct Introspection {
     client_id: Option<String>,
     scope: String,
     /// The keys whose proof the resource server must demand with the token.
-    #[serde(skip_serializing_if = "Binding::is_empty")]
+    #[serde(skip_serializing_if = "KeyBinding::is_empty")]
     #[schema(value_type = Option<Object>)]
-    cnf: Binding,
+    cnf: KeyBinding,
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
     act: Option<Actor>,
@@ -137,7 +137,7 @@ impl IntrospectionService {
         // With no `iat`, a token cannot show that it came after a stop.
         live.check_issued_at(identity.issued_at.unwrap_or_default())?;
         let scopes = identity
-            .stated_scopes
+            .claimed_scopes
             .as_deref()
             .unwrap_or(self.sources.entitlement(&live.agent)?.scopes)
             .to_vec();

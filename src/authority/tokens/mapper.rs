@@ -55,9 +55,13 @@ impl MapperService {
             return Err(Error::invalid("subject: must not be empty"));
         }
         let (name, claims) = (vouched.name.as_deref(), vouched.claims.as_ref());
-        let identity =
-            self.verifier
-                .vouched(issuer, &vouched.subject, name, vouched.roles, claims)?;
+        let identity = self.verifier.identity_from_mapper(
+            issuer,
+            &vouched.subject,
+            name,
+            vouched.roles,
+            claims,
+        )?;
         let (agent_id, home) = (
             identity.agent_id.clone(),
             self.enrolment.find_or_claim_owner(&identity).await?,

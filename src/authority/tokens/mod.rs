@@ -21,7 +21,7 @@ use crate::authority::origins::OriginHasher;
 use crate::authority::privileges::PrivilegeEvaluator;
 use crate::authority::sources::IdentitySources;
 use crate::clock::Clock;
-use crate::identity::Verifier;
+use crate::identity::IdentityVerifier;
 use crate::trust::Policy;
 use crate::txn::Transactions;
 pub use grants::{ClientAssertion, Grant, TokenRequest};
@@ -34,7 +34,7 @@ pub struct GrantVerifier {
     issuer: Arc<str>,
     callers: Arc<Callers>,
     sources: Arc<IdentitySources>,
-    verifier: Arc<Verifier>,
+    verifier: Arc<IdentityVerifier>,
     clock: Clock,
     transactions: Arc<Transactions>,
     directory: Arc<Directory>,
@@ -62,7 +62,7 @@ pub struct TokenService {
 pub struct IntrospectionService {
     policy: Arc<Policy>,
     sources: Arc<IdentitySources>,
-    verifier: Arc<Verifier>,
+    verifier: Arc<IdentityVerifier>,
     clock: Clock,
     transactions: Arc<Transactions>,
     privileges: Arc<PrivilegeEvaluator>,
@@ -74,7 +74,7 @@ pub struct IntrospectionService {
 /// Revokes single tokens (RFC 7009).
 pub struct RevocationService {
     callers: Arc<Callers>,
-    verifier: Arc<Verifier>,
+    verifier: Arc<IdentityVerifier>,
     transactions: Arc<Transactions>,
     directory: Arc<Directory>,
     access_tokens: Arc<AccessTokenCodec>,
@@ -84,7 +84,7 @@ pub struct RevocationService {
 pub struct MapperService {
     policy: Arc<Policy>,
     sources: Arc<IdentitySources>,
-    verifier: Arc<Verifier>,
+    verifier: Arc<IdentityVerifier>,
     clock: Clock,
     transactions: Arc<Transactions>,
     privileges: Arc<PrivilegeEvaluator>,
@@ -95,7 +95,7 @@ pub struct MapperService {
 pub struct TokenInspector {
     policy: Arc<Policy>,
     sources: Arc<IdentitySources>,
-    verifier: Arc<Verifier>,
+    verifier: Arc<IdentityVerifier>,
     clock: Clock,
     transactions: Arc<Transactions>,
     privileges: Arc<PrivilegeEvaluator>,
@@ -109,7 +109,7 @@ impl TokenInspector {
     pub fn new(
         policy: Arc<Policy>,
         sources: Arc<IdentitySources>,
-        verifier: Arc<Verifier>,
+        verifier: Arc<IdentityVerifier>,
         clock: Clock,
         transactions: Arc<Transactions>,
         privileges: Arc<PrivilegeEvaluator>,
@@ -135,7 +135,7 @@ impl MapperService {
     pub fn new(
         policy: Arc<Policy>,
         sources: Arc<IdentitySources>,
-        verifier: Arc<Verifier>,
+        verifier: Arc<IdentityVerifier>,
         clock: Clock,
         transactions: Arc<Transactions>,
         privileges: Arc<PrivilegeEvaluator>,
@@ -156,7 +156,7 @@ impl MapperService {
 impl RevocationService {
     pub fn new(
         callers: Arc<Callers>,
-        verifier: Arc<Verifier>,
+        verifier: Arc<IdentityVerifier>,
         transactions: Arc<Transactions>,
         directory: Arc<Directory>,
         access_tokens: Arc<AccessTokenCodec>,
@@ -176,7 +176,7 @@ impl IntrospectionService {
     pub fn new(
         policy: Arc<Policy>,
         sources: Arc<IdentitySources>,
-        verifier: Arc<Verifier>,
+        verifier: Arc<IdentityVerifier>,
         clock: Clock,
         transactions: Arc<Transactions>,
         privileges: Arc<PrivilegeEvaluator>,
@@ -237,7 +237,7 @@ impl GrantVerifier {
         issuer: Arc<str>,
         callers: Arc<Callers>,
         sources: Arc<IdentitySources>,
-        verifier: Arc<Verifier>,
+        verifier: Arc<IdentityVerifier>,
         clock: Clock,
         transactions: Arc<Transactions>,
         directory: Arc<Directory>,

@@ -3,7 +3,7 @@
 use super::TokenService;
 use super::grants::{TokenRequest, VerifiedGrant};
 use crate::error::{Error, ErrorKind};
-use crate::identity::{Binding, Chain, DpopProof, DpopTarget};
+use crate::identity::{CertificateChain, DpopProof, DpopTarget, KeyBinding};
 use crate::model::replay::{REPLAY_MARGIN_MS, dpop_proof_key};
 
 impl TokenService {
@@ -13,7 +13,7 @@ impl TokenService {
         &self,
         request: &TokenRequest<'_>,
         claimants: &VerifiedGrant,
-    ) -> Result<(Binding, Option<DpopProof>), Error> {
+    ) -> Result<(KeyBinding, Option<DpopProof>), Error> {
         let proof = request.dpop.as_ref().map(|(proof, url)| {
             let target = DpopTarget {
                 method: "POST",
@@ -25,13 +25,16 @@ impl TokenService {
         let proof = proof
             .transpose()
             .map_err(|why| Error::new(ErrorKind::InvalidDpopProof, why.to_string()))?;
-        let mut proved = Binding {
-            certificate: request.certificate.as_ref().map(Chain::thumbprint),
+        let mut proved = KeyBinding {
+            certificate: request
+                .certificate
+                .as_ref()
+                .map(CertificateChain::thumbprint),
             dpop_key: proof.as_ref().map(|proof| proof.key_thumbprint.clone()),
         };
         claimants
             .credentials()
-            .try_for_each(|party| party.binding().check(&proved))?;
+            .try_for_each(|party| party.binding().check_possession(&proved))?;
         // A caller who asks for DPoP means to use the token where its certificate is not seen.
         if proof.is_some()
             && claimants

@@ -17,7 +17,7 @@ use crate::clock::{Clock, HOUR_MS, MINUTE_MS, SECOND_MS};
 use crate::crypto::{self, Signer, SoftwareKey, jws};
 use crate::error::Error;
 use crate::model::manager::Manager;
-use crate::trust::{Level, Outcome, Verdict};
+use crate::trust::{ActionOutcome, Level, Verdict};
 
 pub const HOURS: i64 = 28 * 24;
 const PAY: &str = "payment_initiate";
@@ -132,9 +132,9 @@ impl Play<'_> {
             _ => (PAY, usual * (70 + roll("amount", 60)) / 100),
         };
         let outcome = if roll("outcome", 100) < 3 {
-            Outcome::Failed
+            ActionOutcome::Failed
         } else {
-            Outcome::Success
+            ActionOutcome::Success
         };
         self.act(id, (action, cents, payee.filter(|_| cents > 0)), outcome)
             .await
@@ -143,7 +143,7 @@ impl Play<'_> {
     /// What gives the person on call something to do.
     async fn incident(&self, hours_ago: i64) -> Result<(), Error> {
         let pay = async |id, cents, payee| {
-            self.act(id, (PAY, cents, Some(payee)), Outcome::Success)
+            self.act(id, (PAY, cents, Some(payee)), ActionOutcome::Success)
                 .await
         };
         let probe = async |id, first: u64, payee| {
@@ -208,7 +208,7 @@ impl Play<'_> {
         &self,
         id: &str,
         (action, cents, payee): (&str, u64, Option<&str>),
-        outcome: Outcome,
+        outcome: ActionOutcome,
     ) -> Result<(), Error> {
         let (nonce, timestamp) = (fresh(), self.clock.now());
         let asked = json!({"actionId": format!("order-{nonce}"), "action": action, "magnitude": cents, "counterparty": payee});

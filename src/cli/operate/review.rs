@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::output::{Column, facts, json, printable_at};
 use super::{Extent, Operation, Target, act_of, path};
 use crate::cli::Outcome;
-use crate::trust::money;
+use crate::trust::format_money;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -102,7 +102,7 @@ fn amount(review: &Value) -> String {
     let currency = printable_at(review, "/envelope/currency");
     // Only the authority knows the decimals of a currency outside ISO 4217.
     let shown = |magnitude| match currency.len() {
-        3 => money(magnitude, &currency),
+        3 => format_money(magnitude, &currency),
         _ => format!("{magnitude} minor units of {currency}"),
     };
     magnitude

@@ -10,7 +10,7 @@ use crate::console::words::{self, counted, level_name, plain, sentence};
 use crate::console::{charts, links, parts};
 use crate::error::Error;
 use crate::text::printable_at;
-use crate::trust::{Dimensions, Level, Promotion};
+use crate::trust::{Level, PromotionRequirements, ScoreDimensions};
 
 pub async fn page(visit: &Visit) -> Result<Reply, Error> {
     let (authority, by) = (&visit.authority, &visit.by);
@@ -114,7 +114,7 @@ fn stops(visit: &Visit, agent: &AgentView) -> Markup {
     }
 }
 
-fn dimensions(it: &Dimensions) -> Markup {
+fn dimensions(it: &ScoreDimensions) -> Markup {
     let five = [
         ("Code attestation", it.code_attestation),
         ("Successful outcomes", it.execution_success),
@@ -138,7 +138,7 @@ fn dimensions(it: &Dimensions) -> Markup {
     }
 }
 
-fn promotion(visit: &Visit, needs: &Promotion) -> Markup {
+fn promotion(visit: &Visit, needs: &PromotionRequirements) -> Markup {
     let more = |count: u64, one, many| (count > 0).then(|| counted(count, one, many));
     let wait =
         |until: Option<crate::clock::Time>| until.map(|it| words::span(it.ms_since(visit.now)));

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 use super::*;
 use crate::clock::{Clock, DAY_MS, HOUR_MS, Time};
 use crate::gates::{GateChain, GateEvaluation};
-use crate::trust::{self, Code, Policy};
+use crate::trust::{self, Policy, RefusalCode};
 
 const LISTED: &str = "Zorvan Quillfeather";
 
@@ -94,14 +94,14 @@ async fn evaluate(
     chain.evaluate(&query).await
 }
 
-fn denial_code(evaluation: &GateEvaluation) -> Option<Code> {
+fn denial_code(evaluation: &GateEvaluation) -> Option<RefusalCode> {
     match evaluation.verdict(&Policy::default()) {
-        trust::Gate::Deny { code, .. } => Some(code),
+        trust::GateVerdict::Deny { code, .. } => Some(code),
         _ => None,
     }
 }
 
-async fn pay(updater: &Arc<ListUpdater>, counterparty: &str) -> Option<Code> {
+async fn pay(updater: &Arc<ListUpdater>, counterparty: &str) -> Option<RefusalCode> {
     denial_code(&evaluate(updater, counterparty, true).await)
 }
 
@@ -110,11 +110,17 @@ async fn a_new_version_invalidates_cached_results() {
     let fixture = Fixture::serving(&sdn(20, "Old Name")).await;
     let updater = fixture.open(&fixture.url).await;
     assert_eq!(pay(&updater, LISTED).await, None);
-    assert_eq!(pay(&updater, "Old Name").await, Some(Code::SanctionsMatch));
+    assert_eq!(
+        pay(&updater, "Old Name").await,
+        Some(RefusalCode::SanctionsMatch)
+    );
     fixture
         .publish(&updater, StatusCode::OK, &sdn(19, LISTED))
         .await;
-    assert_eq!(pay(&updater, LISTED).await, Some(Code::SanctionsMatch));
+    assert_eq!(
+        pay(&updater, LISTED).await,
+        Some(RefusalCode::SanctionsMatch)
+    );
     assert_eq!(pay(&updater, "Old Name").await, None);
 }
 
@@ -163,7 +169,10 @@ async fn a_bad_download_keeps_the_old_list_and_raises_the_alarm() {
         fixture.publish(&updater, status, body).await;
         let alarm = updater.statuses().remove(0).alarm.unwrap();
         assert!(alarm.contains(cause) && !alarm.contains("hush"), "{alarm}");
-        assert_eq!(pay(&updater, LISTED).await, Some(Code::SanctionsMatch));
+        assert_eq!(
+            pay(&updater, LISTED).await,
+            Some(RefusalCode::SanctionsMatch)
+        );
         assert_eq!(pay(&updater, "Acme Ltd").await, None);
     }
     fixture.publish(&updater, StatusCode::OK, &whole).await;
@@ -178,30 +187,33 @@ async fn a_restart_uses_the_cached_download_until_it_is_too_old() {
 
     let updater = fixture.open(&fixture.url).await;
     updater.refresh_due().await;
-    assert_eq!(pay(&updater, LISTED).await, Some(Code::SanctionsMatch));
+    assert_eq!(
+        pay(&updater, LISTED).await,
+        Some(RefusalCode::SanctionsMatch)
+    );
     assert_eq!(pay(&updater, "Acme Ltd").await, None);
 
     fixture.clock.advance_ms(DAY_MS);
     let updater = fixture.open(&fixture.url).await;
-    assert_eq!(pay(&updater, "Acme Ltd").await, Some(Code::GateDeny));
+    assert_eq!(pay(&updater, "Acme Ltd").await, Some(RefusalCode::GateDeny));
     let other = evaluate(&updater, "Acme Ltd", false).await;
     assert_eq!(other.result(), None);
     let mut cleared = evaluate(&updater, LISTED, true).await;
     cleared.clear_matches(|_| true);
-    assert_eq!(denial_code(&cleared), Some(Code::GateDeny));
+    assert_eq!(denial_code(&cleared), Some(RefusalCode::GateDeny));
 }
 
 #[tokio::test]
 async fn a_payment_needs_a_list_and_a_counterparty() {
     let fixture = Fixture::serving("").await;
     let updater = fixture.open(&fixture.url).await;
-    assert_eq!(pay(&updater, "Acme Ltd").await, Some(Code::GateDeny));
+    assert_eq!(pay(&updater, "Acme Ltd").await, Some(RefusalCode::GateDeny));
     fixture
         .publish(&updater, StatusCode::OK, &sdn(3, LISTED))
         .await;
     assert_eq!(pay(&updater, "Acme Ltd").await, None);
     for nobody in ["", " -- ", "\u{200b}"] {
-        assert_eq!(pay(&updater, nobody).await, Some(Code::GateDeny));
+        assert_eq!(pay(&updater, nobody).await, Some(RefusalCode::GateDeny));
     }
 }
 
@@ -216,7 +228,7 @@ async fn an_edited_file_is_read_at_once_and_each_match_is_cleared_by_itself() {
 
     let mut evaluation = evaluate(&updater, LISTED, true).await;
     evaluation.clear_matches(|hit| hit.id == "1");
-    assert_eq!(denial_code(&evaluation), Some(Code::SanctionsMatch));
+    assert_eq!(denial_code(&evaluation), Some(RefusalCode::SanctionsMatch));
     evaluation.clear_matches(|hit| hit.id == "2");
     assert_eq!(denial_code(&evaluation), None);
     let record: Value = json!(evaluation);
@@ -237,7 +249,7 @@ async fn a_publishers_file_that_nobody_updates_expires() {
     let file = std::fs::File::options().write(true).open(&path).unwrap();
     file.set_modified(written).unwrap();
     let updater = fixture.open("sdn.csv").await;
-    for (days, expected) in [(2, None), (1, Some(Code::GateDeny))] {
+    for (days, expected) in [(2, None), (1, Some(RefusalCode::GateDeny))] {
         fixture.clock.advance_ms(days * DAY_MS);
         updater.refresh_due().await;
         assert_eq!(pay(&updater, "Acme Ltd").await, expected);

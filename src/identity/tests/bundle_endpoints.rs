@@ -1,4 +1,4 @@
-//! Bundle endpoints of the `https_spiffe` profile.
+//! Tests of bundle endpoints of the `https_spiffe` profile.
 
 use std::path::Path;
 
@@ -11,32 +11,36 @@ use crate::identity::*;
 
 const SERVER: &str = "spiffe://example.org/spire/server";
 
-async fn endpoint(shows: &Certified, publishes: &[&Certified]) -> Server {
-    let server = Server::start(Some(server_tls(vec![shows.der()], &shows.key))).await;
-    let keys = publishes
+async fn endpoint(server_certificate: &Certified, bundle_cas: &[&Certified]) -> KeyServer {
+    let server = KeyServer::start(Some(server_tls(
+        vec![server_certificate.der()],
+        &server_certificate.key,
+    )))
+    .await;
+    let keys = bundle_cas
         .iter()
         .map(|ca| json!({"use": "x509-svid", "x5c": [base64url(ca.der())]}));
     server.set("/keys", 200, json!({"keys": keys.collect::<Vec<_>>()}));
     server
 }
 
-/// One start of the authority.
-async fn load(server: &Server, bootstrap: &Path, data: &Path) -> Result<String, String> {
+/// Simulates one start of the authority: builds a verifier and loads the bundle.
+async fn load(server: &KeyServer, bootstrap: &Path, data: &Path) -> Result<String, String> {
     let bundle = BundleLocation::SpiffeEndpoint(SpiffeEndpoint {
         url: server.keys_url(),
         server_id: SERVER.into(),
         bootstrap_file: bootstrap.into(),
-        save_in: data.into(),
+        save_dir: data.into(),
     });
-    let verifier = Verifier::new(vec![], vec![domain("example.org", bundle)], 30, clock())?;
-    verifier.check().await.remove(0).1
+    let verifier = IdentityVerifier::new(vec![], vec![domain("example.org", bundle)], 30, clock())?;
+    verifier.check_sources().await.remove(0).1
 }
 
 #[tokio::test]
 async fn only_the_named_server_under_the_starting_bundle_is_believed() {
     let (root, data) = (Certified::root("root"), tempfile::tempdir().unwrap());
     let bootstrap = file(root.pem());
-    for (shows, cause) in [
+    for (server_certificate, cause) in [
         (
             root.issue(svid("spiffe://example.org/buyer")),
             "the server is 'spiffe://example.org/buyer'",
@@ -44,9 +48,13 @@ async fn only_the_named_server_under_the_starting_bundle_is_believed() {
         (root.issue(named("127.0.0.1")), "shows no SPIFFE ID"),
         (Certified::root("root").issue(svid(SERVER)), "not issued by"),
     ] {
-        let why = load(&endpoint(&shows, &[&root]).await, &bootstrap, data.path())
-            .await
-            .unwrap_err();
+        let why = load(
+            &endpoint(&server_certificate, &[&root]).await,
+            &bootstrap,
+            data.path(),
+        )
+        .await
+        .unwrap_err();
         assert!(why.contains(cause), "{why}");
     }
 }

@@ -1,4 +1,4 @@
-//! X.509-SVIDs and ordinary client certificates.
+//! Tests of X.509-SVIDs and other client certificates.
 
 use rcgen::{CertificateParams, ExtendedKeyUsagePurpose, KeyUsagePurpose, SanType, date_time_ymd};
 
@@ -8,31 +8,31 @@ use crate::identity::*;
 
 const ID: &str = "spiffe://example.org/buyer";
 
-type Change = fn(&mut CertificateParams);
+type ParamsChange = fn(&mut CertificateParams);
 
-pub fn chain(certificates: &[&Certified]) -> Chain {
-    Chain::new(certificates.iter().map(|one| one.der().into()))
+pub fn chain(certificates: &[&Certified]) -> CertificateChain {
+    CertificateChain::new(certificates.iter().map(|one| one.der().into()))
         .unwrap()
         .unwrap()
 }
 
-fn trusting(bundles: &[(&str, &tempfile::TempPath)]) -> Verifier {
+fn verifier_trusting(bundles: &[(&str, &tempfile::TempPath)]) -> IdentityVerifier {
     let domains = bundles
         .iter()
         .map(|(name, path)| domain(name, BundleLocation::File(path.to_path_buf())));
-    Verifier::new(vec![], domains.collect(), 30, clock()).unwrap()
+    IdentityVerifier::new(vec![], domains.collect(), 30, clock()).unwrap()
 }
 
 #[tokio::test]
 async fn an_svid_holds_until_the_first_certificate_on_its_path_expires() {
     let root = Certified::root("root");
-    let middle = root.issue(changed(ca("middle"), |ca| {
+    let intermediate = root.issue(changed(ca("middle"), |ca| {
         ca.not_after = date_time_ymd(2030, 1, 1)
     }));
-    let (leaf, bundle) = (middle.issue(svid(ID)), file(root.pem()));
-    let verifier = trusting(&[("example.org", &bundle)]);
+    let (leaf, bundle) = (intermediate.issue(svid(ID)), file(root.pem()));
+    let verifier = verifier_trusting(&[("example.org", &bundle)]);
     let identity = verifier
-        .verify_certificate(&chain(&[&leaf, &middle]))
+        .verify_certificate(&chain(&[&leaf, &intermediate]))
         .await
         .unwrap();
     assert_eq!(
@@ -49,13 +49,13 @@ async fn an_svid_holds_until_the_first_certificate_on_its_path_expires() {
 #[tokio::test]
 async fn configured_intermediates_complete_a_path_but_anchor_none() {
     let (root, other) = (Certified::root("root"), Certified::root("other"));
-    let middle = root.issue(ca("middle"));
-    let (bundle, known) = (file(root.pem()), file(middle.pem() + &other.pem()));
+    let intermediate = root.issue(ca("middle"));
+    let (bundle, known) = (file(root.pem()), file(intermediate.pem() + &other.pem()));
     let mut domain = domain("example.org", BundleLocation::File(bundle.to_path_buf()));
     domain.intermediates_file = Some(known.to_path_buf());
-    let verifier = Verifier::new(vec![], vec![domain], 30, clock()).unwrap();
+    let verifier = IdentityVerifier::new(vec![], vec![domain], 30, clock()).unwrap();
     verifier
-        .verify_certificate(&chain(&[&middle.issue(svid(ID))]))
+        .verify_certificate(&chain(&[&intermediate.issue(svid(ID))]))
         .await
         .unwrap();
     assert_refused(
@@ -70,8 +70,8 @@ async fn configured_intermediates_complete_a_path_but_anchor_none() {
 async fn each_bad_leaf_is_refused_with_its_cause() {
     let (root, partner) = (Certified::root("root"), Certified::root("root"));
     let (ours, theirs) = (file(root.pem()), file(partner.pem()));
-    let verifier = trusting(&[("example.org", &ours), ("partner.example", &theirs)]);
-    let cases: [(Change, &str); 12] = [
+    let verifier = verifier_trusting(&[("example.org", &ours), ("partner.example", &theirs)]);
+    let cases: [(ParamsChange, &str); 12] = [
         (
             |leaf| leaf.not_after = date_time_ymd(2020, 1, 1),
             "expired at 2020-01-01",
@@ -125,7 +125,9 @@ async fn each_bad_leaf_is_refused_with_its_cause() {
             cause,
         );
     }
-    let junk = Chain::new([b"junk".to_vec().into()]).unwrap().unwrap();
+    let junk = CertificateChain::new([b"junk".to_vec().into()])
+        .unwrap()
+        .unwrap();
     assert_refused(verifier.verify_certificate(&junk).await, "not valid X.509");
 }
 
@@ -136,8 +138,8 @@ async fn each_bad_issuer_is_refused_with_its_cause() {
         ca.not_after = date_time_ymd(2020, 1, 1)
     }));
     let bundle = file(root.pem() + &old.pem());
-    let verifier = trusting(&[("example.org", &bundle)]);
-    let cases: [(Change, &str); 3] = [
+    let verifier = verifier_trusting(&[("example.org", &bundle)]);
+    let cases: [(ParamsChange, &str); 3] = [
         (
             |ca| ca.not_after = date_time_ymd(2020, 1, 1),
             "intermediate that has expired",
@@ -152,10 +154,10 @@ async fn each_bad_issuer_is_refused_with_its_cause() {
         ),
     ];
     for (change, cause) in cases {
-        let middle = root.issue(changed(ca("middle"), change));
+        let intermediate = root.issue(changed(ca("middle"), change));
         assert_refused(
             verifier
-                .verify_certificate(&chain(&[&middle.issue(svid(ID)), &middle]))
+                .verify_certificate(&chain(&[&intermediate.issue(svid(ID)), &intermediate]))
                 .await,
             cause,
         );
@@ -172,7 +174,7 @@ async fn each_bad_issuer_is_refused_with_its_cause() {
 async fn a_new_ca_is_loaded_when_its_first_svid_comes() {
     let (old, new) = (Certified::root("root"), Certified::root("root"));
     let bundle = file(old.pem());
-    let verifier = trusting(&[("example.org", &bundle)]);
+    let verifier = verifier_trusting(&[("example.org", &bundle)]);
     std::fs::write(&bundle, new.pem()).unwrap();
     verifier
         .verify_certificate(&chain(&[&new.issue(svid(ID))]))
@@ -199,7 +201,7 @@ async fn an_ordinary_ca_names_agents_by_the_chosen_name_and_never_by_a_spiffe_id
         source("staff", &staff_file, CertificateName::CommonName),
         source("fleet", &fleet_file, CertificateName::Dns),
     ];
-    let verifier = trusting(&[]).with_client_cas(cas).unwrap();
+    let verifier = verifier_trusting(&[]).with_client_cas(cas).unwrap();
     let hosts = |hosts: &[&str]| {
         let names = hosts
             .iter()

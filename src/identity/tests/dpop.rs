@@ -1,4 +1,4 @@
-//! DPoP proofs.
+//! Tests of DPoP proofs.
 
 use jsonwebtoken::jwk::ThumbprintHash;
 use serde_json::{Value, json};
@@ -9,14 +9,14 @@ use crate::identity::*;
 
 const URL: &str = "https://shop.example/pay";
 
-fn prover() -> Key {
-    let mut key = Key::p256("unused");
+fn dpop_key() -> TestKey {
+    let mut key = TestKey::p256("unused");
     key.header.typ = Some("dpop+jwt".into());
     key.header.jwk = serde_json::from_value(key.jwk()).unwrap();
     key
 }
 
-fn content(changes: Value) -> Value {
+fn proof_claims(changes: Value) -> Value {
     let ath = base64url(sha256("the token"));
     with(
         json!({"jti": "1", "htm": "POST", "htu": URL, "iat": NOW, "ath": ath}),
@@ -36,9 +36,9 @@ fn verify(proof: &str) -> Result<DpopProof, IdentityError> {
 
 #[test]
 fn a_proof_gives_its_key_and_is_known_by_key_and_jti() {
-    let key = prover();
-    let id = |key: &Key, changes| verify(&key.sign(&content(changes))).unwrap().id;
-    let proof = verify(&key.sign(&content(json!({})))).unwrap();
+    let key = dpop_key();
+    let id = |key: &TestKey, changes| verify(&key.sign(&proof_claims(changes))).unwrap().id;
+    let proof = verify(&key.sign(&proof_claims(json!({})))).unwrap();
     let jwk = key.header.jwk.as_ref().unwrap();
     assert_eq!(
         proof.key_thumbprint,
@@ -52,12 +52,12 @@ fn a_proof_gives_its_key_and_is_known_by_key_and_jti() {
         )
     );
     assert_ne!(proof.id, id(&key, json!({"jti": "2"})));
-    assert_ne!(proof.id, id(&prover(), json!({})));
+    assert_ne!(proof.id, id(&dpop_key(), json!({})));
 }
 
 #[test]
 fn each_bad_proof_is_refused_with_its_cause() {
-    let key = prover();
+    let key = dpop_key();
     for (changes, cause) in [
         (json!({"jti": null}), "needs the claims"),
         (json!({"htm": "GET"}), "htm 'GET'"),
@@ -71,7 +71,7 @@ fn each_bad_proof_is_refused_with_its_cause() {
         (json!({"ath": null}), "ath"),
         (json!({"ath": base64url(sha256("another"))}), "ath"),
     ] {
-        assert_refused(verify(&key.sign(&content(changes))), cause);
+        assert_refused(verify(&key.sign(&proof_claims(changes))), cause);
     }
     let signer = SoftwareKey::generate_p256().unwrap();
     let header = json!({"alg": "ES256", "typ": "dpop+jwt", "jwk": signer.public_jwk()});
@@ -84,8 +84,11 @@ fn each_bad_proof_is_refused_with_its_cause() {
         ),
         (json!({"jwk": key.jwk()}), "not signed by the key"),
     ] {
-        let proof =
-            jws::sign_with_header(&signer, &with(header.clone(), changes), &content(json!({})));
+        let proof = jws::sign_with_header(
+            &signer,
+            &with(header.clone(), changes),
+            &proof_claims(json!({})),
+        );
         assert_refused(verify(&proof.unwrap()), cause);
     }
 }

@@ -1,4 +1,4 @@
-//! The headers in which proxies forward a client certificate.
+//! Tests of the headers in which proxies forward a client certificate.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -12,7 +12,7 @@ use crate::identity::*;
 const ENVOY: &str = "x-forwarded-client-cert";
 
 /// The first header is the configured one.
-fn read(headers: &[(&'static str, &str)]) -> Result<Option<Chain>, IdentityError> {
+fn read(headers: &[(&'static str, &str)]) -> Result<Option<CertificateChain>, IdentityError> {
     let pairs = headers
         .iter()
         .map(|(name, value)| (HeaderName::from_static(name), value.parse().unwrap()));
@@ -22,8 +22,8 @@ fn read(headers: &[(&'static str, &str)]) -> Result<Option<Chain>, IdentityError
     )
 }
 
-/// Some proxies leave `+` as it is, so it must not be read as a space.
-fn escaped(certificates: &[&Certified]) -> String {
+/// URL-encodes PEM. Some proxies leave `+` unescaped, so it must not be decoded as a space.
+fn url_encoded_pem(certificates: &[&Certified]) -> String {
     let pem: String = certificates.iter().map(|one| one.pem()).collect();
     pem.replace(' ', "%20")
         .replace('\n', "%0A")
@@ -38,8 +38,8 @@ fn every_format_gives_the_leaf_and_its_intermediates() {
     let all = [&leaf, &lower, &upper];
     let plain = all.map(|one| STANDARD.encode(one.der()));
     let [first, second, third] = plain.clone().map(|text| format!(":{text}:"));
-    let (cert, whole) = (escaped(&[&leaf]), escaped(&all));
-    let earlier = format!("Cert=\"{}\"", escaped(&[&upper]));
+    let (cert, whole) = (url_encoded_pem(&[&leaf]), url_encoded_pem(&all));
+    let earlier = format!("Cert=\"{}\"", url_encoded_pem(&[&upper]));
     let subject = r#"Subject="CN=a\,b,O=\"x;Cert=y\",OU=z\\""#;
     let envoy = format!(
         "By=spiffe://example.org/attp;Hash=ab;Cert=\"{cert}\";chain=\"{whole}\";{subject};URI="
@@ -68,7 +68,7 @@ fn every_format_gives_the_leaf_and_its_intermediates() {
 #[test]
 fn no_certificate_is_not_an_error_and_a_doubtful_one_is() {
     assert_eq!(read(&[("x-ssl-client-cert", "")]).unwrap(), None);
-    let cert = escaped(&[&Certified::root("root")]);
+    let cert = url_encoded_pem(&[&Certified::root("root")]);
     for (headers, cause) in [
         (
             &[("x-ssl-client-cert", &*cert), ("x-ssl-client-cert", &cert)][..],

@@ -1,4 +1,4 @@
-//! JWT-SVIDs and their bundles.
+//! Tests of JWT-SVIDs and their bundles.
 
 use jsonwebtoken::Algorithm;
 use serde_json::{Value, json};
@@ -22,11 +22,12 @@ fn from_file(name: &str, path: &tempfile::TempPath) -> TrustDomain {
 
 #[tokio::test]
 async fn the_same_svid_passes_twice_whatever_its_iss_and_the_use_of_its_key() {
-    let mut key = Key::p256("k1");
+    let mut key = TestKey::p256("k1");
     for usage in [json!("jwt-svid"), json!("sig"), Value::Null] {
         let bundle = key_file(&[with(key.jwk(), json!({"use": usage}))]);
         let verifier =
-            Verifier::new(vec![], vec![from_file("example.org", &bundle)], 30, clock()).unwrap();
+            IdentityVerifier::new(vec![], vec![from_file("example.org", &bundle)], 30, clock())
+                .unwrap();
         for iss in [Value::Null, json!("https://spire.example")] {
             let token = key.sign(&svid(json!({"iss": iss})));
             for _ in 0..2 {
@@ -37,21 +38,21 @@ async fn the_same_svid_passes_twice_whatever_its_iss_and_the_use_of_its_key() {
                 );
             }
         }
-        // A token need not name its key.
+        // The `kid` header is optional.
         key.header.kid = None;
     }
 }
 
 #[tokio::test]
 async fn no_source_can_vouch_for_another_trust_domain() {
-    let (ours, theirs) = (Key::p256("k1"), Key::p256("k1"));
+    let (ours, theirs) = (TestKey::p256("k1"), TestKey::p256("k1"));
     let (our_file, their_file) = (key_file(&[ours.jwk()]), key_file(&[theirs.jwk()]));
     let domains = vec![
         from_file("example.org", &our_file),
         from_file("partner.example", &their_file),
     ];
     let oidc = issuer(KeyLocation::File(their_file.to_path_buf()));
-    let verifier = Verifier::new(vec![oidc], domains, 30, clock()).unwrap();
+    let verifier = IdentityVerifier::new(vec![oidc], domains, 30, clock()).unwrap();
     verifier
         .verify(&theirs.sign(&svid(json!({"sub": "spiffe://partner.example/a"}))))
         .await
@@ -65,9 +66,9 @@ async fn no_source_can_vouch_for_another_trust_domain() {
 #[tokio::test]
 async fn each_bad_svid_is_refused_with_its_cause() {
     let (mut key, edwards, wit) = (
-        Key::p256("k1"),
-        Key::new("k2", Algorithm::EdDSA),
-        Key::p256("k3"),
+        TestKey::p256("k1"),
+        TestKey::new("k2", Algorithm::EdDSA),
+        TestKey::p256("k3"),
     );
     let bundle = key_file(&[
         key.jwk(),
@@ -75,7 +76,8 @@ async fn each_bad_svid_is_refused_with_its_cause() {
         with(wit.jwk(), json!({"use": "wit-svid"})),
     ]);
     let verifier =
-        Verifier::new(vec![], vec![from_file("example.org", &bundle)], 30, clock()).unwrap();
+        IdentityVerifier::new(vec![], vec![from_file("example.org", &bundle)], 30, clock())
+            .unwrap();
     for (changes, cause) in [
         (
             json!({"sub": "spiffe://other.example/a"}),
@@ -116,7 +118,7 @@ async fn each_bad_svid_is_refused_with_its_cause() {
 
 #[tokio::test]
 async fn the_refresh_hint_is_followed_and_an_emptied_bundle_ends_every_svid() {
-    let (key, server, clock) = (Key::p256("k1"), Server::start(None).await, clock());
+    let (key, server, clock) = (TestKey::p256("k1"), KeyServer::start(None).await, clock());
     server.set(
         "/keys",
         200,
@@ -126,11 +128,11 @@ async fn the_refresh_hint_is_followed_and_an_emptied_bundle_ends_every_svid() {
         "example.org",
         BundleLocation::Url(server.keys_url()),
     )];
-    let verifier = Verifier::new(vec![], domains, 30, clock.clone()).unwrap();
+    let verifier = IdentityVerifier::new(vec![], domains, 30, clock.clone()).unwrap();
     let token = key.sign(&svid(json!({})));
     verifier.verify(&token).await.unwrap();
     server.set("/keys", 200, json!({"keys": []}));
     clock.advance_ms(20 * SECOND_MS);
-    tick(&verifier).await;
+    refresh_due_keys(&verifier).await;
     assert_refused(verifier.verify(&token).await, "does not publish");
 }

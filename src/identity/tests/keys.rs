@@ -1,41 +1,43 @@
-//! Finding an issuer's keys, and following them through rotations and outages.
+//! Tests of key discovery, key rotation and issuer outages.
 
 use futures_util::future::join_all;
 use serde_json::json;
 
+use super::pki::Certified;
 use super::support::*;
 use crate::clock::{Clock, HOUR_MS, MINUTE_MS, SECOND_MS};
 use crate::identity::*;
 
 const DISCOVERY: &str = "/.well-known/openid-configuration";
 
-fn trusting(issuer: OidcIssuer) -> (Verifier, Clock) {
+fn verifier_trusting(issuer: OidcIssuer) -> (IdentityVerifier, Clock) {
     let clock = clock();
     (
-        Verifier::new(vec![issuer], vec![], 30, clock.clone()).unwrap(),
+        IdentityVerifier::new(vec![issuer], vec![], 30, clock.clone()).unwrap(),
         clock,
     )
 }
 
-/// The issuer's name and the address of its keys differ, as they do inside a container network.
-async fn served(key: &Key) -> (Server, Verifier, Clock) {
-    let server = Server::start(None).await;
+/// A verifier whose keys come from a test server. The issuer's name differs from that server's
+/// address, as it does inside a container network.
+async fn verifier_with_server(key: &TestKey) -> (KeyServer, IdentityVerifier, Clock) {
+    let server = KeyServer::start(None).await;
     server.publish(&[key]);
-    let (verifier, clock) = trusting(issuer(KeyLocation::Url(server.keys_url())));
+    let (verifier, clock) = verifier_trusting(issuer(KeyLocation::Url(server.keys_url())));
     (server, verifier, clock)
 }
 
-fn token(key: &Key) -> String {
+fn token(key: &TestKey) -> String {
     key.sign(&claims(json!({})))
 }
 
-async fn report(verifier: &Verifier) -> Result<String, String> {
-    verifier.check().await.remove(0).1
+async fn check_first_source(verifier: &IdentityVerifier) -> Result<String, String> {
+    verifier.check_sources().await.remove(0).1
 }
 
 #[tokio::test]
 async fn discovery_trims_a_final_slash_only_to_build_its_url() {
-    let (key, server) = (Key::p256("k1"), Server::start(None).await);
+    let (key, server) = (TestKey::p256("k1"), KeyServer::start(None).await);
     let name = format!("{}/", server.url);
     server.publish(&[&key]);
     server.set(
@@ -43,7 +45,7 @@ async fn discovery_trims_a_final_slash_only_to_build_its_url() {
         200,
         json!({"issuer": name, "jwks_uri": server.keys_url()}),
     );
-    let (verifier, _) = trusting(OidcIssuer {
+    let (verifier, _) = verifier_trusting(OidcIssuer {
         issuer: name.clone(),
         ..issuer(KeyLocation::Discovery)
     });
@@ -58,12 +60,12 @@ async fn discovery_trims_a_final_slash_only_to_build_its_url() {
         "exactly",
     );
 
-    let (trimmed, _) = trusting(OidcIssuer {
+    let (trimmed, _) = verifier_trusting(OidcIssuer {
         issuer: server.url.clone(),
         ..issuer(KeyLocation::Discovery)
     });
     assert!(
-        report(&trimmed)
+        check_first_source(&trimmed)
             .await
             .unwrap_err()
             .contains(&format!("names its issuer '{name}'"))
@@ -72,8 +74,12 @@ async fn discovery_trims_a_final_slash_only_to_build_its_url() {
 
 #[tokio::test]
 async fn a_new_kid_is_fetched_once_and_strangers_wait_out_the_cooldown() {
-    let (old, new, newer) = (Key::p256("old"), Key::p256("new"), Key::p256("newer"));
-    let (server, verifier, clock) = served(&old).await;
+    let (old, new, newer) = (
+        TestKey::p256("old"),
+        TestKey::p256("new"),
+        TestKey::p256("newer"),
+    );
+    let (server, verifier, clock) = verifier_with_server(&old).await;
     verifier.verify(&token(&old)).await.unwrap();
     server.publish(&[&old, &new]);
     let tokens: Vec<_> = (0..20).map(|_| token(&new)).collect();
@@ -83,51 +89,51 @@ async fn a_new_kid_is_fetched_once_and_strangers_wait_out_the_cooldown() {
             .iter()
             .all(Result::is_ok)
     );
-    assert_eq!(server.seen().len(), 2);
+    assert_eq!(server.authorization_headers().len(), 2);
 
     server.publish(&[&newer]);
     assert_refused(verifier.verify(&token(&newer)).await, "key 'newer'");
-    assert_eq!(server.seen().len(), 2);
+    assert_eq!(server.authorization_headers().len(), 2);
     clock.advance_ms(10 * SECOND_MS);
     verifier.verify(&token(&newer)).await.unwrap();
 }
 
 #[tokio::test]
 async fn a_removed_key_stops_vouching_for_a_token_already_verified() {
-    let (old, new) = (Key::p256("k1"), Key::p256("k1"));
-    let (server, verifier, clock) = served(&old).await;
+    let (old, new) = (TestKey::p256("k1"), TestKey::p256("k1"));
+    let (server, verifier, clock) = verifier_with_server(&old).await;
     let token = token(&old);
     verifier.verify(&token).await.unwrap();
     server.publish(&[&new]);
-    tick(&verifier).await;
+    refresh_due_keys(&verifier).await;
     verifier.verify(&token).await.unwrap();
     clock.advance_ms(5 * MINUTE_MS);
-    tick(&verifier).await;
+    refresh_due_keys(&verifier).await;
     assert_refused(verifier.verify(&token).await, "signature does not match");
 }
 
 #[tokio::test]
 async fn an_issuer_that_is_down_is_retried_and_its_keys_last_an_hour() {
-    let key = Key::p256("k1");
-    let (server, verifier, clock) = served(&key).await;
+    let key = TestKey::p256("k1");
+    let (server, verifier, clock) = verifier_with_server(&key).await;
     let token = token(&key);
     server.set("/keys", 503, "");
     assert_unavailable(verifier.verify(&token).await, "503");
     assert_unavailable(verifier.verify(&token).await, "503");
-    assert_eq!(server.seen().len(), 1);
+    assert_eq!(server.authorization_headers().len(), 1);
 
     server.publish(&[&key]);
     clock.advance_ms(5 * SECOND_MS);
-    tick(&verifier).await;
-    assert_eq!(server.seen().len(), 2);
+    refresh_due_keys(&verifier).await;
+    assert_eq!(server.authorization_headers().len(), 2);
 
     server.set("/keys", 200, "<html>Maintenance</html>");
     clock.advance_ms(HOUR_MS - 1);
-    tick(&verifier).await;
+    refresh_due_keys(&verifier).await;
     verifier.verify(&token).await.unwrap();
-    let forged = Key::p256("k1").sign(&claims(json!({})));
+    let forged = TestKey::p256("k1").sign(&claims(json!({})));
     assert_refused(verifier.verify(&forged).await, "signature does not match");
-    let unknown = Key::p256("k2").sign(&claims(json!({})));
+    let unknown = TestKey::p256("k2").sign(&claims(json!({})));
     assert_unavailable(
         verifier.verify(&unknown).await,
         "neither a JSON key set nor PEM",
@@ -138,11 +144,11 @@ async fn an_issuer_that_is_down_is_retried_and_its_keys_last_an_hour() {
 
 #[tokio::test]
 async fn start_loads_keys_unasked_and_lets_go_of_a_dropped_verifier() {
-    let (_server, verifier, clock) = served(&Key::p256("k1")).await;
+    let (_server, verifier, clock) = verifier_with_server(&TestKey::p256("k1")).await;
     let keys = std::sync::Arc::downgrade(verifier.key_caches().next().unwrap());
-    verifier.start();
+    verifier.start_key_refresh();
     let loaded = async {
-        while keys.upgrade().unwrap().current(clock.now()).is_none() {
+        while keys.upgrade().unwrap().current_at(clock.now()).is_none() {
             tokio::time::sleep(std::time::Duration::from_millis(5)).await;
         }
     };
@@ -157,36 +163,42 @@ async fn start_loads_keys_unasked_and_lets_go_of_a_dropped_verifier() {
 async fn an_issuer_that_never_answers_does_not_hold_a_request() {
     let silent = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}/keys", silent.local_addr().unwrap());
-    let (verifier, _) = trusting(issuer(KeyLocation::Url(url)));
-    assert_unavailable(verifier.verify(&token(&Key::p256("k1"))).await, "answer");
+    let (verifier, _) = verifier_trusting(issuer(KeyLocation::Url(url)));
+    assert_unavailable(
+        verifier.verify(&token(&TestKey::p256("k1"))).await,
+        "answer",
+    );
 }
 
 #[tokio::test]
 async fn nothing_in_a_token_chooses_a_url() {
-    let (_server, verifier, _) = served(&Key::p256("k1")).await;
-    let (mut stranger, other) = (Key::p256("k2"), Server::start(None).await);
-    other.publish(&[&stranger]);
-    stranger.header.jku = Some(other.keys_url());
-    stranger.header.x5u = Some(other.keys_url());
-    assert_refused(verifier.verify(&token(&stranger)).await, "does not publish");
-    let foreign = stranger.sign(&claims(json!({"iss": other.url})));
+    let (_server, verifier, _) = verifier_with_server(&TestKey::p256("k1")).await;
+    let (mut untrusted_key, other) = (TestKey::p256("k2"), KeyServer::start(None).await);
+    other.publish(&[&untrusted_key]);
+    untrusted_key.header.jku = Some(other.keys_url());
+    untrusted_key.header.x5u = Some(other.keys_url());
+    assert_refused(
+        verifier.verify(&token(&untrusted_key)).await,
+        "does not publish",
+    );
+    let foreign = untrusted_key.sign(&claims(json!({"iss": other.url})));
     assert_refused(verifier.verify(&foreign).await, "not trusted");
-    assert_eq!(other.seen().len(), 0);
+    assert_eq!(other.authorization_headers().len(), 0);
 }
 
 #[tokio::test]
 async fn keys_behind_a_private_ca_and_a_token_that_rotates() {
     let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     let tls = server_tls(vec![identity.cert.der().to_vec()], &identity.signing_key);
-    let (key, server) = (Key::p256("k1"), Server::start(Some(tls)).await);
+    let (key, server) = (TestKey::p256("k1"), KeyServer::start(Some(tls)).await);
     server.publish(&[&key]);
     let (ca, bearer) = (file(identity.cert.pem()), file("first\n"));
     let with_ca = |ca: &tempfile::TempPath| {
-        let fetch = Fetch {
+        let fetch = FetchOptions {
             ca_file: Some(ca.to_path_buf()),
             token_file: Some(bearer.to_path_buf()),
         };
-        trusting(OidcIssuer {
+        verifier_trusting(OidcIssuer {
             fetch,
             ..issuer(KeyLocation::Url(server.keys_url()))
         })
@@ -196,13 +208,13 @@ async fn keys_behind_a_private_ca_and_a_token_that_rotates() {
     verifier.verify(&token(&key)).await.unwrap();
     std::fs::write(&bearer, "second").unwrap();
     assert!(
-        report(&verifier)
+        check_first_source(&verifier)
             .await
             .unwrap()
             .starts_with("1 signing key")
     );
     assert_eq!(
-        server.seen(),
+        server.authorization_headers(),
         [Some("Bearer first".into()), Some("Bearer second".into())]
     );
 
@@ -213,39 +225,47 @@ async fn keys_behind_a_private_ca_and_a_token_that_rotates() {
             .pem(),
     );
     assert!(
-        report(&with_ca(&other))
+        check_first_source(&with_ca(&other))
             .await
             .unwrap_err()
             .contains("certificate")
     );
-    server.set("/keys", 302, Server::start(None).await.keys_url());
-    assert!(report(&verifier).await.unwrap_err().contains("not https"));
+    let unrelated = file(Certified::root("unrelated").pem());
+    let why = check_first_source(&with_ca(&unrelated)).await.unwrap_err();
+    assert!(why.contains("set ca_file"), "{why}");
+    server.set("/keys", 302, KeyServer::start(None).await.keys_url());
+    assert!(
+        check_first_source(&verifier)
+            .await
+            .unwrap_err()
+            .contains("not https")
+    );
 }
 
 #[tokio::test]
 async fn a_redirect_to_another_server_does_not_get_the_token() {
     let (first, second, bearer) = (
-        Server::start(None).await,
-        Server::start(None).await,
+        KeyServer::start(None).await,
+        KeyServer::start(None).await,
         file("t"),
     );
     first.set("/keys", 307, second.keys_url());
-    second.publish(&[&Key::p256("k1")]);
-    let fetch = Fetch {
+    second.publish(&[&TestKey::p256("k1")]);
+    let fetch = FetchOptions {
         ca_file: None,
         token_file: Some(bearer.to_path_buf()),
     };
-    let (verifier, _) = trusting(OidcIssuer {
+    let (verifier, _) = verifier_trusting(OidcIssuer {
         fetch,
         ..issuer(KeyLocation::Url(first.keys_url()))
     });
-    report(&verifier).await.unwrap();
-    assert_eq!(second.seen(), [None]);
+    check_first_source(&verifier).await.unwrap();
+    assert_eq!(second.authorization_headers(), [None]);
 }
 
 #[tokio::test]
 async fn a_check_says_what_is_wrong() {
-    let (server, verifier, _) = served(&Key::p256("k1")).await;
+    let (server, verifier, _) = verifier_with_server(&TestKey::p256("k1")).await;
     for (status, body, cause) in [
         (401, String::new(), "token_file"),
         (302, "/keys".into(), "redirects more than"),
@@ -262,20 +282,20 @@ async fn a_check_says_what_is_wrong() {
         ),
     ] {
         server.set("/keys", status, body);
-        let why = report(&verifier).await.unwrap_err();
+        let why = check_first_source(&verifier).await.unwrap_err();
         assert!(why.contains(cause), "{why}");
     }
 }
 
 #[tokio::test]
 async fn a_key_file_is_followed_but_not_while_half_written() {
-    let (old, new) = (Key::p256("old"), Key::p256("new"));
+    let (old, new) = (TestKey::p256("old"), TestKey::p256("new"));
     let path = key_file(&[old.jwk()]);
-    let (verifier, clock) = trusting(issuer(KeyLocation::File(path.to_path_buf())));
+    let (verifier, clock) = verifier_trusting(issuer(KeyLocation::File(path.to_path_buf())));
     let rewrite = async |bytes: &[u8]| {
         std::fs::write(&path, bytes).unwrap();
         clock.advance_ms(SECOND_MS);
-        tick(&verifier).await;
+        refresh_due_keys(&verifier).await;
     };
     rewrite(b"{\"keys\": [").await;
     verifier.verify(&token(&old)).await.unwrap();
@@ -297,7 +317,7 @@ async fn a_key_file_is_followed_but_not_while_half_written() {
 fn settings_that_cannot_work_are_refused_at_start() {
     let url = || issuer(KeyLocation::Url("https://id.example/keys".into()));
     let (junk, large) = (file("junk"), file(" ".repeat(1024 * 1024 + 1)));
-    let bad_ca = Fetch {
+    let bad_ca = FetchOptions {
         ca_file: Some(junk.to_path_buf()),
         token_file: None,
     };
@@ -346,7 +366,9 @@ fn settings_that_cannot_work_are_refused_at_start() {
             "configured twice",
         ),
     ] {
-        let why = Verifier::new(issuers, vec![], 30, clock()).err().unwrap();
+        let why = IdentityVerifier::new(issuers, vec![], 30, clock())
+            .err()
+            .unwrap();
         assert!(why.contains(cause), "{why}");
     }
 }

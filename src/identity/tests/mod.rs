@@ -1,4 +1,5 @@
-//! Tokens here are minted by jsonwebtoken, which shares no JOSE code with what is tested.
+//! Tests of credential verification. Tokens are minted by jsonwebtoken, which shares no JOSE code
+//! with the code under test.
 
 mod bundle_endpoints;
 mod certificates;

@@ -1,10 +1,10 @@
-//! Key sets as real issuers publish them.
+//! Parses the key sets that real issuers publish.
 
 use std::path::Path;
 
 use serde_json::Value;
 
-use crate::identity::key_set::KeySet;
+use crate::identity::key_set::TrustedKeys;
 
 #[test]
 #[ignore = "needs ../shared/data"]
@@ -27,10 +27,14 @@ fn every_real_key_set_gives_all_its_signing_keys_and_authorities() {
                 .filter(|key| uses.iter().any(|u| key["use"] == *u))
                 .count()
         };
-        let set = KeySet::parse(&bytes).unwrap();
-        assert!(!set.signing.is_empty(), "{path:?}");
-        assert_eq!(set.signing.len(), count(&["sig", "jwt-svid"]), "{path:?}");
-        assert_eq!(set.authorities.len(), count(&["x509-svid"]), "{path:?}");
+        let set = TrustedKeys::parse(&bytes).unwrap();
+        assert!(!set.signing_keys.is_empty(), "{path:?}");
+        assert_eq!(
+            set.signing_keys.len(),
+            count(&["sig", "jwt-svid"]),
+            "{path:?}"
+        );
+        assert_eq!(set.ca_certificates.len(), count(&["x509-svid"]), "{path:?}");
         sets += 1;
     }
     assert!(sets >= 14, "only {sets} key sets were found");

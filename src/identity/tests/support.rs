@@ -1,4 +1,4 @@
-//! Invented keys, and a key server that can be told to misbehave.
+//! Test keys, and a key server whose responses each test sets.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -24,13 +24,13 @@ pub fn clock() -> Clock {
     Clock::manual(Time::from_seconds(NOW))
 }
 
-pub struct Key {
+pub struct TestKey {
     pub header: Header,
     secret: EncodingKey,
     pub public_pem: String,
 }
 
-impl Key {
+impl TestKey {
     pub fn p256(kid: &str) -> Self {
         Self::new(kid, Algorithm::ES256)
     }
@@ -69,7 +69,7 @@ impl Key {
     }
 }
 
-/// `base` with the members of `changes`; a null removes one.
+/// `base` with the members of `changes` merged in. A null removes a member.
 pub fn with(mut base: Value, changes: Value) -> Value {
     let members = base.as_object_mut().unwrap();
     members.extend(changes.as_object().unwrap().clone());
@@ -78,9 +78,9 @@ pub fn with(mut base: Value, changes: Value) -> Value {
 }
 
 pub fn claims(changes: Value) -> Value {
-    let usual =
+    let defaults =
         json!({"iss": ISSUER, "sub": "agent-1", "aud": "attp", "iat": NOW, "exp": NOW + 86_400});
-    with(usual, changes)
+    with(defaults, changes)
 }
 
 pub fn issuer(keys: KeyLocation) -> OidcIssuer {
@@ -90,7 +90,7 @@ pub fn issuer(keys: KeyLocation) -> OidcIssuer {
         issuer_aliases: Vec::new(),
         audiences: vec!["attp".into()],
         keys,
-        fetch: Fetch::default(),
+        fetch: FetchOptions::default(),
         agent_claim: "/sub".into(),
         roles_claim: "/realm_access/roles".into(),
         principal_claim: None,
@@ -103,7 +103,7 @@ pub fn domain(name: &str, bundle: BundleLocation) -> TrustDomain {
         name: name.into(),
         audiences: vec!["attp".into()],
         bundle,
-        fetch: Fetch::default(),
+        fetch: FetchOptions::default(),
         intermediates_file: None,
     }
 }
@@ -118,8 +118,8 @@ pub fn key_file(keys: &[Value]) -> tempfile::TempPath {
     file(json!({"keys": keys}).to_string())
 }
 
-/// Does what the background task does at its next tick, and waits for it.
-pub async fn tick(verifier: &Verifier) {
+/// Runs one round of the background key refresh, and waits for it.
+pub async fn refresh_due_keys(verifier: &IdentityVerifier) {
     for load in verifier
         .key_caches()
         .filter_map(|keys| keys.refresh_if_due())
@@ -145,19 +145,19 @@ pub fn assert_unavailable<T: std::fmt::Debug>(result: Result<T, IdentityError>, 
 }
 
 #[derive(Clone)]
-pub struct Server {
+pub struct KeyServer {
     pub url: String,
-    state: Arc<Mutex<Pages>>,
+    state: Arc<Mutex<KeyServerState>>,
 }
 
 #[derive(Default)]
-struct Pages {
+struct KeyServerState {
     pages: HashMap<String, (StatusCode, String)>,
     /// The `Authorization` header of each request.
-    seen: Vec<Option<String>>,
+    authorization_headers: Vec<Option<String>>,
 }
 
-impl Server {
+impl KeyServer {
     pub async fn start(tls: Option<rustls::ServerConfig>) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let scheme = if tls.is_some() { "https" } else { "http" };
@@ -167,7 +167,7 @@ impl Server {
             state: Arc::default(),
         };
         let this = server.clone();
-        let app = Router::new().fallback(async move |request: Request| this.answer(&request));
+        let app = Router::new().fallback(async move |request: Request| this.respond(&request));
         let Some(tls) = tls else {
             tokio::spawn(axum::serve(listener, app).into_future());
             return server;
@@ -191,7 +191,7 @@ impl Server {
         self.state.lock().unwrap().pages.insert(path.into(), page);
     }
 
-    pub fn publish(&self, keys: &[&Key]) {
+    pub fn publish(&self, keys: &[&TestKey]) {
         let keys: Vec<_> = keys.iter().map(|key| key.jwk()).collect();
         self.set("/keys", 200, json!({"keys": keys}));
     }
@@ -200,15 +200,15 @@ impl Server {
         format!("{}/keys", self.url)
     }
 
-    pub fn seen(&self) -> Vec<Option<String>> {
-        self.state.lock().unwrap().seen.clone()
+    pub fn authorization_headers(&self) -> Vec<Option<String>> {
+        self.state.lock().unwrap().authorization_headers.clone()
     }
 
-    fn answer(&self, request: &Request) -> Response {
+    fn respond(&self, request: &Request) -> Response {
         let mut state = self.state.lock().unwrap();
         let authorization = request.headers().get("authorization");
         state
-            .seen
+            .authorization_headers
             .push(authorization.map(|value| value.to_str().unwrap().to_owned()));
         match state.pages.get(request.uri().path()).cloned() {
             Some((status, to)) if status.is_redirection() => {

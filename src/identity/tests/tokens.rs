@@ -1,4 +1,4 @@
-//! Which OIDC tokens are accepted, and what they are taken to say.
+//! Tests of which OIDC tokens are accepted, and of the identity read from them.
 
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde_json::{Value, json};
@@ -8,12 +8,16 @@ use crate::clock::{Clock, SECOND_MS};
 use crate::crypto::base64url;
 use crate::identity::*;
 
-fn trusting(keys: &[Value], clock: Clock, change: impl FnOnce(&mut OidcIssuer)) -> Verifier {
+fn verifier_trusting(
+    keys: &[Value],
+    clock: Clock,
+    change: impl FnOnce(&mut OidcIssuer),
+) -> IdentityVerifier {
     let file = key_file(keys);
     let mut issuer = issuer(KeyLocation::File(file.to_path_buf()));
     change(&mut issuer);
-    let verifier = Verifier::new(vec![issuer], vec![], 30, clock).unwrap();
-    // The file must outlive the verifier, which reads it again after a miss.
+    let verifier = IdentityVerifier::new(vec![issuer], vec![], 30, clock).unwrap();
+    // The file must outlive the verifier, which reads it again when no key matches a token.
     FILES.with_borrow_mut(|files| files.push(file));
     verifier
 }
@@ -22,15 +26,15 @@ thread_local! {
     static FILES: std::cell::RefCell<Vec<tempfile::TempPath>> = std::cell::RefCell::default();
 }
 
-fn usual() -> (Key, Verifier) {
-    let key = Key::p256("k1");
-    let verifier = trusting(&[key.jwk()], clock(), |_| {});
+fn key_and_verifier() -> (TestKey, IdentityVerifier) {
+    let key = TestKey::p256("k1");
+    let verifier = verifier_trusting(&[key.jwk()], clock(), |_| {});
     (key, verifier)
 }
 
 #[tokio::test]
 async fn a_keycloak_token_gives_its_agent_roles_and_client() {
-    let (key, verifier) = usual();
+    let (key, verifier) = key_and_verifier();
     let token = key.sign(&claims(json!({
         "typ": "Bearer", "azp": "buyer", "preferred_username": "service-account-buyer",
         "aud": ["attp", "account"], "realm_access": {"roles": ["offline_access", "attp-l2"]},
@@ -63,9 +67,9 @@ async fn a_key_without_alg_verifies_every_algorithm_of_its_type_and_one_with_alg
         &[ES384],
         &[EdDSA],
     ] {
-        let mut key = Key::new("k1", family[0]);
-        let open = trusting(&[with(key.jwk(), json!({"alg": null}))], clock(), |_| {});
-        let strict = trusting(
+        let mut key = TestKey::new("k1", family[0]);
+        let open = verifier_trusting(&[with(key.jwk(), json!({"alg": null}))], clock(), |_| {});
+        let strict = verifier_trusting(
             &[with(key.jwk(), json!({"alg": family[0]}))],
             clock(),
             |_| {},
@@ -81,7 +85,7 @@ async fn a_key_without_alg_verifies_every_algorithm_of_its_type_and_one_with_alg
 
 #[tokio::test]
 async fn unusable_keys_are_skipped_and_verify_nothing() {
-    let (good, other) = (Key::p256("good"), Key::p256("other"));
+    let (good, other) = (TestKey::p256("good"), TestKey::p256("other"));
     let keys = [
         with(other.jwk(), json!({"use": "enc"})),
         with(other.jwk(), json!({"alg": "RSA-OAEP"})),
@@ -91,7 +95,7 @@ async fn unusable_keys_are_skipped_and_verify_nothing() {
         json!("not a key"),
         good.jwk(),
     ];
-    let verifier = trusting(&keys, clock(), |_| {});
+    let verifier = verifier_trusting(&keys, clock(), |_| {});
     verifier
         .verify(&good.sign(&claims(json!({}))))
         .await
@@ -104,7 +108,7 @@ async fn unusable_keys_are_skipped_and_verify_nothing() {
 
 #[tokio::test]
 async fn each_bad_claim_is_refused_with_its_cause_and_cure() {
-    let (key, verifier) = usual();
+    let (key, verifier) = key_and_verifier();
     for (changes, cause) in [
         (json!({"sub": null}), "client scope 'basic'"),
         (json!({"sub": ""}), "empty"),
@@ -149,7 +153,7 @@ async fn each_bad_claim_is_refused_with_its_cause_and_cure() {
 
 #[tokio::test]
 async fn only_access_and_id_token_header_types_pass() {
-    let (mut key, verifier) = usual();
+    let (mut key, verifier) = key_and_verifier();
     for (typ, passes) in [
         (None, true),
         (Some("application/AT+JWT"), true),
@@ -167,15 +171,15 @@ async fn only_access_and_id_token_header_types_pass() {
 
 #[tokio::test]
 async fn forged_and_damaged_tokens_are_refused() {
-    let (key, verifier) = usual();
+    let (key, verifier) = key_and_verifier();
     let good = key.sign(&claims(json!({})));
     verifier.verify(&good).await.unwrap();
     let parts: Vec<_> = good.split('.').collect();
     let other = base64url(claims(json!({"sub": "boss"})).to_string());
     let secret = EncodingKey::from_secret(key.public_pem.as_bytes()).unwrap();
     let hmac = jsonwebtoken::encode(&Header::default(), &claims(json!({})), &secret).unwrap();
-    let mut stranger = Key::p256("k1");
-    stranger.header.jwk = serde_json::from_value(stranger.jwk()).unwrap();
+    let mut untrusted_key = TestKey::p256("k1");
+    untrusted_key.header.jwk = serde_json::from_value(untrusted_key.jwk()).unwrap();
     for (token, cause) in [
         (
             format!("{}.{other}.{}", parts[0], parts[2]),
@@ -186,7 +190,7 @@ async fn forged_and_damaged_tokens_are_refused() {
             "signature does not match",
         ),
         (
-            stranger.sign(&claims(json!({}))),
+            untrusted_key.sign(&claims(json!({}))),
             "signature does not match",
         ),
         (
@@ -210,8 +214,8 @@ async fn forged_and_damaged_tokens_are_refused() {
 
 #[tokio::test]
 async fn times_are_checked_on_every_use() {
-    let (key, clock) = (Key::p256("k1"), clock());
-    let verifier = trusting(&[key.jwk()], clock.clone(), |_| {});
+    let (key, clock) = (TestKey::p256("k1"), clock());
+    let verifier = verifier_trusting(&[key.jwk()], clock.clone(), |_| {});
     let ahead = key.sign(&claims(
         json!({"iat": NOW + 30, "nbf": NOW as f64 + 29.5, "exp": NOW + 60}),
     ));
@@ -225,7 +229,7 @@ async fn times_are_checked_on_every_use() {
 
 #[tokio::test]
 async fn a_token_seen_at_introspection_is_still_refused_for_its_audience() {
-    let (key, verifier) = usual();
+    let (key, verifier) = key_and_verifier();
     let token = key.sign(&claims(json!({"aud": "https://shop.example"})));
     let identity = verifier.verify_for_any_audience(&token).await.unwrap();
     assert_eq!(identity.audiences, ["https://shop.example"]);
@@ -234,8 +238,8 @@ async fn a_token_seen_at_introspection_is_still_refused_for_its_audience() {
 
 #[tokio::test]
 async fn aliases_are_matched_exactly() {
-    let key = Key::p256("k1");
-    let verifier = trusting(&[key.jwk()], clock(), |issuer| {
+    let key = TestKey::p256("k1");
+    let verifier = verifier_trusting(&[key.jwk()], clock(), |issuer| {
         issuer.issuer = "https://accounts.example".into();
         issuer.issuer_aliases = vec!["accounts.example".into()];
     });
@@ -256,8 +260,8 @@ async fn aliases_are_matched_exactly() {
 
 #[tokio::test]
 async fn pointers_reach_any_claim_and_a_mapper_gets_the_same_agent() {
-    let key = Key::p256("k1");
-    let verifier = trusting(&[key.jwk()], clock(), |issuer| {
+    let key = TestKey::p256("k1");
+    let verifier = verifier_trusting(&[key.jwk()], clock(), |issuer| {
         issuer.agent_claim = "/kubernetes.io/serviceaccount/name".into();
         issuer.principal_claim = Some("/org_id".into());
         issuer.roles_claim = "/https:~1~1corp.example~1roles".into();
@@ -267,8 +271,8 @@ async fn pointers_reach_any_claim_and_a_mapper_gets_the_same_agent() {
         "kubernetes.io": {"serviceaccount": {"name": "buyer"}}, "org_id": 17,
         "https://corp.example/roles": "attp-l1 other", "groups": ["staff", "buyers"],
     }));
-    let vouch = |claims: &Value| {
-        verifier.vouched(
+    let via_mapper = |claims: &Value| {
+        verifier.identity_from_mapper(
             "corp",
             "agent-1",
             None,
@@ -277,7 +281,7 @@ async fn pointers_reach_any_claim_and_a_mapper_gets_the_same_agent() {
         )
     };
     let exchanged = verifier.verify(&key.sign(&good)).await.unwrap();
-    for identity in [&*exchanged, &vouch(&good).unwrap()] {
+    for identity in [&*exchanged, &via_mapper(&good).unwrap()] {
         assert_eq!(
             (&*identity.agent_id, identity.principal.as_deref()),
             ("buyer", Some("17"))
@@ -292,28 +296,29 @@ async fn pointers_reach_any_claim_and_a_mapper_gets_the_same_agent() {
     ] {
         let bad = with(good.clone(), changes);
         assert_refused(verifier.verify(&key.sign(&bad)).await, cause);
-        assert_refused(vouch(&bad), cause);
+        assert_refused(via_mapper(&bad), cause);
     }
 }
 
 #[test]
 fn a_mapper_needs_no_claims_and_cannot_name_a_spiffe_id() {
-    let (_, verifier) = usual();
-    let vouch =
-        |subject| verifier.vouched("corp", subject, Some("Buyer"), vec!["attp-l2".into()], None);
-    let identity = vouch("agent-1").unwrap();
+    let (_, verifier) = key_and_verifier();
+    let via_mapper = |subject| {
+        verifier.identity_from_mapper("corp", subject, Some("Buyer"), vec!["attp-l2".into()], None)
+    };
+    let identity = via_mapper("agent-1").unwrap();
     assert_eq!(
         (&*identity.agent_id, identity.name.as_deref()),
         ("agent-1", Some("Buyer"))
     );
     assert_eq!(identity.roles.unwrap(), ["attp-l2"]);
-    assert_refused(vouch("spiffe://example.org/a"), "[[spiffe]]");
+    assert_refused(via_mapper("spiffe://example.org/a"), "[[spiffe]]");
 }
 
 #[tokio::test]
 async fn a_token_that_names_no_agent_can_still_be_a_subject() {
-    let key = Key::p256("k1");
-    let verifier = trusting(&[key.jwk()], clock(), |issuer| {
+    let key = TestKey::p256("k1");
+    let verifier = verifier_trusting(&[key.jwk()], clock(), |issuer| {
         issuer.agent_claim = "/client_id".into()
     });
     let token = key.sign(&claims(json!({"sub": "person-7"})));
@@ -331,7 +336,7 @@ async fn a_token_that_names_no_agent_can_still_be_a_subject() {
 
 #[tokio::test]
 async fn may_act_must_name_someone_and_match_in_every_member() {
-    let (key, verifier) = usual();
+    let (key, verifier) = key_and_verifier();
     let actor = ActorNames {
         subjects: vec!["a"],
         client_id: Some("c"),

@@ -1,36 +1,41 @@
-//! Client certificates in the headers of a proxy that ended the TLS connection.
+//! Reads client certificates from the headers of a proxy that terminates TLS.
 
 use http::{HeaderMap, HeaderName};
 use percent_encoding::percent_decode_str;
 
-use super::Chain;
+use super::CertificateChain;
 use crate::crypto::{from_any_base64, pem};
 use crate::identity::{IdentityError, refuse};
 
-const ENVOY: &str = "x-forwarded-client-cert";
-const RFC_9440_CHAIN: &str = "client-cert-chain";
+const ENVOY_HEADER: &str = "x-forwarded-client-cert";
+const RFC_9440_CHAIN_HEADER: &str = "client-cert-chain";
 
-type Certificates = Vec<Vec<u8>>;
+type DerCertificates = Vec<Vec<u8>>;
 
-/// Reads the one header that the proxy is known to overwrite. The caller has made sure that the
-/// request came from that proxy.
-pub fn read(headers: &HeaderMap, name: &HeaderName) -> Result<Option<Chain>, IdentityError> {
-    let certificates = lines(headers, name.as_str()).and_then(|lines| match lines.as_slice() {
-        [] => Ok(Vec::new()),
-        // The element of the nearest proxy is the last.
-        [.., last] if name == ENVOY && !last.starts_with("-----") => envoy(last),
-        [only] if only.starts_with(':') => rfc_9440(only, headers),
-        [only] => escaped(only),
-        _ => Err("appears more than once; have the proxy overwrite it"),
-    });
+/// Reads the chain from the header `name`, which the proxy must overwrite. The caller must have
+/// checked that the request came from that proxy.
+pub fn forwarded_certificate(
+    headers: &HeaderMap,
+    name: &HeaderName,
+) -> Result<Option<CertificateChain>, IdentityError> {
+    let certificates =
+        header_values(headers, name.as_str()).and_then(|lines| match lines.as_slice() {
+            [] => Ok(Vec::new()),
+            // Each proxy appends an element, so the last is the nearest proxy's.
+            [.., last] if name == ENVOY_HEADER && !last.starts_with("-----") => parse_envoy(last),
+            [only] if only.starts_with(':') => parse_rfc_9440(only, headers),
+            [only] => parse_pem_or_der(only),
+            _ => Err("appears more than once; have the proxy overwrite it"),
+        });
     match certificates {
-        Ok(certificates) => Chain::new(certificates.into_iter().map(Into::into)),
+        Ok(certificates) => CertificateChain::new(certificates.into_iter().map(Into::into)),
         Err(why) => refuse(format!("the {name} header {why}")),
     }
 }
 
-/// Proxies write an empty value, `-` or `(null)` for a client that sent no certificate.
-fn lines<'a>(headers: &'a HeaderMap, name: &str) -> Result<Vec<&'a str>, &'static str> {
+/// The header's values. Proxies write an empty value, `-`, `(null)` or `::` for a client that sent
+/// no certificate, and those count as no value.
+fn header_values<'a>(headers: &'a HeaderMap, name: &str) -> Result<Vec<&'a str>, &'static str> {
     let lines = headers
         .get_all(name)
         .iter()
@@ -42,8 +47,8 @@ fn lines<'a>(headers: &'a HeaderMap, name: &str) -> Result<Vec<&'a str>, &'stati
     })
 }
 
-fn rfc_9440(leaf: &str, headers: &HeaderMap) -> Result<Certificates, &'static str> {
-    let chain = lines(headers, RFC_9440_CHAIN)?;
+fn parse_rfc_9440(leaf: &str, headers: &HeaderMap) -> Result<DerCertificates, &'static str> {
+    let chain = header_values(headers, RFC_9440_CHAIN_HEADER)?;
     let items = std::iter::once(leaf).chain(chain.iter().flat_map(|line| line.split(',')));
     items
         .map(|item| from_any_base64(item.trim().strip_prefix(':')?.strip_suffix(':')?))
@@ -51,22 +56,22 @@ fn rfc_9440(leaf: &str, headers: &HeaderMap) -> Result<Certificates, &'static st
         .ok_or("or its chain is not base64 between colons (RFC 9440)")
 }
 
-/// URL-encoded PEM, as nginx writes it; or base64 DER, with commas between certificates.
-fn escaped(value: &str) -> Result<Certificates, &'static str> {
+/// Parses URL-encoded PEM, as nginx writes it, or comma-separated base64 DER.
+fn parse_pem_or_der(value: &str) -> Result<DerCertificates, &'static str> {
     let text = percent_decode_str(value).decode_utf8_lossy();
     let blocks = text.matches("-----BEGIN ").count();
     let certificates = if blocks > 0 {
-        let read: Certificates = pem::decode_all("CERTIFICATE", &text).collect();
-        // Skipping a damaged first block would make a leaf of the second.
-        (read.len() == blocks).then_some(read)
+        let decoded: DerCertificates = pem::decode_all("CERTIFICATE", &text).collect();
+        // Every block must decode: if the first were skipped, the second would become the leaf.
+        (decoded.len() == blocks).then_some(decoded)
     } else {
         text.split(',').map(from_any_base64).collect()
     };
     certificates.ok_or("holds neither URL-encoded PEM nor base64 DER")
 }
 
-fn envoy(value: &str) -> Result<Certificates, &'static str> {
-    let pairs = last_element(value).ok_or("is not in Envoy's key=value form")?;
+fn parse_envoy(value: &str) -> Result<DerCertificates, &'static str> {
+    let pairs = last_envoy_element(value).ok_or("is not in Envoy's key=value form")?;
     let mut certificates = Vec::new();
     for wanted in ["Cert", "Chain"] {
         let mut values = pairs
@@ -74,7 +79,7 @@ fn envoy(value: &str) -> Result<Certificates, &'static str> {
             .filter(|(key, _)| key.eq_ignore_ascii_case(wanted));
         match (values.next(), values.next()) {
             (None, _) => {}
-            (Some((_, value)), None) => certificates.extend(escaped(value)?),
+            (Some((_, value)), None) => certificates.extend(parse_pem_or_der(value)?),
             _ => return Err("has Cert or Chain twice in one element"),
         }
     }
@@ -84,9 +89,10 @@ fn envoy(value: &str) -> Result<Certificates, &'static str> {
     Ok(certificates)
 }
 
-/// Strict about quotes: earlier elements are the client's own text, and an open quote in one
-/// must not swallow what the proxy added.
-fn last_element(mut rest: &str) -> Option<Vec<(&str, &str)>> {
+/// The key-value pairs of the last element of an Envoy header. Quotes are parsed strictly: the
+/// client controls the earlier elements, and an unclosed quote there must not swallow the element
+/// that the proxy added.
+fn last_envoy_element(mut rest: &str) -> Option<Vec<(&str, &str)>> {
     let mut pairs = Vec::new();
     loop {
         let (key, after) = rest.split_once('=')?;

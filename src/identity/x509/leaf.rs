@@ -1,24 +1,24 @@
-//! What a leaf certificate must be, and whom it names.
+//! Checks a leaf certificate's constraints, and reads the identity in it.
 
 use spiffe::SpiffeId;
 use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
-use super::Chain;
+use super::CertificateChain;
 use crate::clock::Time;
 use crate::identity::{CertificateName, IdentityError, check_agent_id, refuse, svid};
 
-/// A certificate that is fit to be a leaf. Its issuer is not yet known to be trusted.
-pub struct Leaf<'a> {
-    pub(super) chain: &'a Chain,
+/// A certificate that is valid as a leaf. Its path has not been validated yet.
+pub struct LeafCertificate<'a> {
+    pub(super) chain: &'a CertificateChain,
     pub(super) not_before: Time,
     pub(super) not_after: Time,
     certificate: X509Certificate<'a>,
     names: Vec<GeneralName<'a>>,
 }
 
-impl<'a> Leaf<'a> {
-    /// X509-SVID section 5.2, which suits any client certificate.
-    pub fn of(chain: &'a Chain) -> Result<Self, IdentityError> {
+impl<'a> LeafCertificate<'a> {
+    /// Applies the leaf checks of X509-SVID section 5.2, which suit any client certificate.
+    pub fn parse(chain: &'a CertificateChain) -> Result<Self, IdentityError> {
         let unreadable =
             |_| IdentityError::Refused("the certificate is not valid X.509 DER".into());
         let (_, certificate) =
@@ -56,7 +56,7 @@ impl<'a> Leaf<'a> {
 
     /// `None` for a certificate that does not claim to be an SVID.
     pub fn spiffe_id(&self) -> Result<Option<SpiffeId>, IdentityError> {
-        let uris = self.names(CertificateName::Uri);
+        let uris = self.names_of_kind(CertificateName::Uri);
         let is_uri = |name: &&GeneralName| match name {
             GeneralName::Invalid(tag, _) => tag.0 == URI_TAG,
             name => matches!(name, GeneralName::URI(_)),
@@ -71,9 +71,10 @@ impl<'a> Leaf<'a> {
         }
     }
 
-    /// With several names of the kind, their order would pick the agent, so that is refused.
+    /// The certificate's only name of this kind. Several are refused, since their order would then
+    /// decide the agent's identity.
     pub fn agent_id(&self, kind: CertificateName) -> Result<String, IdentityError> {
-        match self.names(kind).as_slice() {
+        match self.names_of_kind(kind).as_slice() {
             [name] => check_agent_id(name)
                 .map(|()| (*name).to_owned())
                 .or_else(refuse),
@@ -86,7 +87,7 @@ impl<'a> Leaf<'a> {
         }
     }
 
-    fn names(&self, kind: CertificateName) -> Vec<&str> {
+    fn names_of_kind(&self, kind: CertificateName) -> Vec<&str> {
         if kind == CertificateName::CommonName {
             let names = self.certificate.subject().iter_common_name();
             return names.filter_map(|name| name.as_str().ok()).collect();
@@ -101,7 +102,7 @@ impl<'a> Leaf<'a> {
     }
 }
 
-/// RFC 5280 section 4.2.1.6.
+/// The tag of a URI in a `GeneralName` (RFC 5280 section 4.2.1.6).
 const URI_TAG: u32 = 6;
 
 impl CertificateName {

@@ -1,4 +1,4 @@
-//! Client certificates: X.509-SVIDs, and ordinary ones from a configured CA.
+//! X.509 client certificates: X.509-SVIDs, and those of a configured client CA.
 
 pub mod forwarded;
 mod leaf;
@@ -9,20 +9,20 @@ use rustls::pki_types::CertificateDer;
 use super::{IdentityError, refuse};
 use crate::crypto::{PublicKey, base64url, sha256};
 
-pub use leaf::Leaf;
-pub use path::{Anchor, PathError, Purpose};
+pub use leaf::LeafCertificate;
+pub use path::{CaCertificate, CertificatePurpose, PathValidationError};
 
 const MAX_CERTIFICATES: usize = 10;
 
-/// A certificate and the intermediates that came with it. Nothing about them is verified, and
-/// whoever makes a chain answers for its sender having proved the key.
+/// A leaf certificate and the intermediates sent with it, all unverified. The code that builds one
+/// is responsible for the sender having proved possession of the leaf's key.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Chain {
+pub struct CertificateChain {
     leaf: CertificateDer<'static>,
     intermediates: Vec<CertificateDer<'static>>,
 }
 
-impl Chain {
+impl CertificateChain {
     /// The leaf comes first. `None` when there is no certificate at all.
     pub fn new(
         certificates: impl IntoIterator<Item = CertificateDer<'static>>,

@@ -1,4 +1,4 @@
-//! Path validation (RFC 5280): webpki's, with the checks that it leaves out.
+//! Certificate path validation (RFC 5280): webpki's, plus the checks that webpki omits.
 
 use std::time::Duration;
 
@@ -6,36 +6,37 @@ use rustls::pki_types::{CertificateDer, TrustAnchor, UnixTime};
 use webpki::{EndEntityCert, Error, KeyUsage, VerifiedPath};
 use x509_parser::prelude::{FromDer, X509Certificate};
 
-use super::Leaf;
+use super::LeafCertificate;
 use crate::clock::Time;
 use crate::identity::IdentityError;
 
 /// A CA certificate that a source publishes.
 #[derive(Debug)]
-pub struct Anchor {
+pub struct CaCertificate {
     der: CertificateDer<'static>,
     parsed: TrustAnchor<'static>,
     not_after: Time,
 }
 
+/// The extended key usage that the leaf must allow.
 #[derive(Clone, Copy)]
-pub enum Purpose {
+pub enum CertificatePurpose {
     Client,
     Server,
 }
 
 #[derive(Debug)]
-pub enum PathError {
-    /// No path leads to any of the anchors; a newer bundle may have one.
+pub enum PathValidationError {
+    /// No path leads to a trust anchor. A newer bundle may contain the missing CA.
     Untrusted,
     Invalid(String),
 }
 
-impl Anchor {
+impl CaCertificate {
     pub fn new(der: Vec<u8>) -> Result<Self, String> {
         let der = CertificateDer::from(der);
         let parsed = webpki::anchor_from_trusted_cert(&der).map(|anchor| anchor.to_owned());
-        match (parsed, issuer_facts(&der)) {
+        match (parsed, expiry_and_may_sign(&der)) {
             (Ok(parsed), Some((not_after, _))) => Ok(Self {
                 der,
                 parsed,
@@ -46,18 +47,18 @@ impl Anchor {
     }
 }
 
-impl Leaf<'_> {
-    /// Gives the moment when the first certificate on the path expires. `known` are intermediates
-    /// that the sender may have left out.
-    pub fn validate(
+impl LeafCertificate<'_> {
+    /// Validates the path to one of `anchors`, and returns the earliest expiry on it.
+    /// `extra_intermediates` are configured ones that the sender may have omitted.
+    pub fn validate_path(
         &self,
-        anchors: &[Anchor],
-        known: &[Anchor],
-        purpose: Purpose,
+        anchors: &[CaCertificate],
+        extra_intermediates: &[CaCertificate],
+        purpose: CertificatePurpose,
         now: Time,
         leeway_ms: i64,
-    ) -> Result<Time, PathError> {
-        let invalid = |why: String| Err(PathError::Invalid(why));
+    ) -> Result<Time, PathValidationError> {
+        let invalid = |why: String| Err(PathValidationError::Invalid(why));
         if now >= self.not_after {
             let end = self.not_after;
             return invalid(format!(
@@ -70,17 +71,20 @@ impl Leaf<'_> {
                 self.not_before
             ));
         }
-        // webpki takes an anchor's word whatever its dates.
-        let live: Vec<_> = anchors
+        // webpki does not check whether a trust anchor has expired.
+        let unexpired: Vec<_> = anchors
             .iter()
             .filter(|anchor| now < anchor.not_after)
             .collect();
-        let roots: Vec<_> = live.iter().map(|anchor| anchor.parsed.clone()).collect();
+        let roots: Vec<_> = unexpired
+            .iter()
+            .map(|anchor| anchor.parsed.clone())
+            .collect();
         let intermediates = self
             .chain
             .intermediates
             .iter()
-            .chain(known.iter().map(|ca| &ca.der));
+            .chain(extra_intermediates.iter().map(|ca| &ca.der));
         let intermediates: Vec<_> = intermediates
             .map(|der| CertificateDer::from(&**der))
             .collect();
@@ -92,24 +96,26 @@ impl Leaf<'_> {
             &intermediates,
             UnixTime::since_unix_epoch(at),
             match purpose {
-                Purpose::Client => KeyUsage::client_auth(),
-                Purpose::Server => KeyUsage::server_auth(),
+                CertificatePurpose::Client => KeyUsage::client_auth(),
+                CertificatePurpose::Server => KeyUsage::server_auth(),
             },
             None,
-            Some(&|path| intermediates_end(path).map(drop)),
+            Some(&|path| check_intermediates(path).map(drop)),
         )?;
-        let used = live.iter().filter(|anchor| anchor.parsed == *path.anchor());
-        let anchor_end = used.map(|anchor| anchor.not_after).max();
-        let ends = [anchor_end, intermediates_end(&path)?]
+        let used = unexpired
+            .iter()
+            .filter(|anchor| anchor.parsed == *path.anchor());
+        let anchor_expiry = used.map(|anchor| anchor.not_after).max();
+        let expiries = [anchor_expiry, check_intermediates(&path)?]
             .into_iter()
             .flatten();
-        Ok(ends.fold(self.not_after, Time::min))
+        Ok(expiries.fold(self.not_after, Time::min))
     }
 }
 
-impl PathError {
-    /// `trusted` names the CAs that were tried.
-    pub fn refusal(self, trusted: &str) -> IdentityError {
+impl PathValidationError {
+    /// `trusted` describes the CAs that were tried, for the message.
+    pub fn into_refusal(self, trusted: &str) -> IdentityError {
         IdentityError::Refused(match self {
             Self::Invalid(why) => format!("the certificate {why}"),
             Self::Untrusted => format!(
@@ -120,10 +126,10 @@ impl PathError {
     }
 }
 
-impl From<Error> for PathError {
+impl From<Error> for PathValidationError {
     fn from(error: Error) -> Self {
         Self::Invalid(match error {
-            // A CA often keeps its name when it changes its key.
+            // A rotated CA often keeps its name, so a signature mismatch also means an unknown CA.
             Error::UnknownIssuer
             | Error::InvalidSignatureForPublicKey
             | Error::UnsupportedSignatureAlgorithmForPublicKeyContext(_) => return Self::Untrusted,
@@ -146,19 +152,19 @@ impl From<Error> for PathError {
     }
 }
 
-/// Checks the intermediates' key usage, which webpki ignores, and gives their earliest expiry.
-fn intermediates_end<'p>(path: &'p VerifiedPath<'p>) -> Result<Option<Time>, Error> {
-    let ends = path
-        .intermediate_certificates()
-        .map(|ca| match issuer_facts(&ca.der()) {
-            Some((not_after, true)) => Ok(not_after),
-            _ => Err(Error::EndEntityUsedAsCa),
-        });
-    Ok(ends.collect::<Result<Vec<_>, _>>()?.into_iter().min())
+/// Checks the intermediates' key usage, which webpki ignores, and returns their earliest expiry.
+fn check_intermediates<'p>(path: &'p VerifiedPath<'p>) -> Result<Option<Time>, Error> {
+    let expiries =
+        path.intermediate_certificates()
+            .map(|ca| match expiry_and_may_sign(&ca.der()) {
+                Some((not_after, true)) => Ok(not_after),
+                _ => Err(Error::EndEntityUsedAsCa),
+            });
+    Ok(expiries.collect::<Result<Vec<_>, _>>()?.into_iter().min())
 }
 
 /// When a certificate expires, and whether its key usage lets it sign others.
-fn issuer_facts(der: &[u8]) -> Option<(Time, bool)> {
+fn expiry_and_may_sign(der: &[u8]) -> Option<(Time, bool)> {
     let (_, certificate) = X509Certificate::from_der(der).ok()?;
     let may_sign = certificate
         .key_usage()

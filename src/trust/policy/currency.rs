@@ -1,4 +1,4 @@
-//! Converting amounts to the base currency, exactly and never downward.
+//! Converts amounts to the base currency, in exact arithmetic and rounding up.
 
 use std::collections::BTreeMap;
 
@@ -8,20 +8,20 @@ use super::Policy;
 use crate::limits::MAX_MAGNITUDE;
 use crate::text::printable;
 
-pub type Currencies = BTreeMap<String, Currency>;
+pub type Currencies = BTreeMap<String, ExchangeRate>;
 
 /// An entry of `[policy.currencies]`.
 #[derive(Clone, Debug, Deserialize)]
-#[serde(try_from = "Written")]
-pub struct Currency {
+#[serde(try_from = "RawExchangeRate")]
+pub struct ExchangeRate {
     /// The rate is `rate_digits / 10^rate_scale`, so that 1.1 is not a binary approximation.
     rate_digits: u128,
     rate_scale: u32,
     decimals: Option<u8>,
 }
 
-/// Minor units of an ISO 4217 currency as people write them.
-pub fn money(cents: u64, code: &str) -> String {
+/// Formats minor units of an ISO 4217 currency: `10.50 USD`.
+pub fn format_money(cents: u64, code: &str) -> String {
     let width = usize::from(iso_decimals(code));
     match 10_u64.pow(iso_decimals(code).into()) {
         1 => format!("{cents} {code}"),
@@ -30,7 +30,8 @@ pub fn money(cents: u64, code: &str) -> String {
 }
 
 impl Policy {
-    /// `magnitude` minor units of `currency` in minor units of the base currency, rounded up.
+    /// Converts `magnitude` minor units of `currency` to minor units of the base currency, rounded
+    /// up.
     pub(super) fn to_base_cents(
         &self,
         magnitude: u64,
@@ -42,7 +43,7 @@ impl Policy {
         } else {
             let code = code.to_ascii_uppercase();
             let known = self.currencies.get(&code);
-            let currency = known.ok_or_else(|| self.unknown_currency(&code))?;
+            let currency = known.ok_or_else(|| self.unknown_currency_message(&code))?;
             let decimals = currency.decimals.unwrap_or_else(|| iso_decimals(&code));
             currency.convert(magnitude, decimals, iso_decimals(&self.base_currency))
         };
@@ -54,7 +55,7 @@ impl Policy {
             })
     }
 
-    /// The digits of the minor unit of every currency that is taken.
+    /// The number of decimals of each accepted currency.
     pub fn currency_decimals(&self) -> BTreeMap<&str, u8> {
         let others = self.currencies.iter().map(|(code, it)| (code, it.decimals));
         let all = others.chain([(&self.base_currency, None)]);
@@ -62,9 +63,9 @@ impl Policy {
             .collect()
     }
 
-    /// An amount of the base currency as people write it: `10.50 USD`.
-    pub fn money(&self, cents: u64) -> String {
-        money(cents, &self.base_currency)
+    /// Formats an amount of the base currency: `10.50 USD`.
+    pub fn format_money(&self, cents: u64) -> String {
+        format_money(cents, &self.base_currency)
     }
 
     pub(super) fn check_currencies(&self) -> Result<(), String> {
@@ -90,7 +91,7 @@ impl Policy {
         Ok(())
     }
 
-    fn unknown_currency(&self, code: &str) -> String {
+    fn unknown_currency_message(&self, code: &str) -> String {
         let others = self.currencies.keys().map(String::as_str);
         let known: Vec<_> = [self.base_currency.as_str()]
             .into_iter()
@@ -104,7 +105,7 @@ impl Policy {
     }
 }
 
-impl Currency {
+impl ExchangeRate {
     fn convert(&self, magnitude: u64, decimals: u8, base_decimals: u8) -> Option<u64> {
         let power = |exponent: u32| 10_u128.checked_pow(exponent);
         let scaled = u128::from(magnitude)
@@ -118,24 +119,25 @@ impl Currency {
     }
 }
 
+/// An entry of `[policy.currencies]` as it is written in the file.
 #[derive(Deserialize)]
 #[serde(
     untagged,
     deny_unknown_fields,
     expecting = "expected a rate such as 1.08, or { rate = 1.08, decimals = 2 }"
 )]
-enum Written {
+enum RawExchangeRate {
     Rate(f64),
     Table { rate: f64, decimals: Option<u8> },
 }
 
-impl TryFrom<Written> for Currency {
+impl TryFrom<RawExchangeRate> for ExchangeRate {
     type Error = String;
 
-    fn try_from(written: Written) -> Result<Self, String> {
-        let (rate, decimals) = match written {
-            Written::Rate(rate) => (rate, None),
-            Written::Table { rate, decimals } => (rate, decimals),
+    fn try_from(raw: RawExchangeRate) -> Result<Self, String> {
+        let (rate, decimals) = match raw {
+            RawExchangeRate::Rate(rate) => (rate, None),
+            RawExchangeRate::Table { rate, decimals } => (rate, decimals),
         };
         if !(1e-12..=1e12).contains(&rate) {
             return Err(format!("a rate must be from 1e-12 to 1e12, not {rate}"));
@@ -143,7 +145,8 @@ impl TryFrom<Written> for Currency {
         if decimals.is_some_and(|decimals| decimals > 18) {
             return Err("decimals must be from 0 to 18".into());
         }
-        // The shortest decimal that reads back as this number is the one that was written.
+        // `to_string` gives the shortest decimal that parses to this float, which is the one in the
+        // file.
         let text = rate.to_string();
         let (whole, fraction) = text.split_once('.').unwrap_or((&text, ""));
         Ok(Self {
@@ -156,7 +159,7 @@ impl TryFrom<Written> for Currency {
     }
 }
 
-/// The digits of a currency's minor unit in ISO 4217.
+/// The number of decimals of a currency in ISO 4217.
 fn iso_decimals(code: &str) -> u8 {
     match code {
         "BIF" | "CLP" | "DJF" | "GNF" | "ISK" | "JPY" | "KMF" | "KRW" | "PYG" | "RWF" | "UGX"
@@ -195,6 +198,6 @@ mod tests {
         let refusal = |magnitude, code| policy.to_base_cents(magnitude, Some(code)).unwrap_err();
         assert!(refusal(1, "GBP").starts_with("currency \"GBP\""));
         assert!(refusal(MAX_MAGNITUDE, "EUR").starts_with("magnitude"));
-        assert_eq!(policy.money(1_005), "10.05 USD");
+        assert_eq!(policy.format_money(1_005), "10.05 USD");
     }
 }

@@ -1,4 +1,4 @@
-//! What each level allows and what it takes to reach it.
+//! The limits of each level, and the requirements for promotion to it.
 
 use super::settings;
 use crate::limits::MAX_MAGNITUDE;
@@ -6,10 +6,10 @@ use crate::trust::Level;
 
 /// What an agent at one level may do. Amounts are minor units of the base currency.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Limits {
+pub struct LevelLimits {
     pub per_action_cents: u64,
     pub daily_cents: u64,
-    /// For all of one principal's agents at this level together.
+    /// The daily limit shared by all of one principal's agents at this level.
     pub shared_daily_cents: u64,
     pub calls_per_minute: u32,
 }
@@ -26,9 +26,9 @@ settings::declare! {
         daily_cents: u64 = 0, in 0..=MAX_MAGNITUDE;
         shared_daily_cents: u64 = 0, in 0..=MAX_MAGNITUDE;
         calls_per_minute: u32 = 10;
-        /// Time to serve on the rung below.
+        /// The time required on the rung below.
         promotion_hours: u32 = 0;
-        /// Good outcomes to earn on the rung below.
+        /// The good outcomes required on the rung below.
         promotion_successes: u32 = 0;
         /// attp-01 section 3.3 sets the upper bound.
         passport_days: u32 = 90, in 1..=365;
@@ -36,8 +36,8 @@ settings::declare! {
 }
 
 impl LevelRules {
-    /// attp-01 sections 5.4, 5.7 and 6.1.
-    pub(super) fn of(level: Level) -> Self {
+    /// The defaults of attp-01 sections 5.4, 5.7 and 6.1.
+    pub(super) fn defaults_for(level: Level) -> Self {
         let (min_score, grant_floor, dollars, calls_per_minute, days, promotion_successes) =
             match level {
                 Level::L0 => return Self::default(),

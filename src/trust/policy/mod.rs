@@ -1,4 +1,4 @@
-//! Every number of the trust model: the `[policy]` table.
+//! The `[policy]` table, which holds every parameter of the trust model.
 
 mod currency;
 mod levels;
@@ -7,15 +7,15 @@ mod settings;
 use serde::Deserialize;
 
 use super::Level;
-use crate::clock::SECOND_MS;
+use crate::clock::{HOUR_MS, SECOND_MS};
 use crate::scope;
 use crate::text::printable;
 use currency::Currencies;
-pub use currency::money;
-pub use levels::Limits;
+pub use currency::format_money;
+pub use levels::LevelLimits;
 use levels::{LevelOverrides, LevelRules};
 
-/// The draft whose numbers a policy starts from.
+/// The draft that supplies a policy's default values.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Preset {
@@ -45,9 +45,9 @@ pub enum ProbingRule {
 }
 
 settings::declare! {
-    /// The share of each dimension in the raw score; attp-01 section 5.2 bounds them.
+    /// The weight of each dimension in the raw score. attp-01 section 5.2 sets the bounds.
     #[derive(Clone, Debug)]
-    pub struct Weights, changed by WeightOverrides {
+    pub struct ScoreWeights, changed by WeightOverrides {
         attestation: f64 = 0.2, in 0.0..=0.4;
         success: f64 = 0.2, in 0.0..=0.4;
         consistency: f64 = 0.2, in 0.0..=0.4;
@@ -57,7 +57,7 @@ settings::declare! {
 }
 
 settings::declare! {
-    /// A preset with its overrides applied and checked. docs/trust-model.md explains each key.
+    /// A preset with its overrides applied and validated. docs/policy.md explains each key.
     #[derive(Clone, Debug, Deserialize)]
     #[serde(try_from = "PolicyOverrides")]
     pub struct Policy, changed by PolicyOverrides {
@@ -73,7 +73,8 @@ settings::declare! {
         challenge_lifetime_seconds: u32 = 60, in 1..=60;
         challenge_failure_cost: f64 = 10.0, in 0.0..=100.0;
         challenge_failures_to_suspend: u32 = 3, in 1..=u32::MAX;
-        /// Every failed challenge costs in full, and a suspension holds at every client.
+        /// If set, every failed challenge is charged in full, and a suspension applies at every
+        /// client.
         strict_challenges: bool = false;
 
         financial_actions: Vec<String> = vec!["payment*".into()];
@@ -81,16 +82,16 @@ settings::declare! {
         currencies: Currencies = Currencies::new();
         /// How far the timestamp of a signed request may be from our clock.
         signature_window_seconds: u32 = 300, in 1..=3_600;
-        /// How long an `actionId` gives its first answer.
+        /// How long a repeated `actionId` gets the original answer.
         repeat_hours: u32 = 24, in 1..=720;
         /// How long an action's outcome can be reported or disputed.
         outcome_days: u32 = 120, in 1..=3_650;
-        /// How long a held action waits for a person, and an approved one for its repeat.
+        /// How long a held action waits for a reviewer, and how long an approval can then be used.
         review_seconds: u32 = 86_400, in 1..=2_592_000;
 
         /// How many recent outcomes, actions and amounts are remembered.
         history_length: u16 = 200, in 10..=1_000;
-        /// Added to the count in the success and consistency dimensions.
+        /// Added to the denominator of the success and consistency dimensions.
         history_prior: u16 = 5, in 1..=1_000;
         tenure_days: u32 = 90, in 1..=3_650;
         success_bonus: f64 = 0.5, in 0.0..=100.0;
@@ -98,7 +99,7 @@ settings::declare! {
         bonus_max: f64 = 30.0, in 0.0..=100.0;
         recovery_per_day: f64 = 1.0, in 0.0..=100.0;
         dormancy_days: u32 = 30, in 1..=3_650;
-        /// For each whole `dormancy_days` without activity, up to `dormancy_max_cost`.
+        /// Points lost for each whole `dormancy_days` without activity, up to `dormancy_max_cost`.
         dormancy_cost: f64 = 10.0, in 0.0..=100.0;
         dormancy_max_cost: f64 = 30.0, in 0.0..=100.0;
         cooling_hours: u32 = 24, in 0..=8_760;
@@ -119,7 +120,7 @@ settings::declare! {
         critical_level: Level = Level::L2;
         harm_half_life_days: u32 = 30, in 1..=3_650;
         baseline_amounts: u16 = 50, in 1..=1_000;
-        /// The least standard deviation, as a share of the mean.
+        /// The minimum standard deviation, as a share of the mean.
         min_sigma: f64 = 0.1, in 0.0..=100.0;
         usual_sigmas: f64 = 2.0, in 0.0..=1_000.0;
         magnitude_rule: MagnitudeRule = MagnitudeRule::Deviation;
@@ -144,19 +145,19 @@ settings::declare! {
         self_dealing_share: f64 = 0.1, in 0.0..=1.0;
     }
     tables {
-        weights: Weights = Weights::default(), changed by WeightOverrides;
-        l0: LevelRules = LevelRules::of(Level::L0), changed by LevelOverrides;
-        l1: LevelRules = LevelRules::of(Level::L1), changed by LevelOverrides;
-        l2: LevelRules = LevelRules::of(Level::L2), changed by LevelOverrides;
-        l3: LevelRules = LevelRules::of(Level::L3), changed by LevelOverrides;
-        l4: LevelRules = LevelRules::of(Level::L4), changed by LevelOverrides;
+        weights: ScoreWeights = ScoreWeights::default(), changed by WeightOverrides;
+        l0: LevelRules = LevelRules::defaults_for(Level::L0), changed by LevelOverrides;
+        l1: LevelRules = LevelRules::defaults_for(Level::L1), changed by LevelOverrides;
+        l2: LevelRules = LevelRules::defaults_for(Level::L2), changed by LevelOverrides;
+        l3: LevelRules = LevelRules::defaults_for(Level::L3), changed by LevelOverrides;
+        l4: LevelRules = LevelRules::defaults_for(Level::L4), changed by LevelOverrides;
     }
 }
 
 impl Policy {
-    pub fn limits(&self, level: Level) -> Limits {
+    pub fn limits(&self, level: Level) -> LevelLimits {
         let rules = self.rules(level);
-        Limits {
+        LevelLimits {
             per_action_cents: rules.per_action_cents,
             daily_cents: rules.daily_cents,
             shared_daily_cents: rules.shared_daily_cents,
@@ -174,14 +175,15 @@ impl Policy {
         }
     }
 
-    /// The level whose band holds `score`.
+    /// The level whose band contains `score`.
     pub fn band(&self, score: u8) -> Level {
         let reached = |level: &Level| self.rules(*level).min_score <= score;
         Level::ALL.into_iter().rfind(reached).unwrap_or_default()
     }
 
-    /// What an action is worth in the base currency. The error names the member at fault.
-    pub fn cents_of(
+    /// An action's amount in minor units of the base currency. The error names the invalid request
+    /// member.
+    pub fn action_cents(
         &self,
         action: &str,
         magnitude: Option<u64>,
@@ -201,12 +203,17 @@ impl Policy {
         scope::covers(&self.financial_actions, action)
     }
 
-    /// How long a held action waits for a ruling, and an approved one for its repeat.
+    /// `review_seconds` in milliseconds.
     pub fn review_ms(&self) -> i64 {
         i64::from(self.review_seconds) * SECOND_MS
     }
 
-    /// payment-trust-00 sections 7.3, 8.4 and 9.
+    /// `penalty_hours` in milliseconds.
+    pub(super) fn penalty_period_ms(&self) -> i64 {
+        i64::from(self.penalty_hours) * HOUR_MS
+    }
+
+    /// The preset of payment-trust-00 sections 7.3, 8.4 and 9.
     fn payment_trust() -> Self {
         let mut policy = Self {
             bonus_min: -30.0,
@@ -226,7 +233,7 @@ impl Policy {
         policy
     }
 
-    fn check(&self) -> Result<(), String> {
+    fn validate(&self) -> Result<(), String> {
         let w = &self.weights;
         let sum = w.attestation + w.success + w.consistency + w.tenure + w.anomalies;
         if (sum - 1.0).abs() > 1e-9 {
@@ -274,7 +281,7 @@ impl TryFrom<PolicyOverrides> for Policy {
             Preset::PaymentTrust => Self::payment_trust(),
         };
         overrides.apply(&mut policy, "policy")?;
-        policy.check()?;
+        policy.validate()?;
         Ok(policy)
     }
 }

@@ -1,5 +1,5 @@
-//! Declares a table of settings once, and derives from it the form in which every key is
-//! optional, so that a file can change any part of a preset.
+//! A macro that declares a table of settings with its defaults and ranges. It also generates an
+//! overrides struct in which every key is optional, so that a file can change any part of a preset.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -60,8 +60,8 @@ pub(super) fn check_range<T: PartialOrd + Display>(
     if range.contains(value) {
         return Ok(());
     }
-    let (least, most) = range.into_inner();
+    let (min, max) = range.into_inner();
     Err(format!(
-        "{path}.{key} must be from {least} to {most}, not {value}"
+        "{path}.{key} must be from {min} to {max}, not {value}"
     ))
 }

@@ -1,20 +1,20 @@
-//! The score (attp-01 sections 5.1 to 5.3 and 5.6).
+//! Computes the score (attp-01 sections 5.1 to 5.3 and 5.6).
 
 use serde::{Deserialize, Serialize};
 
-use super::Standing;
+use super::TrustStanding;
 use crate::array_form::array_form;
 use crate::clock::{DAY_MS, Time};
 use crate::trust::Policy;
-use crate::trust::change::shown;
+use crate::trust::change::round_points;
 
-/// Keeps a sum such as 0.2 × 100 from being rounded down to 19.
-const ROUNDING_ERROR: f64 = 1e-9;
+/// Added before rounding down, so that floating-point error cannot turn 0.2 × 100 into 19.
+const ROUNDING_TOLERANCE: f64 = 1e-9;
 
-/// What a score is made of. For the agent's owner only (attp-01 section 10.5).
+/// The components of a score. They are not public (attp-01 section 10.5).
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Dimensions {
+pub struct ScoreDimensions {
     pub code_attestation: f64,
     pub execution_success: f64,
     pub behavioural_consistency: f64,
@@ -28,51 +28,55 @@ pub struct Dimensions {
 }
 
 array_form! {
-    /// How many of the recent outcomes or actions were as they should be.
+    /// `hits` out of the last `of` outcomes or actions were good or usual.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-    pub struct Ratio {
+    pub struct HitRatio {
         pub hits: u16,
         pub of: u16,
     }
 }
 
-impl Standing {
-    pub fn dimensions(&self, now: Time, policy: &Policy) -> Dimensions {
-        let settled = self.settled(now, policy);
-        let exact = settled.dimensions_at(settled.settled_at, policy);
-        Dimensions {
-            execution_success: shown(exact.execution_success),
-            behavioural_consistency: shown(exact.behavioural_consistency),
-            tenure: shown(exact.tenure),
-            anomaly_history: shown(exact.anomaly_history),
-            raw: shown(exact.raw),
-            bonus: shown(exact.bonus),
+impl TrustStanding {
+    pub fn dimensions(&self, now: Time, policy: &Policy) -> ScoreDimensions {
+        let caught_up = self.caught_up(now, policy);
+        let exact = caught_up.dimensions_at(caught_up.settled_at, policy);
+        ScoreDimensions {
+            execution_success: round_points(exact.execution_success),
+            behavioural_consistency: round_points(exact.behavioural_consistency),
+            tenure: round_points(exact.tenure),
+            anomaly_history: round_points(exact.anomaly_history),
+            raw: round_points(exact.raw),
+            bonus: round_points(exact.bonus),
             ..exact
         }
     }
 
     pub(super) fn score_at(&self, at: Time, policy: &Policy) -> u8 {
         let dimensions = self.dimensions_at(at, policy);
-        whole(dimensions.awake() + dimensions.dormancy)
+        round_down_score(dimensions.total_without_dormancy() + dimensions.dormancy)
     }
 
-    /// The score with dormancy left aside.
-    pub(super) fn awake_score(&self, policy: &Policy) -> u8 {
-        whole(self.dimensions_at(self.settled_at, policy).awake())
+    /// The score at `settled_at`, not counting dormancy.
+    pub(super) fn score_without_dormancy(&self, policy: &Policy) -> u8 {
+        round_down_score(
+            self.dimensions_at(self.settled_at, policy)
+                .total_without_dormancy(),
+        )
     }
 
-    pub(super) fn dimensions_at(&self, at: Time, policy: &Policy) -> Dimensions {
-        let share = |ratio: Ratio| {
+    pub(super) fn dimensions_at(&self, at: Time, policy: &Policy) -> ScoreDimensions {
+        let share = |ratio: HitRatio| {
             100.0 * f64::from(ratio.hits) / (f64::from(ratio.of) + f64::from(policy.history_prior))
         };
-        let (bonus, harm) = self.points(at, policy);
+        let (bonus, harm) = self.bonus_and_harm_at(at, policy);
         let code_attestation = if self.attested { 100.0 } else { 0.0 };
         let (execution_success, behavioural_consistency) = (share(self.good), share(self.usual));
         let tenure = 100.0 * (f64::from(self.active_days) / f64::from(policy.tenure_days)).min(1.0);
         let anomaly_history = (100.0 - harm).max(0.0);
-        let idle = (days(at, self.active_at) / f64::from(policy.dormancy_days)).floor();
+        let idle_periods =
+            (days_since(at, self.active_at) / f64::from(policy.dormancy_days)).floor();
         let weights = &policy.weights;
-        Dimensions {
+        ScoreDimensions {
             code_attestation,
             execution_success,
             behavioural_consistency,
@@ -85,13 +89,13 @@ impl Standing {
                 + anomaly_history * weights.anomalies,
             floor: policy.rules(self.granted).grant_floor.into(),
             bonus,
-            dormancy: 0.0 - (idle * policy.dormancy_cost).min(policy.dormancy_max_cost),
+            dormancy: 0.0 - (idle_periods * policy.dormancy_cost).min(policy.dormancy_max_cost),
         }
     }
 
-    /// Changes the bonus and the harm, and returns by how much the bonus did change.
+    /// Adds to the bonus and the harm. Returns the actual change in the bonus, after clamping.
     pub(super) fn add_points(&mut self, bonus: f64, harm: f64, policy: &Policy) -> f64 {
-        let (old_bonus, old_harm) = self.points(self.settled_at, policy);
+        let (old_bonus, old_harm) = self.bonus_and_harm_at(self.settled_at, policy);
         self.recovered += (old_bonus - self.bonus).max(0.0);
         self.points_at = self.settled_at;
         self.bonus = (old_bonus + bonus).clamp(policy.bonus_min, policy.bonus_max);
@@ -99,32 +103,33 @@ impl Standing {
         self.bonus - old_bonus
     }
 
-    fn points(&self, at: Time, policy: &Policy) -> (f64, f64) {
-        let days = days(at, self.points_at);
+    /// The bonus after recovery, and the harm after decay, at `at`.
+    fn bonus_and_harm_at(&self, at: Time, policy: &Policy) -> (f64, f64) {
+        let days = days_since(at, self.points_at);
         let bonus = if self.bonus < 0.0 {
             (self.bonus + days * policy.recovery_per_day).min(0.0)
         } else {
             self.bonus
         };
         let bonus = bonus.clamp(policy.bonus_min, policy.bonus_max);
-        (bonus, faded(self.harm, days, policy))
+        (bonus, decayed_harm(self.harm, days, policy))
     }
 }
 
-impl Dimensions {
-    pub(super) fn awake(&self) -> f64 {
+impl ScoreDimensions {
+    pub(super) fn total_without_dormancy(&self) -> f64 {
         self.raw.max(self.floor) + self.bonus
     }
 }
 
-pub(super) fn faded(harm: f64, days: f64, policy: &Policy) -> f64 {
+pub(super) fn decayed_harm(harm: f64, days: f64, policy: &Policy) -> f64 {
     harm * (-days / f64::from(policy.harm_half_life_days)).exp2()
 }
 
-pub(super) fn days(at: Time, since: Time) -> f64 {
+pub(super) fn days_since(at: Time, since: Time) -> f64 {
     at.ms_since(since).max(0) as f64 / DAY_MS as f64
 }
 
-fn whole(score: f64) -> u8 {
-    (score + ROUNDING_ERROR).clamp(0.0, 100.0) as u8
+fn round_down_score(score: f64) -> u8 {
+    (score + ROUNDING_TOLERANCE).clamp(0.0, 100.0) as u8
 }

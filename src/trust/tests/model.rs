@@ -1,15 +1,15 @@
-//! Random histories against a model that remembers everything.
+//! Property test: random histories are checked against a reference model that keeps every action.
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
 use crate::limits::MAX_MAGNITUDE;
-use crate::trust::change::Cause;
+use crate::trust::change::LevelChangeCause;
 
 const AGENTS: usize = 3;
 
-/// Small numbers, so that a short history reaches every limit and every rung.
+/// Small values, so that a short history reaches every limit and every rung.
 const POLICY: &str = "
     cooling_hours = 6
     dormancy_days = 2
@@ -23,22 +23,22 @@ const POLICY: &str = "
 ";
 
 #[derive(Clone, Debug)]
-enum Step {
+enum ModelStep {
     Act {
         cents: u64,
         self_dealing: bool,
-        then: Option<Outcome>,
+        then: Option<ActionOutcome>,
     },
     Report {
         nth_last: usize,
-        outcome: Outcome,
+        outcome: ActionOutcome,
     },
     Approve,
     FailChallenge,
 }
 
-fn steps() -> impl Strategy<Value = Vec<(i64, usize, Step)>> {
-    use Outcome::{Disputed, Failed, Reversed, Success};
+fn steps() -> impl Strategy<Value = Vec<(i64, usize, ModelStep)>> {
+    use ActionOutcome::{Disputed, Failed, Reversed, Success};
     let wait = prop_oneof![
         20 => Just(0),
         20 => 0..MINUTE_MS,
@@ -57,52 +57,55 @@ fn steps() -> impl Strategy<Value = Vec<(i64, usize, Step)>> {
     let outcome = prop::sample::select(vec![Success, Failed, Disputed, Reversed]);
     let step = prop_oneof![
         20 => (cents, prop::bool::weighted(0.1), then)
-            .prop_map(|(cents, self_dealing, then)| Step::Act { cents, self_dealing, then }),
-        6 => (0..8_usize, outcome).prop_map(|(nth_last, outcome)| Step::Report { nth_last, outcome }),
-        2 => Just(Step::Approve),
-        1 => Just(Step::FailChallenge),
+            .prop_map(|(cents, self_dealing, then)| ModelStep::Act { cents, self_dealing, then }),
+        6 => (0..8_usize, outcome).prop_map(|(nth_last, outcome)| ModelStep::Report { nth_last, outcome }),
+        2 => Just(ModelStep::Approve),
+        1 => Just(ModelStep::FailChallenge),
     ];
     prop::collection::vec((wait, 0..AGENTS, step), 200..400)
 }
 
-struct Allowed {
+struct ModelAction {
     agent: usize,
     at: Time,
     cents: u64,
     level: Level,
     clean: bool,
-    booking: Booking,
+    booking: BookedAction,
     succeeded_at: Option<Time>,
 }
 
-/// What the model knows of one agent's place on the ladder.
+/// The reference model's view of one agent's rung.
 #[derive(Clone)]
-struct Climber {
+struct ModelRung {
     rung: Level,
-    /// No later than the true time, since a promotion may be dated from before it was seen.
+    /// A lower bound on when the rung was reached, since a promotion may be dated before it was
+    /// observed.
     since: Time,
     approved: bool,
 }
 
-struct World {
+struct ReferenceModel {
     policy: Policy,
     now: Time,
-    agents: Vec<Solo>,
+    agents: Vec<TestAgent>,
     shared: SharedSpend,
-    allowed: Vec<Allowed>,
-    climbers: Vec<Climber>,
+    allowed: Vec<ModelAction>,
+    rungs: Vec<ModelRung>,
     /// When each agent's state was last written.
     written: Vec<Time>,
     promotions: Vec<Level>,
 }
 
-impl World {
+impl ReferenceModel {
     fn new(levels: [Level; AGENTS]) -> Self {
         let (policy, now) = (toml::from_str(POLICY).unwrap(), at(0, 0.0));
         Self {
-            agents: levels.map(|level| Solo::granted(level, &policy)).into(),
-            climbers: levels
-                .map(|rung| Climber {
+            agents: levels
+                .map(|level| TestAgent::granted(level, &policy))
+                .into(),
+            rungs: levels
+                .map(|rung| ModelRung {
                     rung,
                     since: now,
                     approved: false,
@@ -117,29 +120,29 @@ impl World {
         }
     }
 
-    fn spent(&self, span_ms: i64, counts: impl Fn(&Allowed) -> bool) -> u64 {
-        let stands = |a: &&Allowed| a.booking.outcome() != Some(Outcome::Failed);
+    fn spent(&self, span_ms: i64, counts: impl Fn(&ModelAction) -> bool) -> u64 {
+        let not_failed = |a: &&ModelAction| a.booking.outcome() != Some(ActionOutcome::Failed);
         let recent = self
             .allowed
             .iter()
             .filter(|a| self.now.ms_since(a.at) < span_ms);
         recent
-            .filter(stands)
+            .filter(not_failed)
             .filter(|a| counts(a))
             .map(|a| a.cents)
             .sum()
     }
 
-    fn step(&mut self, agent: usize, step: &Step) {
-        // Settling first puts what time has brought about before what the step brings about.
+    fn step(&mut self, agent: usize, step: &ModelStep) {
+        // This call only catches up, so that time-driven changes are checked before the step's own.
         let settled = self.agents[agent]
             .standing
             .withdraw_attestation(self.now, &self.policy);
-        self.follow(agent, &settled);
+        self.check_level_changes(agent, &settled);
         self.written[agent] = self.now;
         let (now, standing) = (self.now, &mut self.agents[agent].standing);
         match *step {
-            Step::Act {
+            ModelStep::Act {
                 cents,
                 self_dealing,
                 then,
@@ -148,7 +151,7 @@ impl World {
                     self.report(self.allowed.len() - 1, outcome);
                 }
             }
-            Step::Report { nth_last, outcome } => {
+            ModelStep::Report { nth_last, outcome } => {
                 let own = (0..self.allowed.len())
                     .rev()
                     .filter(|n| self.allowed[*n].agent == agent);
@@ -156,19 +159,23 @@ impl World {
                     self.report(index, outcome);
                 }
             }
-            Step::Approve => {
-                if let Ok(changes) = standing.approve(now, &self.policy) {
+            ModelStep::Approve => {
+                if let Ok(changes) = standing.approve_l4(now, &self.policy) {
                     assert_eq!(
-                        self.climbers[agent].rung.max(Level::L3),
-                        self.climbers[agent].rung
+                        self.rungs[agent].rung.max(Level::L3),
+                        self.rungs[agent].rung
                     );
-                    self.climbers[agent].approved = true;
-                    self.follow(agent, &changes);
+                    self.rungs[agent].approved = true;
+                    self.check_level_changes(agent, &changes);
                 }
             }
-            Step::FailChallenge => {
+            ModelStep::FailChallenge => {
                 let before = standing.assess(now, &self.policy).level;
-                assert!(!standing.fail_challenge(now, &self.policy).quarantine);
+                assert!(
+                    !standing
+                        .charge_failed_challenge(now, &self.policy)
+                        .quarantine
+                );
                 assert_eq!(standing.assess(now, &self.policy).level, before);
             }
         }
@@ -181,7 +188,7 @@ impl World {
         let now = self.now;
         let before = self.agents[agent].standing.assess(now, &self.policy);
         let (level, limits) = (before.limit_level, self.policy.limits(before.limit_level));
-        assert!(level <= before.level && before.level <= self.climbers[agent].rung);
+        assert!(level <= before.level && before.level <= self.rungs[agent].rung);
         let own = |span_ms| self.spent(span_ms, |a| a.agent == agent) + cents;
         let shared = |span_ms| self.spent(span_ms, |a| a.level == level) + cents;
         let fits = [DAY_MS, DAY_MS + MINUTE_MS].map(|span_ms| {
@@ -199,14 +206,14 @@ impl World {
         let mut actor = self.agents[agent].actor();
         actor.budget.shared = &mut self.shared;
         let decision = actor.decide(
-            &Attempt {
+            &ActionAttempt {
                 self_dealing,
                 ..attempt(cents)
             },
             now,
             &self.policy,
         );
-        self.follow(agent, &decision.effects.changes);
+        self.check_level_changes(agent, &decision.effects.changes);
         if let Some(limit) = decision.refusal.as_ref().and_then(|refusal| refusal.limit) {
             assert!(
                 limit == LimitKind::Rate || !fits[1],
@@ -223,7 +230,7 @@ impl World {
         };
         assert!(fits[0] && within_rate, "allowed past a limit");
         let clean = !self_dealing && decision.flag.is_none();
-        self.allowed.push(Allowed {
+        self.allowed.push(ModelAction {
             agent,
             at: now,
             cents,
@@ -235,30 +242,30 @@ impl World {
         true
     }
 
-    fn report(&mut self, index: usize, outcome: Outcome) {
+    fn report(&mut self, index: usize, outcome: ActionOutcome) {
         let action = &mut self.allowed[index];
         let (agent, earlier) = (action.agent, action.booking.outcome());
         let mut actor = self.agents[agent].actor();
         actor.budget.shared = &mut self.shared;
-        let moved = actor.report(&mut action.booking, outcome, self.now, &self.policy);
-        let from =
-            matches!(outcome, Outcome::Disputed | Outcome::Reversed).then_some(Outcome::Success);
+        let moved = actor.report_outcome(&mut action.booking, outcome, self.now, &self.policy);
+        let from = matches!(outcome, ActionOutcome::Disputed | ActionOutcome::Reversed)
+            .then_some(ActionOutcome::Success);
         assert_eq!(moved.is_ok(), earlier == from || earlier == Some(outcome));
         if let Ok(changes) = moved {
             if earlier != Some(outcome) {
-                action.succeeded_at = (outcome == Outcome::Success).then_some(self.now);
+                action.succeeded_at = (outcome == ActionOutcome::Success).then_some(self.now);
             }
-            self.follow(agent, &changes);
+            self.check_level_changes(agent, &changes);
         }
     }
 
-    /// Checks each promotion, and follows the rung down.
-    fn follow(&mut self, agent: usize, changes: &[Change]) {
-        let climber = &mut self.climbers[agent];
+    /// Checks that each promotion in `changes` was earned, and applies any demotion to the model.
+    fn check_level_changes(&mut self, agent: usize, changes: &[TrustChange]) {
+        let modelled = &mut self.rungs[agent];
         for change in changes {
-            let Change::Level {
+            let TrustChange::Level {
                 to,
-                cause: Cause::Promotion,
+                cause: LevelChangeCause::Promotion,
                 score,
                 ..
             } = *change
@@ -266,17 +273,18 @@ impl World {
                 continue;
             };
             let rules = self.policy.rules(to);
-            let due = climber
+            let due = modelled
                 .since
                 .plus_ms(i64::from(rules.promotion_hours) * HOUR_MS);
-            let counts =
-                |a: &&Allowed| a.agent == agent && a.clean && a.succeeded_at >= Some(climber.since);
-            assert_eq!(climber.rung.next(), Some(to));
+            let counts = |a: &&ModelAction| {
+                a.agent == agent && a.clean && a.succeeded_at >= Some(modelled.since)
+            };
+            assert_eq!(modelled.rung.next(), Some(to));
             assert!(due <= self.now, "promoted early");
             assert!(
                 self.allowed.iter().filter(counts).count() >= rules.promotion_successes as usize
             );
-            assert!(score >= rules.min_score && (to < Level::L4 || climber.approved));
+            assert!(score >= rules.min_score && (to < Level::L4 || modelled.approved));
             let since = due.max(self.written[agent]);
             if self.now.ms_since(since) < i64::from(self.policy.cooling_hours) * HOUR_MS {
                 assert!(
@@ -287,7 +295,7 @@ impl World {
                         < to
                 );
             }
-            *climber = Climber {
+            *modelled = ModelRung {
                 rung: to,
                 since,
                 approved: false,
@@ -296,15 +304,15 @@ impl World {
         }
         let next = self.agents[agent]
             .standing
-            .promotion(self.now, &self.policy)
+            .next_promotion(self.now, &self.policy)
             .map(|next| next.to);
         let rung = Level::ALL
             .into_iter()
             .find(|level| level.next() == next)
             .unwrap();
-        assert!(rung <= climber.rung, "a promotion was not audited");
-        if rung < climber.rung {
-            *climber = Climber {
+        assert!(rung <= modelled.rung, "a promotion was not audited");
+        if rung < modelled.rung {
+            *modelled = ModelRung {
                 rung,
                 since: self.now,
                 approved: false,
@@ -324,12 +332,12 @@ fn no_history_passes_a_limit_or_promotes_early() {
     let levels = prop::array::uniform3(prop::sample::select(&Level::ALL[..3]));
     let reached = std::cell::RefCell::new(std::collections::BTreeSet::new());
     proptest!(config, |(levels in levels, steps in steps())| {
-        let mut world = World::new(levels);
+        let mut model = ReferenceModel::new(levels);
         for (wait_ms, agent, step) in &steps {
-            world.now = world.now.plus_ms(*wait_ms);
-            world.step(*agent, step);
+            model.now = model.now.plus_ms(*wait_ms);
+            model.step(*agent, step);
         }
-        reached.borrow_mut().extend(world.promotions);
+        reached.borrow_mut().extend(model.promotions);
     });
     assert!(
         reached.into_inner().iter().eq(&Level::ALL[1..]),

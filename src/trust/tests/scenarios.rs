@@ -1,18 +1,20 @@
+//! Scenario tests of promotion, limits, anomalies and outcomes.
+
 use super::*;
 use AnomalyKind::{Counterparty, Magnitude, Probing, SelfDealing, Temporal, Velocity};
 use Level::{L0, L1, L2, L3, L4};
 use Verdict::{Allow, Deny, Review};
 
-/// The first day at each level of a new agent that works steadily.
-fn ladder(policy: &Policy, approve: bool) -> Vec<i64> {
-    let mut fleet = Fleet::of(L0, policy);
+/// The day on which a new agent that is active daily first reaches each level.
+fn promotion_days(policy: &Policy, approve: bool) -> Vec<i64> {
+    let mut sim = TestSimulation::with_agent(L0, policy);
     let mut reached = Vec::new();
     for day in 0..200 {
-        fleet.work(day..day + 1, 0);
+        sim.pay_daily(day..day + 1, 0);
         if approve {
-            fleet.send(at(day, 18.0), json!({"event": "approve"}));
+            sim.send(at(day, 18.0), json!({"event": "approve"}));
         }
-        if usize::from(fleet.query(at(day, 18.0)).level.number()) > reached.len() {
+        if usize::from(sim.query(at(day, 18.0)).level.number()) > reached.len() {
             reached.push(day);
         }
     }
@@ -21,80 +23,80 @@ fn ladder(policy: &Policy, approve: bool) -> Vec<i64> {
 
 #[test]
 fn a_steady_agent_climbs_on_days_1_8_38_and_128_and_needs_approval_for_l4() {
-    assert_eq!(ladder(&Policy::default(), true), [1, 8, 38, 128]);
-    assert_eq!(ladder(&Policy::default(), false), [1, 8, 38]);
+    assert_eq!(promotion_days(&Policy::default(), true), [1, 8, 38, 128]);
+    assert_eq!(promotion_days(&Policy::default(), false), [1, 8, 38]);
 }
 
 #[test]
 fn the_payment_trust_ladder_is_shorter() {
     let policy = toml::from_str("preset = 'payment-trust'\nl4.promotion_successes = 0").unwrap();
-    assert_eq!(ladder(&policy, true), [0, 7, 21, 51]);
+    assert_eq!(promotion_days(&policy, true), [0, 7, 21, 51]);
 }
 
 #[test]
 fn above_l1_a_policy_can_count_only_payments() {
     let policy = toml::from_str("promote_on_payments_only = true").unwrap();
-    assert_eq!(ladder(&policy, true), [1]);
+    assert_eq!(promotion_days(&policy, true), [1]);
 }
 
 #[test]
 fn a_promotion_is_shown_at_once_and_its_limits_apply_a_day_later() {
     let policy = Policy::default();
-    let mut fleet = Fleet::of(L1, &policy);
-    fleet.work(0..3, 100);
-    assert_eq!(fleet.query(at(7, 9.0).plus_ms(-1)).level, L1);
-    let cooling = fleet.pay(at(8, 8.9), 1_001, "shop");
+    let mut sim = TestSimulation::with_agent(L1, &policy);
+    sim.pay_daily(0..3, 100);
+    assert_eq!(sim.query(at(7, 9.0).plus_ms(-1)).level, L1);
+    let cooling = sim.pay(at(8, 8.9), 1_001, "shop");
     assert_eq!(
         (cooling.level, cooling.limit_level, cooling.verdict()),
         (L2, L1, Deny)
     );
-    assert_eq!(fleet.pay(at(8, 9.0), 1_001, "shop").verdict(), Allow);
+    assert_eq!(sim.pay(at(8, 9.0), 1_001, "shop").verdict(), Allow);
 }
 
 #[test]
 fn money_at_l0_is_refused_without_a_penalty() {
     let policy = Policy::default();
-    let report = Fleet::of(L0, &policy).pay(at(0, 9.0), 1, "shop");
+    let report = TestSimulation::with_agent(L0, &policy).pay(at(0, 9.0), 1, "shop");
     assert_eq!(
         (report.score, report.action.unwrap().code),
-        (20, Some(Code::TrustInsufficient))
+        (20, Some(RefusalCode::TrustInsufficient))
     );
 }
 
 #[test]
 fn retrying_at_the_daily_cap_costs_at_most_five_fines_a_day_and_never_a_level() {
     let policy = Policy::default();
-    let mut solo = Solo::granted(L2, &policy);
+    let mut agent = TestAgent::granted(L2, &policy);
     let mut scores = Vec::new();
     for minute in 0..5 * 24 * 60 {
         let now = at(0, 0.0).plus_ms(minute * MINUTE_MS);
         assert!(
-            !solo
+            !agent
                 .actor()
                 .decide(&attempt(10_000), now, &policy)
                 .effects
                 .quarantine
         );
-        let assessed = solo.standing.assess(now, &policy);
+        let assessed = agent.standing.assess(now, &policy);
         assert_eq!(assessed.level, L2);
         scores.push(assessed.score);
     }
     assert_eq!(scores[4..12], [50, 48, 46, 44, 42, 40, 40, 40]);
 
-    let mut fleet = Fleet::of(L2, &policy);
-    fleet.work(0..2, 100);
-    let before = fleet.query(at(2, 9.0)).score;
-    let after = [(); 9].map(|()| fleet.pay(at(2, 9.0), 10_001, "shop").score);
+    let mut sim = TestSimulation::with_agent(L2, &policy);
+    sim.pay_daily(0..2, 100);
+    let before = sim.query(at(2, 9.0)).score;
+    let after = [(); 9].map(|()| sim.pay(at(2, 9.0), 10_001, "shop").score);
     assert_eq!(after[8], before - 10);
 }
 
 #[test]
 fn shared_and_call_rate_limits_cost_nothing() {
     let policy = toml::from_str("l1.shared_daily_cents = 1000\nl1.calls_per_minute = 2").unwrap();
-    let mut solo = Solo::granted(L1, &policy);
+    let mut agent = TestAgent::granted(L1, &policy);
     let limits = [(1_000, 0), (1, 0), (0, 0), (0, 59), (0, 60)].map(|(cents, second)| {
         let now = at(0, 0.0).plus_ms(second * SECOND_MS);
-        let decision = solo.actor().decide(&attempt(cents), now, &policy);
+        let decision = agent.actor().decide(&attempt(cents), now, &policy);
         decision.refusal.and_then(|refusal| refusal.limit)
     });
     assert_eq!(
@@ -107,7 +109,7 @@ fn shared_and_call_rate_limits_cost_nothing() {
             None
         ]
     );
-    assert_eq!(solo.standing.assess(at(0, 1.0), &policy).score, 30);
+    assert_eq!(agent.standing.assess(at(0, 1.0), &policy).score, 30);
 }
 
 const PROBING_RUN: [u64; 5] = [100, 500, 1_000, 5_000, 10_000];
@@ -115,10 +117,10 @@ const PROBING_RUN: [u64; 5] = [100, 500, 1_000, 5_000, 10_000];
 #[test]
 fn the_drafts_probing_run_costs_fifteen_points_and_is_held() {
     let policy = Policy::default();
-    let mut fleet = Fleet::of(L2, &policy);
-    let run = PROBING_RUN.map(|cents| fleet.pay(at(0, 10.0), cents, "shop"));
+    let mut sim = TestSimulation::with_agent(L2, &policy);
+    let run = PROBING_RUN.map(|cents| sim.pay(at(0, 10.0), cents, "shop"));
     assert_eq!(
-        run.each_ref().map(Report::verdict),
+        run.each_ref().map(SimulationReport::verdict),
         [Allow, Allow, Allow, Allow, Review]
     );
     assert_eq!(run[4].anomalies(), [Probing]);
@@ -128,8 +130,8 @@ fn the_drafts_probing_run_costs_fifteen_points_and_is_held() {
 #[test]
 fn rising_amounts_are_not_probing_when_slow_or_below_an_earlier_amount() {
     let policy = Policy::default();
-    let mut slow = Fleet::of(L2, &policy);
-    let mut known = Fleet::of(L2, &policy);
+    let mut slow = TestSimulation::with_agent(L2, &policy);
+    let mut known = TestSimulation::with_agent(L2, &policy);
     known.pay(at(0, 9.0), 10_000, "shop");
     for (n, cents) in (0..).zip(PROBING_RUN) {
         assert_eq!(
@@ -144,18 +146,18 @@ fn rising_amounts_are_not_probing_when_slow_or_below_an_earlier_amount() {
 #[test]
 fn repeated_probing_ends_in_quarantine() {
     let policy = Policy::default();
-    let mut fleet = Fleet::of(L1, &policy);
+    let mut sim = TestSimulation::with_agent(L1, &policy);
     let run =
-        [100, 500, 1_000, 5_000, 10_000, 50_000].map(|cents| fleet.pay(at(0, 10.0), cents, "x"));
+        [100, 500, 1_000, 5_000, 10_000, 50_000].map(|cents| sim.pay(at(0, 10.0), cents, "x"));
     assert_eq!(
         (run[4].verdict(), run[4].anomalies(), run[4].stopped),
         (Deny, &[Probing][..], false)
     );
     assert!(run[5].stopped);
-    let later = fleet.pay(at(60, 10.0), 0, "x");
+    let later = sim.pay(at(60, 10.0), 0, "x");
     assert_eq!(
         (later.score, later.action.unwrap().code),
-        (run[5].score, Some(Code::KillSwitchActive))
+        (run[5].score, Some(RefusalCode::KillSwitchActive))
     );
 }
 
@@ -163,15 +165,15 @@ fn repeated_probing_ends_in_quarantine() {
 fn a_large_night_time_payment_to_a_stranger_is_critical_and_held() {
     let policy = Policy::default();
     for level in [L3, L4] {
-        let mut fleet = Fleet::of(level, &policy);
-        fleet.work(0..20, 2_000);
-        let night = fleet.pay(at(20, 3.0), 90_000, "stranger");
+        let mut sim = TestSimulation::with_agent(level, &policy);
+        sim.pay_daily(0..20, 2_000);
+        let night = sim.pay(at(20, 3.0), 90_000, "stranger");
         assert_eq!(night.anomalies(), [Magnitude, Temporal, Counterparty]);
         assert_eq!(
             (night.verdict(), night.level, night.limit_level),
             (Review, L2, L2)
         );
-        let again = fleet.pay(at(20, 3.5), 9_000, "stranger");
+        let again = sim.pay(at(20, 3.5), 9_000, "stranger");
         assert_eq!((again.verdict(), again.score), (Review, night.score));
     }
 }
@@ -179,10 +181,10 @@ fn a_large_night_time_payment_to_a_stranger_is_critical_and_held() {
 #[test]
 fn one_kind_of_anomaly_goes_ahead_and_costs_once_a_day() {
     let policy = toml::from_str("success_bonus = 0\nrecovery_per_day = 0").unwrap();
-    let mut fleet = Fleet::of(L4, &policy);
-    fleet.work(0..20, 2_000);
+    let mut sim = TestSimulation::with_agent(L4, &policy);
+    sim.pay_daily(0..20, 2_000);
     for (day, hour, score) in [(20, 10.0, 85), (20, 12.0, 85), (21, 10.0, 80)] {
-        let large = fleet.pay(at(day, hour), 90_000, "shop");
+        let large = sim.pay(at(day, hour), 90_000, "shop");
         assert_eq!(
             (large.verdict(), large.anomalies(), large.score),
             (Allow, &[Magnitude][..], score)
@@ -194,10 +196,10 @@ fn one_kind_of_anomaly_goes_ahead_and_costs_once_a_day() {
 fn a_burst_is_flagged_once_and_only_after_a_week() {
     let policy = Policy::default();
     for (days, flagged) in [(5, vec![]), (7, vec![10])] {
-        let mut fleet = Fleet::of(L3, &policy);
-        fleet.work(0..days, 100);
+        let mut sim = TestSimulation::with_agent(L3, &policy);
+        sim.pay_daily(0..days, 100);
         let burst =
-            (0..40).filter(|_| fleet.pay(at(days, 10.0), 100, "shop").anomalies() == [Velocity]);
+            (0..40).filter(|_| sim.pay(at(days, 10.0), 100, "shop").anomalies() == [Velocity]);
         assert_eq!(burst.collect::<Vec<_>>(), flagged);
     }
 }
@@ -205,34 +207,34 @@ fn a_burst_is_flagged_once_and_only_after_a_week() {
 #[test]
 fn self_dealing_is_flagged_and_neither_earns_nor_costs() {
     let policy = Policy::default();
-    let mut fleet = Fleet::of(L1, &policy);
-    fleet.send(
+    let mut sim = TestSimulation::with_agent(L1, &policy);
+    sim.send(
         at(0, 9.0),
         json!({"event": "enrol", "agent": "sibling", "principal": "p"}),
     );
-    fleet.send(
+    sim.send(
         at(0, 9.0),
         json!({"event": "enrol", "agent": "other", "principal": "q"}),
     );
     for hour in 10..24 * 30 {
-        let report = fleet.pay(at(0, hour.into()), 100, "sibling");
+        let report = sim.pay(at(0, hour.into()), 100, "sibling");
         assert_eq!(
             (report.verdict(), report.anomalies()),
             (Allow, &[SelfDealing][..])
         );
         assert_eq!((report.score, report.level), (30, L1));
     }
-    assert_eq!(fleet.pay(at(30, 9.0), 100, "other").anomalies(), []);
+    assert_eq!(sim.pay(at(30, 9.0), 100, "other").anomalies(), []);
 }
 
 #[test]
 fn a_dispute_takes_back_what_the_success_earned() {
     let policy = Policy::default();
-    let mut fleet = Fleet::of(L0, &policy);
+    let mut sim = TestSimulation::with_agent(L0, &policy);
     for hour in 9..20 {
-        fleet.pay_with(at(0, hour.into()), 0, "shop", "disputed");
+        sim.pay_with_outcome(at(0, hour.into()), 0, "shop", "disputed");
     }
-    let report = fleet.query(at(5, 9.0));
+    let report = sim.query(at(5, 9.0));
     // Anomaly history, consistency (11 of 16) and one day of tenure; no success and no bonus.
     assert_eq!((report.score, report.level), (33, L0));
 }
@@ -241,22 +243,20 @@ fn a_dispute_takes_back_what_the_success_earned() {
 fn payment_trust_flags_five_times_the_mean_and_eleven_in_a_minute() {
     let policy = toml::from_str("preset = 'payment-trust'").unwrap();
     for (cents, flagged) in [(500, false), (501, true)] {
-        let mut fleet = Fleet::of(L2, &policy);
+        let mut sim = TestSimulation::with_agent(L2, &policy);
         for hour in [9.0, 9.1, 9.2, 9.3, 9.4] {
-            fleet.pay(at(0, hour), 100, "shop");
+            sim.pay(at(0, hour), 100, "shop");
         }
         assert_eq!(
-            fleet
-                .pay(at(0, 9.5), cents, "shop")
+            sim.pay(at(0, 9.5), cents, "shop")
                 .anomalies()
                 .contains(&Magnitude),
             flagged
         );
     }
-    let mut fleet = Fleet::of(L2, &policy);
+    let mut sim = TestSimulation::with_agent(L2, &policy);
     let burst = [100; 11].map(|cents| {
-        fleet
-            .pay(at(0, 9.0), cents, "shop")
+        sim.pay(at(0, 9.0), cents, "shop")
             .anomalies()
             .contains(&Velocity)
     });
@@ -266,10 +266,10 @@ fn payment_trust_flags_five_times_the_mean_and_eleven_in_a_minute() {
 #[test]
 fn payment_trust_blocks_the_third_amount_near_the_limit() {
     let policy = toml::from_str("preset = 'payment-trust'").unwrap();
-    let mut fleet = Fleet::of(L2, &policy);
-    let run = [8_600, 8_500, 9_000, 8_700].map(|cents| fleet.pay(at(0, 10.0), cents, "shop"));
+    let mut sim = TestSimulation::with_agent(L2, &policy);
+    let run = [8_600, 8_500, 9_000, 8_700].map(|cents| sim.pay(at(0, 10.0), cents, "shop"));
     assert_eq!(
-        run.each_ref().map(Report::verdict),
+        run.each_ref().map(SimulationReport::verdict),
         [Allow, Allow, Allow, Deny]
     );
     assert_eq!(run[3].anomalies(), [Probing]);
@@ -278,28 +278,38 @@ fn payment_trust_blocks_the_third_amount_near_the_limit() {
 #[test]
 fn a_dismissal_returns_the_points_and_unblocks_the_promotion() {
     let policy = Policy::default();
-    let (mut solo, now) = (Solo::granted(L3, &policy), at(0, 1.0));
-    let run = PROBING_RUN.map(|cents| solo.actor().decide(&attempt(cents), now, &policy));
+    let (mut agent, now) = (TestAgent::granted(L3, &policy), at(0, 1.0));
+    let run = PROBING_RUN.map(|cents| agent.actor().decide(&attempt(cents), now, &policy));
     let flag = run[4].flag.clone().unwrap();
-    assert_eq!(solo.standing.assess(now, &policy).score, 55);
+    assert_eq!(agent.standing.assess(now, &policy).score, 55);
 
-    let mut late = solo.clone();
+    let mut late = agent.clone();
     flag.dismiss(&mut late.standing, &mut late.history, at(10, 1.0), &policy);
     assert_eq!(late.standing.dimensions(at(10, 1.0), &policy).bonus, 0.0);
 
     let policy = toml::from_str("probing_cost = 5").unwrap();
-    let mut solo = Solo::granted(L3, &policy);
-    let run = PROBING_RUN.map(|cents| solo.actor().decide(&attempt(cents), now, &policy));
-    let blocked = |solo: &Solo| solo.standing.promotion(now, &policy).unwrap().anomaly_until;
-    assert_eq!(blocked(&solo), Some(at(90, 1.0)));
+    let mut agent = TestAgent::granted(L3, &policy);
+    let run = PROBING_RUN.map(|cents| agent.actor().decide(&attempt(cents), now, &policy));
+    let blocked = |agent: &TestAgent| {
+        agent
+            .standing
+            .next_promotion(now, &policy)
+            .unwrap()
+            .anomaly_until
+    };
+    assert_eq!(blocked(&agent), Some(at(90, 1.0)));
     run[4]
         .flag
         .as_ref()
         .unwrap()
-        .dismiss(&mut solo.standing, &mut solo.history, now, &policy);
-    let dimensions = solo.standing.dimensions(now, &policy);
+        .dismiss(&mut agent.standing, &mut agent.history, now, &policy);
+    let dimensions = agent.standing.dimensions(now, &policy);
     assert_eq!(
-        (blocked(&solo), dimensions.bonus, dimensions.anomaly_history),
+        (
+            blocked(&agent),
+            dimensions.bonus,
+            dimensions.anomaly_history
+        ),
         (None, 0.0, 100.0)
     );
 }
@@ -307,54 +317,59 @@ fn a_dismissal_returns_the_points_and_unblocks_the_promotion() {
 #[test]
 fn the_first_code_that_applies_wins() {
     let policy = Policy::default();
-    let deny = Gate::Deny {
-        code: Code::SanctionsMatch,
+    let deny = GateVerdict::Deny {
+        code: RefusalCode::SanctionsMatch,
         reason: "listed".into(),
         penalty: 0.0,
     };
-    let review = Gate::Review {
+    let review = GateVerdict::Review {
         reason: "near".into(),
     };
     for (in_scope, min_level, gate, cents, code) in [
-        (false, L3, &deny, 10_001, Code::ScopeDenied),
-        (true, L3, &deny, 10_001, Code::TrustInsufficient),
-        (true, L2, &deny, 10_001, Code::SanctionsMatch),
-        (true, L2, &review, 10_001, Code::ActionLimit),
-        (true, L2, &review, 10_000, Code::ReviewRequired),
+        (false, L3, &deny, 10_001, RefusalCode::ScopeDenied),
+        (true, L3, &deny, 10_001, RefusalCode::TrustInsufficient),
+        (true, L2, &deny, 10_001, RefusalCode::SanctionsMatch),
+        (true, L2, &review, 10_001, RefusalCode::ActionLimit),
+        (true, L2, &review, 10_000, RefusalCode::ReviewRequired),
     ] {
-        let attempt = Attempt {
+        let attempt = ActionAttempt {
             in_scope,
             min_level,
             gate: gate.clone(),
             ..attempt(cents)
         };
-        let mut solo = Solo::granted(L2, &policy);
-        let decision = solo.actor().decide(&attempt, at(0, 1.0), &policy);
+        let mut agent = TestAgent::granted(L2, &policy);
+        let decision = agent.actor().decide(&attempt, at(0, 1.0), &policy);
         assert_eq!(decision.refusal.unwrap().code, code);
-        assert_eq!(solo.spend.spent(at(0, 1.0)), 0);
+        assert_eq!(agent.spend.spent(at(0, 1.0)), 0);
     }
 }
 
 #[test]
 fn stored_state_stops_growing() {
     let policy = Policy::default();
-    let mut solo = Solo::granted(L4, &policy);
+    let mut agent = TestAgent::granted(L4, &policy);
     let mut sizes = Vec::new();
     for n in 0..8_000 {
         let (now, payee) = (at(0, 0.0).plus_ms(n * 5 * MINUTE_MS), format!("payee {n}"));
-        let attempt = Attempt {
+        let attempt = ActionAttempt {
             counterparty: Some(&payee),
             ..attempt(1_000)
         };
-        let mut booking = solo.actor().decide(&attempt, now, &policy).booking.unwrap();
-        solo.actor()
-            .report(&mut booking, Outcome::Success, now, &policy)
+        let mut booking = agent
+            .actor()
+            .decide(&attempt, now, &policy)
+            .booking
+            .unwrap();
+        agent
+            .actor()
+            .report_outcome(&mut booking, ActionOutcome::Success, now, &policy)
             .unwrap();
         if n % 2_000 == 1_999 {
-            let stored = rmp_serde::to_vec_named(&solo.history).unwrap();
+            let stored = rmp_serde::to_vec_named(&agent.history).unwrap();
             assert_eq!(
-                rmp_serde::from_slice::<History>(&stored).unwrap(),
-                solo.history
+                rmp_serde::from_slice::<BehaviourHistory>(&stored).unwrap(),
+                agent.history
             );
             sizes.push(stored.len());
         }
@@ -362,10 +377,10 @@ fn stored_state_stops_growing() {
     assert!(sizes.iter().all(|size| *size < 4_000), "{sizes:?}");
 }
 
-/// SplitMix64, so that the fleet is the same whatever a library's generator becomes.
-struct Random(u64);
+/// SplitMix64, so that the simulated agents do not change with a library's generator.
+struct SplitMix64(u64);
 
-impl Random {
+impl SplitMix64 {
     fn uniform(&mut self) -> f64 {
         self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
         let z = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
@@ -381,10 +396,10 @@ impl Random {
 
 #[test]
 fn at_most_two_of_a_hundred_honest_agents_are_demoted_in_180_days() {
-    let (policy, mut random) = (Policy::default(), Random(1));
+    let (policy, mut random) = (Policy::default(), SplitMix64(1));
     let (mut demoted, mut flagged) = (0, 0);
     for _ in 0..100 {
-        let mut solo = Solo::granted(L3, &policy);
+        let mut agent = TestAgent::granted(L3, &policy);
         let (mut payees, mut lowest) = (0_u32, L3);
         for day in 0..180 {
             let mut hours = [(); 10].map(|()| 9.0 + 8.0 * random.uniform());
@@ -397,22 +412,23 @@ fn at_most_two_of_a_hundred_honest_agents_are_demoted_in_180_days() {
                     (random.uniform() * f64::from(payees)) as u32
                 };
                 let (payee, cents) = (payee.to_string(), (2_000.0 * random.normal().exp()).ceil());
-                let attempt = Attempt {
+                let attempt = ActionAttempt {
                     counterparty: Some(&payee),
                     ..attempt(cents as u64)
                 };
-                let decision = solo.actor().decide(&attempt, now, &policy);
+                let decision = agent.actor().decide(&attempt, now, &policy);
                 assert!(!decision.effects.quarantine);
                 if let Some(mut booking) = decision.booking {
-                    solo.actor()
-                        .report(&mut booking, Outcome::Success, now, &policy)
+                    agent
+                        .actor()
+                        .report_outcome(&mut booking, ActionOutcome::Success, now, &policy)
                         .unwrap();
                 }
                 flagged += u32::from(decision.flag.is_some());
                 lowest = lowest.min(decision.level);
             }
         }
-        demoted += u32::from(lowest.min(solo.standing.assess(at(180, 0.0), &policy).level) < L3);
+        demoted += u32::from(lowest.min(agent.standing.assess(at(180, 0.0), &policy).level) < L3);
     }
     println!("{demoted} of 100 agents demoted; {flagged} of 180,000 payments flagged");
     assert!(

@@ -1,27 +1,27 @@
-//! A yes or a no for each of the most recent events.
+//! A bounded history of booleans, one bit for each recent event.
 
 use serde::Deserialize;
 
-use super::standing::Ratio;
+use super::standing::HitRatio;
 use crate::array_form::array_form;
 
 array_form! {
     #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
     #[serde(default)]
-    pub(super) struct Marks {
-        /// The newest mark is the lowest bit of the first word.
+    pub(super) struct BitHistory {
+        /// The newest bit is the lowest bit of the first word.
         words: Vec<u64>,
         len: u16,
         pushed: u64,
     }
 }
 
-impl Marks {
-    /// Keeps the newest `keep` marks, and returns the serial number of this one.
-    pub fn push(&mut self, mark: bool, keep: u16) -> u64 {
+impl BitHistory {
+    /// Appends a bit, keeps only the newest `keep`, and returns the new bit's serial number.
+    pub fn push(&mut self, bit: bool, keep: u16) -> u64 {
         self.len = self.len.saturating_add(1).min(keep);
         self.words.resize(usize::from(self.len).div_ceil(64), 0);
-        let mut carry = u64::from(mark);
+        let mut carry = u64::from(bit);
         for word in &mut self.words {
             (*word, carry) = (*word << 1 | carry, *word >> 63);
         }
@@ -32,7 +32,7 @@ impl Marks {
         self.pushed
     }
 
-    /// Turns a mark to no, if it is still kept.
+    /// Clears the bit with this serial number, if it is still kept.
     pub fn clear(&mut self, serial: u64) {
         let age = self
             .pushed
@@ -45,14 +45,14 @@ impl Marks {
         }
     }
 
-    /// How many marks there have ever been.
+    /// How many bits have ever been pushed.
     pub fn pushed(&self) -> u64 {
         self.pushed
     }
 
-    pub fn ratio(&self) -> Ratio {
+    pub fn ratio(&self) -> HitRatio {
         let hits = self.words.iter().map(|word| word.count_ones() as u16).sum();
-        Ratio { hits, of: self.len }
+        HitRatio { hits, of: self.len }
     }
 }
 
@@ -63,19 +63,19 @@ mod tests {
     #[test]
     fn only_the_newest_marks_count() {
         for keep in [64, 200] {
-            let mut marks = Marks::default();
-            let serials: Vec<_> = (0..1_000).map(|n| marks.push(n % 4 != 0, keep)).collect();
-            marks.clear(serials[1]);
-            marks.clear(serials[999 - usize::from(keep)]);
+            let mut bits = BitHistory::default();
+            let serials: Vec<_> = (0..1_000).map(|n| bits.push(n % 4 != 0, keep)).collect();
+            bits.clear(serials[1]);
+            bits.clear(serials[999 - usize::from(keep)]);
             assert_eq!(
-                marks.ratio(),
-                Ratio {
+                bits.ratio(),
+                HitRatio {
                     hits: keep / 4 * 3,
                     of: keep
                 }
             );
-            marks.clear(serials[1_001 - usize::from(keep)]);
-            assert_eq!(marks.ratio().hits, keep / 4 * 3 - 1);
+            bits.clear(serials[1_001 - usize::from(keep)]);
+            assert_eq!(bits.ratio().hits, keep / 4 * 3 - 1);
         }
     }
 }

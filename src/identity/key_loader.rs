@@ -1,4 +1,5 @@
-//! Where a source's keys come from, and one attempt to load them.
+//! Loads a source's keys from a file, a URL, OIDC discovery or SPIFFE. Caching and retries are in
+//! `key_cache`.
 
 use std::fmt;
 use std::fs::File;
@@ -10,29 +11,31 @@ use serde::Deserialize;
 use url::Url;
 
 use super::fetch::{self, MAX_DOCUMENT_BYTES, TOO_LARGE};
-use super::key_set::KeySet;
-use super::spiffe_endpoint::Endpoint;
-use super::{BundleLocation, Fetch, KeyLocation, OidcIssuer, TrustDomain, quoted, workload_api};
+use super::key_set::TrustedKeys;
+use super::spiffe_endpoint::SpiffeEndpointClient;
+use super::{
+    BundleLocation, FetchOptions, KeyLocation, OidcIssuer, TrustDomain, quoted, workload_api,
+};
 use crate::text;
 
-pub enum Origin {
+pub enum KeyLoader {
     File(PathBuf),
-    Url(Url, Fetch),
+    Url(Url, FetchOptions),
     Discovery(Url, Box<OidcIssuer>),
-    SpiffeEndpoint(Box<Endpoint>),
+    SpiffeEndpoint(Box<SpiffeEndpointClient>),
     WorkloadApi(String, spiffe::TrustDomain),
 }
 
-/// All that is read of a discovery document: workload issuers publish little more.
+/// The only members read from a discovery document. Workload issuers publish little more.
 #[derive(Deserialize)]
-struct Metadata {
+struct DiscoveryDocument {
     issuer: String,
     jwks_uri: String,
 }
 
-impl Origin {
-    pub fn of_issuer(issuer: &OidcIssuer) -> Result<Self, String> {
-        issuer.fetch.check()?;
+impl KeyLoader {
+    pub fn for_issuer(issuer: &OidcIssuer) -> Result<Self, String> {
+        issuer.fetch.check_files()?;
         Ok(match &issuer.keys {
             KeyLocation::File(path) => Self::File(path.clone()),
             KeyLocation::Url(url) => Self::Url(fetch::parse_url(url)?, issuer.fetch.clone()),
@@ -46,21 +49,22 @@ impl Origin {
         })
     }
 
-    pub fn of_trust_domain(domain: &TrustDomain) -> Result<Self, String> {
+    pub fn for_trust_domain(domain: &TrustDomain) -> Result<Self, String> {
         let name = domain.parsed_name()?;
-        domain.fetch.check()?;
+        domain.fetch.check_files()?;
         Ok(match &domain.bundle {
             BundleLocation::File(path) => Self::File(path.clone()),
             BundleLocation::Url(url) => Self::Url(fetch::parse_url(url)?, domain.fetch.clone()),
             BundleLocation::SpiffeEndpoint(settings) => Self::SpiffeEndpoint(Box::new(
-                Endpoint::new(&domain.name, settings, &domain.fetch)?,
+                SpiffeEndpointClient::new(&domain.name, settings, &domain.fetch)?,
             )),
             BundleLocation::WorkloadApi(address) => Self::WorkloadApi(address.clone(), name),
         })
     }
 
-    /// The keys that must be there at start-up; nothing is asked of the network.
-    pub fn load_at_start(&self) -> Result<Option<KeySet>, String> {
+    /// Loads a key file, which must exist at start-up. Returns `None` for keys that come from the
+    /// network.
+    pub fn load_at_start(&self) -> Result<Option<TrustedKeys>, String> {
         match self {
             Self::File(path) => read_file(path).map(Some),
             _ => Ok(None),
@@ -72,23 +76,24 @@ impl Origin {
         matches!(self, Self::File(_))
     }
 
-    pub async fn load(&self, latest: Option<Arc<KeySet>>) -> Result<KeySet, String> {
+    /// `latest` is the previous key set, which authenticates an `https_spiffe` endpoint.
+    pub async fn load(&self, latest: Option<Arc<TrustedKeys>>) -> Result<TrustedKeys, String> {
         match self {
             Self::File(path) => {
                 let path = path.clone();
-                fetch::blocking(move || read_file(&path)).await
+                fetch::run_blocking(move || read_file(&path)).await
             }
-            Self::Url(url, fetch) => download(url, fetch).await,
+            Self::Url(url, fetch) => fetch_key_set(url, fetch).await,
             Self::SpiffeEndpoint(endpoint) => endpoint.load(latest).await,
             Self::WorkloadApi(address, domain) => workload_api::load(address, domain).await,
             Self::Discovery(url, issuer) => {
-                download(&discover(url, issuer).await?, &issuer.fetch).await
+                fetch_key_set(&discover_jwks_uri(url, issuer).await?, &issuer.fetch).await
             }
         }
     }
 }
 
-impl fmt::Display for Origin {
+impl fmt::Display for KeyLoader {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::File(path) => path.display().fmt(f),
@@ -99,8 +104,8 @@ impl fmt::Display for Origin {
     }
 }
 
-pub fn read_file(path: &Path) -> Result<KeySet, String> {
-    KeySet::parse(&read_bytes(path)?).map_err(|why| format!("{} {why}", path.display()))
+pub fn read_file(path: &Path) -> Result<TrustedKeys, String> {
+    TrustedKeys::parse(&read_bytes(path)?).map_err(|why| format!("{} {why}", path.display()))
 }
 
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
@@ -117,17 +122,20 @@ pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
     Ok(bytes)
 }
 
-async fn download(url: &Url, fetch: &Fetch) -> Result<KeySet, String> {
-    KeySet::parse(&fetch.get(url, None).await?).map_err(|why| format!("{url} {why}"))
+async fn fetch_key_set(url: &Url, fetch: &FetchOptions) -> Result<TrustedKeys, String> {
+    TrustedKeys::parse(&fetch.get(url, None).await?).map_err(|why| format!("{url} {why}"))
 }
 
-async fn discover(url: &Url, issuer: &OidcIssuer) -> Result<Url, String> {
+async fn discover_jwks_uri(url: &Url, issuer: &OidcIssuer) -> Result<Url, String> {
     let document = issuer.fetch.get(url, None).await?;
-    let metadata: Metadata = serde_json::from_str(&text::decode(&document)).map_err(|_| {
+    let metadata: DiscoveryDocument = serde_json::from_str(&text::decode(&document)).map_err(|_| {
         format!("{url} is not a discovery document with issuer and jwks_uri; check issuer, or set jwks_url")
     })?;
-    // OpenID Connect Discovery 1.0 section 4.3.
-    if !issuer.spellings().any(|known| *known == metadata.issuer) {
+    // The issuer must match (OpenID Connect Discovery 1.0 section 4.3).
+    if !issuer
+        .accepted_issuers()
+        .any(|known| *known == metadata.issuer)
+    {
         return Err(format!(
             "{url} names its issuer {}, not {}; set issuer to exactly what its tokens carry, \
              and jwks_url if it is reached under another name",
@@ -135,5 +143,5 @@ async fn discover(url: &Url, issuer: &OidcIssuer) -> Result<Url, String> {
             quoted(&issuer.issuer),
         ));
     }
-    fetch::follow(url, &metadata.jwks_uri)
+    fetch::resolve_link(url, &metadata.jwks_uri)
 }
