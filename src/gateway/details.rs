@@ -156,7 +156,7 @@ fn build_preview(call: &LosslessJson) -> Map<String, Value> {
     }
     // There are too many members to fit, so cut each top-level value to an equal share. An escaped
     // JSON character takes at most six bytes.
-    let chars_per_member = PREVIEW_BYTES / 6 / members.len().max(1) - 20;
+    let chars_per_member = (PREVIEW_BYTES / 6 / members.len().max(1)).saturating_sub(20);
     let truncate = |(name, value): &(String, LosslessJson)| {
         let text = value
             .as_text()
