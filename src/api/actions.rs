@@ -1,4 +1,4 @@
-//! Actions and their outcomes.
+//! Routes that decide actions and record their outcomes.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use utoipa_axum::routes;
 
-use super::credentials::Shown;
+use super::credentials::CredentialFields;
 use super::extract::{JsonBody, PathId, Query};
 use super::proxies::CallerAddress;
 use super::{App, Routes};
@@ -26,28 +26,30 @@ use crate::error::Error;
 use crate::text::printable;
 use crate::trust::{ActionOutcome, Level};
 
-/// The action's members come beside a `token` or a `proof`, or inside a `request` that the agent signed.
+/// The action's members are either next to a `token` or a `proof`, or inside a `request` that the
+/// agent signed.
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct ActionBody {
     #[serde(flatten)]
-    shown: Shown,
+    credential: CredentialFields,
     /// The action's members, with `agentId`, `nonce`, `timestamp` and `signature`.
     #[schema(value_type = Option<Object>)]
     request: Option<Map<String, Value>>,
-    /// The lowest level that the platform accepts for this action.
+    /// The lowest level that the client accepts for this action.
     #[schema(value_type = Option<u8>, maximum = 4)]
     min_level: Option<Level>,
-    /// Names this try, so that an action that certainly did not run can be tried again.
+    /// Identifies this attempt, so that an action that certainly did not run can be retried.
     attempt: Option<ClientAttempt>,
     #[serde(flatten)]
     #[schema(value_type = Option<Action>)]
     action: Map<String, Value>,
 }
 
+/// The `request` member of an [`ActionBody`].
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Signed {
+struct SignedAction {
     agent_id: String,
     nonce: String,
     timestamp: Timestamp,
@@ -75,14 +77,14 @@ struct OutcomeBody {
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 struct ActionQuery {
-    /// `true` adds `place` to the answer.
+    /// `true` adds `place`, the action's position and hash in the audit chain, to the response.
     place: Option<bool>,
 }
 
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 struct OutcomeQuery {
-    /// `false` leaves the receipt out, which is quicker.
+    /// `false` omits the receipt, which is faster.
     receipt: Option<bool>,
 }
 
@@ -104,14 +106,14 @@ async fn decide_action(
     Query(query): Query<ActionQuery>,
     JsonBody(body): JsonBody<ActionBody>,
 ) -> Result<Json<DecisionResponse>, Error> {
-    let (credential, action) = match (body.shown.credential()?, body.request) {
-        (Some(credential), None) => (credential, read(body.action, "")?),
+    let (credential, action) = match (body.credential.into_credential()?, body.request) {
+        (Some(credential), None) => (credential, deserialize_members(body.action, "")?),
         (None, Some(request)) => match body.action.keys().next() {
-            None => signed(request)?,
-            Some(stray) => {
-                let stray = printable(stray, 100);
+            None => parse_signed_request(request)?,
+            Some(unknown) => {
+                let unknown = printable(unknown, 100);
                 return Err(Error::invalid(format!(
-                    "{stray}: unknown beside `request`, which holds the whole action"
+                    "{unknown}: unknown beside `request`, which holds the whole action"
                 )));
             }
         },
@@ -129,17 +131,17 @@ async fn decide_action(
         min_level: body.min_level.unwrap_or_default(),
         attempt: body.attempt,
     };
-    let mut answer = app.authority().actions.decide_action(request).await?;
-    answer.place = answer.place.filter(|_| query.place == Some(true));
-    app.0.metrics.record_decision(answer.code);
-    if let Some(code) = answer.code.filter(|code| code.is_credential_error()) {
-        // These leave no audit entry.
-        tracing::info!(client = client.id, %code, cause = answer.reason, "action refused");
+    let mut response = app.authority().actions.decide_action(request).await?;
+    response.place = response.place.filter(|_| query.place == Some(true));
+    app.0.metrics.record_decision(response.code);
+    if let Some(code) = response.code.filter(|code| code.is_credential_error()) {
+        // Logged here, because credential errors leave no audit entry.
+        tracing::info!(client = client.id, %code, cause = response.reason, "action refused");
     }
-    Ok(Json(answer))
+    Ok(Json(response))
 }
 
-/// A decision's present state, for the client that asked for it.
+/// Returns a decision's current state to the client that requested the decision.
 #[utoipa::path(get, path = "/v1/actions/{id}", params(("id" = String, Path)), responses((status = 200, body = ActionState)))]
 async fn action_state(
     State(authority): State<Arc<Authority>>,
@@ -149,7 +151,7 @@ async fn action_state(
     authority.outcomes.action_state(&client, id).await.map(Json)
 }
 
-/// Reports how an allowed action ended. A success is answered with a receipt.
+/// Reports how an allowed action ended. For a success, the response has a receipt.
 #[utoipa::path(post, path = "/v1/actions/{id}/outcome", params(("id" = String, Path), OutcomeQuery), request_body = OutcomeBody,
     responses((status = 200, body = OutcomeResponse)))]
 async fn report_outcome(
@@ -166,7 +168,7 @@ async fn report_outcome(
         .map(Json)
 }
 
-/// Cancels an attempt that was never carried out, whether or not its answer arrived.
+/// Cancels an attempt that was never carried out, whether or not the client received its decision.
 #[utoipa::path(post, path = "/v1/attempts/{id}/cancel", params(("id" = String, Path)), request_body = Cancellation,
     responses((status = 200, body = CancellationResult)))]
 async fn cancel_attempt(
@@ -182,22 +184,24 @@ async fn cancel_attempt(
         .map(Json)
 }
 
-fn signed(request: Map<String, Value>) -> Result<(PresentedCredential, Action), Error> {
-    let mut covered = request.clone();
-    covered.remove("signature");
-    let Signed {
+fn parse_signed_request(
+    request: Map<String, Value>,
+) -> Result<(PresentedCredential, Action), Error> {
+    let mut signed_members = request.clone();
+    signed_members.remove("signature");
+    let SignedAction {
         agent_id,
         nonce,
         timestamp,
         signature,
         action,
-    } = read(request, "request: ")?;
-    let action = read(action, "request: ")?;
+    } = deserialize_members(request, "request: ")?;
+    let action = deserialize_members(action, "request: ")?;
     let timestamp = match timestamp {
         Timestamp::Milliseconds(ms) => Time::from_ms(ms),
         Timestamp::Text(time) => time,
     };
-    let message = signed_json::canonical(&covered)?;
+    let message = signed_json::canonical(&signed_members)?;
     Ok((
         PresentedCredential::Signed(SignedRequest {
             agent_id,
@@ -212,14 +216,15 @@ fn signed(request: Map<String, Value>) -> Result<(PresentedCredential, Action), 
     ))
 }
 
-/// The error names the member, under `parent`.
-pub(super) fn read<T: DeserializeOwned>(
+/// Deserializes the members of a JSON object. An error gives the path of the offending member,
+/// after `prefix`.
+pub(super) fn deserialize_members<T: DeserializeOwned>(
     members: Map<String, Value>,
-    parent: &str,
+    prefix: &str,
 ) -> Result<T, Error> {
     let members = Value::Object(members);
-    // Tracking the path is slower, so it is left to the second reading.
+    // Tracking the path is slower, so it is done only in a second pass after an error.
     T::deserialize(&members)
         .or_else(|_| serde_path_to_error::deserialize(&members))
-        .map_err(|error| Error::invalid(printable(&format!("{parent}{error}"), 400)))
+        .map_err(|error| Error::invalid(printable(&format!("{prefix}{error}"), 400)))
 }

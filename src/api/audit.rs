@@ -1,4 +1,4 @@
-//! The audit chain, as a stream of JSON lines.
+//! Routes that export an audit chain as JSON lines, and archive it.
 
 use std::sync::Arc;
 
@@ -21,10 +21,11 @@ use crate::model::manager::Manager;
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
-struct Which {
-    /// A principal's id, or `system`. By default a principal's own, and for an operator `system`.
+struct AuditQuery {
+    /// A principal's id, or `system`. The default is a principal's own chain, or `system` for an
+    /// operator.
     chain: Option<String>,
-    /// The first position wanted.
+    /// The first position to export.
     from: Option<u64>,
 }
 
@@ -34,20 +35,21 @@ pub fn routes() -> Routes {
         .routes(routes!(archive_audit))
 }
 
-/// A chain's entries and checkpoints. The last line is a fresh checkpoint for its head.
-#[utoipa::path(get, path = "/v1/audit", params(Which), responses((status = 200, body = String, content_type = "application/x-ndjson")))]
+/// Exports a chain's entries and checkpoints. The last line is a new checkpoint for the head of the
+/// chain.
+#[utoipa::path(get, path = "/v1/audit", params(AuditQuery), responses((status = 200, body = String, content_type = "application/x-ndjson")))]
 async fn export_audit(
     State(authority): State<Arc<Authority>>,
     Extension(by): Extension<Manager>,
-    Query(which): Query<Which>,
+    Query(query): Query<AuditQuery>,
 ) -> Result<impl IntoResponse, Error> {
-    let chain = which.chain.unwrap_or_else(|| match &by {
-        Manager::Principal(own) => own.to_string(),
+    let chain = query.chain.unwrap_or_else(|| match &by {
+        Manager::Principal(principal) => principal.to_string(),
         Manager::Operator(_) => SYSTEM_CHAIN.to_owned(),
     });
     let lines = authority
         .audit_log
-        .export_chain(&by, chain, which.from.unwrap_or(1))
+        .export_chain(&by, chain, query.from.unwrap_or(1))
         .await?;
     Ok((
         [(CONTENT_TYPE, "application/x-ndjson")],
@@ -55,7 +57,7 @@ async fn export_audit(
     ))
 }
 
-/// Moves the next part of a chain to a file. Repeat it until `file` is null.
+/// Moves the next segment of a chain to a file. Repeat the call until `file` is null.
 #[utoipa::path(post, path = "/v1/audit/archive", request_body = ArchiveRequest, responses((status = 200, body = ArchiveResponse)))]
 async fn archive_audit(
     State(authority): State<Arc<Authority>>,

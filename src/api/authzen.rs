@@ -1,4 +1,4 @@
-//! The AuthZEN 1.0 evaluation API: what would be decided now. It spends and records nothing.
+//! The AuthZEN 1.0 evaluation API. An evaluation is a dry run: it spends and records nothing.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use utoipa_axum::routes;
 
-use super::actions::read;
+use super::actions::deserialize_members;
 use super::extract::JsonBody;
 use super::{App, Routes};
 use crate::authority::actions::ActionRequest;
@@ -18,8 +18,9 @@ use crate::error::Error;
 use crate::limits::MAX_BATCH;
 use crate::trust::Verdict;
 
-/// The members of an action that may be among `action.properties`. AuthZEN has others ignored.
-const PROPERTIES: [&str; 9] = [
+/// The members of an action that are read from `action.properties`. AuthZEN requires unknown
+/// members to be ignored.
+const ACTION_PROPERTIES: [&str; 9] = [
     "magnitude",
     "currency",
     "counterparty",
@@ -31,7 +32,7 @@ const PROPERTIES: [&str; 9] = [
     "details",
 ];
 
-type Object = Map<String, Value>;
+type JsonObject = Map<String, Value>;
 
 #[derive(Deserialize)]
 struct Evaluation {
@@ -41,41 +42,46 @@ struct Evaluation {
     _resource: Entity,
 }
 
+/// An AuthZEN subject or resource. This type's name appears in error messages.
 #[derive(Deserialize)]
 struct Entity {
     #[serde(rename = "type")]
     _kind: String,
     id: String,
     #[serde(default)]
-    properties: Object,
+    properties: JsonObject,
 }
 
+/// An AuthZEN action. This type's name appears in error messages.
 #[derive(Deserialize)]
 struct Named {
     name: String,
     #[serde(default)]
-    properties: Object,
+    properties: JsonObject,
 }
 
 #[derive(Deserialize)]
-struct Batch {
+struct EvaluationBatch {
     #[serde(default)]
-    evaluations: Vec<Object>,
+    evaluations: Vec<JsonObject>,
     #[serde(default)]
     options: Options,
+    /// The remaining top-level members, which each evaluation may override.
     #[serde(flatten)]
-    defaults: Object,
+    defaults: JsonObject,
 }
 
+/// The options of a batch. This type's name appears in error messages.
 #[derive(Default, Deserialize)]
 struct Options {
     #[serde(default)]
-    evaluations_semantic: Semantic,
+    evaluations_semantic: EvaluationsSemantic,
 }
 
+/// Whether a batch stops early.
 #[derive(Clone, Copy, Default, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Semantic {
+enum EvaluationsSemantic {
     #[default]
     ExecuteAll,
     DenyOnFirstDeny,
@@ -89,7 +95,7 @@ pub fn routes() -> Routes {
         .routes(routes!(evaluate_many))
 }
 
-/// AuthZEN's metadata.
+/// AuthZEN policy decision point metadata.
 #[utoipa::path(get, path = "/.well-known/authzen-configuration", responses((status = 200, body = Object)))]
 async fn authzen_configuration(State(app): State<App>) -> Json<Value> {
     Json(json!({
@@ -99,66 +105,72 @@ async fn authzen_configuration(State(app): State<App>) -> Json<Value> {
     }))
 }
 
-/// Whether the agent `subject.id` would be allowed the action `action.name` now. Nothing is spent.
+/// Evaluates whether the agent `subject.id` would now be allowed the action `action.name`. Nothing
+/// is spent.
 #[utoipa::path(post, path = "/access/v1/evaluation", request_body = Object, responses((status = 200, body = Object)))]
 async fn evaluate_one(
     State(app): State<App>,
     Extension(client): Extension<Arc<Client>>,
-    JsonBody(body): JsonBody<Object>,
+    JsonBody(body): JsonBody<JsonObject>,
 ) -> Result<Json<Value>, Error> {
     evaluate(&app, &client, body).await.map(Json)
 }
 
-/// Up to 100 evaluations, each as if it were the only one.
+/// Runs up to 100 evaluations, each independently of the others.
 #[utoipa::path(post, path = "/access/v1/evaluations", request_body = Object, responses((status = 200, body = Object)))]
 async fn evaluate_many(
     State(app): State<App>,
     Extension(client): Extension<Arc<Client>>,
-    JsonBody(body): JsonBody<Batch>,
+    JsonBody(body): JsonBody<EvaluationBatch>,
 ) -> Result<Json<Value>, Error> {
     evaluate_batch(&app, &client, body).await.map(Json)
 }
 
-async fn evaluate_batch(app: &App, client: &Arc<Client>, batch: Batch) -> Result<Value, Error> {
+async fn evaluate_batch(
+    app: &App,
+    client: &Arc<Client>,
+    batch: EvaluationBatch,
+) -> Result<Value, Error> {
     match batch.evaluations.len() {
         0 => return evaluate(app, client, batch.defaults).await,
         1..=MAX_BATCH => {}
         _ => return Err(Error::invalid("evaluations: longer than the limit of 100")),
     }
-    let mut answers = Vec::new();
-    for own in batch.evaluations {
+    let mut responses = Vec::new();
+    for overrides in batch.evaluations {
         let mut members = batch.defaults.clone();
-        members.extend(own);
-        let answer = match evaluate(app, client, members).await {
+        members.extend(overrides);
+        let response = match evaluate(app, client, members).await {
             Err(error) if !error.is_fault() => {
                 json!({"decision": false, "context": {"error": {"status": 400, "message": error.hint}}})
             }
-            answer => answer?,
+            response => response?,
         };
-        let allowed = answer.get("decision") == Some(&Value::Bool(true));
-        answers.push(answer);
-        if let (Semantic::DenyOnFirstDeny, false) | (Semantic::PermitOnFirstPermit, true) =
+        let allowed = response.get("decision") == Some(&Value::Bool(true));
+        responses.push(response);
+        if let (EvaluationsSemantic::DenyOnFirstDeny, false)
+        | (EvaluationsSemantic::PermitOnFirstPermit, true) =
             (batch.options.evaluations_semantic, allowed)
         {
             break;
         }
     }
-    Ok(json!({"evaluations": answers}))
+    Ok(json!({"evaluations": responses}))
 }
 
-async fn evaluate(app: &App, client: &Arc<Client>, members: Object) -> Result<Value, Error> {
+async fn evaluate(app: &App, client: &Arc<Client>, members: JsonObject) -> Result<Value, Error> {
     let Evaluation {
         mut subject,
         mut action,
         ..
-    } = read(members, "")?;
+    } = deserialize_members(members, "")?;
     let min_level = serde_json::from_value::<Option<_>>(
         action.properties.remove("minLevel").unwrap_or_default(),
     );
     let token = serde_json::from_value(subject.properties.remove("token").unwrap_or_default());
     action
         .properties
-        .retain(|name, _| PROPERTIES.contains(&name.as_str()));
+        .retain(|name, _| ACTION_PROPERTIES.contains(&name.as_str()));
     action
         .properties
         .insert("action".into(), action.name.into());
@@ -174,16 +186,17 @@ async fn evaluate(app: &App, client: &Arc<Client>, members: Object) -> Result<Va
             token: token
                 .map_err(|_| Error::invalid("subject.properties.token: must be a string"))?,
         },
-        action: read(action.properties, "action.properties.")?,
+        action: deserialize_members(action.properties, "action.properties.")?,
         min_level: min_level
             .map_err(|_| Error::invalid("action.properties.minLevel: must be 0 to 4"))?
             .unwrap_or_default(),
         attempt: None,
     };
-    let answer = app.authority().actions.decide_action(request).await?;
-    let mut context = json!({"code": answer.code, "limit": answer.limit, "reason": answer.reason, "trustLevel": answer.trust_level});
-    if let (Some(context), Some(seconds)) = (context.as_object_mut(), answer.retry_after_seconds) {
+    let response = app.authority().actions.decide_action(request).await?;
+    let mut context = json!({"code": response.code, "limit": response.limit, "reason": response.reason, "trustLevel": response.trust_level});
+    if let (Some(context), Some(seconds)) = (context.as_object_mut(), response.retry_after_seconds)
+    {
         context.insert("retryAfterSeconds".into(), seconds.into());
     }
-    Ok(json!({"decision": answer.decision == Verdict::Allow, "context": context}))
+    Ok(json!({"decision": response.decision == Verdict::Allow, "context": context}))
 }

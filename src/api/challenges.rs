@@ -1,4 +1,4 @@
-//! Challenge and response, for platforms.
+//! Challenge-response routes, with which a client checks that an agent holds its key.
 
 use std::sync::Arc;
 
@@ -17,7 +17,8 @@ use crate::model::challenge::Challenge;
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
-struct Challenged {
+#[schema(as = Challenged)]
+struct ChallengeBody {
     agent_id: String,
 }
 
@@ -27,21 +28,21 @@ pub fn routes() -> Routes {
         .routes(routes!(verify_challenge))
 }
 
-/// Makes a single-use challenge for an agent with a registered key.
-#[utoipa::path(post, path = "/v1/challenges", request_body = Challenged, responses((status = 200, body = Challenge)))]
+/// Creates a single-use challenge for an agent with a registered key.
+#[utoipa::path(post, path = "/v1/challenges", request_body = ChallengeBody, responses((status = 200, body = Challenge)))]
 async fn challenge(
     State(authority): State<Arc<Authority>>,
     Extension(client): Extension<Arc<Client>>,
-    JsonBody(challenged): JsonBody<Challenged>,
+    JsonBody(body): JsonBody<ChallengeBody>,
 ) -> Result<Json<Challenge>, Error> {
     authority
         .challenges
-        .issue_challenge(&client, challenged.agent_id)
+        .issue_challenge(&client, body.agent_id)
         .await
         .map(Json)
 }
 
-/// Checks the agent's signature over a challenge. A wrong one is a 200 with a `code`.
+/// Verifies the agent's signature over a challenge. A wrong signature gives a 200 with a `code`.
 #[utoipa::path(post, path = "/v1/challenges/verify", request_body = ChallengeResponse, responses((status = 200, body = ChallengeResult)))]
 async fn verify_challenge(
     State(authority): State<Arc<Authority>>,

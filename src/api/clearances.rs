@@ -1,4 +1,4 @@
-//! Clearing false sanctions matches.
+//! Routes that clear false positives of sanctions screening.
 
 use std::sync::Arc;
 
@@ -17,17 +17,11 @@ use crate::ids::PrincipalId;
 use crate::model::clearance::Clearance;
 use crate::model::manager::Manager;
 
-pub fn routes() -> Routes {
-    Routes::new()
-        .routes(routes!(clear_matches))
-        .routes(routes!(list_clearances))
-        .routes(routes!(withdraw_clearance))
-}
-
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
-struct Clearing {
-    /// By default all matches of the decision.
+#[schema(as = Clearing)]
+struct ClearMatchesBody {
+    /// The matches to clear. By default, all of the decision's matches.
     matches: Option<Vec<ListEntry>>,
     #[schema(max_length = 1024)]
     reason: Option<String>,
@@ -36,29 +30,37 @@ struct Clearing {
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
-struct Whose {
+struct ClearanceQuery {
     principal: String,
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     after: Option<String>,
 }
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-struct Withdrawal {
+#[schema(as = Withdrawal)]
+struct WithdrawClearanceBody {
     principal_id: String,
     counterparty: String,
     #[schema(max_length = 1024)]
     reason: Option<String>,
 }
 
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(clear_matches))
+        .routes(routes!(list_clearances))
+        .routes(routes!(withdraw_clearance))
+}
+
 /// Declares that a decision's counterparty is not the listed party that it matched.
 #[utoipa::path(post, path = "/v1/reviews/{id}/clear", params(("id" = String, Path)),
-    request_body = Option<Clearing>, responses((status = 200, body = ReviewView)))]
+    request_body = Option<ClearMatchesBody>, responses((status = 200, body = ReviewView)))]
 async fn clear_matches(
     State(authority): State<Arc<Authority>>,
     Extension(by): Extension<Manager>,
     PathId(id): PathId,
-    JsonBody(body): JsonBody<Clearing>,
+    JsonBody(body): JsonBody<ClearMatchesBody>,
 ) -> Result<Json<ReviewView>, Error> {
     let reason = checked_reason(body.reason)?;
     let cleared = authority
@@ -67,12 +69,12 @@ async fn clear_matches(
     cleared.await.map(Json)
 }
 
-/// The matches that are cleared for a principal's counterparties.
-#[utoipa::path(get, path = "/v1/clearances", params(Whose), responses((status = 200, body = ClearancePage)))]
+/// Lists the cleared matches of a principal's counterparties.
+#[utoipa::path(get, path = "/v1/clearances", params(ClearanceQuery), responses((status = 200, body = ClearancePage)))]
 async fn list_clearances(
     State(authority): State<Arc<Authority>>,
     Extension(by): Extension<Manager>,
-    Query(query): Query<Whose>,
+    Query(query): Query<ClearanceQuery>,
 ) -> Result<Json<ClearancePage>, Error> {
     let principal = PrincipalId::new(query.principal);
     let page = authority
@@ -81,12 +83,12 @@ async fn list_clearances(
     page.await.map(Json)
 }
 
-/// Makes a counterparty's matches block again.
-#[utoipa::path(post, path = "/v1/clearances/withdraw", request_body = Withdrawal, responses((status = 200, body = Clearance)))]
+/// Withdraws a clearance, so that the counterparty's matches block actions again.
+#[utoipa::path(post, path = "/v1/clearances/withdraw", request_body = WithdrawClearanceBody, responses((status = 200, body = Clearance)))]
 async fn withdraw_clearance(
     State(authority): State<Arc<Authority>>,
     Extension(by): Extension<Manager>,
-    JsonBody(body): JsonBody<Withdrawal>,
+    JsonBody(body): JsonBody<WithdrawClearanceBody>,
 ) -> Result<Json<Clearance>, Error> {
     let reason = checked_reason(body.reason)?;
     let principal = PrincipalId::new(body.principal_id);

@@ -1,4 +1,5 @@
-//! How a platform hands over an agent's credential, and the routes that judge one with no action.
+//! The fields in which a client passes on an agent's credential, and the routes that verify a
+//! credential without an action.
 
 use std::sync::Arc;
 
@@ -19,24 +20,28 @@ use crate::error::Error;
 use crate::proof::Proof;
 use crate::text::printable;
 
-/// A `token` with what goes with it, or a `proof`.
+/// An agent's credential: a `token` with any proof of possession, or a `proof`.
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Shown {
-    /// One of our tokens, or a configured issuer's for an enrolled agent.
+#[schema(as = Shown)]
+pub struct CredentialFields {
+    /// A token from this authority, or from a configured issuer for an enrolled agent.
     token: Option<String>,
-    /// Which of the client's audiences the token must name. By default any.
+    /// Which of the client's audiences the token must name. By default, any of them.
     audience: Option<String>,
-    /// For a certificate-bound token: the `x5t#S256` of the certificate that the agent proved.
+    /// For a certificate-bound token: the `x5t#S256` of the certificate whose key the agent proved.
     certificate_thumbprint: Option<String>,
     /// For a DPoP-bound token.
     dpop: Option<Dpop>,
-    /// In place of `dpop`, for further actions of a request whose proof has been accepted: its `jkt`.
+    /// Replaces `dpop` for further actions of a request whose DPoP proof was already accepted: the
+    /// `jkt` of that proof.
     dpop_thumbprint: Option<String>,
-    /// A signature that the agent made for the platform, of `type` `rest`, `http-signature` or `mcps`.
+    /// A signature that the agent made for the client, of `type` `rest`, `http-signature` or
+    /// `mcps`.
     #[schema(value_type = Option<Object>)]
     proof: Option<Proof>,
-    /// This client has had `proof` verified, and now asks for the one action that it stands for.
+    /// This client has already had `proof` verified, and now requests the one action that the proof
+    /// allows.
     #[serde(default)]
     proof_verified: bool,
 }
@@ -44,7 +49,7 @@ pub struct Shown {
 #[derive(Deserialize)]
 struct VerifyBody {
     #[serde(flatten)]
-    shown: Shown,
+    credential: CredentialFields,
     #[serde(flatten)]
     unknown: Map<String, Value>,
 }
@@ -53,9 +58,10 @@ struct VerifyBody {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 struct RecheckBody {
     agent_id: String,
-    /// The token that it was admitted on, if any.
+    /// The token with which the agent was verified, if any.
     token: Option<String>,
-    /// As its admission gave it. The recheck then also fails for a stop that has been lifted since.
+    /// The `stopCount` from the earlier verification. With it, the recheck also fails if the agent
+    /// was stopped in between, even if that stop has been lifted.
     stop_count: Option<u64>,
 }
 
@@ -63,7 +69,7 @@ struct RecheckBody {
 #[into_params(parameter_in = Query)]
 #[serde(rename_all = "camelCase")]
 struct VerifyQuery {
-    /// `true` adds `stopCount` to the answer.
+    /// `true` adds `stopCount` to the response.
     stop_count: Option<bool>,
 }
 
@@ -80,9 +86,63 @@ pub fn routes() -> Routes {
         .routes(routes!(recheck_agent))
 }
 
-impl Shown {
+/// Returns the caller's own entry in `[[clients]]`, so that it can check its settings.
+#[utoipa::path(get, path = "/v1/client", responses((status = 200, body = ClientView)))]
+async fn show_client(Extension(client): Extension<Arc<Client>>) -> Json<ClientView> {
+    Json(ClientView {
+        id: client.id.clone(),
+        audiences: client.audiences.clone(),
+    })
+}
+
+/// Identifies the agent behind a credential, if that agent is not stopped. It consumes the nonce or
+/// DPoP proof, and spends nothing.
+#[utoipa::path(post, path = "/v1/credentials/verify", params(VerifyQuery), request_body = CredentialFields, responses((status = 200, body = CredentialCheck)))]
+async fn verify_credential(
+    State(authority): State<Arc<Authority>>,
+    Extension(client): Extension<Arc<Client>>,
+    Query(query): Query<VerifyQuery>,
+    JsonBody(body): JsonBody<VerifyBody>,
+) -> Result<Json<CredentialCheck>, Error> {
+    let unknown = body.unknown.keys().next().map(|name| printable(name, 100));
+    if let Some(name) = unknown.or(body
+        .credential
+        .proof_verified
+        .then(|| "proofVerified".into()))
+    {
+        return Err(Error::invalid(format!("{name}: unknown member")));
+    }
+    let credential = body.credential.into_credential()?;
+    let credential =
+        credential.ok_or_else(|| Error::invalid("prove the agent with `token` or `proof`"))?;
+    let mut check = authority
+        .credentials
+        .verify_credential(client, credential)
+        .await?;
+    if let CredentialCheck::Verified { stop_count, .. } = &mut check {
+        *stop_count = stop_count.filter(|_| query.stop_count == Some(true));
+    }
+    Ok(Json(check))
+}
+
+/// Checks that an agent that was verified earlier is not stopped. This does not authenticate a new
+/// request.
+#[utoipa::path(post, path = "/v1/credentials/recheck", request_body = RecheckBody, responses((status = 200, body = CredentialCheck)))]
+async fn recheck_agent(
+    State(authority): State<Arc<Authority>>,
+    Extension(client): Extension<Arc<Client>>,
+    JsonBody(body): JsonBody<RecheckBody>,
+) -> Result<Json<CredentialCheck>, Error> {
+    authority
+        .credentials
+        .recheck(client, body.agent_id, body.token, body.stop_count)
+        .await
+        .map(Json)
+}
+
+impl CredentialFields {
     /// `None` if neither a token nor a proof is given.
-    pub fn credential(self) -> Result<Option<PresentedCredential>, Error> {
+    pub fn into_credential(self) -> Result<Option<PresentedCredential>, Error> {
         let Self {
             token,
             audience,
@@ -109,52 +169,4 @@ impl Shown {
             (Some(_), Some(_)) => Err(Error::invalid("give only one of `token` and `proof`")),
         }
     }
-}
-
-/// The caller's own entry in `[[clients]]`, so that it can check its settings.
-#[utoipa::path(get, path = "/v1/client", responses((status = 200, body = ClientView)))]
-async fn show_client(Extension(client): Extension<Arc<Client>>) -> Json<ClientView> {
-    Json(ClientView {
-        id: client.id.clone(),
-        audiences: client.audiences.clone(),
-    })
-}
-
-/// Who a credential proves, if that agent is running. It uses up a nonce or DPoP proof, and spends nothing.
-#[utoipa::path(post, path = "/v1/credentials/verify", params(VerifyQuery), request_body = Shown, responses((status = 200, body = CredentialCheck)))]
-async fn verify_credential(
-    State(authority): State<Arc<Authority>>,
-    Extension(client): Extension<Arc<Client>>,
-    Query(query): Query<VerifyQuery>,
-    JsonBody(body): JsonBody<VerifyBody>,
-) -> Result<Json<CredentialCheck>, Error> {
-    let stray = body.unknown.keys().next().map(|name| printable(name, 100));
-    if let Some(name) = stray.or(body.shown.proof_verified.then(|| "proofVerified".into())) {
-        return Err(Error::invalid(format!("{name}: unknown member")));
-    }
-    let credential = body.shown.credential()?;
-    let credential =
-        credential.ok_or_else(|| Error::invalid("prove the agent with `token` or `proof`"))?;
-    let mut check = authority
-        .credentials
-        .verify_credential(client, credential)
-        .await?;
-    if let CredentialCheck::Verified { stop_count, .. } = &mut check {
-        *stop_count = stop_count.filter(|_| query.stop_count == Some(true));
-    }
-    Ok(Json(check))
-}
-
-/// Whether an agent that was admitted earlier is still running. This proves nothing about a new request.
-#[utoipa::path(post, path = "/v1/credentials/recheck", request_body = RecheckBody, responses((status = 200, body = CredentialCheck)))]
-async fn recheck_agent(
-    State(authority): State<Arc<Authority>>,
-    Extension(client): Extension<Arc<Client>>,
-    JsonBody(body): JsonBody<RecheckBody>,
-) -> Result<Json<CredentialCheck>, Error> {
-    authority
-        .credentials
-        .recheck(client, body.agent_id, body.token, body.stop_count)
-        .await
-        .map(Json)
 }

@@ -1,4 +1,4 @@
-//! The well-known documents.
+//! The discovery documents under `/.well-known`: metadata and public keys.
 
 use axum::Json;
 use axum::extract::{RawQuery, State};
@@ -26,11 +26,15 @@ pub fn routes() -> Routes {
 /// Authorization server metadata (RFC 8414).
 #[utoipa::path(get, path = "/.well-known/oauth-authorization-server", responses((status = 200, body = Object)))]
 async fn authorization_server(State(app): State<App>) -> Json<Value> {
-    let secrets = ["client_secret_basic", "client_secret_post"];
-    let secrets_or_none = ["client_secret_basic", "client_secret_post", "none"];
-    let takes_certificates = app.takes_certificates();
-    let mut token_methods = [&secrets_or_none[..], &["private_key_jwt", "spiffe_jwt"]].concat();
-    if takes_certificates {
+    let secret_methods = ["client_secret_basic", "client_secret_post"];
+    let secret_methods_or_none = ["client_secret_basic", "client_secret_post", "none"];
+    let accepts_client_certificates = app.accepts_client_certificates();
+    let mut token_methods = [
+        &secret_methods_or_none[..],
+        &["private_key_jwt", "spiffe_jwt"],
+    ]
+    .concat();
+    if accepts_client_certificates {
         token_methods.extend(["tls_client_auth", "spiffe_x509"]);
     }
     Json(json!({
@@ -42,10 +46,10 @@ async fn authorization_server(State(app): State<App>) -> Json<Value> {
         "grant_types_supported": GRANT_TYPES,
         "token_endpoint_auth_methods_supported": token_methods,
         "token_endpoint_auth_signing_alg_values_supported": ["ES256", "EdDSA"],
-        "tls_client_certificate_bound_access_tokens": takes_certificates,
+        "tls_client_certificate_bound_access_tokens": accepts_client_certificates,
         "dpop_signing_alg_values_supported": Algorithm::ALL.map(Algorithm::name),
-        "introspection_endpoint_auth_methods_supported": secrets,
-        "revocation_endpoint_auth_methods_supported": secrets_or_none,
+        "introspection_endpoint_auth_methods_supported": secret_methods,
+        "revocation_endpoint_auth_methods_supported": secret_methods_or_none,
         // There is no authorization endpoint and no ID token, but libraries demand these three.
         "response_types_supported": ["none"],
         "subject_types_supported": ["public"],
@@ -53,7 +57,7 @@ async fn authorization_server(State(app): State<App>) -> Json<Value> {
     }))
 }
 
-/// The same metadata, where OpenID Connect libraries look for it.
+/// Authorization server metadata, at the path that OpenID Connect libraries use.
 #[utoipa::path(get, path = "/.well-known/openid-configuration", responses((status = 200, body = Object)))]
 async fn openid_configuration(app: State<App>) -> Json<Value> {
     authorization_server(app).await
@@ -79,7 +83,7 @@ async fn trust_authority(State(app): State<App>) -> Json<Value> {
     }))
 }
 
-/// The public keys of everything that we have signed.
+/// The public keys for everything that this authority has signed.
 #[utoipa::path(get, path = "/.well-known/jwks.json",
     params(("for" = Option<String>, Query, description = "`tokens` leaves out the retired keys")),
     responses((status = 200, body = Object)))]

@@ -15,7 +15,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::FutureExt;
 use tower::Service;
 
-use super::access::{self, Route, Table, Target, Urgency};
+use super::access::{self, Access, MatchedRoute, OverloadPriority, RouteTable, RouteTarget};
 use super::oauth::OAuthError;
 use super::priority_pool::{PriorityPermit, PriorityPool, QuotaKey};
 use super::{App, problem};
@@ -29,7 +29,7 @@ use crate::server::{
 /// What all connections share.
 pub struct Dispatcher {
     app: App,
-    route_table: Table,
+    route_table: RouteTable,
     /// Its handlers rely on the dispatcher having authenticated the caller.
     api_router: Router,
     console: ConsoleRoutes,
@@ -61,7 +61,7 @@ struct RequestSummary {
     id: HeaderValue,
     /// AuthZEN requires the caller's `X-Request-Id` to be echoed, even one that we would not log.
     id_to_echo: Option<HeaderValue>,
-    route: Route,
+    route: MatchedRoute,
     is_head: bool,
     started_at: Instant,
 }
@@ -69,8 +69,8 @@ struct RequestSummary {
 impl Dispatcher {
     pub fn new(app: App, console: ConsoleRoutes) -> Arc<Self> {
         Arc::new(Self {
-            route_table: Table::new(),
-            api_router: app.handlers(),
+            route_table: RouteTable::new(),
+            api_router: app.router(),
             console: ConsoleRoutes {
                 router: console.router.fallback(async || access::no_such_route()),
                 ..console
@@ -98,7 +98,7 @@ impl Dispatcher {
         let id = request.id_to_echo.unwrap_or(request.id);
         response.headers_mut().insert(REQUEST_ID_HEADER, id);
         let metrics = &self.app.0.metrics;
-        metrics.record(request.route.number, status, request.started_at.elapsed());
+        metrics.record(request.route.index, status, request.started_at.elapsed());
         response
     }
 }
@@ -120,14 +120,16 @@ impl RequestHandler for ConnectionHandler {
             is_head: request.method() == Method::HEAD,
             started_at: Instant::now(),
         };
-        let permit = match route.urgency {
-            Urgency::Free => Ok(None),
+        let permit = match route.priority {
+            OverloadPriority::Exempt => Ok(None),
             _ => context.connection.try_acquire_permit().map(Some),
         };
         let authority = context.dispatcher.app.authority();
         let response = match route.target {
             // The fast path, without a boxed future: the caller is authenticated from memory.
-            Target::Api(who) if permit.is_ok() && who.admits_at_once(authority, &mut request) => {
+            RouteTarget::Api(access)
+                if permit.is_ok() && access.try_authorize(authority, &mut request) =>
+            {
                 self.api_router.call(request).left_future()
             }
             _ => {
@@ -148,32 +150,32 @@ impl ConnectionContext {
     /// For the last of these, `overload` is the limit that was reached.
     async fn slow_path(
         &self,
-        route: Route,
+        route: MatchedRoute,
         overload: Option<ShedReason>,
         mut request: IncomingRequest,
     ) -> Response {
-        let (router, who) = match route.target {
-            Target::Api(who) => (&self.dispatcher.api_router, Some(who)),
-            Target::Console => (&self.dispatcher.console.router, None),
-            Target::OtherMethod => return route.other_method(),
-            Target::Nothing => return access::no_such_route().into_response(),
+        let (router, access) = match route.target {
+            RouteTarget::Api(access) => (&self.dispatcher.api_router, Some(access)),
+            RouteTarget::Console => (&self.dispatcher.console.router, None),
+            RouteTarget::MethodNotAllowed => return route.method_not_allowed(),
+            RouteTarget::NotFound => return access::no_such_route().into_response(),
         };
-        let admitted = async {
-            let priority = match overload {
+        let authorized = async {
+            let priority_permit = match overload {
                 Some(reason) => {
-                    let acquired = self.acquire_priority(route.urgency, reason, request.headers());
+                    let acquired = self.acquire_priority(route.priority, reason, request.headers());
                     Some(acquired.await?)
                 }
                 None => None,
             };
-            if let Some(who) = who {
+            if let Some(access) = access {
                 let authority = self.dispatcher.app.authority();
-                who.admit(authority, &mut request).await?;
+                access.authorize(authority, &mut request).await?;
             }
-            Ok::<_, Error>(priority)
+            Ok::<_, Error>(priority_permit)
         };
-        match admitted.await {
-            Ok(_priority) => {
+        match authorized.await {
+            Ok(_priority_permit) => {
                 let Ok(response) = router.clone().call(request).await;
                 response
             }
@@ -181,8 +183,8 @@ impl ConnectionContext {
                 if error.code == Some(ErrorCode::Overloaded) {
                     server::discard_body(request).await;
                 }
-                match who {
-                    Some(access::Who::OAuth) => OAuthError::from(error).into_response(),
+                match access {
+                    Some(Access::OAuth) => OAuthError::from(error).into_response(),
                     _ => error.into_response(),
                 }
             }
@@ -194,7 +196,7 @@ impl ConnectionContext {
     /// the credential.
     async fn acquire_priority(
         &self,
-        urgency: Urgency,
+        priority: OverloadPriority,
         reason: ShedReason,
         headers: &HeaderMap,
     ) -> Result<(PriorityPermit<'_>, Option<EvictionGuard<'_>>), Error> {
@@ -205,11 +207,11 @@ impl ConnectionContext {
             Error::from(reason)
         };
         let mut eviction_guard = None;
-        let key = match urgency {
-            Urgency::None | Urgency::Free => return Err(shed()),
-            Urgency::Probe => QuotaKey::Probe,
-            Urgency::Stop => {
-                let token = access::required_bearer(headers)?;
+        let key = match priority {
+            OverloadPriority::Normal | OverloadPriority::Exempt => return Err(shed()),
+            OverloadPriority::Probe => QuotaKey::Probe,
+            OverloadPriority::Kill => {
+                let token = access::required_bearer_token(headers)?;
                 eviction_guard = Some(connection.prevent_eviction());
                 let lookup = authority.managers.authenticate(token);
                 // An operator's token is checked in memory, so it does not queue.
@@ -219,7 +221,7 @@ impl ConnectionContext {
                 };
                 manager?.into()
             }
-            Urgency::Console => {
+            OverloadPriority::Console => {
                 let mut manager = None;
                 if let Some(secret) = (dispatcher.console.session_secret)(authority, headers) {
                     let guard = connection.prevent_eviction();
@@ -239,16 +241,16 @@ impl RequestSummary {
     /// Adds `WWW-Authenticate` to a 401 and the request id to the body of a 5xx, and logs the error.
     fn complete_and_log_error(&self, response: &mut Response) {
         let status = response.status();
-        if let (StatusCode::UNAUTHORIZED, Target::Api(who)) = (status, self.route.target) {
+        if let (StatusCode::UNAUTHORIZED, RouteTarget::Api(access)) = (status, self.route.target) {
             let challenge = response.headers_mut().entry(WWW_AUTHENTICATE);
-            challenge.or_insert(who.challenge());
+            challenge.or_insert(access.www_authenticate());
         }
         let Some(error) = response.extensions_mut().remove::<Error>() else {
             return;
         };
         // The body of a 4xx has no id, so that callers can compare one refusal with another.
         if error.is_fault() {
-            problem::name_request(response, &error, self.id.to_str().unwrap_or_default());
+            problem::add_request_id(response, &error, self.id.to_str().unwrap_or_default());
         }
         if self.is_head {
             *response.body_mut() = Body::empty();
@@ -258,7 +260,9 @@ impl RequestSummary {
             // The server logs the number of shed requests once a second.
         } else if error.is_fault() {
             tracing::error!(route, status, cause = %error, "request failed");
-        } else if matches!(self.route.target, Target::Api(_)) && error.kind != ErrorKind::NotFound {
+        } else if matches!(self.route.target, RouteTarget::Api(_))
+            && error.kind != ErrorKind::NotFound
+        {
             // A 404 is not logged: it quotes the requested id, which may be a secret pasted by
             // mistake.
             tracing::info!(route, status, code = error.code.map(ErrorCode::as_str), cause = %error, "request refused");

@@ -1,4 +1,5 @@
-//! Bodies, paths and queries, read within the stated limits and refused with the cause.
+//! Extractors for bodies, paths and queries. They enforce size limits, and their errors name the
+//! cause.
 
 use axum::body::Body;
 use axum::extract::{FromRequest, FromRequestParts, Request};
@@ -12,16 +13,18 @@ use crate::server::ShedReason;
 use crate::strict_json;
 use crate::text::printable;
 
-/// A JSON object, whatever the `Content-Type`. No body at all reads as `{}`.
+/// A JSON object, whatever the `Content-Type`. An empty body is read as `{}`.
 pub struct JsonBody<T>(pub T);
 
 /// The one parameter in a route's path, percent-decoded.
 pub struct PathId(pub String);
 
+/// Like axum's `Query`, but it rejects with our [`Error`].
 pub struct Query<T>(pub T);
 
-pub async fn body_bytes(head: &Parts, body: Body) -> Result<Vec<u8>, Error> {
-    let read = body::read_request(head, body, body::DEFAULT_LIMIT_BYTES).await;
+/// Reads a whole request body, up to the default size limit.
+pub async fn body_bytes(parts: &Parts, body: Body) -> Result<Vec<u8>, Error> {
+    let read = body::read_request(parts, body, body::DEFAULT_LIMIT_BYTES).await;
     read.map_err(|error| match error {
         BodyError::TooLarge(_) => Error::new(ErrorKind::TooLarge, error.to_string()),
         BodyError::Overloaded => ShedReason::BufferedBytes.into(),
@@ -33,8 +36,8 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for JsonBody<T> {
     type Rejection = Error;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Error> {
-        let (head, body) = request.into_parts();
-        let bytes = body_bytes(&head, body).await?;
+        let (parts, body) = request.into_parts();
+        let bytes = body_bytes(&parts, body).await?;
         let bytes = if bytes.is_empty() {
             b"{}"
         } else {

@@ -1,4 +1,4 @@
-//! Liveness, readiness and metrics.
+//! The liveness, readiness and metrics routes.
 
 use axum::Json;
 use axum::extract::State;
@@ -17,13 +17,13 @@ pub fn routes() -> Routes {
         .routes(routes!(metrics))
 }
 
-/// The process is up.
+/// Liveness: succeeds while the process is running.
 #[utoipa::path(get, path = "/healthz", responses((status = 200, body = Object)))]
 async fn healthz() -> Json<Value> {
     Json(json!({"status": "ok"}))
 }
 
-/// The store answers.
+/// Readiness: succeeds if the store responds and a signing key is available.
 #[utoipa::path(get, path = "/readyz", responses((status = 200, body = Object)))]
 async fn readyz(State(app): State<App>) -> Result<Json<Value>, Error> {
     app.authority().health.check_ready().await?;

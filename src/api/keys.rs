@@ -1,4 +1,4 @@
-//! The authority's own signing keys.
+//! Routes that list, rotate and revoke the authority's signing keys.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use super::extract::{JsonBody, PathId};
-use super::reason::{Why, checked_reason};
+use super::reason::{ReasonBody, checked_reason};
 use crate::authority::Authority;
 use crate::authority::signing_keys::KeyList;
 use crate::error::Error;
@@ -18,7 +18,8 @@ use crate::model::manager::Manager;
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct KeyRotation {
-    /// How long the new key is published before it signs, in place of the configured time.
+    /// How long the new key is published before it starts signing. It overrides the configured
+    /// time.
     #[schema(minimum = 3, maximum = 2_592_000)]
     publish_seconds: Option<u32>,
     #[schema(max_length = 1024)]
@@ -32,7 +33,7 @@ pub fn routes() -> Routes {
         .routes(routes!(revoke_signing_key))
 }
 
-/// Every signing key that the authority has had, newest first.
+/// Lists every signing key that the authority has had, newest first.
 #[utoipa::path(get, path = "/v1/keys", responses((status = 200, body = KeyList)))]
 async fn list_signing_keys(
     State(authority): State<Arc<Authority>>,
@@ -40,7 +41,7 @@ async fn list_signing_keys(
     authority.signing_keys.list_keys().await.map(Json)
 }
 
-/// Publishes a new signing key, which takes over later.
+/// Publishes a new signing key, which starts signing after a delay.
 #[utoipa::path(post, path = "/v1/keys/rotate", request_body = Option<KeyRotation>,
     responses((status = 200, body = KeyList)))]
 async fn rotate_signing_key(
@@ -57,18 +58,20 @@ async fn rotate_signing_key(
     Ok(Json(list))
 }
 
-/// Ends every token of a signing key. If it is signing, another takes over at once.
+/// Revokes a signing key and every token that it signed. If it is the active key, another takes
+/// over immediately.
 #[utoipa::path(post, path = "/v1/keys/{id}/revoke", params(("id" = String, Path)),
-    request_body = Option<Why>, responses((status = 200, body = KeyList)))]
+    request_body = Option<ReasonBody>, responses((status = 200, body = KeyList)))]
 async fn revoke_signing_key(
     State(authority): State<Arc<Authority>>,
     Extension(by): Extension<Manager>,
     PathId(kid): PathId,
-    JsonBody(why): JsonBody<Why>,
+    JsonBody(body): JsonBody<ReasonBody>,
 ) -> Result<Json<KeyList>, Error> {
-    let list = authority
-        .signing_keys
-        .revoke_signing_key(by.clone(), kid.clone(), why.reason()?);
+    let list =
+        authority
+            .signing_keys
+            .revoke_signing_key(by.clone(), kid.clone(), body.into_checked()?);
     let list = list.await?;
     tracing::warn!(kid, %by, "revoke_signing_key");
     Ok(Json(list))

@@ -1,4 +1,4 @@
-//! The route that Keycloak's mapper calls.
+//! The route that the Keycloak protocol mapper calls.
 
 use std::sync::Arc;
 
@@ -17,17 +17,18 @@ pub fn routes() -> Routes {
     Routes::new().routes(routes!(mapper_claims))
 }
 
-/// The `attp` claim for a token of the issuer that the client speaks for. It enrols the agent.
+/// Returns the `attp` claim for a token from the issuer that this client represents, and enrols the
+/// agent.
 #[utoipa::path(post, path = "/v1/mapper/claims", request_body = MapperRequest,
     responses((status = 200, body = MappedClaim)))]
 async fn mapper_claims(
     State(authority): State<Arc<Authority>>,
     Extension(client): Extension<Arc<Client>>,
-    JsonBody(vouched): JsonBody<MapperRequest>,
+    JsonBody(request): JsonBody<MapperRequest>,
 ) -> Result<Json<MappedClaim>, Error> {
     authority
         .mapper
-        .mapped_claim(client, vouched)
+        .mapped_claim(client, request)
         .await
         .map(Json)
 }

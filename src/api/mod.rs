@@ -1,4 +1,7 @@
-//! Routes, wire types and caller authentication. No rule lives here.
+//! The authority's HTTP API: routes, wire types and caller authentication.
+//!
+//! A handler parses its request, calls a service in `authority` and serializes the result. It holds
+//! no business rule. `dispatcher.rs` is the entry point, and `access.rs` says how to add a route.
 
 mod access;
 mod actions;
@@ -9,13 +12,11 @@ mod clearances;
 mod credentials;
 mod discovery;
 mod dispatcher;
-mod event_metrics;
 mod extract;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod health;
 mod keys;
-mod list_metrics;
 mod mapper;
 mod metrics;
 mod oauth;
@@ -46,17 +47,17 @@ use crate::server::{HttpLimits, ServerLoad, ServerTls, TrustedProxies};
 pub use dispatcher::{ConsoleRoutes, Dispatcher};
 pub use extract::body_bytes;
 use metrics::Metrics;
-pub use problem::{finish, status_and_code};
+pub use problem::{attach_error, status_and_code};
 pub use proxies::CallerAddress;
 pub use reason::checked_reason;
 
 type Routes = OpenApiRouter<App>;
 
-/// What handlers share. Cloning is cheap.
+/// The state that all handlers share. Cloning is cheap.
 #[derive(Clone)]
-pub struct App(Arc<Shared>);
+pub struct App(Arc<AppInner>);
 
-struct Shared {
+struct AppInner {
     authority: Arc<Authority>,
     proxies: TrustedProxies,
     tls: Option<ServerTls>,
@@ -73,7 +74,7 @@ impl App {
     ) -> Self {
         let load = ServerLoad::new(limits);
         let metrics = Metrics::new(&authority, load.clone());
-        Self(Arc::new(Shared {
+        Self(Arc::new(AppInner {
             authority,
             proxies,
             tls,
@@ -94,7 +95,8 @@ impl App {
         &self.0.load
     }
 
-    fn handlers(&self) -> Router {
+    /// The handlers without authentication, which the [`Dispatcher`] does before it calls them.
+    fn router(&self) -> Router {
         let (router, openapi) = routes();
         let document = Bytes::from(serde_json::to_vec(&openapi).unwrap_or_default());
         router
@@ -105,7 +107,7 @@ impl App {
             .with_state(self.clone())
     }
 
-    fn takes_certificates(&self) -> bool {
+    fn accepts_client_certificates(&self) -> bool {
         self.0.proxies.certificate_header.is_some()
             || self
                 .tls()
@@ -149,6 +151,6 @@ fn routes() -> (Router<App>, OpenApi) {
         .merge(audit::routes())
         .merge(keys::routes())
         .split_for_parts();
-    access::describe(&mut openapi);
+    access::add_security_and_errors(&mut openapi);
     (router, openapi)
 }

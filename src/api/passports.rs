@@ -1,4 +1,4 @@
-//! ATEP passports, the key that signs them, and operators' rulings on tiers.
+//! Routes for ATEP passports, the key that signs them, and operators' changes to tiers.
 
 use std::sync::Arc;
 
@@ -10,35 +10,30 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use super::extract::{JsonBody, PathId, Query};
-use super::public_trust::Counted;
-use super::reason::{Why, checked_reason};
+use super::public_trust::RateLimitedCaller;
+use super::reason::{ReasonBody, checked_reason};
 use crate::atep::{EnvelopeFormat, PassportView};
 use crate::authority::Authority;
 use crate::authority::track_records::{PassportForm, TierRuling, TrackRecordView, WorkLog};
 use crate::error::Error;
 use crate::model::manager::Manager;
 
-type Auth = State<Arc<Authority>>;
-type By = Extension<Manager>;
-type Document = Result<Json<Value>, Error>;
-type Summary = Result<Json<TrackRecordView>, Error>;
-
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
-struct Signing {
-    /// Adds the HMAC for the configured platform of this name.
+struct PassportQuery {
+    /// Adds the HMAC for the configured partner platform of this name.
     partner: Option<String>,
 }
 
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
-struct Payload {
+struct EnvelopeQuery {
     #[serde(default)]
     #[param(inline)]
     format: EnvelopeFormat,
-    /// A credential always holds the public passport.
+    /// Which passport to include. A verifiable credential always holds the public one.
     #[serde(default)]
     #[param(inline)]
     view: PassportView,
@@ -47,8 +42,8 @@ struct Payload {
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
-struct LogPage {
-    /// The `next` of the page before.
+struct WorkLogQuery {
+    /// The `next` value of the previous page.
     from: Option<u64>,
 }
 
@@ -61,7 +56,8 @@ struct TierReview {
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
-struct Demotion {
+#[schema(as = Demotion)]
+struct DemoteTierBody {
     tier: String,
     reason: Option<String>,
 }
@@ -85,14 +81,14 @@ pub fn routes() -> Routes {
 }
 
 /// An agent's full ATEP passport.
-#[utoipa::path(get, path = "/agents/{id}/passport", params(("id" = String, Path), Signing), responses((status = 200, body = Object)))]
+#[utoipa::path(get, path = "/agents/{id}/passport", params(("id" = String, Path), PassportQuery), responses((status = 200, body = Object)))]
 async fn full_passport(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
-    Query(signing): Query<Signing>,
-) -> Document {
-    let form = signing
+    Query(query): Query<PassportQuery>,
+) -> Result<Json<Value>, Error> {
+    let form = query
         .partner
         .map_or(PassportForm::Plain, PassportForm::Partner);
     authority
@@ -104,19 +100,23 @@ async fn full_passport(
 
 /// The public passport of an agent whose principal is public.
 #[utoipa::path(get, path = "/agents/{id}/passport/public", params(("id" = String, Path)), responses((status = 200, body = Object)))]
-async fn public_passport(State(authority): Auth, _: Counted, PathId(id): PathId) -> Document {
+async fn public_passport(
+    State(authority): State<Arc<Authority>>,
+    _: RateLimitedCaller,
+    PathId(id): PathId,
+) -> Result<Json<Value>, Error> {
     authority.track_records.public_passport(&id).await.map(Json)
 }
 
 /// The passport in a portability envelope, signed with Ed25519.
-#[utoipa::path(get, path = "/agents/{id}/passport/envelope", params(("id" = String, Path), Payload), responses((status = 200, body = Object)))]
+#[utoipa::path(get, path = "/agents/{id}/passport/envelope", params(("id" = String, Path), EnvelopeQuery), responses((status = 200, body = Object)))]
 async fn envelope(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
-    Query(payload): Query<Payload>,
-) -> Document {
-    let form = PassportForm::Envelope(payload.format, payload.view);
+    Query(query): Query<EnvelopeQuery>,
+) -> Result<Json<Value>, Error> {
+    let form = PassportForm::Envelope(query.format, query.view);
     authority
         .track_records
         .atep_passport(&by, &id, form)
@@ -126,7 +126,11 @@ async fn envelope(
 
 /// The public passport as a W3C verifiable credential.
 #[utoipa::path(get, path = "/agents/{id}/passport/credential", params(("id" = String, Path)), responses((status = 200, body = Object)))]
-async fn credential(State(authority): Auth, Extension(by): By, PathId(id): PathId) -> Document {
+async fn credential(
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
+    PathId(id): PathId,
+) -> Result<Json<Value>, Error> {
     let exported = authority
         .track_records
         .atep_passport(&by, &id, PassportForm::Credential);
@@ -135,43 +139,52 @@ async fn credential(State(authority): Auth, Extension(by): By, PathId(id): PathI
 
 /// The agent's own passport together with those that it has imported.
 #[utoipa::path(get, path = "/agents/{id}/passport/aggregate", params(("id" = String, Path)), responses((status = 200, body = Object)))]
-async fn aggregate(State(authority): Auth, Extension(by): By, PathId(id): PathId) -> Document {
+async fn aggregate(
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
+    PathId(id): PathId,
+) -> Result<Json<Value>, Error> {
     let exported = authority
         .track_records
         .atep_passport(&by, &id, PassportForm::Aggregate);
     exported.await.map(Json)
 }
 
-/// Imports a configured platform's envelope or signed passport, and gives the aggregate.
+/// Imports a configured partner platform's envelope or signed passport, and returns the aggregate
+/// passport.
 #[utoipa::path(post, path = "/agents/{id}/passport/imports", params(("id" = String, Path)), request_body = Object,
     responses((status = 200, body = Object)))]
 async fn import_passport(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
     JsonBody(document): JsonBody<Value>,
-) -> Document {
+) -> Result<Json<Value>, Error> {
     let imported = authority.track_records.import_passport(&by, &id, document);
     imported.await.map(Json)
 }
 
-/// The append-only log from which the passport follows.
-#[utoipa::path(get, path = "/agents/{id}/passport/log", params(("id" = String, Path), LogPage), responses((status = 200, body = WorkLog)))]
+/// The append-only log from which the passport is computed.
+#[utoipa::path(get, path = "/agents/{id}/passport/log", params(("id" = String, Path), WorkLogQuery), responses((status = 200, body = WorkLog)))]
 async fn work_log(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
-    Query(page): Query<LogPage>,
+    Query(query): Query<WorkLogQuery>,
 ) -> Result<Json<WorkLog>, Error> {
     let log = authority
         .track_records
-        .work_log(&by, &id, page.from.unwrap_or(1));
+        .work_log(&by, &id, query.from.unwrap_or(1));
     log.await.map(Json)
 }
 
-/// An agent's tier and badges, with what a passport has no place for.
+/// An agent's tier and badges, with details that the passport format has no field for.
 #[utoipa::path(get, path = "/v1/agents/{id}/tier", params(("id" = String, Path)), responses((status = 200, body = TrackRecordView)))]
-async fn track_record(State(authority): Auth, Extension(by): By, PathId(id): PathId) -> Summary {
+async fn track_record(
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
+    PathId(id): PathId,
+) -> Result<Json<TrackRecordView>, Error> {
     authority
         .track_records
         .track_record(&by, &id)
@@ -179,67 +192,68 @@ async fn track_record(State(authority): Auth, Extension(by): By, PathId(id): Pat
         .map(Json)
 }
 
-/// Records the manual review that TRUSTED needs.
+/// Records the manual review that the TRUSTED tier requires.
 #[utoipa::path(post, path = "/v1/agents/{id}/tier/review", params(("id" = String, Path)), request_body = TierReview,
     responses((status = 200, body = TrackRecordView)))]
 async fn review_tier(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
     JsonBody(TierReview { approved, reason }): JsonBody<TierReview>,
-) -> Summary {
+) -> Result<Json<TrackRecordView>, Error> {
     let ruling = TierRuling::Review { approved };
-    let ruled = authority
+    let updated = authority
         .track_records
         .rule_on_tier(&by, id, ruling, checked_reason(reason)?);
-    ruled.await.map(Json)
+    updated.await.map(Json)
 }
 
 /// Lowers an agent's tier, and keeps it from rising again.
-#[utoipa::path(post, path = "/v1/agents/{id}/tier/demote", params(("id" = String, Path)), request_body = Demotion,
+#[utoipa::path(post, path = "/v1/agents/{id}/tier/demote", params(("id" = String, Path)), request_body = DemoteTierBody,
     responses((status = 200, body = TrackRecordView)))]
 async fn demote_tier(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
-    JsonBody(Demotion { tier, reason }): JsonBody<Demotion>,
-) -> Summary {
+    JsonBody(DemoteTierBody { tier, reason }): JsonBody<DemoteTierBody>,
+) -> Result<Json<TrackRecordView>, Error> {
     let ruling = TierRuling::Demote { tier };
-    let ruled = authority
+    let updated = authority
         .track_records
         .rule_on_tier(&by, id, ruling, checked_reason(reason)?);
-    ruled.await.map(Json)
+    updated.await.map(Json)
 }
 
-/// Lets a demoted agent have the tier that its record earns.
-#[utoipa::path(post, path = "/v1/agents/{id}/tier/reinstate", params(("id" = String, Path)), request_body = Option<Why>,
+/// Lifts a demotion, so that the agent gets the tier that its track record earns.
+#[utoipa::path(post, path = "/v1/agents/{id}/tier/reinstate", params(("id" = String, Path)), request_body = Option<ReasonBody>,
     responses((status = 200, body = TrackRecordView)))]
 async fn reinstate_tier(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
-    JsonBody(why): JsonBody<Why>,
-) -> Summary {
-    let ruled = authority
-        .track_records
-        .rule_on_tier(&by, id, TierRuling::Reinstate, why.reason()?);
-    ruled.await.map(Json)
+    JsonBody(body): JsonBody<ReasonBody>,
+) -> Result<Json<TrackRecordView>, Error> {
+    let updated =
+        authority
+            .track_records
+            .rule_on_tier(&by, id, TierRuling::Reinstate, body.into_checked()?);
+    updated.await.map(Json)
 }
 
-/// The key that signs ATEP passports. It signs no token, and so is not in `jwks.json`.
+/// The public key for ATEP passports. It signs no tokens, so it is not in `jwks.json`.
 #[utoipa::path(get, path = "/.well-known/atep-keys.json", responses((status = 200, body = Object)))]
-async fn passport_keys(State(authority): Auth) -> Json<Value> {
+async fn passport_keys(State(authority): State<Arc<Authority>>) -> Json<Value> {
     Json(authority.track_records.notary().key_set())
 }
 
-/// The `did:web` document that credentials name.
+/// The `did:web` document that verifiable credentials refer to.
 #[utoipa::path(get, path = "/.well-known/did.json", responses((status = 200, body = Object)))]
-async fn did_document(State(authority): Auth) -> Json<Value> {
+async fn did_document(State(authority): State<Arc<Authority>>) -> Json<Value> {
     Json(authority.track_records.notary().did_document())
 }
 
-/// The same document, where resolvers look when our URL has a path.
+/// The `did:web` document, at the path that resolvers use when the authority's URL has a path.
 #[utoipa::path(get, path = "/did.json", responses((status = 200, body = Object)))]
-async fn did_document_under_path(authority: Auth) -> Json<Value> {
+async fn did_document_under_path(authority: State<Arc<Authority>>) -> Json<Value> {
     did_document(authority).await
 }

@@ -1,4 +1,4 @@
-//! Errors outside `/oauth`, as RFC 9457 problem documents.
+//! Error responses as RFC 9457 problem details. The `/oauth` routes have their own format.
 
 use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
 use axum::http::{HeaderValue, StatusCode};
@@ -15,9 +15,9 @@ pub struct Problem<'a> {
     title: &'static str,
     status: u16,
     detail: &'a str,
-    /// What programs match on.
+    /// A stable error code for programs to match on.
     code: &'static str,
-    /// Only in a 5xx. The same as the `X-Request-Id` header, and as `request_id` in the log.
+    /// Present only in a 5xx. It equals the `X-Request-Id` header and `request_id` in the log.
     #[serde(rename = "requestId", skip_serializing_if = "Option::is_none")]
     request_id: Option<&'a str>,
 }
@@ -25,22 +25,28 @@ pub struct Problem<'a> {
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let (status, _) = status_and_code(self.kind);
-        let response = (status, [(CONTENT_TYPE, MEDIA_TYPE)], document(&self, None));
-        finish(response.into_response(), self)
+        let response = (
+            status,
+            [(CONTENT_TYPE, MEDIA_TYPE)],
+            problem_json(&self, None),
+        );
+        attach_error(response.into_response(), self)
     }
 }
 
-/// Puts the id into a problem document. Handlers do not know it, so that a success pays nothing.
-pub fn name_request(response: &mut Response, error: &Error, request_id: &str) {
+/// Rewrites a problem details body to include the request id. Handlers are not given the id, so
+/// that a successful request does not pay for passing it.
+pub fn add_request_id(response: &mut Response, error: &Error, request_id: &str) {
     let media_type = response.headers().get(CONTENT_TYPE);
     if media_type.is_some_and(|it| it == MEDIA_TYPE) {
-        let document = document(error, Some(request_id));
-        let length = document.len().into();
+        let body = problem_json(error, Some(request_id));
+        let length = body.len().into();
         response.headers_mut().insert(CONTENT_LENGTH, length);
-        *response.body_mut() = document.into();
+        *response.body_mut() = body.into();
     }
 }
 
+/// The HTTP status for a kind of error, and the `code` for an error that has none of its own.
 pub fn status_and_code(kind: ErrorKind) -> (StatusCode, &'static str) {
     match kind {
         ErrorKind::Invalid
@@ -61,16 +67,16 @@ pub fn status_and_code(kind: ErrorKind) -> (StatusCode, &'static str) {
     }
 }
 
-/// Adds `Retry-After` where it applies, and attaches the error for the log.
-pub fn finish(mut response: Response, error: Error) -> Response {
-    let wait_seconds = match error.kind {
+/// Adds `Retry-After` where it applies, and attaches the error for the dispatcher to log.
+pub fn attach_error(mut response: Response, error: Error) -> Response {
+    let retry_after_seconds = match error.kind {
         ErrorKind::RateLimited {
             retry_after_seconds,
         } => Some(retry_after_seconds),
         ErrorKind::Unavailable => Some(1),
         _ => None,
     };
-    if let Some(seconds) = wait_seconds {
+    if let Some(seconds) = retry_after_seconds {
         response
             .headers_mut()
             .insert(RETRY_AFTER, HeaderValue::from(seconds));
@@ -79,7 +85,7 @@ pub fn finish(mut response: Response, error: Error) -> Response {
     response
 }
 
-fn document(error: &Error, request_id: Option<&str>) -> Vec<u8> {
+fn problem_json(error: &Error, request_id: Option<&str>) -> Vec<u8> {
     let (status, code) = status_and_code(error.kind);
     let problem = Problem {
         r#type: "about:blank",

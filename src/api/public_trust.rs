@@ -1,4 +1,5 @@
-//! The public trust query, under the paths of both drafts.
+//! The public trust query. ATTP and the payment trust draft each have their own paths and response
+//! format.
 
 use std::sync::Arc;
 
@@ -16,26 +17,29 @@ use crate::authority::callers::Client;
 use crate::authority::public_trust::{PublicTrust, ResponseDialect, TrustQueryCaller};
 use crate::error::Error;
 
-/// A request that was within its caller's allowance, with the client that made it, if one did.
-pub struct Counted(Option<Arc<Client>>);
+/// An extractor that counts the request against its caller's rate limit, and rejects it above that
+/// limit. It holds the client, if the caller authenticated as one.
+pub struct RateLimitedCaller(Option<Arc<Client>>);
 
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Form {
-    /// Adds `kid` and `signature` to each answer.
+struct TrustQuery {
+    /// Adds `kid` and `signature` to each result.
     signed: Option<bool>,
 }
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
-struct Batch {
+#[schema(as = Batch)]
+struct TrustBatchBody {
     #[schema(max_items = 100)]
     agent_ids: Vec<String>,
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
-struct Results {
-    /// In the order asked.
+#[schema(as = Results)]
+struct TrustBatchResponse {
+    /// In the order of `agentIds`.
     #[schema(value_type = Vec<PublicTrust>)]
     results: Vec<Value>,
 }
@@ -48,19 +52,21 @@ pub fn routes() -> Routes {
         .routes(routes!(payment_trust_batch))
 }
 
+/// Defines the single and batch routes of one response dialect.
 macro_rules! query_routes {
     ($dialect:expr, $one:ident at $one_path:literal, $batch:ident at $batch_path:literal) => {
-        /// An agent's level, limits and recommendation.
-        #[utoipa::path(get, path = $one_path, params(("id" = String, Path), Form), responses((status = 200, body = PublicTrust)))]
-        async fn $one(State(app): State<App>, Counted(client): Counted, PathId(id): PathId, Query(form): Query<Form>) -> Result<Json<Value>, Error> {
-            app.authority().public_trust.query(client.as_deref(), &id, $dialect, form.signed == Some(true)).await.map(Json)
+        /// Returns an agent's level, limits and recommendation.
+        #[utoipa::path(get, path = $one_path, params(("id" = String, Path), TrustQuery), responses((status = 200, body = PublicTrust)))]
+        async fn $one(State(app): State<App>, RateLimitedCaller(client): RateLimitedCaller, PathId(id): PathId, Query(query): Query<TrustQuery>) -> Result<Json<Value>, Error> {
+            app.authority().public_trust.query(client.as_deref(), &id, $dialect, query.signed == Some(true)).await.map(Json)
         }
 
-        /// The same for up to 100 agents. An unknown one is a `DENY` row.
-        #[utoipa::path(post, path = $batch_path, params(Form), request_body = Batch, responses((status = 200, body = Results)))]
-        async fn $batch(State(app): State<App>, Counted(client): Counted, Query(form): Query<Form>, JsonBody(batch): JsonBody<Batch>) -> Result<Json<Results>, Error> {
-            let results = app.authority().public_trust.query_batch(client.as_deref(), &batch.agent_ids, $dialect, form.signed == Some(true)).await?;
-            Ok(Json(Results { results }))
+        /// Returns the level, limits and recommendation of up to 100 agents. An unknown agent gets
+        /// a `DENY` result.
+        #[utoipa::path(post, path = $batch_path, params(TrustQuery), request_body = TrustBatchBody, responses((status = 200, body = TrustBatchResponse)))]
+        async fn $batch(State(app): State<App>, RateLimitedCaller(client): RateLimitedCaller, Query(query): Query<TrustQuery>, JsonBody(batch): JsonBody<TrustBatchBody>) -> Result<Json<TrustBatchResponse>, Error> {
+            let results = app.authority().public_trust.query_batch(client.as_deref(), &batch.agent_ids, $dialect, query.signed == Some(true)).await?;
+            Ok(Json(TrustBatchResponse { results }))
         }
     };
 }
@@ -68,22 +74,22 @@ macro_rules! query_routes {
 query_routes!(ResponseDialect::Attp, trust at "/v1/trust/{id}", trust_batch at "/v1/trust/batch");
 query_routes!(ResponseDialect::PaymentTrust, payment_trust at "/api/public/trust/{id}", payment_trust_batch at "/api/public/trust/batch");
 
-impl FromRequestParts<App> for Counted {
+impl FromRequestParts<App> for RateLimitedCaller {
     type Rejection = Error;
 
-    async fn from_request_parts(request: &mut Parts, app: &App) -> Result<Self, Error> {
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Error> {
         let authority = app.authority();
-        let client = access::basic_client(authority, &request.headers)?;
-        let asker = if let Some(client) = &client {
+        let client = access::authenticate_basic_client(authority, &parts.headers)?;
+        let caller = if let Some(client) = &client {
             TrustQueryCaller::Known(format!("client {}", client.id))
-        } else if let Some(token) = access::bearer(&request.headers) {
+        } else if let Some(token) = access::bearer_token(&parts.headers) {
             TrustQueryCaller::Known(authority.managers.authenticate(token).await?.to_string())
         } else {
-            TrustQueryCaller::Address(CallerAddress::from_request_parts(request, app).await?.0)
+            TrustQueryCaller::Address(CallerAddress::from_request_parts(parts, app).await?.0)
         };
         authority
             .public_trust
-            .count_query(asker)
+            .count_query(caller)
             .await
             .map(|()| Self(client))
     }

@@ -1,4 +1,4 @@
-//! The reason that a person may give for a change.
+//! The optional reason that a manager gives for a change.
 
 use serde::Deserialize;
 
@@ -8,18 +8,20 @@ const MAX_REASON_CHARS: usize = 1024;
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Why {
-    /// Kept in the audit chain, and not shown to the agent.
+#[schema(as = Why)]
+pub struct ReasonBody {
+    /// Recorded in the audit chain, and not shown to the agent.
     #[schema(max_length = 1024)]
     reason: Option<String>,
 }
 
-impl Why {
-    pub fn reason(self) -> Result<Option<String>, Error> {
+impl ReasonBody {
+    pub fn into_checked(self) -> Result<Option<String>, Error> {
         checked_reason(self.reason)
     }
 }
 
+/// Rejects a reason that is too long.
 pub fn checked_reason(reason: Option<String>) -> Result<Option<String>, Error> {
     if reason
         .as_ref()

@@ -1,4 +1,4 @@
-//! Principals and agents, for their owners.
+//! Management routes for principals and agents.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use super::extract::{JsonBody, PathId, Query};
-use super::reason::{Why, checked_reason};
+use super::reason::{ReasonBody, checked_reason};
 use crate::authority::Authority;
 use crate::authority::paging::{Page, Paging};
 use crate::authority::registry::{
@@ -25,16 +25,13 @@ use crate::ids::PrincipalId;
 use crate::model::manager::Manager;
 use crate::trust::Level;
 
-type Auth = State<Arc<Authority>>;
-type By = Extension<Manager>;
-
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
-struct Listing {
+struct PrincipalListQuery {
     /// Only ids that start with this.
     prefix: Option<String>,
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     after: Option<String>,
     /// 50 by default.
     #[param(minimum = 1, maximum = 200)]
@@ -44,39 +41,42 @@ struct Listing {
 #[derive(Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
-struct AgentListing {
+struct AgentListQuery {
     /// Only this principal's agents.
     principal_id: Option<String>,
-    /// Only ids that start with this. It cannot go with `search`, `level` or `stopped`.
+    /// Only ids that start with this. It cannot be combined with `search`, `level` or `stopped`.
     prefix: Option<String>,
-    /// The start of an id or name, or of a word in either, in any case.
+    /// Matches the start of an id or name, or of a word in either, ignoring case.
     search: Option<String>,
     #[param(value_type = Option<u8>, maximum = 4)]
     level: Option<Level>,
-    /// True for only the agents with a stop of their own.
+    /// `true` lists only agents that are stopped individually.
     stopped: Option<bool>,
-    /// The `next` of the page before.
+    /// The `next` value of the previous page.
     after: Option<String>,
-    /// 50 by default. Under several filters, a page may have fewer and still have a `next`.
+    /// 50 by default. With several filters, a page may have fewer and still have a `next`.
     #[param(minimum = 1, maximum = 200)]
     limit: Option<usize>,
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
-struct Agents {
+#[schema(as = Agents)]
+struct AgentList {
     agents: Vec<AgentView>,
     next: Option<String>,
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
-struct Principals {
+#[schema(as = Principals)]
+struct PrincipalList {
     principals: Vec<PrincipalView>,
     next: Option<String>,
 }
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
-struct Grant {
+#[schema(as = Grant)]
+struct GrantLevelBody {
     #[schema(value_type = u8, maximum = 4)]
     level: Level,
     reason: Option<String>,
@@ -99,28 +99,28 @@ pub fn routes() -> Routes {
 /// Creates a principal, or gives an API key to one that has none.
 #[utoipa::path(post, path = "/v1/principals", request_body = NewPrincipal, responses((status = 201, body = ApiKey)))]
 async fn create_principal(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     JsonBody(new): JsonBody<NewPrincipal>,
 ) -> Result<Response, Error> {
-    Ok(secret(
+    Ok(no_store_json(
         StatusCode::CREATED,
         authority.principals.create_principal(by, new).await?,
     ))
 }
 
 /// Lists principals.
-#[utoipa::path(get, path = "/v1/principals", params(Listing), responses((status = 200, body = Principals)))]
+#[utoipa::path(get, path = "/v1/principals", params(PrincipalListQuery), responses((status = 200, body = PrincipalList)))]
 async fn list_principals(
-    State(authority): Auth,
-    Extension(by): By,
-    Query(listing): Query<Listing>,
-) -> Result<Json<Principals>, Error> {
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
+    Query(query): Query<PrincipalListQuery>,
+) -> Result<Json<PrincipalList>, Error> {
     let Page { items, next } = authority
         .principals
-        .list_principals(&by, &listing.paging())
+        .list_principals(&by, &query.paging())
         .await?;
-    Ok(Json(Principals {
+    Ok(Json(PrincipalList {
         principals: items,
         next,
     }))
@@ -129,8 +129,8 @@ async fn list_principals(
 /// Shows a principal.
 #[utoipa::path(get, path = "/v1/principals/{id}", params(("id" = String, Path)), responses((status = 200, body = PrincipalView)))]
 async fn show_principal(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
 ) -> Result<Json<PrincipalView>, Error> {
     authority
@@ -144,8 +144,8 @@ async fn show_principal(
 #[utoipa::path(post, path = "/v1/principals/{id}", params(("id" = String, Path)), request_body = PrincipalChange,
     responses((status = 200, body = PrincipalView)))]
 async fn update_principal(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
     JsonBody(change): JsonBody<PrincipalChange>,
 ) -> Result<Json<PrincipalView>, Error> {
@@ -156,14 +156,14 @@ async fn update_principal(
         .map(Json)
 }
 
-/// Replaces a principal's API key. The old one ends at once.
+/// Replaces a principal's API key. The old key stops working immediately.
 #[utoipa::path(post, path = "/v1/principals/{id}/keys", params(("id" = String, Path)), responses((status = 200, body = ApiKey)))]
 async fn rotate_api_key(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
 ) -> Result<Response, Error> {
-    Ok(secret(
+    Ok(no_store_json(
         StatusCode::OK,
         authority
             .principals
@@ -175,24 +175,24 @@ async fn rotate_api_key(
 /// Registers an agent with a key of its own, and issues its passport.
 #[utoipa::path(post, path = "/v1/agents", request_body = NewAgent, responses((status = 201, body = RegistrationResponse)))]
 async fn register_agent(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     JsonBody(new): JsonBody<NewAgent>,
 ) -> Result<Response, Error> {
-    Ok(secret(
+    Ok(no_store_json(
         StatusCode::CREATED,
         authority.registry.register_agent(by, new).await?,
     ))
 }
 
-/// Lists the agents that the caller reaches, by id.
-#[utoipa::path(get, path = "/v1/agents", params(AgentListing), responses((status = 200, body = Agents)))]
+/// Lists the agents that the caller can access, ordered by id.
+#[utoipa::path(get, path = "/v1/agents", params(AgentListQuery), responses((status = 200, body = AgentList)))]
 async fn list_agents(
-    State(authority): Auth,
-    Extension(by): By,
-    Query(listing): Query<AgentListing>,
-) -> Result<Json<Agents>, Error> {
-    let AgentListing {
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
+    Query(query): Query<AgentListQuery>,
+) -> Result<Json<AgentList>, Error> {
+    let AgentListQuery {
         principal_id: principal,
         prefix,
         search: text,
@@ -200,7 +200,7 @@ async fn list_agents(
         stopped,
         after,
         limit,
-    } = listing;
+    } = query;
     let (paging, stopped) = (
         Paging {
             after,
@@ -233,47 +233,48 @@ async fn list_agents(
             "prefix: cannot go with search, level or stopped",
         ));
     };
-    Ok(Json(Agents {
+    Ok(Json(AgentList {
         agents: items,
         next,
     }))
 }
 
-/// Shows an agent, with its dimensions and what a promotion still needs.
+/// Shows an agent, with its trust dimensions and the requirements that remain for promotion.
 #[utoipa::path(get, path = "/v1/agents/{id}", params(("id" = String, Path)), responses((status = 200, body = AgentView)))]
 async fn show_agent(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
 ) -> Result<Json<AgentView>, Error> {
     authority.registry.agent_view(&by, &id).await.map(Json)
 }
 
-/// Deletes an agent and its track record. Its stop, penalties and spend wait for its return.
-#[utoipa::path(delete, path = "/v1/agents/{id}", params(("id" = String, Path)), request_body = Option<Why>, responses((status = 204)))]
+/// Deletes an agent and its track record. Its stop, penalties and spend are kept, and apply again
+/// if the agent returns.
+#[utoipa::path(delete, path = "/v1/agents/{id}", params(("id" = String, Path)), request_body = Option<ReasonBody>, responses((status = 204)))]
 async fn delete_agent(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
-    JsonBody(why): JsonBody<Why>,
+    JsonBody(body): JsonBody<ReasonBody>,
 ) -> Result<StatusCode, Error> {
     authority
         .registry
-        .delete_agent(&by, &id, why.reason()?)
+        .delete_agent(&by, &id, body.into_checked()?)
         .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// Gives an agent a new key and passport. The old key stays good for the grace period.
+/// Gives an agent a new key and passport. The old key stays valid for the grace period.
 #[utoipa::path(post, path = "/v1/agents/{id}/keys", params(("id" = String, Path)), request_body = KeyChange,
     responses((status = 200, body = RegistrationResponse)))]
 async fn rotate_agent_key(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
     JsonBody(change): JsonBody<KeyChange>,
 ) -> Result<Response, Error> {
-    Ok(secret(
+    Ok(no_store_json(
         StatusCode::OK,
         authority.registry.rotate_key(&by, id, change).await?,
     ))
@@ -282,8 +283,8 @@ async fn rotate_agent_key(
 /// Issues a new passport for the agent's current key.
 #[utoipa::path(post, path = "/v1/agents/{id}/renew", params(("id" = String, Path)), responses((status = 200, body = RegistrationResponse)))]
 async fn renew_passport(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
 ) -> Result<Json<RegistrationResponse>, Error> {
     authority.registry.renew_passport(&by, id).await.map(Json)
@@ -293,47 +294,47 @@ async fn renew_passport(
 #[utoipa::path(post, path = "/v1/agents/{id}/attest", params(("id" = String, Path)), request_body = AttestationRequest,
     responses((status = 200, body = AgentView)))]
 async fn attest(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
-    JsonBody(given): JsonBody<AttestationRequest>,
+    JsonBody(request): JsonBody<AttestationRequest>,
 ) -> Result<Json<AgentView>, Error> {
-    authority.registry.attest(&by, id, given).await.map(Json)
+    authority.registry.attest(&by, id, request).await.map(Json)
 }
 
 /// Approves the promotion of an L3 agent to L4.
-#[utoipa::path(post, path = "/v1/agents/{id}/approve", params(("id" = String, Path)), request_body = Option<Why>,
+#[utoipa::path(post, path = "/v1/agents/{id}/approve", params(("id" = String, Path)), request_body = Option<ReasonBody>,
     responses((status = 200, body = AgentView)))]
 async fn approve_agent(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
-    JsonBody(why): JsonBody<Why>,
+    JsonBody(body): JsonBody<ReasonBody>,
 ) -> Result<Json<AgentView>, Error> {
     authority
         .registry
-        .approve_agent(&by, id, why.reason()?)
+        .approve_agent(&by, id, body.into_checked()?)
         .await
         .map(Json)
 }
 
-/// Sets an agent's level, up or down, and clears its penalties. Its ceiling still holds.
-#[utoipa::path(post, path = "/v1/agents/{id}/grant", params(("id" = String, Path)), request_body = Grant,
+/// Sets an agent's level, up or down, and clears its penalties. Its ceiling still applies.
+#[utoipa::path(post, path = "/v1/agents/{id}/grant", params(("id" = String, Path)), request_body = GrantLevelBody,
     responses((status = 200, body = AgentView)))]
 async fn grant(
-    State(authority): Auth,
-    Extension(by): By,
+    State(authority): State<Arc<Authority>>,
+    Extension(by): Extension<Manager>,
     PathId(id): PathId,
-    JsonBody(grant): JsonBody<Grant>,
+    JsonBody(body): JsonBody<GrantLevelBody>,
 ) -> Result<Json<AgentView>, Error> {
     authority
         .registry
-        .grant_level(&by, id, grant.level, checked_reason(grant.reason)?)
+        .grant_level(&by, id, body.level, checked_reason(body.reason)?)
         .await
         .map(Json)
 }
 
-impl Listing {
+impl PrincipalListQuery {
     fn paging(&self) -> Paging {
         Paging {
             after: self.after.clone(),
@@ -343,7 +344,7 @@ impl Listing {
     }
 }
 
-/// An answer that may hold a key.
-fn secret(status: StatusCode, body: impl Serialize) -> Response {
+/// A JSON response that must not be cached, because it may contain a secret key.
+fn no_store_json(status: StatusCode, body: impl Serialize) -> Response {
     (status, [(CACHE_CONTROL, "no-store")], Json(body)).into_response()
 }

@@ -1,4 +1,4 @@
-//! Freeing agent ids and public keys, for operators.
+//! Routes with which operators release agent ids and public keys for reuse.
 
 use std::sync::Arc;
 
@@ -21,7 +21,8 @@ use crate::model::manager::Manager;
 struct IdRelease {
     #[schema(max_length = 1024)]
     reason: Option<String>,
-    /// Needed if the agent or its principal is stopped, since the stop will not follow the id.
+    /// Required if the agent or its principal is stopped, because the stop will not apply to the
+    /// next holder of the id.
     #[serde(default)]
     even_if_stopped: bool,
 }
@@ -33,7 +34,8 @@ struct KeyRelease {
     public_key: Value,
     #[schema(max_length = 1024)]
     reason: Option<String>,
-    /// Needed if the key's agent or its principal is stopped, since the stop will not follow the key.
+    /// Required if the key's agent or its principal is stopped, because the stop will not apply to
+    /// the next holder of the key.
     #[serde(default)]
     even_if_stopped: bool,
 }
@@ -44,7 +46,8 @@ pub fn routes() -> Routes {
         .routes(routes!(release_agent_key))
 }
 
-/// Frees the id of a deleted agent for any principal or source. Its tokens stay dead.
+/// Releases the id of a deleted agent for use by any principal or identity source. The deleted
+/// agent's tokens stay invalid.
 #[utoipa::path(post, path = "/v1/agents/{id}/release", params(("id" = String, Path)), request_body = Option<IdRelease>,
     responses((status = 200, body = ReleaseResponse)))]
 async fn release_agent_id(
@@ -53,32 +56,32 @@ async fn release_agent_id(
     PathId(id): PathId,
     JsonBody(body): JsonBody<IdRelease>,
 ) -> Result<Json<ReleaseResponse>, Error> {
-    let order = ReleaseRequest {
+    let request = ReleaseRequest {
         by,
         reason: checked_reason(body.reason)?,
         even_if_stopped: body.even_if_stopped,
     };
     authority
         .registry
-        .release_agent_id(order, &id)
+        .release_agent_id(request, &id)
         .await
         .map(Json)
 }
 
-/// Frees a public key that no longer proves the agent that registered it.
+/// Releases a public key that no longer authenticates the agent that registered it.
 #[utoipa::path(post, path = "/v1/agent-keys/release", request_body = KeyRelease, responses((status = 200, body = ReleaseResponse)))]
 async fn release_agent_key(
     State(authority): State<Arc<Authority>>,
     Extension(by): Extension<Manager>,
     JsonBody(body): JsonBody<KeyRelease>,
 ) -> Result<Json<ReleaseResponse>, Error> {
-    let order = ReleaseRequest {
+    let request = ReleaseRequest {
         by,
         reason: checked_reason(body.reason)?,
         even_if_stopped: body.even_if_stopped,
     };
     let released = authority
         .registry
-        .release_agent_key(order, &body.public_key);
+        .release_agent_key(request, &body.public_key);
     released.await.map(Json)
 }

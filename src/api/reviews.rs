@@ -1,4 +1,4 @@
-//! The review queue.
+//! Routes for the review queue of held actions and anomalies.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use super::extract::{JsonBody, PathId, Query};
-use super::reason::Why;
+use super::reason::ReasonBody;
 use crate::authority::Authority;
 use crate::authority::reviews::{ReviewPage, ReviewQuery, ReviewView};
 use crate::error::Error;
@@ -23,7 +23,7 @@ pub fn routes() -> Routes {
         .routes(routes!(dismiss_anomaly))
 }
 
-/// Held actions, or actions with an anomaly.
+/// Lists held actions, or actions with an anomaly.
 #[utoipa::path(get, path = "/v1/reviews", params(ReviewQuery), responses((status = 200, body = ReviewPage)))]
 async fn list_reviews(
     State(authority): State<Arc<Authority>>,
@@ -33,7 +33,7 @@ async fn list_reviews(
     authority.reviews.list_reviews(&by, query).await.map(Json)
 }
 
-/// One decision with its evidence, by its `decisionId`.
+/// Shows one decision with its evidence, by its `decisionId`.
 #[utoipa::path(get, path = "/v1/reviews/{id}", params(("id" = String, Path)), responses((status = 200, body = ReviewView)))]
 async fn show_review(
     State(authority): State<Arc<Authority>>,
@@ -43,34 +43,34 @@ async fn show_review(
     authority.reviews.find_review(&by, id).await.map(Json)
 }
 
-/// Defines the route of one ruling, through the use case of the same name.
-macro_rules! ruling_route {
+/// Defines a route that resolves a review by calling the service method of the same name.
+macro_rules! review_route {
     ($name:ident, $path:literal, $summary:literal) => {
         #[utoipa::path(post, path = $path, summary = $summary, params(("id" = String, Path)),
-                    request_body = Option<Why>, responses((status = 200, body = ReviewView)))]
+                    request_body = Option<ReasonBody>, responses((status = 200, body = ReviewView)))]
         async fn $name(
             State(authority): State<Arc<Authority>>,
             Extension(by): Extension<Manager>,
             PathId(id): PathId,
-            JsonBody(why): JsonBody<Why>,
+            JsonBody(body): JsonBody<ReasonBody>,
         ) -> Result<Json<ReviewView>, Error> {
-            authority.reviews.$name(by, id, why.reason()?).await.map(Json)
+            authority.reviews.$name(by, id, body.into_checked()?).await.map(Json)
         }
     };
 }
 
-ruling_route!(
+review_route!(
     approve_review,
     "/v1/reviews/{id}/approve",
-    "Lets the next repeat of a held action go without the hold."
+    "Approves a held action, so that its next retry is decided without the hold."
 );
-ruling_route!(
+review_route!(
     reject_review,
     "/v1/reviews/{id}/reject",
-    "Denies a held action for good."
+    "Denies a held action permanently."
 );
-ruling_route!(
+review_route!(
     dismiss_anomaly,
     "/v1/reviews/{id}/dismiss",
-    "Returns the points that an anomaly cost."
+    "Dismisses an anomaly, and restores the points that it cost."
 );

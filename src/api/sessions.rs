@@ -1,4 +1,4 @@
-//! Work that clients report: sessions, and VCAP escrows.
+//! Routes with which clients report an agent's work: sessions and VCAP escrows.
 
 use std::sync::Arc;
 
@@ -19,11 +19,8 @@ use crate::authority::track_records::{Escrow, SessionView, SettlementResponse};
 use crate::error::Error;
 use crate::model::escrow::Settlement;
 
-type Auth = State<Arc<Authority>>;
-type Caller = Extension<Arc<Client>>;
-
-/// Defines a body that proves an agent as `POST /v1/actions` does. Serde cannot both flatten
-/// shared members and refuse unknown ones.
+/// Defines a request body that authenticates an agent by token, as `POST /v1/actions` does. It is a
+/// macro because serde cannot combine `flatten` with `deny_unknown_fields`.
 macro_rules! body_with_token {
     ($name:ident { $($(#[$doc:meta])* $member:ident: $type:ty),* }) => {
         #[derive(Deserialize, utoipa::ToSchema)]
@@ -39,7 +36,7 @@ macro_rules! body_with_token {
         }
 
         impl $name {
-            fn credential(&mut self) -> PresentedCredential {
+            fn take_credential(&mut self) -> PresentedCredential {
                 let possession = ProofOfPossession {
                     certificate_thumbprint: self.certificate_thumbprint.take(),
                     dpop: self.dpop.take(),
@@ -54,7 +51,7 @@ macro_rules! body_with_token {
 
 body_with_token!(AgentToken {});
 body_with_token!(NewEscrow {
-    /// The client's name for it.
+    /// The client's id for the escrow.
     escrow_id: String,
     /// In the base currency.
     amount_cents: u64
@@ -66,7 +63,7 @@ struct SessionEvent {
     /// Such as `NAVIGATE` or `EXTRACT`.
     #[schema(max_length = 64)]
     r#type: String,
-    /// Never fetched. Only the host of a `NAVIGATE` event is kept.
+    /// The URL is never fetched. Only its host is stored, and only for a `NAVIGATE` event.
     url: Option<String>,
 }
 
@@ -94,16 +91,16 @@ pub fn routes() -> Routes {
         .routes(routes!(settle_escrow))
 }
 
-/// Opens a record of an agent's work.
+/// Opens a session, which records an agent's work.
 #[utoipa::path(post, path = "/v1/sessions", request_body = AgentToken, responses((status = 201, body = SessionView)))]
 async fn open_session(
-    State(authority): Auth,
-    Extension(client): Caller,
+    State(authority): State<Arc<Authority>>,
+    Extension(client): Extension<Arc<Client>>,
     JsonBody(mut body): JsonBody<AgentToken>,
 ) -> Result<(StatusCode, Json<SessionView>), Error> {
     let opened = authority
         .track_records
-        .open_session(&client, body.credential())
+        .open_session(&client, body.take_credential())
         .await?;
     Ok((StatusCode::CREATED, Json(opened)))
 }
@@ -112,8 +109,8 @@ async fn open_session(
 #[utoipa::path(post, path = "/v1/sessions/{id}/events", params(("id" = String, Path)), request_body = SessionEvent,
     responses((status = 200, body = SessionView)))]
 async fn add_event(
-    State(authority): Auth,
-    Extension(client): Caller,
+    State(authority): State<Arc<Authority>>,
+    Extension(client): Extension<Arc<Client>>,
     PathId(id): PathId,
     JsonBody(event): JsonBody<SessionEvent>,
 ) -> Result<Json<SessionView>, Error> {
@@ -123,43 +120,43 @@ async fn add_event(
     added.await.map(Json)
 }
 
-/// Moves a session of this client forward.
+/// Advances the status of a session of this client.
 #[utoipa::path(post, path = "/v1/sessions/{id}/status", params(("id" = String, Path)), request_body = StatusChange,
     responses((status = 200, body = SessionView)))]
 async fn set_status(
-    State(authority): Auth,
-    Extension(client): Caller,
+    State(authority): State<Arc<Authority>>,
+    Extension(client): Extension<Arc<Client>>,
     PathId(id): PathId,
     JsonBody(change): JsonBody<StatusChange>,
 ) -> Result<Json<SessionView>, Error> {
-    let moved =
+    let updated =
         authority
             .track_records
             .set_session_status(&client, id, change.status, change.cost_cents);
-    moved.await.map(Json)
+    updated.await.map(Json)
 }
 
-/// The `provider` of a VCAP `negotiation_request`, with its signed passport fragment.
+/// Returns the `provider` of a VCAP `negotiation_request`, with its signed passport fragment.
 #[utoipa::path(post, path = "/v1/vcap/negotiation", request_body = AgentToken, responses((status = 200, body = Object)))]
 async fn negotiation(
-    State(authority): Auth,
-    Extension(client): Caller,
+    State(authority): State<Arc<Authority>>,
+    Extension(client): Extension<Arc<Client>>,
     JsonBody(mut body): JsonBody<AgentToken>,
 ) -> Result<Json<Value>, Error> {
     let provider = authority
         .track_records
-        .negotiation_provider(&client, body.credential());
+        .negotiation_provider(&client, body.take_credential());
     provider.await.map(Json)
 }
 
-/// Ties an escrow to its provider, and says how much of it to hold.
+/// Binds an escrow to its provider, and returns how much of the amount to hold.
 #[utoipa::path(post, path = "/v1/vcap/escrows", request_body = NewEscrow, responses((status = 200, body = Escrow)))]
 async fn hold_escrow(
-    State(authority): Auth,
-    Extension(client): Caller,
+    State(authority): State<Arc<Authority>>,
+    Extension(client): Extension<Arc<Client>>,
     JsonBody(mut body): JsonBody<NewEscrow>,
 ) -> Result<Json<Escrow>, Error> {
-    let credential = body.credential();
+    let credential = body.take_credential();
     let held =
         authority
             .track_records
@@ -170,8 +167,8 @@ async fn hold_escrow(
 /// Counts a settled escrow, once, as a session of its provider.
 #[utoipa::path(post, path = "/v1/vcap/settlements", request_body = NewSettlement, responses((status = 200, body = SettlementResponse)))]
 async fn settle_escrow(
-    State(authority): Auth,
-    Extension(client): Caller,
+    State(authority): State<Arc<Authority>>,
+    Extension(client): Extension<Arc<Client>>,
     JsonBody(body): JsonBody<NewSettlement>,
 ) -> Result<Json<SettlementResponse>, Error> {
     let settled = authority

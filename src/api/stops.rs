@@ -1,4 +1,4 @@
-//! Kill switches and the freeze.
+//! Routes for the kill switches and the global freeze.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use super::extract::{JsonBody, PathId};
-use super::reason::Why;
+use super::reason::ReasonBody;
 use crate::authority::Authority;
 use crate::authority::stops::{FreezeStatus, StopStatus};
 use crate::error::Error;
@@ -27,57 +27,57 @@ pub fn routes() -> Routes {
         .routes(routes!(unfreeze))
 }
 
-/// Defines a route that throws or lifts one switch, through the use case of the same name.
-macro_rules! switch_route {
-    ($name:ident, $id:expr, $path:literal, $summary:literal) => {
+/// Defines a route that activates or lifts a kill switch by calling the service method of the same
+/// name.
+macro_rules! kill_switch_route {
+    ($name:ident, $parse_id:expr, $path:literal, $summary:literal) => {
         #[utoipa::path(post, path = $path, summary = $summary, params(("id" = String, Path)),
-            request_body = Option<Why>, responses((status = 200, body = StopStatus)))]
+            request_body = Option<ReasonBody>, responses((status = 200, body = StopStatus)))]
         async fn $name(
             State(authority): State<Arc<Authority>>,
             Extension(by): Extension<Manager>,
             PathId(id): PathId,
-            JsonBody(why): JsonBody<Why>,
+            JsonBody(body): JsonBody<ReasonBody>,
         ) -> Result<Json<StopStatus>, Error> {
-            let status = authority.stops.$name(by.clone(), $id(id), why.reason()?).await?;
+            let status = authority.stops.$name(by.clone(), $parse_id(id), body.into_checked()?).await?;
             tracing::info!(id = status.id, %by, stringify!($name));
             Ok(Json(status))
         }
     };
 }
 
-switch_route!(
+kill_switch_route!(
     kill_agent,
     String::from,
     "/v1/agents/{id}/kill",
-    "Stops an agent from its next request."
+    "Stops an agent from its next request onward."
 );
-switch_route!(
+kill_switch_route!(
     reactivate_agent,
     String::from,
     "/v1/agents/{id}/reactivate",
     "Lifts an agent's stop."
 );
-switch_route!(
+kill_switch_route!(
     kill_principal,
     PrincipalId::new,
     "/v1/principals/{id}/kill",
     "Stops every agent of a principal."
 );
-switch_route!(
+kill_switch_route!(
     reactivate_principal,
     PrincipalId::new,
     "/v1/principals/{id}/reactivate",
     "Lifts a principal's stop."
 );
-
-switch_route!(
+kill_switch_route!(
     revoke_agent,
     String::from,
     "/v1/agents/{id}/revoke",
-    "Stops an agent and ends its passport."
+    "Stops an agent and revokes its passport."
 );
 
-/// Whether everything is frozen, and any request that awaits a second operator.
+/// Shows whether all agents are frozen, and any request that awaits a second operator.
 #[utoipa::path(get, path = "/v1/freeze", responses((status = 200, body = FreezeStatus)))]
 async fn freeze_status(
     State(authority): State<Arc<Authority>>,
@@ -85,17 +85,18 @@ async fn freeze_status(
     authority.freeze.finish_freeze().await.map(Json)
 }
 
+/// Defines a route that records an operator's vote to freeze or unfreeze.
 macro_rules! freeze_route {
     ($name:ident, $path:literal, $frozen:literal, $summary:literal) => {
-        #[utoipa::path(post, path = $path, summary = $summary, request_body = Option<Why>, responses(
+        #[utoipa::path(post, path = $path, summary = $summary, request_body = Option<ReasonBody>, responses(
             (status = 200, body = FreezeStatus, description = "Done"),
             (status = 202, body = FreezeStatus, description = "Another operator must ask within 10 minutes")))]
         async fn $name(
             State(authority): State<Arc<Authority>>,
             Extension(by): Extension<Manager>,
-            JsonBody(why): JsonBody<Why>,
+            JsonBody(body): JsonBody<ReasonBody>,
         ) -> Result<(StatusCode, Json<FreezeStatus>), Error> {
-            let status = authority.freeze.vote_freeze(by.clone(), $frozen, why.reason()?).await?;
+            let status = authority.freeze.vote_freeze(by.clone(), $frozen, body.into_checked()?).await?;
             let done = status.frozen == $frozen;
             tracing::warn!(%by, done, stringify!($name));
             Ok((if done { StatusCode::OK } else { StatusCode::ACCEPTED }, Json(status)))

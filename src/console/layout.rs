@@ -10,7 +10,7 @@ use super::confirm::Deed;
 use super::visit::Visit;
 use super::words::{plain, sentence};
 use super::{cookies, parts};
-use crate::api::{finish, status_and_code};
+use crate::api::{attach_error, status_and_code};
 use crate::authority::stops::FreezeStatus;
 use crate::crypto;
 use crate::error::{Error, ErrorKind};
@@ -112,7 +112,7 @@ pub fn respond(title: &str, body: Markup, error: Option<Error>) -> Response {
         StatusCode::UNAUTHORIZED => StatusCode::FORBIDDEN,
         status => status,
     };
-    finish((status, page).into_response(), error)
+    attach_error((status, page).into_response(), error)
 }
 
 pub fn brand() -> Markup {

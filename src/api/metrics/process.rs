@@ -1,4 +1,4 @@
-//! The process's own memory, CPU time and age. Only Linux tells the first two.
+//! The process's memory, CPU time and start time. The first two are available only on Linux.
 
 use std::fmt;
 use std::fs::read_to_string;
@@ -7,30 +7,30 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 
-use super::gauge;
+use super::encode_gauge_metric;
 use crate::clock::{Clock, Time};
 
 /// `USER_HZ`, the unit of times in /proc.
 const TICKS_PER_SECOND: f64 = 100.0;
 
 #[derive(Debug)]
-pub struct Process {
+pub struct ProcessMetrics {
     started: Time,
 }
 
-impl Process {
+impl ProcessMetrics {
     pub fn new() -> Self {
         let started = Clock::system().now();
         Self { started }
     }
 }
 
-impl Collector for Process {
+impl Collector for ProcessMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         let (help, started) = ("When the process started.", self.started.seconds());
-        gauge(&mut encoder, "start_time_seconds", help, started)?;
+        encode_gauge_metric(&mut encoder, "start_time_seconds", help, started)?;
         if let Some(bytes) = resident_bytes() {
-            gauge(
+            encode_gauge_metric(
                 &mut encoder,
                 "resident_memory_bytes",
                 "Memory in use.",
@@ -53,7 +53,8 @@ fn resident_bytes() -> Option<u64> {
     Some(kib * 1024)
 }
 
-/// `utime` and `stime` of proc_pid_stat(5). The name before them may hold spaces.
+/// The sum of `utime` and `stime` in proc_pid_stat(5). Fields are counted from the `)` that ends
+/// the command name, because the name may contain spaces.
 fn cpu_seconds() -> Option<f64> {
     let stat = read_to_string("/proc/self/stat").ok()?;
     let fields = stat.rsplit_once(')')?.1.split_whitespace();

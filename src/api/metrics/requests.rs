@@ -22,7 +22,7 @@ type Label<V> = [(&'static str, V); 1];
 
 #[derive(Debug)]
 pub struct RequestMetrics {
-    /// Indexed by a route's number in the access table.
+    /// Indexed by the `index` of a `MatchedRoute`.
     route_labels: Vec<&'static str>,
     requests: Family<(Label<&'static str>, Label<u16>), Counter>,
     latency: Family<Label<&'static str>, Histogram>,
@@ -32,7 +32,7 @@ pub struct RequestMetrics {
 impl RequestMetrics {
     pub fn new() -> Self {
         Self {
-            route_labels: access::labels(),
+            route_labels: access::route_labels(),
             requests: Family::default(),
             latency: Family::new_with_constructor(|| {
                 Histogram::new(exponential_buckets(

@@ -10,33 +10,33 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::Counter;
 
-use super::{counters, gauge};
+use super::{encode_counter_family, encode_gauge_metric};
 use crate::authority::Authority;
 use crate::authority::health::FleetStatus;
 use crate::authority::stops::KillCounters;
 use crate::server::{CloseReason, ServerLoad, ShedReason};
 
-/// Anyone may scrape, and that must not load the store.
-const KEEP_VITALS: Duration = Duration::from_secs(5);
-/// The other metrics matter most when the store hangs.
+/// The fleet status is cached because anyone may scrape, and scrapes must not load the store.
+const FLEET_CACHE_TTL: Duration = Duration::from_secs(5);
+/// A scrape does not wait longer, because the other metrics matter most when the store hangs.
 const STORE_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Debug)]
-pub struct State {
+pub struct StateMetrics {
     load: Arc<ServerLoad>,
     kills: KillCounters,
     store_failures: Counter,
-    fleet: Mutex<Fleet>,
+    fleet: Mutex<FleetCache>,
 }
 
 #[derive(Debug, Default)]
-struct Fleet {
-    asked_at: Option<Instant>,
-    /// The last answer, which is `None` when the store gave none.
-    vitals: Option<Option<FleetStatus>>,
+struct FleetCache {
+    requested_at: Option<Instant>,
+    /// `None` until the first read has finished, and `Some(None)` if the latest read failed.
+    status: Option<Option<FleetStatus>>,
 }
 
-impl State {
+impl StateMetrics {
     pub fn new(authority: &Authority, load: Arc<ServerLoad>) -> Self {
         Self {
             load,
@@ -46,19 +46,23 @@ impl State {
         }
     }
 
+    /// Reads the fleet status from the store, unless a read started recently.
     pub async fn refresh(&self, authority: &Authority) {
         {
             let mut fleet = self.fleet();
-            if fleet.asked_at.is_some_and(|at| at.elapsed() < KEEP_VITALS) {
+            if fleet
+                .requested_at
+                .is_some_and(|at| at.elapsed() < FLEET_CACHE_TTL)
+            {
                 return;
             }
-            fleet.asked_at = Some(Instant::now());
+            fleet.requested_at = Some(Instant::now());
         }
-        let vitals = tokio::time::timeout(STORE_TIMEOUT, authority.health.fleet_status()).await;
-        self.fleet().vitals = Some(vitals.ok().and_then(Result::ok));
+        let status = tokio::time::timeout(STORE_TIMEOUT, authority.health.fleet_status()).await;
+        self.fleet().status = Some(status.ok().and_then(Result::ok));
     }
 
-    fn fleet(&self) -> MutexGuard<'_, Fleet> {
+    fn fleet(&self) -> MutexGuard<'_, FleetCache> {
         self.fleet.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -75,42 +79,42 @@ impl State {
             ("max_buffered_bytes", "The limit on those bytes.", limits.max_buffered_bytes),
         ];
         for (name, help, value) in gauges {
-            gauge(encoder, name, help, value)?;
+            encode_gauge_metric(encoder, name, help, value)?;
         }
-        counters(
+        encode_counter_family(
             encoder,
             ("requests_shed", "limit"),
             "Requests answered 503 because a limit was reached.",
-            ShedReason::ALL.map(|why| (why.config_key(), load.shed_count(why))),
+            ShedReason::ALL.map(|reason| (reason.config_key(), load.shed_count(reason))),
         )?;
-        counters(
+        encode_counter_family(
             encoder,
             ("connections_closed", "reason"),
             "Connections that were ended because their client held them up.",
-            CloseReason::ALL.map(|why| (why.label(), load.closed_count(why))),
+            CloseReason::ALL.map(|reason| (reason.label(), load.closed_count(reason))),
         )
     }
 
     fn encode_fleet(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
-        let Some(vitals) = self.fleet().vitals else {
+        let Some(status) = self.fleet().status else {
             return Ok(());
         };
-        let up = i64::from(vitals.is_some());
-        gauge(encoder, "store_up", "1 while the store answers.", up)?;
-        let Some(it) = vitals else { return Ok(()) };
+        let up = i64::from(status.is_some());
+        encode_gauge_metric(encoder, "store_up", "1 while the store answers.", up)?;
+        let Some(fleet) = status else { return Ok(()) };
         #[rustfmt::skip]
         let gauges = [
-            ("frozen", "1 while every agent is frozen.", it.frozen.into()),
-            ("freeze_pending", "1 while a vote awaits a second operator.", it.vote_pending.into()),
-            ("stopped_agents", "Agents with a stop of their own.", it.stopped_agents),
-            ("reviews_waiting", "Held actions, counted up to 100.", it.reviews_waiting),
+            ("frozen", "1 while every agent is frozen.", fleet.frozen.into()),
+            ("freeze_pending", "1 while a vote awaits a second operator.", fleet.vote_pending.into()),
+            ("stopped_agents", "Agents that are stopped individually.", fleet.stopped_agents),
+            ("reviews_waiting", "Held actions, counted up to 100.", fleet.reviews_waiting),
         ];
         for (name, help, value) in gauges {
-            gauge(encoder, name, help, value)?;
+            encode_gauge_metric(encoder, name, help, value)?;
         }
         let mut family =
             encoder.encode_descriptor("agents", "Agents by level.", None, MetricType::Gauge)?;
-        for (level, count) in it.levels.iter().enumerate() {
+        for (level, count) in fleet.levels.iter().enumerate() {
             let labels = [("level", level)];
             family.encode_family(&labels)?.encode_gauge(count)?;
         }
@@ -118,14 +122,14 @@ impl State {
     }
 }
 
-impl Collector for State {
+impl Collector for StateMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         self.encode_load(&mut encoder)?;
         self.encode_fleet(&mut encoder)?;
-        counters(
+        encode_counter_family(
             &mut encoder,
             ("kills", "target"),
-            "Kill switches thrown through this process.",
+            "Kill switches activated through this process.",
             [
                 ("agent", self.kills.agents.get()),
                 ("principal", self.kills.principals.get()),

@@ -1,4 +1,4 @@
-//! Errors in the form of RFC 6749 section 5.2.
+//! OAuth error responses (RFC 6749 section 5.2).
 
 use axum::Json;
 use axum::http::StatusCode;
@@ -10,13 +10,15 @@ use super::NO_STORE;
 use crate::api::problem;
 use crate::error::{Error, ErrorCode, ErrorKind};
 
-/// What an `error_description` may not hold, beside everything outside ASCII.
-const BARRED: &AsciiSet = &CONTROLS.add(b'\\');
+/// The ASCII characters to percent-encode, because an `error_description` may not contain them.
+/// Non-ASCII characters are always encoded.
+const DESCRIPTION_ESCAPES: &AsciiSet = &CONTROLS.add(b'\\');
 
 pub struct OAuthError(Error);
 
 #[derive(Serialize, utoipa::ToSchema)]
-pub struct OAuthRefusal {
+#[schema(as = OAuthRefusal)]
+pub struct OAuthErrorBody {
     error: &'static str,
     error_description: String,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -40,7 +42,7 @@ impl IntoResponse for OAuthError {
             | ErrorKind::Conflict => StatusCode::BAD_REQUEST,
             kind => problem::status_and_code(kind).0,
         };
-        let refusal = OAuthRefusal {
+        let body = OAuthErrorBody {
             error: match cause.kind {
                 ErrorKind::InvalidScope => "invalid_scope",
                 ErrorKind::InvalidTarget => "invalid_target",
@@ -54,9 +56,13 @@ impl IntoResponse for OAuthError {
                 ErrorKind::Internal => "server_error",
                 _ => "invalid_request",
             },
-            error_description: utf8_percent_encode(&cause.hint.replace('"', "'"), BARRED).collect(),
+            error_description: utf8_percent_encode(
+                &cause.hint.replace('"', "'"),
+                DESCRIPTION_ESCAPES,
+            )
+            .collect(),
             attp_code: cause.code.map(ErrorCode::as_str),
         };
-        problem::finish((status, NO_STORE, Json(refusal)).into_response(), cause)
+        problem::attach_error((status, NO_STORE, Json(body)).into_response(), cause)
     }
 }

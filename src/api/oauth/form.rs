@@ -52,7 +52,7 @@ impl OAuthRequest {
 
     /// Accepts the client secret by HTTP Basic or in the form (RFC 6749 section 2.3.1).
     fn authenticate_client(&self, app: &App) -> Result<Option<Arc<Client>>, Error> {
-        let basic = access::basic_client(app.authority(), &self.parts.headers)?;
+        let basic = access::authenticate_basic_client(app.authority(), &self.parts.headers)?;
         match (
             basic,
             self.optional("client_id")?,
@@ -61,13 +61,13 @@ impl OAuthRequest {
             (Some(_), _, Some(_)) => Err(Error::invalid(
                 "send the client secret by Basic or in the form, not both",
             )),
-            (Some(client), Some(id), None) if id != client.id => Err(access::wrong_client()),
+            (Some(client), Some(id), None) if id != client.id => Err(access::invalid_client()),
             (basic, _, None) => Ok(basic),
             (None, id, Some(secret)) => {
                 let callers = &app.authority().callers;
                 id.and_then(|id| callers.client(id, secret))
                     .map(Some)
-                    .ok_or_else(access::wrong_client)
+                    .ok_or_else(access::invalid_client)
             }
         }
     }

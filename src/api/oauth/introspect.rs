@@ -1,4 +1,4 @@
-//! Introspection and revocation.
+//! Token introspection (RFC 7662) and revocation (RFC 7009).
 
 use std::sync::Arc;
 
@@ -7,9 +7,9 @@ use axum::response::{IntoResponse, Response};
 use serde_json::json;
 use utoipa_axum::routes;
 
-use super::error::{OAuthError, OAuthRefusal};
+use super::error::{OAuthError, OAuthErrorBody};
 use super::form::OAuthRequest;
-use super::{NO_STORE, answer};
+use super::{NO_STORE, json_response};
 use crate::api::Routes;
 use crate::authority::Authority;
 use crate::authority::tokens::Introspection;
@@ -21,10 +21,10 @@ pub fn routes() -> Routes {
         .routes(routes!(revoke_token))
 }
 
-/// What a token is worth now (RFC 7662). One that is worth nothing gives `{"active": false}`.
+/// Returns a token's current privileges (RFC 7662), or `{"active": false}` if it is not active.
 #[utoipa::path(post, path = "/oauth/introspect",
     request_body(content = Object, content_type = "application/x-www-form-urlencoded", description = "`token`"),
-    responses((status = 200, body = Introspection), (status = "default", body = OAuthRefusal)))]
+    responses((status = 200, body = Introspection), (status = "default", body = OAuthErrorBody)))]
 async fn introspect(
     State(authority): State<Arc<Authority>>,
     request: OAuthRequest,
@@ -40,15 +40,15 @@ async fn introspect(
         .introspect(client, request.token("token")?)
         .await?
     {
-        Some(active) => answer(&active),
-        None => answer(&json!({"active": false})),
+        Some(active) => json_response(&active),
+        None => json_response(&json!({"active": false})),
     }
 }
 
-/// Ends one of our tokens (RFC 7009).
+/// Revokes a token that this authority issued (RFC 7009).
 #[utoipa::path(post, path = "/oauth/revoke",
     request_body(content = Object, content_type = "application/x-www-form-urlencoded", description = "`token`"),
-    responses((status = 200, description = "The token is dead"), (status = "default", body = OAuthRefusal)))]
+    responses((status = 200, description = "The token is no longer valid"), (status = "default", body = OAuthErrorBody)))]
 async fn revoke_token(
     State(authority): State<Arc<Authority>>,
     request: OAuthRequest,

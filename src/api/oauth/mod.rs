@@ -1,4 +1,4 @@
-//! The OAuth routes: forms in, snake_case JSON out.
+//! The OAuth endpoints. They take form bodies and return JSON with snake_case names.
 
 mod error;
 mod form;
@@ -14,7 +14,7 @@ use crate::error::Error;
 pub use error::OAuthError;
 pub use token::GRANT_TYPES;
 
-/// RFC 6749 section 5.1.
+/// The headers that keep a token response out of caches (RFC 6749 section 5.1).
 const NO_STORE: [(HeaderName, HeaderValue); 2] = [
     (CACHE_CONTROL, HeaderValue::from_static("no-store")),
     (PRAGMA, HeaderValue::from_static("no-cache")),
@@ -24,8 +24,9 @@ pub fn routes() -> Routes {
     token::routes().merge(introspect::routes())
 }
 
-/// As `(NO_STORE, Json(body))`, whose buffer starts too small for a token and grows three times.
-fn answer(body: &impl serde::Serialize) -> Result<Response, OAuthError> {
+/// Equivalent to `(NO_STORE, Json(body))`, but with a buffer that fits a token. The buffer of
+/// axum's `Json` would be reallocated three times.
+fn json_response(body: &impl serde::Serialize) -> Result<Response, OAuthError> {
     let mut json = Vec::with_capacity(1_024);
     serde_json::to_writer(&mut json, body).map_err(Error::internal)?;
     let mut response = Response::new(json.into());

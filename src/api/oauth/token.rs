@@ -1,13 +1,13 @@
-//! The token endpoint.
+//! The token endpoint: RFC 8693 token exchange and the client credentials grant.
 
 use axum::extract::State;
 use axum::response::IntoResponse;
 use serde::Serialize;
 use utoipa_axum::routes;
 
-use super::answer;
-use super::error::{OAuthError, OAuthRefusal};
+use super::error::{OAuthError, OAuthErrorBody};
 use super::form::OAuthRequest;
+use super::json_response;
 use crate::api::proxies::client_certificate;
 use crate::api::{App, Routes};
 use crate::authority::tokens::{ClientAssertion, Grant, TokenRequest};
@@ -18,9 +18,9 @@ const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
 const CLIENT_CREDENTIALS: &str = "client_credentials";
 const JWT_SPIFFE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe";
 const JWT_BEARER: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
-const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
-const ID_TOKEN: &str = "urn:ietf:params:oauth:token-type:id_token";
-const JWT: &str = "urn:ietf:params:oauth:token-type:jwt";
+const ACCESS_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:access_token";
+const ID_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:id_token";
+const JWT_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:jwt";
 
 #[derive(Serialize, utoipa::ToSchema)]
 struct TokenResponse {
@@ -37,24 +37,25 @@ pub fn routes() -> Routes {
     Routes::new().routes(routes!(token))
 }
 
-/// Issues a token with the `attp` claim, for another token (RFC 8693), a client certificate
-/// (RFC 8705) or a client assertion. A `DPoP` header binds it to that key (RFC 9449).
+/// Issues a token with the `attp` claim, in exchange for another token (RFC 8693), a client
+/// certificate (RFC 8705) or a client assertion. A `DPoP` header binds the token to the key of that
+/// proof (RFC 9449).
 #[utoipa::path(post, path = "/oauth/token",
     request_body(content = Object, content_type = "application/x-www-form-urlencoded",
         description = "`grant_type`; for an exchange `subject_token` and `subject_token_type`, and to delegate \
             `actor_token` and `actor_token_type`; optionally `client_assertion`, `client_assertion_type`, \
             `audience`, `resource` and `scope`"),
-    responses((status = 200, body = TokenResponse), (status = "default", body = OAuthRefusal)))]
+    responses((status = 200, body = TokenResponse), (status = "default", body = OAuthErrorBody)))]
 async fn token(
     State(app): State<App>,
     request: OAuthRequest,
 ) -> Result<impl IntoResponse, OAuthError> {
     let issued_token_type = match request.optional("requested_token_type")? {
-        None | Some(ACCESS_TOKEN) => ACCESS_TOKEN,
-        Some(JWT) => JWT,
+        None | Some(ACCESS_TOKEN_TYPE) => ACCESS_TOKEN_TYPE,
+        Some(JWT_TOKEN_TYPE) => JWT_TOKEN_TYPE,
         Some(_) => {
             return Err(Error::invalid(format!(
-                "requested_token_type must be {ACCESS_TOKEN} or {JWT}"
+                "requested_token_type must be {ACCESS_TOKEN_TYPE} or {JWT_TOKEN_TYPE}"
             ))
             .into());
         }
@@ -62,7 +63,7 @@ async fn token(
     let issued = app
         .authority()
         .tokens
-        .issue_token(read(&app, &request)?)
+        .issue_token(parse_token_request(&app, &request)?)
         .await?;
     let response = TokenResponse {
         access_token: issued.access_token,
@@ -71,10 +72,13 @@ async fn token(
         expires_in: issued.expires_in_seconds,
         scope: issued.scope,
     };
-    answer(&response)
+    json_response(&response)
 }
 
-fn read<'a>(app: &App, request: &'a OAuthRequest) -> Result<TokenRequest<'a>, Error> {
+fn parse_token_request<'a>(
+    app: &App,
+    request: &'a OAuthRequest,
+) -> Result<TokenRequest<'a>, Error> {
     let grant = match request.required("grant_type")? {
         TOKEN_EXCHANGE => Grant::Exchange {
             subject_token: typed_token(request, "subject_token", "subject_token_type")?,
@@ -95,9 +99,9 @@ fn read<'a>(app: &App, request: &'a OAuthRequest) -> Result<TokenRequest<'a>, Er
         address: app.0.proxies.caller_address(&request.parts),
         client: request.client.as_deref(),
         client_id: request.optional("client_id")?,
-        assertion: assertion(request)?,
+        assertion: client_assertion(request)?,
         certificate: certificate.map_err(Error::of_client)?,
-        dpop: dpop(request)?.map(|proof| (proof, app.url("/oauth/token"))),
+        dpop: dpop_proof(request)?.map(|proof| (proof, app.url("/oauth/token"))),
         audiences: request
             .all("audience")
             .chain(request.all("resource"))
@@ -107,21 +111,22 @@ fn read<'a>(app: &App, request: &'a OAuthRequest) -> Result<TokenRequest<'a>, Er
     })
 }
 
+/// The token in the parameter `name`, if the parameter `type_name` gives a supported type.
 fn typed_token<'a>(
     request: &'a OAuthRequest,
     name: &str,
     type_name: &str,
 ) -> Result<&'a str, Error> {
     let token = request.token(name)?;
-    if ![ACCESS_TOKEN, ID_TOKEN, JWT].contains(&request.required(type_name)?) {
+    if ![ACCESS_TOKEN_TYPE, ID_TOKEN_TYPE, JWT_TOKEN_TYPE].contains(&request.required(type_name)?) {
         return Err(Error::invalid(format!(
-            "{type_name} must be {ACCESS_TOKEN}, {ID_TOKEN} or {JWT}"
+            "{type_name} must be {ACCESS_TOKEN_TYPE}, {ID_TOKEN_TYPE} or {JWT_TOKEN_TYPE}"
         )));
     }
     Ok(token)
 }
 
-fn assertion(request: &OAuthRequest) -> Result<Option<ClientAssertion<'_>>, Error> {
+fn client_assertion(request: &OAuthRequest) -> Result<Option<ClientAssertion<'_>>, Error> {
     if !request.has("client_assertion") && !request.has("client_assertion_type") {
         return Ok(None);
     }
@@ -141,7 +146,7 @@ fn assertion(request: &OAuthRequest) -> Result<Option<ClientAssertion<'_>>, Erro
     }
 }
 
-fn dpop(request: &OAuthRequest) -> Result<Option<&str>, Error> {
+fn dpop_proof(request: &OAuthRequest) -> Result<Option<&str>, Error> {
     let mut proofs = request
         .parts
         .headers

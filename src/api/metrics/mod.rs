@@ -1,7 +1,9 @@
 //! Prometheus metrics. Labels come from fixed sets, never from a request's text.
 
+mod events;
 mod process;
 mod requests;
+mod sanctions;
 mod state;
 
 use std::fmt;
@@ -14,38 +16,41 @@ use prometheus_client::encoding::{DescriptorEncoder, EncodeGaugeValue, NoLabelSe
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
-use super::event_metrics::EventMetrics;
-use super::list_metrics::ListMetrics;
 use crate::authority::Authority;
 use crate::server::ServerLoad;
 use crate::trust::RefusalCode;
+use events::EventMetrics;
+use process::ProcessMetrics;
 use requests::RequestMetrics;
-use state::State;
+use sanctions::SanctionsListMetrics;
+use state::StateMetrics;
 
-/// The route is never shed, so clients that ask and never read must not each hold a text.
-const MOST_UNREAD: usize = 256;
+/// How many rendered responses may be in memory before scrapes share the latest one. `/metrics` is
+/// never shed, so this bounds the memory held by callers that never read their response.
+const MAX_LIVE_RENDERINGS: usize = 256;
 
 pub struct Metrics {
     registry: Registry,
-    /// Those that every Prometheus client names alike.
-    process: Registry,
+    /// The standard `process_*` metrics, which have no `attp` prefix.
+    process_registry: Registry,
     requests: Arc<RequestMetrics>,
-    state: Arc<State>,
-    /// The newest text, and a share for each that a client has yet to take.
-    last: Mutex<Bytes>,
-    unread: Arc<()>,
+    state: Arc<StateMetrics>,
+    /// The most recently rendered response.
+    latest: Mutex<Bytes>,
+    /// Each [`RenderedMetrics`] holds a clone, so the reference count says how many are in memory.
+    live_renderings: Arc<()>,
 }
 
-struct Rendering {
+struct RenderedMetrics {
     text: String,
-    _unread: Arc<()>,
+    _live: Arc<()>,
 }
 
 impl Metrics {
     pub fn new(authority: &Authority, load: Arc<ServerLoad>) -> Self {
         let (requests, state) = (
             Arc::new(RequestMetrics::new()),
-            Arc::new(State::new(authority, load)),
+            Arc::new(StateMetrics::new(authority, load)),
         );
         let mut registry = Registry::with_prefix("attp");
         registry.register_collector(Box::new(requests.clone()));
@@ -55,54 +60,55 @@ impl Metrics {
             registry.register_collector(Box::new(EventMetrics(receivers.clone())));
         }
         if let Some(lists) = authority.gates.sanctions() {
-            registry.register_collector(Box::new(ListMetrics(lists.clone())));
+            registry.register_collector(Box::new(SanctionsListMetrics(lists.clone())));
         }
-        let mut process = Registry::with_prefix("process");
-        process.register_collector(Box::new(process::Process::new()));
+        let mut process_registry = Registry::with_prefix("process");
+        process_registry.register_collector(Box::new(ProcessMetrics::new()));
         Self {
             registry,
-            process,
+            process_registry,
             requests,
             state,
-            last: Mutex::default(),
-            unread: Arc::default(),
+            latest: Mutex::default(),
+            live_renderings: Arc::default(),
         }
     }
 
-    /// `route` is a route's number in the access table.
-    pub fn record(&self, route: usize, status: StatusCode, took: Duration) {
-        self.requests.record(route, status, took);
+    /// `route_index` is the `index` of a `MatchedRoute`.
+    pub fn record(&self, route_index: usize, status: StatusCode, elapsed: Duration) {
+        self.requests.record(route_index, status, elapsed);
     }
 
     pub fn record_decision(&self, code: Option<RefusalCode>) {
         self.requests.record_decision(code);
     }
 
+    /// The response to a scrape, in the OpenMetrics text format.
     pub async fn render(&self, authority: &Authority) -> Bytes {
         self.state.refresh(authority).await;
-        let mut last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
-        if Arc::strong_count(&self.unread) > MOST_UNREAD {
-            return last.clone();
+        let mut latest = self.latest.lock().unwrap_or_else(PoisonError::into_inner);
+        if Arc::strong_count(&self.live_renderings) > MAX_LIVE_RENDERINGS {
+            return latest.clone();
         }
         let mut out = String::new();
         // Writing to a string cannot fail.
-        let _ = text::encode_registry(&mut out, &self.process);
+        let _ = text::encode_registry(&mut out, &self.process_registry);
         let _ = text::encode(&mut out, &self.registry);
-        *last = Bytes::from_owner(Rendering {
+        *latest = Bytes::from_owner(RenderedMetrics {
             text: out,
-            _unread: self.unread.clone(),
+            _live: self.live_renderings.clone(),
         });
-        last.clone()
+        latest.clone()
     }
 }
 
-impl AsRef<[u8]> for Rendering {
+impl AsRef<[u8]> for RenderedMetrics {
     fn as_ref(&self) -> &[u8] {
         self.text.as_bytes()
     }
 }
 
-fn gauge(
+fn encode_gauge_metric(
     encoder: &mut DescriptorEncoder,
     name: &str,
     help: &str,
@@ -112,8 +118,8 @@ fn gauge(
     metric.encode_gauge(&value)
 }
 
-/// A counter with one label.
-fn counters<L: AsRef<str>>(
+/// Encodes a counter with one label.
+fn encode_counter_family<L: AsRef<str>>(
     encoder: &mut DescriptorEncoder,
     (name, label): (&str, &str),
     help: &str,

@@ -1,4 +1,4 @@
-//! How the receivers of events are doing, read when metrics are scraped.
+//! The backlog and delivery counts of each event receiver, read when metrics are scraped.
 
 use std::fmt;
 use std::sync::Arc;
@@ -25,10 +25,10 @@ impl Collector for EventMetrics {
         let mut family =
             encoder.encode_descriptor("event_deliveries", help, None, MetricType::Counter)?;
         for receiver in self.0.iter() {
-            for (fate, result) in DeliveryOutcome::ALL {
+            for (outcome, result) in DeliveryOutcome::ALL {
                 family
                     .encode_family(&[("receiver", receiver.name()), ("result", result)])?
-                    .encode_counter::<NoLabelSet, _, u64>(&receiver.counted(fate), None)?;
+                    .encode_counter::<NoLabelSet, _, u64>(&receiver.counted(outcome), None)?;
             }
         }
         Ok(())

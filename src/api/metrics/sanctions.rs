@@ -9,9 +9,9 @@ use prometheus_client::metrics::MetricType;
 
 use crate::gates::sanctions::{ListStatus, ListUpdater};
 
-pub struct ListMetrics(pub Arc<ListUpdater>);
+pub struct SanctionsListMetrics(pub Arc<ListUpdater>);
 
-impl Collector for ListMetrics {
+impl Collector for SanctionsListMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         let statuses = self.0.statuses();
         let mut gauge = |name, help, value: fn(&ListStatus) -> Option<i64>| {
@@ -32,18 +32,18 @@ impl Collector for ListMetrics {
         gauge(
             "sanctions_list_alarm",
             "1 while a list cannot be refreshed or is too old.",
-            |it| Some(it.alarm.is_some().into()),
+            |status| Some(status.alarm.is_some().into()),
         )?;
         gauge(
             "sanctions_list_age_seconds",
             "Time since a list's source confirmed it.",
-            |it| it.loaded.as_ref().map(|(_, age)| *age),
+            |status| status.loaded.as_ref().map(|(_, age)| *age),
         )
     }
 }
 
-impl fmt::Debug for ListMetrics {
+impl fmt::Debug for SanctionsListMetrics {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("ListMetrics")
+        f.write_str("SanctionsListMetrics")
     }
 }
