@@ -1,15 +1,16 @@
-//! Charts in SVG. Places are percentages, so a chart takes any width and its text keeps its size.
+//! SVG charts. Coordinates are percentages, so a chart fits any width without scaling its text.
 
 use maud::{Markup, html};
 
-use super::words::{date, grouped};
+use super::format::{date, group_digits};
 use crate::clock::{DAY_MS, Time};
 use crate::trust::{Level, Policy};
 use crate::txn::tally::HourlyCounts;
 
-/// Stacked bars, oldest first. `pattern` formats their times.
-pub fn decisions(bars: &[HourlyCounts], pattern: &str) -> Markup {
-    let top = round_up(bars.iter().map(HourlyCounts::decisions).max().unwrap_or(0));
+/// A stacked bar chart of decisions, oldest first. `time_pattern` is the `strftime` pattern for the
+/// labels of the time axis.
+pub fn decision_bars(bars: &[HourlyCounts], time_pattern: &str) -> Markup {
+    let top = axis_max(bars.iter().map(HourlyCounts::decisions).max().unwrap_or(0));
     let (share, step) = (
         |count: u64| 100.0 * count as f64 / top as f64,
         100.0 / bars.len() as f64,
@@ -17,41 +18,41 @@ pub fn decisions(bars: &[HourlyCounts], pattern: &str) -> Markup {
     let totals = bars.iter().fold([0; 3], |[a, h, d], bar| {
         [a + bar.allowed, h + bar.held, d + bar.denied]
     });
-    let said = |[allowed, held, denied]: [u64; 3]| {
+    let describe = |[allowed, held, denied]: [u64; 3]| {
         format!("{allowed} allowed, {held} held, {denied} denied")
     };
     html! {
-        div.chart { svg role="img" aria-label=(format!("Decisions over time: {}", said(totals))) {
+        div.chart { svg role="img" aria-label=(format!("Decisions over time: {}", describe(totals))) {
             @for count in [0, top / 2, top] {
                 @let y = percent(100.0 - share(count));
                 line.rule x2="100%" y1=(y) y2=(y) {}
-                text.y x="-8" y=(y) { (brief(count)) }
+                text.y x="-8" y=(y) { (abbreviate(count)) }
             }
             @for (n, bar) in bars.iter().enumerate() {
                 @let (x, refused) = (step * n as f64, bar.denied + bar.held);
                 g {
-                    title { (date(bar.start(), "%a %-d %b, from %H:%M UTC")) ": " (said([bar.allowed, bar.held, bar.denied])) }
-                    @for (class, count, upto) in [("denied", bar.denied, bar.denied), ("held", bar.held, refused), ("allowed", bar.allowed, bar.decisions())] {
+                    title { (date(bar.start(), "%a %-d %b, from %H:%M UTC")) ": " (describe([bar.allowed, bar.held, bar.denied])) }
+                    @for (class, count, stack_top) in [("denied", bar.denied, bar.denied), ("held", bar.held, refused), ("allowed", bar.allowed, bar.decisions())] {
                         @if count > 0 {
-                            rect class=(class) x=(percent(x + step * 0.14)) width=(percent(step * 0.72)) y=(percent(100.0 - share(upto))) height=(percent(share(count))) {}
+                            rect class=(class) x=(percent(x + step * 0.14)) width=(percent(step * 0.72)) y=(percent(100.0 - share(stack_top))) height=(percent(share(count))) {}
                         }
                     }
                 }
-                @if n % 4 == 2 { text.x x=(percent(x + step / 2.0)) y="100%" dy="18" { (date(bar.start(), pattern)) } }
+                @if n % 4 == 2 { text.x x=(percent(x + step / 2.0)) y="100%" dy="18" { (date(bar.start(), time_pattern)) } }
             }
         } }
         p.legend {
             @for (class, total) in ["allowed", "held", "denied"].into_iter().zip(totals) {
-                span class=(class) { b { (grouped(total)) } " " (class) }
+                span class=(class) { b { (group_digits(total)) } " " (class) }
             }
             span.zone { "Times are UTC" }
         }
     }
 }
 
-/// An agent's score against the bands of the levels. `days` are the starts of days with their last
-/// scores, and the line ends at `score`, `now`.
-pub fn score(days: &[(Time, u8)], (now, score): (Time, u8), policy: &Policy) -> Markup {
+/// A line chart of an agent's score, drawn over the score band of each level. `days` holds the
+/// start of each day with that day's last score. The line ends at the current `score`.
+pub fn score_history(days: &[(Time, u8)], (now, score): (Time, u8), policy: &Policy) -> Markup {
     let ends = days
         .iter()
         .map(|(day, score)| (day.plus_ms(DAY_MS), *score));
@@ -90,13 +91,16 @@ fn percent(share: f64) -> String {
     format!("{share:.2}%")
 }
 
-/// The top of an axis: a round number whose half is whole.
-fn round_up(most: u64) -> u64 {
+/// The maximum of an axis: a round number, at least `max_value`, whose half is an integer.
+fn axis_max(max_value: u64) -> u64 {
     let steps = (0..18).flat_map(|power| [2, 4, 6, 8, 10].map(|step| step * 10_u64.pow(power)));
-    steps.into_iter().find(|top| *top >= most).unwrap_or(most)
+    steps
+        .into_iter()
+        .find(|top| *top >= max_value)
+        .unwrap_or(max_value)
 }
 
-fn brief(count: u64) -> String {
+fn abbreviate(count: u64) -> String {
     match count {
         1_000_000.. => format!("{}M", count / 1_000_000),
         1_000.. => format!("{}k", count / 1_000),

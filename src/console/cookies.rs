@@ -1,4 +1,5 @@
-//! The console's cookies. None can be read by a script or sent with another site's form.
+//! The console's cookies. All are `HttpOnly` and `SameSite=Lax`, so scripts cannot read them and
+//! browsers omit them from cross-site POST requests.
 
 use axum::http::header::{COOKIE, SET_COOKIE};
 use axum::http::{HeaderMap, HeaderValue};
@@ -8,37 +9,40 @@ use crate::authority::Authority;
 use crate::outgoing::is_https;
 
 #[derive(Clone, Copy)]
-pub struct Cookie {
+pub struct ConsoleCookie {
     name: &'static str,
-    /// `None` lasts until the browser closes.
-    seconds: Option<u32>,
+    /// With `None`, the cookie lasts until the browser closes.
+    max_age_seconds: Option<u32>,
 }
 
-pub const SESSION: Cookie = Cookie {
+/// Holds the secret of a logged-in session.
+pub const SESSION: ConsoleCookie = ConsoleCookie {
     name: "attp_session",
-    seconds: None,
+    max_age_seconds: None,
 };
-/// Ties the login form to the browser that fetched it.
-pub const VISITOR: Cookie = Cookie {
+/// A random value from which the login form's CSRF token is derived. It binds the form to the
+/// browser that fetched it.
+pub const LOGIN_CSRF: ConsoleCookie = ConsoleCookie {
     name: "attp_visitor",
-    seconds: None,
+    max_age_seconds: None,
 };
-/// A login that is at the identity provider.
-pub const ATTEMPT: Cookie = Cookie {
+/// Holds the secret of an OIDC login in progress, and the page to return to afterwards.
+pub const OIDC_ATTEMPT: ConsoleCookie = ConsoleCookie {
     name: "attp_attempt",
-    seconds: Some(600),
+    max_age_seconds: Some(600),
 };
-/// What has just been done, for the next page to say.
-pub const DONE: Cookie = Cookie {
+/// Names the admin action that has just succeeded, so that the next page can show its message.
+pub const FLASH: ConsoleCookie = ConsoleCookie {
     name: "attp_done",
-    seconds: Some(30),
+    max_age_seconds: Some(30),
 };
 
-impl Cookie {
+impl ConsoleCookie {
     pub fn get<'a>(self, authority: &Authority, headers: &'a HeaderMap) -> Option<&'a str> {
-        self.find(scope(authority).0, headers)
+        self.find(prefix_and_attributes(authority).0, headers)
     }
 
+    /// The first non-empty value of this cookie, whose name must have `prefix`.
     pub fn find<'a>(self, prefix: &str, headers: &'a HeaderMap) -> Option<&'a str> {
         let lines = headers.get_all(COOKIE).iter();
         // Another application's cookie on the same host need not be ASCII.
@@ -50,16 +54,17 @@ impl Cookie {
         values.find(|value| !value.is_empty())
     }
 
-    /// `value` is of our own making, and needs no quoting.
+    /// `value` is not quoted or escaped, so it must be one that the server generated.
     pub fn set(self, authority: &Authority, response: &mut Response, value: &str) {
-        let (prefix, attributes) = scope(authority);
-        let age = self
-            .seconds
+        let (prefix, attributes) = prefix_and_attributes(authority);
+        let max_age = self
+            .max_age_seconds
             .map(|it| format!("; Max-Age={it}"))
             .unwrap_or_default();
-        // Under Strict, the way back from the identity provider would arrive without it.
+        // With `SameSite=Strict`, the redirect back from the identity provider would arrive without
+        // the cookie.
         let line = format!(
-            "{prefix}{}={value}; {attributes}; HttpOnly; SameSite=Lax{age}",
+            "{prefix}{}={value}; {attributes}; HttpOnly; SameSite=Lax{max_age}",
             self.name
         );
         if let Ok(line) = HeaderValue::try_from(line) {
@@ -69,15 +74,15 @@ impl Cookie {
 
     pub fn clear(self, authority: &Authority, response: &mut Response) {
         Self {
-            seconds: Some(0),
+            max_age_seconds: Some(0),
             ..self
         }
         .set(authority, response, "");
     }
 }
 
-/// The prefix keeps a neighbouring subdomain from planting a cookie, and needs https.
-fn scope(authority: &Authority) -> (&'static str, &'static str) {
+/// The `__Host-` prefix stops a sibling subdomain from setting the cookie, but requires https.
+fn prefix_and_attributes(authority: &Authority) -> (&'static str, &'static str) {
     match is_https(&authority.issuer) {
         true => ("__Host-", "Path=/; Secure"),
         false => ("", "Path=/console"),

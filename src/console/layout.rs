@@ -1,4 +1,4 @@
-//! What surrounds every page: the navigation, the freeze's banner, and refusals.
+//! The layout shared by all pages: the HTML document, navigation, freeze banner and error pages.
 
 use std::sync::LazyLock;
 
@@ -6,90 +6,105 @@ use axum::http::StatusCode;
 use axum::response::{Html, IntoResponse, Response};
 use maud::{DOCTYPE, Markup, html};
 
-use super::confirm::Deed;
-use super::visit::Visit;
-use super::words::{plain, sentence};
-use super::{cookies, parts};
+use super::admin_action::AdminAction;
+use super::format::{display_text, sentence};
+use super::session::SessionRequest;
+use super::{components, cookies};
 use crate::api::{attach_error, status_and_code};
 use crate::authority::stops::FreezeStatus;
 use crate::crypto;
 use crate::error::{Error, ErrorKind};
 use crate::model::review_queue::ReviewQueue;
 
-pub const STYLE: &str = include_str!("style.css");
-static STYLE_URL: LazyLock<String> = LazyLock::new(|| {
-    let hash = crypto::sha256(STYLE);
+pub const STYLESHEET: &str = include_str!("style.css");
+static STYLESHEET_URL: LazyLock<String> = LazyLock::new(|| {
+    let hash = crypto::sha256(STYLESHEET);
     format!(
         "/console/style.css?{}",
         hex::encode(hash.first_chunk::<6>().unwrap_or(&[0; 6]))
     )
 });
 
-pub enum Reply {
-    Page {
+/// What a page function returns.
+pub enum PageResponse {
+    /// Content to be wrapped in the layout.
+    Html {
         title: String,
         body: Markup,
-        /// What the page says went wrong, which sets the status.
+        /// The error that `body` reports, if any. It determines the HTTP status.
         error: Option<Error>,
     },
-    Other(Box<Response>),
+    /// A response to be sent as it is, such as a redirect or a download.
+    Raw(Box<Response>),
 }
 
-impl Reply {
-    pub fn page(title: impl Into<String>, body: Markup) -> Self {
-        Self::Page {
+impl PageResponse {
+    pub fn html(title: impl Into<String>, body: Markup) -> Self {
+        Self::Html {
             title: title.into(),
             body,
             error: None,
         }
     }
 
-    pub fn other(response: impl IntoResponse) -> Self {
-        Self::Other(Box::new(response.into_response()))
+    pub fn raw(response: impl IntoResponse) -> Self {
+        Self::Raw(Box::new(response.into_response()))
     }
 }
 
-pub async fn answer(visit: &Visit, reply: Result<Reply, Error>) -> Response {
-    let (title, body, error) = match reply {
-        Ok(Reply::Other(response)) => return *response,
-        Ok(Reply::Page { title, body, error }) => (title, body, error),
-        Err(error) => (heading(&error).into(), explanation(&error), Some(error)),
+/// Wraps the result of a page function in the layout for a logged-in user.
+pub async fn render_page(
+    request: &SessionRequest,
+    result: Result<PageResponse, Error>,
+) -> Response {
+    let (title, body, error) = match result {
+        Ok(PageResponse::Raw(response)) => return *response,
+        Ok(PageResponse::Html { title, body, error }) => (title, body, error),
+        Err(error) => (
+            error_heading(&error).into(),
+            error_card(&error),
+            Some(error),
+        ),
     };
-    let authority = &visit.authority;
-    let held = authority
-        .reports
-        .count_waiting(&visit.by, ReviewQueue::Held, parts::MOST_COUNTED);
+    let authority = &request.authority;
+    let held = authority.reports.count_waiting(
+        &request.by,
+        ReviewQueue::Held,
+        components::MAX_QUEUE_COUNT,
+    );
     let (freeze, held) = match tokio::try_join!(authority.freeze.finish_freeze(), held) {
         Ok(state) => state,
-        // Without its banner, a page could pass for that of a fleet that is running.
-        Err(error) => return refusal(error),
+        // Fail rather than omit the banner, which would make a frozen fleet look as if it were
+        // running.
+        Err(error) => return error_page(error),
     };
-    let done = cookies::DONE.get(authority, &visit.request.headers);
+    let flash = cookies::FLASH.get(authority, &request.head.headers);
     let page = html! {
         a.skip href="#main" { "Skip to the content" }
-        (header(visit, held))
+        (top_bar(request, held))
         main #main {
-            (freeze_banner(visit, &freeze))
-            @if let Some(deed) = done.and_then(Deed::named) {
-                p.notice.good role="status" { (deed.done()) }
+            (freeze_banner(request, &freeze))
+            @if let Some(action) = flash.and_then(AdminAction::from_name) {
+                p.notice.good role="status" { (action.success_message()) }
             }
             (body)
         }
     };
-    let mut response = respond(&title, page, error);
-    if done.is_some() {
-        cookies::DONE.clear(authority, &mut response);
+    let mut response = render_document(&title, page, error);
+    if flash.is_some() {
+        cookies::FLASH.clear(authority, &mut response);
     }
     response
 }
 
-/// An error for somebody who may not be logged in.
-pub fn refusal(error: Error) -> Response {
-    let body = html! { main.gate { (brand()) (explanation(&error)) } };
-    respond(heading(&error), body, Some(error))
+/// An error page without navigation, which needs no session.
+pub fn error_page(error: Error) -> Response {
+    let body = html! { main.gate { (logo_link()) (error_card(&error)) } };
+    render_document(error_heading(&error), body, Some(error))
 }
 
-pub fn respond(title: &str, body: Markup, error: Option<Error>) -> Response {
+/// Wraps `body` in an HTML document. `error`, if any, determines the HTTP status.
+pub fn render_document(title: &str, body: Markup, error: Option<Error>) -> Response {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -97,7 +112,7 @@ pub fn respond(title: &str, body: Markup, error: Option<Error>) -> Response {
                 meta charset="utf-8";
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 title { (title) " · attp" }
-                link rel="stylesheet" href=(*STYLE_URL);
+                link rel="stylesheet" href=(*STYLESHEET_URL);
                 link rel="icon" href="/console/icon.svg";
             }
             body { (body) }
@@ -108,19 +123,19 @@ pub fn respond(title: &str, body: Markup, error: Option<Error>) -> Response {
         return page.into_response();
     };
     let status = match status_and_code(error.kind).0 {
-        // A 401 must name an HTTP authentication scheme, and a form is none.
+        // A 401 must name an HTTP authentication scheme, and a login form is not one.
         StatusCode::UNAUTHORIZED => StatusCode::FORBIDDEN,
         status => status,
     };
     attach_error((status, page).into_response(), error)
 }
 
-pub fn brand() -> Markup {
+pub fn logo_link() -> Markup {
     html! { a.brand href="/console" { img src="/console/icon.svg" alt="" width="24" height="24"; "attp" } }
 }
 
-fn header(visit: &Visit, held: usize) -> Markup {
-    let section = match visit.request.uri.path().split('/').nth(2) {
+fn top_bar(request: &SessionRequest, held: usize) -> Markup {
+    let section = match request.head.uri.path().split('/').nth(2) {
         Some("decisions") => "reviews",
         section => section.unwrap_or_default(),
     };
@@ -134,61 +149,62 @@ fn header(visit: &Visit, held: usize) -> Markup {
     ];
     html! {
         header.top { div {
-            (brand())
+            (logo_link())
             nav aria-label="Sections" {
                 @for (path, name) in sections {
-                    @if path != "hints" || visit.by.is_operator() {
+                    @if path != "hints" || request.by.is_operator() {
                         a href=(format!("/console/{path}").trim_end_matches('/')) aria-current=[(path == section).then_some("page")] {
                             (name)
-                            @if path == "reviews" && held > 0 { " " span.count { (parts::count(held)) } }
+                            @if path == "reviews" && held > 0 { " " span.count { (components::queue_count(held)) } }
                         }
                     }
                 }
             }
             form.account method="post" action="/console/logout" {
-                (visit.form_guard())
-                span { (plain(&visit.by.to_string())) }
+                (request.csrf_input())
+                span { (display_text(&request.by.to_string())) }
                 button.link { "Log out" }
             }
         } }
     }
 }
 
-/// Who froze the fleet, and why, is for operators.
-fn freeze_banner(visit: &Visit, freeze: &FreezeStatus) -> Markup {
-    let (operator, deed) = (
-        visit.by.is_operator(),
+/// Shows an active freeze and a pending vote. Only operators see the vote, or who froze the fleet
+/// and why.
+fn freeze_banner(request: &SessionRequest, freeze: &FreezeStatus) -> Markup {
+    let (is_operator, action) = (
+        request.by.is_operator(),
         if freeze.frozen {
-            Deed::Unfreeze
+            AdminAction::Unfreeze
         } else {
-            Deed::Freeze
+            AdminAction::Freeze
         },
     );
-    let pending = freeze.pending.as_ref().filter(|_| operator);
+    let pending = freeze.pending.as_ref().filter(|_| is_operator);
     html! {
         @if let Some(stop) = &freeze.stop {
             div.notice.bad role="alert" {
                 p {
                     strong { "Every agent is frozen. " } "No token is issued and no action is allowed. "
-                    @if operator { (parts::stop(stop, visit.now)) }
+                    @if is_operator { (components::stop_summary(stop, request.now)) }
                 }
-                @if operator && pending.is_none() { (deed.button("")) }
+                @if is_operator && pending.is_none() { (action.button("")) }
             }
         }
         @if let Some(pending) = pending {
             div.notice.warn role="alert" {
                 p {
-                    strong { (sentence(&format!("{} asks to {}", pending.by, deed.label().to_lowercase()))) }
-                    @if let Some(reason) = &pending.reason { " " q { (plain(reason)) } }
-                    " It needs a second operator, and lapses " (parts::time(pending.expires_at, visit.now)) "."
+                    strong { (sentence(&format!("{} asks to {}", pending.by, action.label().to_lowercase()))) }
+                    @if let Some(reason) = &pending.reason { " " q { (display_text(reason)) } }
+                    " It needs a second operator, and lapses " (components::relative_time(pending.expires_at, request.now)) "."
                 }
-                @if pending.by != visit.by { (deed.button("")) }
+                @if pending.by != request.by { (action.button("")) }
             }
         }
     }
 }
 
-fn heading(error: &Error) -> &'static str {
+fn error_heading(error: &Error) -> &'static str {
     match error.kind {
         ErrorKind::NotFound => "Not found",
         ErrorKind::Forbidden => "Not allowed",
@@ -197,10 +213,10 @@ fn heading(error: &Error) -> &'static str {
     }
 }
 
-fn explanation(error: &Error) -> Markup {
+fn error_card(error: &Error) -> Markup {
     html! {
         section.card.narrow {
-            h1 { (heading(error)) }
+            h1 { (error_heading(error)) }
             p { (sentence(&error.hint)) }
             p { a href="/console" { "Go to the overview" } }
         }

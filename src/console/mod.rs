@@ -1,20 +1,24 @@
-//! The operators' console: pages rendered here, with no script and nothing loaded from elsewhere.
+//! The web console for operators and principals: server-rendered pages, with no scripts and no
+//! third-party resources.
 //!
-//! A page is a function of a [`Visit`], which only a good session yields. It asks the authority
-//! as that session's operator or principal, so it has no rule of access of its own.
+//! Each page behind the login is a function of a [`SessionRequest`], which exists only for a valid
+//! session. A page calls the authority as that session's operator or principal, so access control
+//! is the authority's.
 
+mod admin_action;
+mod audit_summary;
 mod charts;
+mod components;
 mod confirm;
 mod cookies;
 mod export;
+mod form;
+mod format;
 mod layout;
 mod links;
 mod login;
 mod pages;
-mod parts;
-mod story;
-mod visit;
-mod words;
+mod session;
 
 use axum::Router;
 use axum::extract::{Request, State};
@@ -25,30 +29,32 @@ use axum::http::header::{
     X_FRAME_OPTIONS,
 };
 use axum::middleware::map_response;
-use axum::response::{Redirect, Response};
-use axum::routing::get;
+use axum::response::{IntoResponse, Redirect, Response};
+use axum::routing::{get, post};
 
 use crate::api::{App, ConsoleRoutes};
-use crate::error::{Error, ErrorKind};
 #[cfg(any(test, fuzzing))]
 pub use cookies::SESSION;
-use layout::Reply;
 use pages::{agent, agents, audit, hints, inspector, overview, reviews};
-use visit::Visit;
+use session::{SessionRejection, SessionRequest};
 
-const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; \
-                      frame-ancestors 'none'; base-uri 'none'";
+const CSP: &str = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; \
+                   frame-ancestors 'none'; base-uri 'none'";
 
-/// Makes a handler of a page, behind the checks of the session and of the form.
-macro_rules! guarded {
+/// Wraps a page function in an axum handler that first checks the session and the CSRF token.
+macro_rules! with_session {
     ($page:path) => {
-        async |State(app): State<App>, request: Request| match Visit::of(app, request).await {
-            Ok(visit) => layout::answer(&visit, $page(&visit).await).await,
-            Err(turned_away) => *turned_away,
+        async |State(app): State<App>, request: Request| {
+            let authenticated = SessionRequest::authenticate(app, request).await;
+            match authenticated {
+                Ok(request) => layout::render_page(&request, $page(&request).await).await,
+                Err(rejection) => rejection_response(rejection),
+            }
         }
     };
 }
 
+/// Builds the console's routes. There are none if the console is disabled.
 pub fn build(app: &App) -> ConsoleRoutes {
     ConsoleRoutes {
         router: router(app),
@@ -61,45 +67,59 @@ fn router(app: &App) -> Router {
         return Router::new();
     }
     Router::new()
-        .route("/console/login", get(login::page).post(login::with_token))
-        .route("/console/login/oidc", get(login::begin))
-        .route("/console/callback", get(login::callback))
+        .route("/console/login", get(login::page).post(login::submit_token))
+        .route("/console/login/oidc", get(login::begin_oidc))
+        .route("/console/callback", get(login::oidc_callback))
         .route(
             "/console/style.css",
-            get(asset("text/css; charset=utf-8", layout::STYLE)),
+            get(static_asset("text/css; charset=utf-8", layout::STYLESHEET)),
         )
         .route(
             "/console/icon.svg",
-            get(asset("image/svg+xml", include_str!("icon.svg"))),
+            get(static_asset("image/svg+xml", include_str!("icon.svg"))),
         )
         .route("/console/", get(async || Redirect::to("/console")))
-        .route("/console", get(guarded!(overview::page)))
-        .route("/console/logout", axum::routing::post(guarded!(login::out)))
-        .route("/console/agents", get(guarded!(agents::page)))
-        .route("/console/agents/{id}", get(guarded!(agent::page)))
-        .route("/console/reviews", get(guarded!(reviews::queue)))
-        .route("/console/decisions/{id}", get(guarded!(reviews::decision)))
-        .route("/console/hints", get(guarded!(hints::page)))
+        .route("/console", get(with_session!(overview::page)))
+        .route("/console/logout", post(with_session!(login::log_out)))
+        .route("/console/agents", get(with_session!(agents::page)))
+        .route("/console/agents/{id}", get(with_session!(agent::page)))
+        .route("/console/reviews", get(with_session!(reviews::queue_page)))
+        .route(
+            "/console/decisions/{id}",
+            get(with_session!(reviews::decision_page)),
+        )
+        .route("/console/hints", get(with_session!(hints::page)))
         .route(
             "/console/audit",
-            get(guarded!(audit::page)).post(guarded!(audit::verify)),
+            get(with_session!(audit::page)).post(with_session!(audit::verify)),
         )
-        .route("/console/audit/export", get(guarded!(export::download)))
+        .route(
+            "/console/audit/export",
+            get(with_session!(export::download)),
+        )
         .route(
             "/console/inspector",
-            get(guarded!(inspector::page)).post(guarded!(inspector::page)),
+            get(with_session!(inspector::page)).post(with_session!(inspector::page)),
         )
         .route(
-            "/console/confirm/{deed}",
-            get(guarded!(confirm::ask)).post(guarded!(confirm::act)),
+            "/console/confirm/{action}",
+            get(with_session!(confirm::page)).post(with_session!(confirm::submit)),
         )
-        .route("/console/{*rest}", get(guarded!(missing)))
-        .layer(map_response(harden))
+        .route("/console/{*rest}", get(with_session!(pages::not_found)))
+        .layer(map_response(add_security_headers))
         .with_state(app.clone())
 }
 
-/// Pages name the stylesheet with its hash, so it may be kept.
-fn asset(media_type: &'static str, text: &'static str) -> impl Handler<((),), App> {
+fn rejection_response(rejection: SessionRejection) -> Response {
+    match rejection {
+        SessionRejection::LoginRequired { login_url } => Redirect::to(&login_url).into_response(),
+        SessionRejection::Failed(error) => layout::error_page(error),
+    }
+}
+
+/// Serves a file that browsers may cache for a day. The stylesheet's URL includes its hash, so a
+/// changed stylesheet is fetched at once.
+fn static_asset(media_type: &'static str, text: &'static str) -> impl Handler<((),), App> {
     move || {
         std::future::ready((
             [(CONTENT_TYPE, media_type), (CACHE_CONTROL, "max-age=86400")],
@@ -108,16 +128,10 @@ fn asset(media_type: &'static str, text: &'static str) -> impl Handler<((),), Ap
     }
 }
 
-async fn missing(_: &Visit) -> Result<Reply, Error> {
-    Err(Error::new(
-        ErrorKind::NotFound,
-        "the console has no such page",
-    ))
-}
-
-async fn harden(mut response: Response) -> Response {
+/// Adds each of these headers unless the handler has set it.
+async fn add_security_headers(mut response: Response) -> Response {
     for (name, value) in [
-        (CONTENT_SECURITY_POLICY, POLICY),
+        (CONTENT_SECURITY_POLICY, CSP),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (X_FRAME_OPTIONS, "DENY"),
         (REFERRER_POLICY, "same-origin"),

@@ -1,39 +1,40 @@
-//! One agent: what it may do, how it got there, and why it was refused.
+//! The page of one agent: its level, limits, score history, recent decisions and keys.
 
 use maud::{Markup, html};
 
 use crate::authority::registry::AgentView;
-use crate::console::confirm::Deed;
-use crate::console::layout::Reply;
-use crate::console::visit::Visit;
-use crate::console::words::{self, counted, level_name, plain, sentence};
-use crate::console::{charts, links, parts};
+use crate::clock::Time;
+use crate::console::admin_action::AdminAction;
+use crate::console::format::{self, display_text, level_name, pluralize, sentence};
+use crate::console::layout::PageResponse;
+use crate::console::session::SessionRequest;
+use crate::console::{charts, components, links};
 use crate::error::Error;
 use crate::text::printable_at;
 use crate::trust::{Level, PromotionRequirements, ScoreDimensions};
 
-pub async fn page(visit: &Visit) -> Result<Reply, Error> {
-    let (authority, by) = (&visit.authority, &visit.by);
-    let id = visit.last_segment();
-    let (agent, past, hints) = tokio::try_join!(
+pub async fn page(request: &SessionRequest) -> Result<PageResponse, Error> {
+    let (authority, by) = (&request.authority, &request.by);
+    let id = request.last_path_segment();
+    let (agent, history, hints) = tokio::try_join!(
         authority.registry.agent_view(by, &id),
         authority.reports.agent_history(by, &id),
         authority.reports.sybil_hints(by)
     )?;
-    let record = track_record(visit, &agent.agent_id).await?;
+    let record = track_record_card(request, &agent.agent_id).await?;
     let (id, limits) = (&agent.agent_id, agent.limits);
     let body = html! {
         div.heading {
             div {
-                h1 { (parts::name(&agent)) " " (parts::state(&agent)) }
+                h1 { (components::agent_name(&agent)) " " (components::agent_status_badge(&agent)) }
                 p.muted {
-                    @if agent.name.is_some() { span.id { (plain(id)) } " · " }
-                    "Principal " a href=(links::principal(&agent.principal_id)) { (plain(&agent.principal_id)) }
+                    @if agent.name.is_some() { span.id { (display_text(id)) } " · " }
+                    "Principal " a href=(links::principal(&agent.principal_id)) { (display_text(&agent.principal_id)) }
                 }
             }
-            (buttons(visit, &agent))
+            (action_buttons(request, &agent))
         }
-        (stops(visit, &agent))
+        (stop_notices(request, &agent))
         @if hints.iter().any(|hint| hint.names(id)) {
             p.notice { span { "It may have the same owner as agents of another principal. " a href="/console/hints" { "See the hints" } } }
         }
@@ -41,147 +42,152 @@ pub async fn page(visit: &Visit) -> Result<Reply, Error> {
             div.tile {
                 span { "Level" } b { (level_name(agent.trust.level)) }
                 small { @match agent.cooling_until {
-                    Some(until) => { "Its limits rise " (parts::time(until, visit.now)) }
+                    Some(until) => { "Its limits rise " (components::relative_time(until, request.now)) }
                     None => { "Its ceiling is " (agent.ceiling) }
                 } }
             }
             div.tile { span { "Score" } b { (agent.trust.score) } small { "of 100" } }
             div.tile {
-                span { "Spent in 24 hours" } b { (visit.money(agent.day_spent)) }
-                small { "of " (visit.money(limits.daily)) }
-                (parts::spend_bar(agent.day_spent, limits.daily))
+                span { "Spent in 24 hours" } b { (request.money(agent.day_spent)) }
+                small { "of " (request.money(limits.daily)) }
+                (components::spend_bar(agent.day_spent, limits.daily))
             }
-            div.tile { span { "Limit for one action" } b { (visit.money(limits.per_action)) } small { (visit.money(agent.day_remaining)) " left for the day" } }
+            div.tile { span { "Limit for one action" } b { (request.money(limits.per_action)) } small { (request.money(agent.day_remaining)) " left for the day" } }
         }
         div.columns {
             div {
                 section.card {
                     h2 { "Score over time" }
-                    (charts::score(&past.scores, (visit.now, agent.trust.score), visit.policy()))
+                    (charts::score_history(&history.scores, (request.now, agent.trust.score), request.policy()))
                 }
                 section.card {
-                    div.heading { h2 { "Recent decisions and anomalies" } a href=(links::chain(&agent.principal_id, None)) { "Audit chain" } }
-                    @if past.decisions.is_empty() { (parts::empty("No platform has asked about an action of this agent.")) }
-                    (parts::decisions(visit, &past.decisions, false).await)
+                    div.heading { h2 { "Recent decisions and anomalies" } a href=(links::audit_chain(&agent.principal_id, None)) { "Audit chain" } }
+                    @if history.decisions.is_empty() { (components::empty_state("No platform has asked about an action of this agent.")) }
+                    (components::decision_list(request, &history.decisions, false).await)
                 }
             }
             div {
-                (dimensions(&agent.dimensions))
-                @if let Some(needs) = &agent.promotion { (promotion(visit, needs)) }
+                (score_card(&agent.dimensions))
+                @if let Some(requirements) = &agent.promotion { (promotion_card(request, requirements)) }
                 (record)
-                (identity(visit, &agent))
+                (identity_card(request, &agent))
             }
         }
     };
-    Ok(Reply::page(parts::name(&agent), body))
+    Ok(PageResponse::html(components::agent_name(&agent), body))
 }
 
-/// Enough to be sure that it is the right agent.
-pub fn summary(visit: &Visit, agent: &AgentView) -> Markup {
+/// The facts that identify an agent on a confirmation page.
+pub fn summary_facts(request: &SessionRequest, agent: &AgentView) -> Markup {
     html! {
         dl.facts {
-            dt { "Agent" } dd { (parts::name(agent)) " " (parts::state(agent)) }
-            @if agent.name.is_some() { dt { "Id" } dd.id { (plain(&agent.agent_id)) } }
-            dt { "Principal" } dd { (plain(&agent.principal_id)) }
+            dt { "Agent" } dd { (components::agent_name(agent)) " " (components::agent_status_badge(agent)) }
+            @if agent.name.is_some() { dt { "Id" } dd.id { (display_text(&agent.agent_id)) } }
+            dt { "Principal" } dd { (display_text(&agent.principal_id)) }
             dt { "Trust" } dd { (level_name(agent.trust.level)) ", score " (agent.trust.score) ", ceiling " (agent.ceiling) }
-            @if let Some(stop) = &agent.stop { dt { "Stop" } dd { (parts::stop(stop, visit.now)) } }
+            @if let Some(stop) = &agent.stop { dt { "Stop" } dd { (components::stop_summary(stop, request.now)) } }
         }
     }
 }
 
-fn buttons(visit: &Visit, agent: &AgentView) -> Markup {
+fn action_buttons(request: &SessionRequest, agent: &AgentView) -> Markup {
     let id = &agent.agent_id;
     html! {
         div.buttons {
-            @if agent.trust.level == Level::L3 && agent.promotion.is_some_and(|it| it.approval) { (Deed::Promote.button(id)) }
-            @if visit.by.is_operator() { (Deed::Grant.button(id)) }
-            @if agent.stop.as_ref().map_or(!agent.suspended_at.is_empty(), |stop| stop.yields_to(&visit.by)) { (Deed::Reactivate.button(id)) }
-            @if agent.stop.as_ref().is_none_or(|stop| stop.is_outranked_by(&visit.by)) { (Deed::Kill.button(id)) }
+            @if agent.trust.level == Level::L3 && agent.promotion.is_some_and(|it| it.approval) { (AdminAction::Promote.button(id)) }
+            @if request.by.is_operator() { (AdminAction::Grant.button(id)) }
+            @if agent.stop.as_ref().map_or(!agent.suspended_at.is_empty(), |stop| stop.yields_to(&request.by)) { (AdminAction::Reactivate.button(id)) }
+            @if agent.stop.as_ref().is_none_or(|stop| stop.is_outranked_by(&request.by)) { (AdminAction::Kill.button(id)) }
         }
     }
 }
 
-fn stops(visit: &Visit, agent: &AgentView) -> Markup {
+fn stop_notices(request: &SessionRequest, agent: &AgentView) -> Markup {
     html! {
         @match (&agent.stop, &agent.refused) {
-            (Some(stop), _) => p.notice.bad { span { (parts::stop(stop, visit.now)) " Every request is refused." } },
-            (None, Some(why)) => p.notice.bad { (sentence(why)) },
+            (Some(stop), _) => p.notice.bad { span { (components::stop_summary(stop, request.now)) " Every request is refused." } },
+            (None, Some(reason)) => p.notice.bad { (sentence(reason)) },
             (None, None) => {},
         }
         @if !agent.suspended_at.is_empty() {
-            p.notice.warn { "It failed too many challenges, and is suspended at " (plain(&agent.suspended_at.join(", "))) "." }
+            p.notice.warn { "It failed too many challenges, and is suspended at " (display_text(&agent.suspended_at.join(", "))) "." }
         }
     }
 }
 
-fn dimensions(it: &ScoreDimensions) -> Markup {
-    let five = [
-        ("Code attestation", it.code_attestation),
-        ("Successful outcomes", it.execution_success),
-        ("Consistent behaviour", it.behavioural_consistency),
-        ("Tenure", it.tenure),
-        ("Free of anomalies", it.anomaly_history),
+fn score_card(dimensions: &ScoreDimensions) -> Markup {
+    let rows = [
+        ("Code attestation", dimensions.code_attestation),
+        ("Successful outcomes", dimensions.execution_success),
+        ("Consistent behaviour", dimensions.behavioural_consistency),
+        ("Tenure", dimensions.tenure),
+        ("Free of anomalies", dimensions.anomaly_history),
     ];
     html! {
         section.card {
             h2 { "What the score is made of" }
-            ul.meters { @for (name, value) in five {
-                li { span { (name) } span.muted { (format!("{value:.0}")) } (parts::bar(value / 100.0, "")) }
+            ul.meters { @for (name, value) in rows {
+                li { span { (name) } span.muted { (format!("{value:.0}")) } (components::progress_bar(value / 100.0, "")) }
             } }
             p.muted.foot {
-                "Weighted, they give " (format!("{:.1}", it.raw))
-                @if it.floor > it.raw { ", which its grant raises to " (it.floor) } "."
-                @if it.bonus != 0.0 { " Successes and penalties add " (format!("{:+.1}", it.bonus)) "." }
-                @if it.dormancy != 0.0 { " Dormancy costs " (-it.dormancy) "." }
+                "Weighted, they give " (format!("{:.1}", dimensions.raw))
+                @if dimensions.floor > dimensions.raw { ", which its grant raises to " (dimensions.floor) } "."
+                @if dimensions.bonus != 0.0 { " Successes and penalties add " (format!("{:+.1}", dimensions.bonus)) "." }
+                @if dimensions.dormancy != 0.0 { " Dormancy costs " (-dimensions.dormancy) "." }
             }
         }
     }
 }
 
-fn promotion(visit: &Visit, needs: &PromotionRequirements) -> Markup {
-    let more = |count: u64, one, many| (count > 0).then(|| counted(count, one, many));
-    let wait =
-        |until: Option<crate::clock::Time>| until.map(|it| words::span(it.ms_since(visit.now)));
+fn promotion_card(request: &SessionRequest, requirements: &PromotionRequirements) -> Markup {
+    let remaining =
+        |count: u64, singular, plural| (count > 0).then(|| pluralize(count, singular, plural));
+    let time_left =
+        |until: Option<Time>| until.map(|it| format::duration(it.ms_since(request.now)));
     let mut steps = vec![
         (
             "Score",
-            more(needs.points.into(), "more point", "more points"),
+            remaining(requirements.points.into(), "more point", "more points"),
         ),
-        ("Successes", more(needs.successes.into(), "more", "more")),
+        (
+            "Successes",
+            remaining(requirements.successes.into(), "more", "more"),
+        ),
         (
             "Time at this level",
-            wait(needs.wait_until).map(|it| it + " to go"),
+            time_left(requirements.wait_until).map(|it| it + " to go"),
         ),
     ];
     steps.extend(
-        wait(needs.anomaly_until).map(|it| ("Time without an anomaly", Some(it + " to go"))),
+        time_left(requirements.anomaly_until)
+            .map(|it| ("Time without an anomaly", Some(it + " to go"))),
     );
-    steps.extend((needs.to == Level::L4).then(|| {
+    steps.extend((requirements.to == Level::L4).then(|| {
         (
             "Its principal's approval",
-            needs.approval.then(|| "Not given".into()),
+            requirements.approval.then(|| "Not given".into()),
         )
     }));
     steps.extend(
-        needs
+        requirements
             .higher_ceiling
             .then(|| ("A higher role or max_level", Some("Not given".into()))),
     );
     html! {
         section.card {
-            h2 { "To reach " (level_name(needs.to)) }
-            ul.rows { @for (need, lack) in steps {
-                li { span { (need) } @match lack { Some(lack) => (parts::badge("plain", &lack)), None => (parts::badge("good", "Met")) } }
+            h2 { "To reach " (level_name(requirements.to)) }
+            ul.rows { @for (requirement, shortfall) in steps {
+                li { span { (requirement) } @match shortfall { Some(shortfall) => (components::badge("plain", &shortfall)), None => (components::badge("good", "Met")) } }
             } }
         }
     }
 }
 
-async fn track_record(visit: &Visit, id: &str) -> Result<Markup, Error> {
-    let record = visit
+async fn track_record_card(request: &SessionRequest, id: &str) -> Result<Markup, Error> {
+    let record = request
         .authority
         .track_records
-        .track_record(&visit.by, id)
+        .track_record(&request.by, id)
         .await?;
     let (sessions, successes) = (
         record.statistics.total_sessions,
@@ -193,23 +199,23 @@ async fn track_record(visit: &Visit, id: &str) -> Result<Markup, Error> {
             dl.facts {
                 dt { "Tier" }
                 dd {
-                    (plain(&record.tier))
-                    @if record.honoured_tier != record.tier { ", honoured as " (plain(&record.honoured_tier)) }
+                    (display_text(&record.tier))
+                    @if record.honoured_tier != record.tier { ", honoured as " (display_text(&record.honoured_tier)) }
                     @if record.demoted_to.is_some() { ", after a demotion" }
                 }
-                dt { "Sessions" } dd { (words::grouped(sessions)) @if sessions > 0 { ", of which " (words::grouped(successes)) " succeeded" } }
+                dt { "Sessions" } dd { (format::group_digits(sessions)) @if sessions > 0 { ", of which " (format::group_digits(successes)) " succeeded" } }
                 dt { "Badges" }
                 dd {
                     @if record.badges.is_empty() { "None" }
-                    @for badge in &record.badges { (parts::badge("plain", &plain(&badge.label))) " " }
+                    @for badge in &record.badges { (components::badge("plain", &display_text(&badge.label))) " " }
                 }
             }
         }
     })
 }
 
-fn identity(visit: &Visit, agent: &AgentView) -> Markup {
-    let passport_ends = agent
+fn identity_card(request: &SessionRequest, agent: &AgentView) -> Markup {
+    let passport_expiry = agent
         .passport
         .as_ref()
         .and_then(|it| printable_at(it, "/expiresAt").parse().ok());
@@ -217,18 +223,18 @@ fn identity(visit: &Visit, agent: &AgentView) -> Markup {
         section.card {
             h2 { "Identity and keys" }
             dl.facts {
-                dt { "Enrolled" } dd { (parts::time(agent.enrolled_at, visit.now)) ", by " (plain(&agent.source)) }
-                dt { "Scope" } dd { @if agent.scope.is_empty() { "None" } @else { (plain(&agent.scope.join(", "))) } }
+                dt { "Enrolled" } dd { (components::relative_time(agent.enrolled_at, request.now)) ", by " (display_text(&agent.source)) }
+                dt { "Scope" } dd { @if agent.scope.is_empty() { "None" } @else { (display_text(&agent.scope.join(", "))) } }
                 @if let Some(code) = &agent.code {
                     dt { "Code" }
-                    dd { span.id { (plain(&code.code_digest)) } @if let Some(by) = &code.attestor { ", attested by " (plain(by)) } }
+                    dd { span.id { (display_text(&code.code_digest)) } @if let Some(by) = &code.attestor { ", attested by " (display_text(by)) } }
                 }
-                @if let Some(ends) = passport_ends { dt { "Passport" } dd { @if ends > visit.now { "Expires " } @else { "Expired " } (parts::time(ends, visit.now)) } }
+                @if let Some(at) = passport_expiry { dt { "Passport" } dd { @if at > request.now { "Expires " } @else { "Expired " } (components::relative_time(at, request.now)) } }
                 @for key in &agent.keys {
                     dt { (printable_at(&key.jwk, "/crv")) " key" }
                     dd {
-                        "Added " (parts::time(key.added_at, visit.now))
-                        @if let Some(ends) = key.retires_at { ", retires " (parts::time(ends, visit.now)) }
+                        "Added " (components::relative_time(key.added_at, request.now))
+                        @if let Some(at) = key.retires_at { ", retires " (components::relative_time(at, request.now)) }
                         small.id { (key.public_key_hash) }
                     }
                 }

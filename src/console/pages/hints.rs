@@ -1,36 +1,36 @@
-//! Agents of different principals that may have one owner.
+//! The Sybil hints page: agents of different principals that may be controlled by one party.
 
 use futures_util::future::join_all;
 use maud::{Markup, html};
 
-use crate::console::layout::Reply;
-use crate::console::visit::Visit;
-use crate::console::words::{date, plain};
-use crate::console::{links, parts};
+use crate::console::format::{date, display_text};
+use crate::console::layout::PageResponse;
+use crate::console::session::SessionRequest;
+use crate::console::{components, links};
 use crate::error::{Error, ErrorKind};
 use crate::model::sybil_signals::{SybilHint, SybilSignal};
 
-pub async fn page(visit: &Visit) -> Result<Reply, Error> {
-    if !visit.by.is_operator() {
+pub async fn page(request: &SessionRequest) -> Result<PageResponse, Error> {
+    if !request.by.is_operator() {
         return Err(Error::new(
             ErrorKind::Forbidden,
             "only an operator may see hints",
         ));
     }
-    let hints = visit.authority.reports.sybil_hints(&visit.by).await?;
-    let cards = join_all(hints.iter().map(|hint| card(visit, hint))).await;
+    let hints = request.authority.reports.sybil_hints(&request.by).await?;
+    let cards = join_all(hints.iter().map(|hint| hint_card(request, hint))).await;
     let body = html! {
         div.heading { div {
             h1 { "Hints of a Sybil ring" }
             p.muted { "One owner can get around a principal's limit by posing as several. These are hints only, and cost no agent a point." }
         } }
-        @if cards.is_empty() { section.card { (parts::empty("No agents of different principals share an address or act in lockstep.")) } }
+        @if cards.is_empty() { section.card { (components::empty_state("No agents of different principals share an address or act in lockstep.")) } }
         @for card in cards { (card) }
     };
-    Ok(Reply::page("Hints", body))
+    Ok(PageResponse::html("Hints", body))
 }
 
-async fn card(visit: &Visit, hint: &SybilHint) -> Markup {
+async fn hint_card(request: &SessionRequest, hint: &SybilHint) -> Markup {
     let (title, meaning) = match hint.signal {
         SybilSignal::Address => (
             "Tokens from one address",
@@ -46,8 +46,8 @@ async fn card(visit: &Visit, hint: &SybilHint) -> Markup {
             h2 { (title) " " span.muted { "seen " (date(hint.seen, "%-d %b")) } }
             p { (meaning) }
             dl.facts { @for (principal, agents) in &hint.parties {
-                dt { a.quiet href=(links::principal(principal)) { (plain(principal)) } }
-                dd { @for (n, agent) in agents.iter().enumerate() { @if n > 0 { ", " } (parts::agent_link(visit, agent).await) } }
+                dt { a.quiet href=(links::principal(principal)) { (display_text(principal)) } }
+                dd { @for (n, agent) in agents.iter().enumerate() { @if n > 0 { ", " } (components::agent_link(request, agent).await) } }
             } }
         }
     }

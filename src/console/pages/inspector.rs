@@ -1,26 +1,26 @@
-//! Why a token is accepted or refused.
+//! The token inspector page, which shows why a token is accepted or refused.
 
 use maud::{Markup, html};
 
 use crate::authority::tokens::Inspection;
-use crate::console::layout::Reply;
-use crate::console::parts;
-use crate::console::visit::Visit;
-use crate::console::words::{plain, sentence};
+use crate::console::components;
+use crate::console::format::{display_text, sentence};
+use crate::console::layout::PageResponse;
+use crate::console::session::SessionRequest;
 use crate::error::Error;
 
-/// The token is taken only from a form, so that it is never in an address, and is not shown again.
-pub async fn page(visit: &Visit) -> Result<Reply, Error> {
-    let pasted = visit
+/// A token is inspected only on POST, which keeps it out of URLs. It is never echoed back.
+pub async fn page(request: &SessionRequest) -> Result<PageResponse, Error> {
+    let pasted = request
         .fields
-        .typed("token")
-        .filter(|_| !visit.request.method.is_safe());
-    let result = match pasted {
+        .trimmed("token")
+        .filter(|_| !request.head.method.is_safe());
+    let inspection = match pasted {
         Some(pasted) => Some(
-            visit
+            request
                 .authority
                 .inspector
-                .inspect(&visit.by, &bare(pasted))
+                .inspect(&request.by, &extract_token(pasted))
                 .await?,
         ),
         None => None,
@@ -30,49 +30,50 @@ pub async fn page(visit: &Visit) -> Result<Reply, Error> {
             h1 { "Token inspector" }
             p.muted { "See each check that a token passes or fails. Nothing is issued, enrolled or kept." }
         } }
-        @if let Some(result) = &result { (report(visit, result).await) }
+        @if let Some(inspection) = &inspection { (inspection_report(request, inspection).await) }
         form.card.stack method="post" action="/console/inspector" {
-            (visit.form_guard())
+            (request.csrf_input())
             label for="token" { "An OIDC token, a JWT-SVID or a token of this authority" }
-            textarea #token name="token" rows="5" spellcheck="false" autocomplete="off" placeholder="eyJ…" required autofocus[result.is_none()] {}
+            textarea #token name="token" rows="5" spellcheck="false" autocomplete="off" placeholder="eyJ…" required autofocus[inspection.is_none()] {}
             div.buttons { button.primary { "Inspect" } }
         }
     };
-    Ok(Reply::page("Token inspector", body))
+    Ok(PageResponse::html("Token inspector", body))
 }
 
-/// Without what comes along when a token is copied from a header, a JSON answer or a wrapped line.
-fn bare(pasted: &str) -> String {
+/// Strips what gets copied along with a token: a `Bearer ` prefix, quotes, and the whitespace of
+/// wrapped lines.
+fn extract_token(pasted: &str) -> String {
     let token = pasted.rsplit("Bearer ").next().unwrap_or(pasted);
     token.trim_matches(['"', '\'']).split_whitespace().collect()
 }
 
-async fn report(visit: &Visit, result: &Inspection) -> Markup {
+async fn inspection_report(request: &SessionRequest, inspection: &Inspection) -> Markup {
     html! {
         div.columns {
             section.card {
                 h2 { "Checks" }
-                ul.decisions { @for check in &result.checks {
+                ul.decisions { @for check in &inspection.checks {
                     li {
-                        @match &check.outcome { Ok(_) => (parts::badge("good", "Passed")), Err(_) => (parts::badge("bad", "Failed")) }
-                        div { p { (check.name) } p.muted { (sentence(check.outcome.as_ref().unwrap_or_else(|why| why))) } }
+                        @match &check.outcome { Ok(_) => (components::badge("good", "Passed")), Err(_) => (components::badge("bad", "Failed")) }
+                        div { p { (check.name) } p.muted { (sentence(check.outcome.as_ref().unwrap_or_else(|reason| reason))) } }
                     }
                 } }
             }
             section.card {
                 h2 { "The claim it would get" }
-                @if let Some(claim) = &result.claim {
+                @if let Some(claim) = &inspection.claim {
                     dl.facts {
-                        dt { "Level" } dd { (parts::level(claim.trust_level)) }
+                        dt { "Level" } dd { (components::level_badge(claim.trust_level)) }
                         dt { "Payments" } dd { @if claim.payment_enabled { "Enabled" } @else { "Not enabled" } }
-                        dt { "One action" } dd { (visit.money(claim.tx_limit)) }
-                        dt { "24 hours" } dd { (visit.money(claim.day_limit)) }
-                        dt { "Scopes" } dd { (plain(&claim.scopes.replace(',', ", "))) }
+                        dt { "One action" } dd { (request.money(claim.tx_limit)) }
+                        dt { "24 hours" } dd { (request.money(claim.day_limit)) }
+                        dt { "Scopes" } dd { (display_text(&claim.scopes.replace(',', ", "))) }
                     }
                 } @else {
-                    (parts::empty("None: the token is refused."))
+                    (components::empty_state("None: the token is refused."))
                 }
-                @if let Some(id) = &result.agent_id { p.foot { "Agent: " (parts::agent_link(visit, id).await) } }
+                @if let Some(id) = &inspection.agent_id { p.foot { "Agent: " (components::agent_link(request, id).await) } }
             }
         }
     }

@@ -1,4 +1,4 @@
-//! One module for each section of the console.
+//! The pages of the console, with one module for each section.
 
 pub mod agent;
 pub mod agents;
@@ -7,3 +7,16 @@ pub mod hints;
 pub mod inspector;
 pub mod overview;
 pub mod reviews;
+
+use super::layout::PageResponse;
+use super::session::SessionRequest;
+use crate::error::{Error, ErrorKind};
+
+/// The page for a path that matches no other route.
+pub async fn not_found(_: &SessionRequest) -> Result<PageResponse, Error> {
+    Err(no_such_page())
+}
+
+pub fn no_such_page() -> Error {
+    Error::new(ErrorKind::NotFound, "the console has no such page")
+}

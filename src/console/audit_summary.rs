@@ -1,28 +1,29 @@
-//! An audit entry as a sentence.
+//! Summarizes an audit entry in one line.
 
 use serde_json::Value;
 
-use super::visit::Visit;
-use super::words::anomalies;
+use super::format::{describe_action, describe_anomalies, sentence};
 use crate::audit::AuditEntryType;
 use crate::text::printable_at;
+use crate::trust::Policy;
 
-/// What happened, by whom and why. An entry of a type that is not known here is told by its type.
-pub fn of(visit: &Visit, entry: &Value) -> String {
+/// Says what happened, who did it and why. For a type that has no wording here, the name of the
+/// type is shown.
+pub fn describe_entry(policy: &Policy, entry: &Value) -> String {
     let field = |name: &str| printable_at(entry, &format!("/{name}"));
-    let whole = if entry.get("agentId").is_some() {
+    let principal_suffix = if entry.get("agentId").is_some() {
         ""
     } else {
         " with all its agents"
     };
-    let what = match AuditEntryType::of_entry(entry) {
+    let event = match AuditEntryType::of_entry(entry) {
         Some(AuditEntryType::Action) => {
             let verdict = match field("decision").as_str() {
                 "allow" => "Allowed",
                 "review" => "Held",
                 _ => "Denied",
             };
-            format!("{verdict} {}", visit.deed_in(entry))
+            format!("{verdict} {}", describe_action(policy, entry))
         }
         Some(AuditEntryType::Outcome) => {
             format!("The platform reported the outcome “{}”", field("status"))
@@ -39,8 +40,8 @@ pub fn of(visit: &Visit, entry: &Value) -> String {
             field("clientId")
         ),
         Some(AuditEntryType::Enrol) => format!("Enrolled by {}", field("source")),
-        Some(AuditEntryType::Kill) => format!("Killed{whole}"),
-        Some(AuditEntryType::Reactivate) => format!("Reactivated{whole}"),
+        Some(AuditEntryType::Kill) => format!("Killed{principal_suffix}"),
+        Some(AuditEntryType::Reactivate) => format!("Reactivated{principal_suffix}"),
         Some(AuditEntryType::Quarantine) => "Quarantined".into(),
         Some(AuditEntryType::Revoke) => "Revoked".into(),
         Some(AuditEntryType::Level) => format!(
@@ -48,7 +49,7 @@ pub fn of(visit: &Visit, entry: &Value) -> String {
             field("from"),
             field("to"),
             field("score"),
-            spaced(&field("cause"))
+            split_camel_case(&field("cause"))
         ),
         Some(AuditEntryType::Ceiling) => format!(
             "Its ceiling went from L{} to L{}",
@@ -60,12 +61,12 @@ pub fn of(visit: &Visit, entry: &Value) -> String {
         Some(AuditEntryType::Penalty) => format!(
             "Lost {} points ({})",
             field("points"),
-            spaced(&field("offence"))
+            split_camel_case(&field("offence"))
         ),
         Some(AuditEntryType::Anomaly) => format!(
             "Lost {} points for {}",
             field("points"),
-            anomalies(entry.get("kinds"))
+            describe_anomalies(entry.get("kinds"))
         ),
         Some(AuditEntryType::Dismissal) => format!(
             "Got back {} points for a dismissed anomaly",
@@ -84,7 +85,7 @@ pub fn of(visit: &Visit, entry: &Value) -> String {
         Some(AuditEntryType::Passport) => "Passport issued".into(),
         Some(AuditEntryType::Freeze) => "Every agent frozen".into(),
         Some(AuditEntryType::Unfreeze) => "Freeze lifted".into(),
-        _ => super::words::sentence(&spaced(&field("type")))
+        _ => sentence(&split_camel_case(&field("type")))
             .trim_end_matches('.')
             .to_owned(),
     };
@@ -93,13 +94,13 @@ pub fn of(visit: &Visit, entry: &Value) -> String {
         None => String::new(),
     };
     match field("reason") {
-        none if none.is_empty() => format!("{what}{by}"),
-        reason => format!("{what}{by}: {reason}"),
+        reason if reason.is_empty() => format!("{event}{by}"),
+        reason => format!("{event}{by}: {reason}"),
     }
 }
 
-/// `criticalAnomaly` as `critical anomaly`.
-fn spaced(name: &str) -> String {
+/// Turns `criticalAnomaly` into `critical anomaly`.
+fn split_camel_case(name: &str) -> String {
     let letters = name.chars().flat_map(|c| {
         [
             c.is_ascii_uppercase().then_some(' '),
