@@ -1,4 +1,5 @@
-//! Atomic, durable file writes: write a temporary file, sync it, rename it, and sync the directory.
+//! File helpers. Writes are atomic and durable: write a temporary file, sync it, rename it, and
+//! sync the directory.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -29,6 +30,14 @@ pub fn create_new(path: &Path, contents: &[u8]) -> io::Result<bool> {
     match sync_and_rename(file, path, |file| file.persist_noclobber(path)) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(false),
         result => result.map(|()| true),
+    }
+}
+
+/// Removes the file at `path`. A file that is already missing is not an error.
+pub fn remove_if_exists(path: &Path) -> io::Result<()> {
+    match std::fs::remove_file(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        result => result,
     }
 }
 

@@ -1,6 +1,7 @@
 //! A self-hosted Trust Authority for AI agents.
 //!
-//! The library is [`guard`], with which a Rust service enforces an authority's decisions.
+//! The library's public API is [`guard`], which a Rust service uses to enforce an authority's
+//! decisions. The `server` feature adds the authority, the gateway and the `attp` command.
 
 #![cfg_attr(
     not(feature = "server"),

@@ -1,3 +1,5 @@
+//! The `attp` binary. It sets the allocator and runs the command line, which is in the library.
+
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -1,10 +1,14 @@
 //! The authority's outgoing HTTP: key sets, list downloads, outside decisions and events.
 
 use std::error::Error;
+use std::path::Path;
 use std::time::Duration;
 
-use reqwest::{Client, ClientBuilder, RequestBuilder, redirect};
+use reqwest::{Certificate, Client, ClientBuilder, RequestBuilder, redirect};
 use url::{Host, Url};
+
+use crate::crypto::pem;
+use crate::text;
 
 /// Builds a client for `url`. `timeout` covers the whole request, including the response body.
 pub fn client(url: &Url, timeout: Duration, max_redirects: usize) -> Result<Client, String> {
@@ -32,6 +36,18 @@ pub fn client_builder(url: &Url, timeout: Duration, max_redirects: usize) -> Cli
         builder = builder.tls_certs_only([]);
     }
     builder
+}
+
+/// Reads the CA certificates in a PEM file, skipping any other or damaged block. Fails if there is
+/// none, since a client without roots would refuse every server.
+pub fn read_ca_file(path: &Path) -> Result<Vec<Certificate>, String> {
+    let roots: Vec<_> = pem::decode_all("CERTIFICATE", &text::read(path)?)
+        .filter_map(|der| Certificate::from_der(&der).ok())
+        .collect();
+    if roots.is_empty() {
+        return Err(format!("{} holds no PEM certificate", path.display()));
+    }
+    Ok(roots)
 }
 
 /// Sends `request` and returns the body of a 200 response. Errors never include the URL, which may
@@ -87,6 +103,24 @@ pub fn is_https(url: &str) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use crate::crypto::pem;
+
+    #[test]
+    fn a_ca_file_must_hold_a_certificate() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let count_roots = |contents: &str| {
+            std::fs::write(&file, contents).unwrap();
+            super::read_ca_file(file.path()).map(|roots| roots.len())
+        };
+        let key = pem::encode("PRIVATE KEY", b"key");
+        for contents in ["", "not PEM", &key] {
+            let error = count_roots(contents).unwrap_err();
+            assert!(error.ends_with("holds no PEM certificate"), "{error}");
+        }
+        let root = pem::encode("CERTIFICATE", b"root");
+        assert_eq!(count_roots(&format!("{root}\n{key}\n{root}")), Ok(2));
+    }
+
     #[test]
     fn a_scheme_is_read_in_any_case() {
         assert!(super::is_https("HTTPS://attp.example") && super::is_https("https://a"));

@@ -42,7 +42,7 @@ impl World {
             &folder.path().join("attp.toml"),
             "[[clients]]\nid = 'shop'\nsecret = 's'",
         );
-        let app = wiring::build(
+        let app = wiring::build_app(
             Config::from_document(&document, &|_| None).unwrap(),
             clock.clone(),
         );

@@ -1,4 +1,4 @@
-//! `attp audit`.
+//! `attp audit`: exports an audit chain, and verifies an export offline.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -7,14 +7,13 @@ use std::path::{Path, PathBuf};
 use reqwest::Method;
 use serde::de::DeserializeOwned;
 
-use super::remote::Remote;
-use super::{Failure, Outcome, say};
+use super::remote::RemoteAuthority;
+use super::{CommandError, CommandResult, print_line};
 use crate::audit::ChainVerifier;
-use crate::files;
-use crate::{strict_json, text};
+use crate::{files, strict_json, text};
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub enum AuditCommand {
     /// Download a chain as JSON lines
     Export {
         /// A principal's id, or `system` [default: a principal's own, or for an operator `system`]
@@ -24,7 +23,7 @@ pub enum Command {
         #[arg(long, short, value_name = "FILE")]
         output: Option<PathBuf>,
         #[command(flatten)]
-        remote: Remote,
+        remote: RemoteAuthority,
     },
     /// Check an export offline, and name the first bad position
     Verify {
@@ -38,79 +37,86 @@ pub enum Command {
         receipt: Vec<PathBuf>,
     },
     /// Have the authority move old, sealed entries from its store to files in archive_dir
-    Archive(super::archive::Options),
+    Archive(super::archive::ArchiveArgs),
 }
 
-pub async fn run(command: Command) -> Outcome {
+pub async fn run(command: AuditCommand) -> CommandResult {
     match command {
-        Command::Export {
+        AuditCommand::Export {
             chain,
             output: None,
             remote,
         } => export(&remote, chain, &mut std::io::stdout()).await,
-        Command::Export {
+        AuditCommand::Export {
             chain,
             output: Some(path),
             remote,
         } => {
-            let mut file = files::temp_file_beside(&path).map_err(|error| about(&path, error))?;
+            let mut file = files::temp_file_beside(&path)
+                .map_err(|error| CommandError::for_file(&path, error))?;
             export(&remote, chain, &mut file).await?;
-            files::persist(file, &path).map_err(|error| about(&path, error))
+            files::persist(file, &path).map_err(|error| CommandError::for_file(&path, error))
         }
-        Command::Verify {
+        AuditCommand::Verify {
             file,
             jwks,
             receipt,
         } => verify(&file, &jwks, &receipt),
-        Command::Archive(options) => super::archive::run(options).await,
+        AuditCommand::Archive(options) => super::archive::run(options).await,
     }
 }
 
-async fn export(remote: &Remote, chain: Option<String>, out: &mut impl Write) -> Outcome {
+async fn export(
+    remote: &RemoteAuthority,
+    chain: Option<String>,
+    out: &mut impl Write,
+) -> CommandResult {
     let request = remote
         .request(Method::GET, "/v1/audit")?
         .query(&[("chain", chain)]);
     let mut response = remote.send(request).await?;
-    let broke_off = |_| {
-        Failure::Negative(
+    let interrupted = |_| {
+        CommandError::Failed(
             "the export broke off before its end; unless the connection was lost, the \
              authority's log has the cause"
                 .into(),
         )
     };
-    while let Some(chunk) = response.chunk().await.map_err(broke_off)? {
+    while let Some(chunk) = response.chunk().await.map_err(interrupted)? {
         out.write_all(&chunk)
-            .map_err(|error| Failure::Negative(format!("cannot write the export: {error}")))?;
+            .map_err(|error| CommandError::Failed(format!("cannot write the export: {error}")))?;
     }
     Ok(())
 }
 
-fn verify(path: &Path, jwks: &Path, receipts: &[PathBuf]) -> Outcome {
-    let mut verifier =
-        ChainVerifier::new(&json_file(jwks)?).map_err(|problem| about(jwks, problem))?;
+fn verify(path: &Path, jwks: &Path, receipts: &[PathBuf]) -> CommandResult {
+    let mut verifier = ChainVerifier::new(&read_json_file(jwks)?)
+        .map_err(|problem| CommandError::for_file(jwks, problem))?;
     for receipt in receipts {
         verifier
-            .require_inclusion(&json_file(receipt)?)
-            .map_err(|problem| about(receipt, problem))?;
+            .require_inclusion(&read_json_file(receipt)?)
+            .map_err(|problem| CommandError::for_file(receipt, problem))?;
     }
-    let broken = |cause: String| {
-        say(text::printable(&cause, 1_000));
-        Failure::Negative(String::new())
+    let report_broken_chain = |cause: String| {
+        print_line(text::printable(&cause, 1_000));
+        CommandError::Failed(String::new())
     };
-    for (line, number) in open(path)
-        .map_err(|error| about(path, error))?
+    for (line, number) in open_export(path)
+        .map_err(|error| CommandError::for_file(path, error))?
         .split(b'\n')
         .zip(1_u64..)
     {
-        let line = line.map_err(|error| about(path, error))?;
+        let line = line.map_err(|error| CommandError::for_file(path, error))?;
         if !line.trim_ascii().is_empty() {
             verifier
                 .verify_line(&line)
-                .map_err(|why| broken(format!("{why} (line {number})")))?;
+                .map_err(|error| report_broken_chain(format!("{error} (line {number})")))?;
         }
     }
-    let (chain, end) = verifier.finish().map_err(|why| broken(why.to_string()))?;
-    say(format!(
+    let (chain, end) = verifier
+        .finish()
+        .map_err(|error| report_broken_chain(error.to_string()))?;
+    print_line(format!(
         "intact: the chain {chain:?} has {} entries and ends in {}",
         end.position,
         hex::encode(end.hash)
@@ -118,8 +124,9 @@ fn verify(path: &Path, jwks: &Path, receipts: &[PathBuf]) -> Outcome {
     Ok(())
 }
 
-/// A chain can be far larger than memory, so only UTF-16, which PowerShell's `>` writes, is read whole.
-fn open(path: &Path) -> std::io::Result<Box<dyn BufRead>> {
+/// Opens an export as UTF-8. A chain can be far larger than memory, so it is streamed, unless it is
+/// UTF-16 (which PowerShell's `>` writes): that is read whole and converted.
+fn open_export(path: &Path) -> std::io::Result<Box<dyn BufRead>> {
     let source: Box<dyn Read> = if path == "-" {
         Box::new(std::io::stdin())
     } else {
@@ -136,11 +143,7 @@ fn open(path: &Path) -> std::io::Result<Box<dyn BufRead>> {
     )))
 }
 
-fn json_file<T: DeserializeOwned>(path: &Path) -> Result<T, Failure> {
-    strict_json::parse_object(text::read(path).map_err(Failure::Usage)?.as_bytes())
-        .map_err(|problem| about(path, problem))
-}
-
-pub(super) fn about(path: &Path, problem: impl std::fmt::Display) -> Failure {
-    Failure::Usage(format!("{}: {problem}", path.display()))
+fn read_json_file<T: DeserializeOwned>(path: &Path) -> Result<T, CommandError> {
+    strict_json::parse_object(text::read(path).map_err(CommandError::Usage)?.as_bytes())
+        .map_err(|problem| CommandError::for_file(path, problem))
 }

@@ -1,4 +1,4 @@
-//! `attp backup` and `attp restore`.
+//! `attp backup` and `attp restore`: the files, progress and messages around [`recovery`].
 
 use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Seek};
@@ -7,25 +7,24 @@ use std::time::Duration;
 
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::audit::about;
-use super::{ConfigFile, Failure, Outcome, say};
+use super::{CommandError, CommandResult, ConfigFileArg, print_line};
 use crate::clock::Clock;
 use crate::config::recovery::{self, RecoveryError, RestoreConsent};
 use crate::files;
 
 #[derive(clap::Args)]
-pub struct Backup {
+pub struct BackupArgs {
     /// The file to write, whole or not at all, or - for standard output
     file: PathBuf,
     /// Replace the file if it exists
     #[arg(long)]
     replace: bool,
     #[command(flatten)]
-    config: ConfigFile,
+    config: ConfigFileArg,
 }
 
 #[derive(clap::Args)]
-pub struct Restore {
+pub struct RestoreArgs {
     /// A file made by `attp backup`, or - for standard input
     file: PathBuf,
     /// Destroy what the store holds now
@@ -38,35 +37,41 @@ pub struct Restore {
     #[arg(long)]
     dry_run: bool,
     #[command(flatten)]
-    config: ConfigFile,
+    config: ConfigFileArg,
 }
 
-pub async fn backup(options: Backup) -> Outcome {
-    let (config, path, clock) = (options.config.load()?, &options.file, Clock::system());
-    let (bar, failed) = (progress(), |problem| failure(path, problem));
+pub async fn backup(args: BackupArgs) -> CommandResult {
+    let (config, path, clock) = (args.config.load()?, &args.file, Clock::system());
+    let (bar, failed) = (byte_spinner(), |problem| to_command_error(path, problem));
     if path == "-" {
         if io::stdout().is_terminal() {
-            let remedy = "a backup is not text; name a file, or send it into a pipe";
-            return Err(Failure::Usage(remedy.into()));
+            let message = "a backup is not text; name a file, or send it into a pipe";
+            return Err(CommandError::Usage(message.into()));
         }
         let out = BufWriter::new(bar.wrap_write(io::stdout()));
-        let made = recovery::back_up(&config, &clock, out).await;
-        return made.map_err(failed);
+        let result = recovery::back_up(&config, &clock, out).await;
+        return result.map_err(failed);
     }
     match path.metadata() {
-        Ok(found) if !found.is_file() => return Err(about(path, "is not a plain file")),
-        Ok(_) if !options.replace => {
-            return Err(about(path, "exists; name another file, or add --replace"));
+        Ok(metadata) if !metadata.is_file() => {
+            return Err(CommandError::for_file(path, "is not a plain file"));
+        }
+        Ok(_) if !args.replace => {
+            return Err(CommandError::for_file(
+                path,
+                "exists; name another file, or add --replace",
+            ));
         }
         _ => {}
     }
-    let draft = files::temp_file_beside(path).map_err(|error| about(path, error))?;
-    let out = BufWriter::new(bar.wrap_write(draft.as_file()));
-    let made = recovery::back_up(&config, &clock, out).await;
-    made.map_err(failed)?;
-    files::persist(draft, path).map_err(|error| about(path, error))?;
+    let temp_file =
+        files::temp_file_beside(path).map_err(|error| CommandError::for_file(path, error))?;
+    let out = BufWriter::new(bar.wrap_write(temp_file.as_file()));
+    let result = recovery::back_up(&config, &clock, out).await;
+    result.map_err(failed)?;
+    files::persist(temp_file, path).map_err(|error| CommandError::for_file(path, error))?;
     bar.finish_and_clear();
-    say(format!(
+    print_line(format!(
         "Wrote {} to {}.\nKeep the signing keys, the config and the audit archive as well: they are not in it.",
         HumanBytes(bar.position()),
         path.display()
@@ -74,39 +79,44 @@ pub async fn backup(options: Backup) -> Outcome {
     Ok(())
 }
 
-pub async fn restore(options: Restore) -> Outcome {
-    let (config, path) = (options.config.load()?, &options.file);
-    let file = rereadable(path).map_err(|error| about(path, error))?;
-    let bar = progress();
-    let (mut file, failed) = (bar.wrap_read(file), |problem| failure(path, problem));
+pub async fn restore(args: RestoreArgs) -> CommandResult {
+    let (config, path) = (args.config.load()?, &args.file);
+    let file = open_seekable(path).map_err(|error| CommandError::for_file(path, error))?;
+    let bar = byte_spinner();
+    let (mut file, failed) = (bar.wrap_read(file), |problem| {
+        to_command_error(path, problem)
+    });
     let consent = RestoreConsent {
-        replace: options.replace,
-        other_keys: options.accept_other_keys,
+        replace: args.replace,
+        other_keys: args.accept_other_keys,
     };
-    if options.dry_run {
-        let at = recovery::verify_backup(&config, &mut file, consent).map_err(failed)?;
+    if args.dry_run {
+        let taken_at = recovery::verify_backup(&config, &mut file, consent).map_err(failed)?;
         bar.finish_and_clear();
-        say(format!("The backup of {at} is whole. Nothing was changed."));
+        print_line(format!(
+            "The backup of {taken_at} is whole. Nothing was changed."
+        ));
         return Ok(());
     }
     let clock = Clock::system();
     let restored = recovery::restore(&config, &clock, &mut file, consent).await;
-    let at = restored.map_err(failed)?;
+    let taken_at = restored.map_err(failed)?;
     bar.finish_and_clear();
-    say(format!(
-        "Restored the backup of {at}.\nWhat happened after that is lost: stops, spend, revoked \
+    print_line(format!(
+        "Restored the backup of {taken_at}.\nWhat happened after that is lost: stops, spend, revoked \
          tokens and keys, and audit entries. Repeat the stops and revocations."
     ));
     if config.redis_url.is_some() {
-        say(
+        print_line(
             "Restart every replica. On each that has a data_dir of its own, first run `attp store reset --accept-loss`.",
         );
     }
     Ok(())
 }
 
-/// A backup is checked to its end before it is used, so a pipe is first copied to a file.
-fn rereadable(path: &Path) -> io::Result<File> {
+/// Opens the backup as a seekable file. A restore verifies the whole backup before it reads it
+/// again to apply it, so a pipe is first copied to a temporary file.
+fn open_seekable(path: &Path) -> io::Result<File> {
     let mut pipe: Box<dyn io::Read> = match path {
         _ if path == "-" => Box::new(io::stdin()),
         _ if path.metadata()?.is_file() => return File::open(path),
@@ -118,7 +128,7 @@ fn rereadable(path: &Path) -> io::Result<File> {
     Ok(copy)
 }
 
-fn progress() -> ProgressBar {
+fn byte_spinner() -> ProgressBar {
     let style = ProgressStyle::with_template("{spinner} {bytes}");
     let bar = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
     bar.set_style(style.unwrap_or_else(|_| ProgressStyle::default_spinner()));
@@ -126,12 +136,12 @@ fn progress() -> ProgressBar {
     bar
 }
 
-fn failure(path: &Path, problem: RecoveryError) -> Failure {
+fn to_command_error(path: &Path, problem: RecoveryError) -> CommandError {
     match problem {
-        RecoveryError::File(fault) => {
-            Failure::Negative(format!("{} {fault}. Nothing was changed", path.display()))
+        RecoveryError::File(problem) => {
+            CommandError::Failed(format!("{} {problem}. Nothing was changed", path.display()))
         }
         RecoveryError::Refused(error) => error.into(),
-        RecoveryError::Failed(error) => Failure::Negative(error.to_string()),
+        RecoveryError::Failed(error) => CommandError::Failed(error.to_string()),
     }
 }

@@ -1,49 +1,51 @@
-//! `attp check`: everything that `serve` or `gateway` depends on, one line each.
+//! `attp check`: checks everything that `serve` or `gateway` depends on, and prints a line for
+//! each.
 
 use std::fmt::Display;
 use std::path::Path;
 
-use super::{Failure, Outcome, say};
+use super::{CommandError, CommandResult, print_line};
 use crate::authority::signing_keys::check_stored_keys;
 use crate::clock::Clock;
 use crate::config::{Config, ConfigError, GatewayConfig, store_kind, wiring};
 use crate::crypto::Signer;
 use crate::store::EmbeddedStore;
 
+/// Prints the result of each check, and counts the problems.
 #[derive(Default)]
-struct Report {
+struct CheckReport {
     problems: usize,
 }
 
-pub async fn run(path: &Path) -> Outcome {
+pub async fn run(path: &Path) -> CommandResult {
     let document = Config::read_document(path)?;
     match GatewayConfig::is_gateway_document(&document) {
-        true => gateway(GatewayConfig::from_document(&document)?).await,
-        false => authority(Config::from_document_and_env(&document)?).await,
+        true => check_gateway(GatewayConfig::from_document(&document)?).await,
+        false => check_authority(Config::from_document_and_env(&document)?).await,
     }
 }
 
-async fn gateway(config: GatewayConfig) -> Outcome {
-    let (mut report, gateway) = (Report::default(), &config.gateway);
+async fn check_gateway(config: GatewayConfig) -> CommandResult {
+    let (mut report, gateway) = (CheckReport::default(), &config.gateway);
     let summary = format!(
         "a gateway for {}, listening on {}",
         gateway.guard.0.public_url, config.listen
     );
-    report.line("config", Ok::<_, String>(summary));
+    report.record("config", Ok::<_, String>(summary));
     config
         .warnings
         .iter()
-        .for_each(|warning| warn("config", warning));
-    report.line("authority", gateway.check_authority().await);
+        .for_each(|warning| print_warning("config", warning));
+    report.record("authority", gateway.check_authority().await);
     for upstream in gateway.check_upstreams().await {
-        report.line("upstream", upstream);
+        report.record("upstream", upstream);
     }
-    report.outcome()
+    report.into_result()
 }
 
-async fn authority(mut config: Config) -> Outcome {
-    let mut report = Report::default();
-    report.line(
+async fn check_authority(mut config: Config) -> CommandResult {
+    let mut report = CheckReport::default();
+    report.record(
         "config",
         Ok::<_, String>(format!(
             "issuer {}, listening on {}",
@@ -53,69 +55,69 @@ async fn authority(mut config: Config) -> Outcome {
     config
         .warnings
         .iter()
-        .for_each(|warning| warn("config", warning));
+        .for_each(|warning| print_warning("config", warning));
     if config.settings.sources.is_empty() {
-        warn(
+        print_warning(
             "config",
             "there is no [[oidc]] or [[spiffe]] entry, so no token can be exchanged",
         );
     }
-    let vault = wiring::vault(&config);
+    let vault = wiring::open_key_vault(&config);
     let signer = vault.as_ref().map(|vault| vault.root());
-    report.line(
+    report.record(
         "signing key",
         signer
             .as_ref()
             .map(|signer| format!("kid {}", signer.kid())),
     );
-    report.line(
+    report.record(
         "passport key",
-        wiring::passport_key(&config).map(|key| format!("kid {}", key.kid())),
+        wiring::load_passport_key(&config).map(|key| format!("kid {}", key.kid())),
     );
     if let Ok(signer) = signer {
-        report.line("store", store(&config, &**signer).await);
+        report.record("store", check_store(&config, &**signer).await);
     }
     if let Ok(vault) = &vault
         && report.problems == 0
-        && let Some(store) = wiring::idle_store(&config, &**vault.root())?
+        && let Some(store) = wiring::open_store_unless_in_use(&config, &**vault.root())?
     {
         let active = check_stored_keys(vault, store, Clock::system()).await;
-        report.line("active key", active.map(|kid| format!("kid {kid}")));
+        report.record("active key", active.map(|kid| format!("kid {kid}")));
     }
-    for (source, found) in wiring::verifier(&mut config, &Clock::system())?
+    for (source, result) in wiring::build_verifier(&mut config, &Clock::system())?
         .check_sources()
         .await
     {
-        report.line(&source, found);
+        report.record(&source, result);
     }
-    if let Some(lists) = wiring::sanctions_lists(&config, &Clock::system()).await? {
+    if let Some(lists) = wiring::open_sanctions_lists(&config, &Clock::system()).await? {
         lists.refresh_due().await;
         for list in lists.statuses() {
-            let holds = list.loaded.map(|loaded| loaded.0).unwrap_or_default();
-            report.line(
+            let summary = list.loaded.map(|loaded| loaded.0).unwrap_or_default();
+            report.record(
                 &format!("list {}", list.label),
-                list.alarm.map_or(Ok(holds), Err),
+                list.alarm.map_or(Ok(summary), Err),
             );
         }
     }
     for receiver in config.settings.receivers.iter() {
-        report.line(
+        report.record(
             &format!("receiver {}", receiver.name()),
             receiver.check().await,
         );
     }
-    report.outcome()
+    report.into_result()
 }
 
-async fn store(config: &Config, signer: &dyn Signer) -> Result<String, ConfigError> {
+async fn check_store(config: &Config, signer: &dyn Signer) -> Result<String, ConfigError> {
     store_kind::check_unchanged(config)?;
     let folder = config.data_dir.display();
-    if let Some(redis) = wiring::redis(config, signer)? {
-        let survey = redis.check_primaries().await?;
-        for warning in survey.warnings {
-            warn("store", warning);
+    if let Some(redis) = wiring::open_redis(config, signer)? {
+        let preflight = redis.check_primaries().await?;
+        for warning in preflight.warnings {
+            print_warning("store", warning);
         }
-        Ok(format!("Redis answers at {}", survey.summary))
+        Ok(format!("Redis answers at {}", preflight.summary))
     } else if EmbeddedStore::is_in_use(&config.data_dir) {
         Ok(format!("embedded, in {folder}, and open in a running attp"))
     } else {
@@ -124,25 +126,25 @@ async fn store(config: &Config, signer: &dyn Signer) -> Result<String, ConfigErr
     }
 }
 
-fn warn(what: &str, warning: impl Display) {
-    say(format!("warning  {what}: {warning}"));
+fn print_warning(subject: &str, warning: impl Display) {
+    print_line(format!("warning  {subject}: {warning}"));
 }
 
-impl Report {
-    fn outcome(self) -> Outcome {
+impl CheckReport {
+    fn into_result(self) -> CommandResult {
         match self.problems {
             0 => Ok(()),
-            1 => Err(Failure::Negative("1 problem".into())),
-            problems => Err(Failure::Negative(format!("{problems} problems"))),
+            1 => Err(CommandError::Failed("1 problem".into())),
+            problems => Err(CommandError::Failed(format!("{problems} problems"))),
         }
     }
 
-    fn line(&mut self, what: &str, result: Result<String, impl Display>) {
+    fn record(&mut self, subject: &str, result: Result<String, impl Display>) {
         match result {
-            Ok(found) => say(format!("ok       {what}: {found}")),
+            Ok(summary) => print_line(format!("ok       {subject}: {summary}")),
             Err(problem) => {
                 self.problems += 1;
-                say(format!("PROBLEM  {what}: {problem}"));
+                print_line(format!("PROBLEM  {subject}: {problem}"));
             }
         }
     }

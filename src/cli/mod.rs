@@ -1,4 +1,4 @@
-//! The `attp` command.
+//! The `attp` command line: parses the arguments, runs a subcommand, and sets the exit code.
 
 mod archive;
 mod audit;
@@ -17,14 +17,14 @@ mod store;
 mod stored_formats;
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use tracing::Level;
 
 use crate::config::{Config, ConfigError};
-use operate::Operation;
+use operate::OperatorArgs;
 
 #[derive(Parser)]
 #[command(name = "attp", version, about)]
@@ -36,45 +36,45 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Start a throwaway issuer and authority, and show what they do
-    Demo(demo::Options),
+    Demo(demo::DemoArgs),
     /// Write a commented attp.toml with fresh secrets
-    Init(init::Options),
+    Init(init::InitArgs),
     /// Run the authority
-    Serve(ConfigFile),
+    Serve(ConfigFileArg),
     /// Run a reverse proxy that has each call to a service decided
-    Gateway(gateway::Options),
+    Gateway(gateway::GatewayArgs),
     /// Check an authority's or a gateway's config and all it depends on, and say how to mend what is wrong
-    Check(ConfigFile),
+    Check(ConfigFileArg),
     /// Screen names against sanctions lists; exits 1 if any matches
-    Screen(screen::Options),
+    Screen(screen::ScreenArgs),
     /// Run a history of events through the trust engine, to try a policy
-    Simulate(simulate::Options),
+    Simulate(simulate::SimulateArgs),
     /// List, show, stop and register agents
-    Agent(Operation<operate::agent::Command>),
+    Agent(OperatorArgs<operate::agent::AgentCommand>),
     /// Manage principals, who answer for agents
-    Principal(Operation<operate::principal::Command>),
+    Principal(OperatorArgs<operate::principal::PrincipalCommand>),
     /// Rule on held actions, anomalies and sanctions matches
-    Review(Operation<operate::review::Command>),
+    Review(OperatorArgs<operate::review::ReviewCommand>),
     /// Stop every agent at once, which takes two operators
-    Freeze(Operation<operate::freeze::Command>),
+    Freeze(OperatorArgs<operate::freeze::FreezeCommand>),
     /// List, rotate and revoke the authority's signing keys
-    Keys(Operation<operate::keys::Command>),
+    Keys(OperatorArgs<operate::keys::KeysCommand>),
     /// Export an audit chain, verify one offline, or archive old entries
     #[command(subcommand)]
-    Audit(audit::Command),
+    Audit(audit::AuditCommand),
     /// Copy the whole store to a file, while the authority runs
-    Backup(backup::Backup),
+    Backup(backup::BackupArgs),
     /// Fill the configured store from a backup of either kind of store
-    Restore(backup::Restore),
+    Restore(backup::RestoreArgs),
     /// Look after the store
     #[command(subcommand)]
-    Store(store::Command),
+    Store(store::StoreCommand),
     /// Print a shell's completions for attp
     Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Args)]
-struct ConfigFile {
+struct ConfigFileArg {
     /// The configuration file
     #[arg(long, short, env = "ATTP_CONFIG", default_value = "attp.toml")]
     config: PathBuf,
@@ -82,19 +82,20 @@ struct ConfigFile {
 
 /// Why a command did not succeed, which decides its exit code.
 #[derive(Debug)]
-enum Failure {
-    /// 1: it ran, and the answer is no. The message may be empty if all has been said.
-    Negative(String),
-    /// 2: it could not run as it was asked or configured.
+enum CommandError {
+    /// Exit code 1: the command ran, and failed or got a negative result. The message is empty if
+    /// the command has already printed the result.
+    Failed(String),
+    /// Exit code 2: the arguments or the configuration are wrong.
     Usage(String),
 }
 
-type Outcome = Result<(), Failure>;
+type CommandResult = Result<(), CommandError>;
 
 /// Runs the command line of this process.
 pub fn run() -> ExitCode {
     let command = Cli::parse().command;
-    // Fails only if one is installed already.
+    // Fails only if a provider is already installed.
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     crate::logging::init(
         if matches!(command, Command::Serve(_) | Command::Gateway(_)) {
@@ -103,14 +104,14 @@ pub fn run() -> ExitCode {
             Level::ERROR
         },
     );
-    let outcome = match tokio::runtime::Runtime::new() {
+    let result = match tokio::runtime::Runtime::new() {
         Ok(runtime) => runtime.block_on(command.run()),
-        Err(error) => Err(Failure::Usage(format!("cannot start: {error}"))),
+        Err(error) => Err(CommandError::Usage(format!("cannot start: {error}"))),
     };
-    let (code, message) = match outcome {
+    let (code, message) = match result {
         Ok(()) => return ExitCode::SUCCESS,
-        Err(Failure::Negative(message)) => (1, message),
-        Err(Failure::Usage(message)) => (2, message),
+        Err(CommandError::Failed(message)) => (1, message),
+        Err(CommandError::Usage(message)) => (2, message),
     };
     if !message.is_empty() {
         eprintln!("attp: {message}");
@@ -119,47 +120,55 @@ pub fn run() -> ExitCode {
 }
 
 impl Command {
-    async fn run(self) -> Outcome {
+    async fn run(self) -> CommandResult {
         match self {
-            Self::Demo(options) => demo::run(options).await,
-            Self::Init(options) => init::run(&options),
+            Self::Demo(args) => demo::run(args).await,
+            Self::Init(args) => init::run(&args),
             Self::Serve(file) => serve::run(file.load()?).await,
-            Self::Gateway(options) => gateway::run(options).await,
+            Self::Gateway(args) => gateway::run(args).await,
             Self::Check(file) => check::run(&file.config).await,
-            Self::Screen(options) => screen::run(options).await,
-            Self::Simulate(options) => simulate::run(&options),
-            Self::Agent(operation) => operate::agent::run(operation).await,
-            Self::Principal(operation) => operate::principal::run(operation).await,
-            Self::Review(operation) => operate::review::run(operation).await,
-            Self::Freeze(operation) => operate::freeze::run(operation).await,
-            Self::Keys(operation) => operate::keys::run(operation).await,
+            Self::Screen(args) => screen::run(args).await,
+            Self::Simulate(args) => simulate::run(&args),
+            Self::Agent(args) => operate::agent::run(args).await,
+            Self::Principal(args) => operate::principal::run(args).await,
+            Self::Review(args) => operate::review::run(args).await,
+            Self::Freeze(args) => operate::freeze::run(args).await,
+            Self::Keys(args) => operate::keys::run(args).await,
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "attp", &mut script);
-                say(String::from_utf8_lossy(&script));
+                print_line(String::from_utf8_lossy(&script));
                 Ok(())
             }
             Self::Audit(command) => audit::run(command).await,
-            Self::Backup(options) => backup::backup(options).await,
-            Self::Restore(options) => backup::restore(options).await,
+            Self::Backup(args) => backup::backup(args).await,
+            Self::Restore(args) => backup::restore(args).await,
             Self::Store(command) => store::run(command).await,
         }
     }
 }
 
-impl ConfigFile {
+impl ConfigFileArg {
     fn load(&self) -> Result<Config, ConfigError> {
         Config::load(&self.config)
     }
 }
 
-impl From<ConfigError> for Failure {
+impl CommandError {
+    /// A usage error about a file that was named on the command line.
+    fn for_file(path: &Path, problem: impl std::fmt::Display) -> Self {
+        Self::Usage(format!("{}: {problem}", path.display()))
+    }
+}
+
+impl From<ConfigError> for CommandError {
     fn from(error: ConfigError) -> Self {
         Self::Usage(error.0)
     }
 }
 
-/// Prints a line. Unlike `println!`, it does not panic when the reader has gone, as `head` does.
-fn say(line: impl std::fmt::Display) {
+/// Prints a line to standard output. Unlike `println!`, it does not panic on a closed pipe, as in
+/// `attp ... | head`.
+fn print_line(line: impl std::fmt::Display) {
     let _ = writeln!(std::io::stdout(), "{line}");
 }

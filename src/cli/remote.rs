@@ -1,18 +1,19 @@
-//! The connection of an operator's command to a running authority.
+//! The HTTP client with which commands call a running authority.
 
 use std::path::PathBuf;
 use std::time::Duration;
 
-use reqwest::{Certificate, Client, Method, RequestBuilder, Response};
+use reqwest::{Client, Method, RequestBuilder, Response};
 use serde_json::Value;
 
-use super::Failure;
-use crate::outgoing::{is_https, is_loopback, root_cause};
+use super::CommandError;
+use crate::outgoing::{is_https, is_loopback, read_ca_file, root_cause};
 use crate::text::{self, printable};
 
-/// A token is never an argument, where every user of the machine could read it.
+/// The options that say how to reach the authority. The token is never an argument, because every
+/// user of the machine can read a process's arguments.
 #[derive(clap::Args)]
-pub struct Remote {
+pub struct RemoteAuthority {
     /// The authority's URL
     #[arg(
         long,
@@ -29,29 +30,30 @@ pub struct Remote {
     ca_file: Option<PathBuf>,
 }
 
-impl Remote {
-    pub fn request(&self, method: Method, path: &str) -> Result<RequestBuilder, Failure> {
+impl RemoteAuthority {
+    /// Starts a request to `path` with the bearer token.
+    pub fn request(&self, method: Method, path: &str) -> Result<RequestBuilder, CommandError> {
         let token = match &self.token_file {
-            Some(path) => text::read(path).map_err(Failure::Usage)?,
+            Some(path) => text::read(path).map_err(CommandError::Usage)?,
             None => std::env::var("ATTP_TOKEN").map_err(|_| {
-                Failure::Usage("put an operator's token or a principal's API key in ATTP_TOKEN, or give --token-file".into())
+                CommandError::Usage("put an operator's token or a principal's API key in ATTP_TOKEN, or give --token-file".into())
             })?,
         };
         crate::config::check_url("--url", &self.url)
-            .map_err(|invalid| Failure::Usage(format!("--url {}", invalid.problem)))?;
+            .map_err(|invalid| CommandError::Usage(format!("--url {}", invalid.problem)))?;
         let url = format!("{}{path}", self.url.trim_end_matches('/'));
         Ok(self
-            .client()?
+            .build_client()?
             .request(method, url)
             .bearer_auth(token.trim()))
     }
 
-    /// A refusal becomes a failure that carries the authority's reason.
-    pub async fn send(&self, request: RequestBuilder) -> Result<Response, Failure> {
+    /// Sends `request`. A status other than 2xx becomes an error with the authority's reason.
+    pub async fn send(&self, request: RequestBuilder) -> Result<Response, CommandError> {
         let response = request
             .send()
             .await
-            .map_err(|error| self.unreachable(&error))?;
+            .map_err(|error| self.connection_error(&error))?;
         let status = response.status();
         if status.is_success() {
             return Ok(response);
@@ -66,34 +68,34 @@ impl Remote {
             printable(detail, 500)
         );
         Err(if matches!(status.as_u16(), 400 | 401) {
-            Failure::Usage(message)
+            CommandError::Usage(message)
         } else {
-            Failure::Negative(message)
+            CommandError::Failed(message)
         })
     }
 
-    pub fn unreachable(&self, error: &reqwest::Error) -> Failure {
+    pub fn connection_error(&self, error: &reqwest::Error) -> CommandError {
         let cause = root_cause(error);
-        Failure::Negative(format!("no answer from {}: {cause}", self.url))
+        CommandError::Failed(format!("no answer from {}: {cause}", self.url))
     }
 
-    fn client(&self) -> Result<Client, Failure> {
+    fn build_client(&self) -> Result<Client, CommandError> {
         let mut client = Client::builder()
             .read_timeout(Duration::from_secs(30))
             .connect_timeout(Duration::from_secs(10));
-        // A proxy from the environment would be handed the token, and has a loopback of its own.
+        // Bypass any proxy set in the environment: it would see the token, and would connect to its
+        // own loopback address instead of ours.
         if self.url.parse().is_ok_and(|url| is_loopback(&url)) {
             client = client.no_proxy();
         }
         if let Some(path) = &self.ca_file {
-            let roots =
-                Certificate::from_pem_bundle(text::read(path).map_err(Failure::Usage)?.as_bytes());
-            client = client.tls_certs_only(
-                roots.map_err(|_| Failure::Usage(format!("{} is not PEM", path.display())))?,
-            );
+            client = client.tls_certs_only(read_ca_file(path).map_err(CommandError::Usage)?);
         } else if !is_https(&self.url) {
+            // Loading the system's roots is slow, and fails in an image that has none.
             client = client.tls_certs_only([]);
         }
-        client.build().map_err(|error| self.unreachable(&error))
+        client
+            .build()
+            .map_err(|error| self.connection_error(&error))
     }
 }

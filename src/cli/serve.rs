@@ -1,21 +1,22 @@
-//! `attp serve`.
+//! `attp serve`: runs the authority until a shutdown signal arrives.
 
 use std::net::SocketAddr;
 
 use tokio::net::{TcpListener, TcpSocket};
 
-use super::{Failure, Outcome};
+use super::{CommandError, CommandResult};
 use crate::api::{App, Dispatcher};
 use crate::clock::Clock;
 use crate::config::{Config, wiring};
 use crate::server;
 
-/// A burst of connections past the usual 128 would each wait a second to be tried again.
-const BACKLOG: u32 = 4_096;
+/// With the usual backlog of 128, each further connection of a burst is dropped, and its client
+/// waits a second before retrying.
+const LISTEN_BACKLOG: u32 = 4_096;
 
-pub async fn run(config: Config) -> Outcome {
+pub async fn run(config: Config) -> CommandResult {
     let (address, shutdown) = (config.listen, shutdown_signal()?);
-    let app = wiring::build(config, Clock::system()).await?;
+    let app = wiring::build_app(config, Clock::system()).await?;
     let listener = bind(address).await?;
     let address = listener.local_addr().unwrap_or(address);
     tracing::info!(%address, issuer = &*app.authority().issuer, "listening");
@@ -24,23 +25,24 @@ pub async fn run(config: Config) -> Outcome {
     Ok(())
 }
 
+/// Serves `app` and runs its background tasks until `shutdown` completes.
 pub async fn run_until(app: App, listener: TcpListener, shutdown: impl Future<Output = ()>) {
     let upkeep = tokio::spawn(app.authority().upkeep.clone().run());
-    let keys = tokio::spawn(app.authority().signing_keys.clone().follow_keys());
-    let events = tokio::spawn(app.authority().events.clone().run());
+    let key_updates = tokio::spawn(app.authority().signing_keys.clone().follow_keys());
+    let event_delivery = tokio::spawn(app.authority().events.clone().run());
     let lists = app.authority().gates.sanctions().cloned();
-    let refreshing = lists.map(|lists| tokio::spawn(async move { lists.run().await }));
+    let list_updates = lists.map(|lists| tokio::spawn(async move { lists.run().await }));
     let dispatcher = Dispatcher::new(app.clone(), crate::console::build(&app));
     let (load, tls) = (app.load().clone(), app.tls().cloned());
     let new_handler = |connection| dispatcher.handler_for(connection);
     server::serve(listener, load, new_handler, tls, shutdown).await;
-    refreshing.inspect(|task| task.abort());
-    events.abort();
-    keys.abort();
+    list_updates.inspect(|task| task.abort());
+    event_delivery.abort();
+    key_updates.abort();
     upkeep.abort();
 }
 
-pub async fn bind(address: SocketAddr) -> Result<TcpListener, Failure> {
+pub async fn bind(address: SocketAddr) -> Result<TcpListener, CommandError> {
     let listen = || {
         let socket = if address.is_ipv4() {
             TcpSocket::new_v4()?
@@ -49,21 +51,23 @@ pub async fn bind(address: SocketAddr) -> Result<TcpListener, Failure> {
         };
         socket.set_reuseaddr(cfg!(unix))?;
         socket.bind(address)?;
-        socket.listen(BACKLOG)
+        socket.listen(LISTEN_BACKLOG)
     };
     listen().map_err(|error| {
-        Failure::Usage(format!(
+        CommandError::Usage(format!(
             "cannot listen on {address}: {error}; set `listen` to a free address"
         ))
     })
 }
 
-/// Listens from now on, so that a signal during start-up is not lost.
+/// Completes on SIGINT or SIGTERM. The handlers are installed by this call, not on the first poll,
+/// so that a signal during startup is not lost.
 #[cfg(unix)]
-pub fn shutdown_signal() -> Result<impl Future<Output = ()>, Failure> {
+pub fn shutdown_signal() -> Result<impl Future<Output = ()>, CommandError> {
     use tokio::signal::unix::{SignalKind, signal};
     let listen = |kind| {
-        signal(kind).map_err(|error| Failure::Usage(format!("cannot listen for signals: {error}")))
+        signal(kind)
+            .map_err(|error| CommandError::Usage(format!("cannot listen for signals: {error}")))
     };
     let (mut interrupt, mut terminate) = (
         listen(SignalKind::interrupt())?,
@@ -78,6 +82,6 @@ pub fn shutdown_signal() -> Result<impl Future<Output = ()>, Failure> {
 }
 
 #[cfg(not(unix))]
-pub fn shutdown_signal() -> Result<impl Future<Output = ()>, Failure> {
+pub fn shutdown_signal() -> Result<impl Future<Output = ()>, CommandError> {
     Ok(async { drop(tokio::signal::ctrl_c().await) })
 }

@@ -1,4 +1,5 @@
-//! `attp simulate`: a history of events in, the agents' standing after each out.
+//! `attp simulate`: runs a history of events through the trust engine, and prints the agent's trust
+//! after each event.
 
 use std::io::{self, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
@@ -7,14 +8,18 @@ use clap::Args;
 use indicatif::ProgressIterator;
 use serde::Deserialize;
 
-use super::{Failure, Outcome};
+use super::{CommandError, CommandResult};
 use crate::config::ConfigDocument;
 use crate::trust::{Policy, Simulation, SimulationEvent};
 use crate::{strict_json, text};
 
 #[derive(Args)]
-pub struct Options {
+pub struct SimulateArgs {
     /// A file whose [policy] table to use, in place of the default policy
+    #[allow(
+        rustdoc::broken_intra_doc_links,
+        reason = "help text: [policy] is a TOML table"
+    )]
     #[arg(long, short)]
     config: Option<PathBuf>,
     /// One JSON event on each line; - for standard input
@@ -22,14 +27,15 @@ pub struct Options {
     events: PathBuf,
 }
 
-/// The other tables are left unread, so that a policy can be tried without the secrets.
+/// The `[policy]` table of a config file. The other tables are ignored, so that a policy can be
+/// tried without the config's secrets.
 #[derive(Deserialize)]
 struct PolicyOnly {
     policy: Option<Policy>,
 }
 
-pub fn run(options: &Options) -> Outcome {
-    let policy = match &options.config {
+pub fn run(args: &SimulateArgs) -> CommandResult {
+    let policy = match &args.config {
         None => Policy::default(),
         Some(path) => ConfigDocument::read(path)?
             .parse::<PolicyOnly>()?
@@ -42,34 +48,31 @@ pub fn run(options: &Options) -> Outcome {
                 Policy::default()
             }),
     };
-    let at_line = |line: usize, problem| {
-        Failure::Usage(format!(
-            "{}, line {line}: {problem}",
-            options.events.display()
-        ))
+    let line_error = |line: usize, problem| {
+        CommandError::Usage(format!("{}, line {line}: {problem}", args.events.display()))
     };
-    let history = read(&options.events)
-        .map_err(Failure::Usage)?
+    let history = read_file_or_stdin(&args.events)
+        .map_err(CommandError::Usage)?
         .replace("\r\n", "\n");
     let mut events = Vec::new();
     for (number, line) in (1..).zip(history.split(['\n', '\r'])) {
         if !line.trim().is_empty() {
             let event: SimulationEvent =
                 strict_json::parse_object(line.as_bytes()).map_err(|problem| {
-                    at_line(number, problem.replace(" at line 1 column", " at column"))
+                    line_error(number, problem.replace(" at line 1 column", " at column"))
                 })?;
             events.push((number, event));
         }
     }
     if events.is_empty() {
-        return Err(Failure::Usage(format!(
+        return Err(CommandError::Usage(format!(
             "{} has no events",
-            options.events.display()
+            args.events.display()
         )));
     }
 
-    // Agents share their principal's limits, so a file that lists one agent after another must
-    // still run in the order of time.
+    // Agents share their principal's limits, so events must run in time order even if the file
+    // groups them by agent. The reports are printed in the file's order.
     events.sort_by_key(|(_, event)| event.at);
     let (mut simulation, mut reports) = (Simulation::new(&policy), Vec::new());
     for (number, event) in events
@@ -81,7 +84,7 @@ pub fn run(options: &Options) -> Outcome {
             number,
             simulation
                 .apply(event)
-                .map_err(|problem| at_line(*number, problem))?,
+                .map_err(|problem| line_error(*number, problem))?,
         ));
     }
     reports.sort_unstable_by_key(|(number, _)| *number);
@@ -92,14 +95,14 @@ pub fn run(options: &Options) -> Outcome {
         writeln!(out)
     });
     match written.and_then(|()| out.flush()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            Err(Failure::Usage(format!("cannot write the result: {error}")))
-        }
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(CommandError::Usage(
+            format!("cannot write the result: {error}"),
+        )),
         _ => Ok(()),
     }
 }
 
-fn read(path: &Path) -> Result<String, String> {
+fn read_file_or_stdin(path: &Path) -> Result<String, String> {
     if path != Path::new("-") {
         return text::read(path);
     }

@@ -1,7 +1,8 @@
-//! Data that a release wrote must open whole in every later build.
+//! Tests that every later build can read all the data that a release wrote.
 //!
-//! `tests/stored/make.py` recorded each store with that release's answers about it. These tests run
-//! in the process because the clock must stand where it stood then.
+//! `tests/stored/make.py` recorded each store, with requests about it and that release's responses.
+//! These tests replay the requests. They run the authority in-process, because its clock must be
+//! set to the time of the recording.
 
 use std::collections::HashMap;
 use std::fs;
@@ -18,32 +19,36 @@ use crate::crypto;
 use crate::store::FORMAT_VERSION;
 use crate::test_redis::Redis;
 
-const OPERATOR: &str = "ops-1-token-0123456789";
+const OPERATOR_TOKEN: &str = "ops-1-token-0123456789";
 
+/// A line of `questions.jsonl`: a request, when it was sent, and the expected response.
 #[derive(Deserialize)]
-struct Question {
+struct RecordedExchange {
     at: i64,
     method: String,
     path: String,
     headers: HashMap<String, String>,
     body: String,
     status: u16,
+    /// Strings that the response body must contain.
     says: Vec<String>,
-    /// `"*"` stands for any value, and today's answer may have more members.
+    /// The recorded JSON body. `"*"` matches any value, and the actual body may have more members.
     answer: Value,
 }
 
+/// A line of `chains.jsonl`: an audit chain as it was when the store was recorded.
 #[derive(Deserialize)]
-struct Chain {
+struct RecordedChain {
     chain: String,
-    /// How many lines of its export were stored, and their hash.
+    /// The number of export lines that `sha256` covers.
     lines: usize,
     sha256: String,
     end: serde_json::Map<String, Value>,
 }
 
+/// A line of `redis.jsonl`: a key, its time to live and its value.
 #[derive(Deserialize)]
-struct RedisKey {
+struct RecordedRedisKey {
     key: String,
     ms: Option<i64>,
     string: Option<String>,
@@ -53,18 +58,19 @@ struct RedisKey {
     stream: Vec<[String; 3]>,
 }
 
-/// A copy of a fixture, with its clock.
-struct Opened {
-    fixture: PathBuf,
+/// A temporary copy of a recorded store, with a clock set to the time of the recording.
+struct StoreFixture {
+    source_dir: PathBuf,
     folder: tempfile::TempDir,
     redis: Option<Redis>,
     clock: Clock,
-    /// Changes each question before it is asked.
-    reword: fn(&mut Question),
+    /// Edits each recorded request before it is sent.
+    edit_request: fn(&mut RecordedExchange),
 }
 
-/// A folder for each format, and one for each other way in which a release wrote it.
-fn formats() -> Vec<PathBuf> {
+/// The fixture directories: one for each format version, and one for each variant of a version that
+/// a release wrote.
+fn format_dirs() -> Vec<PathBuf> {
     let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored");
     let all = fs::read_dir(&stored).unwrap().map(|it| it.unwrap().path());
     let folders: Vec<_> = all.filter(|it| it.join("embedded").is_dir()).collect();
@@ -72,19 +78,19 @@ fn formats() -> Vec<PathBuf> {
     folders
 }
 
-impl Opened {
-    fn of(format: &Path, store: &str) -> Self {
+impl StoreFixture {
+    fn open(format: &Path, store: &str) -> Self {
         let fixture = format.join(store);
         let folder = tempfile::tempdir().unwrap();
         copy_files(&fixture, folder.path());
         copy_files(&fixture.join("data"), &folder.path().join("attp-data"));
-        let first: Question = lines(&fixture.join("questions.jsonl")).remove(0);
+        let first: RecordedExchange = read_json_lines(&fixture.join("questions.jsonl")).remove(0);
         Self {
-            redis: (store == "redis").then(|| filled_redis(&fixture)),
+            redis: (store == "redis").then(|| start_redis_from(&fixture)),
             clock: Clock::manual(Time::from_ms(first.at)),
-            fixture,
+            source_dir: fixture,
             folder,
-            reword: |_| {},
+            edit_request: |_| {},
         }
     }
 
@@ -97,50 +103,57 @@ impl Opened {
         .unwrap()
     }
 
-    async fn assert_whole(&self) {
+    /// Starts an authority on the store, and checks it against the recording.
+    async fn assert_matches_recording(&self) {
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-        let app = wiring::build(self.config(), self.clock.clone()).await;
+        let app = wiring::build_app(self.config(), self.clock.clone()).await;
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         tokio::select! {
             () = super::serve::run_until(app.unwrap(), listener, std::future::pending()) => {}
-            () = self.examine(&url) => {}
+            () = self.replay(&url) => {}
         }
     }
 
-    async fn examine(&self, url: &str) {
+    async fn replay(&self, url: &str) {
         let http = reqwest::Client::builder().no_proxy().tls_certs_only([]);
         let http = http.build().unwrap();
-        for mut question in lines::<Question>(&self.fixture.join("questions.jsonl")) {
-            (self.reword)(&mut question);
-            self.clock.advance_ms(question.at - self.clock.now().ms());
-            let method = question.method.parse().unwrap();
+        for mut exchange in
+            read_json_lines::<RecordedExchange>(&self.source_dir.join("questions.jsonl"))
+        {
+            (self.edit_request)(&mut exchange);
+            self.clock.advance_ms(exchange.at - self.clock.now().ms());
+            let method = exchange.method.parse().unwrap();
             let request = http
-                .request(method, format!("{url}{}", question.path))
-                .headers((&question.headers).try_into().unwrap())
-                .body(question.body.clone());
+                .request(method, format!("{url}{}", exchange.path))
+                .headers((&exchange.headers).try_into().unwrap())
+                .body(exchange.body.clone());
             let response = request.send().await.unwrap();
             let (status, text) = (response.status(), response.text().await.unwrap());
-            let asked = format!("{} {} gave {text}", question.path, question.body);
-            assert_eq!(status, question.status, "{asked}");
-            for word in &question.says {
-                assert!(text.contains(word), "{word} is missing: {asked}");
+            let context = format!("{} {} gave {text}", exchange.path, exchange.body);
+            assert_eq!(status, exchange.status, "{context}");
+            for word in &exchange.says {
+                assert!(text.contains(word), "{word} is missing: {context}");
             }
             let answer = serde_json::from_str(&text).unwrap_or_default();
-            assert_holds(&answer, &question.answer, "", &asked);
+            assert_json_includes(&answer, &exchange.answer, "", &context);
         }
 
         let get = async |path: &str| {
-            let request = http.get(format!("{url}{path}")).bearer_auth(OPERATOR);
+            let request = http.get(format!("{url}{path}")).bearer_auth(OPERATOR_TOKEN);
             request.send().await.unwrap().text().await.unwrap()
         };
         let keys = serde_json::from_str(&get("/.well-known/jwks.json").await).unwrap();
-        for old in lines::<Chain>(&self.fixture.join("chains.jsonl")) {
-            let export = get(&format!("/v1/audit?chain={}", old.chain)).await;
-            let stored: String = export.split_inclusive('\n').take(old.lines).collect();
-            assert_eq!(hex::encode(crypto::sha256(stored)), old.sha256, "{export}");
+        for recorded in read_json_lines::<RecordedChain>(&self.source_dir.join("chains.jsonl")) {
+            let export = get(&format!("/v1/audit?chain={}", recorded.chain)).await;
+            let stored: String = export.split_inclusive('\n').take(recorded.lines).collect();
+            assert_eq!(
+                hex::encode(crypto::sha256(stored)),
+                recorded.sha256,
+                "{export}"
+            );
             let mut verifier = ChainVerifier::new(&keys).unwrap();
-            verifier.require_inclusion(&old.end).unwrap();
+            verifier.require_inclusion(&recorded.end).unwrap();
             for line in export.lines() {
                 verifier.verify_line(line.as_bytes()).unwrap();
             }
@@ -149,24 +162,26 @@ impl Opened {
     }
 }
 
-fn assert_holds(found: &Value, recorded: &Value, place: &str, asked: &str) {
-    match (found, recorded) {
+/// Asserts that `actual` has everything in `recorded`. `pointer` and `context` are for the failure
+/// message.
+fn assert_json_includes(actual: &Value, recorded: &Value, pointer: &str, context: &str) {
+    match (actual, recorded) {
         (_, Value::String(any)) if any == "*" => {}
         (Value::Object(_), Value::Object(members)) => {
             for (name, member) in members {
-                assert_holds(&found[name], member, &format!("{place}/{name}"), asked);
+                assert_json_includes(&actual[name], member, &format!("{pointer}/{name}"), context);
             }
         }
-        (Value::Array(found), Value::Array(items)) if found.len() == items.len() => {
-            for (n, (found, item)) in found.iter().zip(items).enumerate() {
-                assert_holds(found, item, &format!("{place}/{n}"), asked);
+        (Value::Array(actual), Value::Array(items)) if actual.len() == items.len() => {
+            for (n, (actual, item)) in actual.iter().zip(items).enumerate() {
+                assert_json_includes(actual, item, &format!("{pointer}/{n}"), context);
             }
         }
-        _ => assert_eq!(found, recorded, "at {place}: {asked}"),
+        _ => assert_eq!(actual, recorded, "at {pointer}: {context}"),
     }
 }
 
-fn lines<T: DeserializeOwned>(path: &Path) -> Vec<T> {
+fn read_json_lines<T: DeserializeOwned>(path: &Path) -> Vec<T> {
     let text = fs::read_to_string(path).unwrap();
     let parsed = text.lines().map(|line| serde_json::from_str(line).unwrap());
     parsed.collect()
@@ -181,23 +196,23 @@ fn copy_files(from: &Path, to: &Path) {
     }
 }
 
-fn filled_redis(fixture: &Path) -> Redis {
+fn start_redis_from(fixture: &Path) -> Redis {
     let (redis, mut commands) = (Redis::start(), redis::pipe());
     let bytes = |text: &str| hex::decode(text).unwrap();
-    for found in lines::<RedisKey>(&fixture.join("redis.jsonl")) {
-        if let Some(value) = &found.string {
-            commands.set(&found.key, bytes(value));
+    for recorded in read_json_lines::<RecordedRedisKey>(&fixture.join("redis.jsonl")) {
+        if let Some(value) = &recorded.string {
+            commands.set(&recorded.key, bytes(value));
         }
-        for member in &found.zset {
-            commands.zadd(&found.key, member, 0);
+        for member in &recorded.zset {
+            commands.zadd(&recorded.key, member, 0);
         }
-        for [id, field, entry] in &found.stream {
-            let add = commands.cmd("XADD").arg(&found.key).arg(id);
+        for [id, field, entry] in &recorded.stream {
+            let add = commands.cmd("XADD").arg(&recorded.key).arg(id);
             add.arg(field).arg(bytes(entry));
         }
-        if let Some(ms) = found.ms {
-            // Redis's clock cannot be stopped, and a busy machine must not outlast a record.
-            commands.pexpire(&found.key, ms + HOUR_MS);
+        if let Some(ms) = recorded.ms {
+            // Redis's clock cannot be stopped, so add an hour lest a key expire during a slow run.
+            commands.pexpire(&recorded.key, ms + HOUR_MS);
         }
     }
     let client = redis::Client::open(redis.url()).unwrap();
@@ -210,51 +225,57 @@ fn filled_redis(fixture: &Path) -> Redis {
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn every_format_is_whole_after_a_move_to_the_other_store() {
-    for format in formats() {
+    for format in format_dirs() {
         for store in ["embedded", "redis"] {
-            let mut opened = Opened::of(&format, store);
-            let (mut file, clock) = (Vec::new(), opened.clock.clone());
-            let config = opened.config();
+            let mut fixture = StoreFixture::open(&format, store);
+            let (mut file, clock) = (Vec::new(), fixture.clock.clone());
+            let config = fixture.config();
             recovery::back_up(&config, &clock, &mut file).await.unwrap();
-            opened.redis = opened.redis.take().is_none().then(Redis::start);
-            let (config, mut file) = (opened.config(), std::io::Cursor::new(file));
-            // As in `filled_redis`, lifetimes get an hour more.
+            fixture.redis = fixture.redis.take().is_none().then(Redis::start);
+            let (config, mut file) = (fixture.config(), std::io::Cursor::new(file));
+            // As in `start_redis_from`, each time to live gets an extra hour.
             let clock = Clock::manual(clock.now().plus_ms(-HOUR_MS));
             let restored = recovery::restore(&config, &clock, &mut file, Default::default());
             restored.await.unwrap();
-            opened.assert_whole().await;
+            fixture.assert_matches_recording().await;
         }
     }
 }
 
 #[tokio::test]
 async fn every_embedded_format_opens_whole() {
-    for format in formats() {
-        Opened::of(&format, "embedded").assert_whole().await;
+    for format in format_dirs() {
+        StoreFixture::open(&format, "embedded")
+            .assert_matches_recording()
+            .await;
     }
 }
 
-/// A gateway adds both members to an action that was held when it sent neither.
+/// A gateway adds `details` and `attempt` to a request. It must still match a hold that was stored
+/// without them.
 #[tokio::test]
 async fn a_stored_hold_without_details_fits_a_request_with_them() {
     let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored/format-1-arrays");
-    let mut opened = Opened::of(&stored, "embedded");
-    let is_hold = |question: &Question| question.body.contains("probe-4");
-    let questions = lines::<Question>(&opened.fixture.join("questions.jsonl"));
-    assert_eq!(questions.into_iter().filter(is_hold).count(), 3);
-    opened.reword = |question| {
-        if question.body.contains("probe-4") {
+    let mut fixture = StoreFixture::open(&stored, "embedded");
+    let is_hold = |exchange: &RecordedExchange| exchange.body.contains("probe-4");
+    let exchanges =
+        read_json_lines::<RecordedExchange>(&fixture.source_dir.join("questions.jsonl"));
+    assert_eq!(exchanges.into_iter().filter(is_hold).count(), 3);
+    fixture.edit_request = |exchange| {
+        if exchange.body.contains("probe-4") {
             let more = r#"{"details":{"path":"/pay"},"attempt":{"id":"1"},"#;
-            question.body = question.body.replacen('{', more, 1);
+            exchange.body = exchange.body.replacen('{', more, 1);
         }
     };
-    opened.assert_whole().await;
+    fixture.assert_matches_recording().await;
 }
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn every_redis_format_opens_whole() {
-    for format in formats() {
-        Opened::of(&format, "redis").assert_whole().await;
+    for format in format_dirs() {
+        StoreFixture::open(&format, "redis")
+            .assert_matches_recording()
+            .await;
     }
 }

@@ -8,6 +8,7 @@ use super::{InvalidSetting, MIN_SECRET_BYTES, SecretSetting, check_identifier};
 use crate::authority::callers::{Callers, Client};
 use crate::authority::pseudonyms::PseudonymCipher;
 use crate::authority::sources::IdentitySource;
+use crate::identity::OidcIssuer;
 
 /// A shorter secret could be guessed, and gets a warning.
 const SHORT_SECRET_BYTES: usize = 16;
@@ -134,7 +135,7 @@ impl ClientTable {
         if let Some(name) = &self.mapper_for
             && !sources
                 .iter()
-                .any(|source| source.id == format!("oidc:{name}"))
+                .any(|source| source.id == OidcIssuer::source_id_for(name))
         {
             return Err(InvalidSetting::new(
                 "mapper_for",

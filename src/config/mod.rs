@@ -38,7 +38,7 @@ pub use document::{ConfigDocument, ConfigError, InvalidSetting};
 pub use gateway::GatewayConfig;
 pub use private_file::create_private_file;
 use secret::{MIN_SECRET_BYTES, SecretSetting};
-use sources::IdentitySources;
+use sources::ConfiguredSources;
 pub use values::check_url;
 use values::{
     check_identifier, json_pointer, optional_readable_file, parse_listen_address, readable_file,
@@ -277,12 +277,12 @@ impl RawConfig {
             data_dir: &data_dir,
             directory,
         };
-        let IdentitySources {
+        let ConfiguredSources {
             rules,
             oidc,
             spiffe,
             x509,
-        } = IdentitySources::build(self.oidc, self.spiffe, self.x509, context)?;
+        } = ConfiguredSources::build(self.oidc, self.spiffe, self.x509, context)?;
         let callers = callers::build(
             self.clients,
             self.operators,

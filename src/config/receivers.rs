@@ -2,7 +2,6 @@
 
 use std::path::Path;
 
-use reqwest::Certificate;
 use reqwest::header::HeaderValue;
 use serde::Deserialize;
 
@@ -11,8 +10,7 @@ use crate::authority::events::{EventFormat, EventReceiver};
 use crate::clock::HOUR_MS;
 use crate::crypto;
 use crate::model::principal::check_principal_id;
-use crate::outgoing::is_loopback;
-use crate::text;
+use crate::outgoing::{is_loopback, read_ca_file};
 use crate::txn::outbox::{EventTopic, Subscription};
 
 #[derive(Deserialize)]
@@ -183,10 +181,4 @@ fn bearer_header(token: String) -> Result<HeaderValue, InvalidSetting> {
         value.map_err(|_| InvalidSetting::new("token", "cannot be sent in a header"))?;
     value.set_sensitive(true);
     Ok(value)
-}
-
-fn read_ca_file(path: &Path) -> Result<Vec<Certificate>, String> {
-    let roots = Certificate::from_pem_bundle(text::read(path)?.as_bytes()).ok();
-    let roots = roots.filter(|roots| !roots.is_empty());
-    roots.ok_or_else(|| format!("{} holds no PEM certificate", path.display()))
 }

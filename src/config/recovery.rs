@@ -39,7 +39,7 @@ pub async fn back_up(config: &Config, clock: &Clock, out: impl Write) -> Result<
     let header = BackupHeader::new(clock.now(), &*signer, passport_key.kid());
     let mut file = BackupWriter::begin(out, &header).map_err(unwritable)?;
     let mut sink = |item: &DumpItem| file.write_item(item).map_err(unwritable);
-    match wiring::redis(config, &*signer)? {
+    match wiring::open_redis(config, &*signer)? {
         Some(redis) => redis.dump(SPANNING_RECORDS, clock, &mut sink).await?,
         None => EmbeddedStore::dump(&config.data_dir, &mut sink)?,
     }
@@ -86,7 +86,7 @@ pub async fn restore(
     let changed = |error| StoreError::Unusable(format!("on its second reading, the file {error}"));
     let items = &mut reader.map(|item| item.map_err(changed));
 
-    let signer = wiring::signer(config)?;
+    let signer = wiring::load_root_signer(config)?;
     // Take the embedded store's lock even when restoring to Redis. Otherwise an authority that is
     // running from this `data_dir` would keep serving the old data.
     let embedded = EmbeddedRestore::begin(&config.data_dir).map_err(|error| {
@@ -96,7 +96,7 @@ pub async fn restore(
             error.into()
         }
     })?;
-    let redis = wiring::redis(config, &*signer)?;
+    let redis = wiring::open_redis(config, &*signer)?;
     let holds_data = match &redis {
         Some(redis) => redis.holds_data().await?,
         None => embedded.holds_data(),
@@ -131,8 +131,8 @@ fn existing_keys(config: &Config) -> Result<(OptionalSigner, OptionalSigner), Co
         || config.key_access.key_label().is_some()
         || is_in_data_dir(SIGNING_KEY_FILE);
     let has_passport_key = config.passport_key_pem.is_some() || is_in_data_dir(PASSPORT_KEY_FILE);
-    let signer = has_signer.then(|| wiring::signer(config));
-    let passport_key = has_passport_key.then(|| wiring::passport_key(config));
+    let signer = has_signer.then(|| wiring::load_root_signer(config));
+    let passport_key = has_passport_key.then(|| wiring::load_passport_key(config));
     Ok((signer.transpose()?, passport_key.transpose()?))
 }
 

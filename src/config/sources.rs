@@ -21,7 +21,7 @@ use crate::model::principal::check_principal_id;
 use crate::trust::{Level, RoleMode};
 
 #[derive(Default)]
-pub struct IdentitySources {
+pub struct ConfiguredSources {
     pub rules: Vec<IdentitySource>,
     pub oidc: Vec<OidcIssuer>,
     pub spiffe: Vec<TrustDomain>,
@@ -114,7 +114,7 @@ pub struct SourceContext<'a> {
     pub data_dir: &'a Path,
 }
 
-impl IdentitySources {
+impl ConfiguredSources {
     pub fn build(
         oidc: Vec<OidcTable>,
         spiffe: Vec<SpiffeTable>,

@@ -2,7 +2,7 @@
 //! with. Without it, a changed or omitted `store` setting would start on an empty store, which
 //! undoes every kill.
 
-use std::io::{self, ErrorKind};
+use std::io;
 
 use super::{Config, ConfigError, create_private_file};
 use crate::files;
@@ -39,13 +39,8 @@ pub fn check_unchanged(config: &Config) -> Result<(), ConfigError> {
 
 pub fn remove_marker(config: &Config) -> Result<(), ConfigError> {
     let path = config.data_dir.join(MARKER_FILE);
-    match std::fs::remove_file(&path) {
-        Err(error) if error.kind() != ErrorKind::NotFound => Err(ConfigError(format!(
-            "cannot remove {}: {error}",
-            path.display()
-        ))),
-        _ => Ok(()),
-    }
+    files::remove_if_exists(&path)
+        .map_err(|error| ConfigError(format!("cannot remove {}: {error}", path.display())))
 }
 
 /// Writes the marker file, unless it exists.

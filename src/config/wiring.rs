@@ -1,4 +1,5 @@
-//! From settings to running parts: the data folder, the signing key, the store and the authority.
+//! Builds the running parts from a [`Config`]: the data directory, the keys, the store and the
+//! authority.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -16,21 +17,22 @@ use crate::text;
 
 pub(super) const SIGNING_KEY_FILE: &str = "signing-key.pem";
 pub(super) const PASSPORT_KEY_FILE: &str = "passport-key.pem";
-const KEPT_LISTS_FOLDER: &str = "lists";
+/// The directory in `data_dir` that caches downloaded sanctions lists.
+const LIST_CACHE_DIR: &str = "lists";
 
-/// Builds the service. A store that is only unreachable does not stop it: it answers 503 until
-/// the store is back.
-pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError> {
+/// Builds the authority and its HTTP state. An unreachable store is not an error: the authority
+/// starts, and answers 503 until the store is back.
+pub async fn build_app(mut config: Config, clock: Clock) -> Result<App, ConfigError> {
     for warning in &config.warnings {
         tracing::warn!("{warning}");
     }
-    let verifier = verifier(&mut config, &clock)?;
-    let vault = vault(&config)?;
+    let verifier = build_verifier(&mut config, &clock)?;
+    let vault = open_key_vault(&config)?;
     let signer = vault.root().clone();
     store_kind::check_unchanged(&config)?;
-    let store: Arc<dyn Store> = match redis(&config, &*signer)? {
+    let store: Arc<dyn Store> = match open_redis(&config, &*signer)? {
         Some(redis) => {
-            // The store logs its own warnings, whenever it reaches a server.
+            // The store has already logged the warnings in the report.
             match redis.check_primaries().await {
                 Ok(_) => {}
                 Err(StoreError::Unavailable(error) | StoreError::Unreplicated(error)) => {
@@ -43,8 +45,8 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
         None => Arc::new(EmbeddedStore::open(&config.data_dir, clock.clone())?),
     };
     store_kind::mark_first_use(&config)?;
-    let passport_key = passport_key(&config)?;
-    if let Some(lists) = sanctions_lists(&config, &clock).await? {
+    let passport_key = load_passport_key(&config)?;
+    if let Some(lists) = open_sanctions_lists(&config, &clock).await? {
         if let Some(problem) = lists.file_error() {
             return Err(ConfigError(problem));
         }
@@ -62,8 +64,8 @@ pub async fn build(mut config: Config, clock: Clock) -> Result<App, ConfigError>
     ))
 }
 
-/// Takes the sources out of `config`.
-pub fn verifier(config: &mut Config, clock: &Clock) -> Result<IdentityVerifier, ConfigError> {
+/// Builds the verifier of agents' credentials, moving the identity sources out of `config`.
+pub fn build_verifier(config: &mut Config, clock: &Clock) -> Result<IdentityVerifier, ConfigError> {
     let (oidc, spiffe) = (
         std::mem::take(&mut config.oidc),
         std::mem::take(&mut config.spiffe),
@@ -73,31 +75,31 @@ pub fn verifier(config: &mut Config, clock: &Clock) -> Result<IdentityVerifier, 
         .map_err(ConfigError)
 }
 
-/// The lists as the files and the kept downloads have them.
-pub async fn sanctions_lists(
+/// Loads the sanctions lists, if any are configured, from local files and cached downloads.
+pub async fn open_sanctions_lists(
     config: &Config,
     clock: &Clock,
 ) -> Result<Option<ListUpdater>, ConfigError> {
     let Some(settings) = config.sanctions.clone() else {
         return Ok(None);
     };
-    let folder = config.data_dir.join(KEPT_LISTS_FOLDER);
+    let folder = config.data_dir.join(LIST_CACHE_DIR);
     let opened = ListUpdater::open(settings, &folder, clock.clone()).await;
     opened.map(Some).map_err(ConfigError)
 }
 
 /// The Redis store, if one is configured.
-pub fn redis(config: &Config, signer: &dyn Signer) -> Result<Option<RedisStore>, ConfigError> {
+pub fn open_redis(config: &Config, signer: &dyn Signer) -> Result<Option<RedisStore>, ConfigError> {
     let open = |url| RedisStore::open(url, config.redis.clone(), &config.data_dir, signer.kid());
     Ok(config.redis_url.as_deref().map(open).transpose()?)
 }
 
-/// The store for a command to read, unless it is embedded and a running attp has it open.
-pub fn idle_store(
+/// Opens the store for a command to read. `None` if it is embedded and a running attp has it open.
+pub fn open_store_unless_in_use(
     config: &Config,
     signer: &dyn Signer,
 ) -> Result<Option<Arc<dyn Store>>, ConfigError> {
-    Ok(match redis(config, signer)? {
+    Ok(match open_redis(config, signer)? {
         Some(redis) => Some(Arc::new(redis)),
         None if EmbeddedStore::is_in_use(&config.data_dir) => None,
         None => Some(Arc::new(EmbeddedStore::open(
@@ -107,7 +109,57 @@ pub fn idle_store(
     })
 }
 
-fn make_data_dir(config: &Config) -> Result<(), ConfigError> {
+/// Loads the configured signing key. Replicas recognise each other by it, even after a rotation.
+pub fn load_root_signer(config: &Config) -> Result<Arc<dyn Signer>, ConfigError> {
+    Ok(open_key_vault(config)?.root().clone())
+}
+
+/// Loads the root signing key and the sealing keys. It also creates `data_dir`, so call it before
+/// anything that uses that directory.
+pub fn open_key_vault(config: &Config) -> Result<KeyVault, ConfigError> {
+    create_data_dir(config)?;
+    let access = &config.key_access;
+    let pkcs11_error = |error| ConfigError(format!("[keys.pkcs11]: {error}"));
+    let token = (access.pkcs11.as_ref())
+        .map(|it| Pkcs11Token::open(&it.module, &it.token_label, &it.pin))
+        .transpose()
+        .map_err(pkcs11_error)?;
+    let secrets = access.sealing_secrets.iter();
+    let mut secrets: Vec<_> = secrets.map(|it| it.clone().into_bytes()).collect();
+    let root = match token.as_ref().zip(access.key_label()) {
+        Some((token, label)) => token.load_key(label).map_err(pkcs11_error)?,
+        None => {
+            let key = load_software_signing_key(config)?;
+            secrets.push(
+                key.p256_secret()
+                    .map_err(|error| ConfigError(error.message))?,
+            );
+            Arc::new(key)
+        }
+    };
+    let sealing_keys: Result<_, _> = secrets
+        .iter()
+        .map(|secret| SealingKey::new(secret))
+        .collect();
+    let sealing_keys = sealing_keys.map_err(|error| ConfigError(error.message))?;
+    Ok(KeyVault::new(root, sealing_keys, token))
+}
+
+/// Loads the Ed25519 key that signs ATEP passports, whose envelope does not allow ES256.
+pub fn load_passport_key(config: &Config) -> Result<Arc<dyn Signer>, ConfigError> {
+    let (origin, pem) = key_pem(
+        ("atep.signing_key", config.passport_key_pem.as_deref()),
+        &config.data_dir.join(PASSPORT_KEY_FILE),
+        SoftwareKey::generate_ed25519,
+    )?;
+    match SoftwareKey::from_pem(&pem) {
+        Ok(key) if key.algorithm() == Algorithm::EdDsa => Ok(Arc::new(key)),
+        Ok(_) => Err(ConfigError(format!("{origin}: the key must be Ed25519"))),
+        Err(error) => Err(ConfigError(format!("{origin}: {error}"))),
+    }
+}
+
+fn create_data_dir(config: &Config) -> Result<(), ConfigError> {
     let mut folder = std::fs::DirBuilder::new();
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
@@ -122,50 +174,12 @@ fn make_data_dir(config: &Config) -> Result<(), ConfigError> {
         })
 }
 
-/// The configured key, by which replicas know each other even after a rotation.
-pub fn signer(config: &Config) -> Result<Arc<dyn Signer>, ConfigError> {
-    Ok(vault(config)?.root().clone())
-}
-
-/// Makes the data folder too, so it comes before all that uses the folder.
-pub fn vault(config: &Config) -> Result<KeyVault, ConfigError> {
-    make_data_dir(config)?;
-    let access = &config.key_access;
-    let in_table = |error| ConfigError(format!("[keys.pkcs11]: {error}"));
-    let token = (access.pkcs11.as_ref())
-        .map(|it| Pkcs11Token::open(&it.module, &it.token_label, &it.pin))
-        .transpose()
-        .map_err(in_table)?;
-    let secrets = access.sealing_secrets.iter();
-    let mut secrets: Vec<_> = secrets.map(|it| it.clone().into_bytes()).collect();
-    let root = match token.as_ref().zip(access.key_label()) {
-        Some((token, label)) => token.load_key(label).map_err(in_table)?,
-        None => {
-            let key = key_in_file(config)?;
-            secrets.push(
-                key.p256_secret()
-                    .map_err(|error| ConfigError(error.message))?,
-            );
-            Arc::new(key)
-        }
-    };
-    let seals: Result<_, _> = secrets
-        .iter()
-        .map(|secret| SealingKey::new(secret))
-        .collect();
-    let seals = seals.map_err(|error| ConfigError(error.message))?;
-    Ok(KeyVault::new(root, seals, token))
-}
-
-fn key_in_file(config: &Config) -> Result<SoftwareKey, ConfigError> {
-    let path = config.data_dir.join(SIGNING_KEY_FILE);
-    let (origin, pem) = match &config.signing_key_pem {
-        Some(pem) => ("signing_key".to_owned(), pem.clone()),
-        None => (
-            path.display().to_string(),
-            kept_key(&path, SoftwareKey::generate_p256)?,
-        ),
-    };
+fn load_software_signing_key(config: &Config) -> Result<SoftwareKey, ConfigError> {
+    let (origin, pem) = key_pem(
+        ("signing_key", config.signing_key_pem.as_deref()),
+        &config.data_dir.join(SIGNING_KEY_FILE),
+        SoftwareKey::generate_p256,
+    )?;
     let key =
         SoftwareKey::from_pem(&pem).map_err(|error| ConfigError(format!("{origin}: {error}")))?;
     if key.algorithm() != Algorithm::Es256 {
@@ -176,33 +190,23 @@ fn key_in_file(config: &Config) -> Result<SoftwareKey, ConfigError> {
     Ok(key)
 }
 
-/// The key that signs ATEP passports, whose envelope does not allow ES256.
-pub fn passport_key(config: &Config) -> Result<Arc<dyn Signer>, ConfigError> {
-    let path = config.data_dir.join(PASSPORT_KEY_FILE);
-    let (origin, pem) = match &config.passport_key_pem {
-        Some(pem) => ("atep.signing_key".to_owned(), pem.clone()),
-        None => (
-            path.display().to_string(),
-            kept_key(&path, SoftwareKey::generate_ed25519)?,
-        ),
-    };
-    match SoftwareKey::from_pem(&pem) {
-        Ok(key) if key.algorithm() == Algorithm::EdDsa => Ok(Arc::new(key)),
-        Ok(_) => Err(ConfigError(format!("{origin}: the key must be Ed25519"))),
-        Err(error) => Err(ConfigError(format!("{origin}: {error}"))),
-    }
-}
-
-/// The key in `path`, made on first use. Replicas that share the folder end up with the same one.
-fn kept_key(
+/// Returns a key's origin, for error messages, and its PEM. The key is the setting's value if there
+/// is one, or else the file at `path`, which is generated on first use. Replicas that share the
+/// directory end up with the same key.
+fn key_pem(
+    (setting, configured): (&str, Option<&str>),
     path: &Path,
     generate: fn() -> Result<SoftwareKey, crate::crypto::CryptoError>,
-) -> Result<String, ConfigError> {
+) -> Result<(String, String), ConfigError> {
+    if let Some(pem) = configured {
+        return Ok((setting.to_owned(), pem.to_owned()));
+    }
     if !path.exists() {
         let pem = generate().and_then(|key| key.to_pem());
         create_private_file(path, &pem.map_err(|error| ConfigError(error.message))?)?;
     }
-    text::read(path).map_err(ConfigError)
+    let pem = text::read(path).map_err(ConfigError)?;
+    Ok((path.display().to_string(), pem))
 }
 
 impl From<StoreError> for ConfigError {

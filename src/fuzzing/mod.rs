@@ -1,7 +1,8 @@
-//! What must hold of each of our parsers, whatever its input. A check panics when it does not.
+//! Fuzz checks: the properties that each of our parsers must have for any input. A check panics
+//! when one is violated.
 //!
-//! The same checks run under cargo-fuzz (fuzz/) and in the seeded tests beside this file. Those of
-//! private parsers are in a `fuzzing` module of the folder that has them.
+//! The same checks run under cargo-fuzz (`fuzz/`) and as seeded tests (`tests.rs`). The checks of a
+//! private parser are in a `fuzzing` module beside that parser.
 
 mod formats;
 mod records;
@@ -31,7 +32,7 @@ use crate::crypto::{SoftwareKey, pem};
 /// 2027-01-15T08:00:00Z.
 pub(crate) const NOW: Time = Time::from_ms(1_800_000_000_000);
 
-/// The same in every run, so that a finding can be repeated.
+/// A fixed Ed25519 key, so that a failure can be reproduced.
 #[expect(clippy::unwrap_used, reason = "the key is well formed")]
 pub(crate) static KEY: LazyLock<SoftwareKey> = LazyLock::new(|| {
     let pkcs8 = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
@@ -39,8 +40,8 @@ pub(crate) static KEY: LazyLock<SoftwareKey> = LazyLock::new(|| {
     SoftwareKey::from_pem(&pem::encode("PRIVATE KEY", &der)).unwrap()
 });
 
-/// Reads `METHOD target`, lines of headers, an empty line and a body.
-pub(crate) fn request(bytes: &[u8]) -> Option<(Parts, &[u8])> {
+/// Parses the input as an HTTP request: `METHOD target`, header lines, an empty line and a body.
+pub(crate) fn parse_request(bytes: &[u8]) -> Option<(Parts, &[u8])> {
     let end = bytes.windows(2).position(|pair| pair == b"\n\n");
     let (head, body) = bytes.split_at(end.unwrap_or(bytes.len()));
     let mut lines = head.split(|byte| *byte == b'\n');
@@ -54,8 +55,8 @@ pub(crate) fn request(bytes: &[u8]) -> Option<(Parts, &[u8])> {
     Some((head, body.get(2..).unwrap_or_default()))
 }
 
-/// As Notepad saves "Unicode".
-pub(crate) fn utf16(text: &str) -> Vec<u8> {
+/// Encodes `text` as UTF-16LE with a byte order mark, which Notepad calls "Unicode".
+pub(crate) fn encode_utf16(text: &str) -> Vec<u8> {
     let units = std::iter::once(0xfeff).chain(text.encode_utf16());
     units.flat_map(u16::to_le_bytes).collect()
 }

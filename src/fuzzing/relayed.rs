@@ -1,8 +1,9 @@
-//! What other servers send: upstreams, proxies and decision points.
+//! Fuzz checks for what other servers send: upstreams, proxies and policy decision points.
 
 use crate::{gates, gateway};
 
-/// An event stream, a proxy's question, an agent card or a decision point's answer.
+/// Reads the input as an event stream, a forward-auth request, an A2A agent card and a policy
+/// decision point's response.
 pub fn relayed(bytes: &[u8]) {
     gateway::fuzzing::events(bytes);
     gateway::fuzzing::forward_auth_request(bytes);

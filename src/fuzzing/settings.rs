@@ -1,4 +1,4 @@
-//! The files that an operator writes.
+//! Fuzz checks for the files that an operator writes.
 
 use std::path::Path;
 
@@ -6,25 +6,27 @@ use crate::config::{Config, ConfigDocument, GatewayConfig};
 use crate::trust::{Policy, Simulation, SimulationEvent};
 use crate::{strict_json, text};
 
-/// attp.toml, gateway.toml, and the history that `attp simulate` reads.
+/// Reads the input as attp.toml or gateway.toml, or as the events for `attp simulate` if it starts
+/// with `{`. A config error must name the file, and must not depend on the line endings.
 pub fn config(bytes: &[u8]) {
     let text = text::decode(bytes).replace('\r', "");
     if text.starts_with('{') {
-        return history(&text);
+        return check_simulation(&text);
     }
-    let read = verdict(&text);
+    let error = config_error(&text);
     assert!(
-        read.as_ref()
+        error
+            .as_ref()
             .is_none_or(|error| error.starts_with("a.toml"))
     );
-    assert_eq!(verdict(&text.replace('\n', "\r\n")), read);
+    assert_eq!(config_error(&text.replace('\n', "\r\n")), error);
 }
 
-/// The error, if there is one.
-fn verdict(text: &str) -> Option<String> {
+/// Loads `text` as a config, and returns the error message if it is refused.
+fn config_error(text: &str) -> Option<String> {
     let document = ConfigDocument::new(Path::new("a.toml"), text);
     let error = match document.parse::<toml::Table>() {
-        Ok(table) if reaches_outside(&table) => None,
+        Ok(table) if reads_environment(&table) => None,
         Ok(table) if table.contains_key("authority") => {
             GatewayConfig::from_document(&document).err()
         }
@@ -33,13 +35,17 @@ fn verdict(text: &str) -> Option<String> {
     error.map(|error| error.0)
 }
 
-/// With these keys a made-up config would look up a host name, a file or a variable.
-fn reaches_outside(table: &toml::Table) -> bool {
-    fn within(value: &toml::Value) -> bool {
+/// Whether loading this config could resolve a host name, or read a file or an environment
+/// variable. Such inputs are skipped.
+fn reads_environment(table: &toml::Table) -> bool {
+    fn value_reads_environment(value: &toml::Value) -> bool {
         match value {
-            toml::Value::Table(table) => reaches_outside(table),
-            // Serde would also read a table from an array of its values, which has no keys.
-            toml::Value::Array(items) => items.iter().any(|it| it.is_array() || within(it)),
+            toml::Value::Table(table) => reads_environment(table),
+            // Serde also accepts a struct as an array of its values, which has no keys to inspect,
+            // so any nested array counts.
+            toml::Value::Array(items) => items
+                .iter()
+                .any(|it| it.is_array() || value_reads_environment(it)),
             _ => false,
         }
     }
@@ -48,11 +54,11 @@ fn reaches_outside(table: &toml::Table) -> bool {
             || key.ends_with("_file")
             || key.ends_with("_env")
             || (key == "tls" && value.is_array())
-            || within(value)
+            || value_reads_environment(value)
     })
 }
 
-fn history(text: &str) {
+fn check_simulation(text: &str) {
     let lines = text
         .lines()
         .map(|it| strict_json::parse_object(it.as_bytes()));

@@ -1,4 +1,4 @@
-//! What is written down or handed out, and read again later.
+//! Fuzz checks for data that attp stores or issues, and later parses again.
 
 #![expect(clippy::unwrap_used, reason = "a panic is how a check fails")]
 
@@ -11,12 +11,12 @@ use crate::crypto::Signer;
 use crate::store::{DumpItem, DumpItemKind, Partition};
 use crate::{authority, crypto, identity, store};
 
-/// A backup or one of its items, a line of an archive, what Redis says and what is noted of it, a
-/// sealed key, an agent's assertion, a pseudonym or a decision id.
+/// Reads the input as a backup, a backup item, an archive line, a Redis address, Redis's `INFO`
+/// reply, the stop counts file, a sealed key, an agent's assertion, a pseudonym and a decision id.
 pub fn stored(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
-    backup(bytes);
-    archive_line(bytes);
+    check_backup(bytes);
+    check_archive_line(bytes);
     store::fuzzing::address(&text);
     store::fuzzing::server_info(&text);
     store::fuzzing::stop_counts_file(&text);
@@ -26,8 +26,9 @@ pub fn stored(bytes: &[u8]) {
     authority::fuzzing::decision_id(&text);
 }
 
-fn backup(bytes: &[u8]) {
-    assert_eq!(restored(bytes), None, "nothing in it is signed");
+/// A backup must round-trip, and must be refused once it is truncated or a bit is flipped.
+fn check_backup(bytes: &[u8]) {
+    assert_eq!(read_backup(bytes), None, "nothing in it is signed");
 
     let item = DumpItem::decode(bytes).unwrap_or_else(|| DumpItem {
         partition: Partition::for_key("p"),
@@ -39,32 +40,32 @@ fn backup(bytes: &[u8]) {
     let mut writer = BackupWriter::begin(&mut file, &BackupHeader::new(NOW, &*KEY, "kid")).unwrap();
     writer.write_item(&item).unwrap();
     writer.finish(&*KEY).unwrap();
-    assert_eq!(restored(&file), Some(vec![item]));
+    assert_eq!(read_backup(&file), Some(vec![item]));
 
     let sum: usize = bytes.iter().copied().map(usize::from).sum();
-    let place = sum % file.len();
-    assert_eq!(restored(file.get(..place).unwrap()), None);
-    *file.get_mut(place).unwrap() ^= 1;
-    assert_eq!(restored(&file), None);
+    let offset = sum % file.len();
+    assert_eq!(read_backup(file.get(..offset).unwrap()), None);
+    *file.get_mut(offset).unwrap() ^= 1;
+    assert_eq!(read_backup(&file), None);
 }
 
-/// The items of a file that is whole, and signed with our key.
-fn restored(file: &[u8]) -> Option<Vec<DumpItem>> {
+/// The items of a backup, if it is intact and signed with [`KEY`].
+fn read_backup(file: &[u8]) -> Option<Vec<DumpItem>> {
     let (_, reader) = BackupReader::open(file).ok()?;
     let is_ours = reader.signing_key() == KEY.public_key();
     let items: Result<Vec<DumpItem>, _> = reader.collect();
     items.ok().filter(|_| is_ours)
 }
 
-/// The input as a line, and as the entry of one.
-fn archive_line(bytes: &[u8]) {
+/// Uses the input both as an archive line and as the entry in one. Each must round-trip.
+fn check_archive_line(bytes: &[u8]) {
     let as_entry = serde_json::from_slice::<Value>(bytes).ok().map(|entry| {
         let entry = entry.to_string().into_bytes();
         ChainLink::default().next(&entry).to_stored_entry(&entry)
     });
-    for kept in [parse_entry_line(bytes), as_entry].into_iter().flatten() {
+    for stored_entry in [parse_entry_line(bytes), as_entry].into_iter().flatten() {
         let mut line = Vec::new();
-        write_entry_line(&mut line, "p", 1, &kept);
-        assert_eq!(parse_entry_line(&line), Some(kept));
+        write_entry_line(&mut line, "p", 1, &stored_entry);
+        assert_eq!(parse_entry_line(&line), Some(stored_entry));
     }
 }

@@ -1,4 +1,5 @@
-//! Each check on its seeds in fuzz/seeds, whole and damaged. Whatever the fuzzer finds becomes a seed.
+//! Runs each fuzz check on its seeds in `fuzz/seeds`, and on mutated copies of them. Add any input
+//! on which the fuzzer finds a failure to the seeds.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -8,9 +9,9 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
-/// What means something to one parser or another.
+/// Strings that are special to at least one parser, for mutations to insert.
 #[rustfmt::skip]
-const MARKS: &[&str] = &[
+const DICTIONARY: &[&str] = &[
     "", "\"", "\\", "\n", "\r\n", "\0", " ", ",", ";", ":", "=", ".", "..", "/", "%", "%2e", "%00", "&",
     "*", "{", "}", "[", "]", "<", ">", "-", "0", "1e999", "18446744073709551616", "null", "\u{feff}",
     "\u{e9}", "\u{202e}", "\u{fdfa}", "\u{1f600}", "\\ud800",
@@ -20,17 +21,17 @@ macro_rules! targets {
     ($($name:ident),*) => {
         $(#[test]
         fn $name() {
-            run(stringify!($name), super::$name);
+            run_check(stringify!($name), super::$name);
         })*
 
         #[test]
         fn every_check_is_a_fuzz_target() {
-            let manifest = fs::read_to_string(folder().join("Cargo.toml.in")).unwrap();
+            let manifest = fs::read_to_string(fuzz_dir().join("Cargo.toml.in")).unwrap();
             let names = [$(stringify!($name)),*];
             assert_eq!(manifest.matches("fuzz_targets/").count(), names.len());
             for name in names {
                 let file = format!("fuzz_targets/{name}.rs");
-                let source = fs::read_to_string(folder().join(&file)).unwrap();
+                let source = fs::read_to_string(fuzz_dir().join(&file)).unwrap();
                 assert!(manifest.contains(&file) && source.contains(&format!("fuzzing::{name}(")));
             }
         }
@@ -42,30 +43,30 @@ targets!(
     stored, text, tokens
 );
 
-fn folder() -> PathBuf {
+fn fuzz_dir() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz")
 }
 
-fn run(name: &str, check: fn(&[u8])) {
-    let files = fs::read_dir(folder().join("seeds").join(name)).unwrap();
+fn run_check(name: &str, check: fn(&[u8])) {
+    let files = fs::read_dir(fuzz_dir().join("seeds").join(name)).unwrap();
     let mut seeds: Vec<_> = files
         .map(|file| fs::read(file.unwrap().path()).unwrap())
         .collect();
     seeds.sort();
     seeds.iter().for_each(|seed| check(seed));
 
-    let piece =
-        (select(seeds.clone()), any::<Index>(), 0..40_usize).prop_map(|(seed, at, most)| {
+    let seed_fragment =
+        (select(seeds.clone()), any::<Index>(), 0..40_usize).prop_map(|(seed, at, max_length)| {
             let rest = seed.iter().skip(at.index(seed.len() + 1));
-            rest.take(most).copied().collect()
+            rest.take(max_length).copied().collect()
         });
-    let mark = select(MARKS).prop_map(|mark| mark.as_bytes().to_vec());
-    let new = prop_oneof![3 => mark, 1 => vec(any::<u8>(), 1..4), 1 => piece];
-    let edits = vec((any::<Index>(), 0..4_usize, new), 1..4);
-    let damaged = (select(seeds), edits).prop_map(|(mut bytes, edits)| {
-        for (at, length, new) in edits {
+    let word = select(DICTIONARY).prop_map(|word| word.as_bytes().to_vec());
+    let replacement = prop_oneof![3 => word, 1 => vec(any::<u8>(), 1..4), 1 => seed_fragment];
+    let edits = vec((any::<Index>(), 0..4_usize, replacement), 1..4);
+    let mutated = (select(seeds), edits).prop_map(|(mut bytes, edits)| {
+        for (at, length, replacement) in edits {
             let start = at.index(bytes.len() + 1);
-            bytes.splice(start..bytes.len().min(start + length), new);
+            bytes.splice(start..bytes.len().min(start + length), replacement);
         }
         bytes
     });
@@ -75,12 +76,12 @@ fn run(name: &str, check: fn(&[u8])) {
         failure_persistence: None,
         ..Config::default()
     });
-    let outcome = runner.run(&damaged, |bytes| {
+    let result = runner.run(&mutated, |bytes| {
         check(&bytes);
         Ok(())
     });
-    if let Err(proptest::test_runner::TestError::Fail(why, bytes)) = &outcome {
-        panic!("{why}\non b\"{}\"", bytes.escape_ascii());
+    if let Err(proptest::test_runner::TestError::Fail(reason, bytes)) = &result {
+        panic!("{reason}\non b\"{}\"", bytes.escape_ascii());
     }
-    outcome.unwrap();
+    result.unwrap();
 }

@@ -32,7 +32,7 @@ pub fn lists(bytes: &[u8]) {
     for name in merge([&file].into_iter()).iter().flat_map(|it| &it.names) {
         assert!(has_words(&name.text) && name.text.trim() == name.text);
     }
-    let from_utf16 = parse(&crate::fuzzing::utf16(&text::decode(bytes)));
+    let from_utf16 = parse(&crate::fuzzing::encode_utf16(&text::decode(bytes)));
     assert_eq!(from_utf16.map(|it| it.entries).as_ref(), Ok(&file.entries));
     let hits = Screener::new([("own", &file)]).screen("Zoe Vorpal", DEFAULT_THRESHOLD);
     assert!(hits.iter().all(|hit| hit.score <= 100));

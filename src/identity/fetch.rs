@@ -9,8 +9,7 @@ use rustls::{CertificateError, ClientConfig};
 use url::Url;
 
 use super::FetchOptions;
-use crate::crypto::pem;
-use crate::outgoing::{is_loopback, root_cause};
+use crate::outgoing::{is_loopback, read_ca_file, root_cause};
 use crate::text;
 
 pub const MAX_DOCUMENT_BYTES: usize = 1024 * 1024;
@@ -110,16 +109,7 @@ impl FetchOptions {
         let Some(path) = &self.ca_file else {
             return Ok(Vec::new());
         };
-        let roots: Vec<_> = pem::decode_all("CERTIFICATE", &text::read(path)?)
-            .filter_map(|der| Certificate::from_der(&der).ok())
-            .collect();
-        if roots.is_empty() {
-            return Err(format!(
-                "ca_file {} holds no PEM certificate",
-                path.display()
-            ));
-        }
-        Ok(roots)
+        read_ca_file(path).map_err(|problem| format!("ca_file {problem}"))
     }
 
     fn bearer_token(&self) -> Result<Option<String>, String> {

@@ -103,7 +103,7 @@ pub fn keys(bytes: &[u8]) {
         }
     }
     if let Ok(set) = TrustedKeys::parse(bytes) {
-        let saved = crate::fuzzing::utf16(&crate::text::decode(bytes));
+        let saved = crate::fuzzing::encode_utf16(&crate::text::decode(bytes));
         assert_eq!(
             TrustedKeys::parse(&saved).map(|it| it.signing_keys),
             Ok(set.signing_keys)

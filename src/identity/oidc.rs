@@ -50,8 +50,13 @@ pub fn check_token_type(token: &Jws, claims: &JwtClaims) -> Result<(), IdentityE
 }
 
 impl OidcIssuer {
+    /// The source id of the issuer that is configured under `name`.
+    pub fn source_id_for(name: &str) -> String {
+        format!("oidc:{name}")
+    }
+
     pub(super) fn source_id(&self) -> String {
-        format!("oidc:{}", self.name)
+        Self::source_id_for(&self.name)
     }
 
     /// The caller is responsible for checking that `claims` come from the issuer. If they identify

@@ -1,4 +1,5 @@
-//! Four weeks in the life of an invented fleet, decided by the real engine on a clock that is moved.
+//! Generates four weeks of history for an invented fleet of agents. The real authority decides
+//! every action, on a manual clock.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
@@ -7,7 +8,7 @@ use futures_util::future::try_join_all;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::LISTED;
+use super::SANCTIONED_NAME;
 use crate::authority::Authority;
 use crate::authority::actions::ActionRequest;
 use crate::authority::callers::Client;
@@ -19,10 +20,10 @@ use crate::error::Error;
 use crate::model::manager::Manager;
 use crate::trust::{ActionOutcome, Level, Verdict};
 
-pub const HOURS: i64 = 28 * 24;
-const PAY: &str = "payment_initiate";
+pub const HISTORY_HOURS: i64 = 28 * 24;
+const PAYMENT_ACTION: &str = "payment_initiate";
 
-/// Each principal, the last byte of its agents' address, and whom they pay.
+/// Each principal's id, the last byte of its agents' IP address, and their payees.
 #[rustfmt::skip]
 const PRINCIPALS: [(&str, u8, [&str; 3]); 6] = [
     ("harbour-freight", 10, ["Tidewater Fuels", "Quayside Cranes", "Longhaul Tyres"]),
@@ -33,12 +34,12 @@ const PRINCIPALS: [(&str, u8, [&str; 3]); 6] = [
     ("quickbuy-c", 77, ["Giftcard Depot"; 3]),
 ];
 
-/// An agent's id, its name, its principal, its first level, its usual amount in cents, its chance in
-/// 100 of acting at each step, and how many days ago it came.
-type Role = (&'static str, &'static str, usize, u8, u64, u64, i64);
+/// An agent's id, its name, its principal's index in [`PRINCIPALS`], its initial level, its typical
+/// amount in cents, its percent chance of acting at each step, and how many days ago it registered.
+type AgentProfile = (&'static str, &'static str, usize, u8, u64, u64, i64);
 
 #[rustfmt::skip]
-const CAST: [Role; 18] = [
+const AGENTS: [AgentProfile; 18] = [
     ("treasury", "Treasury sweep", 0, 4, 420_000, 14, 28),
     ("fuel-buyer", "Fuel buyer", 0, 3, 31_000, 40, 28),
     ("port-fees", "Port fees", 0, 3, 22_000, 25, 24),
@@ -59,27 +60,29 @@ const CAST: [Role; 18] = [
     ("shopper-c", "Shopper C", 5, 1, 150, 100, 3),
 ];
 
-struct Play<'a> {
+struct FleetSimulation<'a> {
     authority: &'a Arc<Authority>,
-    shop: &'a Arc<Client>,
+    client: &'a Arc<Client>,
     clock: &'a Clock,
+    /// One for each of [`AGENTS`], in the same order.
     keys: Vec<SoftwareKey>,
 }
 
-/// `clock` must stand at a full hour, [`HOURS`] in the past, and is left a little before the present.
-pub async fn play(
+/// Registers the fleet and runs its history. `clock` must be at a full hour, [`HISTORY_HOURS`] in
+/// the past, and is left shortly before the present.
+pub async fn simulate_history(
     authority: &Arc<Authority>,
-    shop: &Arc<Client>,
+    client: &Arc<Client>,
     clock: &Clock,
 ) -> Result<(), Error> {
-    let keys = CAST
+    let keys = AGENTS
         .iter()
         .map(|_| SoftwareKey::generate_p256())
         .collect::<Result<_, _>>()?;
-    let (play, start) = (
-        Play {
+    let (simulation, start) = (
+        FleetSimulation {
             authority,
-            shop,
+            client,
             clock,
             keys,
         },
@@ -89,33 +92,46 @@ pub async fn play(
         let limit = (id == "meadow-grocers").then_some(600_000);
         authority
             .principals
-            .create_principal(operator(), parsed(json!({"id": id, "dailyLimit": limit}))?)
+            .create_principal(
+                operator(),
+                from_json(json!({"id": id, "dailyLimit": limit}))?,
+            )
             .await?;
     }
-    // Long ago every third hour is enough to draw a score. The last day has a bar for each hour.
-    for hour in (0..HOURS).filter(|hour| hour % 3 == 0 || HOURS - hour <= 26) {
-        let at = start.plus_ms(hour * HOUR_MS + dice("minute", hour, 45).cast_signed() * MINUTE_MS);
+    // Every third hour is enough for the score chart, but the activity chart of the last day has a
+    // bar for each hour.
+    for hour in (0..HISTORY_HOURS).filter(|hour| hour % 3 == 0 || HISTORY_HOURS - hour <= 26) {
+        let at = start
+            .plus_ms(hour * HOUR_MS + seeded_random("minute", hour, 45).cast_signed() * MINUTE_MS);
         clock.advance_ms(at.ms_since(clock.now()));
         if let Some(lists) = authority.gates.sanctions() {
             lists.refresh_due().await;
         }
-        try_join_all(CAST.iter().map(|role| play.routine(role, hour))).await?;
-        play.incident(HOURS - hour).await?;
+        try_join_all(
+            AGENTS
+                .iter()
+                .map(|profile| simulation.run_routine_step(profile, hour)),
+        )
+        .await?;
+        simulation.run_incident(HISTORY_HOURS - hour).await?;
     }
     Ok(())
 }
 
-impl Play<'_> {
-    async fn routine(&self, role: &Role, hour: i64) -> Result<(), Error> {
-        let &(id, _, principal, _, usual, chance, days) = role;
-        let (age, roll) = (hour - (HOURS - days * 24), |what: &str, sides| {
-            dice(&format!("{id} {what}"), hour, sides)
-        });
+impl FleetSimulation<'_> {
+    /// One agent's ordinary step: it registers in its first hour, and after that may take one
+    /// action. A few actions are out of its scope or far above its typical amount.
+    async fn run_routine_step(&self, profile: &AgentProfile, hour: i64) -> Result<(), Error> {
+        let &(id, _, principal, _, typical_cents, percent_chance, days_ago) = profile;
+        let (age, roll) = (
+            hour - (HISTORY_HOURS - days_ago * 24),
+            |label: &str, bound| seeded_random(&format!("{id} {label}"), hour, bound),
+        );
         if age == 0 {
-            return self.join(role).await;
+            return self.register(profile).await;
         }
-        let busier = if HOURS - hour <= 26 { 15 } else { 0 };
-        if age < 0 || roll("acts", 100) >= chance + busier {
+        let last_day_boost = if HISTORY_HOURS - hour <= 26 { 15 } else { 0 };
+        if age < 0 || roll("acts", 100) >= percent_chance + last_day_boost {
             return Ok(());
         }
         let payees = PRINCIPALS
@@ -126,38 +142,45 @@ impl Play<'_> {
             .get(roll("payee", 3) as usize)
             .copied();
         let (action, cents) = match roll("slip", 100) {
-            _ if usual == 0 => ("data_read", 0),
-            0..2 if chance < 100 => ("payment_refund", usual),
-            2..4 if chance < 100 => (PAY, usual * 30),
-            _ => (PAY, usual * (70 + roll("amount", 60)) / 100),
+            _ if typical_cents == 0 => ("data_read", 0),
+            0..2 if percent_chance < 100 => ("payment_refund", typical_cents),
+            2..4 if percent_chance < 100 => (PAYMENT_ACTION, typical_cents * 30),
+            _ => (
+                PAYMENT_ACTION,
+                typical_cents * (70 + roll("amount", 60)) / 100,
+            ),
         };
         let outcome = if roll("outcome", 100) < 3 {
             ActionOutcome::Failed
         } else {
             ActionOutcome::Success
         };
-        self.act(id, (action, cents, payee.filter(|_| cents > 0)), outcome)
+        self.take_action(id, (action, cents, payee.filter(|_| cents > 0)), outcome)
             .await
     }
 
-    /// What gives the person on call something to do.
-    async fn incident(&self, hours_ago: i64) -> Result<(), Error> {
+    /// The scripted incidents, which give the operator something to review in the console.
+    async fn run_incident(&self, hours_ago: i64) -> Result<(), Error> {
         let pay = async |id, cents, payee| {
-            self.act(id, (PAY, cents, Some(payee)), ActionOutcome::Success)
-                .await
+            self.take_action(
+                id,
+                (PAYMENT_ACTION, cents, Some(payee)),
+                ActionOutcome::Success,
+            )
+            .await
         };
-        let probe = async |id, first: u64, payee| {
-            for times in [1, 3, 8, 20, 48] {
-                pay(id, first * times, payee).await?;
+        let probe_limit = async |id, first: u64, payee| {
+            for factor in [1, 3, 8, 20, 48] {
+                pay(id, first * factor, payee).await?;
                 self.clock.advance_ms(20 * SECOND_MS);
             }
             Ok(())
         };
         match hours_ago {
             240 => pay("fuel-buyer", 98_000, "Offshore Bunkering").await,
-            96 => probe("upgrades", 200, "Skylark Air").await,
+            96 => probe_limit("upgrades", 200, "Skylark Air").await,
             9 => pay("restocker", 94_000, "Hilltop Wholesale").await,
-            7 => pay("port-fees", 64_000, LISTED).await,
+            7 => pay("port-fees", 64_000, SANCTIONED_NAME).await,
             5 => {
                 let reason = Some("it pays for upgrades that nobody booked".into());
                 self.authority
@@ -166,28 +189,31 @@ impl Play<'_> {
                     .await
                     .map(drop)
             }
-            3 => probe("toll-payer", 200, "Northgate Trading").await,
-            2 => probe("treasury", 50_000, "Offshore Holdings").await,
+            3 => probe_limit("toll-payer", 200, "Northgate Trading").await,
+            2 => probe_limit("treasury", 50_000, "Offshore Holdings").await,
             1 => pay("hotel-booker", 24_000, "Lantern Hotels").await,
             _ => Ok(()),
         }
     }
 
-    /// Registers the agent, and gets it a token.
-    async fn join(&self, &(id, name, principal, level, ..): &Role) -> Result<(), Error> {
+    /// Registers the agent and issues it a token.
+    async fn register(
+        &self,
+        &(id, name, principal, level, ..): &AgentProfile,
+    ) -> Result<(), Error> {
         let (principal, host, _) = PRINCIPALS
             .get(principal)
             .ok_or_else(|| Error::internal(id))?;
-        let (key, now) = (self.key(id)?, self.clock.now().seconds());
+        let (key, now) = (self.agent_key(id)?, self.clock.now().seconds());
         let agent = json!({
             "agentId": id, "name": name, "principalId": principal, "level": level,
-            "scope": [PAY, "data_read"], "publicKey": key.public_key().to_jwk(),
+            "scope": [PAYMENT_ACTION, "data_read"], "publicKey": key.public_key().to_jwk(),
         });
         self.authority
             .registry
-            .register_agent(operator(), parsed(agent)?)
+            .register_agent(operator(), from_json(agent)?)
             .await?;
-        let claims = json!({"iss": id, "sub": id, "aud": self.authority.issuer, "exp": now + 60, "jti": fresh()});
+        let claims = json!({"iss": id, "sub": id, "aud": self.authority.issuer, "exp": now + 60, "jti": random_id()});
         let assertion = jws::sign(key, "JWT", &claims)?;
         let request = TokenRequest {
             grant: Grant::ClientCredentials,
@@ -198,24 +224,25 @@ impl Play<'_> {
             dpop: None,
             audiences: Vec::new(),
             scopes: None,
-            // A range that is kept for examples (RFC 5737).
+            // 203.0.113.0/24 is reserved for documentation (RFC 5737).
             address: Some(IpAddr::V4(Ipv4Addr::new(203, 0, 113, *host))),
         };
         self.authority.tokens.issue_token(request).await.map(drop)
     }
 
-    async fn act(
+    /// Requests a decision on a signed action, and reports `outcome` if it is allowed.
+    async fn take_action(
         &self,
         id: &str,
         (action, cents, payee): (&str, u64, Option<&str>),
         outcome: ActionOutcome,
     ) -> Result<(), Error> {
-        let (nonce, timestamp) = (fresh(), self.clock.now());
-        let asked = json!({"actionId": format!("order-{nonce}"), "action": action, "magnitude": cents, "counterparty": payee});
-        let message = asked.to_string().into_bytes();
-        let signature = crypto::base64url(self.key(id)?.sign(&message)?);
+        let (nonce, timestamp) = (random_id(), self.clock.now());
+        let body = json!({"actionId": format!("order-{nonce}"), "action": action, "magnitude": cents, "counterparty": payee});
+        let message = body.to_string().into_bytes();
+        let signature = crypto::base64url(self.agent_key(id)?.sign(&message)?);
         let request = ActionRequest {
-            client: self.shop.clone(),
+            client: self.client.clone(),
             address: None,
             credential: PresentedCredential::Signed(SignedRequest {
                 agent_id: id.to_owned(),
@@ -225,22 +252,25 @@ impl Play<'_> {
                 signature,
                 ..SignedRequest::default()
             }),
-            action: parsed(asked)?,
+            action: from_json(body)?,
             min_level: Level::L0,
             attempt: None,
         };
-        let answer = self.authority.actions.decide_action(request).await?;
-        if answer.decision == Verdict::Allow {
+        let response = self.authority.actions.decide_action(request).await?;
+        if response.decision == Verdict::Allow {
             self.authority
                 .outcomes
-                .report_outcome(self.shop, answer.decision_id.0, outcome, false)
+                .report_outcome(self.client, response.decision_id.0, outcome, false)
                 .await?;
         }
         Ok(())
     }
 
-    fn key(&self, id: &str) -> Result<&SoftwareKey, Error> {
-        let found = CAST.iter().zip(&self.keys).find(|(role, _)| role.0 == id);
+    fn agent_key(&self, id: &str) -> Result<&SoftwareKey, Error> {
+        let found = AGENTS
+            .iter()
+            .zip(&self.keys)
+            .find(|(profile, _)| profile.0 == id);
         found.map(|(_, key)| key).ok_or_else(|| Error::internal(id))
     }
 }
@@ -249,16 +279,17 @@ fn operator() -> Manager {
     Manager::Operator("ops-1".into())
 }
 
-fn parsed<T: DeserializeOwned>(value: Value) -> Result<T, Error> {
+fn from_json<T: DeserializeOwned>(value: Value) -> Result<T, Error> {
     serde_json::from_value(value).map_err(Error::internal)
 }
 
-fn fresh() -> String {
+fn random_id() -> String {
     hex::encode(crypto::random::<5>())
 }
 
-/// The same in every run, so that the demo always tells one story.
-fn dice(what: &str, hour: i64, sides: u64) -> u64 {
-    let [high, low, ..] = crypto::sha256(format!("{what} {hour}"));
-    u64::from(u16::from_be_bytes([high, low])) % sides
+/// A pseudo-random number below `bound`. It depends only on the arguments, so that the demo has the
+/// same history in every run.
+fn seeded_random(label: &str, hour: i64, bound: u64) -> u64 {
+    let [high, low, ..] = crypto::sha256(format!("{label} {hour}"));
+    u64::from(u16::from_be_bytes([high, low])) % bound
 }

@@ -1,4 +1,4 @@
-//! A stand-in for Keycloak that gives a token to anyone who asks.
+//! A mock OIDC issuer that stands in for Keycloak, and issues a token to any caller.
 
 use std::sync::Arc;
 
@@ -12,10 +12,10 @@ use serde_json::json;
 use crate::clock::Clock;
 use crate::crypto::{CryptoError, Signer, SoftwareKey, jws};
 
-const LIFETIME_SECONDS: i64 = 3600;
+const TOKEN_LIFETIME_SECONDS: i64 = 3600;
 
 #[derive(Deserialize)]
-struct Wanted {
+struct TokenQuery {
     agent: String,
     role: String,
 }
@@ -24,11 +24,11 @@ pub fn router(url: String) -> Result<Router, CryptoError> {
     let key = Arc::new(SoftwareKey::generate_p256()?);
     let metadata = Json(json!({"issuer": url, "jwks_uri": format!("{url}/keys")}));
     let keys = Json(json!({"keys": [key.public_jwk()]}));
-    let token = move |Query(wanted): Query<Wanted>| {
+    let token = move |Query(query): Query<TokenQuery>| {
         let now = Clock::system().now().seconds();
         let claims = json!({
-            "iss": url, "sub": wanted.agent, "aud": "attp", "iat": now, "exp": now + LIFETIME_SECONDS,
-            "realm_access": {"roles": [wanted.role]},
+            "iss": url, "sub": query.agent, "aud": "attp", "iat": now, "exp": now + TOKEN_LIFETIME_SECONDS,
+            "realm_access": {"roles": [query.role]},
         });
         std::future::ready(
             jws::sign(&*key, "JWT", &claims).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR),

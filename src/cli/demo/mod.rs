@@ -1,4 +1,5 @@
-//! `attp demo`: a throwaway issuer and authority on loopback, and a tour of them over real HTTP.
+//! `attp demo`: starts a temporary OIDC issuer and authority on loopback, and runs a guided tour of
+//! them over HTTP.
 
 mod fleet;
 mod issuer;
@@ -8,19 +9,19 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use tokio::net::TcpListener;
 
-use super::{Failure, Outcome, say, serve};
+use super::{CommandError, CommandResult, print_line, serve};
 use crate::api::App;
 use crate::clock::{Clock, HOUR_MS, Time};
 use crate::config::{Config, ConfigDocument, wiring};
 use crate::crypto;
 use tour::Tour;
 
-const USUAL_PORT: u16 = 8470;
+const DEFAULT_PORT: u16 = 8470;
 /// The one name on the demo's sanctions list.
-const LISTED: &str = "Zephyrion Marine LLC";
+const SANCTIONED_NAME: &str = "Zephyrion Marine LLC";
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct DemoArgs {
     /// Exit after the tour
     #[arg(long)]
     once: bool,
@@ -29,72 +30,72 @@ pub struct Options {
     port: Option<u16>,
 }
 
-/// Where the demo runs, and its secrets, which are fresh each time.
-struct Stage {
+/// The demo's URLs, and its secrets, which are generated for each run.
+struct DemoEnvironment {
     authority_url: String,
     issuer_url: String,
     client_secret: String,
     operator_tokens: [String; 2],
 }
 
-pub async fn run(options: Options) -> Outcome {
+pub async fn run(args: DemoArgs) -> CommandResult {
     let shutdown = serve::shutdown_signal()?;
-    let folder = tempfile::tempdir().map_err(failed)?;
-    let (authority_socket, authority_url) = match options.port {
-        Some(port) => listen(port).await?,
-        None if options.once => listen(0).await?,
-        None => match listen(USUAL_PORT).await {
-            Ok(usual) => usual,
-            Err(_) => listen(0).await?,
+    let folder = tempfile::tempdir().map_err(demo_error)?;
+    let (authority_listener, authority_url) = match args.port {
+        Some(port) => listen_on_loopback(port).await?,
+        None if args.once => listen_on_loopback(0).await?,
+        None => match listen_on_loopback(DEFAULT_PORT).await {
+            Ok(bound) => bound,
+            Err(_) => listen_on_loopback(0).await?,
         },
     };
-    let (issuer_socket, issuer_url) = listen(0).await?;
+    let (issuer_listener, issuer_url) = listen_on_loopback(0).await?;
     let secret = || hex::encode(crypto::random::<12>());
-    let stage = Stage {
+    let demo = DemoEnvironment {
         authority_url,
         issuer_url,
         client_secret: secret(),
         operator_tokens: [secret(), secret()],
     };
 
-    let issuer = issuer::router(stage.issuer_url.clone()).map_err(failed)?;
-    tokio::spawn(async move { axum::serve(issuer_socket, issuer).await });
+    let issuer = issuer::router(demo.issuer_url.clone()).map_err(demo_error)?;
+    tokio::spawn(async move { axum::serve(issuer_listener, issuer).await });
     let list = folder.path().join("demo-list.csv");
-    std::fs::write(list, format!("name\n{LISTED}\n")).map_err(failed)?;
+    std::fs::write(list, format!("name\n{SANCTIONED_NAME}\n")).map_err(demo_error)?;
     // The environment is ignored, so that ATTP_STORE cannot point the demo at real data.
-    let document = ConfigDocument::new(&folder.path().join("attp.toml"), &stage.config());
+    let document = ConfigDocument::new(&folder.path().join("attp.toml"), &demo.config_toml());
     let mut config = Config::from_document(&document, &|_| None)?;
     config.settings.console.login_links = true;
-    let app = if options.once {
-        wiring::build(config, Clock::system()).await?
+    let app = if args.once {
+        wiring::build_app(config, Clock::system()).await?
     } else {
-        with_a_past(config).await?
+        build_app_with_history(config).await?
     };
     tokio::spawn(serve::run_until(
         app,
-        authority_socket,
+        authority_listener,
         std::future::pending(),
     ));
 
-    Tour::new(&stage)?.run().await?;
-    if !options.once {
-        say(stage.invitation());
+    Tour::new(&demo)?.run().await?;
+    if !args.once {
+        print_line(demo.next_steps());
         shutdown.await;
     }
     Ok(())
 }
 
-/// An authority whose console has something to show.
-async fn with_a_past(config: Config) -> Result<App, Failure> {
-    say("Running four weeks of an invented fleet through the trust engine...");
+/// Builds an authority with four weeks of simulated history, so that the console has data to show.
+async fn build_app_with_history(config: Config) -> Result<App, CommandError> {
+    print_line("Running four weeks of an invented fleet through the trust engine...");
     let this_hour = Clock::system().now().ms() / HOUR_MS;
-    let clock = Clock::manual(Time::from_ms((this_hour - fleet::HOURS) * HOUR_MS));
-    let app = wiring::build(config, clock.clone()).await?;
+    let clock = Clock::manual(Time::from_ms((this_hour - fleet::HISTORY_HOURS) * HOUR_MS));
+    let app = wiring::build_app(config, clock.clone()).await?;
     let authority = app.authority();
-    for shop in authority.callers.clients() {
-        fleet::play(app.authority(), shop, &clock)
+    for client in authority.callers.clients() {
+        fleet::simulate_history(app.authority(), client, &clock)
             .await
-            .map_err(failed)?;
+            .map_err(demo_error)?;
     }
     clock.follow_wall_clock();
     if let Some(lists) = authority.gates.sanctions() {
@@ -103,8 +104,8 @@ async fn with_a_past(config: Config) -> Result<App, Failure> {
     Ok(app)
 }
 
-impl Stage {
-    fn config(&self) -> String {
+impl DemoEnvironment {
+    fn config_toml(&self) -> String {
         let Self {
             authority_url,
             issuer_url,
@@ -126,7 +127,8 @@ impl Stage {
         )
     }
 
-    fn invitation(&self) -> String {
+    /// The commands and console links that are printed after the tour.
+    fn next_steps(&self) -> String {
         let Self {
             authority_url: url,
             issuer_url,
@@ -153,12 +155,12 @@ The console has a fleet with four weeks of history. A freeze takes both operator
     }
 }
 
-async fn listen(port: u16) -> Result<(TcpListener, String), Failure> {
-    let socket = serve::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, port))).await?;
-    let url = format!("http://{}", socket.local_addr().map_err(failed)?);
-    Ok((socket, url))
+async fn listen_on_loopback(port: u16) -> Result<(TcpListener, String), CommandError> {
+    let listener = serve::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, port))).await?;
+    let url = format!("http://{}", listener.local_addr().map_err(demo_error)?);
+    Ok((listener, url))
 }
 
-fn failed(cause: impl std::fmt::Display) -> Failure {
-    Failure::Negative(format!("the demo failed: {cause}"))
+fn demo_error(cause: impl std::fmt::Display) -> CommandError {
+    CommandError::Failed(format!("the demo failed: {cause}"))
 }

@@ -1,18 +1,21 @@
-//! `attp agent`.
+//! `attp agent`: lists, shows, registers, stops and deletes agents.
 
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use super::output::{Column, facts, printable_at};
-use super::{Api, Extent, Operation, Target, Why, path, stop_of, switch};
-use crate::cli::{Failure, Outcome};
+use super::output::{Column, format_details, printable_at};
+use super::{
+    ApiClient, ListExtent, OperatorArgs, ReasonArg, TargetArgs, describe_stop, format_stop_status,
+    resource_path,
+};
+use crate::cli::{CommandError, CommandResult};
 use crate::config::create_private_file;
 use crate::text;
 use crate::trust::Level;
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub enum AgentCommand {
     /// List agents
     List {
         /// Only this principal's
@@ -25,62 +28,62 @@ pub enum Command {
         #[arg(long, short)]
         search: Option<String>,
         /// Only those at this level, L0 to L4
-        #[arg(long, short, value_parser = level)]
+        #[arg(long, short, value_parser = parse_level)]
         level: Option<Level>,
         /// Only those with a stop of their own
         #[arg(long)]
         stopped: bool,
         #[command(flatten)]
-        extent: Extent,
+        extent: ListExtent,
     },
     /// Show an agent's trust, limits and stop, and what a promotion still needs
     Show { id: String },
     /// Stop an agent from its next request
-    Kill(Target),
+    Kill(TargetArgs),
     /// Lift an agent's stop
-    Reactivate(Target),
+    Reactivate(TargetArgs),
     /// Stop an agent and end its passport
-    Revoke(Target),
+    Revoke(TargetArgs),
     /// Register an agent with a key of its own
-    Register(New),
+    Register(RegisterArgs),
     /// Set an agent's level, up or down, and clear its penalties
     Grant {
         #[command(flatten)]
-        target: Target,
+        target: TargetArgs,
         /// L0 to L4
-        #[arg(long, short, value_parser = level)]
+        #[arg(long, short, value_parser = parse_level)]
         level: Level,
     },
     /// Approve the promotion of an L3 agent to L4
-    Approve(Target),
+    Approve(TargetArgs),
     /// Delete an agent. Its id, keys, stop and spend stay with its principal
-    Delete(Target),
+    Delete(TargetArgs),
     /// Free the id of a deleted agent for any principal or source
     Release {
         id: String,
         #[command(flatten)]
-        options: ReleaseOptions,
+        options: ReleaseArgs,
     },
     /// Free a public key that no longer proves the agent that registered it
     ReleaseKey {
         /// The public key, as PEM or a JWK
         file: PathBuf,
         #[command(flatten)]
-        options: ReleaseOptions,
+        options: ReleaseArgs,
     },
 }
 
 #[derive(clap::Args)]
-pub struct ReleaseOptions {
+pub struct ReleaseArgs {
     /// Go ahead although the agent or its principal is stopped; the stop will not hold for the next agent
     #[arg(long)]
     even_if_stopped: bool,
     #[command(flatten)]
-    why: Why,
+    why: ReasonArg,
 }
 
 #[derive(clap::Args)]
-pub struct New {
+pub struct RegisterArgs {
     /// Its id [default: a made-up one]
     id: Option<String>,
     /// Whose it is [default: the principal whose API key is used]
@@ -93,7 +96,7 @@ pub struct New {
     #[arg(long, value_delimiter = ',')]
     scope: Vec<String>,
     /// L0 to L4; only an operator may give one
-    #[arg(long, short, value_parser = level)]
+    #[arg(long, short, value_parser = parse_level)]
     level: Option<Level>,
     /// Its public key, as PEM or a JWK [default: a key is generated]
     #[arg(long, value_name = "FILE")]
@@ -103,7 +106,7 @@ pub struct New {
     key_out: Option<PathBuf>,
 }
 
-const LIST: &[Column] = &[
+const LIST_COLUMNS: &[Column] = &[
     ("ID", |it| printable_at(it, "/agentId")),
     ("NAME", |it| printable_at(it, "/name")),
     ("PRINCIPAL", |it| printable_at(it, "/principalId")),
@@ -111,7 +114,7 @@ const LIST: &[Column] = &[
         format!("L{}", printable_at(it, "/trust/level"))
     }),
     ("SCORE", |it| printable_at(it, "/trust/score")),
-    ("CENTS IN 24 H", spend),
+    ("CENTS IN 24 H", format_spend),
     ("STATE", |it| {
         match printable_at(it, "/refused").is_empty() {
             true => "active".into(),
@@ -120,11 +123,11 @@ const LIST: &[Column] = &[
     }),
 ];
 
-const FACTS: &[Column] = &[
+const DETAIL_FIELDS: &[Column] = &[
     ("Agent", |it| printable_at(it, "/agentId")),
     ("Name", |it| printable_at(it, "/name")),
     ("Principal", |it| printable_at(it, "/principalId")),
-    ("State", state),
+    ("State", format_state),
     ("Suspended at", |it| printable_at(it, "/suspendedAt")),
     ("Level", |it| printable_at(it, "/trust/label")),
     ("Score", |it| printable_at(it, "/trust/score")),
@@ -132,9 +135,9 @@ const FACTS: &[Column] = &[
     ("Cents for one action", |it| {
         printable_at(it, "/limits/perAction")
     }),
-    ("Cents in 24 hours", spend),
+    ("Cents in 24 hours", format_spend),
     ("Scope", |it| printable_at(it, "/scope")),
-    ("Promotion", promotion),
+    ("Promotion", format_promotion),
     ("Enrolled", |it| {
         format!(
             "{} by {}",
@@ -147,10 +150,10 @@ const FACTS: &[Column] = &[
     }),
 ];
 
-pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {
-    let show: fn(&Value) -> String = |agent| facts(FACTS, agent);
-    let (answer, for_people): (_, fn(&Value) -> String) = match command {
-        Command::List {
+pub async fn run(OperatorArgs { command, api }: OperatorArgs<AgentCommand>) -> CommandResult {
+    let details: fn(&Value) -> String = |agent| format_details(DETAIL_FIELDS, agent);
+    let (response, to_text): (_, fn(&Value) -> String) = match command {
+        AgentCommand::List {
             principal,
             prefix,
             search,
@@ -165,25 +168,38 @@ pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {
                 ("level", level.map(|it| it.number().to_string())),
                 ("stopped", Some(stopped.to_string())),
             ];
-            return api.list("agents", &filter, &extent, LIST).await;
+            return api
+                .print_list("agents", &filter, &extent, LIST_COLUMNS)
+                .await;
         }
-        Command::Register(new) => return register(&api, new).await,
-        Command::Show { id } => (api.get(&path("agents", &id)?).await?, show),
-        Command::Kill(agent) => (api.change("agents", &agent, "kill").await?, switch),
-        Command::Reactivate(agent) => (api.change("agents", &agent, "reactivate").await?, switch),
-        Command::Revoke(agent) => (api.change("agents", &agent, "revoke").await?, switch),
-        Command::Approve(agent) => (api.change("agents", &agent, "approve").await?, show),
-        Command::Delete(agent) => {
+        AgentCommand::Register(args) => return register(&api, args).await,
+        AgentCommand::Show { id } => (api.get(&resource_path("agents", &id)?).await?, details),
+        AgentCommand::Kill(agent) => (
+            api.post_action("agents", &agent, "kill").await?,
+            format_stop_status,
+        ),
+        AgentCommand::Reactivate(agent) => (
+            api.post_action("agents", &agent, "reactivate").await?,
+            format_stop_status,
+        ),
+        AgentCommand::Revoke(agent) => (
+            api.post_action("agents", &agent, "revoke").await?,
+            format_stop_status,
+        ),
+        AgentCommand::Approve(agent) => {
+            (api.post_action("agents", &agent, "approve").await?, details)
+        }
+        AgentCommand::Delete(agent) => {
             api.delete("agents", &agent).await?;
             let deleted = json!({"agentId": agent.id, "deleted": true});
             (deleted, |it| {
                 format!("{} is deleted", printable_at(it, "/agentId"))
             })
         }
-        Command::Release { id, options } => {
+        AgentCommand::Release { id, options } => {
             let body =
                 json!({"reason": options.why.reason, "evenIfStopped": options.even_if_stopped});
-            let path = path("agents", &id)? + "/release";
+            let path = resource_path("agents", &id)? + "/release";
             (api.post(&path, &body).await?, |it| {
                 let (id, principal) = (
                     printable_at(it, "/agentId"),
@@ -192,8 +208,8 @@ pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {
                 format!("The id {id} is free; it belonged to the principal {principal}")
             })
         }
-        Command::ReleaseKey { file, options } => {
-            let key = text::read(&file).map_err(Failure::Usage)?;
+        AgentCommand::ReleaseKey { file, options } => {
+            let key = text::read(&file).map_err(CommandError::Usage)?;
             let body = json!({"publicKey": key, "reason": options.why.reason, "evenIfStopped": options.even_if_stopped});
             (api.post("/v1/agent-keys/release", &body).await?, |it| {
                 format!(
@@ -202,73 +218,74 @@ pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {
                 )
             })
         }
-        Command::Grant { target, level } => {
+        AgentCommand::Grant { target, level } => {
             let body = json!({"level": level, "reason": target.why.reason});
             (
-                api.post(&(path("agents", &target.id)? + "/grant"), &body)
+                api.post(&(resource_path("agents", &target.id)? + "/grant"), &body)
                     .await?,
-                show,
+                details,
             )
         }
     };
-    api.print(&answer, for_people);
+    api.print(&response, to_text);
     Ok(())
 }
 
-async fn register(api: &Api, new: New) -> Outcome {
-    if let Some(taken) = new.key_out.as_deref().filter(|path| path.exists()) {
-        return Err(exists(taken));
+async fn register(api: &ApiClient, args: RegisterArgs) -> CommandResult {
+    if let Some(existing) = args.key_out.as_deref().filter(|path| path.exists()) {
+        return Err(file_exists_error(existing));
     }
-    let public_key = new.public_key.as_deref().map(text::read).transpose();
+    let public_key = args.public_key.as_deref().map(text::read).transpose();
     let body = json!({
-        "agentId": new.id, "principalId": new.principal, "name": new.name, "scope": new.scope,
-        "level": new.level, "publicKey": public_key.map_err(Failure::Usage)?,
+        "agentId": args.id, "principalId": args.principal, "name": args.name, "scope": args.scope,
+        "level": args.level, "publicKey": public_key.map_err(CommandError::Usage)?,
     });
-    let mut answer = api.post("/v1/agents", &body).await?;
-    // A key that cannot be saved is printed, since it is given only once.
-    let saved = new
+    let mut response = api.post("/v1/agents", &body).await?;
+    // The authority returns the private key only once, so it is printed if it cannot be saved.
+    let saved = args
         .key_out
-        .map_or(Ok(()), |path| move_key(&mut answer, &path));
-    api.print(&answer, |answer| {
+        .map_or(Ok(()), |path| save_private_key(&mut response, &path));
+    api.print(&response, |response| {
         let (id, until) = (
-            printable_at(answer, "/agentId"),
-            printable_at(answer, "/passport/expiresAt"),
+            printable_at(response, "/agentId"),
+            printable_at(response, "/passport/expiresAt"),
         );
-        let said = format!("{id} is registered, with a passport until {until}");
-        match answer.get("privateKey").and_then(Value::as_str) {
+        let summary = format!("{id} is registered, with a passport until {until}");
+        match response.get("privateKey").and_then(Value::as_str) {
             Some(pem) => format!(
-                "{said}. Its private key is shown only now:\n{}",
+                "{summary}. Its private key is shown only now:\n{}",
                 pem.trim_end()
             ),
-            None => said,
+            None => summary,
         }
     });
     saved
 }
 
-fn move_key(answer: &mut Value, path: &Path) -> Outcome {
-    let pem = answer.get("privateKey").and_then(Value::as_str);
+/// Writes the private key to a new file, and removes it from `response` so that it is not printed.
+fn save_private_key(response: &mut Value, path: &Path) -> CommandResult {
+    let pem = response.get("privateKey").and_then(Value::as_str);
     if !create_private_file(path, pem.unwrap_or_default())? {
-        return Err(exists(path));
+        return Err(file_exists_error(path));
     }
-    answer
+    response
         .as_object_mut()
         .map(|members| members.remove("privateKey"));
     Ok(())
 }
 
-fn exists(path: &Path) -> Failure {
-    Failure::Usage(format!("{} exists; name a new file", path.display()))
+fn file_exists_error(path: &Path) -> CommandError {
+    CommandError::Usage(format!("{} exists; name a new file", path.display()))
 }
 
-fn level(text: &str) -> Result<Level, &'static str> {
+fn parse_level(text: &str) -> Result<Level, &'static str> {
     let number = text.strip_prefix(['L', 'l']).unwrap_or(text).parse().ok();
     number
         .and_then(Level::from_number)
         .ok_or("a level is L0 to L4")
 }
 
-fn spend(agent: &Value) -> String {
+fn format_spend(agent: &Value) -> String {
     format!(
         "{} of {}",
         printable_at(agent, "/daySpent"),
@@ -276,18 +293,19 @@ fn spend(agent: &Value) -> String {
     )
 }
 
-fn state(agent: &Value) -> String {
-    let refused = Some(printable_at(agent, "/refused")).filter(|why| !why.is_empty());
-    stop_of(agent)
+fn format_state(agent: &Value) -> String {
+    let refused = Some(printable_at(agent, "/refused")).filter(|reason| !reason.is_empty());
+    describe_stop(agent)
         .or(refused)
         .unwrap_or_else(|| "active".into())
 }
 
-fn promotion(agent: &Value) -> String {
+/// Lists what the agent still needs for its next level.
+fn format_promotion(agent: &Value) -> String {
     let Some(promotion) = agent.get("promotion").filter(|it| it.is_object()) else {
         return String::new();
     };
-    let needs = [
+    let requirements = [
         ("/points", "{} more points"),
         ("/successes", "{} more successes"),
         ("/waitUntil", "to wait until {}"),
@@ -295,11 +313,11 @@ fn promotion(agent: &Value) -> String {
         ("/approval", "its principal's approval"),
         ("/higherCeiling", "a higher role or max_level"),
     ];
-    let unmet: Vec<_> = (needs
+    let unmet: Vec<_> = (requirements
         .iter()
-        .map(|(pointer, words)| (printable_at(promotion, pointer), words)))
+        .map(|(pointer, template)| (printable_at(promotion, pointer), template)))
     .filter(|(value, _)| !["", "0", "no"].contains(&value.as_str()))
-    .map(|(value, words)| words.replace("{}", &value))
+    .map(|(value, template)| template.replace("{}", &value))
     .collect();
     format!(
         "L{} needs {}",

@@ -1,48 +1,42 @@
-//! `attp freeze`.
+//! `attp freeze`: shows, starts and lifts the freeze of all agents. A change takes two operators.
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::output::printable_at;
-use super::{Operation, Why, act_of, stop_of};
-use crate::cli::Outcome;
+use super::{OperatorArgs, ReasonArg, describe_admin_action, describe_stop};
+use crate::cli::CommandResult;
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub enum FreezeCommand {
     /// Show whether every agent is frozen, and any request that awaits a second operator
     Status,
     /// Ask to stop every agent; a second operator must ask too
-    Start(Why),
+    Start(ReasonArg),
     /// Ask to lift the freeze; a second operator must ask too
-    Lift(Why),
+    Lift(ReasonArg),
 }
 
-pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {
+pub async fn run(OperatorArgs { command, api }: OperatorArgs<FreezeCommand>) -> CommandResult {
     let status = match command {
-        Command::Status => api.get("/v1/freeze").await?,
-        Command::Start(why) => {
-            api.post("/v1/freeze", &json!({"reason": why.reason}))
-                .await?
-        }
-        Command::Lift(why) => {
-            api.post("/v1/unfreeze", &json!({"reason": why.reason}))
-                .await?
-        }
+        FreezeCommand::Status => api.get("/v1/freeze").await?,
+        FreezeCommand::Start(why) => api.post("/v1/freeze", &why.to_body()).await?,
+        FreezeCommand::Lift(why) => api.post("/v1/unfreeze", &why.to_body()).await?,
     };
-    api.print(&status, in_words);
+    api.print(&status, format_freeze_status);
     Ok(())
 }
 
-fn in_words(status: &Value) -> String {
-    let (state, opposite) = match stop_of(status) {
+fn format_freeze_status(status: &Value) -> String {
+    let (state, next_command) = match describe_stop(status) {
         Some(stop) => (format!("Every agent is {stop}"), "lift"),
         None => ("Nothing is frozen".into(), "start"),
     };
     match status.get("pending") {
         None => state,
         Some(pending) => format!(
-            "{state}\nA second operator must run `attp freeze {opposite}` before {}, as asked {}",
+            "{state}\nA second operator must run `attp freeze {next_command}` before {}, as asked {}",
             printable_at(pending, "/expiresAt"),
-            act_of(pending),
+            describe_admin_action(pending),
         ),
     }
 }

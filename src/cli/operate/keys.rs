@@ -1,13 +1,13 @@
-//! `attp keys`.
+//! `attp keys`: lists, rotates and revokes the authority's signing keys.
 
 use serde_json::{Value, json};
 
-use super::output::{Column, printable_at, table};
-use super::{Operation, Why, path};
-use crate::cli::Outcome;
+use super::output::{Column, format_table, printable_at};
+use super::{OperatorArgs, ReasonArg, resource_path};
+use crate::cli::CommandResult;
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub enum KeysCommand {
     /// List the authority's signing keys, newest first
     List,
     /// Publish a new key, which takes over once verifiers have had time to fetch it
@@ -16,19 +16,19 @@ pub enum Command {
         #[arg(long, value_name = "SECONDS")]
         publish_seconds: Option<u32>,
         #[command(flatten)]
-        why: Why,
+        why: ReasonArg,
     },
     /// End every token of a key that has leaked; if it is signing, another takes over at once
     Revoke {
-        // A thumbprint can begin with a hyphen.
+        // A kid is a base64url thumbprint, which can begin with a hyphen.
         #[arg(allow_hyphen_values = true)]
         kid: String,
         #[command(flatten)]
-        why: Why,
+        why: ReasonArg,
     },
 }
 
-const LIST: &[Column] = &[
+const LIST_COLUMNS: &[Column] = &[
     ("KID", |it| printable_at(it, "/kid")),
     ("STATE", |it| printable_at(it, "/state")),
     ("SIGNS FROM", |it| printable_at(it, "/signsFrom")),
@@ -36,24 +36,24 @@ const LIST: &[Column] = &[
     ("PRIVATE KEY", |it| printable_at(it, "/privateKey")),
 ];
 
-pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {
-    let answer = match command {
-        Command::List => api.get("/v1/keys").await?,
-        Command::Rotate {
+pub async fn run(OperatorArgs { command, api }: OperatorArgs<KeysCommand>) -> CommandResult {
+    let response = match command {
+        KeysCommand::List => api.get("/v1/keys").await?,
+        KeysCommand::Rotate {
             publish_seconds,
             why,
         } => {
             let rotation = json!({"publishSeconds": publish_seconds, "reason": why.reason});
             api.post("/v1/keys/rotate", &rotation).await?
         }
-        Command::Revoke { kid, why } => {
-            let path = format!("{}/revoke", path("keys", &kid)?);
-            api.post(&path, &json!({"reason": why.reason})).await?
+        KeysCommand::Revoke { kid, why } => {
+            let path = format!("{}/revoke", resource_path("keys", &kid)?);
+            api.post(&path, &why.to_body()).await?
         }
     };
-    api.print(&answer, |list| {
+    api.print(&response, |list| {
         let keys = list.get("keys").and_then(Value::as_array);
-        table(LIST, keys.map_or(&[], Vec::as_slice))
+        format_table(LIST_COLUMNS, keys.map_or(&[], Vec::as_slice))
     });
     Ok(())
 }

@@ -1,4 +1,5 @@
-//! The operator's commands, over the HTTP API: tables for people, and `--json` for scripts.
+//! The operator's commands, which call the authority's HTTP API. They print text and tables, or
+//! JSON with `--json`.
 
 pub mod agent;
 pub mod freeze;
@@ -11,48 +12,48 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::{Method, RequestBuilder};
 use serde_json::{Value, json};
 
-use super::remote::Remote;
-use super::{Failure, Outcome, say};
+use super::remote::RemoteAuthority;
+use super::{CommandError, CommandResult, print_line};
 use output::{Column, printable_at};
 
-/// The most that every list of the API gives at once.
-const PAGE: usize = 100;
+/// The largest page size that every list endpoint accepts.
+const MAX_PAGE_SIZE: usize = 100;
 
-/// A command, with the options that all of them take.
+/// An operator subcommand, with the options that all of them take.
 #[derive(clap::Args)]
-pub struct Operation<C: clap::Subcommand> {
+pub struct OperatorArgs<C: clap::Subcommand> {
     #[command(subcommand)]
     command: C,
     #[command(flatten)]
-    api: Api,
+    api: ApiClient,
 }
 
 #[derive(clap::Args)]
-struct Api {
+struct ApiClient {
     /// Print the authority's answer as JSON
     #[arg(long, global = true)]
     json: bool,
     #[command(flatten)]
-    remote: Remote,
+    remote: RemoteAuthority,
 }
 
-/// What is changed, and why.
+/// The id of the resource to change, and the reason for the change.
 #[derive(clap::Args)]
-pub struct Target {
+pub struct TargetArgs {
     id: String,
     #[command(flatten)]
-    why: Why,
+    why: ReasonArg,
 }
 
 #[derive(clap::Args)]
-pub struct Why {
+pub struct ReasonArg {
     /// Kept in the audit chain
     #[arg(long, short)]
     reason: Option<String>,
 }
 
 #[derive(clap::Args)]
-pub struct Extent {
+pub struct ListExtent {
     /// Show at most this many
     #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u32).range(1..))]
     limit: u32,
@@ -61,62 +62,77 @@ pub struct Extent {
     all: bool,
 }
 
-impl Api {
-    async fn get(&self, path: &str) -> Result<Value, Failure> {
-        self.answer(self.remote.request(Method::GET, path)?).await
+impl ReasonArg {
+    fn to_body(&self) -> Value {
+        json!({"reason": self.reason})
     }
+}
 
-    async fn post(&self, path: &str, body: &Value) -> Result<Value, Failure> {
-        let request = self.remote.request(Method::POST, path)?;
-        self.answer(request.json(body)).await
-    }
-
-    /// Posts a reason to `/v1/{things}/{id}/{verb}`.
-    async fn change(&self, things: &str, target: &Target, verb: &str) -> Result<Value, Failure> {
-        let path = format!("{}/{verb}", path(things, &target.id)?);
-        self.post(&path, &json!({"reason": target.why.reason}))
+impl ApiClient {
+    async fn get(&self, path: &str) -> Result<Value, CommandError> {
+        self.fetch_json(self.remote.request(Method::GET, path)?)
             .await
     }
 
-    async fn delete(&self, things: &str, target: &Target) -> Outcome {
+    async fn post(&self, path: &str, body: &Value) -> Result<Value, CommandError> {
+        let request = self.remote.request(Method::POST, path)?;
+        self.fetch_json(request.json(body)).await
+    }
+
+    /// Posts the reason to `/v1/{collection}/{id}/{verb}`.
+    async fn post_action(
+        &self,
+        collection: &str,
+        target: &TargetArgs,
+        verb: &str,
+    ) -> Result<Value, CommandError> {
+        let path = format!("{}/{verb}", resource_path(collection, &target.id)?);
+        self.post(&path, &target.why.to_body()).await
+    }
+
+    async fn delete(&self, collection: &str, target: &TargetArgs) -> CommandResult {
         let request = self
             .remote
-            .request(Method::DELETE, &path(things, &target.id)?)?;
-        let body = json!({"reason": target.why.reason});
+            .request(Method::DELETE, &resource_path(collection, &target.id)?)?;
+        let body = target.why.to_body();
         self.remote.send(request.json(&body)).await.map(drop)
     }
 
-    /// Prints `/v1/{things}`, following its pages as far as `extent` asks.
-    async fn list(
+    /// Prints `/v1/{collection}`, fetching as many pages as `extent` asks for.
+    async fn print_list(
         &self,
-        things: &str,
+        collection: &str,
         filter: &[(&str, Option<String>)],
-        extent: &Extent,
+        extent: &ListExtent,
         columns: &[Column],
-    ) -> Outcome {
-        let wanted = if extent.all {
+    ) -> CommandResult {
+        let max_rows = if extent.all {
             usize::MAX
         } else {
             extent.limit as usize
         };
         let (mut rows, mut next) = (Vec::new(), None);
         loop {
-            let request = self.remote.request(Method::GET, &format!("/v1/{things}"))?;
+            let request = self
+                .remote
+                .request(Method::GET, &format!("/v1/{collection}"))?;
             let request = request
                 .query(filter)
-                .query(&[("limit", PAGE.min(wanted - rows.len()))])
+                .query(&[("limit", MAX_PAGE_SIZE.min(max_rows - rows.len()))])
                 .query(&[("after", &next)]);
-            let page = self.answer(request).await?;
-            let items = page.get(things).and_then(Value::as_array);
+            let page = self.fetch_json(request).await?;
+            let items = page.get(collection).and_then(Value::as_array);
             rows.extend(items.into_iter().flatten().cloned());
             next = page.get("next").and_then(Value::as_str).map(str::to_owned);
-            if next.is_none() || rows.len() >= wanted {
+            if next.is_none() || rows.len() >= max_rows {
                 break;
             }
         }
-        self.print(&json!({things: rows, "next": next}), |_| match rows.len() {
-            0 => format!("No {things}."),
-            _ => output::table(columns, &rows),
+        self.print(&json!({collection: rows, "next": next}), |_| {
+            match rows.len() {
+                0 => format!("No {collection}."),
+                _ => output::format_table(columns, &rows),
+            }
         });
         if next.is_some() && !self.json {
             eprintln!("There are more; --all shows them.");
@@ -124,66 +140,73 @@ impl Api {
         Ok(())
     }
 
-    fn print(&self, answer: &Value, for_people: impl FnOnce(&Value) -> String) {
-        say(if self.json {
-            output::json(answer)
+    /// Prints `response` as JSON if `--json` was given, or else as `to_text` formats it.
+    fn print(&self, response: &Value, to_text: impl FnOnce(&Value) -> String) {
+        print_line(if self.json {
+            output::format_json(response)
         } else {
-            for_people(answer)
+            to_text(response)
         });
     }
 
-    async fn answer(&self, request: RequestBuilder) -> Result<Value, Failure> {
+    async fn fetch_json(&self, request: RequestBuilder) -> Result<Value, CommandError> {
         let response = self.remote.send(request).await?;
         response.json().await.map_err(|_| {
-            Failure::Negative("the answer is not JSON; is --url the authority's?".into())
+            CommandError::Failed("the answer is not JSON; is --url the authority's?".into())
         })
     }
 }
 
-fn path(things: &str, id: &str) -> Result<String, Failure> {
-    // A URL drops such a segment, encoded or not, and would then name another route.
+fn resource_path(collection: &str, id: &str) -> Result<String, CommandError> {
+    // URL normalisation removes such a segment, even if it is percent-encoded, so the request would
+    // go to another route.
     if matches!(id, "" | "." | "..") {
-        return Err(Failure::Usage(format!("'{id}' cannot be an id in a URL")));
+        return Err(CommandError::Usage(format!(
+            "'{id}' cannot be an id in a URL"
+        )));
     }
     let id = utf8_percent_encode(id, NON_ALPHANUMERIC);
-    Ok(format!("/v1/{things}/{id}"))
+    Ok(format!("/v1/{collection}/{id}"))
 }
 
-/// The stop of an agent, a principal or everything, in words.
-fn stop_of(holder: &Value) -> Option<String> {
-    let verb = match holder.pointer("/stop/kind")?.as_str()? {
+/// Describes the `stop` member of an agent, a principal or the freeze status, if there is one.
+fn describe_stop(status: &Value) -> Option<String> {
+    let verb = match status.pointer("/stop/kind")?.as_str()? {
         "kill" => "killed",
         "quarantine" => "quarantined",
         "revoke" => "revoked",
         "freeze" => "frozen",
         _ => "stopped",
     };
-    Some(format!("{verb} {}", act_of(holder.get("stop")?)))
+    Some(format!(
+        "{verb} {}",
+        describe_admin_action(status.get("stop")?)
+    ))
 }
 
-/// Who did something, when and why.
-fn act_of(act: &Value) -> String {
+/// Describes who took a management action, when and why, leaving out what is missing.
+fn describe_admin_action(action: &Value) -> String {
     let parts = [
         (
             "by ",
             format!(
                 "{} {}",
-                printable_at(act, "/by/role"),
-                printable_at(act, "/by/id")
+                printable_at(action, "/by/role"),
+                printable_at(action, "/by/id")
             ),
         ),
-        (" at ", printable_at(act, "/at")),
-        (": ", printable_at(act, "/reason")),
+        (" at ", printable_at(action, "/at")),
+        (": ", printable_at(action, "/reason")),
     ];
-    let given = parts.iter().filter(|(_, text)| !text.trim().is_empty());
-    let words: String = given
-        .map(|(joint, text)| format!("{joint}{text}"))
+    let present = parts.iter().filter(|(_, text)| !text.trim().is_empty());
+    let description: String = present
+        .map(|(prefix, text)| format!("{prefix}{text}"))
         .collect();
-    words.trim_start().to_owned()
+    description.trim_start().to_owned()
 }
 
-/// The answer to a kill or a reactivation.
-fn switch(status: &Value) -> String {
-    let state = stop_of(status).unwrap_or_else(|| "not stopped".into());
+/// Formats the response to a kill, a revocation or a reactivation.
+fn format_stop_status(status: &Value) -> String {
+    let state = describe_stop(status).unwrap_or_else(|| "not stopped".into());
     format!("{} is {state}", printable_at(status, "/id"))
 }

@@ -1,23 +1,25 @@
-//! `attp principal`.
+//! `attp principal`: lists, creates, changes and stops principals.
 
 use serde_json::{Map, Value, json};
 
-use super::output::{Column, facts, printable_at};
-use super::{Extent, Operation, Target, path, stop_of, switch};
-use crate::cli::Outcome;
+use super::output::{Column, format_details, printable_at};
+use super::{
+    ListExtent, OperatorArgs, TargetArgs, describe_stop, format_stop_status, resource_path,
+};
+use crate::cli::CommandResult;
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub enum PrincipalCommand {
     /// List principals
-    List(Extent),
+    List(ListExtent),
     /// Show a principal
     Show { id: String },
     /// Create a principal, and print its API key
-    Create(Settings),
+    Create(PrincipalArgs),
     /// Change a principal's settings
     Set {
         #[command(flatten)]
-        settings: Settings,
+        settings: PrincipalArgs,
         /// Remove its own daily limit
         #[arg(long, conflicts_with = "daily_limit")]
         no_daily_limit: bool,
@@ -25,13 +27,13 @@ pub enum Command {
     /// Replace a principal's API key; the old one ends at once
     RotateKey { id: String },
     /// Stop every agent of a principal
-    Kill(Target),
+    Kill(TargetArgs),
     /// Lift a principal's stop
-    Reactivate(Target),
+    Reactivate(TargetArgs),
 }
 
 #[derive(clap::Args)]
-pub struct Settings {
+pub struct PrincipalArgs {
     id: String,
     /// A two-letter country code
     #[arg(long, value_name = "COUNTRY")]
@@ -44,17 +46,17 @@ pub struct Settings {
     public: Option<bool>,
 }
 
-const LIST: &[Column] = &[
+const LIST_COLUMNS: &[Column] = &[
     ("ID", |it| printable_at(it, "/id")),
     ("COUNTRY", |it| printable_at(it, "/jurisdiction")),
     ("CENTS A DAY", |it| printable_at(it, "/dailyLimit")),
     ("API KEY", |it| printable_at(it, "/hasApiKey")),
-    ("STATE", state),
+    ("STATE", format_state),
 ];
 
-const FACTS: &[Column] = &[
+const DETAIL_FIELDS: &[Column] = &[
     ("Principal", |it| printable_at(it, "/id")),
-    ("State", state),
+    ("State", format_state),
     ("Country", |it| printable_at(it, "/jurisdiction")),
     ("Cents a day", |it| printable_at(it, "/dailyLimit")),
     ("Public", |it| printable_at(it, "/public")),
@@ -62,43 +64,59 @@ const FACTS: &[Column] = &[
     ("Created", |it| printable_at(it, "/createdAt")),
 ];
 
-pub async fn run(Operation { command, api }: Operation<Command>) -> Outcome {
-    let show: fn(&Value) -> String = |principal| facts(FACTS, principal);
-    let (answer, for_people): (_, fn(&Value) -> String) = match command {
-        Command::List(extent) => return api.list("principals", &[], &extent, LIST).await,
-        Command::Show { id } => (api.get(&path("principals", &id)?).await?, show),
-        Command::Create(settings) => {
-            let mut body = settings.given();
-            body.insert("id".into(), settings.id.into());
-            (api.post("/v1/principals", &body.into()).await?, api_key)
+pub async fn run(OperatorArgs { command, api }: OperatorArgs<PrincipalCommand>) -> CommandResult {
+    let details: fn(&Value) -> String = |principal| format_details(DETAIL_FIELDS, principal);
+    let (response, to_text): (_, fn(&Value) -> String) = match command {
+        PrincipalCommand::List(extent) => {
+            return api
+                .print_list("principals", &[], &extent, LIST_COLUMNS)
+                .await;
         }
-        Command::Set {
+        PrincipalCommand::Show { id } => {
+            (api.get(&resource_path("principals", &id)?).await?, details)
+        }
+        PrincipalCommand::Create(settings) => {
+            let mut body = settings.to_body();
+            body.insert("id".into(), settings.id.into());
+            (
+                api.post("/v1/principals", &body.into()).await?,
+                format_api_key,
+            )
+        }
+        PrincipalCommand::Set {
             settings,
             no_daily_limit,
         } => {
-            let mut body = settings.given();
+            let mut body = settings.to_body();
             body.extend(no_daily_limit.then(|| ("dailyLimit".into(), Value::Null)));
             (
-                api.post(&path("principals", &settings.id)?, &body.into())
+                api.post(&resource_path("principals", &settings.id)?, &body.into())
                     .await?,
-                show,
+                details,
             )
         }
-        Command::RotateKey { id } => (
-            api.post(&(path("principals", &id)? + "/keys"), &json!({}))
+        PrincipalCommand::RotateKey { id } => (
+            api.post(&(resource_path("principals", &id)? + "/keys"), &json!({}))
                 .await?,
-            api_key,
+            format_api_key,
         ),
-        Command::Kill(it) => (api.change("principals", &it, "kill").await?, switch),
-        Command::Reactivate(it) => (api.change("principals", &it, "reactivate").await?, switch),
+        PrincipalCommand::Kill(target) => (
+            api.post_action("principals", &target, "kill").await?,
+            format_stop_status,
+        ),
+        PrincipalCommand::Reactivate(target) => (
+            api.post_action("principals", &target, "reactivate").await?,
+            format_stop_status,
+        ),
     };
-    api.print(&answer, for_people);
+    api.print(&response, to_text);
     Ok(())
 }
 
-impl Settings {
-    /// Without nulls, which would remove a setting.
-    fn given(&self) -> Map<String, Value> {
+impl PrincipalArgs {
+    /// The settings that were given, as a request body. The others are left out, because a null
+    /// would remove the setting.
+    fn to_body(&self) -> Map<String, Value> {
         let members = [
             ("jurisdiction", json!(self.jurisdiction)),
             ("dailyLimit", json!(self.daily_limit)),
@@ -111,11 +129,14 @@ impl Settings {
     }
 }
 
-fn state(principal: &Value) -> String {
-    stop_of(principal).unwrap_or_else(|| "active".into())
+fn format_state(principal: &Value) -> String {
+    describe_stop(principal).unwrap_or_else(|| "active".into())
 }
 
-fn api_key(answer: &Value) -> String {
-    let (id, key) = (printable_at(answer, "/id"), printable_at(answer, "/apiKey"));
+fn format_api_key(response: &Value) -> String {
+    let (id, key) = (
+        printable_at(response, "/id"),
+        printable_at(response, "/apiKey"),
+    );
     format!("The API key of {id} is shown only now:\n{key}")
 }

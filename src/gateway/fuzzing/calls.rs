@@ -55,7 +55,7 @@ static POOL: LazyLock<DescriptorPool> =
 
 /// Checks a REST, MCP, A2A or GraphQL call, with its token or signature.
 pub fn calls(bytes: &[u8]) {
-    let Some((head, body)) = crate::fuzzing::request(bytes) else {
+    let Some((head, body)) = crate::fuzzing::parse_request(bytes) else {
         return;
     };
     if let Some(offered) = CredentialKind::detect(&head.headers) {
@@ -120,7 +120,7 @@ pub fn calls(bytes: &[u8]) {
 /// Checks the input as a raw gRPC body, and then framed as a single message.
 pub fn grpc(bytes: &[u8]) {
     let head = b"POST /Shop/Pay\ncontent-type: application/grpc\nauthorization: Bearer x";
-    let (head, _) = crate::fuzzing::request(head).unwrap();
+    let (head, _) = crate::fuzzing::parse_request(head).unwrap();
     plan(&GRPC, &head, bytes);
     let length = u32::try_from(bytes.len()).unwrap().to_be_bytes();
     let Some((actions, _)) = plan(&GRPC, &head, &[&[0], &length[..], bytes].concat()) else {

@@ -46,7 +46,7 @@ pub fn forward_auth_request(bytes: &[u8]) {
     let encoded = utf8_percent_encode(&text, NON_ALPHANUMERIC).to_string();
     assert_eq!(decode_segment(&encoded), text);
 
-    let Some((auth_request, _)) = crate::fuzzing::request(bytes) else {
+    let Some((auth_request, _)) = crate::fuzzing::parse_request(bytes) else {
         return;
     };
     let mut call = IncomingCall::new(Request::from_parts(auth_request.clone(), Body::empty()), 0);

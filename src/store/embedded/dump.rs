@@ -1,12 +1,12 @@
 //! Backup and restore for the embedded store.
 
 use std::fs::{self, File};
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use rusqlite::{Connection, OpenFlags, Row, params};
 
 use super::{DATABASE_FILE, EmbeddedStore, index_change_sql, initialize_database, lock_directory};
+use crate::files;
 use crate::store::{
     DumpItem, DumpItemKind, DumpSink, DumpSource, FORMAT_VERSION, Partition, StoreError,
 };
@@ -109,9 +109,9 @@ impl EmbeddedRestore {
         let swap = || {
             File::options().write(true).open(&staged)?.sync_all()?;
             remove_database_files(&path, &["-wal", "-shm"])?;
-            crate::files::sync_dir(&self.directory)?;
+            files::sync_dir(&self.directory)?;
             fs::rename(&staged, &path)?;
-            crate::files::sync_dir(&self.directory)
+            files::sync_dir(&self.directory)
         };
         swap().map_err(failed)
     }
@@ -127,10 +127,7 @@ fn remove_database_files(database: &Path, suffixes: &[&str]) -> std::io::Result<
     for suffix in suffixes {
         let mut path = database.as_os_str().to_owned();
         path.push(suffix);
-        match fs::remove_file(path) {
-            Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
-            _ => {}
-        }
+        files::remove_if_exists(Path::new(&path))?;
     }
     Ok(())
 }

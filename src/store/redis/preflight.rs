@@ -10,7 +10,7 @@ use crate::store::{Partition, StoreError};
 pub struct PreflightReport {
     /// A human-readable list of the primaries, with the number of replicas of each.
     pub summary: String,
-    /// Server settings that risk data loss or make stops fail.
+    /// Server settings that risk data loss or make stops fail. The store also logs these itself.
     pub warnings: Vec<String>,
 }
 
@@ -34,10 +34,13 @@ impl RedisStore {
             commit::check_replicas_online(&address, replicas, self.wait_for_replicas)?;
             warnings.extend(info.durability_warning(&address));
             if replicas > 0 && node.is_wait_denied().await {
-                warnings.push(format!(
+                let warning = format!(
                     "Redis at {address} has an ACL that is too narrow: without WAIT, no stop is \
                      confirmed, and each gets 503"
-                ));
+                );
+                // Only this check looks for it. The durability warning is logged on connecting.
+                tracing::warn!("{warning}");
+                warnings.push(warning);
             }
             summary.push(match replicas {
                 0 => address.to_string(),

@@ -5,7 +5,6 @@
 //! new connection to a server, it checks that Redis's count is not lower.
 
 use std::collections::BTreeMap;
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -17,6 +16,7 @@ use tokio::sync::Mutex;
 use super::router::PartitionRouter;
 use super::{KeyKind, PerPartition, dataset};
 use crate::clock::Clock;
+use crate::files;
 use crate::store::{Partition, StoreError};
 
 pub(super) const STOP_COUNTS_FILE: &str = "redis-stops";
@@ -67,12 +67,7 @@ pub async fn reset_stop_counts(
     });
     try_join_all(raised).await?;
     let path = directory.join(STOP_COUNTS_FILE);
-    match std::fs::remove_file(&path) {
-        Err(error) if error.kind() != ErrorKind::NotFound => {
-            Err(dataset::state_file_error(&path, error))
-        }
-        _ => Ok(()),
-    }
+    files::remove_if_exists(&path).map_err(|error| dataset::state_file_error(&path, error))
 }
 
 impl RollbackDetector {

@@ -76,3 +76,21 @@ async fn mutual_tls_and_the_least_acl_work_and_each_fault_is_named() {
     redis.command(&["ACL", "SETUSER", "attp", "-info"]);
     refused("'info'");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs redis-server"]
+async fn serve_logs_an_acl_without_wait_and_repeats_no_warning() {
+    let redis = Redis::start();
+    add_user(&redis, "user attp ");
+    let _redis_replica = redis.start_replica();
+    let setup = Setup::on(&redis.url()).tables(&format!("[redis]\n{LOGIN}"));
+    let first = setup.start().await;
+    assert!(!first.log().contains("without WAIT"));
+
+    redis.command(&["ACL", "SETUSER", "attp", "-wait"]);
+    redis.command(&["CONFIG", "SET", "appendonly", "no"]);
+    let log = first.replica().await.log();
+    for warning in ["without WAIT", "no append-only file"] {
+        assert_eq!(log.matches(warning).count(), 1, "{warning}: {log}");
+    }
+}
