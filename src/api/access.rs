@@ -278,10 +278,10 @@ impl Access {
             Self::Anyone => Ok(()),
             // Only `OAuth` and `Client` routes accept our tokens, so only they need the signing
             // keys to be up to date.
-            Self::OAuth => authority.signing_keys.confirm_keys().await,
+            Self::OAuth => authority.signing_keys.ensure_keys_fresh().await,
             Self::Client => {
                 authenticate_client(authority, request)?;
-                authority.signing_keys.confirm_keys().await
+                authority.signing_keys.ensure_keys_fresh().await
             }
             Self::Manager | Self::Operator => {
                 let token = required_bearer_token(request.headers())?;
@@ -300,9 +300,9 @@ impl Access {
     pub fn try_authorize(self, authority: &Authority, request: &mut IncomingRequest) -> bool {
         match self {
             Self::Anyone => true,
-            Self::OAuth => authority.signing_keys.keys_are_confirmed(),
+            Self::OAuth => authority.signing_keys.keys_are_fresh(),
             Self::Client => {
-                authority.signing_keys.keys_are_confirmed()
+                authority.signing_keys.keys_are_fresh()
                     && authenticate_client(authority, request).is_ok()
             }
             Self::Manager | Self::Operator => false,

@@ -23,7 +23,7 @@ static ROUTE_TABLE: LazyLock<RouteTable> = LazyLock::new(RouteTable::new);
 
 /// Checks the parsing of a request's route, credentials, cookies, request id and proxy headers.
 pub fn headers(bytes: &[u8]) {
-    let Some((head, _)) = crate::fuzzing::parse_request(bytes) else {
+    let Some((parts, _)) = crate::fuzzing::parse_request(bytes) else {
         return;
     };
     let (route, path) = (

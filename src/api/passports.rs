@@ -14,7 +14,7 @@ use super::public_trust::RateLimitedCaller;
 use super::reason::{ReasonBody, checked_reason};
 use crate::atep::{EnvelopeFormat, PassportView};
 use crate::authority::Authority;
-use crate::authority::track_records::{PassportForm, TierRuling, TrackRecordView, WorkLog};
+use crate::authority::track_records::{PassportFormat, TierDecision, TrackRecordView, WorkLogPage};
 use crate::error::Error;
 use crate::model::manager::Manager;
 
@@ -90,7 +90,7 @@ async fn full_passport(
 ) -> Result<Json<Value>, Error> {
     let form = query
         .partner
-        .map_or(PassportForm::Plain, PassportForm::Partner);
+        .map_or(PassportFormat::Plain, PassportFormat::Partner);
     authority
         .track_records
         .atep_passport(&by, &id, form)
@@ -116,7 +116,7 @@ async fn envelope(
     PathId(id): PathId,
     Query(query): Query<EnvelopeQuery>,
 ) -> Result<Json<Value>, Error> {
-    let form = PassportForm::Envelope(query.format, query.view);
+    let form = PassportFormat::Envelope(query.format, query.view);
     authority
         .track_records
         .atep_passport(&by, &id, form)
@@ -133,7 +133,7 @@ async fn credential(
 ) -> Result<Json<Value>, Error> {
     let exported = authority
         .track_records
-        .atep_passport(&by, &id, PassportForm::Credential);
+        .atep_passport(&by, &id, PassportFormat::Credential);
     exported.await.map(Json)
 }
 
@@ -146,7 +146,7 @@ async fn aggregate(
 ) -> Result<Json<Value>, Error> {
     let exported = authority
         .track_records
-        .atep_passport(&by, &id, PassportForm::Aggregate);
+        .atep_passport(&by, &id, PassportFormat::Aggregate);
     exported.await.map(Json)
 }
 
@@ -165,13 +165,13 @@ async fn import_passport(
 }
 
 /// The append-only log from which the passport is computed.
-#[utoipa::path(get, path = "/agents/{id}/passport/log", params(("id" = String, Path), WorkLogQuery), responses((status = 200, body = WorkLog)))]
+#[utoipa::path(get, path = "/agents/{id}/passport/log", params(("id" = String, Path), WorkLogQuery), responses((status = 200, body = WorkLogPage)))]
 async fn work_log(
     State(authority): State<Arc<Authority>>,
     Extension(by): Extension<Manager>,
     PathId(id): PathId,
     Query(query): Query<WorkLogQuery>,
-) -> Result<Json<WorkLog>, Error> {
+) -> Result<Json<WorkLogPage>, Error> {
     let log = authority
         .track_records
         .work_log(&by, &id, query.from.unwrap_or(1));
@@ -201,10 +201,10 @@ async fn review_tier(
     PathId(id): PathId,
     JsonBody(TierReview { approved, reason }): JsonBody<TierReview>,
 ) -> Result<Json<TrackRecordView>, Error> {
-    let ruling = TierRuling::Review { approved };
+    let ruling = TierDecision::Review { approved };
     let updated = authority
         .track_records
-        .rule_on_tier(&by, id, ruling, checked_reason(reason)?);
+        .decide_tier(&by, id, ruling, checked_reason(reason)?);
     updated.await.map(Json)
 }
 
@@ -217,10 +217,10 @@ async fn demote_tier(
     PathId(id): PathId,
     JsonBody(DemoteTierBody { tier, reason }): JsonBody<DemoteTierBody>,
 ) -> Result<Json<TrackRecordView>, Error> {
-    let ruling = TierRuling::Demote { tier };
+    let ruling = TierDecision::Demote { tier };
     let updated = authority
         .track_records
-        .rule_on_tier(&by, id, ruling, checked_reason(reason)?);
+        .decide_tier(&by, id, ruling, checked_reason(reason)?);
     updated.await.map(Json)
 }
 
@@ -236,20 +236,20 @@ async fn reinstate_tier(
     let updated =
         authority
             .track_records
-            .rule_on_tier(&by, id, TierRuling::Reinstate, body.into_checked()?);
+            .decide_tier(&by, id, TierDecision::Reinstate, body.into_checked()?);
     updated.await.map(Json)
 }
 
 /// The public key for ATEP passports. It signs no tokens, so it is not in `jwks.json`.
 #[utoipa::path(get, path = "/.well-known/atep-keys.json", responses((status = 200, body = Object)))]
 async fn passport_keys(State(authority): State<Arc<Authority>>) -> Json<Value> {
-    Json(authority.track_records.notary().key_set())
+    Json(authority.track_records.passport_signer().key_set())
 }
 
 /// The `did:web` document that verifiable credentials refer to.
 #[utoipa::path(get, path = "/.well-known/did.json", responses((status = 200, body = Object)))]
 async fn did_document(State(authority): State<Arc<Authority>>) -> Json<Value> {
-    Json(authority.track_records.notary().did_document())
+    Json(authority.track_records.passport_signer().did_document())
 }
 
 /// The `did:web` document, at the path that resolvers use when the authority's URL has a path.

@@ -81,15 +81,17 @@ impl FromRequestParts<App> for RateLimitedCaller {
         let authority = app.authority();
         let client = access::authenticate_basic_client(authority, &parts.headers)?;
         let caller = if let Some(client) = &client {
-            TrustQueryCaller::Known(format!("client {}", client.id))
+            TrustQueryCaller::Authenticated(format!("client {}", client.id))
         } else if let Some(token) = access::bearer_token(&parts.headers) {
-            TrustQueryCaller::Known(authority.managers.authenticate(token).await?.to_string())
+            TrustQueryCaller::Authenticated(
+                authority.managers.authenticate(token).await?.to_string(),
+            )
         } else {
             TrustQueryCaller::Address(CallerAddress::from_request_parts(parts, app).await?.0)
         };
         authority
             .public_trust
-            .count_query(caller)
+            .check_rate_limit(caller)
             .await
             .map(|()| Self(client))
     }

@@ -299,7 +299,11 @@ async fn attest(
     PathId(id): PathId,
     JsonBody(request): JsonBody<AttestationRequest>,
 ) -> Result<Json<AgentView>, Error> {
-    authority.registry.attest(&by, id, request).await.map(Json)
+    authority
+        .registry
+        .record_attestation(&by, id, request)
+        .await
+        .map(Json)
 }
 
 /// Approves the promotion of an L3 agent to L4.
@@ -313,7 +317,7 @@ async fn approve_agent(
 ) -> Result<Json<AgentView>, Error> {
     authority
         .registry
-        .approve_agent(&by, id, body.into_checked()?)
+        .approve_l4_promotion(&by, id, body.into_checked()?)
         .await
         .map(Json)
 }

@@ -15,7 +15,7 @@ use crate::atep::SessionStatus;
 use crate::authority::Authority;
 use crate::authority::callers::Client;
 use crate::authority::credentials::{Dpop, PresentedCredential, ProofOfPossession};
-use crate::authority::track_records::{Escrow, SessionView, SettlementResponse};
+use crate::authority::track_records::{EscrowResponse, SessionView, SettlementResponse};
 use crate::error::Error;
 use crate::model::escrow::Settlement;
 
@@ -114,9 +114,10 @@ async fn add_event(
     PathId(id): PathId,
     JsonBody(event): JsonBody<SessionEvent>,
 ) -> Result<Json<SessionView>, Error> {
-    let added = authority
-        .track_records
-        .add_event(&client, id, event.r#type, event.url.as_deref());
+    let added =
+        authority
+            .track_records
+            .add_session_event(&client, id, event.r#type, event.url.as_deref());
     added.await.map(Json)
 }
 
@@ -150,12 +151,12 @@ async fn negotiation(
 }
 
 /// Binds an escrow to its provider, and returns how much of the amount to hold.
-#[utoipa::path(post, path = "/v1/vcap/escrows", request_body = NewEscrow, responses((status = 200, body = Escrow)))]
+#[utoipa::path(post, path = "/v1/vcap/escrows", request_body = NewEscrow, responses((status = 200, body = EscrowResponse)))]
 async fn hold_escrow(
     State(authority): State<Arc<Authority>>,
     Extension(client): Extension<Arc<Client>>,
     JsonBody(mut body): JsonBody<NewEscrow>,
-) -> Result<Json<Escrow>, Error> {
+) -> Result<Json<EscrowResponse>, Error> {
     let credential = body.take_credential();
     let held =
         authority

@@ -1,4 +1,5 @@
-//! Challenge and response (attp-01 section 4): a platform has an agent prove its registered key.
+//! Challenge-response authentication (attp-01 section 4): a client asks an agent to prove
+//! possession of its registered key.
 
 use std::sync::Arc;
 
@@ -23,8 +24,8 @@ use crate::model::kill_switch::{Stop, StopKind};
 use crate::trust::{Policy, Preset};
 use crate::txn::{Transactions, Txn};
 
-/// How long after its end a challenge is still recognised, so that the answer can say why.
-const REMEMBER_MS: i64 = 10 * MINUTE_MS;
+/// How long a challenge is kept after it expires, so that a late response gets a specific error.
+const RETENTION_MS: i64 = 10 * MINUTE_MS;
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -41,7 +42,7 @@ pub struct ChallengeResult {
     verified: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     code: Option<&'static str>,
-    /// The name of `code` in payment-trust-00, under that preset.
+    /// Under the `payment-trust` preset, the name of `code` in payment-trust-00.
     #[serde(skip_serializing_if = "Option::is_none")]
     payment_trust_code: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -90,14 +91,14 @@ impl ChallengeService {
         agent_id: String,
     ) -> Result<Challenge, Error> {
         let id = self.pseudonyms.real_id_for(client, &agent_id);
-        let home = self
+        let owner = self
             .directory
             .find(&id)
             .await?
             .ok_or_else(|| unknown_agent(&agent_id))?;
         let (keys, now) = (
             self.transactions
-                .get(&home.principal, &AgentKeys::key(&id))
+                .get(&owner.principal, &AgentKeys::key(&id))
                 .await?,
             self.clock.now(),
         );
@@ -107,10 +108,10 @@ impl ChallengeService {
             ));
         }
         let lifetime_ms = i64::from(self.policy.challenge_lifetime_seconds) * SECOND_MS;
-        let text = hex::encode(crypto::random::<32>());
+        let challenge_hex = hex::encode(crypto::random::<32>());
         let challenge = Challenge {
             agent_id,
-            challenge: text.clone(),
+            challenge: challenge_hex.clone(),
             expires_at: now.plus_ms(lifetime_ms),
         };
         let issued = IssuedChallenge {
@@ -119,10 +120,10 @@ impl ChallengeService {
         };
         self.transactions
             .create(
-                &text,
-                IssuedChallenge::key(&text),
+                &challenge_hex,
+                IssuedChallenge::key(&challenge_hex),
                 issued,
-                Some(lifetime_ms + REMEMBER_MS),
+                Some(lifetime_ms + RETENTION_MS),
             )
             .await?;
         Ok(challenge)
@@ -133,17 +134,18 @@ impl ChallengeService {
         client: &Client,
         response: ChallengeResponse,
     ) -> Result<ChallengeResult, Error> {
-        let text = &response.challenge;
-        if text.len() != 64 || !text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        let challenge_hex = &response.challenge;
+        if challenge_hex.len() != 64 || !challenge_hex.bytes().all(|byte| byte.is_ascii_hexdigit())
+        {
             return Err(Error::invalid(
                 "challenge: must be the 64 hex characters that were issued",
             ));
         }
         let issued = self
             .transactions
-            .get(text, &IssuedChallenge::key(text))
+            .get(challenge_hex, &IssuedChallenge::key(challenge_hex))
             .await?;
-        let verification = match issued.filter(|issued| issued.client == client.id) {
+        let result = match issued.filter(|issued| issued.client == client.id) {
             None => ChallengeResult::failed(
                 "CHALLENGE_EXPIRED",
                 "this client was issued no such challenge, or it is long over",
@@ -156,35 +158,37 @@ impl ChallengeService {
             }
             Some(issued) => {
                 let id = self.pseudonyms.real_id_for(client, &response.agent_id);
-                let home = self
+                let owner = self
                     .directory
                     .find(&id)
                     .await?
                     .ok_or_else(|| unknown_agent(&response.agent_id))?;
-                let mut keys = AgentState::keys(&home.principal, &id);
+                let mut keys = AgentState::keys(&owner.principal, &id);
                 keys.extend([
                     AgentKeys::key(&id).into_name(),
                     issued.use_key().into_name(),
                 ]);
                 let service = self.clone();
-                let judge = move |txn: &mut Txn<'_>| {
+                let verify = move |txn: &mut Txn<'_>| {
                     service.check_response(txn, &id, &issued, &response.signature)
                 };
                 self.transactions
-                    .transact(&home.principal, keys, judge)
+                    .transact(&owner.principal, keys, verify)
                     .await?
             }
         };
-        if let Some(code) = verification.code {
+        if let Some(code) = result.code {
             tracing::warn!(
                 client = client.id,
                 code,
                 "a challenge failed, which may be an attempt to impersonate"
             );
         }
-        Ok(verification)
+        Ok(result)
     }
 
+    /// Consumes the challenge and verifies the signature. A failed check is an `Ok`, so that its
+    /// effects are committed.
     fn check_response(
         &self,
         txn: &mut Txn<'_>,
@@ -208,9 +212,9 @@ impl ChallengeService {
         txn.put_until(
             issued.use_key(),
             (),
-            challenge.expires_at.plus_ms(REMEMBER_MS),
+            challenge.expires_at.plus_ms(RETENTION_MS),
         );
-        let mut live =
+        let mut state =
             AgentState::load(txn, id)?.ok_or_else(|| unknown_agent(&challenge.agent_id))?;
         let keys = match txn
             .get(&AgentKeys::key(id))?
@@ -218,10 +222,10 @@ impl ChallengeService {
             .usable(now)
         {
             Ok(keys) => keys,
-            Err(why) => {
+            Err(error) => {
                 return Ok(ChallengeResult::failed(
                     ErrorCode::IdentityInvalid.as_str(),
-                    &why.hint,
+                    &error.hint,
                 ));
             }
         };
@@ -233,22 +237,22 @@ impl ChallengeService {
             &AuditEntryType::Challenge
                 .with(json!({"clientId": issued.client, "verified": verified})),
         )?;
-        let verification = if !verified {
-            self.count_failure(txn, id, &mut live.agent, &issued.client)?;
-            let preset = self.policy.preset == Preset::PaymentTrust;
+        let result = if !verified {
+            self.record_failure(txn, id, &mut state.agent, &issued.client)?;
+            let is_payment_trust = self.policy.preset == Preset::PaymentTrust;
             ChallengeResult {
-                payment_trust_code: preset.then_some("IMPERSONATION_DETECTED"),
+                payment_trust_code: is_payment_trust.then_some("IMPERSONATION_DETECTED"),
                 ..ChallengeResult::failed(
                     "IMPERSONATION",
                     "the signature is not by the agent's registered key",
                 )
             }
-        } else if let Err(suspended) = live.check_welcome_at(&issued.client) {
+        } else if let Err(suspended) = state.check_welcome_at(&issued.client) {
             ChallengeResult::failed(ErrorCode::KillSwitchActive.as_str(), &suspended.hint)
         } else {
-            live.agent.challenges.in_a_row.remove(&issued.client);
-            let (_, trust, _) = self.privileges.summarize(&live, now);
-            let recommendation = Some(Recommendation::of(&live, trust.level));
+            state.agent.challenges.in_a_row.remove(&issued.client);
+            let (_, trust, _) = self.privileges.summarize(&state, now);
+            let recommendation = Some(Recommendation::of(&state, trust.level));
             ChallengeResult {
                 verified,
                 trust: Some(trust),
@@ -256,11 +260,13 @@ impl ChallengeService {
                 ..ChallengeResult::default()
             }
         };
-        self.agents.save(txn, id, live.agent)?;
-        Ok(verification)
+        self.agents.save(txn, id, state.agent)?;
+        Ok(result)
     }
 
-    fn count_failure(
+    /// Penalizes a wrong signature. After too many in a row at one client, the agent is suspended
+    /// at that client, or quarantined everywhere under `strict_challenges`.
+    fn record_failure(
         &self,
         txn: &mut Txn<'_>,
         id: &AgentId,

@@ -1,4 +1,4 @@
-//! What monitoring asks about.
+//! Readiness and fleet-wide status, for probes and metrics.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use crate::model::manager::Manager;
 use crate::model::review_queue::ReviewQueue;
 use crate::txn::Transactions;
 
-const MOST_REVIEWS_COUNTED: usize = 100;
+const MAX_REVIEWS_COUNTED: usize = 100;
 
 /// Answers readiness probes and the metrics endpoint.
 pub struct HealthService {
@@ -22,14 +22,16 @@ pub struct HealthService {
     reports: Arc<ReportService>,
 }
 
-/// The state of the whole fleet, which every replica sees alike.
+/// The state of the whole fleet. It comes from the store, so it is the same on every replica.
 #[derive(Clone, Copy, Debug)]
 pub struct FleetStatus {
     pub frozen: bool,
+    /// Whether a vote to freeze or unfreeze awaits a second operator.
     pub vote_pending: bool,
-    /// Agents at L0 to L4.
+    /// The number of agents at each level, L0 to L4.
     pub levels: [i64; 5],
     pub stopped_agents: i64,
+    /// The number of held actions, counted up to `MAX_REVIEWS_COUNTED`.
     pub reviews_waiting: i64,
 }
 
@@ -48,9 +50,10 @@ impl HealthService {
         })
     }
 
-    /// Whether there is a key to sign with, and the store answers and holds our data.
+    /// Fails unless this replica has a usable signing key, and the store responds and holds this
+    /// authority's data.
     pub async fn check_ready(&self) -> Result<(), Error> {
-        self.signing_keys.confirm_keys().await?;
+        self.signing_keys.ensure_keys_fresh().await?;
         self.signing_keys.signer()?;
         self.check_store().await
     }
@@ -59,22 +62,14 @@ impl HealthService {
         self.transactions.store_failures()
     }
 
-    async fn check_store(&self) -> Result<(), Error> {
-        self.transactions.check_writable(None).await?;
-        self.transactions
-            .read(crate::audit::SYSTEM_CHAIN, Vec::new())
-            .await
-            .map(drop)
-    }
-
     pub async fn fleet_status(&self) -> Result<FleetStatus, Error> {
-        let all = Manager::Operator(String::new());
+        let operator = Manager::Operator(String::new());
         let ((), freeze, overview, held) = tokio::try_join!(
             self.check_store(),
             self.freeze.finish_freeze(),
-            self.reports.overview(&all),
+            self.reports.overview(&operator),
             self.reports
-                .count_waiting(&all, ReviewQueue::Held, MOST_REVIEWS_COUNTED),
+                .count_waiting_reviews(&operator, ReviewQueue::Held, MAX_REVIEWS_COUNTED),
         )?;
         Ok(FleetStatus {
             frozen: freeze.frozen,
@@ -83,5 +78,13 @@ impl HealthService {
             stopped_agents: overview.tally.stopped,
             reviews_waiting: held as i64,
         })
+    }
+
+    async fn check_store(&self) -> Result<(), Error> {
+        self.transactions.check_writable(None).await?;
+        self.transactions
+            .read(crate::audit::SYSTEM_CHAIN, Vec::new())
+            .await
+            .map(drop)
     }
 }

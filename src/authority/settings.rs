@@ -8,7 +8,7 @@ use crate::authority::events::EventReceiver;
 use crate::authority::logins::ConsoleSettings;
 use crate::authority::pseudonyms::PseudonymCipher;
 use crate::authority::registry::RegistrySettings;
-use crate::authority::signing_keys::KeySettings;
+use crate::authority::signing_keys::SigningKeySettings;
 use crate::authority::sources::IdentitySource;
 use crate::trust::Policy;
 
@@ -25,7 +25,7 @@ pub struct Settings {
     pub gates: crate::gates::GateChain,
     pub atep: crate::atep::AtepSettings,
     pub console: ConsoleSettings,
-    pub keys: KeySettings,
+    pub keys: SigningKeySettings,
     pub receivers: Arc<[EventReceiver]>,
     /// Whether other replicas may use the store too.
     pub shares_store: bool,

@@ -1,4 +1,4 @@
-//! Rules that take time to show, on a clock that the test moves.
+//! The fixture for the authority's unit tests, and tests of rules that depend on time.
 
 use std::sync::Arc;
 
@@ -15,7 +15,8 @@ use crate::model::freeze::FreezeState;
 use crate::model::manager::Manager;
 use crate::txn::Transactions;
 
-pub struct World {
+/// An authority with an embedded store and a manual clock.
+pub struct TestAuthority {
     pub authority: Arc<Authority>,
     pub clock: Clock,
     _folder: tempfile::TempDir,
@@ -25,7 +26,7 @@ pub fn operator(n: u8) -> Manager {
     Manager::Operator(format!("ops-{n}"))
 }
 
-pub fn parsed<T: serde::de::DeserializeOwned>(value: Value) -> T {
+pub fn from_json<T: serde::de::DeserializeOwned>(value: Value) -> T {
     serde_json::from_value(value).unwrap()
 }
 
@@ -33,8 +34,9 @@ fn private_key(registered: &RegistrationResponse) -> SoftwareKey {
     SoftwareKey::from_pem(json!(registered)["privateKey"].as_str().unwrap()).unwrap()
 }
 
-impl World {
-    /// With the agent `a` at L2, whose key is returned.
+impl TestAuthority {
+    /// Creates the client `shop`, the principal `p` and its agent `a` at L2. Also returns the
+    /// agent's key.
     pub async fn new() -> (Self, SoftwareKey) {
         let folder = tempfile::tempdir().unwrap();
         let clock = Clock::manual("2026-03-02T09:00:00Z".parse().unwrap());
@@ -49,10 +51,10 @@ impl World {
         let authority = app.await.unwrap().authority().clone();
         authority
             .principals
-            .create_principal(operator(1), parsed(json!({"id": "p"})))
+            .create_principal(operator(1), from_json(json!({"id": "p"})))
             .await
             .unwrap();
-        let agent = parsed(json!({"principalId": "p", "agentId": "a", "level": 2}));
+        let agent = from_json(json!({"principalId": "p", "agentId": "a", "level": 2}));
         let key = private_key(
             &authority
                 .registry
@@ -70,8 +72,9 @@ impl World {
         )
     }
 
-    /// The code of a challenge answered after `delay_ms`; null when it is verified.
-    async fn prove(&self, key: &SoftwareKey, delay_ms: i64) -> Value {
+    /// Answers a new challenge after `delay_ms`. Returns the refusal code, or null if the answer is
+    /// verified.
+    async fn answer_challenge(&self, key: &SoftwareKey, delay_ms: i64) -> Value {
         let shop = self.authority.callers.client("shop", "s").unwrap();
         let challenge = json!(
             self.authority
@@ -85,7 +88,7 @@ impl World {
         let signature =
             crypto::base64url(key.sign(challenge.as_str().unwrap().as_bytes()).unwrap());
         let response =
-            parsed(json!({"agentId": "a", "challenge": challenge, "signature": signature}));
+            from_json(json!({"agentId": "a", "challenge": challenge, "signature": signature}));
         json!(
             self.authority
                 .challenges
@@ -96,12 +99,12 @@ impl World {
             .clone()
     }
 
-    async fn rotate(&self) -> SoftwareKey {
+    async fn rotate_key(&self) -> SoftwareKey {
         private_key(
             &self
                 .authority
                 .registry
-                .rotate_key(&operator(1), "a".into(), parsed(json!({})))
+                .rotate_key(&operator(1), "a".into(), from_json(json!({})))
                 .await
                 .unwrap(),
         )
@@ -120,48 +123,57 @@ impl World {
 
 #[tokio::test]
 async fn a_challenge_lasts_sixty_seconds_and_its_expiry_costs_nothing() {
-    let (world, key) = World::new().await;
-    assert_eq!(world.prove(&key, MINUTE_MS - 1).await, Value::Null);
-    assert_eq!(world.prove(&key, MINUTE_MS).await, "CHALLENGE_EXPIRED");
-    assert_eq!(world.score().await, 50);
+    let (fixture, key) = TestAuthority::new().await;
+    assert_eq!(
+        fixture.answer_challenge(&key, MINUTE_MS - 1).await,
+        Value::Null
+    );
+    assert_eq!(
+        fixture.answer_challenge(&key, MINUTE_MS).await,
+        "CHALLENGE_EXPIRED"
+    );
+    assert_eq!(fixture.score().await, 50);
 }
 
 #[tokio::test]
 async fn a_replaced_key_has_24_hours_of_grace() {
-    let (world, old) = World::new().await;
-    let new = world.rotate().await;
-    world.clock.advance_ms(24 * HOUR_MS - 1);
-    let newest = world.rotate().await;
-    assert_eq!(world.prove(&old, 0).await, Value::Null);
-    assert_eq!(world.score().await, 50);
+    let (fixture, old) = TestAuthority::new().await;
+    let new = fixture.rotate_key().await;
+    fixture.clock.advance_ms(24 * HOUR_MS - 1);
+    let newest = fixture.rotate_key().await;
+    assert_eq!(fixture.answer_challenge(&old, 0).await, Value::Null);
+    assert_eq!(fixture.score().await, 50);
     assert_eq!(
-        world.prove(&old, 1).await,
+        fixture.answer_challenge(&old, 1).await,
         "IMPERSONATION",
         "a second rotation gave it no more time"
     );
     for key in [new, newest] {
-        assert_eq!(world.prove(&key, 0).await, Value::Null);
+        assert_eq!(fixture.answer_challenge(&key, 0).await, Value::Null);
     }
 }
 
 #[tokio::test]
 async fn a_key_proves_nothing_between_its_passports() {
-    let (world, key) = World::new().await;
-    world.clock.advance_ms(90 * DAY_MS - 1);
-    assert_eq!(world.prove(&key, 0).await, Value::Null);
-    assert_eq!(world.prove(&key, 1).await, "ATTP-IDENTITY-INVALID");
-    world
+    let (fixture, key) = TestAuthority::new().await;
+    fixture.clock.advance_ms(90 * DAY_MS - 1);
+    assert_eq!(fixture.answer_challenge(&key, 0).await, Value::Null);
+    assert_eq!(
+        fixture.answer_challenge(&key, 1).await,
+        "ATTP-IDENTITY-INVALID"
+    );
+    fixture
         .authority
         .registry
         .renew_passport(&operator(1), "a".into())
         .await
         .unwrap();
-    assert_eq!(world.prove(&key, 0).await, Value::Null);
+    assert_eq!(fixture.answer_challenge(&key, 0).await, Value::Null);
 
-    world.clock.advance_ms(90 * DAY_MS);
-    world.rotate().await;
+    fixture.clock.advance_ms(90 * DAY_MS);
+    fixture.rotate_key().await;
     assert_eq!(
-        world.prove(&key, 0).await,
+        fixture.answer_challenge(&key, 0).await,
         "IMPERSONATION",
         "an expired key gets no grace"
     );
@@ -169,15 +181,15 @@ async fn a_key_proves_nothing_between_its_passports() {
 
 #[tokio::test]
 async fn a_passport_lasts_180_days_from_l3() {
-    let (world, _) = World::new().await;
-    world
+    let (fixture, _) = TestAuthority::new().await;
+    fixture
         .authority
         .registry
         .grant_level(&operator(1), "a".into(), crate::trust::Level::L3, None)
         .await
         .unwrap();
     let renewed = json!(
-        world
+        fixture
             .authority
             .registry
             .renew_passport(&operator(1), "a".into())
@@ -186,37 +198,37 @@ async fn a_passport_lasts_180_days_from_l3() {
     );
     assert_eq!(
         renewed["passport"]["expiresAt"],
-        json!(world.clock.now().plus_ms(180 * DAY_MS))
+        json!(fixture.clock.now().plus_ms(180 * DAY_MS))
     );
 }
 
 #[tokio::test]
 async fn a_killed_agents_score_is_frozen() {
-    let (world, _) = World::new().await;
-    world
+    let (fixture, _) = TestAuthority::new().await;
+    fixture
         .authority
         .stops
         .kill_agent(operator(1), "a".into(), None)
         .await
         .unwrap();
-    world.clock.advance_ms(100 * DAY_MS);
-    assert_eq!(world.score().await, 50);
-    world
+    fixture.clock.advance_ms(100 * DAY_MS);
+    assert_eq!(fixture.score().await, 50);
+    fixture
         .authority
         .stops
         .reactivate_agent(operator(1), "a".into(), None)
         .await
         .unwrap();
-    assert_eq!(world.score().await, 50);
-    world.clock.advance_ms(30 * DAY_MS);
-    assert_eq!(world.score().await, 40);
+    assert_eq!(fixture.score().await, 50);
+    fixture.clock.advance_ms(30 * DAY_MS);
+    assert_eq!(fixture.score().await, 40);
 }
 
 #[tokio::test]
 async fn a_request_to_freeze_lapses_after_ten_minutes() {
-    let (world, _) = World::new().await;
+    let (fixture, _) = TestAuthority::new().await;
     let vote = async |n| {
-        world
+        fixture
             .authority
             .freeze
             .vote_freeze(operator(n), true, None)
@@ -225,15 +237,15 @@ async fn a_request_to_freeze_lapses_after_ten_minutes() {
             .frozen
     };
     assert!(!vote(1).await);
-    world.clock.advance_ms(10 * MINUTE_MS + SECOND_MS);
+    fixture.clock.advance_ms(10 * MINUTE_MS + SECOND_MS);
     assert!(!vote(2).await);
-    world.clock.advance_ms(10 * MINUTE_MS);
+    fixture.clock.advance_ms(10 * MINUTE_MS);
     assert!(vote(1).await);
-    for scope in Transactions::key_of_each_partition() {
-        let copy = world
+    for partition_key in Transactions::key_of_each_partition() {
+        let copy = fixture
             .authority
             .transactions
-            .get(&scope, &FreezeState::key())
+            .get(&partition_key, &FreezeState::key())
             .await
             .unwrap();
         assert!(copy.unwrap().switch.stop.is_some());
@@ -242,17 +254,17 @@ async fn a_request_to_freeze_lapses_after_ten_minutes() {
 
 #[tokio::test]
 async fn a_stored_id_with_an_invisible_character_still_works_and_can_be_killed() {
-    let (world, _) = World::new().await;
-    let (authority, id) = (&world.authority, "a\u{200b}");
+    let (fixture, _) = TestAuthority::new().await;
+    let (authority, id) = (&fixture.authority, "a\u{200b}");
     let register = || {
         authority.registry.register_agent(
             operator(1),
-            parsed(json!({"principalId": "p", "agentId": id})),
+            from_json(json!({"principalId": "p", "agentId": id})),
         )
     };
     assert!(register().await.is_err());
-    // As a release that had no such check claimed it.
-    let home = authority
+    // Claim the id directly, as a version of attp without this check would have.
+    let owner = authority
         .directory
         .find(&AgentId::new("a"))
         .await
@@ -260,7 +272,7 @@ async fn a_stored_id_with_an_invisible_character_still_works_and_can_be_killed()
         .unwrap();
     authority
         .directory
-        .claim(&AgentId::new(id), (*home).clone())
+        .claim(&AgentId::new(id), (*owner).clone())
         .await
         .unwrap();
     register().await.unwrap();
@@ -283,32 +295,32 @@ async fn a_stored_id_with_an_invisible_character_still_works_and_can_be_killed()
 
 #[tokio::test]
 async fn the_former_owner_of_a_released_id_waits_a_minute_to_claim_it() {
-    let (world, _) = World::new().await;
-    let authority = &world.authority;
+    let (fixture, _) = TestAuthority::new().await;
+    let authority = &fixture.authority;
     authority
         .registry
         .delete_agent(&operator(1), "a", None)
         .await
         .unwrap();
-    let order = ReleaseRequest {
+    let request = ReleaseRequest {
         by: operator(1),
         reason: None,
         even_if_stopped: false,
     };
     authority
         .registry
-        .release_agent_id(order, "a")
+        .release_agent_id(request, "a")
         .await
         .unwrap();
     let register = || {
         authority.registry.register_agent(
             operator(1),
-            parsed(json!({"principalId": "p", "agentId": "a"})),
+            from_json(json!({"principalId": "p", "agentId": "a"})),
         )
     };
-    world.clock.advance_ms(MINUTE_MS - 1);
+    fixture.clock.advance_ms(MINUTE_MS - 1);
     assert_eq!(register().await.err().unwrap().kind, ErrorKind::Conflict);
-    world.clock.advance_ms(1);
+    fixture.clock.advance_ms(1);
     assert_eq!(
         json!(register().await.unwrap())["passport"]["trustLevel"],
         0

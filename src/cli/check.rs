@@ -103,7 +103,7 @@ async fn check_authority(mut config: Config) -> CommandResult {
     for receiver in config.settings.receivers.iter() {
         report.record(
             &format!("receiver {}", receiver.name()),
-            receiver.check().await,
+            receiver.check_reachable().await,
         );
     }
     report.into_result()

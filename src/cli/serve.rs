@@ -28,7 +28,7 @@ pub async fn run(config: Config) -> CommandResult {
 /// Serves `app` and runs its background tasks until `shutdown` completes.
 pub async fn run_until(app: App, listener: TcpListener, shutdown: impl Future<Output = ()>) {
     let upkeep = tokio::spawn(app.authority().upkeep.clone().run());
-    let key_updates = tokio::spawn(app.authority().signing_keys.clone().follow_keys());
+    let key_updates = tokio::spawn(app.authority().signing_keys.clone().run_key_refresh());
     let event_delivery = tokio::spawn(app.authority().events.clone().run());
     let lists = app.authority().gates.sanctions().cloned();
     let list_updates = lists.map(|lists| tokio::spawn(async move { lists.run().await }));

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{InvalidSetting, MIN_SECRET_BYTES, SecretSetting, check_identifier};
-use crate::authority::signing_keys::{FormerKeys, KeySettings, PUBLISH_SECONDS};
+use crate::authority::signing_keys::{FormerKeys, PUBLISH_SECONDS_RANGE, SigningKeySettings};
 use crate::crypto::{Algorithm, KeyType, PublicKey};
 use crate::strict_json;
 use crate::text;
@@ -66,9 +66,9 @@ impl KeysTable {
         self,
         has_signing_key: bool,
         directory: &Path,
-    ) -> Result<(KeySettings, KeyAccess), InvalidSetting> {
+    ) -> Result<(SigningKeySettings, KeyAccess), InvalidSetting> {
         let publish_seconds = self.publish_seconds.unwrap_or(DEFAULT_PUBLISH_SECONDS);
-        if !PUBLISH_SECONDS.contains(&publish_seconds) {
+        if !PUBLISH_SECONDS_RANGE.contains(&publish_seconds) {
             return Err(InvalidSetting::new(
                 "publish_seconds",
                 "must be from 3 to 2592000 (30 days)",
@@ -111,7 +111,7 @@ impl KeysTable {
             .map(|table| table.build(has_signing_key, directory))
             .transpose()
             .map_err(|invalid| invalid.in_table("pkcs11"))?;
-        let settings = KeySettings {
+        let settings = SigningKeySettings {
             publish_seconds,
             former: former.unwrap_or_default(),
         };

@@ -268,7 +268,7 @@ impl RawConfig {
         let redis = redis.transpose().map_err(|it| it.in_table("redis"))?;
         let data_dir = directory.join(self.data_dir.as_deref().unwrap_or("attp-data"));
         let archive = ArchiveFolder {
-            is_named: self.archive_dir.is_some(),
+            is_configured: self.archive_dir.is_some(),
             has_replicas: redis_url.is_some(),
             path: (self.archive_dir).map_or(data_dir.join("archive"), |it| directory.join(it)),
         };

@@ -3,9 +3,9 @@
 use maud::{Markup, html};
 
 use super::format::{date, group_digits};
+use crate::authority::reports::HourlyCounts;
 use crate::clock::{DAY_MS, Time};
 use crate::trust::{Level, Policy};
-use crate::txn::tally::HourlyCounts;
 
 /// A stacked bar chart of decisions, oldest first. `time_pattern` is the `strftime` pattern for the
 /// labels of the time axis.

@@ -77,7 +77,12 @@ async fn execute(action: AdminAction, request: &SessionRequest) -> Result<String
                     .await?,
             );
         }
-        AdminAction::Promote => drop(authority.registry.approve_agent(&by, id, reason).await?),
+        AdminAction::Promote => drop(
+            authority
+                .registry
+                .approve_l4_promotion(&by, id, reason)
+                .await?,
+        ),
         AdminAction::KillPrincipal => drop(
             authority
                 .stops

@@ -67,7 +67,7 @@ pub async fn render_page(
         ),
     };
     let authority = &request.authority;
-    let held = authority.reports.count_waiting(
+    let held = authority.reports.count_waiting_reviews(
         &request.by,
         ReviewQueue::Held,
         components::MAX_QUEUE_COUNT,

@@ -28,7 +28,7 @@ impl Collector for EventMetrics {
             for (outcome, result) in DeliveryOutcome::ALL {
                 family
                     .encode_family(&[("receiver", receiver.name()), ("result", result)])?
-                    .encode_counter::<NoLabelSet, _, u64>(&receiver.counted(outcome), None)?;
+                    .encode_counter::<NoLabelSet, _, u64>(&receiver.outcome_count(outcome), None)?;
             }
         }
         Ok(())

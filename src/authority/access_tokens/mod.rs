@@ -8,7 +8,7 @@ use quick_cache::sync::Cache;
 
 use crate::authority::callers::{Callers, Client};
 use crate::authority::pseudonyms::Pseudonyms;
-use crate::authority::signing_keys::{LoadedRing, SigningKeyService};
+use crate::authority::signing_keys::{LoadedKeyRing, SigningKeyService};
 use crate::clock::{Clock, Time};
 use crate::crypto::jws::{self, Jws, MAX_TOKEN_BYTES};
 use crate::crypto::{self, PublicKey, Sha256};
@@ -105,15 +105,15 @@ impl AccessTokenCodec {
 
     fn verify_with_ring(
         &self,
-        keys: &LoadedRing,
+        keys: &LoadedKeyRing,
         text: &str,
     ) -> Option<Result<Arc<AccessToken>, Error>> {
-        let hash = crypto::sha256_of_parts(&[&keys.edition, text.as_bytes()]);
+        let hash = crypto::sha256_of_parts(&[&keys.version, text.as_bytes()]);
         if let Some(token) = self.verified.get(&hash) {
             return Some(Ok(token));
         }
         let jws = Jws::parse(text).ok()?;
-        let key = keys.token_key(jws.header.kid.as_deref()?)?;
+        let key = keys.verification_key(jws.header.kid.as_deref()?)?;
         let verified = key.and_then(|(key, latest)| self.verify_with_key(&jws, key, latest));
         Some(verified.inspect(|token| self.verified.insert(hash, token.clone())))
     }

@@ -1,4 +1,4 @@
-//! Cancelling an attempt at an action that its client never began.
+//! Cancelling an attempt that the client never carried out.
 
 use std::sync::Arc;
 
@@ -20,54 +20,60 @@ use crate::model::tombstone::even_if_deleted;
 use crate::trust::ActionOutcome;
 use crate::txn::Txn;
 
-/// Which action an attempt was for. It needs no decision id, which its client may never have got.
+/// Identifies the action of a cancelled attempt. There is no decision id here, because the client
+/// may never have received one.
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Cancellation {
     pub agent_id: String,
     pub action_id: String,
-    /// The attempt's token. While it is valid, it says better than `agentId` who the agent is.
+    /// The token sent with the attempt. While it is valid, it identifies the agent in preference to
+    /// `agentId`.
     pub token: Option<String>,
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
 #[schema(as = Cancelled)]
 pub struct CancellationResult {
-    /// The attempt had been allowed, and its spend has now been given back.
+    /// The attempt had been allowed, and this request refunded its spend.
     released: bool,
 }
 
 impl OutcomeService {
-    /// Gives back the attempt's spend, its `actionId` and its approval, whether its request was
-    /// decided already or is still on its way.
+    /// Cancels an attempt. If it was allowed, its spend is refunded, and its `actionId` and any
+    /// approval can be used again. If its request has not arrived yet, that request will be
+    /// refused.
     pub async fn cancel_attempt(
         self: &Arc<Self>,
         client: &Client,
-        attempt: String,
+        attempt_id: String,
         cancellation: Cancellation,
     ) -> Result<CancellationResult, Error> {
-        check_name("attempt", &attempt)?;
+        check_name("attempt", &attempt_id)?;
         check_name("actionId", &cancellation.action_id)?;
-        let Some((principal, agent_id)) = self.agent_of(client, &cancellation).await? else {
+        let Some((principal, agent_id)) = self.resolve_agent(client, &cancellation).await? else {
             return Ok(CancellationResult { released: false });
         };
         let client_id = client.id.clone();
         let key = move || IdempotencyRecord::key(&client_id, &agent_id, &cancellation.action_id);
         let (service, keys) = (self.clone(), vec![key().into_name()]);
         let cancelled = self.transactions.transact(&principal, keys, move |txn| {
-            let known = IdempotencyRecord::load(txn, &key())?;
-            let own = known.decided(txn)?;
-            let Some((id, record)) = own.filter(|(_, it)| it.attempt.as_ref() == Some(&attempt))
+            let idempotency_record = IdempotencyRecord::load(txn, &key())?;
+            let latest = idempotency_record.decided(txn)?;
+            let Some((id, record)) =
+                latest.filter(|(_, it)| it.attempt.as_ref() == Some(&attempt_id))
             else {
                 let hours = i64::from(service.policy.repeat_hours);
-                known.bar(txn, key(), &attempt, txn.now().plus_ms(hours * HOUR_MS));
+                idempotency_record.bar(txn, key(), &attempt_id, txn.now().plus_ms(hours * HOUR_MS));
                 return Ok(false);
             };
             if record.status(txn.now()) != ActionStatus::Pending {
                 return Ok(false);
             }
             let agents: Vec<_> = record.delegators.iter().chain([&record.agent]).collect();
-            even_if_deleted(txn, &agents, |txn| release(txn, &id, record.clone()))?;
+            even_if_deleted(txn, &agents, |txn| {
+                refund_cancelled(txn, &id, record.clone())
+            })?;
             Ok(true)
         });
         Ok(CancellationResult {
@@ -75,8 +81,9 @@ impl OutcomeService {
         })
     }
 
-    /// The agent's principal and id. `None` if no attempt can have been decided for it.
-    async fn agent_of(
+    /// The agent's principal and id, or `None` if the agent is unknown and so has no attempt to
+    /// cancel.
+    async fn resolve_agent(
         &self,
         client: &Client,
         cancellation: &Cancellation,
@@ -87,18 +94,23 @@ impl OutcomeService {
                 .authenticate_token(client, token, None)
                 .await
             {
-                Ok((claimant, _)) => return Ok(Some((claimant.principal, claimant.agent_id))),
+                Ok((agent, _)) => return Ok(Some((agent.principal, agent.agent_id))),
                 Err(error) if error.is_fault() => return Err(error),
                 Err(_) => {}
             }
         }
         let agent_id = self.pseudonyms.real_id_for(client, &cancellation.agent_id);
-        let home = self.directory.find(&agent_id).await?;
-        Ok(home.map(|home| (home.principal.clone(), agent_id)))
+        let owner = self.directory.find(&agent_id).await?;
+        Ok(owner.map(|owner| (owner.principal.clone(), agent_id)))
     }
 }
 
-fn release(txn: &mut Txn<'_>, id: &DecisionId, mut record: ActionRecord) -> Result<(), Error> {
+/// Marks a pending action as failed and refunds it, without affecting the agent's score.
+fn refund_cancelled(
+    txn: &mut Txn<'_>,
+    id: &DecisionId,
+    mut record: ActionRecord,
+) -> Result<(), Error> {
     let agent = txn.cloned(&Agent::key(&record.agent))?;
     let (Some(mut agent), Some(booking)) = (agent, &mut record.booking) else {
         return Err(Error::internal("a pending action's agent has vanished"));

@@ -1,4 +1,7 @@
-//! The part of a decision that comes before its transaction: validation, authentication and gates.
+//! The entry point for deciding an action.
+//!
+//! This file does the work that comes before the transaction: validation, authentication and the
+//! compliance gates. The decision itself is made and committed in `transaction.rs`.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -21,28 +24,35 @@ use crate::model::decision::DecisionId;
 use crate::model::holds::AgentHolds;
 use crate::trust::Level;
 
-/// All that is known about an action before its principal's records are read.
+/// Everything known about an action before its transaction starts.
 pub(super) struct DecisionContext {
+    /// The id to use if a new decision is recorded.
     pub id: DecisionId,
     pub client: Arc<Client>,
-    pub(super) address: Option<IpAddr>,
-    pub claimant: AuthenticatedAgent,
-    pub(super) action: Action,
-    /// The counterparty, if it could be an agent's id or pseudonym.
-    payee: Option<AgentId>,
-    pub(super) cents: u64,
-    pub(super) min_level: Level,
-    /// Of the content, to tell a repeat from a reused `actionId`.
-    pub(super) fingerprint: Sha256,
-    pub(super) details: ActionDetails,
-    pub(super) attempt: Option<ClientAttempt>,
-    /// What the gates said, before any match is cleared. The caller never sees it.
-    pub(super) evaluation: GateEvaluation,
+    /// The caller's IP address, which is audited for agents at L4.
+    pub address: Option<IpAddr>,
+    pub agent: AuthenticatedAgent,
+    pub action: Action,
+    /// The counterparty read as an agent id or pseudonym, to detect self-dealing. No such agent
+    /// need exist.
+    counterparty_agent: Option<AgentId>,
+    /// The amount in minor units of the base currency.
+    pub cents: u64,
+    /// The lowest trust level that the client accepts for this action.
+    pub min_level: Level,
+    /// A hash of the action's content, which distinguishes a retry from a reused `actionId`.
+    pub fingerprint: Sha256,
+    pub details: ActionDetails,
+    pub attempt: Option<ClientAttempt>,
+    /// The gates' results before reviewers' clearances are applied. Never shown to the client.
+    pub evaluation: GateEvaluation,
 }
 
 impl ActionService {
-    /// Every decision is an `Ok`. An error is a malformed request, a reused `actionId`, or a
-    /// fault, and changes nothing.
+    /// Decides whether an agent may take an action, and records the decision.
+    ///
+    /// Allow, deny and review are all `Ok`. An `Err` means a malformed request, a reused `actionId`
+    /// or a server fault, and changes nothing.
     pub async fn decide_action(
         self: &Arc<Self>,
         request: ActionRequest,
@@ -55,91 +65,114 @@ impl ActionService {
             min_level,
             attempt,
         } = request;
+
+        // Validate the request.
         let policy = &self.policy;
-        let cents = action.checked_cents(policy)?;
-        let details = ActionDetails::check(action.details.as_ref())?;
+        let cents = action.validate(policy)?;
+        let details = ActionDetails::parse(action.details.as_ref())?;
         if let Some(attempt) = &attempt {
             check_name("attempt.id", &attempt.id)?;
         }
-        let claimant = match self.authenticator.authenticate(&client, credential).await {
-            Ok(claimant) => claimant,
-            Err(error) => return DecisionResponse::unrecorded(error, self.clock.now()),
+
+        // Authenticate the agent. An invalid credential gets a denial that is not stored.
+        let agent = match self.authenticator.authenticate(&client, credential).await {
+            Ok(agent) => agent,
+            Err(error) => return DecisionResponse::from_identity_error(error, self.clock.now()),
         };
-        let payee = action
+
+        // Run the compliance gates.
+        let evaluation = self
+            .screening
+            .evaluate(&client, &agent, &action, cents)
+            .await?;
+
+        let counterparty_agent = action
             .counterparty
             .as_deref()
             .map(str::trim)
             .filter(|id| !id.is_empty() && !id.contains(char::is_control));
-        let evaluation = self
-            .screening
-            .evaluate(&client, &claimant, &action, cents)
-            .await?;
-        let case = Arc::new(DecisionContext {
-            payee: payee.map(|id| self.pseudonyms.real_id_for(&client, id)),
-            id: DecisionId::new(&claimant.principal, self.clock.now()),
-            fingerprint: action.fingerprint(&claimant.delegators, min_level, policy)?,
+        let context = Arc::new(DecisionContext {
+            counterparty_agent: counterparty_agent
+                .map(|id| self.pseudonyms.real_id_for(&client, id)),
+            id: DecisionId::new(&agent.principal, self.clock.now()),
+            fingerprint: action.fingerprint(&agent.delegators, min_level, policy)?,
             evaluation,
             details,
             attempt,
             client,
             address,
-            claimant,
+            agent,
             action,
             cents,
             min_level,
         });
-        if let Some(answer) = self.commit_decision(&case, None).await? {
-            return Ok(answer);
+
+        // Decide and commit. Nearly every action returns here.
+        if let Some(response) = self.try_commit_decision(&context, None).await? {
+            return Ok(response);
         }
-        let payee = self
+
+        // The counterparty is an agent in the same partition. Look up its principal, and retry.
+        let owner = self
             .directory
-            .find(&case.payee.clone().unwrap_or_default())
+            .find(&context.counterparty_agent.clone().unwrap_or_default())
             .await?;
-        let self_dealing = payee.is_some_and(|home| home.principal == case.claimant.principal);
-        let answer = self.commit_decision(&case, Some(self_dealing)).await?;
-        answer.ok_or_else(|| Error::internal("an action was not decided"))
+        let self_dealing = owner.is_some_and(|owner| owner.principal == context.agent.principal);
+        let response = self
+            .try_commit_decision(&context, Some(self_dealing))
+            .await?;
+        response.ok_or_else(|| Error::internal("an action was not decided"))
     }
 
-    /// `None` if it must first be known whether this is `self_dealing`. Principals share
-    /// partitions, so finding the counterparty among the agents here does not settle that. But
-    /// not finding it does, which spares nearly every action a look at the directory.
-    async fn commit_decision(
+    /// Runs [`Self::decide_in_txn`] in a transaction on the principal's partition.
+    ///
+    /// `self_dealing` says whether the counterparty is an agent of the same principal, if that is
+    /// known. If it is unknown and the partition has no such agent, the action cannot be
+    /// self-dealing, which saves a directory lookup. If the partition does have that agent, it may
+    /// belong to another principal, because principals share partitions. Then nothing is decided
+    /// and the result is `None`.
+    async fn try_commit_decision(
         self: &Arc<Self>,
-        case: &Arc<DecisionContext>,
+        context: &Arc<DecisionContext>,
         self_dealing: Option<bool>,
     ) -> Result<Option<DecisionResponse>, Error> {
-        let (service, queued) = (self.clone(), case.clone());
-        let decided =
-            self.transactions
-                .transact(&case.claimant.principal, case.keys(), move |txn| {
-                    if let (None, Some(payee)) = (self_dealing, queued.payee())
-                        && txn.get(&Agent::key(payee))?.is_some()
-                    {
-                        return Ok(None);
-                    }
-                    service
-                        .decide_in_txn(txn, &queued, self_dealing == Some(true))
-                        .map(Some)
-                });
+        let (service, owned_context) = (self.clone(), context.clone());
+        let decided = self.transactions.transact(
+            &context.agent.principal,
+            context.prefetch_keys(),
+            move |txn| {
+                if let (None, Some(counterparty)) =
+                    (self_dealing, &owned_context.counterparty_agent)
+                    && txn.get(&Agent::key(counterparty))?.is_some()
+                {
+                    return Ok(None);
+                }
+                service
+                    .decide_in_txn(txn, &owned_context, self_dealing == Some(true))
+                    .map(Some)
+            },
+        );
         decided.await
     }
 }
 
 impl DecisionContext {
-    fn payee(&self) -> Option<&AgentId> {
-        self.payee.as_ref()
-    }
-
-    pub fn keys(&self) -> Vec<String> {
-        let mut keys = self.claimant.keys();
+    /// The records that the transaction reads, named in advance so that they load in one round
+    /// trip.
+    fn prefetch_keys(&self) -> Vec<String> {
+        let mut keys = self.agent.keys();
         keys.extend(account_keys(
-            &self.claimant.principal,
-            &self.claimant.agent_id,
-            &self.claimant.delegators,
+            &self.agent.principal,
+            &self.agent.agent_id,
+            &self.agent.delegators,
         ));
         keys.push(self.idempotency_key(&self.action.action_id).into_name());
-        keys.push(AgentHolds::key(&self.claimant.principal, &self.claimant.agent_id).into_name());
-        keys.extend(self.payee().map(|payee| Agent::key(payee).into_name()));
+        keys.push(AgentHolds::key(&self.agent.principal, &self.agent.agent_id).into_name());
+        keys.extend(
+            self.counterparty_agent
+                .as_ref()
+                .map(|counterparty| Agent::key(counterparty).into_name()),
+        );
         keys.extend(self.clearance_key().map(|key| key.into_name()));
         keys
     }

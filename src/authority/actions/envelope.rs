@@ -1,4 +1,4 @@
-//! A decision's entry in the audit chain: its signed envelope (attp-01 section 11.1).
+//! A decision's audit entries: the signed envelope (attp-01 section 11.1) and its evidence.
 
 use std::net::IpAddr;
 
@@ -16,10 +16,11 @@ use crate::model::decision::{ActionRecord, ComplianceResult, DecisionId};
 use crate::trust::{AnomalyKind, LimitKind, RefusalCode, ScoreDimensions, Verdict};
 use crate::txn::Txn;
 
-/// The platform gets this in its receipt, so it holds nothing that a platform may not know.
+/// The signed audit entry for a decision. The client receives it in its receipt, so it must contain
+/// nothing that the client may not see.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-struct Envelope<'a> {
+struct ActionEnvelope<'a> {
     r#type: AuditEntryType,
     action: &'a str,
     action_id: &'a str,
@@ -51,10 +52,11 @@ struct Envelope<'a> {
     trust_level: crate::trust::Level,
 }
 
-/// What only the principal and operators may see. It directly follows its envelope.
+/// The audit entry that directly follows an envelope, with data that only the principal and
+/// operators may see.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-struct Evidence<'a> {
+struct DecisionEvidence<'a> {
     decision_id: &'a DecisionId,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     delegators: &'a [AgentId],
@@ -67,29 +69,32 @@ struct Evidence<'a> {
 }
 
 impl ActionService {
-    /// Returns the envelope's place. `dimensions` are given for an agent at L4, whose actions
-    /// get the fuller audit of attp-01 section 5.4.
-    pub(super) fn audit_action(
+    /// Appends the envelope and any evidence to the audit chain, and returns the envelope's
+    /// position and hash. `dimensions` is given for an agent at L4, whose actions get the fuller
+    /// audit of attp-01 section 5.4.
+    pub(super) fn audit_decision(
         &self,
         txn: &mut Txn<'_>,
-        (id, case, record): (&DecisionId, &DecisionContext, &ActionRecord),
+        context: &DecisionContext,
+        id: &DecisionId,
+        record: &ActionRecord,
         anomalies: &[AnomalyKind],
         dimensions: Option<ScoreDimensions>,
     ) -> Result<ChainLink, Error> {
-        let (action, refusal) = (&case.action, record.refusal.as_ref());
-        let shown = |id: &AgentId| self.pseudonyms.id_shown_to(&case.client, id);
+        let (action, refusal) = (&context.action, record.refusal.as_ref());
+        let id_for_client = |id: &AgentId| self.pseudonyms.id_shown_to(&context.client, id);
         let delegators = record
             .delegators
             .iter()
-            .map(shown)
+            .map(id_for_client)
             .collect::<Result<Vec<_>, _>>()?;
-        let envelope = Envelope {
+        let envelope = ActionEnvelope {
             r#type: AuditEntryType::Action,
             action: &action.action,
             action_id: &record.action_id,
-            agent_id: &shown(&record.agent)?,
+            agent_id: &id_for_client(&record.agent)?,
             anomalies,
-            base_magnitude: case.cents,
+            base_magnitude: context.cents,
             client_id: &record.client,
             code: refusal.map(|refusal| refusal.code),
             compliance_result: record.compliance,
@@ -98,7 +103,7 @@ impl ActionService {
             decision: Verdict::from_refusal(refusal),
             decision_id: id,
             delegators: &delegators,
-            details_hash: case.details.hash.as_deref(),
+            details_hash: context.details.hash.as_deref(),
             limit: refusal.and_then(|refusal| refusal.limit),
             magnitude: action.magnitude.unwrap_or(0),
             previous_hash: hex::encode(txn.audit_head()?.hash),
@@ -112,8 +117,9 @@ impl ActionService {
         )?;
         let is_held = envelope.decision == Verdict::Review;
         if is_held || record.has_open_match() {
-            // The envelope itself is no event: it may have only a pseudonym for the agent.
-            let request = serde_json::json!({
+            // Publish a separate event, because the envelope may name the agent only by a
+            // pseudonym.
+            let event = serde_json::json!({
                 "type": AuditEntryType::ReviewRequested, "queue": if is_held { "held" } else { "matches" },
                 "agentId": record.agent, "decisionId": id, "clientId": record.client,
                 "action": envelope.action, "magnitude": envelope.magnitude,
@@ -123,16 +129,16 @@ impl ActionService {
             txn.announce(
                 AuditEntryType::ReviewRequested,
                 link,
-                request.to_string().as_bytes(),
+                event.to_string().as_bytes(),
             )?;
         }
-        let evaluation = case.settled(txn)?;
+        let evaluation = context.evaluation_after_clearances(txn)?;
         let compliance = evaluation.result().map(|_| &*evaluation);
-        if compliance.is_some() || dimensions.is_some() || case.client.pseudonymous {
-            let caller_address = dimensions.and(case.address);
+        if compliance.is_some() || dimensions.is_some() || context.client.pseudonymous {
+            let caller_address = dimensions.and(context.address);
             txn.audit(
                 Some(&record.agent),
-                &AuditEntryType::Evidence.with(Evidence {
+                &AuditEntryType::Evidence.with(DecisionEvidence {
                     decision_id: id,
                     delegators: &record.delegators,
                     compliance,

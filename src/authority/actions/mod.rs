@@ -1,4 +1,11 @@
-//! Deciding actions, and taking their outcomes (attp-01 sections 6, 8, 9 and 11).
+//! Authorizing an agent's actions and recording their outcomes (attp-01 sections 6, 8, 9 and 11).
+//!
+//! To follow one payment, read these modules in order:
+//!
+//! 1. `decide` validates the request, authenticates the agent and runs the compliance gates.
+//! 2. `transaction` applies the trust rules, and commits the decision together with its spend and
+//!    its audit entry.
+//! 3. `outcome` records the client's report of whether the payment succeeded.
 
 mod cancel;
 mod decide;
@@ -6,6 +13,7 @@ mod details;
 mod envelope;
 mod idempotency;
 mod outcome;
+mod record;
 mod request;
 mod response;
 mod screening;
@@ -31,15 +39,7 @@ pub use outcome::OutcomeResponse;
 pub use request::{Action, ActionRequest};
 pub use response::{ActionState, DecisionResponse};
 
-/// Asks the compliance gates about an action.
-pub struct GateScreening {
-    policy: Arc<Policy>,
-    gates: Arc<crate::gates::GateChain>,
-    transactions: Arc<Transactions>,
-    track_records: Arc<TrackRecordService>,
-}
-
-/// Decides actions.
+/// Decides whether an action is allowed, denied or held for review.
 pub struct ActionService {
     policy: Arc<Policy>,
     sources: Arc<IdentitySources>,
@@ -54,7 +54,7 @@ pub struct ActionService {
     screening: Arc<GateScreening>,
 }
 
-/// Handles an action after its decision: its state, its outcome and its cancellation.
+/// Handles an action after its decision: status queries, outcome reports and cancellation.
 pub struct OutcomeService {
     policy: Arc<Policy>,
     clock: Clock,
@@ -67,31 +67,12 @@ pub struct OutcomeService {
     audit_log: Arc<AuditLogService>,
 }
 
-impl OutcomeService {
-    #[expect(clippy::too_many_arguments, reason = "one for each collaborator")]
-    pub fn new(
-        policy: Arc<Policy>,
-        clock: Clock,
-        transactions: Arc<Transactions>,
-        pseudonyms: Arc<Pseudonyms>,
-        directory: Arc<Directory>,
-        agents: Arc<AgentRepository>,
-        signing_keys: Arc<SigningKeyService>,
-        authenticator: Arc<AgentAuthenticator>,
-        audit_log: Arc<AuditLogService>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            policy,
-            clock,
-            transactions,
-            pseudonyms,
-            directory,
-            agents,
-            signing_keys,
-            authenticator,
-            audit_log,
-        })
-    }
+/// Runs the compliance gates on an action.
+pub struct GateScreening {
+    policy: Arc<Policy>,
+    gates: Arc<crate::gates::GateChain>,
+    transactions: Arc<Transactions>,
+    track_records: Arc<TrackRecordService>,
 }
 
 impl ActionService {
@@ -121,6 +102,33 @@ impl ActionService {
             signing_keys,
             authenticator,
             screening,
+        })
+    }
+}
+
+impl OutcomeService {
+    #[expect(clippy::too_many_arguments, reason = "one for each collaborator")]
+    pub fn new(
+        policy: Arc<Policy>,
+        clock: Clock,
+        transactions: Arc<Transactions>,
+        pseudonyms: Arc<Pseudonyms>,
+        directory: Arc<Directory>,
+        agents: Arc<AgentRepository>,
+        signing_keys: Arc<SigningKeyService>,
+        authenticator: Arc<AgentAuthenticator>,
+        audit_log: Arc<AuditLogService>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            policy,
+            clock,
+            transactions,
+            pseudonyms,
+            directory,
+            agents,
+            signing_keys,
+            authenticator,
+            audit_log,
         })
     }
 }

@@ -1,4 +1,5 @@
-//! After the decision: an action's state, its outcome and its receipt (attp-01 section 11.3).
+//! After the decision: querying an action's status, reporting its outcome, and signing its receipt
+//! (attp-01 section 11.3).
 
 use std::sync::Arc;
 
@@ -33,14 +34,15 @@ pub struct OutcomeResponse {
 impl OutcomeService {
     pub async fn action_state(&self, client: &Client, id: String) -> Result<ActionState, Error> {
         let id = DecisionId(id);
-        let record = self.own_action(client, &id).await?;
+        let record = self.find_client_action(client, &id).await?;
         let mut state =
             ActionState::from_record(&record, &id, self.clock.now(), self.policy.preset);
         state.answer.agent_id = Some(self.pseudonyms.id_shown_to(client, &record.agent)?);
         Ok(state)
     }
 
-    /// A stopped agent's outcomes are taken too: they tell what has already happened.
+    /// Records an action's outcome. This also works for a stopped agent, because the report is
+    /// about something that has already happened.
     pub async fn report_outcome(
         self: &Arc<Self>,
         client: &Client,
@@ -49,20 +51,27 @@ impl OutcomeService {
         with_receipt: bool,
     ) -> Result<OutcomeResponse, Error> {
         let id = DecisionId(id);
-        let (principal, known) = (id.principal()?, self.own_action(client, &id).await?);
-        let mut keys = account_keys(&principal, &known.agent, &known.delegators);
-        keys.extend([id.key().into_name(), Agent::key(&known.agent).into_name()]);
-        keys.extend(known.delegators.iter().map(|id| Agent::key(id).into_name()));
-        let (service, queued) = (self.clone(), id.clone());
+        let (principal, record) = (id.principal()?, self.find_client_action(client, &id).await?);
+        let mut keys = account_keys(&principal, &record.agent, &record.delegators);
+        keys.extend([id.key().into_name(), Agent::key(&record.agent).into_name()]);
+        keys.extend(
+            record
+                .delegators
+                .iter()
+                .map(|id| Agent::key(id).into_name()),
+        );
+        let (service, decision_id) = (self.clone(), id.clone());
         let applied = self.transactions.transact(&principal, keys, move |txn| {
-            let agents: Vec<_> = known.delegators.iter().chain([&known.agent]).collect();
+            let agents: Vec<_> = record.delegators.iter().chain([&record.agent]).collect();
             even_if_deleted(txn, &agents, |txn| {
-                service.apply_outcome(txn, &queued, outcome)
+                service.apply_outcome(txn, &decision_id, outcome)
             })
         });
         let record = applied.await?;
         let receipt = match outcome {
-            ActionOutcome::Success if with_receipt => self.receipt(&principal, &record).await?,
+            ActionOutcome::Success if with_receipt => {
+                self.sign_receipt(&principal, &record).await?
+            }
             _ => None,
         };
         Ok(OutcomeResponse {
@@ -72,14 +81,20 @@ impl OutcomeService {
         })
     }
 
-    /// Another client's decision is answered like one that does not exist.
-    async fn own_action(&self, client: &Client, id: &DecisionId) -> Result<ActionRecord, Error> {
+    /// Reads a decision made for `client`. Another client's decision is reported as not found.
+    async fn find_client_action(
+        &self,
+        client: &Client,
+        id: &DecisionId,
+    ) -> Result<ActionRecord, Error> {
         let record = ActionRecord::read(&self.transactions, id)
             .await?
             .filter(|record| record.client == client.id);
         record.ok_or_else(|| id.unknown())
     }
 
+    /// Applies the outcome to the agent's standing and, for a failure, refunds the spend. Reporting
+    /// the same outcome again changes nothing.
     fn apply_outcome(
         &self,
         txn: &mut Txn<'_>,
@@ -104,7 +119,7 @@ impl OutcomeService {
             txn.now(),
             &self.policy,
         );
-        let changes = reported.map_err(|hint| Error::conflict(hint))?;
+        let changes = reported.map_err(Error::conflict)?;
         accounts.save(txn, outcome == ActionOutcome::Failed);
         self.agents.save(txn, &record.agent, agent)?;
         txn.audit(
@@ -116,8 +131,12 @@ impl OutcomeService {
         Ok(record)
     }
 
-    /// `None` if the envelope has left the store.
-    async fn receipt(&self, chain: &str, record: &ActionRecord) -> Result<Option<Value>, Error> {
+    /// `None` if the envelope is no longer in the store.
+    async fn sign_receipt(
+        &self,
+        chain: &str,
+        record: &ActionRecord,
+    ) -> Result<Option<Value>, Error> {
         let Some((hash, envelope)) = self
             .audit_log
             .entries_at(chain, record.position, 1)

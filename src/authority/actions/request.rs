@@ -1,4 +1,4 @@
-//! An action as a platform asks about it.
+//! The request for a decision: its types, validation and fingerprint.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use crate::ids::AgentId;
 use crate::limits::{MAX_AGENT_ID_BYTES, MAX_COUNTERPARTY_CHARS};
 use crate::trust::{Level, Policy};
 
+/// A client's request for a decision on an agent's action.
 pub struct ActionRequest {
     pub client: Arc<Client>,
     pub address: Option<IpAddr>,
@@ -29,17 +30,17 @@ pub struct ActionRequest {
 #[derive(Clone, Debug, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Action {
-    /// The platform's name for it. Sending it again is safe.
+    /// The client's id for the action. It is an idempotency key, so sending it again is safe.
     #[schema(max_length = 255)]
     pub action_id: String,
-    /// What the agent's scope must cover.
+    /// The action's name, which the agent's scope must cover.
     #[schema(max_length = 255)]
     pub action: String,
-    /// In minor units. Required for a financial action; otherwise 0.
+    /// The amount, in minor units. Required for a financial action; otherwise 0.
     #[schema(maximum = 9_007_199_254_740_991_u64)]
-    #[serde(default, deserialize_with = "whole_amount")]
+    #[serde(default, deserialize_with = "deserialize_amount")]
     pub magnitude: Option<u64>,
-    /// By default the base currency.
+    /// Defaults to the base currency.
     pub currency: Option<String>,
     #[schema(max_length = 1024)]
     pub counterparty: Option<String>,
@@ -49,20 +50,20 @@ pub struct Action {
     /// For the message gate: the id of the agent that the message is for.
     #[schema(max_length = 2048)]
     pub receiver: Option<String>,
-    /// For the message gate: what kind of message it is. By default the action's name.
+    /// For the message gate: the kind of message. Defaults to the action's name.
     #[schema(max_length = 255)]
     pub intent: Option<String>,
     /// A message's text, for the message gate. It is never stored.
     pub content: Option<String>,
-    /// The message asks to be acted on without a check. Only outside decision points read it.
+    /// The message asks to be acted on without a check. Only external decision points read this.
     pub auto_approve: Option<bool>,
     /// Any JSON up to 8 KiB: what an approver must see, such as a tool's name and arguments.
     pub details: Option<serde_json::Value>,
 }
 
 impl Action {
-    /// Checks the stated limits, and gives the amount in the base currency.
-    pub(super) fn checked_cents(&self, policy: &Policy) -> Result<u64, Error> {
+    /// Validates the fields, and returns the amount in minor units of the base currency.
+    pub(super) fn validate(&self, policy: &Policy) -> Result<u64, Error> {
         check_name("actionId", &self.action_id)?;
         check_name("action", &self.action)?;
         if self
@@ -103,7 +104,7 @@ impl Action {
             .to_ascii_uppercase()
     }
 
-    /// The same for two requests that ask the same, whether or not they spell out a default.
+    /// A hash of what is requested. Omitting a field and giving its default hash the same.
     pub fn fingerprint(
         &self,
         delegators: &[AgentId],
@@ -121,12 +122,12 @@ impl Action {
             intent,
             content,
             auto_approve,
-            // Compared apart, since the records of earlier releases know nothing of them.
+            // Compared separately, because records stored by older releases have no details.
             details: _,
         } = self;
         let amount = (magnitude.unwrap_or(0), self.currency(policy));
         let message = (receiver, intent, content, auto_approve.unwrap_or(false));
-        digest(&(
+        hash_json(&(
             action,
             amount,
             counterparty,
@@ -138,13 +139,13 @@ impl Action {
     }
 }
 
-fn digest(value: &impl Serialize) -> Result<Sha256, Error> {
+fn hash_json(value: &impl Serialize) -> Result<Sha256, Error> {
     serde_json::to_vec(value)
         .map(crypto::sha256)
         .map_err(Error::internal)
 }
 
-fn whole_amount<'de, D: serde::Deserializer<'de>>(
+fn deserialize_amount<'de, D: serde::Deserializer<'de>>(
     deserializer: D,
 ) -> Result<Option<u64>, D::Error> {
     Option::deserialize(deserializer).map_err(|_| {

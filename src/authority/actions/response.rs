@@ -1,4 +1,4 @@
-//! A decision as the client receives it.
+//! The response types for a decision and for an action's status.
 
 use serde::Serialize;
 
@@ -7,58 +7,61 @@ use crate::error::Error;
 use crate::model::decision::{ActionRecord, ActionStatus, ComplianceResult, DecisionId};
 use crate::trust::{ActionRefusal, Level, LimitKind, Preset, RefusalCode, Verdict};
 
+/// The decision on an action.
 #[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 #[schema(as = Answer)]
 pub struct DecisionResponse {
     pub decision_id: DecisionId,
-    /// Absent if the credential proved nothing.
+    /// Absent if the credential was not accepted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub agent_id: Option<String>,
     pub decision: Verdict,
     pub code: Option<RefusalCode>,
-    /// With `ATTP-ACTION-LIMIT`: which one.
+    /// With the code `ATTP-ACTION-LIMIT`, the limit that was exceeded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub limit: Option<LimitKind>,
-    /// Under the `payment-trust` preset: that draft's code for the same refusal.
+    /// Under the `payment-trust` preset, that draft's code for the same refusal.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub payment_trust_code: Option<&'static str>,
     pub reason: String,
-    /// For a call rate or a budget: how long after this decision the same action would fit.
+    /// For a rate or budget limit, how long after this decision the same action would be within it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retry_after_seconds: Option<u64>,
-    /// The level at which the action was judged.
+    /// The trust level at which the action was decided.
     #[schema(value_type = u8, maximum = 4)]
     pub trust_level: Level,
-    /// In minor units of the base currency, after this action.
+    /// The daily budget left after this action, in minor units of the base currency.
     pub day_remaining: u64,
     pub compliance_result: ComplianceResult,
-    /// The `actionId` was seen before, and nothing was spent or charged this time.
+    /// The `actionId` was seen before, and this request spent nothing and incurred no penalty.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub repeat: bool,
-    /// If asked for, and the action was allowed just now: the `position` and `hash` of its envelope.
+    /// The `position` and `hash` of the action's envelope in the audit chain. Present only on
+    /// request, and only if this request allowed the action.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
     pub place: Option<crate::audit::ChainLink>,
-    /// Only if the request named its `attempt`, and its credential was genuine.
+    /// Present only if the request had an `attempt` and a valid credential.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub attempt: Option<AttemptAnswer>,
+    pub attempt: Option<AttemptInfo>,
 }
 
-/// What a client that makes attempts needs beside the decision.
+/// Additional information for a request that had an `attempt`.
 #[derive(Clone, Debug, Default, Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct AttemptAnswer {
-    /// The action's id, if it is that of an earlier hold on the same call.
+#[schema(as = AttemptAnswer)]
+pub struct AttemptInfo {
+    /// The original `actionId`, if the request matched an earlier hold on the same call.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub action_id: Option<String>,
     /// Another attempt at this action, which was or may have been carried out.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub earlier: Option<EarlierAttempt>,
-    /// The `earlier` attempt has this `actionId`, but other content.
+    /// The `earlier` attempt has the same `actionId` but different content.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub other_content: bool,
-    /// For rechecking a call that lasts.
+    /// The agent's stop count, for rechecking the credential during a long-running call.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stop_count: Option<u64>,
 }
@@ -70,6 +73,7 @@ pub struct EarlierAttempt {
     pub status: ActionStatus,
 }
 
+/// A decision and the current status of its action.
 #[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ActionState {
@@ -82,19 +86,19 @@ pub struct ActionState {
 }
 
 impl DecisionResponse {
-    /// The denial for a credential that proved nothing. Any other error stays one.
-    pub fn unrecorded(error: Error, now: Time) -> Result<Self, Error> {
+    /// Turns an invalid-credential error into a denial. Any other error is returned unchanged.
+    pub fn from_identity_error(error: Error, now: Time) -> Result<Self, Error> {
         if !error.is_invalid_identity() {
             return Err(error);
         }
-        Ok(Self::unproved(
+        Ok(Self::unrecorded_denial(
             ActionRefusal::new(RefusalCode::IdentityInvalid, error.hint),
             now,
         ))
     }
 
-    /// Nothing is stored for it, and it tells nothing about the agent.
-    pub(super) fn unproved(refusal: ActionRefusal, now: Time) -> Self {
+    /// A denial that is not stored and reveals nothing about the agent.
+    pub(super) fn unrecorded_denial(refusal: ActionRefusal, now: Time) -> Self {
         let record = ActionRecord {
             refusal: Some(refusal),
             ..ActionRecord::default()
@@ -102,7 +106,8 @@ impl DecisionResponse {
         DecisionResponse::from_record(&record, &DecisionId::new("", now), now, Preset::Attp)
     }
 
-    /// A hold that can no longer be lifted is a denial, so that nobody waits for it.
+    /// The response for a stored decision. A rejected or expired hold is reported as a denial, so
+    /// that the client stops waiting.
     pub fn from_record(record: &ActionRecord, id: &DecisionId, now: Time, preset: Preset) -> Self {
         let refusal = record.refusal.as_ref();
         let (decision, reason) = match record.status(now) {
@@ -158,7 +163,7 @@ mod tests {
     use crate::model::decision::ReviewHold;
 
     #[test]
-    fn a_hold_and_an_unused_approval_both_run_out() {
+    fn a_hold_and_an_unused_approval_both_expire() {
         let deadline = Time::from_ms(1_000);
         for (approved, before) in [(false, ActionStatus::Held), (true, ActionStatus::Approved)] {
             let record = ActionRecord {

@@ -1,4 +1,4 @@
-//! An action's way through the compliance gates.
+//! Screening an action with the compliance gates, and applying reviewers' clearances to the result.
 
 use std::borrow::Cow;
 
@@ -15,29 +15,30 @@ use crate::model::principal::Principal;
 use crate::txn::{Key, Txn};
 
 impl GateScreening {
-    /// Runs before the transaction, because a gate may wait for another server.
+    /// Gathers what the gates need and runs them. This happens before the transaction, because a
+    /// gate may call another server.
     pub(super) async fn evaluate(
         &self,
         client: &Client,
-        claimant: &AuthenticatedAgent,
+        authenticated: &AuthenticatedAgent,
         action: &Action,
         cents: u64,
     ) -> Result<GateEvaluation, Error> {
-        let (gates, principal_id) = (&self.gates, &claimant.principal);
+        let (gates, principal_id) = (&self.gates, &authenticated.principal);
         let (mut agent_country, mut principal_country) = (None, None);
         if gates.needs_registered_countries() {
-            let (agent, principal) = (
-                || Agent::key(&claimant.agent_id),
+            let (agent_key, principal_key) = (
+                || Agent::key(&authenticated.agent_id),
                 || Principal::key(principal_id),
             );
-            let names = vec![agent().into_name(), principal().into_name()];
-            let records = self.transactions.read(principal_id, names).await?;
-            let (agent, principal) = (records.get(&agent())?, records.get(&principal())?);
+            let keys = vec![agent_key().into_name(), principal_key().into_name()];
+            let snapshot = self.transactions.read(principal_id, keys).await?;
+            let (agent, principal) = (snapshot.get(&agent_key())?, snapshot.get(&principal_key())?);
             agent_country = agent.and_then(|it| it.jurisdiction?.parse().ok());
             principal_country = principal.and_then(|it| it.jurisdiction?.parse().ok());
         }
-        let mut query = GateInput {
-            agent_id: &claimant.agent_id,
+        let mut input = GateInput {
+            agent_id: &authenticated.agent_id,
             principal_id,
             principal_country,
             agent_country,
@@ -54,32 +55,35 @@ impl GateScreening {
             details: action.details.as_ref(),
             tier: None,
         };
-        if gates.needs_tier(&query) {
-            let agents: Vec<_> = claimant
+        if gates.needs_tier(&input) {
+            let agents: Vec<_> = authenticated
                 .delegators
                 .iter()
-                .chain([&claimant.agent_id])
+                .chain([&authenticated.agent_id])
                 .collect();
-            query.tier = Some(
+            input.tier = Some(
                 self.track_records
                     .lowest_tier(principal_id, &agents)
                     .await?,
             );
         }
-        Ok(gates.evaluate(&query).await)
+        Ok(gates.evaluate(&input).await)
     }
 }
 
 impl DecisionContext {
-    /// `None` unless there is a match that could have been cleared.
+    /// The key of the counterparty's clearance, or `None` if there is no sanctions match to clear.
     pub(super) fn clearance_key(&self) -> Option<Key<Clearance>> {
         self.evaluation.matches().next()?;
         let counterparty = self.action.counterparty.as_deref()?;
-        Some(Clearance::key(&self.claimant.principal, counterparty))
+        Some(Clearance::key(&self.agent.principal, counterparty))
     }
 
     /// The gates' evaluation without the matches that a reviewer has cleared.
-    pub(super) fn settled(&self, txn: &mut Txn<'_>) -> Result<Cow<'_, GateEvaluation>, Error> {
+    pub(super) fn evaluation_after_clearances(
+        &self,
+        txn: &mut Txn<'_>,
+    ) -> Result<Cow<'_, GateEvaluation>, Error> {
         let mut evaluation = Cow::Borrowed(&self.evaluation);
         if let Some(key) = self.clearance_key()
             && let Some(clearance) = txn.get(&key)?

@@ -1,308 +1,232 @@
-//! The part of a decision that commits: with its stops, its spend, its nonce and its audit entry.
+//! The transaction that decides an action.
+//!
+//! The kill switches are checked on the same state that the decision commits against. The decision,
+//! its spend, the consumed nonce and the audit entry commit together or not at all. The transaction
+//! may be run more than once, so nothing here has an effect outside its [`Txn`].
 
 use super::ActionService;
 use super::decide::DecisionContext;
-use super::idempotency::{IdempotencyOutcome, reused};
-use super::response::{AttemptAnswer, DecisionResponse, EarlierAttempt};
+use super::idempotency::IdempotencyOutcome;
+use super::response::{AttemptInfo, DecisionResponse};
 use crate::authority::privileges::EffectivePrivileges;
-use crate::clock::{DAY_MS, HOUR_MS, Time};
+use crate::clock::{HOUR_MS, Time};
 use crate::error::{Error, ErrorKind};
-use crate::gates::{self, GateEvaluation};
+use crate::gates::GateEvaluation;
 use crate::ids::AgentId;
 use crate::model::accounts::SpendAccounts;
 use crate::model::agent::{Agent, apply_effects, not_enrolled};
 use crate::model::agent_state::AgentState;
-use crate::model::decision::{ActionRecord, ActionStatus, ComplianceResult, ReviewHold};
+use crate::model::decision::ActionRecord;
 use crate::model::holds::{AgentHolds, MAX_OPEN_HOLDS, SimilarityKey};
-use crate::model::idempotency::{IdempotencyRecord, StoredDecision};
+use crate::model::idempotency::IdempotencyRecord;
 use crate::model::review_queue::ReviewQueue;
 use crate::scope;
 use crate::trust::{
-    ActionAttempt, ActionRefusal, ApprovalStatus, BookedAction, Level, Policy, PriorReview,
-    RefusalCode, TrustDecision, Verdict,
+    ActionAttempt, ActionRefusal, ApprovalStatus, BookedAction, Level, PriorReview, RefusalCode,
+    TrustDecision, Verdict,
 };
 use crate::txn::Txn;
 
-/// The acting agent, with what it and the agents that it acts for may do now.
-struct Actors<'a> {
-    live: AgentState,
-    cap: Level,
+/// The acting agent and its delegators (the agents that it acts for), with their combined
+/// privileges.
+struct ActingAgents<'a> {
+    /// The acting agent's state.
+    state: AgentState,
+    /// The highest level allowed by the credential, the agent's source and every delegator.
+    level_cap: Level,
+    /// Whether the scopes of the credential, the agent and every delegator cover the action.
     in_scope: bool,
+    /// Each delegator, with the level whose spend limits apply to it.
     delegators: Vec<(&'a AgentId, Level)>,
 }
 
 impl ActionService {
+    /// Checks the credential, the kill switches and the `actionId`, and passes an action that needs
+    /// a fresh decision to [`Self::decide_new`].
     pub(super) fn decide_in_txn(
         &self,
         txn: &mut Txn<'_>,
-        case: &DecisionContext,
+        context: &DecisionContext,
         self_dealing: bool,
     ) -> Result<DecisionResponse, Error> {
         let now = txn.now();
-        let actors = match self.load_actors(txn, case) {
+
+        // Load the agents. A stopped agent gets a recorded denial below, after the nonce check.
+        let acting = match self.load_acting_agents(txn, context) {
             Err(error) if error.kind != ErrorKind::Stopped => {
-                return DecisionResponse::unrecorded(error, now);
+                return DecisionResponse::from_identity_error(error, now);
             }
             running_or_stopped => running_or_stopped,
         };
-        if let Some(stale) = case.claimant.stale(txn)? {
-            let mut answer = DecisionResponse::unproved(stale.refusal, now);
-            if let Some(first) = stale
+
+        // Refuse an expired or replayed nonce. The client that first presented the nonce is told
+        // the id of the decision that it got then.
+        if let Some(rejection) = context.agent.stale(txn)? {
+            let mut response = DecisionResponse::unrecorded_denial(rejection.refusal, now);
+            if let Some(first_use) = rejection
                 .first_use
-                .filter(|first| first.client == case.client.id)
-                && let Some(decision) = &first.decision
+                .filter(|first_use| first_use.client == context.client.id)
+                && let Some(decision) = &first_use.decision
             {
-                answer.decision_id = decision.clone();
+                response.decision_id = decision.clone();
             }
-            return Ok(answer);
+            return Ok(response);
         }
-        let mut answer = match actors {
-            Err(stop) => self.deny_stopped(txn, case, stop.hint)?,
-            Ok(actors) => {
-                let stop_count = actors.live.stop_count();
-                let holds = AgentHolds::load(txn, &case.claimant.agent_id)?;
-                let mut answer = match case.course(txn, &holds)? {
+
+        // Deny a stopped agent, answer a known `actionId` from its earlier decision, or decide.
+        let mut response = match acting {
+            Err(stop) => self.deny_stopped(txn, context, stop.hint)?,
+            Ok(acting) => {
+                let stop_count = acting.state.stop_count();
+                let holds = AgentHolds::load(txn, &context.agent.agent_id)?;
+                let mut response = match context.check_idempotency(txn, &holds)? {
                     IdempotencyOutcome::Repeat(earlier) => {
-                        self.repeat_response(case, &earlier, now)
+                        self.repeat_response(context, &earlier, now)
                     }
                     IdempotencyOutcome::Conflict(other) => {
-                        self.conflict_response(case, &other, now)
+                        self.conflict_response(context, &other, now)
                     }
-                    course => self.decide_new(txn, case, actors, (course, holds), self_dealing)?,
+                    idempotency => {
+                        self.decide_new(txn, context, acting, idempotency, holds, self_dealing)?
+                    }
                 };
-                answer.attempt.get_or_insert_default().stop_count = Some(stop_count);
-                answer
+                response.attempt.get_or_insert_default().stop_count = Some(stop_count);
+                response
             }
         };
-        answer.attempt = answer.attempt.filter(|_| case.attempt.is_some());
-        answer.agent_id = Some(
+        response.attempt = response.attempt.filter(|_| context.attempt.is_some());
+        response.agent_id = Some(
             self.pseudonyms
-                .id_shown_to(&case.client, &case.claimant.agent_id)?,
+                .id_shown_to(&context.client, &context.agent.agent_id)?,
         );
-        // An attempt that meets another has had no action decided, and may ask again when that ends.
-        let met_another = answer
+
+        // Consume the nonce. A request that ran into a competing attempt had no action decided, so
+        // its nonce is tied to no decision, and the client may ask again when the other attempt
+        // ends.
+        let has_competing_attempt = response
             .attempt
             .as_ref()
             .is_some_and(|it| it.earlier.is_some());
-        let decision = Some(&answer.decision_id).filter(|_| !met_another);
-        case.claimant.use_up(txn, &case.client, decision);
-        if case.claimant.supposed {
+        let decision_id = Some(&response.decision_id).filter(|_| !has_competing_attempt);
+        context.agent.use_up(txn, &context.client, decision_id);
+
+        // A dry run keeps nothing.
+        if context.agent.supposed {
             txn.discard();
         }
-        Ok(answer)
+        Ok(response)
     }
 
-    fn repeat_response(
-        &self,
-        case: &DecisionContext,
-        decided: &StoredDecision,
-        now: Time,
-    ) -> DecisionResponse {
-        let (id, earlier) = decided;
-        let answer = DecisionResponse {
-            repeat: !case.is_attempt_of(earlier),
-            attempt: Some(AttemptAnswer {
-                action_id: case.other_action_id(earlier),
-                earlier: case.rival(decided, now),
-                ..AttemptAnswer::default()
-            }),
-            ..DecisionResponse::from_record(earlier, id, now, self.policy.preset)
-        };
-        match earlier.status(now) {
-            // Its spend was given back, so an "allow" now would move money that nothing counts.
-            ActionStatus::Failed => DecisionResponse {
-                decision: Verdict::Deny,
-                code: Some(RefusalCode::NonceReplay),
-                reason: "this action was reported as failed; try again under a new actionId".into(),
-                ..answer
-            },
-            _ => answer,
-        }
-    }
-
-    /// A denial and not a 409, so that it can say what became of the other action.
-    fn conflict_response(
-        &self,
-        case: &DecisionContext,
-        other: &StoredDecision,
-        now: Time,
-    ) -> DecisionResponse {
-        let mut answer = self.repeat_response(case, other, now);
-        answer.attempt.get_or_insert_default().other_content = true;
-        DecisionResponse {
-            decision: Verdict::Deny,
-            code: Some(RefusalCode::NonceReplay),
-            reason: reused(&other.1, other.1.status(now)),
-            ..answer
-        }
-    }
-
-    fn load_actors<'a>(
-        &self,
-        txn: &mut Txn<'_>,
-        case: &'a DecisionContext,
-    ) -> Result<Actors<'a>, Error> {
-        let (claimant, action) = (&case.claimant, &case.action.action);
-        let mut agents = claimant.load_agents(txn, &case.client)?.into_iter();
-        let live = agents.next().ok_or_else(not_enrolled)?;
-        let entitled = self.sources.entitlement(&live.agent)?;
-        let mut cap = claimant.cap.min(entitled.max_level);
-        let mut in_scope = claimant.allows(action) && scope::covers(entitled.scopes, action);
-        let mut delegators = Vec::new();
-        for (id, other) in claimant.delegators.iter().zip(agents) {
-            let mut worth = EffectivePrivileges::at_most(Level::L4, vec![action.clone()]);
-            self.privileges
-                .cap_at_agent(&mut worth, &other.agent, txn.now())?;
-            cap = cap.min(worth.level);
-            in_scope &= !worth.scopes.is_empty();
-            delegators.push((id, worth.limit_level));
-        }
-        Ok(Actors {
-            live,
-            cap,
-            in_scope,
-            delegators,
-        })
-    }
-
-    /// Leaves the `actionId` as it was: unused, or still standing for its first decision.
-    fn deny_stopped(
-        &self,
-        txn: &mut Txn<'_>,
-        case: &DecisionContext,
-        reason: String,
-    ) -> Result<DecisionResponse, Error> {
-        let (now, policy) = (txn.now(), &self.policy);
-        let mut agent = txn
-            .cloned(&Agent::key(&case.claimant.agent_id))?
-            .ok_or_else(not_enrolled)?;
-        let mut record = ActionRecord {
-            level: agent
-                .standing
-                .assess(now, policy)
-                .level
-                .min(case.claimant.cap),
-            refusal: Some(ActionRefusal::new(RefusalCode::KillSwitchActive, reason)),
-            ..case.new_record(now, policy)
-        };
-        record.position = self
-            .audit_action(txn, (&case.id, case, &record), &[], None)?
-            .position;
-        agent
-            .trail
-            .note_decision(txn, (Verdict::Deny, case.cents), record.position)?;
-        self.agents.save(txn, &case.claimant.agent_id, agent)?;
-        let mut answer = DecisionResponse::from_record(&record, &case.id, now, policy.preset);
-        record.save(txn, &case.id);
-        // A retry must not be told of a plain denial if its first try may have paid.
-        if case.attempt.is_some() {
-            let key = case.idempotency_key(&case.action.action_id);
-            let known = IdempotencyRecord::load(txn, &key)?;
-            let earlier = case.latest(txn, known)?;
-            answer.attempt.get_or_insert_default().earlier =
-                earlier.and_then(|(_, earlier)| case.rival(&earlier, now));
-        }
-        Ok(answer)
-    }
-
+    /// Applies the trust rules to an action, and writes everything that follows from the decision.
+    /// The action is new, newly approved, or a retry of one that did not run.
     fn decide_new(
         &self,
         txn: &mut Txn<'_>,
-        case: &DecisionContext,
-        actors: Actors<'_>,
-        (course, mut holds): (IdempotencyOutcome, AgentHolds),
+        context: &DecisionContext,
+        acting: ActingAgents<'_>,
+        idempotency: IdempotencyOutcome,
+        mut holds: AgentHolds,
         self_dealing: bool,
     ) -> Result<DecisionResponse, Error> {
-        let (now, policy, agent_id) = (txn.now(), &self.policy, &case.claimant.agent_id);
-        let Actors {
-            mut live,
-            cap,
+        let (now, policy, agent_id) = (txn.now(), &self.policy, &context.agent.agent_id);
+        let ActingAgents {
+            mut state,
+            level_cap,
             in_scope,
             delegators,
-        } = actors;
-        let evaluation = case.settled(txn)?;
-        let attempt = ActionAttempt {
-            action: &case.action.action,
+        } = acting;
+
+        // 1. Gather the inputs to the trust rules.
+        let evaluation = context.evaluation_after_clearances(txn)?;
+        let input = ActionAttempt {
+            action: &context.action.action,
             in_scope,
-            cents: case.cents,
-            counterparty: case.action.counterparty.as_deref(),
+            cents: context.cents,
+            counterparty: context.action.counterparty.as_deref(),
             self_dealing,
-            min_level: case.min_level,
-            level_cap: cap,
+            min_level: context.min_level,
+            level_cap,
             gate: evaluation.verdict(policy),
-            approval: match &course {
-                IdempotencyOutcome::Approved((_, approved)) => lifted(approved, &evaluation),
+            approval: match &idempotency {
+                IdempotencyOutcome::Approved((_, approved)) => {
+                    approval_status(approved, &evaluation)
+                }
                 _ => ApprovalStatus::Unapproved,
             },
             prior_review: match holds.is_empty() {
                 true => PriorReview::None,
-                false => holds.precedent(&case.likeness(), now),
+                false => holds.precedent(&context.similarity_key(), now),
             },
         };
-        let daily_cents = self
+        let principal_daily_cents = self
             .sources
-            .principal_daily_cents(&txn.principal_id(), &live.principal);
+            .principal_daily_cents(&txn.principal_id(), &state.principal);
         let mut accounts = SpendAccounts::load(txn, agent_id, delegators)?;
+
+        // 2. Decide. An allowed action is booked against `accounts`, so far only in memory.
         let mut decision = accounts
-            .actor(&mut live.agent.standing, daily_cents)
-            .decide(&attempt, now, policy);
+            .actor(&mut state.agent.standing, principal_daily_cents)
+            .decide(&input, now, policy);
         let needs_review = Verdict::from_refusal(decision.refusal.as_ref()) == Verdict::Review;
-        if needs_review && let Some(obstacle) = case.obstacle_to_review(&holds, now) {
-            decision.refusal = Some(obstacle);
+        if needs_review && let Some(refusal) = context.refusal_if_unreviewable(&holds, now) {
+            decision.refusal = Some(refusal);
         }
         let verdict = Verdict::from_refusal(decision.refusal.as_ref());
 
-        let is_approved = matches!(course, IdempotencyOutcome::Approved(_));
-        let (id, record) = match course {
+        // 3. Choose the decision's id and record. A repeated denial returns without saving
+        //    anything, so it is not recorded or penalized twice.
+        let is_approved = matches!(idempotency, IdempotencyOutcome::Approved(_));
+        let (id, record) = match idempotency {
             IdempotencyOutcome::Denied((id, earlier)) if is_same_denial(&earlier, &decision) => {
-                let record = case.record_of(&decision, &evaluation, earlier, now, policy);
+                let record = context.apply_decision(&decision, &evaluation, earlier, now, policy);
                 return Ok(DecisionResponse {
                     repeat: true,
                     ..DecisionResponse::from_record(&record, &id, now, policy.preset)
                 });
             }
             IdempotencyOutcome::Approved(approved) if verdict != Verdict::Deny => {
-                case.continuing(approved, now, policy)
+                context.continue_approved(approved, now, policy)
             }
-            _ => (case.id.clone(), case.new_record(now, policy)),
+            _ => (context.id.clone(), context.new_record(now, policy)),
         };
-        accounts.save(txn, decision.booking.is_some() && case.cents > 0);
-        let mut record = case.record_of(&decision, &evaluation, record, now, policy);
+
+        // 4. Write the spend, the audit entry and the changes to the agent.
+        accounts.save(txn, decision.booking.is_some() && context.cents > 0);
+        let mut record = context.apply_decision(&decision, &evaluation, record, now, policy);
         let dimensions =
-            (decision.level == Level::L4).then(|| live.agent.standing.dimensions(now, policy));
-        let place =
-            self.audit_action(txn, (&id, case, &record), &decision.anomalies, dimensions)?;
-        record.position = place.position;
-        apply_effects(txn, agent_id, &mut live.agent, &decision.effects, policy)?;
-        let trail = &mut live.agent.trail;
-        trail.note_decision(txn, (verdict, case.cents), record.position)?;
+            (decision.level == Level::L4).then(|| state.agent.standing.dimensions(now, policy));
+        let chain_link =
+            self.audit_decision(txn, context, &id, &record, &decision.anomalies, dimensions)?;
+        record.position = chain_link.position;
+        apply_effects(txn, agent_id, &mut state.agent, &decision.effects, policy)?;
+        let trail = &mut state.agent.trail;
+        trail.note_decision(txn, (verdict, context.cents), record.position)?;
         trail
             .marks
-            .note_action(txn, agent_id, attempt.action, attempt.counterparty);
-        self.agents.save(txn, agent_id, live.agent)?;
+            .note_action(txn, agent_id, input.action, input.counterparty);
+        self.agents.save(txn, agent_id, state.agent)?;
 
+        // 5. Update the agent's holds, which also hold similar actions for review. Using an
+        //    approval lifts that effect, unless it is for a payment whose anomaly has not been
+        //    dismissed.
         if needs_review {
-            holds.open((&id, &record), case.likeness(), case.call_hash());
+            holds.open(
+                (&id, &record),
+                context.similarity_key(),
+                context.call_hash(),
+            );
             holds.save(txn, agent_id);
-        } else if is_approved
-            && verdict == Verdict::Allow
-            && !attempt.is_approved_anomalous_payment()
+        } else if is_approved && verdict == Verdict::Allow && !input.is_approved_anomalous_payment()
         {
             holds.unbind(&record);
             holds.save(txn, agent_id);
         }
-        let answer = DecisionResponse {
-            place: decision.booking.is_some().then_some(place),
-            attempt: Some(AttemptAnswer {
-                action_id: case.other_action_id(&record),
-                ..AttemptAnswer::default()
-            }),
-            ..DecisionResponse::from_record(&record, &id, now, policy.preset)
-        };
-        let mut until = now.plus_ms(i64::from(policy.repeat_hours) * HOUR_MS);
+
+        // 6. Add the decision to the review queues that it belongs in.
+        let mut keep_until = now.plus_ms(i64::from(policy.repeat_hours) * HOUR_MS);
         if verdict == Verdict::Review {
             ReviewQueue::Held.set(txn, &id, true);
-            until = until.max(now.plus_ms(2 * policy.review_ms()));
+            keep_until = keep_until.max(now.plus_ms(2 * policy.review_ms()));
         }
         if record.has_open_match() {
             ReviewQueue::Matches.set(txn, &id, true);
@@ -310,46 +234,108 @@ impl ActionService {
         if decision.flag.is_some() {
             ReviewQueue::Anomalies.set(txn, &id, true);
         }
-        // After a denial for another cause, the `actionId` still leads to its approval.
+
+        let response = DecisionResponse {
+            place: decision.booking.is_some().then_some(chain_link),
+            attempt: Some(AttemptInfo {
+                action_id: context.original_action_id(&record),
+                ..AttemptInfo::default()
+            }),
+            ..DecisionResponse::from_record(&record, &id, now, policy.preset)
+        };
+
+        // 7. Save the decision, and map the `actionId` to it. If an approved action was denied for
+        //    some other reason, the `actionId` keeps mapping to the approval.
         if !(is_approved && verdict == Verdict::Deny) {
-            case.remember(txn, (&id, &record), until)?;
+            context.save_idempotency_records(txn, &id, &record, keep_until)?;
         }
-        record.until = record.until.max(until);
+        record.until = record.until.max(keep_until);
         record.save(txn, &id);
-        Ok(answer)
+        Ok(response)
     }
-}
 
-fn lifted(approved: &ActionRecord, evaluation: &GateEvaluation) -> ApprovalStatus {
-    let seen = approved
-        .review
-        .as_ref()
-        .and_then(|it| it.gate_reasons.as_ref());
-    ApprovalStatus::Approved {
-        flagged: (approved.flag.is_some()
-            || approved
-                .booking
-                .as_ref()
-                .is_some_and(BookedAction::is_flagged))
-            && approved.dismissal.is_none(),
-        gate_reasons_seen: seen
-            .is_none_or(|seen| evaluation.review_reasons().all(|it| seen.contains(&it))),
+    /// Fails with [`ErrorKind::Stopped`] if the agent or a delegator is stopped.
+    fn load_acting_agents<'a>(
+        &self,
+        txn: &mut Txn<'_>,
+        context: &'a DecisionContext,
+    ) -> Result<ActingAgents<'a>, Error> {
+        let (authenticated, action) = (&context.agent, &context.action.action);
+        let mut agents = authenticated.load_agents(txn, &context.client)?.into_iter();
+        let state = agents.next().ok_or_else(not_enrolled)?;
+        let entitlement = self.sources.entitlement(&state.agent)?;
+        let mut level_cap = authenticated.cap.min(entitlement.max_level);
+        let mut in_scope =
+            authenticated.allows(action) && scope::covers(entitlement.scopes, action);
+        let mut delegators = Vec::new();
+        for (id, delegator) in authenticated.delegators.iter().zip(agents) {
+            let mut privileges = EffectivePrivileges::at_most(Level::L4, vec![action.clone()]);
+            self.privileges
+                .cap_at_agent(&mut privileges, &delegator.agent, txn.now())?;
+            level_cap = level_cap.min(privileges.level);
+            in_scope &= !privileges.scopes.is_empty();
+            delegators.push((id, privileges.limit_level));
+        }
+        Ok(ActingAgents {
+            state,
+            level_cap,
+            in_scope,
+            delegators,
+        })
     }
-}
 
-fn is_same_denial(earlier: &ActionRecord, decision: &TrustDecision) -> bool {
-    let both = earlier.refusal.as_ref().zip(decision.refusal.as_ref());
-    both.is_some_and(|(earlier, now)| earlier.has_same_cause(now))
+    /// Records the denial of a stopped agent's action. The idempotency record is not changed, so
+    /// the `actionId` stays unused or still maps to its earlier decision.
+    fn deny_stopped(
+        &self,
+        txn: &mut Txn<'_>,
+        context: &DecisionContext,
+        reason: String,
+    ) -> Result<DecisionResponse, Error> {
+        let (now, policy) = (txn.now(), &self.policy);
+        let mut agent = txn
+            .cloned(&Agent::key(&context.agent.agent_id))?
+            .ok_or_else(not_enrolled)?;
+        let mut record = ActionRecord {
+            level: agent
+                .standing
+                .assess(now, policy)
+                .level
+                .min(context.agent.cap),
+            refusal: Some(ActionRefusal::new(RefusalCode::KillSwitchActive, reason)),
+            ..context.new_record(now, policy)
+        };
+        record.position = self
+            .audit_decision(txn, context, &context.id, &record, &[], None)?
+            .position;
+        agent
+            .trail
+            .note_decision(txn, (Verdict::Deny, context.cents), record.position)?;
+        self.agents.save(txn, &context.agent.agent_id, agent)?;
+        let mut response = DecisionResponse::from_record(&record, &context.id, now, policy.preset);
+        record.save(txn, &context.id);
+        // Report any earlier attempt that may have paid, so that a retrying client does not take
+        // this denial to mean that nothing happened.
+        if context.attempt.is_some() {
+            let key = context.idempotency_key(&context.action.action_id);
+            let idempotency_record = IdempotencyRecord::load(txn, &key)?;
+            let earlier = context.latest_decision(txn, idempotency_record)?;
+            response.attempt.get_or_insert_default().earlier =
+                earlier.and_then(|(_, earlier)| context.competing_attempt(&earlier, now));
+        }
+        Ok(response)
+    }
 }
 
 impl DecisionContext {
-    fn likeness(&self) -> SimilarityKey {
+    fn similarity_key(&self) -> SimilarityKey {
         let action = &self.action;
         let (counterparty, receiver) = (action.counterparty.as_deref(), action.receiver.as_deref());
         SimilarityKey::of(&action.action, counterparty, receiver, self.cents)
     }
 
-    fn obstacle_to_review(&self, holds: &AgentHolds, now: Time) -> Option<ActionRefusal> {
+    /// The denial for an action that needs a review but cannot be held for one.
+    fn refusal_if_unreviewable(&self, holds: &AgentHolds, now: Time) -> Option<ActionRefusal> {
         let reason = if self.attempt.as_ref().is_some_and(|it| it.partial_details) {
             "the action needs a review, but its body was too large or too slow to be read whole, so no approval could be bound to it".into()
         } else if holds.is_full(now) {
@@ -361,94 +347,27 @@ impl DecisionContext {
         };
         Some(ActionRefusal::unreviewable(reason))
     }
+}
 
-    /// True when a proxy has delivered one request twice.
-    fn is_attempt_of(&self, record: &ActionRecord) -> bool {
-        let attempt = self.attempt.as_ref();
-        attempt.is_some_and(|attempt| record.attempt.as_ref() == Some(&attempt.id))
+/// Describes the approval of a held action for the trust rules.
+fn approval_status(approved: &ActionRecord, evaluation: &GateEvaluation) -> ApprovalStatus {
+    let reviewed_reasons = approved
+        .review
+        .as_ref()
+        .and_then(|it| it.gate_reasons.as_ref());
+    ApprovalStatus::Approved {
+        flagged: (approved.flag.is_some()
+            || approved
+                .booking
+                .as_ref()
+                .is_some_and(BookedAction::is_flagged))
+            && approved.dismissal.is_none(),
+        gate_reasons_seen: reviewed_reasons
+            .is_none_or(|reviewed| evaluation.review_reasons().all(|it| reviewed.contains(&it))),
     }
+}
 
-    /// Another attempt at this action, if that was or may have been carried out.
-    fn rival(&self, (id, record): &StoredDecision, now: Time) -> Option<EarlierAttempt> {
-        (record.may_have_run() && !self.is_attempt_of(record)).then(|| EarlierAttempt {
-            decision_id: id.clone(),
-            status: record.status(now),
-        })
-    }
-
-    fn other_action_id(&self, record: &ActionRecord) -> Option<String> {
-        (record.action_id != self.action.action_id).then(|| record.action_id.clone())
-    }
-
-    /// An approved action keeps its decision id, so that the platform follows one action throughout.
-    /// But an id has one outcome, so after a failure the approval passes to a new one.
-    fn continuing(
-        &self,
-        (id, approved): StoredDecision,
-        now: Time,
-        policy: &Policy,
-    ) -> StoredDecision {
-        if approved.booking.is_none() {
-            return (id, approved);
-        }
-        let record = ActionRecord {
-            action_id: approved.action_id,
-            review: approved.review,
-            ..self.new_record(now, policy)
-        };
-        (self.id.clone(), record)
-    }
-
-    fn new_record(&self, now: Time, policy: &Policy) -> ActionRecord {
-        ActionRecord {
-            client: self.client.id.clone(),
-            agent: self.claimant.agent_id.clone(),
-            delegators: self.claimant.delegators.clone(),
-            action_id: self.action.action_id.clone(),
-            at: now,
-            until: now.plus_ms(i64::from(policy.repeat_hours) * HOUR_MS),
-            ..ActionRecord::default()
-        }
-    }
-
-    /// Writes `decision` into `record`, which is new or that of the action's hold.
-    fn record_of(
-        &self,
-        decision: &TrustDecision,
-        evaluation: &GateEvaluation,
-        mut record: ActionRecord,
-        now: Time,
-        policy: &Policy,
-    ) -> ActionRecord {
-        record.at = now;
-        record.attempt = self.attempt.as_ref().map(|attempt| attempt.id.clone());
-        record.level = decision.level;
-        record.remaining = decision.day_remaining_cents;
-        record.refusal.clone_from(&decision.refusal);
-        record.booking.clone_from(&decision.booking);
-        record.flag = decision.flag.clone().or(record.flag);
-        record.compliance = match evaluation.result().filter(|_| decision.reached_gates) {
-            None => ComplianceResult::NotScreened,
-            Some(gates::GateAnswer::Allow) => ComplianceResult::Clear,
-            Some(gates::GateAnswer::Review) => ComplianceResult::Review,
-            Some(gates::GateAnswer::Deny) => ComplianceResult::Blocked,
-        };
-        if Verdict::from_refusal(decision.refusal.as_ref()) == Verdict::Review {
-            let seen = record.review.and_then(|review| review.gate_reasons);
-            let reasons = seen
-                .into_iter()
-                .flatten()
-                .chain(evaluation.review_reasons());
-            record.review = Some(ReviewHold {
-                deadline: now.plus_ms(policy.review_ms()),
-                details: self.details.json.clone(),
-                gate_reasons: Some(reasons.collect()),
-                ..ReviewHold::default()
-            });
-        }
-        if record.booking.is_some() || record.flag.is_some() || record.has_open_match() {
-            record.until = now.plus_ms(i64::from(policy.outcome_days) * DAY_MS);
-        }
-        record
-    }
+fn is_same_denial(earlier: &ActionRecord, decision: &TrustDecision) -> bool {
+    let both = earlier.refusal.as_ref().zip(decision.refusal.as_ref());
+    both.is_some_and(|(earlier, current)| earlier.has_same_cause(current))
 }

@@ -1,8 +1,9 @@
-//! Moving the old, sealed part of a chain to files, and reading it from there.
+//! Moves the old, sealed part of an audit chain from the store to files, and reads it back.
 //!
-//! A *segment* is one file, with exactly the lines that an export has for its positions. It is made
-//! durable, then listed in the store, and only then trimmed from the store's logs. So a reader that
-//! finds a position unlisted *after* reading it has read it whole.
+//! A *segment* is one file. It holds exactly the lines that an export has for its positions. A
+//! segment is first made durable, then recorded in the store, and only then are its entries trimmed
+//! from the store's logs. So if a reader reads from the store and *afterwards* finds that those
+//! positions are not yet archived, nothing was trimmed from what it read.
 
 mod folder;
 mod reading;
@@ -21,7 +22,7 @@ use crate::txn::Transactions;
 pub use folder::ArchiveFolder;
 pub use writing::{ArchiveRequest, ArchiveResponse};
 
-/// Moves old audit entries to files, and reads a chain wherever its entries are.
+/// Moves old audit entries to files, and reads a chain across the store and those files.
 pub struct ArchiveService {
     policy: Arc<Policy>,
     folder: ArchiveFolder,
@@ -47,6 +48,7 @@ impl ArchiveService {
         })
     }
 
+    /// How far `chain` has been archived.
     pub async fn progress(&self, chain: &str) -> Result<ArchiveProgress, Error> {
         let found = self
             .transactions
@@ -55,7 +57,8 @@ impl ArchiveService {
         Ok(found.unwrap_or_default())
     }
 
-    /// At least one, from the `from`th of a chain.
+    /// Loads up to `limit` of a chain's segment records, starting at segment number `from`. Fails
+    /// if that segment does not exist, so the result is never empty.
     async fn segments(
         &self,
         chain: &str,

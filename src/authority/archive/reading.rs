@@ -1,4 +1,4 @@
-//! Reading a chain wherever its entries are.
+//! Reads a chain's entries, whether they are in the store or in the archive.
 
 use std::ops::RangeInclusive;
 
@@ -8,10 +8,10 @@ use crate::error::Error;
 use crate::model::archive::{ArchiveProgress, ArchiveSegment};
 use crate::txn::chain::entry_log;
 
-const CHECKED_AT_ONCE: usize = 500;
+const CHECK_BATCH_SIZE: usize = 500;
 
 impl ArchiveService {
-    /// Up to `count` entries as the log keeps them, from exactly `from` and with no gap.
+    /// Reads up to `count` consecutive entries, in their stored form, starting exactly at `from`.
     pub async fn stored_entries(
         &self,
         chain: &str,
@@ -23,10 +23,11 @@ impl ArchiveService {
             let (next, wanted) = (from + entries.len() as u64, count - entries.len());
             let page = self.transactions.log(chain, &log, next, wanted).await?;
             let (found, before) = (page.len(), entries.len());
-            let in_place = page.into_iter().zip(next..);
-            let in_place = in_place.take_while(|((position, _), wanted)| position == wanted);
-            entries.extend(in_place.map(|((_, entry), _)| entry));
-            // A trimmed log keeps its last entry, so what was trimmed always shows as a gap.
+            let consecutive = page.into_iter().zip(next..);
+            let consecutive = consecutive.take_while(|((position, _), wanted)| position == wanted);
+            entries.extend(consecutive.map(|((_, entry), _)| entry));
+            // A trimmed log keeps its last entry, so trimmed entries always show as a gap. A page
+            // with no gap therefore needs nothing from the archive.
             if entries.len() - before == found {
                 return Ok(entries);
             }
@@ -44,7 +45,9 @@ impl ArchiveService {
         }
     }
 
-    /// The export's lines for as many of `positions` as one file has, and the last such position.
+    /// Reads the export lines for `positions` from the one segment that holds the first of them.
+    /// Also returns the last position read, which is short of the range's end if the segment ends
+    /// first.
     pub async fn archived_lines(
         &self,
         chain: &str,
@@ -52,7 +55,7 @@ impl ArchiveService {
         positions: RangeInclusive<u64>,
     ) -> Result<(Vec<u8>, u64), Error> {
         let number = self
-            .segment_number(chain, archived, *positions.start())
+            .find_segment_number(chain, archived, *positions.start())
             .await?;
         let segment = self.segment(chain, number).await?;
         let file = self.folder.read(&segment).await?;
@@ -69,24 +72,24 @@ impl ArchiveService {
         Ok((lines, segment.last.min(*positions.end())))
     }
 
-    /// Fails unless every file from `position` on is there, so that an export can say so before
-    /// it has begun to answer.
+    /// Checks that every segment file from `position` on is present, so that an export can fail
+    /// before it starts to stream its response.
     pub async fn check_archive(&self, chain: &str, position: u64) -> Result<(), Error> {
         let archived = self.progress(chain).await?;
         if position > archived.end.position {
             return Ok(());
         }
-        let mut number = self.segment_number(chain, archived, position).await?;
+        let mut number = self.find_segment_number(chain, archived, position).await?;
         while number <= archived.segments {
-            let segments = self.segments(chain, number, CHECKED_AT_ONCE).await?;
+            let segments = self.segments(chain, number, CHECK_BATCH_SIZE).await?;
             number += segments.len() as u64;
             self.folder.check_present(segments).await?;
         }
         Ok(())
     }
 
-    /// The number of the segment that has an archived position.
-    async fn segment_number(
+    /// Finds the number of the segment that holds an archived position, by binary search.
+    async fn find_segment_number(
         &self,
         chain: &str,
         archived: ArchiveProgress,

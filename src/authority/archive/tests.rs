@@ -1,15 +1,18 @@
+//! Tests that archiving moves only old entries, and that readers see the same chain afterwards.
+
 use futures_util::TryStreamExt;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use crate::authority::tests::{World, operator, parsed};
+use crate::authority::tests::{TestAuthority, from_json, operator};
 use crate::clock::DAY_MS;
 use crate::error::Error;
 use crate::txn::Key;
 use crate::txn::chain::{checkpoint_log, entry_log};
 
-impl World {
-    async fn seal_more(&self, entries: usize) {
+impl TestAuthority {
+    /// Appends `entries` audit entries to the chain `p`, and seals it.
+    async fn append_and_seal(&self, entries: usize) {
         let written = self
             .authority
             .transactions
@@ -31,7 +34,7 @@ impl World {
     }
 
     async fn archive_step(&self, days: Option<u32>) -> Result<Value, Error> {
-        let request = parsed(json!({"chain": "p", "olderThanDays": days}));
+        let request = from_json(json!({"chain": "p", "olderThanDays": days}));
         Ok(json!(
             self.authority
                 .archive
@@ -40,18 +43,18 @@ impl World {
         ))
     }
 
-    /// Gives the last archived position.
+    /// Archives until nothing is left to move. Returns the last archived position.
     async fn archive_all(&self, days: Option<u32>) -> u64 {
         loop {
-            let moved = self.archive_step(days).await.unwrap();
-            if moved["file"].is_null() {
-                return moved["archivedUntil"].as_u64().unwrap();
+            let response = self.archive_step(days).await.unwrap();
+            if response["file"].is_null() {
+                return response["archivedUntil"].as_u64().unwrap();
             }
         }
     }
 
-    /// Without the fresh checkpoint.
-    async fn stored_lines(&self, from: u64) -> Result<Vec<u8>, Error> {
+    /// Exports the chain `p`, leaving out the final checkpoint, which is signed anew each time.
+    async fn export_lines(&self, from: u64) -> Result<Vec<u8>, Error> {
         let by = operator(1);
         let export = self
             .authority
@@ -75,34 +78,34 @@ impl World {
 }
 
 #[tokio::test]
-async fn only_what_is_old_moves_and_every_reader_sees_the_same() {
-    let (world, _) = World::new().await;
+async fn only_old_entries_are_archived_and_reads_are_unchanged() {
+    let (fixture, _) = TestAuthority::new().await;
     for entries in [70, 1, 30] {
-        world.seal_more(entries).await;
+        fixture.append_and_seal(entries).await;
     }
-    let old = world.positions_in(&entry_log("p")).await.len() as u64;
-    world.clock.advance_ms(120 * DAY_MS - 1);
-    world.seal_more(20).await;
+    let old = fixture.positions_in(&entry_log("p")).await.len() as u64;
+    fixture.clock.advance_ms(120 * DAY_MS - 1);
+    fixture.append_and_seal(20).await;
     let read_all = async || {
         let mut read = Vec::new();
         for from in 1..=old + 21 {
-            let entries = world
+            let entries = fixture
                 .authority
                 .archive
                 .stored_entries("p", from, 50)
                 .await
                 .unwrap();
-            read.push((world.stored_lines(from).await.unwrap(), entries));
+            read.push((fixture.export_lines(from).await.unwrap(), entries));
         }
         read
     };
     let before = read_all().await;
 
-    assert_eq!(world.archive_all(None).await, 0);
-    world.clock.advance_ms(1);
-    assert_eq!(world.archive_all(None).await, old);
+    assert_eq!(fixture.archive_all(None).await, 0);
+    fixture.clock.advance_ms(1);
+    assert_eq!(fixture.archive_all(None).await, old);
     assert!(
-        world
+        fixture
             .authority
             .archive
             .progress("p")
@@ -111,16 +114,16 @@ async fn only_what_is_old_moves_and_every_reader_sees_the_same() {
             .segments
             > 3
     );
-    let kept = world.positions_in(&entry_log("p")).await;
+    let kept = fixture.positions_in(&entry_log("p")).await;
     assert_eq!(kept, Vec::from_iter(old..=old + 20));
-    let kept = world.positions_in(&checkpoint_log("p")).await;
+    let kept = fixture.positions_in(&checkpoint_log("p")).await;
     assert_eq!(kept, [3, 4]);
     assert!(read_all().await == before);
 
-    assert_eq!(world.archive_all(Some(0)).await, old + 20);
+    assert_eq!(fixture.archive_all(Some(0)).await, old + 20);
     assert!(read_all().await == before);
-    world.seal_more(1).await;
-    let checked = world
+    fixture.append_and_seal(1).await;
+    let checked = fixture
         .authority
         .audit_log
         .verify_chain(&operator(1), "p".into())
@@ -129,22 +132,22 @@ async fn only_what_is_old_moves_and_every_reader_sees_the_same() {
 }
 
 #[tokio::test]
-async fn an_export_that_archiving_overtakes_is_whole() {
-    let (world, _) = World::new().await;
+async fn an_export_is_complete_when_archiving_runs_during_it() {
+    let (fixture, _) = TestAuthority::new().await;
     for _ in 0..3 {
-        world.seal_more(400).await;
+        fixture.append_and_seal(400).await;
     }
-    let whole = world.stored_lines(1).await.unwrap();
+    let whole = fixture.export_lines(1).await.unwrap();
     let by = operator(1);
-    let export = world
+    let export = fixture
         .authority
         .audit_log
         .export_chain(&by, "p".into(), 1)
         .await;
     let mut export = std::pin::pin!(export.unwrap());
     let first = export.try_next().await.unwrap().unwrap();
-    world.seal_more(5).await;
-    world.archive_all(Some(0)).await;
+    fixture.append_and_seal(5).await;
+    fixture.archive_all(Some(0)).await;
     let mut rest: Vec<_> = export.try_collect().await.unwrap();
     rest.pop();
     assert!([first, rest.concat()].concat() == whole);
@@ -152,23 +155,23 @@ async fn an_export_that_archiving_overtakes_is_whole() {
 
 #[tokio::test]
 async fn a_step_that_fails_trims_nothing() {
-    let (world, _) = World::new().await;
-    world.seal_more(3).await;
-    let (log, folder) = (entry_log("p"), &world.authority.archive.folder);
-    let before = world.positions_in(&log).await;
+    let (fixture, _) = TestAuthority::new().await;
+    fixture.append_and_seal(3).await;
+    let (log, folder) = (entry_log("p"), &fixture.authority.archive.folder);
+    let before = fixture.positions_in(&log).await;
     std::fs::write(&folder.path, "a file in the folder's place").unwrap();
-    let refusal = world.archive_step(Some(0)).await.unwrap_err();
-    assert!(refusal.hint.contains("cannot be written"), "{refusal}");
+    let error = fixture.archive_step(Some(0)).await.unwrap_err();
+    assert!(error.hint.contains("cannot be written"), "{error}");
 
     std::fs::remove_file(&folder.path).unwrap();
-    let transactions = &world.authority.transactions;
+    let transactions = &fixture.authority.transactions;
     let key = || Key::new("warrant", "p");
     let trim = || transactions.trim("p", (key(), 1_u8), vec![(log.clone(), 2)]);
     assert_eq!(trim().await, Ok(false));
-    assert_eq!(world.positions_in(&log).await, before);
+    assert_eq!(fixture.positions_in(&log).await, before);
     transactions.create("p", key(), 1, None).await.unwrap();
     assert_eq!(trim().await, Ok(true));
-    let refusal = world.archive_step(Some(0)).await.unwrap_err();
-    assert!(refusal.hint.contains("position 1,"), "{refusal}");
-    assert_eq!(world.positions_in(&log).await, before[1..]);
+    let error = fixture.archive_step(Some(0)).await.unwrap_err();
+    assert!(error.hint.contains("position 1,"), "{error}");
+    assert_eq!(fixture.positions_in(&log).await, before[1..]);
 }

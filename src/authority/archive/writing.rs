@@ -1,4 +1,4 @@
-//! One step of archiving: at most one file, so that a request is short whatever the chain's length.
+//! Archives a chain one segment per request, so that a request is short however long the chain is.
 
 use std::collections::VecDeque;
 
@@ -12,9 +12,9 @@ use crate::model::archive::{ArchiveProgress, ArchiveSegment, segment_log};
 use crate::model::manager::Manager;
 use crate::txn::chain::{checkpoint_log, entry_log};
 
-/// A whole file is read to find one entry.
+/// The target size of a segment. It is small because reading one entry reads the whole file.
 const SEGMENT_BYTES: usize = if cfg!(test) { 4 << 10 } else { 4 << 20 };
-const PAGE: usize = 500;
+const PAGE_SIZE: usize = 500;
 
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -29,29 +29,31 @@ pub struct ArchiveRequest {
 #[serde(rename_all = "camelCase")]
 #[schema(as = Moved)]
 pub struct ArchiveResponse {
-    /// The new file, within `archive_dir`. Null when nothing is left to move.
+    /// The path of the new file, relative to `archive_dir`. Null when nothing is left to archive.
     file: Option<String>,
-    /// How many entries it has.
+    /// The number of entries in the new file.
     entries: u64,
     /// The last position that is in the archive.
     archived_until: u64,
 }
 
+/// The fields of a stored checkpoint that archiving needs.
 #[derive(Deserialize)]
-struct Checkpoint {
+struct CheckpointHeader {
     #[serde(flatten)]
     link: ChainLink,
     at: Time,
 }
 
 impl ArchiveService {
+    /// Moves the oldest unarchived entries of a chain to one new file, if they are old enough.
     pub async fn archive_next_segment(
         &self,
         by: &Manager,
         request: ArchiveRequest,
     ) -> Result<ArchiveResponse, Error> {
         let (chain, folder) = (&request.chain, &self.folder);
-        if !folder.reaches_every_replica() {
+        if !folder.is_shared_by_all_replicas() {
             return Err(Error::conflict(
                 "with Redis, set archive_dir to an existing, lasting folder that all replicas share",
             ));
@@ -59,87 +61,92 @@ impl ArchiveService {
         self.principal_records.chain_head(by, chain).await?;
         let before = self.progress(chain).await?;
         if before.segments > 0 {
-            // A replica with a folder of its own must not scatter the chain.
+            // If the previous segment is not visible, this replica has a different directory.
+            // Refuse, so that the chain's files are not split across directories.
             let last = self.segment(chain, before.segments).await?;
             folder.check_present(vec![last]).await?;
-            // The step before may have been interrupted.
-            self.trim(chain, before).await?;
+            // The previous request may have been interrupted before it trimmed the logs.
+            self.trim_logs(chain, before).await?;
         }
         let days = request.older_than_days;
         let days = days.unwrap_or(self.policy.outcome_days);
         let cutoff = self.clock.now().plus_ms(-i64::from(days) * DAY_MS);
-        let gathered = self.collect_lines(chain, before, cutoff).await;
+        let collected = self.collect_lines(chain, before, cutoff).await;
         if self.progress(chain).await? != before {
-            return Err(overtaken());
+            return Err(concurrent_archiving_error());
         }
-        let (lines, after) = gathered?;
-        let mut moved = ArchiveResponse {
+        let (lines, after) = collected?;
+        let mut response = ArchiveResponse {
             file: None,
             entries: after.end.position - before.end.position,
             archived_until: after.end.position,
         };
-        if moved.entries > 0 {
+        if response.entries > 0 {
             let positions = (before.end.position + 1, after.end.position);
             let segment = folder.write(chain, positions, lines).await?;
             self.record_segment(chain, before, after, &segment).await?;
-            self.trim(chain, after).await?;
+            self.trim_logs(chain, after).await?;
             tracing::info!(%by, chain, file = segment.file, "archived");
-            moved.file = Some(segment.file);
+            response.file = Some(segment.file);
         }
-        Ok(moved)
+        Ok(response)
     }
 
-    /// The next lines that a checkpoint from before `cutoff` covers, with every hash checked.
+    /// Collects the export lines of the next segment, and returns them with the progress after that
+    /// segment. Takes only entries covered by a checkpoint no later than `cutoff`, and verifies
+    /// every hash.
     async fn collect_lines(
         &self,
         chain: &str,
-        mut done: ArchiveProgress,
+        mut progress: ArchiveProgress,
         cutoff: Time,
     ) -> Result<(Vec<u8>, ArchiveProgress), Error> {
         let (mut lines, mut entries) = (Vec::new(), VecDeque::new());
         let (entry_log, checkpoint_log) = (entry_log(chain), checkpoint_log(chain));
-        done.segments += 1;
+        progress.segments += 1;
         loop {
-            let from = done.checkpoints + 1;
+            let from = progress.checkpoints + 1;
             let checkpoints = self
                 .transactions
-                .log(chain, &checkpoint_log, from, PAGE)
+                .log(chain, &checkpoint_log, from, PAGE_SIZE)
                 .await?;
             if checkpoints.is_empty() {
-                return Ok((lines, done));
+                return Ok((lines, progress));
             }
             for (number, stored) in checkpoints {
                 let value = serde_json::from_slice(&stored).map_err(Error::internal)?;
-                let checkpoint = Checkpoint::deserialize(&value).map_err(Error::internal)?;
+                let checkpoint = CheckpointHeader::deserialize(&value).map_err(Error::internal)?;
                 if checkpoint.at > cutoff {
-                    return Ok((lines, done));
+                    return Ok((lines, progress));
                 }
-                while done.end.position < checkpoint.link.position {
+                while progress.end.position < checkpoint.link.position {
                     if lines.len() >= SEGMENT_BYTES {
-                        return Ok((lines, done));
+                        return Ok((lines, progress));
                     }
-                    let position = done.end.position + 1;
+                    let position = progress.end.position + 1;
                     if entries.is_empty() {
                         entries.extend(
                             self.transactions
-                                .log(chain, &entry_log, position, PAGE)
+                                .log(chain, &entry_log, position, PAGE_SIZE)
                                 .await?,
                         );
                     }
                     let (_, entry) = entries.pop_front().unwrap_or_default();
-                    let link = done.end.verify_next(&entry);
-                    done.end = link.ok_or_else(|| broken(chain, position))?;
+                    let link = progress.end.verify_next(&entry);
+                    progress.end = link.ok_or_else(|| broken_chain_error(chain, position))?;
                     audit::write_entry_line(&mut lines, chain, position, &entry);
                 }
-                if checkpoint.link != done.end {
-                    return Err(broken(chain, done.end.position));
+                if checkpoint.link != progress.end {
+                    return Err(broken_chain_error(chain, progress.end.position));
                 }
                 audit::write_checkpoint_line(&mut lines, &value);
-                done.checkpoints = number;
+                progress.checkpoints = number;
             }
         }
     }
 
+    /// Records the segment and the new progress in the store, unless another request has advanced
+    /// the progress since `before`.
     async fn record_segment(
         &self,
         chain: &str,
@@ -149,41 +156,42 @@ impl ArchiveService {
     ) -> Result<(), Error> {
         let entry = rmp_serde::to_vec_named(segment).map_err(Error::internal)?;
         let keys = vec![ArchiveProgress::key(chain).into_name()];
-        let listed = self.transactions.transact(chain, keys, move |txn| {
+        let recorded = self.transactions.transact(chain, keys, move |txn| {
             let chain = txn.partition_key().to_owned();
             if txn
                 .cloned(&ArchiveProgress::key(&chain))?
                 .unwrap_or_default()
                 != before
             {
-                return Err(overtaken());
+                return Err(concurrent_archiving_error());
             }
             txn.append(segment_log(&chain), before.segments, entry.clone());
             txn.put(ArchiveProgress::key(&chain), after);
             Ok(())
         });
-        listed.await
+        recorded.await
     }
 
-    /// Each log keeps its last archived entry, because an append checks the entry before it.
-    async fn trim(&self, chain: &str, archived: ArchiveProgress) -> Result<(), Error> {
+    /// Removes archived entries and checkpoints from the store. Each log keeps its last archived
+    /// entry, because an append checks the entry before it.
+    async fn trim_logs(&self, chain: &str, archived: ArchiveProgress) -> Result<(), Error> {
         let trims = vec![
             (entry_log(chain), archived.end.position),
             (checkpoint_log(chain), archived.checkpoints),
         ];
-        let warrant = (ArchiveProgress::key(chain), archived);
-        let trimmed = self.transactions.trim(chain, warrant, trims).await?;
-        trimmed.then_some(()).ok_or_else(overtaken)
+        let expected = (ArchiveProgress::key(chain), archived);
+        let trimmed = self.transactions.trim(chain, expected, trims).await?;
+        trimmed.then_some(()).ok_or_else(concurrent_archiving_error)
     }
 }
 
-fn overtaken() -> Error {
+fn concurrent_archiving_error() -> Error {
     Error::conflict("this chain is being archived by someone else; try again when that has ended")
 }
 
-fn broken(chain: &str, position: u64) -> Error {
+fn broken_chain_error(chain: &str, position: u64) -> Error {
     Error::conflict(format!(
         "the chain {chain:?} is broken at or before position {position}, and is archived no \
-             further; export it and run `attp audit verify`"
+         further; export it and run `attp audit verify`"
     ))
 }

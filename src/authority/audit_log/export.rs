@@ -1,4 +1,4 @@
-//! Exporting audit chains.
+//! Streams an audit chain as JSON lines, from the archive and the store.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use crate::error::Error;
 use crate::model::manager::Manager;
 use crate::txn::chain::{ChainHead, checkpoint_log, entry_log};
 
-pub(super) const PAGE: usize = 500;
+pub(super) const PAGE_SIZE: usize = 500;
 
 /// An export in progress. It covers the chain as it was when the export began.
 struct ChainExport {
@@ -20,13 +20,16 @@ struct ChainExport {
     chain: String,
     head: ChainHead,
     next_position: u64,
+    /// The number of the next stored checkpoint to load.
     next_checkpoint: u64,
-    pub(super) checkpoints: VecDeque<Value>,
+    /// Checkpoints that are loaded but not yet written.
+    checkpoints: VecDeque<Value>,
 }
 
 impl AuditLogService {
-    /// JSON lines from position `from`: the entries, each stored checkpoint after the entry that
-    /// it covers, and last a fresh checkpoint. An export that fails midway lacks that last line.
+    /// Streams the chain as JSON lines, starting at position `from`. Each stored checkpoint follows
+    /// the entry that it covers, and the last line is a freshly signed checkpoint. An export that
+    /// fails midway lacks that last line.
     pub async fn export_chain(
         self: &Arc<Self>,
         by: &Manager,
@@ -50,17 +53,18 @@ impl AuditLogService {
                 None => Ok(None),
             }
         });
-        // The caller has had its 200, and sees only that the answer breaks off.
+        // The status 200 has already been sent, so the caller sees only a truncated body. Log the
+        // cause here.
         Ok(pages.inspect_err(|error| tracing::error!(cause = %error, "an export broke off")))
     }
 }
 
 impl ChainExport {
-    /// Some lines, and the export if it has more.
+    /// Returns the next page of lines, and the export itself unless that page was the last.
     async fn next_page(mut self) -> Result<(Vec<u8>, Option<Self>), Error> {
         let (first, end) = (self.next_position, self.head.link);
         if first > end.position {
-            return Ok((self.last_line()?, None));
+            return Ok((self.final_checkpoint_line()?, None));
         }
         let mut archived = self.service.archive.progress(&self.chain).await?;
         if first > archived.end.position {
@@ -68,8 +72,9 @@ impl ChainExport {
             let lines = self.page_from_store().await?;
             archived = self.service.archive.progress(&self.chain).await?;
             if first > archived.end.position && lines.is_empty() {
-                // Entries are lost, which the checkpoint lets a verifier show.
-                return Ok((self.last_line()?, None));
+                // The store has lost entries. End with the checkpoint of the chain's head, so that
+                // a verifier detects the loss.
+                return Ok((self.final_checkpoint_line()?, None));
             } else if first > archived.end.position {
                 return Ok((lines, Some(self)));
             }
@@ -84,7 +89,8 @@ impl ChainExport {
         Ok((lines, Some(self)))
     }
 
-    fn last_line(&self) -> Result<Vec<u8>, Error> {
+    /// A freshly signed checkpoint of the head at which the export began.
+    fn final_checkpoint_line(&self) -> Result<Vec<u8>, Error> {
         let (now, signer) = (
             self.service.clock.now(),
             self.service.signing_keys.signer()?,
@@ -100,12 +106,12 @@ impl ChainExport {
         let mut entries = self
             .service
             .transactions
-            .log(&self.chain, &log, self.next_position, PAGE)
+            .log(&self.chain, &log, self.next_position, PAGE_SIZE)
             .await?;
         entries.retain(|(position, _)| *position <= end.position);
         for (position, stored) in entries {
             audit::write_entry_line(&mut lines, &self.chain, position, &stored);
-            if let Some(checkpoint) = self.checkpoint_at(position).await? {
+            if let Some(checkpoint) = self.take_checkpoint_at(position).await? {
                 audit::write_checkpoint_line(&mut lines, &checkpoint);
             }
             self.next_position = position + 1;
@@ -113,14 +119,15 @@ impl ChainExport {
         Ok(lines)
     }
 
-    async fn checkpoint_at(&mut self, position: u64) -> Result<Option<Value>, Error> {
+    /// Takes the stored checkpoint at `position`, if there is one, and discards earlier ones.
+    async fn take_checkpoint_at(&mut self, position: u64) -> Result<Option<Value>, Error> {
         loop {
             if self.checkpoints.is_empty() && self.next_checkpoint <= self.head.checkpoints {
                 let log = checkpoint_log(&self.chain);
                 let page = self
                     .service
                     .transactions
-                    .log(&self.chain, &log, self.next_checkpoint, PAGE)
+                    .log(&self.chain, &log, self.next_checkpoint, PAGE_SIZE)
                     .await?;
                 self.next_checkpoint = page.last().map_or(u64::MAX, |(last, _)| last + 1);
                 for (_, stored) in page {

@@ -1,4 +1,4 @@
-//! The audit chains, as people read them and as upkeep seals them.
+//! Reads, exports and verifies audit chains, and seals them with signed checkpoints.
 
 mod export;
 mod reading;

@@ -1,4 +1,4 @@
-//! Audit entries to read: a page of a chain, an agent's recent decisions, and a chain's check.
+//! Reads single entries and pages of an audit chain, and verifies a whole chain.
 
 use std::sync::Arc;
 
@@ -12,10 +12,11 @@ use crate::crypto::Sha256;
 use crate::error::Error;
 use crate::model::manager::Manager;
 
-const PAGE: u64 = 50;
-/// A check keeps a core busy, and requests need the others.
-static CHECKS: Semaphore = Semaphore::const_new(1);
+const PAGE_SIZE: u64 = 50;
+/// Allows one verification at a time, because each keeps a core busy and requests need the others.
+static VERIFY_PERMITS: Semaphore = Semaphore::const_new(1);
 
+/// A parsed audit entry, with its place in its chain.
 pub struct ChainEntry {
     pub chain: String,
     pub position: u64,
@@ -24,13 +25,14 @@ pub struct ChainEntry {
 }
 
 pub struct ChainPage {
+    /// The number of entries in the whole chain.
     pub length: u64,
     /// Newest first.
     pub entries: Vec<ChainEntry>,
 }
 
 impl AuditLogService {
-    /// Up to `count` entries of a chain with their hashes, from exactly `position`.
+    /// Reads up to `count` entries of a chain with their hashes, starting exactly at `position`.
     pub async fn entries_at(
         &self,
         chain: &str,
@@ -47,7 +49,7 @@ impl AuditLogService {
             .ok_or_else(|| Error::internal("an audit entry is unreadable"))
     }
 
-    /// The entries that end at position `until`, or else with the newest.
+    /// Reads the page that ends at position `until`, or by default at the newest entry.
     pub async fn chain_page(
         &self,
         by: &Manager,
@@ -61,23 +63,23 @@ impl AuditLogService {
             .link
             .position;
         let last = until.map_or(length, |until| until.min(length));
-        let count = last.min(PAGE);
+        let count = last.min(PAGE_SIZE);
         let mut entries = self
-            .entries(chain, last - count + 1, count as usize)
+            .read_entries(chain, last - count + 1, count as usize)
             .await?;
         entries.reverse();
         Ok(ChainPage { length, entries })
     }
 
-    /// Checks every hash and signature, as `attp audit verify` would an export. The inner result is
-    /// the chain's end, or where it is broken.
+    /// Verifies every hash and signature, as `attp audit verify` does for an export. The inner
+    /// result is the chain's last link, or a description of where the chain is broken.
     pub async fn verify_chain(
         self: &Arc<Self>,
         by: &Manager,
         chain: String,
     ) -> Result<Result<ChainLink, String>, Error> {
         let mut pages = std::pin::pin!(self.export_chain(by, chain, 1).await?);
-        let _turn = CHECKS
+        let _permit = VERIFY_PERMITS
             .try_acquire()
             .map_err(|_| Error::conflict("another chain is being verified; try again shortly"))?;
         let mut verifier =
@@ -93,21 +95,25 @@ impl AuditLogService {
             });
             verifier = match checked.await.map_err(Error::internal)? {
                 Ok(verifier) => verifier,
-                Err(broken) => return Ok(Err(broken.to_string())),
+                Err(error) => return Ok(Err(error.to_string())),
             };
         }
         Ok(verifier
             .finish()
             .map(|(_, end)| end)
-            .map_err(|broken| broken.to_string()))
+            .map_err(|error| error.to_string()))
     }
 
-    /// `None` if it has left the store.
-    pub async fn entry(&self, chain: &str, position: u64) -> Result<Option<ChainEntry>, Error> {
-        Ok(self.entries(chain, position, 1).await?.pop())
+    /// Reads one entry. Returns `None` if neither the store nor the archive has it.
+    pub async fn find_entry(
+        &self,
+        chain: &str,
+        position: u64,
+    ) -> Result<Option<ChainEntry>, Error> {
+        Ok(self.read_entries(chain, position, 1).await?.pop())
     }
 
-    async fn entries(
+    async fn read_entries(
         &self,
         chain: &str,
         from: u64,

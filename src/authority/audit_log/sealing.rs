@@ -1,4 +1,4 @@
-//! Sealing audit chains with signed checkpoints.
+//! Seals audit chains with signed checkpoints.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,21 +7,22 @@ use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, sleep};
 
 use super::AuditLogService;
-use super::export::PAGE;
+use super::export::PAGE_SIZE;
 use crate::error::Error;
 use crate::model::totals::{settle_tally, tally_keys};
 use crate::txn::chain::{ChainHead, UNSEALED_INDEX, checkpoint_log};
 
-const SEAL_AT_ONCE: usize = 16;
-const PAUSE: Duration = Duration::from_millis(5);
+const MAX_CONCURRENT_SEALS: usize = 16;
+const PAUSE_BETWEEN_SEALS: Duration = Duration::from_millis(5);
 
 impl AuditLogService {
-    /// Stores a checkpoint for every chain that has grown since its last, and settles its counts.
-    /// Until `hurry_at` it pauses before each, since a burst of them would hold up requests.
-    pub async fn seal_chains(self: &Arc<Self>, hurry_at: Instant) -> Result<(), Error> {
+    /// Stores a checkpoint for every chain that has grown since its last one, and adds the chain's
+    /// pending tally to the totals. Until `pace_until`, it pauses before each chain, because a
+    /// burst of commits would delay requests.
+    pub async fn seal_chains(self: &Arc<Self>, pace_until: Instant) -> Result<(), Error> {
         let paced = move |chain| async move {
-            if Instant::now() < hurry_at {
-                sleep(PAUSE).await;
+            if Instant::now() < pace_until {
+                sleep(PAUSE_BETWEEN_SEALS).await;
             }
             chain
         };
@@ -29,7 +30,7 @@ impl AuditLogService {
         loop {
             let chains = self
                 .transactions
-                .index_sequentially(UNSEALED_INDEX, &from, PAGE)
+                .index_sequentially(UNSEALED_INDEX, &from, PAGE_SIZE)
                 .await?;
             let Some(last) = chains.last() else {
                 return result;
@@ -39,7 +40,7 @@ impl AuditLogService {
                 .then(paced)
                 .map(|chain| self.seal_chain(chain));
             // One broken chain must not leave the others unsealed.
-            let sealed: Vec<_> = seals.buffer_unordered(SEAL_AT_ONCE).collect().await;
+            let sealed: Vec<_> = seals.buffer_unordered(MAX_CONCURRENT_SEALS).collect().await;
             result = sealed.into_iter().fold(result, Result::and);
         }
     }

@@ -1,4 +1,4 @@
-//! Works off one receiver's backlog.
+//! Sends one receiver's backlog of events, with retries, and drops events that exceed its limits.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -15,26 +15,30 @@ use crate::clock::{MINUTE_MS, SECOND_MS};
 use crate::error::Error;
 use crate::txn::outbox::{OutboxEvent, OutboxSlot};
 
-const PAGE: usize = 128;
-const SENDS_AT_ONCE: usize = 8;
-const LOOK_EVERY: Duration = Duration::from_millis(500);
-/// While a receiver is down, its backlog is still measured and trimmed.
-const TEND_EVERY: Duration = Duration::from_secs(4);
-/// A backlog of more than a page is costly to count.
-const COUNT_EVERY: Duration = Duration::from_secs(15);
+const PAGE_SIZE: usize = 128;
+const MAX_CONCURRENT_SENDS: usize = 8;
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// The longest wait between passes, so that the backlog is still measured and trimmed while the
+/// receiver is down.
+const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(4);
+/// How often a backlog of a page or more is counted, because counting it is costly.
+const BACKLOG_COUNT_INTERVAL: Duration = Duration::from_secs(15);
 
+/// The delivery loop of one receiver.
 pub struct DeliveryWorker<'a> {
     service: &'a EventService,
     receiver: &'a EventReceiver,
-    /// Whether this replica is the one to send.
-    is_ours: &'a AtomicBool,
-    /// Rounds in a row that found the receiver down, and when to try again.
+    /// Whether this replica holds the receiver's delivery lease. Only the holder sends.
+    holds_lease: &'a AtomicBool,
+    /// The number of consecutive passes that found the receiver down.
     failures: u32,
+    /// Nothing is sent before this time.
     resume_at: Instant,
-    count_at: Instant,
+    /// When a large backlog is next counted.
+    next_count_at: Instant,
 }
 
-/// What came of sending the events of one subject.
+/// The results of sending one subject's events.
 #[derive(Default)]
 struct SendResults {
     delivered: Vec<OutboxSlot>,
@@ -45,52 +49,53 @@ impl<'a> DeliveryWorker<'a> {
     pub fn new(
         service: &'a EventService,
         receiver: &'a EventReceiver,
-        is_ours: &'a AtomicBool,
+        holds_lease: &'a AtomicBool,
     ) -> Self {
         Self {
             service,
             receiver,
-            is_ours,
+            holds_lease,
             failures: 0,
             resume_at: Instant::now(),
-            count_at: Instant::now(),
+            next_count_at: Instant::now(),
         }
     }
 
     pub async fn run(mut self) {
         loop {
-            let wait = if self.is_ours.load(Ordering::Relaxed) {
-                self.round().await.unwrap_or_else(|error| {
+            let wait = if self.holds_lease.load(Ordering::Relaxed) {
+                self.run_once().await.unwrap_or_else(|error| {
                     let receiver = self.receiver.name();
                     tracing::warn!(receiver, %error, "events cannot be sent for now");
-                    TEND_EVERY
+                    MAINTENANCE_INTERVAL
                 })
             } else {
-                LOOK_EVERY
+                POLL_INTERVAL
             };
             tokio::time::sleep(wait).await;
         }
     }
 
-    /// Gives the time until the next round.
-    async fn round(&mut self) -> Result<Duration, Error> {
+    /// Trims the backlog, or else sends one page of due events. Returns how long to wait before the
+    /// next pass.
+    async fn run_once(&mut self) -> Result<Duration, Error> {
         let subscription = &self.receiver.subscription;
         let mut slots = self
             .service
             .transactions
-            .slots(subscription, None, PAGE)
+            .slots(subscription, None, PAGE_SIZE)
             .await?;
-        if self.trim(&slots).await? {
+        if self.trim_backlog(&slots).await? {
             return Ok(Duration::ZERO);
         }
         let pause = self.resume_at.saturating_duration_since(Instant::now());
         if !pause.is_zero() {
-            return Ok(pause.min(TEND_EVERY));
+            return Ok(pause.min(MAINTENANCE_INTERVAL));
         }
         let now = self.service.clock.now();
         slots.retain(|slot| slot.due <= now);
         if slots.is_empty() {
-            return Ok(LOOK_EVERY);
+            return Ok(POLL_INTERVAL);
         }
         if self.deliver(slots).await? {
             self.failures = 0;
@@ -102,93 +107,98 @@ impl<'a> DeliveryWorker<'a> {
         Ok(Duration::ZERO)
     }
 
-    /// Measures the backlog, and gives up on those of its `first` that are too old or too many.
-    /// True if there were any.
-    async fn trim(&mut self, first: &[OutboxSlot]) -> Result<bool, Error> {
+    /// Measures the backlog, and drops up to a page of events that are too old or exceed
+    /// `max_backlog`. `first_page` is the front of the backlog. Returns whether any were dropped.
+    async fn trim_backlog(&mut self, first_page: &[OutboxSlot]) -> Result<bool, Error> {
         let (receiver, transactions) = (self.receiver, &self.service.transactions);
-        if first.len() < PAGE {
-            receiver.set_backlog(first.len() as u64);
-        } else if Instant::now() >= self.count_at {
+        if first_page.len() < PAGE_SIZE {
+            receiver.set_backlog(first_page.len() as u64);
+        } else if Instant::now() >= self.next_count_at {
             receiver.set_backlog(transactions.count_slots(&receiver.subscription).await?);
-            self.count_at = Instant::now() + COUNT_EVERY;
+            self.next_count_at = Instant::now() + BACKLOG_COUNT_INTERVAL;
         }
         let excess = receiver.backlog().saturating_sub(receiver.max_backlog);
         let now = self.service.clock.now();
         if excess > 0 {
-            // Those that wait for another try stand last, behind a kill that has had none.
-            let most = usize::try_from(excess).map_or(PAGE, |excess| excess.min(PAGE));
+            // Drop refused events that await a retry first. They sort last, so dropping from the
+            // front would lose an event, such as a kill, that has not been tried at all.
+            let limit = usize::try_from(excess).map_or(PAGE_SIZE, |excess| excess.min(PAGE_SIZE));
             let refused = transactions
-                .slots(&receiver.subscription, Some(now), most)
+                .slots(&receiver.subscription, Some(now), limit)
                 .await?;
             if !refused.is_empty() {
-                return self.give_up(&refused).await.map(|()| true);
+                return self.drop_undelivered(&refused).await.map(|()| true);
             }
         }
         let oldest = now.plus_ms(-receiver.subscription.keep_ms);
-        let lost = (first.iter().zip(0..))
-            .take_while(|(slot, place)| *place < excess || slot.due <= oldest)
+        let to_drop = (first_page.iter().zip(0..))
+            .take_while(|(slot, index)| *index < excess || slot.due <= oldest)
             .map(|(slot, _)| slot.clone());
-        let lost: Vec<_> = lost.collect();
-        self.give_up(&lost).await?;
-        Ok(!lost.is_empty())
+        let to_drop: Vec<_> = to_drop.collect();
+        self.drop_undelivered(&to_drop).await?;
+        Ok(!to_drop.is_empty())
     }
 
-    async fn give_up(&self, slots: &[OutboxSlot]) -> Result<(), Error> {
+    async fn drop_undelivered(&self, slots: &[OutboxSlot]) -> Result<(), Error> {
         if !slots.is_empty() {
-            self.strike(slots).await?;
-            self.receiver.count(DeliveryOutcome::Dropped, slots.len());
+            self.remove_from_outbox(slots).await?;
+            self.receiver
+                .record_outcome(DeliveryOutcome::Dropped, slots.len());
             let (receiver, events) = (self.receiver.name(), slots.len());
             tracing::error!(receiver, events, "events were dropped undelivered");
         }
         Ok(())
     }
 
-    async fn strike(&self, slots: &[OutboxSlot]) -> Result<(), Error> {
+    async fn remove_from_outbox(&self, slots: &[OutboxSlot]) -> Result<(), Error> {
         let (receiver, transactions) = (self.receiver, &self.service.transactions);
         transactions.strike(&receiver.subscription, slots).await?;
         receiver.set_backlog(receiver.backlog().saturating_sub(slots.len() as u64));
         Ok(())
     }
 
-    /// False if the receiver is down.
+    /// Sends the events of `slots`: in order for each subject (a chain and an agent), and
+    /// concurrently across subjects. Refused events are postponed. Returns false if the receiver is
+    /// down or appears to refuse everything.
     async fn deliver(&self, slots: Vec<OutboxSlot>) -> Result<bool, Error> {
         let (transactions, subscription) =
             (&self.service.transactions, &self.receiver.subscription);
         if slots.iter().any(|slot| slot.chain == SYSTEM_CHAIN) {
-            // A freeze is not told of before it holds everywhere.
+            // Do not announce a freeze before it is in force in every partition.
             self.service.freeze.finish_freeze().await?;
         }
         let reads = slots
             .iter()
             .map(|slot| transactions.event(subscription, slot));
         let events = try_join_all(reads.collect::<Vec<_>>()).await?;
-        let (mut subjects, mut places, mut gone) = (Vec::new(), HashMap::new(), Vec::new());
+        let (mut subjects, mut subject_indexes, mut expired) =
+            (Vec::new(), HashMap::new(), Vec::new());
         for (slot, event) in slots.into_iter().zip(events) {
             let Some(event) = event else {
-                gone.push(slot);
+                expired.push(slot);
                 continue;
             };
-            let subject = (slot.chain.clone(), EventData::of(&event).agent_id());
-            let place = *places.entry(subject).or_insert(subjects.len());
-            subjects.resize_with(subjects.len().max(place + 1), Vec::new);
-            if let Some(events) = subjects.get_mut(place) {
+            let subject = (slot.chain.clone(), EventData::parse(&event).agent_id());
+            let index = *subject_indexes.entry(subject).or_insert(subjects.len());
+            subjects.resize_with(subjects.len().max(index + 1), Vec::new);
+            if let Some(events) = subjects.get_mut(index) {
                 events.push((slot, event));
             }
         }
-        self.give_up(&gone).await?;
+        self.drop_undelivered(&expired).await?;
 
         let is_up = AtomicBool::new(true);
         let sends = subjects
             .into_iter()
             .map(|it| self.send_in_order(it, &is_up));
-        let sends = stream::iter(sends.collect::<Vec<_>>()).buffer_unordered(SENDS_AT_ONCE);
+        let sends = stream::iter(sends.collect::<Vec<_>>()).buffer_unordered(MAX_CONCURRENT_SENDS);
         let (mut delivered, mut refused) = (Vec::new(), Vec::new());
         for sent in sends.collect::<Vec<_>>().await {
             delivered.extend(sent.delivered);
             refused.extend(sent.refused);
         }
-        self.strike(&delivered).await?;
-        let refuses_all = delivered.is_empty() && refused.len() >= SENDS_AT_ONCE;
+        self.remove_from_outbox(&delivered).await?;
+        let refuses_all = delivered.is_empty() && refused.len() >= MAX_CONCURRENT_SENDS;
         for (slot, mut event) in refused {
             let wait_ms = backoff_ms(event.refusals, 10 * MINUTE_MS);
             event.refusals = event.refusals.saturating_add(1);
@@ -200,6 +210,7 @@ impl<'a> DeliveryWorker<'a> {
         Ok(is_up.into_inner() && !refuses_all)
     }
 
+    /// Sends one subject's events. Stops early if the receiver is down or the lease is lost.
     async fn send_in_order(
         &self,
         events: Vec<(OutboxSlot, OutboxEvent)>,
@@ -207,10 +218,10 @@ impl<'a> DeliveryWorker<'a> {
     ) -> SendResults {
         let (mut sent, receiver) = (SendResults::default(), self.receiver.name());
         for (slot, event) in events {
-            if !is_up.load(Ordering::Relaxed) || !self.is_ours.load(Ordering::Relaxed) {
+            if !is_up.load(Ordering::Relaxed) || !self.holds_lease.load(Ordering::Relaxed) {
                 break;
             }
-            let fate = match self.receiver.send(self.service, &event).await {
+            let outcome = match self.receiver.send(self.service, &event).await {
                 Ok(()) => {
                     sent.delivered.push(slot);
                     DeliveryOutcome::Delivered
@@ -226,43 +237,41 @@ impl<'a> DeliveryWorker<'a> {
                     DeliveryOutcome::Failed
                 }
             };
-            self.receiver.count(fate, 1);
+            self.receiver.record_outcome(outcome, 1);
         }
         sent
     }
 }
 
-/// A second, doubled for each earlier failure.
-fn backoff_ms(earlier: u32, most_ms: i64) -> i64 {
-    (SECOND_MS << earlier.min(20)).min(most_ms)
+/// Exponential backoff: one second, doubled for each earlier failure, up to `max_ms`.
+fn backoff_ms(earlier_failures: u32, max_ms: i64) -> i64 {
+    (SECOND_MS << earlier_failures.min(20)).min(max_ms)
 }
 
 #[cfg(test)]
 mod tests {
     use super::super::formats::EventFormat;
     use super::*;
-    use crate::authority::tests::World;
-    use crate::authority::tests::operator;
+    use crate::authority::tests::{TestAuthority, operator};
     use crate::clock::HOUR_MS;
-    use crate::txn::outbox::EventTopic;
-    use crate::txn::outbox::Subscription;
+    use crate::txn::outbox::{EventTopic, Subscription};
 
     #[test]
     fn the_wait_doubles_up_to_its_limit() {
-        let waits = [0, 1, 5, 6, u32::MAX].map(|earlier| backoff_ms(earlier, MINUTE_MS));
+        let waits = [0, 1, 5, 6, u32::MAX].map(|failures| backoff_ms(failures, MINUTE_MS));
         assert_eq!(waits, [1_000, 2_000, 32_000, 60_000, 60_000]);
     }
 
     #[tokio::test]
     async fn a_backlog_of_many_pages_is_cut_to_its_limit_and_then_by_age() {
-        let (world, _) = World::new().await;
+        let (fixture, _) = TestAuthority::new().await;
         let subscription = Subscription {
             receiver: "r".into(),
             topics: vec![EventTopic::Stops],
             principals: None,
             keep_ms: HOUR_MS,
         };
-        let (authority, transactions) = (&world.authority, &world.authority.transactions);
+        let (authority, transactions) = (&fixture.authority, &fixture.authority.transactions);
         transactions.subscribe([subscription.clone()].into());
         let kills = (0..1_100).map(|_| authority.stops.kill_agent(operator(1), "a".into(), None));
         try_join_all(kills).await.unwrap();
@@ -279,22 +288,22 @@ mod tests {
             .await
             .unwrap()
             .unwrap();
-        let later = world.clock.now().plus_ms(MINUTE_MS);
+        let later = fixture.clock.now().plus_ms(MINUTE_MS);
         let postponed = transactions.postpone(&subscription, (refused.clone(), event), later);
         postponed.await.unwrap();
 
         let format = EventFormat::Set {
             audience: "x".into(),
         };
-        let (url, is_ours) = ("http://127.0.0.1/".parse().unwrap(), AtomicBool::new(true));
+        let (url, holds_lease) = ("http://127.0.0.1/".parse().unwrap(), AtomicBool::new(true));
         let receiver =
             EventReceiver::new(subscription.clone(), format, url, None, &[], 200).unwrap();
-        let mut courier = DeliveryWorker::new(&authority.events, &receiver, &is_ours);
-        // Paused, so that it sends nothing.
-        courier.resume_at += Duration::from_secs(3_600);
-        for left in [200, 0] {
-            while courier.round().await.unwrap().is_zero() {}
-            assert_eq!(transactions.count_slots(&subscription).await, Ok(left));
+        let mut worker = DeliveryWorker::new(&authority.events, &receiver, &holds_lease);
+        // Pause the worker, so that it trims but sends nothing.
+        worker.resume_at += Duration::from_secs(3_600);
+        for remaining in [200, 0] {
+            while worker.run_once().await.unwrap().is_zero() {}
+            assert_eq!(transactions.count_slots(&subscription).await, Ok(remaining));
             assert!(
                 transactions
                     .event(&subscription, &refused)
@@ -302,9 +311,12 @@ mod tests {
                     .unwrap()
                     .is_none()
             );
-            assert_eq!(receiver.backlog(), left);
-            assert_eq!(receiver.counted(DeliveryOutcome::Dropped), 1_100 - left);
-            world.clock.advance_ms(HOUR_MS);
+            assert_eq!(receiver.backlog(), remaining);
+            assert_eq!(
+                receiver.outcome_count(DeliveryOutcome::Dropped),
+                1_100 - remaining
+            );
+            fixture.clock.advance_ms(HOUR_MS);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! An event as a Security Event Token (RFC 8417) or as a Standard Webhook.
+//! Encodes an event as a Security Event Token (RFC 8417) or as a Standard Webhooks message.
 
 use aws_lc_rs::hmac;
 use base64::Engine;
@@ -14,33 +14,37 @@ use crate::crypto::jws;
 use crate::error::Error;
 use crate::txn::outbox::OutboxEvent;
 
-const CAEP: &str = "https://schemas.openid.net/secevent/caep/event-type/";
-const OURS: &str = "urn:attp:event-type:";
+const CAEP_TYPE_PREFIX: &str = "https://schemas.openid.net/secevent/caep/event-type/";
+const ATTP_TYPE_PREFIX: &str = "urn:attp:event-type:";
 
+/// How events are encoded and signed for a receiver.
 pub enum EventFormat {
+    /// A Security Event Token, signed with the authority's key.
     Set { audience: String },
+    /// A Standard Webhooks message, signed with an HMAC of the shared secret.
     Webhook { secret: Vec<u8> },
 }
 
-/// What an event says.
+/// An event's payload: the audit entry, with its `chain` and `position`.
 pub struct EventData(Value);
 
 impl EventFormat {
-    /// Signs anew for each attempt, so that a late one has a fresh time and today's key.
-    pub(super) fn fill(
+    /// Adds the event's headers and signed body to `request`. Each attempt is signed again, so that
+    /// a retry has a fresh timestamp and the current key.
+    pub(super) fn encode_request(
         &self,
         request: RequestBuilder,
         service: &EventService,
         event: &OutboxEvent,
     ) -> Result<RequestBuilder, Error> {
-        let (facts, now) = (EventData::of(event), service.clock.now().seconds());
+        let (data, now) = (EventData::parse(event), service.clock.now().seconds());
         Ok(match self {
             Self::Set { audience } => {
                 let issuer = &service.issuer;
-                let (name, members) = facts.as_security_event(event.at);
+                let (name, members) = data.to_security_event(event.at);
                 let claims = json!({
                     "iss": issuer, "aud": audience, "iat": now, "jti": event.id, "txn": event.id,
-                    "sub_id": facts.subject(issuer), "events": {name: members},
+                    "sub_id": data.subject_identifier(issuer), "events": {name: members},
                 });
                 request
                     .header(CONTENT_TYPE, "application/secevent+jwt")
@@ -52,8 +56,8 @@ impl EventFormat {
                     )?)
             }
             Self::Webhook { secret } => {
-                let name = format!("attp.{}", facts.kind());
-                let body = json!({"type": name, "timestamp": event.at, "data": facts.0});
+                let name = format!("attp.{}", data.entry_type());
+                let body = json!({"type": name, "timestamp": event.at, "data": data.0});
                 let (body, key) = (body.to_string(), hmac::Key::new(hmac::HMAC_SHA256, secret));
                 let tag = hmac::sign(&key, format!("{}.{now}.{body}", event.id).as_bytes());
                 request
@@ -68,25 +72,26 @@ impl EventFormat {
 }
 
 impl EventData {
-    pub fn of(event: &OutboxEvent) -> Self {
+    pub fn parse(event: &OutboxEvent) -> Self {
         Self(serde_json::from_str(&event.data).unwrap_or_default())
     }
 
     pub fn agent_id(&self) -> Option<String> {
-        self.text("/agentId").map(str::to_owned)
+        self.string_at("/agentId").map(str::to_owned)
     }
 
-    fn kind(&self) -> &str {
-        self.text("/type").unwrap_or_default()
+    fn entry_type(&self) -> &str {
+        self.string_at("/type").unwrap_or_default()
     }
 
-    fn text(&self, pointer: &str) -> Option<&str> {
+    fn string_at(&self, pointer: &str) -> Option<&str> {
         self.0.pointer(pointer)?.as_str()
     }
 
-    /// The agent, or else the principal, or else the whole authority (RFC 9493).
-    fn subject(&self, issuer: &str) -> Value {
-        match (self.text("/agentId"), self.text("/chain")) {
+    /// The subject identifier (RFC 9493): the agent if the event has one, otherwise the principal,
+    /// otherwise the authority itself.
+    fn subject_identifier(&self, issuer: &str) -> Value {
+        match (self.string_at("/agentId"), self.string_at("/chain")) {
             (Some(agent), _) => json!({"format": "iss_sub", "iss": issuer, "sub": agent}),
             (None, None | Some(SYSTEM_CHAIN)) => json!({"format": "uri", "uri": issuer}),
             (None, Some(principal)) => {
@@ -95,13 +100,14 @@ impl EventData {
         }
     }
 
-    /// The event's type and members: CAEP's where one fits, with the whole entry as `attp`.
-    fn as_security_event(&self, at: Time) -> (String, Value) {
+    /// The event type URI and payload for the `events` claim. Uses a CAEP type where one fits. The
+    /// `attp` member holds the whole audit entry.
+    fn to_security_event(&self, at: Time) -> (String, Value) {
         use AuditEntryType::{Anomaly, Delete, Freeze, Kill, Level, Quarantine, Revoke};
         let level = |name| self.0.get(name).and_then(Value::as_u64).unwrap_or(0);
         let (name, mut event) = match AuditEntryType::of_entry(&self.0) {
             Some(Kill | Revoke | Quarantine | Delete | Freeze) => {
-                (format!("{CAEP}session-revoked"), json!({}))
+                (format!("{CAEP_TYPE_PREFIX}session-revoked"), json!({}))
             }
             Some(Level) => {
                 let (from, to) = (level("from"), level("to"));
@@ -111,7 +117,7 @@ impl EventData {
                     "current_level": format!("L{to}"),
                     "change_direction": if to > from { "increase" } else { "decrease" },
                 });
-                (format!("{CAEP}assurance-level-change"), members)
+                (format!("{CAEP_TYPE_PREFIX}assurance-level-change"), members)
             }
             Some(Anomaly) => {
                 let is_critical = self.0.get("critical") == Some(&Value::Bool(true));
@@ -119,17 +125,24 @@ impl EventData {
                     "principal": "AGENT",
                     "current_level": if is_critical { "HIGH" } else { "MEDIUM" },
                 });
-                (format!("{CAEP}risk-level-change"), members)
+                (format!("{CAEP_TYPE_PREFIX}risk-level-change"), members)
             }
-            _ => (format!("{OURS}{}", self.kind()), json!({})),
+            _ => (
+                format!("{ATTP_TYPE_PREFIX}{}", self.entry_type()),
+                json!({}),
+            ),
         };
-        let initiator = match self.text("/by/role") {
+        let initiator = match self.string_at("/by/role") {
             Some("operator") => "admin",
             Some(_) => "user",
             None => "policy",
         };
-        let reason = self.text("/reason").filter(|reason| !reason.is_empty());
-        let reason = reason.or(self.text("/cause")).unwrap_or(self.kind());
+        let reason = self
+            .string_at("/reason")
+            .filter(|reason| !reason.is_empty());
+        let reason = reason
+            .or(self.string_at("/cause"))
+            .unwrap_or(self.entry_type());
         if let Some(members) = event.as_object_mut() {
             members.insert("event_timestamp".into(), at.seconds().into());
             members.insert("initiating_entity".into(), initiator.into());

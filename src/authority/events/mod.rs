@@ -1,4 +1,7 @@
-//! Pushing events to the configured receivers. The ledger's outbox writes and keeps them.
+//! Pushes events to the configured receivers.
+//!
+//! The outbox in `txn` stores each event in the same commit as its audit entry. When replicas share
+//! a store, a lease for each receiver decides which replica sends.
 
 mod delivery;
 mod formats;
@@ -20,10 +23,11 @@ use delivery::DeliveryWorker;
 pub use formats::EventFormat;
 pub use receiver::{DeliveryOutcome, EventReceiver};
 
-/// The queue of leases, apart from every principal's.
-const SCOPE: &str = "\nevents";
+/// The partition key of the delivery leases. It is no principal's id, so lease renewals have a
+/// transaction queue of their own.
+const LEASE_PARTITION_KEY: &str = "\nevents";
 const LEASE_MS: i64 = 6 * SECOND_MS;
-const RENEW_EVERY: Duration = Duration::from_secs(2);
+const LEASE_RENEWAL_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Delivers the events in the outbox to their receivers.
 pub struct EventService {
@@ -57,29 +61,33 @@ impl EventService {
         })
     }
 
-    /// Sends events for as long as the process runs. With no receiver, it ends at once.
+    /// Sends events for as long as the process runs. Returns at once if there are no receivers.
     pub async fn run(self: Arc<Self>) {
-        let served = self.receivers.iter().map(|it| self.deliver_to(it));
-        join_all(served).await;
+        let workers = self.receivers.iter().map(|it| self.deliver_to(it));
+        join_all(workers).await;
     }
 
     async fn deliver_to(&self, receiver: &EventReceiver) {
-        let is_ours = AtomicBool::new(!self.shares_store);
+        let holds_lease = AtomicBool::new(!self.shares_store);
         let holder = crate::crypto::random();
-        let leasing = async {
+        let renew_lease = async {
             if !self.shares_store {
                 return;
             }
             loop {
                 let leased = self.acquire_lease(receiver, holder).await;
-                is_ours.store(leased == Ok(true), Ordering::Relaxed);
-                tokio::time::sleep(RENEW_EVERY).await;
+                holds_lease.store(leased == Ok(true), Ordering::Relaxed);
+                tokio::time::sleep(LEASE_RENEWAL_INTERVAL).await;
             }
         };
-        tokio::join!(leasing, DeliveryWorker::new(self, receiver, &is_ours).run());
+        tokio::join!(
+            renew_lease,
+            DeliveryWorker::new(self, receiver, &holds_lease).run()
+        );
     }
 
-    /// Takes or renews the lease, unless another replica has it.
+    /// Takes or renews the receiver's delivery lease. Returns false if another replica holds it.
+    /// The lease carries the backlog size, so that every replica can report it.
     async fn acquire_lease(
         &self,
         receiver: &EventReceiver,
@@ -88,18 +96,20 @@ impl EventService {
         let (name, backlog) = (receiver.name().to_owned(), receiver.backlog());
         let key = move || DeliveryLease::key(&name);
         let names = vec![key().into_name()];
-        let leased = self.transactions.transact(SCOPE, names, move |txn| {
-            let others = txn.get(&key())?.filter(|lease| lease.holder != holder);
-            if others.is_none() {
-                let until = txn.now().plus_ms(LEASE_MS);
-                txn.put_until(key(), DeliveryLease { holder, backlog }, until);
-            }
-            Ok(others)
-        });
-        let others = leased.await?;
-        if let Some(lease) = &others {
+        let leased = self
+            .transactions
+            .transact(LEASE_PARTITION_KEY, names, move |txn| {
+                let other_lease = txn.get(&key())?.filter(|lease| lease.holder != holder);
+                if other_lease.is_none() {
+                    let until = txn.now().plus_ms(LEASE_MS);
+                    txn.put_until(key(), DeliveryLease { holder, backlog }, until);
+                }
+                Ok(other_lease)
+            });
+        let other_lease = leased.await?;
+        if let Some(lease) = &other_lease {
             receiver.set_backlog(lease.backlog);
         }
-        Ok(others.is_none())
+        Ok(other_lease.is_none())
     }
 }

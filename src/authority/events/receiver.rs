@@ -1,4 +1,4 @@
-//! One configured receiver: how to reach it, and how that has gone.
+//! An event receiver: its HTTP client and its delivery counters.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -13,8 +13,9 @@ use super::formats::EventFormat;
 use crate::outgoing;
 use crate::txn::outbox::{OutboxEvent, Subscription};
 
-const TIMEOUT: Duration = Duration::from_secs(15);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 
+/// A configured endpoint to which events are pushed.
 pub struct EventReceiver {
     pub subscription: Subscription,
     pub max_backlog: u64,
@@ -23,10 +24,10 @@ pub struct EventReceiver {
     authorization: Option<HeaderValue>,
     client: Client,
     backlog: AtomicU64,
-    fates: [AtomicU64; DeliveryOutcome::ALL.len()],
+    outcome_counts: [AtomicU64; DeliveryOutcome::ALL.len()],
 }
 
-/// What came of an attempt, or of an event that will get no more.
+/// The outcome of a delivery attempt, or `Dropped` for an event that was discarded undelivered.
 #[derive(Clone, Copy)]
 pub enum DeliveryOutcome {
     Delivered,
@@ -36,13 +37,14 @@ pub enum DeliveryOutcome {
 }
 
 pub enum DeliveryError {
-    /// The receiver is up, and the fault may lie with this one event.
+    /// The receiver is up and rejected the request, possibly because of this one event.
     Refused(String),
-    /// No other event would fare better.
+    /// The failure is not specific to this event: any other would fail too.
     Failed(String),
 }
 
 impl DeliveryOutcome {
+    /// Every outcome, with its metric label.
     pub const ALL: [(Self, &'static str); 4] = [
         (Self::Delivered, "delivered"),
         (Self::Failed, "failed"),
@@ -52,7 +54,7 @@ impl DeliveryOutcome {
 }
 
 impl EventReceiver {
-    /// Any `roots` are trusted in place of the system's.
+    /// If `roots` is not empty, it replaces the system's trusted root certificates.
     pub fn new(
         subscription: Subscription,
         format: EventFormat,
@@ -61,7 +63,7 @@ impl EventReceiver {
         roots: &[Certificate],
         max_backlog: u64,
     ) -> Result<Self, String> {
-        let mut builder = outgoing::client_builder(&url, TIMEOUT, 0);
+        let mut builder = outgoing::client_builder(&url, REQUEST_TIMEOUT, 0);
         if !roots.is_empty() {
             builder = builder.tls_certs_only(roots.to_vec());
         }
@@ -73,7 +75,7 @@ impl EventReceiver {
             url,
             authorization,
             backlog: AtomicU64::new(0),
-            fates: Default::default(),
+            outcome_counts: Default::default(),
         })
     }
 
@@ -85,15 +87,16 @@ impl EventReceiver {
         self.backlog.load(Ordering::Relaxed)
     }
 
-    /// By this replica, since its start.
-    pub fn counted(&self, fate: DeliveryOutcome) -> u64 {
-        let count = self.fates.get(fate as usize);
+    /// How many times this replica has recorded `outcome` since it started.
+    pub fn outcome_count(&self, outcome: DeliveryOutcome) -> u64 {
+        let count = self.outcome_counts.get(outcome as usize);
         count.map_or(0, |count| count.load(Ordering::Relaxed))
     }
 
-    /// Any answer to a `HEAD` shows that name, port and certificate are right. No event is sent.
-    pub async fn check(&self) -> Result<String, String> {
-        // Its path is left out, because a webhook's often is its secret.
+    /// Sends a `HEAD` request, and no event. Any response shows that the host, port and certificate
+    /// are right.
+    pub async fn check_reachable(&self) -> Result<String, String> {
+        // Report only the origin, because a webhook URL's path is often a secret.
         let origin = self.url.origin().ascii_serialization();
         match self.client.head(self.url.clone()).send().await {
             Ok(_) => Ok(format!("{origin} answers")),
@@ -105,40 +108,43 @@ impl EventReceiver {
         self.backlog.store(events, Ordering::Relaxed);
     }
 
-    pub fn count(&self, fate: DeliveryOutcome, events: usize) {
-        if let Some(count) = self.fates.get(fate as usize) {
+    pub fn record_outcome(&self, outcome: DeliveryOutcome, events: usize) {
+        if let Some(count) = self.outcome_counts.get(outcome as usize) {
             count.fetch_add(events as u64, Ordering::Relaxed);
         }
     }
 
     pub async fn send(
         &self,
-        from: &EventService,
+        service: &EventService,
         event: &OutboxEvent,
     ) -> Result<(), DeliveryError> {
         let mut request = self.client.post(self.url.clone());
         if let Some(authorization) = &self.authorization {
             request = request.header(AUTHORIZATION, authorization);
         }
-        let request = self.format.fill(request, from, event);
+        let request = self.format.encode_request(request, service, event);
         let request = request.map_err(|error| DeliveryError::Failed(error.to_string()))?;
         let response = request.send().await;
         let response =
             response.map_err(|error| DeliveryError::Failed(outgoing::describe_error(error)))?;
         match response.status().as_u16() {
             200..300 => Ok(()),
-            400 | 403 | 406 | 409 | 413 | 422 | 451 | 500 => {
-                Err(DeliveryError::Refused(complaint(response).await))
-            }
-            _ => Err(DeliveryError::Failed(complaint(response).await)),
+            400 | 403 | 406 | 409 | 413 | 422 | 451 | 500 => Err(DeliveryError::Refused(
+                describe_error_response(response).await,
+            )),
+            _ => Err(DeliveryError::Failed(
+                describe_error_response(response).await,
+            )),
         }
     }
 }
 
-/// The status, and the code of RFC 8935 section 2.3. The rest could echo a credential.
-async fn complaint(mut response: Response) -> String {
-    let start = response.chunk().await.ok().flatten().unwrap_or_default();
-    let body: Value = serde_json::from_slice(&start).unwrap_or_default();
+/// Describes an error response by its status and its `err` code (RFC 8935 section 2.3). The rest of
+/// the body is left out, because it could echo a credential.
+async fn describe_error_response(mut response: Response) -> String {
+    let first_chunk = response.chunk().await.ok().flatten().unwrap_or_default();
+    let body: Value = serde_json::from_slice(&first_chunk).unwrap_or_default();
     let is_code =
         |code: &&str| code.len() < 40 && code.bytes().all(|b| b == b'_' || b.is_ascii_lowercase());
     let status = response.status();

@@ -1,4 +1,5 @@
-//! What anyone may ask about an agent (attp-01 section 10; payment-trust-00 section 10).
+//! The public trust query, which anyone may make about an agent (attp-01 section 10;
+//! payment-trust-00 section 10).
 
 mod rate_limit;
 
@@ -26,14 +27,15 @@ use crate::trust::{HistorySummary, Policy};
 use crate::txn::Transactions;
 pub use rate_limit::TrustQueryCaller;
 
-/// The draft whose answer is wanted.
+/// Which draft's response format to use.
 #[derive(Clone, Copy)]
 pub enum ResponseDialect {
     Attp,
     PaymentTrust,
 }
 
-/// An unknown agent in a batch has only `agentId`, `recommendation`, `code` and `meta`.
+/// An agent's public trust status. In a batch, an unknown agent has only `agentId`,
+/// `recommendation`, `code` and `meta`.
 #[derive(Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct PublicTrust<'a> {
@@ -41,17 +43,17 @@ pub struct PublicTrust<'a> {
     recommendation: Recommendation,
     #[serde(skip_serializing_if = "Option::is_none")]
     code: Option<&'static str>,
-    /// `ACTIVE`, or `REVOKED` under any stop.
+    /// `ACTIVE`, or `REVOKED` if the agent is stopped for any reason.
     #[serde(skip_serializing_if = "Option::is_none")]
     status: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     trust: Option<TrustSummary>,
     #[serde(skip_serializing_if = "Option::is_none")]
     limits: Option<SpendLimits>,
-    /// In place of `limits` under `/api/public`.
+    /// Replaces `limits` under `/api/public`.
     #[serde(skip_serializing_if = "Option::is_none")]
     spend_limits: Option<PaymentLimits>,
-    /// Under `/api/public`, for a public principal.
+    /// Present under `/api/public`, if the principal is public.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
     history: Option<HistorySummary>,
@@ -71,7 +73,7 @@ struct PaymentLimits {
 #[serde(rename_all = "camelCase")]
 #[schema(as = Identity)]
 struct PublicIdentity {
-    /// It came with a verified credential, or holds a passport that is good.
+    /// The agent enrolled with a verified credential, or holds a valid passport.
     verified: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     principal_id: Option<String>,
@@ -125,7 +127,7 @@ impl PublicTrustService {
         })
     }
 
-    /// `client` is the caller, if it has authenticated as one.
+    /// Queries one agent. `client` is the caller, if it authenticated as a client.
     pub async fn query(
         &self,
         client: Option<&Client>,
@@ -133,11 +135,11 @@ impl PublicTrustService {
         dialect: ResponseDialect,
         signed: bool,
     ) -> Result<Value, Error> {
-        let answer = self.look_up(client, id, dialect).await?;
-        if answer.trust.is_none() {
+        let response = self.build_response(client, id, dialect).await?;
+        if response.trust.is_none() {
             return Err(unknown_agent(id));
         }
-        self.to_json(&answer, signed)
+        self.to_json(&response, signed)
     }
 
     pub async fn query_batch(
@@ -155,34 +157,39 @@ impl PublicTrustService {
                 "agentIds: an id is longer than the limit of 2,048 bytes",
             ));
         }
-        let answers = try_join_all(ids.iter().map(|id| self.look_up(client, id, dialect))).await?;
-        answers
+        let responses = try_join_all(
+            ids.iter()
+                .map(|id| self.build_response(client, id, dialect)),
+        )
+        .await?;
+        responses
             .iter()
-            .map(|answer| self.to_json(answer, signed))
+            .map(|response| self.to_json(response, signed))
             .collect()
     }
 
-    fn to_json(&self, answer: &PublicTrust<'_>, signed: bool) -> Result<Value, Error> {
+    fn to_json(&self, response: &PublicTrust<'_>, signed: bool) -> Result<Value, Error> {
         if signed {
-            Ok(signed_json::sign(&*self.signing_keys.signer()?, answer)?)
+            Ok(signed_json::sign(&*self.signing_keys.signer()?, response)?)
         } else {
-            serde_json::to_value(answer).map_err(Error::internal)
+            serde_json::to_value(response).map_err(Error::internal)
         }
     }
 
-    async fn look_up<'a>(
+    /// An unknown agent is not an error here: its response has no `trust`.
+    async fn build_response<'a>(
         &'a self,
         client: Option<&Client>,
-        asked: &'a str,
+        requested_id: &'a str,
         dialect: ResponseDialect,
     ) -> Result<PublicTrust<'a>, Error> {
         let id = client.map_or_else(
-            || self.pseudonyms.real_id(asked),
-            |it| self.pseudonyms.real_id_for(it, asked),
+            || self.pseudonyms.real_id(requested_id),
+            |it| self.pseudonyms.real_id_for(it, requested_id),
         );
         let now = self.clock.now();
         let unknown = PublicTrust {
-            agent_id: asked,
+            agent_id: requested_id,
             recommendation: Recommendation::Deny,
             code: Some("ATTP-NOT-FOUND"),
             status: None,
@@ -197,45 +204,48 @@ impl PublicTrustService {
                 checked_by: &self.issuer,
             },
         };
-        let Some(home) = self.directory.find(&id).await? else {
+        let Some(owner) = self.directory.find(&id).await? else {
             return Ok(unknown);
         };
         self.transactions
-            .check_writable(Some(&home.principal))
+            .check_writable(Some(&owner.principal))
             .await?;
-        let mut names = AgentState::keys(&home.principal, &id);
-        names.push(AgentKeys::key(&id).into_name());
-        let read = self.transactions.read(&home.principal, names).await?;
-        let Some(live) = AgentState::from_snapshot(&read, &home.principal, &id)? else {
+        let mut keys_to_read = AgentState::keys(&owner.principal, &id);
+        keys_to_read.push(AgentKeys::key(&id).into_name());
+        let snapshot = self
+            .transactions
+            .read(&owner.principal, keys_to_read)
+            .await?;
+        let Some(state) = AgentState::from_snapshot(&snapshot, &owner.principal, &id)? else {
             return Ok(unknown);
         };
-        let (_, trust, limits) = self.privileges.summarize(&live, now);
-        let running = live.check_running().is_ok();
+        let (_, trust, limits) = self.privileges.summarize(&state, now);
+        let running = state.check_running().is_ok();
         let limits = if running {
             limits
         } else {
             SpendLimits::default()
         };
         let (public, payment_trust) = (
-            live.principal.public,
+            state.principal.public,
             matches!(dialect, ResponseDialect::PaymentTrust),
         );
         let history = if public && payment_trust {
             let history = self
                 .transactions
-                .get(&home.principal, &history_key(&id))
+                .get(&owner.principal, &history_key(&id))
                 .await?;
-            Some(history.unwrap_or_default().summary(&live.agent.standing))
+            Some(history.unwrap_or_default().summary(&state.agent.standing))
         } else {
             None
         };
-        let has_passport = read
+        let has_passport = snapshot
             .get(&AgentKeys::key(&id))?
             .is_some_and(|keys| keys.passport_ends(now).is_ok());
-        let verified = has_passport || live.agent.registered_scopes.is_none();
+        let verified = has_passport || state.agent.registered_scopes.is_none();
         Ok(PublicTrust {
             recommendation: if verified {
-                Recommendation::of(&live, trust.level)
+                Recommendation::of(&state, trust.level)
             } else {
                 Recommendation::Deny
             },
@@ -250,8 +260,8 @@ impl PublicTrustService {
             history,
             identity: Some(PublicIdentity {
                 verified,
-                principal_id: public.then(|| home.principal.to_string()),
-                jurisdiction: live.principal.jurisdiction.clone().filter(|_| public),
+                principal_id: public.then(|| owner.principal.to_string()),
+                jurisdiction: state.principal.jurisdiction.clone().filter(|_| public),
             }),
             ..unknown
         })

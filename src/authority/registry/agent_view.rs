@@ -1,4 +1,4 @@
-//! The owner's full view of an agent.
+//! The full view of an agent, for its principal and for operators.
 
 use futures_util::future::try_join_all;
 use serde::Serialize;
@@ -17,29 +17,31 @@ use crate::model::kill_switch::Stop;
 use crate::model::manager::Manager;
 use crate::trust::{Level, PromotionRequirements, ScoreDimensions};
 
-/// Amounts are in cents.
+/// An agent, as its principal and operators see it. Amounts are in cents.
 #[derive(Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct AgentView {
     pub agent_id: String,
     pub principal_id: String,
     pub name: Option<String>,
-    /// What enrolled it: `registry`, or a kind of credential and the name of its configuration.
+    /// How the agent was enrolled: `registry`, or a credential type and the name of its
+    /// configuration.
     pub source: String,
     #[schema(value_type = String, format = DateTime)]
     pub enrolled_at: Time,
     pub jurisdiction: Option<String>,
     pub scope: Vec<String>,
-    /// Why every request is refused, if it is. The stop may be its principal's, or the freeze.
+    /// Why all the agent's requests are refused, if they are. The cause may also be a stop on its
+    /// principal, or the freeze.
     pub refused: Option<String>,
-    /// The agent's own stop.
+    /// The stop on the agent itself.
     pub stop: Option<Stop>,
-    /// The clients at which failed challenges have suspended it.
+    /// The clients at which the agent is suspended for failed challenges.
     pub suspended_at: Vec<String>,
     pub trust: TrustSummary,
     #[schema(value_type = u8)]
     pub ceiling: Level,
-    /// Until then, the limits are those of the level before a promotion.
+    /// After a promotion, the previous level's limits apply until this time.
     #[schema(value_type = Option<String>, format = DateTime)]
     pub cooling_until: Option<Time>,
     pub limits: SpendLimits,
@@ -47,7 +49,7 @@ pub struct AgentView {
     pub day_remaining: u64,
     #[schema(value_type = Object)]
     pub dimensions: ScoreDimensions,
-    /// What the next level still needs. Null at L4.
+    /// The remaining requirements for the next level. Null at L4.
     #[schema(value_type = Option<Object>)]
     pub promotion: Option<PromotionRequirements>,
     pub code: Option<AttestationRecord>,
@@ -70,33 +72,39 @@ pub struct KeyView {
 
 impl RegistryService {
     pub async fn agent_view(&self, by: &Manager, id: &str) -> Result<AgentView, Error> {
-        let (id, home) = &self.agents.find_managed(by, id).await?;
-        let (spend, keys, code) = (
+        let (id, owner) = &self.agents.find_managed(by, id).await?;
+        let (spend_key, keys_key, attestation_key) = (
             Agent::spend_key(id),
             AgentKeys::key(id),
             AttestationRecord::key(id),
         );
-        let mut names = AgentState::keys(&home.principal, id);
-        names.extend([spend.name(), keys.name(), code.name()].map(str::to_owned));
-        let read = self.transactions.read(&home.principal, names).await?;
-        let live = AgentState::from_snapshot(&read, &home.principal, id)?
+        let mut keys_to_read = AgentState::keys(&owner.principal, id);
+        keys_to_read
+            .extend([spend_key.name(), keys_key.name(), attestation_key.name()].map(str::to_owned));
+        let snapshot = self
+            .transactions
+            .read(&owner.principal, keys_to_read)
+            .await?;
+        let state = AgentState::from_snapshot(&snapshot, &owner.principal, id)?
             .ok_or_else(|| unknown_agent(id))?;
 
         let (now, policy) = (self.clock.now(), &self.policy);
-        let entitled = self.sources.entitlement(&live.agent);
-        let scope = entitled
+        let entitlement = self.sources.entitlement(&state.agent);
+        let scope = entitlement
             .as_ref()
-            .map(|entitled| entitled.scopes.to_vec())
+            .map(|entitlement| entitlement.scopes.to_vec())
             .unwrap_or_default();
-        let refused = live
+        let refused = state
             .check_running()
-            .and(entitled)
+            .and(entitlement)
             .err()
             .map(|error| error.hint);
-        let (assessed, trust, limits) = self.privileges.summarize(&live, now);
-        let day_spent = read.get(&spend)?.map_or(0, |window| window.spent(now));
-        let keys = read.get(&keys)?.unwrap_or_default();
-        let held = keys.held(now).map(|key| {
+        let (assessed, trust, limits) = self.privileges.summarize(&state, now);
+        let day_spent = snapshot
+            .get(&spend_key)?
+            .map_or(0, |window| window.spent(now));
+        let keys = snapshot.get(&keys_key)?.unwrap_or_default();
+        let key_views = keys.held(now).map(|key| {
             Ok(KeyView {
                 public_key_hash: key.hash(),
                 jwk: key.public_key()?.to_jwk(),
@@ -104,10 +112,10 @@ impl RegistryService {
                 retires_at: key.retires_at,
             })
         });
-        let agent = live.agent;
+        let agent = state.agent;
         Ok(AgentView {
             agent_id: id.to_string(),
-            principal_id: home.principal.to_string(),
+            principal_id: owner.principal.to_string(),
             name: agent.name,
             source: agent.source,
             enrolled_at: agent.enrolled_at,
@@ -124,15 +132,15 @@ impl RegistryService {
             day_remaining: limits.daily.saturating_sub(day_spent),
             dimensions: agent.standing.dimensions(now, policy),
             promotion: agent.standing.next_promotion(now, policy),
-            code: read.get(&code)?,
-            keys: held.collect::<Result<_, Error>>()?,
+            code: snapshot.get(&attestation_key)?,
+            keys: key_views.collect::<Result<_, Error>>()?,
             passport: keys
                 .passport
                 .and_then(|passport| serde_json::from_str(&passport.document).ok()),
         })
     }
 
-    /// A principal gets only its own.
+    /// Lists agents. A principal sees only its own.
     pub async fn list_agents(
         &self,
         by: &Manager,
@@ -146,7 +154,7 @@ impl RegistryService {
         let views = items
             .iter()
             .map(async |id| match self.agent_view(by, id).await {
-                // It was deleted after the index was read.
+                // The agent was deleted after the index was read.
                 Err(error) if error.kind == ErrorKind::NotFound => Ok(None),
                 found => found.map(Some),
             });

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::RegistryService;
 use crate::audit::AuditEntryType;
-use crate::authority::stops::wait_out_second_of;
+use crate::authority::stops::wait_for_next_second;
 use crate::error::Error;
 use crate::model::agent::{AGENT_INDEX, Agent, audit_changes, unknown_agent};
 use crate::model::agent_keys::AgentKeys;
@@ -16,18 +16,20 @@ use crate::model::tombstone::soft_delete;
 use crate::model::track_record::delete_track_record;
 
 impl RegistryService {
+    /// Deletes the agent and invalidates its tokens. A tombstone keeps its standing, so that
+    /// enrolling the same id again does not clear its penalties.
     pub async fn delete_agent(
         self: &Arc<Self>,
         by: &Manager,
         id: &str,
         reason: Option<String>,
     ) -> Result<(), Error> {
-        let (id, home) = self.agents.find_managed(by, id).await?;
+        let (id, owner) = self.agents.find_managed(by, id).await?;
         let entry = AuditEntryType::Delete.with(json!({"by": by, "reason": reason}));
         let (service, keys) = (self.clone(), vec![Agent::key(&id).into_name()]);
         let deleted = self
             .transactions
-            .transact(&home.principal, keys, move |txn| {
+            .transact(&owner.principal, keys, move |txn| {
                 let (now, policy) = (txn.now(), &service.policy);
                 let agent = txn.cloned(&Agent::key(&id))?;
                 let mut agent = agent.ok_or_else(|| unknown_agent(&id))?;
@@ -50,8 +52,8 @@ impl RegistryService {
                 txn.audit(Some(&id), &entry)?;
                 Ok(now)
             });
-        let at = deleted.await?;
-        wait_out_second_of(&self.clock, Some(at)).await;
+        let deleted_at = deleted.await?;
+        wait_for_next_second(&self.clock, Some(deleted_at)).await;
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Giving an agent a key, and renewing the passport that names it (attp-01 section 3).
+//! Setting and rotating an agent's key, and renewing its passport (attp-01 section 3).
 
 use std::sync::Arc;
 
@@ -22,12 +22,13 @@ pub struct KeyChange {
     public_key: Option<Value>,
     jwks_uri: Option<String>,
     key_type: Option<Curve>,
-    /// Ends the old keys and the agent's tokens now, instead of after their grace period, as when one has leaked.
+    /// Revokes the old keys and the agent's tokens immediately, with no grace period. Use this when
+    /// a key has leaked.
     #[serde(default)]
     revoke_old: bool,
 }
 
-/// Of a generated key.
+/// The curve of a generated key.
 #[derive(Clone, Copy, Deserialize, utoipa::ToSchema)]
 pub(super) enum Curve {
     #[serde(rename = "P-256")]
@@ -35,33 +36,36 @@ pub(super) enum Curve {
     Ed25519,
 }
 
+/// The key being registered: one public key, or the URL of the agent's own JWK Set.
 #[derive(Clone)]
-pub(super) enum NewKey {
-    One(PublicKey),
-    Set(String),
+pub(super) enum NewAgentKey {
+    Single(PublicKey),
+    JwksUri(String),
 }
 
 impl RegistryService {
-    /// The old key stays good for the grace period, and the score is untouched (section 3.4).
+    /// Replaces the agent's key. The old key stays valid for the grace period, and the trust score
+    /// is unchanged (attp-01 section 3.4).
     pub async fn rotate_key(
         self: &Arc<Self>,
         by: &Manager,
         agent_id: String,
         change: KeyChange,
     ) -> Result<RegistrationResponse, Error> {
-        let (agent_id, home) = self.agents.find_managed(by, &agent_id).await?;
-        // A key would let the agent go on after its issuer has withdrawn a role or the account.
-        if home.source != REGISTRY_SOURCE && !by.is_operator() {
+        let (agent_id, owner) = self.agents.find_managed(by, &agent_id).await?;
+        // With its own key, the agent could keep acting after its identity provider has withdrawn a
+        // role or the account.
+        if owner.source != REGISTRY_SOURCE && !by.is_operator() {
             let hint = format!(
                 "the agent was enrolled by {}, so only an operator may give it a key",
-                home.source
+                owner.source
             );
             return Err(Error::new(ErrorKind::Forbidden, hint));
         }
         let (key, private_key) =
-            self.new_key(by, change.public_key, change.jwks_uri, change.key_type)?;
+            self.parse_or_generate_key(by, change.public_key, change.jwks_uri, change.key_type)?;
         if self.claim_key(&key, &agent_id).await? != agent_id {
-            return Err(key_taken());
+            return Err(key_taken_error());
         }
         let (service, caller) = (self.clone(), by.clone());
         let rotated =
@@ -71,17 +75,17 @@ impl RegistryService {
                         txn.cloned(&AgentKeys::key(id))?.unwrap_or_default(),
                         txn.now(),
                     );
-                    // A new passport must not bring back a key that had lost its own.
-                    let graced = !change.revoke_old && keys.passport_ends(now).is_ok();
-                    keys.retire(
-                        now.plus_ms(
-                            i64::from(policy.key_grace_hours) * HOUR_MS * i64::from(graced),
-                        ),
-                    );
+                    // No grace period if the old passport is expired or revoked, because the new
+                    // passport would make the old key valid again.
+                    let has_grace_period = !change.revoke_old && keys.passport_ends(now).is_ok();
+                    keys.retire(now.plus_ms(
+                        i64::from(policy.key_grace_hours) * HOUR_MS * i64::from(has_grace_period),
+                    ));
                     key.install(&mut keys, now);
-                    // Tokens carry this count, so those got with a leaked key end too.
+                    // Tokens carry this count, so raising it revokes those obtained with a leaked
+                    // key.
                     agent.switch.count += u64::from(change.revoke_old);
-                    service.issue_passport(txn, (id, agent), keys, &caller)
+                    service.issue_passport(txn, id, agent, keys, &caller)
                 });
         Ok(RegistrationResponse {
             passport: rotated.await?,
@@ -103,7 +107,7 @@ impl RegistryService {
                 let keys = keys.ok_or_else(|| {
                     Error::conflict("the agent has no key for a passport to name")
                 })?;
-                service.issue_passport(txn, (id, agent), keys, &caller)
+                service.issue_passport(txn, id, agent, keys, &caller)
             });
         Ok(RegistrationResponse {
             passport: renewed.await?,
@@ -112,14 +116,15 @@ impl RegistryService {
         })
     }
 
-    /// Gives the agent that the key belongs to until an operator releases it: section 3.1 has a key
-    /// prove one agent.
+    /// Reserves the key for `agent_id` unless it is reserved already, and returns the agent that
+    /// holds it. A key identifies only one agent (attp-01 section 3.1), until an operator releases
+    /// it.
     pub(super) async fn claim_key(
         &self,
-        key: &NewKey,
+        key: &NewAgentKey,
         agent_id: &AgentId,
     ) -> Result<AgentId, Error> {
-        let NewKey::One(key) = key else {
+        let NewAgentKey::Single(key) = key else {
             return Ok(agent_id.to_owned());
         };
         let hash = key_hash(key.spki());
@@ -128,17 +133,24 @@ impl RegistryService {
             .await
     }
 
-    /// With the private key, if one was generated.
-    pub(super) fn new_key(
+    /// Returns the key to register, and the private key in PEM if one was generated.
+    pub(super) fn parse_or_generate_key(
         &self,
         by: &Manager,
-        given: Option<Value>,
+        input: Option<Value>,
         url: Option<String>,
         curve: Option<Curve>,
-    ) -> Result<(NewKey, Option<String>), Error> {
-        let generated = match (given, url, curve) {
-            (Some(given), None, None) => return Ok((NewKey::One(public_key(&given)?), None)),
-            (None, Some(url), None) => return Ok((NewKey::Set(self.key_set_url(by, &url)?), None)),
+    ) -> Result<(NewAgentKey, Option<String>), Error> {
+        let generated = match (input, url, curve) {
+            (Some(input), None, None) => {
+                return Ok((NewAgentKey::Single(parse_public_key(&input)?), None));
+            }
+            (None, Some(url), None) => {
+                return Ok((
+                    NewAgentKey::JwksUri(self.check_key_set_url(by, &url)?),
+                    None,
+                ));
+            }
             (None, None, None | Some(Curve::P256)) => SoftwareKey::generate_p256()?,
             (None, None, Some(Curve::Ed25519)) => SoftwareKey::generate_ed25519()?,
             _ => {
@@ -148,17 +160,18 @@ impl RegistryService {
             }
         };
         Ok((
-            NewKey::One(generated.public_key().clone()),
+            NewAgentKey::Single(generated.public_key().clone()),
             Some(generated.to_pem()?),
         ))
     }
 
-    /// We will fetch this URL, so a principal may name only one that the operator has allowed.
-    fn key_set_url(&self, by: &Manager, text: &str) -> Result<String, Error> {
+    /// The authority will fetch this URL, so a principal may give only one that the operator
+    /// allows.
+    fn check_key_set_url(&self, by: &Manager, text: &str) -> Result<String, Error> {
         let url = crate::identity::parse_url(text)
             .map_err(|problem| Error::invalid(format!("jwksUri: {problem}")))?;
-        // An encoded slash or dot could lead out of the prefix once the server has decoded it.
-        let under = |prefix: &Url| {
+        // An encoded slash or dot could escape the prefix once the remote server decodes it.
+        let is_under = |prefix: &Url| {
             prefix.origin() == url.origin()
                 && url.path().starts_with(prefix.path())
                 && !url.path().contains(['%', ';'])
@@ -167,7 +180,7 @@ impl RegistryService {
             Err(Error::invalid(
                 "jwksUri: longer than the limit of 2,048 bytes",
             ))
-        } else if by.is_operator() || self.settings.key_set_prefixes.iter().any(under) {
+        } else if by.is_operator() || self.settings.key_set_prefixes.iter().any(is_under) {
             Ok(url.into())
         } else {
             Err(Error::new(
@@ -178,45 +191,45 @@ impl RegistryService {
     }
 }
 
-impl NewKey {
+impl NewAgentKey {
     pub(super) fn install(&self, keys: &mut AgentKeys, now: Time) {
         keys.key_set_url = None;
         match self {
-            Self::One(key) => keys.add(key, now),
-            Self::Set(url) => keys.key_set_url = Some(url.clone()),
+            Self::Single(key) => keys.add(key, now),
+            Self::JwksUri(url) => keys.key_set_url = Some(url.clone()),
         }
     }
 }
 
-pub(super) fn key_taken() -> Error {
+pub(super) fn key_taken_error() -> Error {
     Error::conflict(
         "publicKey: this key is another agent's; each agent needs its own. If it is yours, an operator can release it",
     )
 }
 
-pub(super) fn public_key(given: &Value) -> Result<PublicKey, Error> {
-    let refuse = |problem: &str| Error::invalid(format!("publicKey: {problem}"));
+pub(super) fn parse_public_key(input: &Value) -> Result<PublicKey, Error> {
+    let invalid = |problem: &str| Error::invalid(format!("publicKey: {problem}"));
     // A JWK is often passed as the text of its file.
-    let parsed = given
+    let parsed = input
         .as_str()
         .and_then(|text| serde_json::from_str::<Value>(text).ok());
-    let given = parsed.as_ref().unwrap_or(given);
-    if given.get("d").is_some()
-        || given
+    let input = parsed.as_ref().unwrap_or(input);
+    if input.get("d").is_some()
+        || input
             .as_str()
             .is_some_and(|text| text.contains("PRIVATE KEY"))
     {
-        return Err(refuse(
+        return Err(invalid(
             "this is a private key; treat it as leaked, and send the public half of a new one",
         ));
     }
-    let key = match given {
+    let key = match input {
         Value::String(pem) => PublicKey::from_pem(pem),
         jwk => PublicKey::from_jwk(jwk),
     };
-    let key = key.map_err(|error| refuse(&error.message))?;
+    let key = key.map_err(|error| invalid(&error.message))?;
     match key.key_type() {
         KeyType::P256 | KeyType::Ed25519 => Ok(key),
-        _ => Err(refuse("must be P-256 or Ed25519")),
+        _ => Err(invalid("must be P-256 or Ed25519")),
     }
 }

@@ -1,4 +1,4 @@
-//! A person's say in an agent's level: an operator's grant, and the approval for L4.
+//! Manual changes to an agent's trust level: an operator's grant, and approval for L4.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use crate::model::manager::Manager;
 use crate::trust::Level;
 
 impl RegistryService {
-    /// For an operator. It sets the level, up or down, and clears penalties.
+    /// Sets the level, up or down, and clears penalties. Operators only.
     pub async fn grant_level(
         self: &Arc<Self>,
         by: &Manager,
@@ -35,8 +35,8 @@ impl RegistryService {
         self.agent_view(by, &id).await
     }
 
-    /// The approval that a promotion to L4 needs (section 5.7).
-    pub async fn approve_agent(
+    /// Gives the approval that promotion to L4 requires (attp-01 section 5.7).
+    pub async fn approve_l4_promotion(
         self: &Arc<Self>,
         by: &Manager,
         id: String,
@@ -48,7 +48,7 @@ impl RegistryService {
             .update(by, id.clone(), move |txn, id, agent, policy| {
                 txn.audit(Some(id), &event)?;
                 let changes = agent.standing.approve_l4(txn.now(), policy);
-                audit_changes(txn, id, &changes.map_err(|why| Error::conflict(why))?)
+                audit_changes(txn, id, &changes.map_err(Error::conflict)?)
             });
         approved.await?;
         self.agent_view(by, &id).await

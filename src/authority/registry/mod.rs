@@ -1,4 +1,4 @@
-//! Principals, agents with keys of their own, and what their owners may see and change.
+//! The registry: managing principals and agents, with their keys, passports and attestations.
 
 mod agent_view;
 mod attestation;
@@ -30,14 +30,14 @@ pub use principals::{ApiKey, NewPrincipal, PrincipalChange, PrincipalView};
 pub use registration::{NewAgent, RegistrationResponse};
 pub use release::{ReleaseRequest, ReleaseResponse};
 
-/// The source of every agent that was registered rather than enrolled by a credential.
+/// The `source` of an agent that was registered through the API, not enrolled by a credential.
 const REGISTRY_SOURCE: &str = "registry";
 
-/// What the operator allows principals to register.
+/// Operator settings that restrict what principals may register.
 #[derive(Default)]
 pub struct RegistrySettings {
     pub attestors: Vec<Attestor>,
-    /// A principal may point us only at key sets under one of these URLs.
+    /// A `jwksUri` given by a principal must be under one of these URLs.
     pub key_set_prefixes: Vec<url::Url>,
 }
 
@@ -114,10 +114,10 @@ impl PrincipalService {
     }
 }
 
-/// An ISO 3166-1 alpha-2 code, in capitals.
-fn country(given: &str) -> Result<String, Error> {
-    match given.parse::<crate::gates::Country>() {
-        Ok(_) => Ok(given.trim().to_ascii_uppercase()),
+/// Validates an ISO 3166-1 alpha-2 code, and returns it in upper case.
+fn parse_jurisdiction(input: &str) -> Result<String, Error> {
+    match input.parse::<crate::gates::Country>() {
+        Ok(_) => Ok(input.trim().to_ascii_uppercase()),
         Err(problem) => Err(Error::invalid(format!("jurisdiction: {problem}"))),
     }
 }

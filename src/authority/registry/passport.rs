@@ -1,4 +1,4 @@
-//! The agent passport of attp-01 section 3.3.
+//! Issuing an agent's passport (attp-01 section 3.3).
 
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -20,7 +20,7 @@ use crate::txn::Txn;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-struct Passport<'a> {
+struct AgentPassport<'a> {
     agent_id: &'a AgentId,
     #[serde(skip_serializing_if = "Option::is_none")]
     public_key_hash: Option<String>,
@@ -36,11 +36,12 @@ struct Passport<'a> {
 }
 
 impl RegistryService {
-    /// Signs a passport for the agent's current key, audits that, and saves `keys` with it.
+    /// Signs and audits a passport for the agent's current key, and saves `keys` with the passport.
     pub(super) fn issue_passport(
         &self,
         txn: &mut Txn<'_>,
-        (id, agent): (&AgentId, &Agent),
+        id: &AgentId,
+        agent: &Agent,
         mut keys: AgentKeys,
         by: &Manager,
     ) -> Result<Value, Error> {
@@ -52,19 +53,20 @@ impl RegistryService {
         {
             return Err(Error::conflict("the agent is revoked; reactivate it first"));
         }
-        let (now, policy, entitled) = (txn.now(), &self.policy, self.sources.entitlement(agent)?);
+        let (now, policy, entitlement) =
+            (txn.now(), &self.policy, self.sources.entitlement(agent)?);
         let trust_level = agent
             .standing
             .assess(now, policy)
             .level
-            .min(entitled.max_level);
+            .min(entitlement.max_level);
         let expires_at = now.plus_ms(i64::from(policy.rules(trust_level).passport_days) * DAY_MS);
-        let passport = Passport {
+        let passport = AgentPassport {
             agent_id: id,
             public_key_hash: keys.current().map(RegisteredKey::hash),
             jwks_uri: keys.key_set_url.as_deref(),
             principal_id: txn.principal_id(),
-            scope: entitled.scopes,
+            scope: entitlement.scopes,
             trust_level,
             issued_at: now,
             expires_at,

@@ -1,10 +1,10 @@
-//! Principals and their API keys.
+//! Creating, updating and listing principals, and issuing their API keys.
 
 use futures_util::future::try_join_all;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::json;
 
-use super::{PrincipalService, country};
+use super::{PrincipalService, parse_jurisdiction};
 use crate::audit::AuditEntryType;
 use crate::authority::callers::new_api_key;
 use crate::authority::directory::check_visible;
@@ -27,25 +27,25 @@ pub struct NewPrincipal {
     id: String,
     /// A two-letter country code.
     jurisdiction: Option<String>,
-    /// What all its agents together may spend in 24 hours, in cents.
+    /// The total that the principal's agents may spend in 24 hours, in cents.
     daily_limit: Option<u64>,
-    /// Whether anyone may see who it is, and its agents' history.
+    /// Whether public trust queries show the principal's identity and its agents' history.
     public: Option<bool>,
 }
 
-/// An absent member stays as it is, and a null one is removed.
+/// A partial update: an absent member is left unchanged, and a null member is removed.
 #[derive(Clone, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct PrincipalChange {
     #[serde(
         default,
-        deserialize_with = "present",
+        deserialize_with = "deserialize_present",
         skip_serializing_if = "Option::is_none"
     )]
     jurisdiction: Option<Option<String>>,
     #[serde(
         default,
-        deserialize_with = "present",
+        deserialize_with = "deserialize_present",
         skip_serializing_if = "Option::is_none"
     )]
     daily_limit: Option<Option<u64>>,
@@ -53,7 +53,7 @@ pub struct PrincipalChange {
     public: Option<bool>,
 }
 
-/// The key is shown this once. Only its hash is kept.
+/// A principal's API key. It is returned only once, and only its hash is stored.
 #[derive(Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ApiKey {
@@ -75,23 +75,29 @@ pub struct PrincipalView {
 }
 
 impl PrincipalService {
-    /// Also adopts a principal that came into being with its first agent, and so has no key.
-    pub async fn create_principal(&self, by: Manager, new: NewPrincipal) -> Result<ApiKey, Error> {
-        check_principal_id(&new.id).map_err(|problem| Error::invalid(format!("id: {problem}")))?;
+    /// Creates a principal and returns its API key. This also works for a principal that was
+    /// created implicitly with its first agent, and so has no key yet.
+    pub async fn create_principal(
+        &self,
+        by: Manager,
+        request: NewPrincipal,
+    ) -> Result<ApiKey, Error> {
+        check_principal_id(&request.id)
+            .map_err(|problem| Error::invalid(format!("id: {problem}")))?;
         let change = PrincipalChange {
-            jurisdiction: new.jurisdiction.map(Some),
-            daily_limit: new.daily_limit.map(Some),
-            public: new.public,
+            jurisdiction: request.jurisdiction.map(Some),
+            daily_limit: request.daily_limit.map(Some),
+            public: request.public,
         };
-        let id = PrincipalId::new(new.id.as_str());
+        let id = PrincipalId::new(request.id.as_str());
         let api_key = new_api_key(&id);
         let (hash, keys) = (
             crypto::sha256(&api_key),
             vec![Principal::key(&id).into_name()],
         );
-        let configured = self.sources.find_by_principal(&new.id).is_some();
-        let created = self.transactions.transact(&new.id, keys, move |txn| {
-            if !configured && txn.get(&Principal::key(&txn.principal_id()))?.is_none() {
+        let is_configured = self.sources.find_by_principal(&request.id).is_some();
+        let created = self.transactions.transact(&request.id, keys, move |txn| {
+            if !is_configured && txn.get(&Principal::key(&txn.principal_id()))?.is_none() {
                 check_visible("principal id", txn.partition_key())
                     .map_err(|problem| Error::invalid(problem).about("id"))?;
             }
@@ -107,7 +113,7 @@ impl PrincipalService {
         });
         created.await?;
         Ok(ApiKey {
-            id: new.id,
+            id: request.id,
             api_key,
         })
     }
@@ -134,7 +140,7 @@ impl PrincipalService {
         Ok(self.principal_view(id, changed.await?))
     }
 
-    /// The old key ends at once.
+    /// Issues a new API key. The old key stops working immediately.
     pub async fn rotate_api_key(&self, by: &Manager, id: PrincipalId) -> Result<ApiKey, Error> {
         let api_key = new_api_key(&id);
         let (hash, caller) = (crypto::sha256(&api_key), by.clone());
@@ -167,7 +173,7 @@ impl PrincipalService {
         Ok(self.principal_view(id, found.ok_or_else(|| unknown_principal(id))?))
     }
 
-    /// For an operator.
+    /// Lists all principals. Meant for operators only.
     pub async fn list_principals(
         &self,
         by: &Manager,
@@ -203,7 +209,10 @@ impl PrincipalChange {
         entry_type: AuditEntryType,
     ) -> Result<(), Error> {
         if let Some(jurisdiction) = &self.jurisdiction {
-            principal.jurisdiction = jurisdiction.as_deref().map(country).transpose()?;
+            principal.jurisdiction = jurisdiction
+                .as_deref()
+                .map(parse_jurisdiction)
+                .transpose()?;
         }
         if let Some(limit) = self.daily_limit {
             if limit > Some(MAX_MAGNITUDE) {
@@ -217,7 +226,8 @@ impl PrincipalChange {
     }
 }
 
-fn present<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+/// Wraps any present value in `Some`, so that null can be told apart from an absent member.
+fn deserialize_present<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
     value: D,
 ) -> Result<Option<T>, D::Error> {
     T::deserialize(value).map(Some)

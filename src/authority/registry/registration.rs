@@ -5,8 +5,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::keys::{Curve, NewKey, key_taken};
-use super::{REGISTRY_SOURCE, RegistryService, country};
+use super::keys::{Curve, NewAgentKey, key_taken_error};
+use super::{REGISTRY_SOURCE, RegistryService, parse_jurisdiction};
 use crate::authority::directory::{check_visible, lookalike};
 use crate::authority::enrolment::enrol;
 use crate::authority::sources::check_scopes;
@@ -27,20 +27,20 @@ const MAX_NAME_CHARS: usize = 200;
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct NewAgent {
-    /// A principal may leave out its own.
+    /// A principal may omit this to register an agent of its own.
     principal_id: Option<String>,
-    /// Made up when absent.
+    /// Generated if absent.
     agent_id: Option<String>,
     name: Option<String>,
     /// PEM text or a JWK: P-256 or Ed25519. With neither this nor `jwksUri`, a key is generated.
     public_key: Option<Value>,
-    /// Where the agent publishes its own keys.
+    /// The URL of a JWK Set in which the agent publishes its own keys.
     jwks_uri: Option<String>,
     key_type: Option<Curve>,
-    /// The actions that it may take; a trailing `*` matches any ending.
+    /// The actions that the agent may take. A trailing `*` matches any suffix.
     #[serde(default)]
     scope: Vec<String>,
-    /// Only an operator may give one.
+    /// The initial trust level. Only an operator may set it.
     #[schema(value_type = Option<u8>, maximum = 4)]
     level: Option<Level>,
     jurisdiction: Option<String>,
@@ -53,7 +53,7 @@ pub struct RegistrationResponse {
     pub agent_id: String,
     #[schema(value_type = Object)]
     pub passport: Value,
-    /// A generated key, in PKCS#8 PEM. It is shown this once and never stored.
+    /// The generated private key, in PKCS#8 PEM. It is returned only once and never stored.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) private_key: Option<String>,
 }
@@ -62,19 +62,18 @@ impl RegistryService {
     pub async fn register_agent(
         self: &Arc<Self>,
         by: Manager,
-        new: NewAgent,
+        request: NewAgent,
     ) -> Result<RegistrationResponse, Error> {
-        let principal = self
-            .principal_to_register_under(&by, new.principal_id)
-            .await?;
-        if new.level.is_some() && !by.is_operator() {
+        let principal = self.resolve_principal(&by, request.principal_id).await?;
+        if request.level.is_some() && !by.is_operator() {
             return Err(Error::new(
                 ErrorKind::Forbidden,
                 "level: only an operator may give one",
             ));
         }
-        check_scopes(&new.scope).map_err(|problem| Error::invalid(format!("scope: {problem}")))?;
-        if new
+        check_scopes(&request.scope)
+            .map_err(|problem| Error::invalid(format!("scope: {problem}")))?;
+        if request
             .name
             .as_ref()
             .is_some_and(|name| name.chars().count() > MAX_NAME_CHARS)
@@ -83,29 +82,40 @@ impl RegistryService {
                 "name: longer than the limit of 200 characters",
             ));
         }
-        let jurisdiction = new.jurisdiction.as_deref().map(country).transpose()?;
-        let (key, private_key) = self.new_key(&by, new.public_key, new.jwks_uri, new.key_type)?;
-        let agent_id = self.claim_id(&by, new.agent_id, &principal, &key).await?;
+        let jurisdiction = request
+            .jurisdiction
+            .as_deref()
+            .map(parse_jurisdiction)
+            .transpose()?;
+        let (key, private_key) = self.parse_or_generate_key(
+            &by,
+            request.public_key,
+            request.jwks_uri,
+            request.key_type,
+        )?;
+        let agent_id = self
+            .claim_id_and_key(&by, request.agent_id, &principal, &key)
+            .await?;
 
         let (service, id) = (self.clone(), agent_id.clone());
         let registered =
             self.transactions
                 .transact(&principal, vec![Agent::key(&id).into_name()], move |txn| {
                     if txn.get(&Agent::key(&id))?.is_some() {
-                        return Err(id_taken());
+                        return Err(id_taken_error());
                     }
                     let mut agent = enrol(txn, &id, REGISTRY_SOURCE, None)?.agent;
-                    check_inherited_bounds(&agent, &new.scope, &jurisdiction, &by)?;
-                    agent.name.clone_from(&new.name);
+                    check_reregistration(&agent, &request.scope, &jurisdiction, &by)?;
+                    agent.name.clone_from(&request.name);
                     agent.jurisdiction.clone_from(&jurisdiction);
-                    agent.registered_scopes = Some(new.scope.clone());
-                    if let Some(level) = new.level {
+                    agent.registered_scopes = Some(request.scope.clone());
+                    if let Some(level) = request.level {
                         let changes = agent.standing.grant(level, txn.now(), &service.policy);
                         audit_changes(txn, &id, &changes)?;
                     }
                     let mut keys = AgentKeys::default();
                     key.install(&mut keys, txn.now());
-                    let passport = service.issue_passport(txn, (&id, &agent), keys, &by)?;
+                    let passport = service.issue_passport(txn, &id, &agent, keys, &by)?;
                     service.agents.save(txn, &id, agent)?;
                     Ok(passport)
                 });
@@ -116,12 +126,12 @@ impl RegistryService {
         })
     }
 
-    async fn principal_to_register_under(
+    async fn resolve_principal(
         &self,
         by: &Manager,
-        named: Option<String>,
+        requested: Option<String>,
     ) -> Result<PrincipalId, Error> {
-        let id = match (named, by) {
+        let id = match (requested, by) {
             (Some(id), _) => PrincipalId::new(id),
             (None, Manager::Principal(own)) => own.clone(),
             (None, Manager::Operator(_)) => return Err(Error::invalid("principalId is missing")),
@@ -133,42 +143,53 @@ impl RegistryService {
         }
     }
 
-    /// Claims the id and the key. Each step can be repeated after a failure of a later one.
-    async fn claim_id(
+    /// Reserves the agent id and the key, and returns the id. Each step is idempotent, so the
+    /// request can be retried after a later step fails. A retry without an `agentId` takes over the
+    /// id that the key was first reserved for.
+    async fn claim_id_and_key(
         &self,
         by: &Manager,
-        given: Option<String>,
+        requested_id: Option<String>,
         principal: &PrincipalId,
-        key: &NewKey,
+        key: &NewAgentKey,
     ) -> Result<AgentId, Error> {
-        let id = given
+        let id = requested_id
             .clone()
             .unwrap_or_else(|| format!("agent_{}", hex::encode(crypto::random::<12>())));
         check_agent_id(&id).map_err(|problem| Error::invalid(format!("agentId: {problem}")))?;
         let id = AgentId::new(id);
-        let wanted = AgentOwner {
+        let expected_owner = AgentOwner {
             principal: principal.to_owned(),
             source: REGISTRY_SOURCE.to_owned(),
         };
         match self.directory.find(&id).await? {
             None => self.check_new_id(by, &id).await?,
-            Some(home) if *home != wanted || self.is_enrolled(&id, &home).await? => {
-                return Err(id_taken());
+            Some(existing_owner)
+                if *existing_owner != expected_owner
+                    || self.is_enrolled(&id, &existing_owner).await? =>
+            {
+                return Err(id_taken_error());
             }
             Some(_) => {}
         }
-        let owner = self.claim_key(key, &id).await?;
-        if owner != id && given.is_some() {
-            return Err(key_taken());
+        let key_holder = self.claim_key(key, &id).await?;
+        if key_holder != id && requested_id.is_some() {
+            return Err(key_taken_error());
         }
-        let home = self.directory.claim(&owner, wanted.clone()).await?;
-        if owner != id && (*home != wanted || self.is_enrolled(&owner, &home).await?) {
-            return Err(key_taken());
+        let existing_owner = self
+            .directory
+            .claim(&key_holder, expected_owner.clone())
+            .await?;
+        if key_holder != id
+            && (*existing_owner != expected_owner
+                || self.is_enrolled(&key_holder, &existing_owner).await?)
+        {
+            return Err(key_taken_error());
         }
-        if *home == wanted {
-            Ok(owner)
+        if *existing_owner == expected_owner {
+            Ok(key_holder)
         } else {
-            Err(id_taken())
+            Err(id_taken_error())
         }
     }
 
@@ -178,7 +199,7 @@ impl RegistryService {
         if self.directory.has_lookalike_agent(id).await? {
             return Err(Error::conflict(lookalike("id")).about("agentId"));
         }
-        // The agent's id becomes the `client_id` of its tokens, which would read as that client's.
+        // The agent's id is the `client_id` of its tokens, so it could be mistaken for that client.
         if !by.is_operator() && self.callers.clients().any(|it| it.id == id.as_str()) {
             let hint = "agentId: a client has this id; choose another, or ask an operator";
             return Err(Error::conflict(hint));
@@ -186,30 +207,31 @@ impl RegistryService {
         Ok(())
     }
 
-    async fn is_enrolled(&self, id: &AgentId, home: &AgentOwner) -> Result<bool, Error> {
+    async fn is_enrolled(&self, id: &AgentId, owner: &AgentOwner) -> Result<bool, Error> {
         Ok(self
             .transactions
-            .get(&home.principal, &Agent::key(id))
+            .get(&owner.principal, &Agent::key(id))
             .await?
             .is_some())
     }
 }
 
-/// An id that was deleted brings back its level, which was given or earned within its old bounds.
-fn check_inherited_bounds(
+/// Registering a deleted id again restores its level. That level was granted or earned under the
+/// old scope and jurisdiction, so only an operator may widen the scope or change the jurisdiction.
+fn check_reregistration(
     agent: &Agent,
     scopes: &[String],
     jurisdiction: &Option<String>,
     by: &Manager,
 ) -> Result<(), Error> {
-    let Some(old) = agent
+    let Some(old_scopes) = agent
         .registered_scopes
         .as_ref()
         .filter(|_| !by.is_operator())
     else {
         return Ok(());
     };
-    let problem = if !scopes.iter().all(|it| scope::covers(old, it)) {
+    let problem = if !scopes.iter().all(|it| scope::covers(old_scopes, it)) {
         "scope: wider than"
     } else if *jurisdiction != agent.jurisdiction {
         "jurisdiction: not"
@@ -222,6 +244,6 @@ fn check_inherited_bounds(
     Err(Error::new(ErrorKind::Forbidden, hint))
 }
 
-fn id_taken() -> Error {
+fn id_taken_error() -> Error {
     Error::conflict("agentId: an agent with this id exists")
 }

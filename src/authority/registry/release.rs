@@ -1,10 +1,11 @@
-//! An operator frees an agent id or a public key, which otherwise stay with whoever came first.
+//! Releasing an agent id or a public key for reuse. Until an operator does so, each stays reserved
+//! for whoever registered it first.
 
 use serde::Serialize;
 use serde_json::Value;
 
 use super::RegistryService;
-use super::keys::public_key;
+use super::keys::parse_public_key;
 use crate::audit::{AuditEntryType, AuditEvent, SYSTEM_CHAIN};
 use crate::clock::MINUTE_MS;
 use crate::crypto::PublicKey;
@@ -22,7 +23,8 @@ use crate::model::track_record::delete_demotion;
 use crate::text::printable;
 use crate::txn::Txn;
 
-/// Far longer than a request can wait between looking up a home and its commit.
+/// How long the former owner is blocked from enrolling a released id. This is far longer than a
+/// request can wait between its directory lookup and its commit.
 const FENCE_MS: i64 = MINUTE_MS;
 
 #[derive(Clone, Serialize)]
@@ -30,17 +32,17 @@ const FENCE_MS: i64 = MINUTE_MS;
 pub struct ReleaseRequest {
     pub by: Manager,
     pub reason: Option<String>,
-    /// The operator knows that a stop will not follow the id or the key to its next agent.
+    /// The operator accepts that a stop will not carry over to the next agent with this id or key.
     pub even_if_stopped: bool,
 }
 
-/// Who had what was released.
+/// The previous holder of the released id or key.
 #[derive(Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 #[schema(as = Released)]
 pub struct ReleaseResponse {
     agent_id: String,
-    /// Absent for a key whose agent's id has been released too.
+    /// Absent for a key whose agent id has also been released.
     #[serde(skip_serializing_if = "Option::is_none")]
     principal_id: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -49,77 +51,79 @@ pub struct ReleaseResponse {
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-struct ReleaseEntry<'a> {
+struct ReleaseAuditEntry<'a> {
     #[serde(flatten)]
-    order: &'a ReleaseRequest,
+    request: &'a ReleaseRequest,
     #[serde(skip_serializing_if = "Option::is_none")]
     public_key_hash: Option<&'a str>,
 }
 
 impl RegistryService {
-    /// Frees the id of a deleted agent. After a failure at any step, it can be asked again.
+    /// Releases the id of a deleted agent. The request can be retried after a failure at any step.
     pub async fn release_agent_id(
         &self,
-        order: ReleaseRequest,
+        request: ReleaseRequest,
         id: &str,
     ) -> Result<ReleaseResponse, Error> {
-        order.by.check_operator()?;
-        let (id, home) = self.agents.find_managed(&order.by, id).await?;
-        let (principal, keys) = (&home.principal, AgentState::keys(&home.principal, &id));
-        // A refusal comes before the wait. The commit checks again, as the agent may return meanwhile.
-        let check = |txn: &mut Txn<'_>| check_id_releasable(txn, &id, &order);
+        request.by.check_operator()?;
+        let (id, owner) = self.agents.find_managed(&request.by, id).await?;
+        let (principal, keys) = (&owner.principal, AgentState::keys(&owner.principal, &id));
+        // Check first, so that a refusal does not wait for `begin_release`. The commit checks
+        // again, because the agent may enrol again in the meantime.
+        let check = |txn: &mut Txn<'_>| check_id_releasable(txn, &id, &request);
         self.transactions
             .dry_run(principal, keys.clone(), check)
             .await?;
-        self.directory.begin_release(&id, &home).await?;
-        let (queued_id, former) = (id.clone(), home.clone());
-        let forget = move |txn: &mut Txn<'_>| forget_agent(txn, &queued_id, &former, &order);
-        let ended = self.transactions.transact(principal, keys, forget).await?;
-        self.directory.finish_release(&id, &home, ended).await?;
+        self.directory.begin_release(&id, &owner).await?;
+        let (agent_id, former_owner) = (id.clone(), owner.clone());
+        let purge =
+            move |txn: &mut Txn<'_>| purge_deleted_agent(txn, &agent_id, &former_owner, &request);
+        let ended = self.transactions.transact(principal, keys, purge).await?;
+        self.directory.finish_release(&id, &owner, ended).await?;
         Ok(ReleaseResponse {
             agent_id: id.to_string(),
-            principal_id: Some(home.principal.to_string()),
+            principal_id: Some(owner.principal.to_string()),
             public_key_hash: None,
         })
     }
 
-    /// Frees a public key that no longer proves the agent that registered it.
+    /// Releases a public key that no longer authenticates the agent that registered it.
     pub async fn release_agent_key(
         &self,
-        order: ReleaseRequest,
+        request: ReleaseRequest,
         key: &Value,
     ) -> Result<ReleaseResponse, Error> {
-        order.by.check_operator()?;
-        let key = public_key(key)?;
+        request.by.check_operator()?;
+        let key = parse_public_key(key)?;
         let hash = key_hash(key.spki());
-        let owner = self.transactions.get(&hash, &key_owner_key(&hash)).await?;
-        let owner = owner.ok_or_else(|| {
+        let holder = self.transactions.get(&hash, &key_owner_key(&hash)).await?;
+        let holder = holder.ok_or_else(|| {
             Error::new(
                 ErrorKind::NotFound,
                 "publicKey: no agent has this key, so it is free",
             )
         })?;
-        let home = self.directory.find(&owner).await?;
-        let principal = home.map(|home| home.principal.clone());
+        let owner = self.directory.find(&holder).await?;
+        let principal = owner.map(|owner| owner.principal.clone());
 
-        let (id, audited_hash, has_home) = (owner.clone(), hash.clone(), principal.is_some());
+        let (id, audited_hash, has_owner) = (holder.clone(), hash.clone(), principal.is_some());
         let chain = principal.as_deref().unwrap_or(SYSTEM_CHAIN);
         let audited = self.transactions.transact(chain, Vec::new(), move |txn| {
-            if has_home {
-                check_key_releasable(txn, &id, &key, &order)?;
+            if has_owner {
+                check_key_releasable(txn, &id, &key, &request)?;
             }
             txn.audit(
                 Some(&id),
-                &order.entry(AuditEntryType::AgentKeyReleased, Some(&audited_hash)),
+                &request.audit_event(AuditEntryType::AgentKeyReleased, Some(&audited_hash)),
             )
         });
         audited.await?;
 
-        let (id, freed_hash) = (owner.clone(), hash.clone());
+        let (id, freed_hash) = (holder.clone(), hash.clone());
         let freed = self.transactions.transact(&hash, Vec::new(), move |txn| {
             if txn
                 .get(&key_owner_key(&freed_hash))?
-                .is_some_and(|owner| *owner == id)
+                .is_some_and(|holder| *holder == id)
             {
                 txn.delete(key_owner_key(&freed_hash));
                 txn.put(released_at_key(&freed_hash), txn.now());
@@ -128,7 +132,7 @@ impl RegistryService {
         });
         freed.await?;
         Ok(ReleaseResponse {
-            agent_id: owner.to_string(),
+            agent_id: holder.to_string(),
             principal_id: principal.map(|id| id.to_string()),
             public_key_hash: Some(hash),
         })
@@ -136,38 +140,38 @@ impl RegistryService {
 }
 
 impl ReleaseRequest {
-    fn entry<'a>(
+    fn audit_event<'a>(
         &'a self,
         entry_type: AuditEntryType,
         public_key_hash: Option<&'a str>,
-    ) -> AuditEvent<ReleaseEntry<'a>> {
-        entry_type.with(ReleaseEntry {
-            order: self,
+    ) -> AuditEvent<ReleaseAuditEntry<'a>> {
+        entry_type.with(ReleaseAuditEntry {
+            request: self,
             public_key_hash,
         })
     }
 }
 
-/// Drops all that waited for the deleted agent's return, but for what keeps its tokens dead.
-fn forget_agent(
+/// Removes the state kept for a deleted agent, except what keeps its old tokens invalid.
+fn purge_deleted_agent(
     txn: &mut Txn<'_>,
     id: &AgentId,
-    former: &AgentOwner,
-    order: &ReleaseRequest,
+    former_owner: &AgentOwner,
+    request: &ReleaseRequest,
 ) -> Result<EndedTokens, Error> {
-    check_id_releasable(txn, id, order)?;
+    check_id_releasable(txn, id, request)?;
     let mut released = txn.cloned(&ReleasedId::key(id))?.unwrap_or_default();
     if let Some(agent) = deleted_agent(txn, id)? {
         released.ended.extend(EndedTokens::by(&agent.switch));
     }
-    released.fence = Some((former.clone(), txn.now().plus_ms(FENCE_MS)));
+    released.fence = Some((former_owner.clone(), txn.now().plus_ms(FENCE_MS)));
     let ended = released.ended;
     txn.put(ReleasedId::key(id), released);
     discard_tombstone(txn, id);
     delete_demotion(txn, id);
     txn.audit(
         Some(id),
-        &order.entry(AuditEntryType::AgentIdReleased, None),
+        &request.audit_event(AuditEntryType::AgentIdReleased, None),
     )?;
     txn.await_replica();
     Ok(ended)
@@ -176,20 +180,20 @@ fn forget_agent(
 fn check_id_releasable(
     txn: &mut Txn<'_>,
     id: &AgentId,
-    order: &ReleaseRequest,
+    request: &ReleaseRequest,
 ) -> Result<(), Error> {
     if txn.get(&Agent::key(id))?.is_some() {
         let hint = "an agent has this id; delete it first";
         return Err(Error::conflict(hint));
     }
-    check_no_stop_is_lost(txn, id, order)
+    check_no_stop_is_lost(txn, id, request)
 }
 
 fn check_key_releasable(
     txn: &mut Txn<'_>,
     id: &AgentId,
     key: &PublicKey,
-    order: &ReleaseRequest,
+    request: &ReleaseRequest,
 ) -> Result<(), Error> {
     let keys = txn.get(&AgentKeys::key(id))?.unwrap_or_default();
     if keys.held(txn.now()).any(|held| held.is(key)) {
@@ -201,14 +205,15 @@ fn check_key_releasable(
         );
         return Err(Error::conflict(hint));
     }
-    check_no_stop_is_lost(txn, id, order)
+    check_no_stop_is_lost(txn, id, request)
 }
 
-/// A stopped agent could come back under another principal with its id, or another id with its key.
+/// Requires `even_if_stopped` if the agent or its principal is stopped. After a release, the agent
+/// could evade the stop by using its id under another principal, or its key under another id.
 fn check_no_stop_is_lost(
     txn: &mut Txn<'_>,
     id: &AgentId,
-    order: &ReleaseRequest,
+    request: &ReleaseRequest,
 ) -> Result<(), Error> {
     let agent = match txn.cloned(&Agent::key(id))? {
         Some(agent) => Some(agent),
@@ -222,7 +227,7 @@ fn check_no_stop_is_lost(
         ("the principal of the agent", principal.switch.stop.clone()),
     ];
     match stops.into_iter().find_map(|(who, stop)| Some((who, stop?))) {
-        Some((who, stop)) if !order.even_if_stopped => {
+        Some((who, stop)) if !request.even_if_stopped => {
             let hint = format!(
                 "{who} '{}' has been stopped since {}, and that stop will not hold for the next agent; \
                  to release all the same, send evenIfStopped (--even-if-stopped)",

@@ -1,7 +1,7 @@
-//! What people read about a fleet: counts, search, an agent's recent past, and hints of a ring.
+//! Reports about a fleet: totals, agent search, an agent's recent history, and Sybil hints.
 //!
-//! No decision depends on any of it. Requests keep it up inside records that they write anyway,
-//! and no reading of it grows with the fleet or a chain.
+//! No decision depends on these reports. Requests maintain their data inside records that they
+//! write anyway, and the cost of reading a report does not grow with the fleet or with a chain.
 
 mod agent_history;
 mod overview;
@@ -21,18 +21,19 @@ use crate::clock::Clock;
 use crate::error::Error;
 use crate::trust::Policy;
 use crate::txn::Transactions;
+pub use crate::txn::tally::{HourlyCounts, Tally};
 pub use overview::SpendAgainstLimit;
 pub use search::AgentFilter;
-use sybil_hints::HintScan;
+use sybil_hints::SybilScan;
 
-/// How far upkeep has come in its slow rounds of the fleet.
+/// The cursors of the background scans of the fleet, which upkeep advances step by step.
 #[derive(Default)]
 pub struct ScanProgress {
-    agents_from: String,
-    pub marks: HintScan,
+    reindex_cursor: String,
+    sybil_scan: SybilScan,
 }
 
-/// Answers the console's questions about the fleet.
+/// Builds the reports that the console shows.
 pub struct ReportService {
     policy: Arc<Policy>,
     sources: Arc<IdentitySources>,
@@ -68,9 +69,9 @@ impl ReportService {
         })
     }
 
-    /// One bounded step of each round.
-    pub async fn advance_scans(&self, rounds: &mut ScanProgress) -> Result<(), Error> {
-        self.reindex_agents(&mut rounds.agents_from).await?;
-        self.scan_for_sybil_hints(&mut rounds.marks).await
+    /// Advances each background scan by one batch.
+    pub async fn advance_scans(&self, scans: &mut ScanProgress) -> Result<(), Error> {
+        self.reindex_agents(&mut scans.reindex_cursor).await?;
+        self.scan_for_sybil_hints(&mut scans.sybil_scan).await
     }
 }

@@ -1,4 +1,5 @@
-//! The state of the whole fleet, or of one principal's, from a fixed number of records.
+//! An overview of the whole fleet, or of one principal's agents, read from a bounded number of
+//! records.
 
 use futures_util::future::try_join_all;
 
@@ -15,104 +16,115 @@ use crate::txn::Transactions;
 use crate::txn::chain::{ChainHead, UNSEALED_INDEX};
 use crate::txn::tally::Tally;
 
-/// In each partition. The counts of any more show once their chains are sealed.
-const UNSEALED_READ: usize = 16;
+/// How many unsealed chains are read in each partition. The counts of any others appear once those
+/// chains are sealed.
+const MAX_UNSEALED_CHAINS_READ: usize = 16;
 
-pub struct Overview {
+pub struct FleetOverview {
     pub tally: Tally,
-    /// The latest, newest first.
+    /// The latest denials, newest first.
     pub denials: Vec<ChainEntry>,
-    /// The limits that the biggest spenders are nearest to, fullest first.
+    /// The biggest spenders' limits, ordered by the fraction used, highest first.
     pub spend: Vec<SpendAgainstLimit>,
 }
 
-/// One of a principal's limits for 24 hours.
+/// A principal's spend against one of its 24-hour limits.
 pub struct SpendAgainstLimit {
     pub principal: PrincipalId,
-    /// `None` for a limit across levels.
+    /// `None` for a limit that covers all levels.
     pub level: Option<Level>,
     pub spent_cents: u64,
     pub limit_cents: u64,
 }
 
 impl ReportService {
-    pub async fn overview(&self, by: &Manager) -> Result<Overview, Error> {
+    /// An operator sees the whole fleet, and a principal sees only its own agents.
+    pub async fn overview(&self, by: &Manager) -> Result<FleetOverview, Error> {
         let (mut totals, now) = (PartitionTotals::default(), self.clock.now());
         match by {
-            Manager::Principal(own) => {
-                let (key, head) = (principal_tally_key(own), ChainHead::key(own));
-                let read = self
+            Manager::Principal(principal) => {
+                let (key, head) = (principal_tally_key(principal), ChainHead::key(principal));
+                let snapshot = self
                     .transactions
-                    .read(own, vec![key.name().into(), head.name().into()])
+                    .read(principal, vec![key.name().into(), head.name().into()])
                     .await?;
-                totals.tally = read.get(&key)?.unwrap_or_default();
+                totals.tally = snapshot.get(&key)?.unwrap_or_default();
                 totals
                     .tally
-                    .add(&read.get(&head)?.unwrap_or_default().tally, own);
-                totals.note_spender(own, totals.tally.sum(25, now).cents, now);
+                    .add(&snapshot.get(&head)?.unwrap_or_default().tally, principal);
+                totals.note_spender(principal, totals.tally.sum(25, now).cents, now);
             }
             Manager::Operator(_) => {
-                let parts =
-                    Transactions::key_of_each_partition().map(|scope| self.totals_of(scope));
-                for part in try_join_all(parts).await? {
-                    totals.tally.add(&part.tally, "");
-                    totals.spenders.extend(part.spenders);
+                let partitions = Transactions::key_of_each_partition()
+                    .map(|partition_key| self.partition_totals(partition_key));
+                for partition in try_join_all(partitions).await? {
+                    totals.tally.add(&partition.tally, "");
+                    totals.spenders.extend(partition.spenders);
                 }
                 totals.rank(now);
             }
         }
-        let denials =
-            (totals.tally.denials.iter()).map(|it| self.audit_log.entry(&it.chain, it.position));
+        let denials = (totals.tally.denials.iter())
+            .map(|it| self.audit_log.find_entry(&it.chain, it.position));
         let denials = try_join_all(denials).await?.into_iter().flatten().collect();
         let spend = totals
             .spenders
             .iter()
-            .map(|it| self.spend_of(&it.principal));
+            .map(|it| self.principal_spend(&it.principal));
         let mut spend: Vec<_> = try_join_all(spend).await?.into_iter().flatten().collect();
-        spend.sort_by(|a, b| b.share().total_cmp(&a.share()));
+        spend.sort_by(|a, b| b.fraction_used().total_cmp(&a.fraction_used()));
         spend.truncate(SPENDERS);
-        Ok(Overview {
+        Ok(FleetOverview {
             tally: totals.tally,
             denials,
             spend,
         })
     }
 
-    /// How many wait in a queue, counted up to `most`.
-    pub async fn count_waiting(
+    /// Counts the reviews waiting in `queue` that `by` can access, up to `limit`.
+    pub async fn count_waiting_reviews(
         &self,
         by: &Manager,
         queue: ReviewQueue,
-        most: usize,
+        limit: usize,
     ) -> Result<usize, Error> {
         let principal = by.principal().map(PrincipalId::as_str);
         Ok(self
             .transactions
-            .index(principal, &queue.index(principal), "", most)
+            .index(principal, &queue.index(principal), "", limit)
             .await?
             .len())
     }
 
-    /// The totals and the heads are read at one instant, so that nothing is counted twice.
-    async fn totals_of(&self, scope: String) -> Result<PartitionTotals, Error> {
+    /// A partition's totals, including the pending tallies of its unsealed chains. The totals and
+    /// the chain heads are read in one snapshot, so that nothing is counted twice.
+    async fn partition_totals(&self, partition_key: String) -> Result<PartitionTotals, Error> {
         let chains = self
             .transactions
-            .index(Some(&scope), UNSEALED_INDEX, "", UNSEALED_READ)
+            .index(
+                Some(&partition_key),
+                UNSEALED_INDEX,
+                "",
+                MAX_UNSEALED_CHAINS_READ,
+            )
             .await?;
         let heads = chains.iter().map(|chain| ChainHead::key(chain).into_name());
-        let read = self
+        let snapshot = self
             .transactions
             .read(
-                &scope,
+                &partition_key,
                 heads.chain([PartitionTotals::key().into_name()]).collect(),
             )
             .await?;
         let (mut totals, now) = (
-            read.get(&PartitionTotals::key())?.unwrap_or_default(),
+            snapshot.get(&PartitionTotals::key())?.unwrap_or_default(),
             self.clock.now(),
         );
         for chain in &chains {
-            let pending = read.get(&ChainHead::key(chain))?.unwrap_or_default().tally;
+            let pending = snapshot
+                .get(&ChainHead::key(chain))?
+                .unwrap_or_default()
+                .tally;
             totals.tally.add(&pending, chain);
             if totals
                 .spenders
@@ -129,15 +141,17 @@ impl ReportService {
         Ok(totals)
     }
 
-    async fn spend_of(&self, id: &PrincipalId) -> Result<Vec<SpendAgainstLimit>, Error> {
+    /// A principal's spend against its own daily limit, or else against each level's shared limit.
+    /// Limits with no spend are left out.
+    async fn principal_spend(&self, id: &PrincipalId) -> Result<Vec<SpendAgainstLimit>, Error> {
         let (key, shared, now) = (Principal::key(id), shared_key(id), self.clock.now());
-        let read = self
+        let snapshot = self
             .transactions
             .read(id, vec![key.name().into(), shared.name().into()])
             .await?;
         let (principal, shared) = (
-            read.get(&key)?.unwrap_or_default(),
-            read.get(&shared)?.unwrap_or_default(),
+            snapshot.get(&key)?.unwrap_or_default(),
+            snapshot.get(&shared)?.unwrap_or_default(),
         );
         let spend = |level, spent_cents, limit_cents| SpendAgainstLimit {
             principal: id.to_owned(),
@@ -145,13 +159,13 @@ impl ReportService {
             spent_cents,
             limit_cents,
         };
-        let of_level = |level| {
+        let spend_at_level = |level| {
             let limit = self.policy.limits(level).shared_daily_cents;
             spend(Some(level), shared.spent_at_level(level, now), limit)
         };
         let mut spend = match self.sources.principal_daily_cents(id, &principal) {
             Some(limit) => vec![spend(None, shared.spent(now), limit)],
-            None => Level::ALL.map(of_level).into(),
+            None => Level::ALL.map(spend_at_level).into(),
         };
         spend.retain(|it| it.spent_cents > 0);
         Ok(spend)
@@ -159,7 +173,7 @@ impl ReportService {
 }
 
 impl SpendAgainstLimit {
-    pub fn share(&self) -> f64 {
+    pub fn fraction_used(&self) -> f64 {
         self.spent_cents as f64 / self.limit_cents.max(1) as f64
     }
 }

@@ -1,7 +1,7 @@
-//! Finding agents by the start of a word, by level, or by their stop, through one ordered index.
+//! Searches for agents by word prefix, level or stopped state, through one ordered index.
 //!
-//! Its members are a term, a line feed and an agent's id. They change only with the agent's name,
-//! level or stop.
+//! Each index member is a term, a line feed and an agent's id. An agent's members change only when
+//! its name, level or stopped state does.
 
 use futures_util::future::try_join_all;
 
@@ -17,22 +17,23 @@ use crate::model::search_index::{
 };
 use crate::trust::Level;
 
-/// When filters are combined, a page may end early after this many reads of the index.
-const MAX_READS: usize = 8;
-const REFILED_AT_ONCE: usize = 200;
+/// The most index reads for one page. With combined filters, a page may therefore be short.
+const MAX_INDEX_READS: usize = 8;
+const REINDEX_BATCH_SIZE: usize = 200;
 
 #[derive(Clone, Debug, Default)]
 pub struct AgentFilter {
-    /// The start of the id or name, or of a word in either, in any case.
+    /// A case-insensitive prefix of the id or name, or of a word in either.
     pub text: Option<String>,
     pub principal: Option<String>,
     pub level: Option<Level>,
-    /// Only agents with a stop of their own.
+    /// Only agents that are stopped themselves, rather than through their principal or a freeze.
     pub stopped: bool,
 }
 
 impl ReportService {
-    /// `after` is the `next` of the page before, under the same filter.
+    /// Returns a page of the agents that match `filter`. `after` is the previous page's `next`,
+    /// from a search with the same filter.
     pub async fn find_agents(
         &self,
         by: &Manager,
@@ -41,25 +42,25 @@ impl ReportService {
         limit: usize,
     ) -> Result<Page<AgentView>, Error> {
         let principal = by.listed_principal(filter.principal.as_deref())?;
-        let start = filter.start();
-        let index = match (&start, principal) {
+        let prefix = filter.index_prefix();
+        let index = match (&prefix, principal) {
             (Some(_), Some(principal)) => search_index_of(principal),
             (Some(_), None) => SEARCH_INDEX.to_owned(),
             (None, Some(principal)) => Agent::index_of(principal),
             (None, None) => AGENT_INDEX.to_owned(),
         };
-        let (start, mut items) = (start.unwrap_or_default(), Vec::new());
-        for _ in 0..MAX_READS {
+        let (prefix, mut items) = (prefix.unwrap_or_default(), Vec::new());
+        for _ in 0..MAX_INDEX_READS {
             let from = after
                 .as_ref()
                 .map(|after| format!("{after}\0"))
                 .unwrap_or_default();
             let members =
                 self.transactions
-                    .index(principal, &index, (&from).max(&start), limit + 1);
+                    .index(principal, &index, (&from).max(&prefix), limit + 1);
             let mut members = members.await?;
-            members.retain(|member| member.starts_with(&start));
-            let last_read = members.len() <= limit;
+            members.retain(|member| member.starts_with(&prefix));
+            let is_last_batch = members.len() <= limit;
             let views = members
                 .iter()
                 .map(|member| self.view_if_matching(by, filter, member));
@@ -71,20 +72,21 @@ impl ReportService {
                 items.extend(view);
                 after = Some(member);
             }
-            if last_read {
+            if is_last_batch {
                 return Ok(Page { items, next: None });
             }
         }
         Ok(Page { items, next: after })
     }
 
-    /// Time alone can change a level, and so can the configuration, with no request to record it.
+    /// Updates the search index for the next batch of agents, and advances the cursor `from`. This
+    /// is needed because time or a configuration change can alter a level without any request.
     pub(super) async fn reindex_agents(&self, from: &mut String) -> Result<(), Error> {
         let ids = self
             .transactions
-            .index_sequentially(AGENT_INDEX, from, REFILED_AT_ONCE)
+            .index_sequentially(AGENT_INDEX, from, REINDEX_BATCH_SIZE)
             .await?;
-        let last = ids.last().filter(|_| ids.len() == REFILED_AT_ONCE);
+        let last = ids.last().filter(|_| ids.len() == REINDEX_BATCH_SIZE);
         *from = last.map(|last| format!("{last}\0")).unwrap_or_default();
         for id in ids {
             self.reindex_agent(AgentId::new(id)).await?;
@@ -93,24 +95,25 @@ impl ReportService {
     }
 
     async fn reindex_agent(&self, id: AgentId) -> Result<(), Error> {
-        let Some(home) = self.directory.find(&id).await? else {
+        let Some(owner) = self.directory.find(&id).await? else {
             return Ok(());
         };
         let key = Agent::key(&id);
-        let Some(seen) = self.transactions.get(&home.principal, &key).await? else {
+        let Some(loaded) = self.transactions.get(&owner.principal, &key).await? else {
             return Ok(());
         };
-        let (_, listing) = self.agents.search_listing(&seen, self.clock.now());
-        if seen.trail.listing == Some(listing) {
+        let (_, listing) = self.agents.search_listing(&loaded, self.clock.now());
+        if loaded.trail.listing == Some(listing) {
             return Ok(());
         }
-        let filed =
+        let reindexed =
             self.transactions
-                .transact(&home.principal, vec![key.into_name()], move |txn| {
+                .transact(&owner.principal, vec![key.into_name()], move |txn| {
                     let agent = txn.cloned(&Agent::key(&id))?;
-                    // A request that came between has filed it from newer facts.
+                    // If a request has changed the agent since it was read, that request has
+                    // already indexed it from newer data.
                     let unchanged = |it: &Agent| {
-                        it.standing == seen.standing && it.trail.listing == seen.trail.listing
+                        it.standing == loaded.standing && it.trail.listing == loaded.trail.listing
                     };
                     if let Some(mut agent) = agent.filter(unchanged) {
                         update_search_index(txn, &id, &mut agent, Some(listing))?;
@@ -118,10 +121,10 @@ impl ReportService {
                     }
                     Ok(())
                 });
-        filed.await
+        reindexed.await
     }
 
-    /// The agent of an index member, if it meets the whole filter as it is now.
+    /// Loads the agent that an index member names, if its current state matches the whole filter.
     async fn view_if_matching(
         &self,
         by: &Manager,
@@ -133,28 +136,29 @@ impl ReportService {
             Err(error) if error.kind == ErrorKind::NotFound => return Ok(None),
             view => view?,
         };
-        let fits_text = |text: &String| {
-            // Several of an agent's terms may fit. It is shown at the first.
-            let (start, whole) = (term_of(text), text.to_lowercase());
+        let matches_text = |text: &String| {
+            // Several of an agent's terms may match. List the agent only at the first.
+            let (prefix, full_text) = (term_of(text), text.to_lowercase());
             let terms = word_terms(id, view.name.as_deref());
             terms
                 .iter()
-                .find(|it| it.starts_with(&start))
+                .find(|it| it.starts_with(&prefix))
                 .is_some_and(|first| first == term)
-                && (whole.chars().count() <= TERM_CHARS
+                && (full_text.chars().count() <= TERM_CHARS
                     || (view.name.iter().map(String::as_str).chain([id]))
-                        .any(|it| it.to_lowercase().contains(&whole)))
+                        .any(|it| it.to_lowercase().contains(&full_text)))
         };
-        let fits = filter.text.as_ref().is_none_or(fits_text)
+        let is_match = filter.text.as_ref().is_none_or(matches_text)
             && filter.level.is_none_or(|level| level == view.trust.level)
             && (!filter.stopped || view.stop.is_some());
-        Ok(fits.then_some(view))
+        Ok(is_match.then_some(view))
     }
 }
 
 impl AgentFilter {
-    /// What the members to read begin with: those of the filter that is likely to leave fewest.
-    fn start(&self) -> Option<String> {
+    /// The prefix of the index members to scan, taken from the criterion that is likely to be the
+    /// most selective.
+    fn index_prefix(&self) -> Option<String> {
         let stopped = self.stopped.then(|| format!("{STOPPED}\n"));
         let level = self.level.map(|level| format!("\t{level}\n"));
         self.text.as_deref().map(term_of).or(stopped).or(level)

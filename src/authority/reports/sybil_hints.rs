@@ -1,4 +1,4 @@
-//! Finding agents of different principals that seem to have one owner (attp-01 section 14.3).
+//! Finds agents of different principals that appear to have one owner (attp-01 section 14.3).
 
 use super::ReportService;
 use crate::audit::SYSTEM_CHAIN;
@@ -7,19 +7,22 @@ use crate::error::Error;
 use crate::model::manager::Manager;
 use crate::model::sybil_signals::{FINGERPRINT_INDEX, SybilHint, hints_key, split_index_member};
 
-const READ_AT_ONCE: usize = 500;
-const KEPT_MS: i64 = 7 * DAY_MS;
+const SCAN_BATCH_SIZE: usize = 500;
+const HINT_RETENTION_MS: i64 = 7 * DAY_MS;
 const MAX_HINTS: usize = 50;
 
-/// A walk through the index, with what it has seen of the mark at which it stopped.
+/// The state of a scan of the fingerprint index, between batches.
 #[derive(Default)]
-pub struct HintScan {
+pub struct SybilScan {
+    /// The index member at which the next batch starts.
     from: String,
-    open: Option<SybilHint>,
+    /// The hint for the fingerprint at which the last batch ended, which may have more members.
+    partial_hint: Option<SybilHint>,
 }
 
 impl ReportService {
-    /// Newest first. A hint names several principals, so none of them may see it.
+    /// Lists the current hints, newest first. Only operators see them, because each hint names
+    /// several principals.
     pub async fn sybil_hints(&self, by: &Manager) -> Result<Vec<SybilHint>, Error> {
         if !by.is_operator() {
             return Ok(Vec::new());
@@ -29,16 +32,18 @@ impl ReportService {
             .get(SYSTEM_CHAIN, &hints_key())
             .await?
             .unwrap_or_default();
-        hints.retain(|hint| self.clock.now().ms_since(hint.seen) < KEPT_MS);
+        hints.retain(|hint| self.clock.now().ms_since(hint.seen) < HINT_RETENTION_MS);
         Ok(hints)
     }
 
-    pub(super) async fn scan_for_sybil_hints(&self, scan: &mut HintScan) -> Result<(), Error> {
+    /// Scans the next batch of the fingerprint index, and stores a hint for each fingerprint that
+    /// several principals share.
+    pub(super) async fn scan_for_sybil_hints(&self, scan: &mut SybilScan) -> Result<(), Error> {
         let members = self
             .transactions
-            .index_sequentially(FINGERPRINT_INDEX, &scan.from, READ_AT_ONCE)
+            .index_sequentially(FINGERPRINT_INDEX, &scan.from, SCAN_BATCH_SIZE)
             .await?;
-        let (now, mut found) = (self.clock.now(), Vec::from_iter(scan.open.take()));
+        let (now, mut found) = (self.clock.now(), Vec::from_iter(scan.partial_hint.take()));
         for member in &members {
             let Some((mark, (principal, agent))) = split_index_member(member) else {
                 continue;
@@ -51,18 +56,19 @@ impl ReportService {
             }
         }
         *scan = match members.last().and_then(|last| split_index_member(last)) {
-            // The rest of this principal's agents at this mark would tell nothing new.
-            Some((mark, (principal, _))) if members.len() == READ_AT_ONCE => HintScan {
+            // Skip this principal's other agents with this fingerprint, which would add nothing.
+            // `\x0b` sorts just after the line feed that ends the principal's id.
+            Some((mark, (principal, _))) if members.len() == SCAN_BATCH_SIZE => SybilScan {
                 from: format!("{mark}\n{principal}\x0b"),
-                open: found.last().cloned(),
+                partial_hint: found.last().cloned(),
             },
-            _ => HintScan::default(),
+            _ => SybilScan::default(),
         };
-        found.retain(|hint| hint.parties.len() > 1 && now.ms_since(hint.seen) < KEPT_MS);
+        found.retain(|hint| hint.parties.len() > 1 && now.ms_since(hint.seen) < HINT_RETENTION_MS);
         if found.is_empty() {
             return Ok(());
         }
-        let kept =
+        let saved =
             self.transactions
                 .transact(SYSTEM_CHAIN, vec![hints_key().into_name()], move |txn| {
                     let before = txn.get(&hints_key())?.unwrap_or_default();
@@ -77,6 +83,6 @@ impl ReportService {
                     }
                     Ok(())
                 });
-        kept.await
+        saved.await
     }
 }

@@ -1,4 +1,4 @@
-//! What takes time to show, on a clock that the test moves.
+//! Tests of reports and console logins that depend on time, on a manual clock.
 
 use serde_json::json;
 use tokio::time::Instant;
@@ -8,7 +8,7 @@ use super::search::AgentFilter;
 use crate::authority::actions::ActionRequest;
 use crate::authority::credentials::{PresentedCredential, SignedRequest};
 use crate::authority::logins::LoginCredential;
-use crate::authority::tests::{World, operator, parsed};
+use crate::authority::tests::{TestAuthority, from_json, operator};
 use crate::clock::{DAY_MS, HOUR_MS, MINUTE_MS};
 use crate::crypto::{self, Signer, SoftwareKey};
 use crate::ids::{AgentId, PrincipalId};
@@ -19,18 +19,18 @@ use crate::trust::Level;
 use crate::txn::Record;
 use crate::txn::tally::Tally;
 
-impl World {
-    /// An agent at L2, and its principal if that is new.
-    async fn join(&self, principal: &str, id: &str) -> SoftwareKey {
+impl TestAuthority {
+    /// Registers an agent at L2, and creates its principal if needed. Returns the agent's key.
+    async fn register_agent(&self, principal: &str, id: &str) -> SoftwareKey {
         let (authority, key) = (&self.authority, SoftwareKey::generate_p256().unwrap());
         let _ = authority
             .principals
-            .create_principal(operator(1), parsed(json!({"id": principal})))
+            .create_principal(operator(1), from_json(json!({"id": principal})))
             .await;
         let agent = json!({"principalId": principal, "agentId": id, "level": 2, "scope": ["pay"], "publicKey": key.public_key().to_jwk()});
         authority
             .registry
-            .register_agent(operator(1), parsed(agent))
+            .register_agent(operator(1), from_json(agent))
             .await
             .unwrap();
         key
@@ -50,7 +50,7 @@ impl World {
             client: self.authority.callers.client("shop", "s").unwrap(),
             address: None,
             credential: PresentedCredential::Signed(signed),
-            action: parsed(
+            action: from_json(
                 json!({"actionId": nonce, "action": "pay", "magnitude": cents, "counterparty": to}),
             ),
             min_level: Level::L0,
@@ -59,7 +59,8 @@ impl World {
         self.authority.actions.decide_action(request).await.unwrap();
     }
 
-    async fn rounds(&self) -> Vec<SybilHint> {
+    /// Runs one step of the background scans from the start, and returns the Sybil hints.
+    async fn scan_for_hints(&self) -> Vec<SybilHint> {
         self.authority
             .reports
             .advance_scans(&mut ScanProgress::default())
@@ -79,35 +80,46 @@ impl World {
 
 #[tokio::test]
 async fn counts_are_the_same_before_and_after_sealing_and_last_a_week() {
-    let (world, _) = World::new().await;
-    let (key, own) = (
-        world.join("q", "b").await,
+    let (fixture, _) = TestAuthority::new().await;
+    let (key, principal) = (
+        fixture.register_agent("q", "b").await,
         Manager::Principal(PrincipalId::new("q")),
     );
     for cents in [100, 200, 20_000] {
-        world.pay("b", &key, cents, "x").await;
-        world.clock.advance_ms(HOUR_MS);
+        fixture.pay("b", &key, cents, "x").await;
+        fixture.clock.advance_ms(HOUR_MS);
     }
-    world
+    fixture
         .authority
         .stops
         .kill_agent(operator(1), "a".into(), None)
         .await
         .unwrap();
-    let before = (world.tally(&operator(1)).await, world.tally(&own).await);
+    let before = (
+        fixture.tally(&operator(1)).await,
+        fixture.tally(&principal).await,
+    );
     assert_eq!((before.0.levels, before.0.stopped), ([0, 0, 2, 0, 0], 1));
     assert_eq!((before.1.levels, before.1.stopped), ([0, 0, 1, 0, 0], 0));
-    let day = before.0.sum(24, world.clock.now());
+    let day = before.0.sum(24, fixture.clock.now());
     assert_eq!((day.allowed, day.denied, day.cents), (2, 1, 300));
     for _ in 0..2 {
         let later = Instant::now() + std::time::Duration::from_secs(60);
-        world.authority.audit_log.seal_chains(later).await.unwrap();
+        fixture
+            .authority
+            .audit_log
+            .seal_chains(later)
+            .await
+            .unwrap();
         assert_eq!(
-            (world.tally(&operator(1)).await, world.tally(&own).await),
+            (
+                fixture.tally(&operator(1)).await,
+                fixture.tally(&principal).await
+            ),
             before
         );
     }
-    let overview = world
+    let overview = fixture
         .authority
         .reports
         .overview(&operator(1))
@@ -119,25 +131,25 @@ async fn counts_are_the_same_before_and_after_sealing_and_last_a_week() {
         (300, 250_000)
     );
 
-    world.clock.advance_ms(7 * DAY_MS);
-    world.pay("b", &key, 100, "x").await;
-    assert_eq!(world.tally(&own).await.hours.len(), 1);
+    fixture.clock.advance_ms(7 * DAY_MS);
+    fixture.pay("b", &key, 100, "x").await;
+    assert_eq!(fixture.tally(&principal).await.hours.len(), 1);
 }
 
 #[tokio::test]
-async fn upkeep_refiles_an_agent_that_has_gone_dormant() {
-    let (world, _) = World::new().await;
-    world
+async fn upkeep_reindexes_an_agent_that_has_gone_dormant() {
+    let (fixture, _) = TestAuthority::new().await;
+    fixture
         .authority
         .audit_log
         .seal_chains(Instant::now())
         .await
         .unwrap();
-    world.clock.advance_ms(60 * DAY_MS);
-    world.rounds().await;
+    fixture.clock.advance_ms(60 * DAY_MS);
+    fixture.scan_for_hints().await;
     for _ in 0..2 {
-        assert_eq!(world.tally(&operator(1)).await.levels, [0, 1, 0, 0, 0]);
-        world
+        assert_eq!(fixture.tally(&operator(1)).await.levels, [0, 1, 0, 0, 0]);
+        fixture
             .authority
             .audit_log
             .seal_chains(Instant::now())
@@ -149,7 +161,7 @@ async fn upkeep_refiles_an_agent_that_has_gone_dormant() {
             level: Some(level),
             ..AgentFilter::default()
         };
-        let found = world
+        let found = fixture
             .authority
             .reports
             .find_agents(&operator(1), &filter, None, 10)
@@ -163,39 +175,39 @@ async fn a_trail_stays_small_and_keeps_the_last_denial() {
     fn size(record: &impl Record) -> usize {
         rmp_serde::to_vec_named(record).unwrap().len()
     }
-    let (world, _) = World::new().await;
-    let key = world.join("p", "b").await;
-    world.pay("b", &key, 20_000, "x").await;
+    let (fixture, _) = TestAuthority::new().await;
+    let key = fixture.register_agent("p", "b").await;
+    fixture.pay("b", &key, 20_000, "x").await;
     for day in 1..=60 {
-        world.clock.advance_ms(2 * DAY_MS);
+        fixture.clock.advance_ms(2 * DAY_MS);
         if day == 30 {
-            world
+            fixture
                 .authority
                 .registry
                 .renew_passport(&operator(1), "b".into())
                 .await
                 .unwrap();
         }
-        world.pay("b", &key, 100, "x").await;
+        fixture.pay("b", &key, 100, "x").await;
     }
-    let past = world
+    let history = fixture
         .authority
         .reports
         .agent_history(&operator(1), "b")
         .await
         .unwrap();
-    let verdicts: Vec<_> = past
+    let decisions: Vec<_> = history
         .decisions
         .iter()
         .map(|it| it.entry["decision"].as_str().unwrap())
         .collect();
-    assert_eq!(verdicts, [["allow"; 8].as_slice(), &["deny"]].concat());
-    assert_eq!(past.scores.len(), 45, "every second one of 90 days");
-    let (today, score) = *past.scores.last().unwrap();
+    assert_eq!(decisions, [["allow"; 8].as_slice(), &["deny"]].concat());
+    assert_eq!(history.scores.len(), 45, "every second one of 90 days");
+    let (today, score) = *history.scores.last().unwrap();
     assert_eq!(today.to_string(), "2026-06-30T00:00:00.000Z");
     assert_eq!(
         score,
-        world
+        fixture
             .authority
             .registry
             .agent_view(&operator(1), "b")
@@ -204,7 +216,7 @@ async fn a_trail_stays_small_and_keeps_the_last_denial() {
             .trust
             .score
     );
-    let agent = world
+    let agent = fixture
         .authority
         .transactions
         .get("p", &Agent::key(&AgentId::new("b")))
@@ -215,32 +227,32 @@ async fn a_trail_stays_small_and_keeps_the_last_denial() {
 }
 
 #[tokio::test]
-async fn lockstep_across_principals_is_one_hint_that_fades() {
-    let (world, _) = World::new().await;
-    let mut cast = Vec::new();
+async fn lockstep_across_principals_gives_one_hint_that_expires() {
+    let (fixture, _) = TestAuthority::new().await;
+    let mut agents = Vec::new();
     for (principal, id, payee) in [
         ("q", "b", "x"),
         ("r", "c", "x"),
         ("s", "d", "y"),
         ("s", "e", "y"),
     ] {
-        cast.push((id, world.join(principal, id).await, payee));
+        agents.push((id, fixture.register_agent(principal, id).await, payee));
     }
     for _day in 0..2 {
-        world.clock.advance_ms(DAY_MS);
+        fixture.clock.advance_ms(DAY_MS);
         for _burst in 0..5 {
-            world.clock.advance_ms(7 * MINUTE_MS);
-            for (id, key, payee) in &cast {
-                world.pay(id, key, 100, payee).await;
+            fixture.clock.advance_ms(7 * MINUTE_MS);
+            for (id, key, payee) in &agents {
+                fixture.pay(id, key, 100, payee).await;
             }
         }
-        let hints = world.rounds().await;
+        let hints = fixture.scan_for_hints().await;
         assert_eq!(hints.len(), 1);
         assert_eq!(hints[0].signal, SybilSignal::Lockstep);
         assert_eq!(json!(hints[0].parties), json!([["q", ["b"]], ["r", ["c"]]]));
     }
     assert!(
-        world
+        fixture
             .authority
             .reports
             .sybil_hints(&Manager::Principal(PrincipalId::new("q")))
@@ -248,14 +260,14 @@ async fn lockstep_across_principals_is_one_hint_that_fades() {
             .unwrap()
             .is_empty()
     );
-    world.clock.advance_ms(7 * DAY_MS);
-    assert!(world.rounds().await.is_empty());
+    fixture.clock.advance_ms(7 * DAY_MS);
+    assert!(fixture.scan_for_hints().await.is_empty());
 }
 
 #[tokio::test]
 async fn a_large_principal_does_not_hide_a_small_one_at_its_address() {
-    let (world, _) = World::new().await;
-    let authority = &world.authority;
+    let (fixture, _) = TestAuthority::new().await;
+    let authority = &fixture.authority;
     for (principal, agents, address) in [
         ("big", 1_200, "2001:db8::1"),
         ("small", 1, "2001:db8::2"),
@@ -266,7 +278,7 @@ async fn a_large_principal_does_not_hide_a_small_one_at_its_address() {
             .hash(address.parse().unwrap())
             .await
             .unwrap();
-        let marked = authority
+        let indexed = authority
             .transactions
             .transact(principal, Vec::new(), move |txn| {
                 (0..agents).for_each(|n| {
@@ -280,11 +292,11 @@ async fn a_large_principal_does_not_hide_a_small_one_at_its_address() {
                 });
                 Ok(())
             });
-        marked.await.unwrap();
+        indexed.await.unwrap();
     }
-    let mut rounds = ScanProgress::default();
+    let mut scans = ScanProgress::default();
     for _ in 0..2 {
-        authority.reports.advance_scans(&mut rounds).await.unwrap();
+        authority.reports.advance_scans(&mut scans).await.unwrap();
     }
     let hints = authority.reports.sybil_hints(&operator(1)).await.unwrap();
     let parties: Vec<_> = hints.iter().map(|hint| &hint.parties).collect();
@@ -296,8 +308,8 @@ async fn a_large_principal_does_not_hide_a_small_one_at_its_address() {
 
 #[tokio::test]
 async fn a_login_lasts_eight_hours_and_a_lockout_one_minute() {
-    let (world, _) = World::new().await;
-    let (authority, from) = (&world.authority, "192.0.2.1".parse().unwrap());
+    let (fixture, _) = TestAuthority::new().await;
+    let (authority, from) = (&fixture.authority, "192.0.2.1".parse().unwrap());
     let key = json!(
         authority
             .principals
@@ -305,7 +317,7 @@ async fn a_login_lasts_eight_hours_and_a_lockout_one_minute() {
             .await
             .unwrap()
     );
-    let proof = || LoginCredential::Bearer(key["apiKey"].as_str().unwrap());
+    let credential = || LoginCredential::Bearer(key["apiKey"].as_str().unwrap());
     for _ in 0..10 {
         authority
             .logins
@@ -316,27 +328,27 @@ async fn a_login_lasts_eight_hours_and_a_lockout_one_minute() {
     assert!(
         authority
             .logins
-            .log_in(proof(), from)
+            .log_in(credential(), from)
             .await
             .unwrap_err()
             .hint
             .contains("too many")
     );
-    world.clock.advance_ms(MINUTE_MS);
-    let secret = authority.logins.log_in(proof(), from).await.unwrap();
-    world.clock.advance_ms(8 * HOUR_MS - 1);
+    fixture.clock.advance_ms(MINUTE_MS);
+    let secret = authority.logins.log_in(credential(), from).await.unwrap();
+    fixture.clock.advance_ms(8 * HOUR_MS - 1);
     assert_eq!(
         authority.logins.find_session(&secret).await,
         Ok(Some(Manager::Principal(PrincipalId::new("p"))))
     );
-    world.clock.advance_ms(1);
+    fixture.clock.advance_ms(1);
     assert_eq!(authority.logins.find_session(&secret).await, Ok(None));
 }
 
 #[tokio::test]
 async fn a_deleted_agent_leaves_the_counts_and_comes_back_once() {
-    let (world, _) = World::new().await;
-    let (authority, by) = (&world.authority, operator(1));
+    let (fixture, _) = TestAuthority::new().await;
+    let (authority, by) = (&fixture.authority, operator(1));
     authority
         .registry
         .delete_agent(&by, "a", None)
@@ -347,7 +359,7 @@ async fn a_deleted_agent_leaves_the_counts_and_comes_back_once() {
         .kill_agent(by.clone(), "a".into(), None)
         .await
         .unwrap();
-    assert!(world.tally(&by).await.is_empty());
+    assert!(fixture.tally(&by).await.is_empty());
     assert!(
         authority
             .transactions
@@ -356,12 +368,12 @@ async fn a_deleted_agent_leaves_the_counts_and_comes_back_once() {
             .unwrap()
             .is_empty()
     );
-    world.clock.advance_ms(MINUTE_MS);
+    fixture.clock.advance_ms(MINUTE_MS);
     authority
         .stops
         .reactivate_agent(by.clone(), "a".into(), None)
         .await
         .unwrap();
-    world.join("p", "a").await;
-    assert_eq!(world.tally(&by).await.levels, [0, 0, 1, 0, 0]);
+    fixture.register_agent("p", "a").await;
+    assert_eq!(fixture.tally(&by).await.levels, [0, 0, 1, 0, 0]);
 }

@@ -1,7 +1,7 @@
-//! Sanctions matches that a reviewer has found false.
+//! Clearances: sanctions matches that a reviewer has marked as false positives.
 //!
-//! They are kept for each principal: a name says nothing about whom another principal means by
-//! it, and so they are read in the same commit as the decision that relies on them.
+//! They are stored per principal, for two reasons. The same name may mean a different party to
+//! another principal, and a decision can then read the clearance in its own transaction.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::ReviewService;
-use super::queue::{MAX_PAGE, ReviewView};
+use super::queue::{MAX_PAGE_SIZE, ReviewView};
 use crate::audit::AuditEntryType;
 use crate::error::{Error, ErrorKind};
 use crate::gates::sanctions::ScreeningHit;
@@ -23,6 +23,7 @@ use crate::model::review_queue::ReviewQueue;
 use crate::text::printable;
 use crate::txn::Txn;
 
+/// An entry of a sanctions list.
 #[derive(Clone, Debug, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ListEntry {
@@ -37,18 +38,18 @@ pub struct ClearancePage {
 }
 
 impl ReviewService {
-    /// Clears the `chosen` matches of a decision, or all of them, for its counterparty.
+    /// Clears a decision's sanctions matches for its counterparty: those `selected`, or else all.
     pub async fn clear_matches(
         self: &Arc<Self>,
         by: Manager,
         id: String,
-        chosen: Option<Vec<ListEntry>>,
+        selected: Option<Vec<ListEntry>>,
         reason: Option<String>,
     ) -> Result<ReviewView, Error> {
-        let (counterparty, matches) = matches_of(&self.find_review(&by, id.clone()).await?)?;
-        let chosen = choose(&matches, chosen)?;
-        self.rule_on(by, id, reason, move |_, txn, id, record, ruling| {
-            let clearance = clear(txn, (id, record), &counterparty, &chosen, &ruling)?;
+        let (counterparty, matches) = recorded_matches(&self.find_review(&by, id.clone()).await?)?;
+        let selected = select_matches(&matches, selected)?;
+        self.apply_ruling(by, id, reason, move |_, txn, id, record, ruling| {
+            let clearance = add_clearance(txn, (id, record), &counterparty, &selected, &ruling)?;
             if matches.iter().all(|hit| clearance.covers(hit)) {
                 record.cleared = true;
                 ReviewQueue::Matches.set(txn, id, false);
@@ -70,21 +71,22 @@ impl ReviewService {
         let from = after.map(|after| after + "\0").unwrap_or_default();
         let index = Clearance::index(principal);
         let ids = (self.transactions)
-            .index(Some(principal), &index, &from, MAX_PAGE)
+            .index(Some(principal), &index, &from, MAX_PAGE_SIZE)
             .await?;
-        let read = async |id: &String| {
+        let load = async |id: &String| {
             self.transactions
                 .get(principal, &Clearance::key_of(id))
                 .await
         };
-        let found = try_join_all(ids.iter().map(read)).await?;
+        let found = try_join_all(ids.iter().map(load)).await?;
         Ok(ClearancePage {
             clearances: found.into_iter().flatten().collect(),
-            next: ids.last().filter(|_| ids.len() == MAX_PAGE).cloned(),
+            next: ids.last().filter(|_| ids.len() == MAX_PAGE_SIZE).cloned(),
         })
     }
 
-    /// Every match of the counterparty blocks again. Returns what had been cleared.
+    /// Removes a counterparty's clearance, so that all its matches block actions again. Returns the
+    /// removed clearance.
     pub async fn withdraw_clearance(
         &self,
         by: Manager,
@@ -96,13 +98,13 @@ impl ReviewService {
         let id = Clearance::id(principal, counterparty);
         let keys = vec![Clearance::key_of(&id).into_name()];
         let withdrawn = self.transactions.transact(principal, keys, move |txn| {
-            let none = || {
+            let not_found = || {
                 Error::new(
                     ErrorKind::NotFound,
                     "nothing is cleared for this counterparty",
                 )
             };
-            let clearance = txn.cloned(&Clearance::key_of(&id))?.ok_or_else(none)?;
+            let clearance = txn.cloned(&Clearance::key_of(&id))?.ok_or_else(not_found)?;
             let entry = AuditEntryType::Clearance.with(json!({
                 "status": "withdrawn", "counterparty": clearance.counterparty,
                 "by": by, "reason": reason,
@@ -116,28 +118,32 @@ impl ReviewService {
     }
 }
 
-fn clear(
+/// Adds the `selected` matches to the counterparty's clearance, and audits those that are new.
+fn add_clearance(
     txn: &mut Txn<'_>,
     (decision, record): (&DecisionId, &ActionRecord),
     counterparty: &str,
-    chosen: &[ScreeningHit],
+    selected: &[ScreeningHit],
     ruling: &Ruling,
 ) -> Result<Clearance, Error> {
     let id = Clearance::id(&txn.principal_id(), counterparty);
     let mut clearance = txn.cloned(&Clearance::key_of(&id))?.unwrap_or_default();
-    let new: Vec<_> = chosen.iter().filter(|hit| !clearance.covers(hit)).collect();
-    if new.is_empty() {
+    let uncleared: Vec<_> = selected
+        .iter()
+        .filter(|hit| !clearance.covers(hit))
+        .collect();
+    if uncleared.is_empty() {
         return Ok(clearance);
     }
     let entry = AuditEntryType::Clearance.with(json!({
         "status": "cleared", "decisionId": decision,
-        "counterparty": counterparty, "matches": new, "by": ruling.by, "reason": ruling.reason,
+        "counterparty": counterparty, "matches": uncleared, "by": ruling.by, "reason": ruling.reason,
     }));
     txn.audit(Some(&record.agent), &entry)?;
     counterparty.clone_into(&mut clearance.counterparty);
     clearance
         .entries
-        .extend(new.into_iter().map(|hit| ClearedEntry {
+        .extend(uncleared.into_iter().map(|hit| ClearedEntry {
             list: hit.list.clone(),
             id: hit.id.clone(),
             name: hit.name.clone(),
@@ -148,17 +154,17 @@ fn clear(
     Ok(clearance)
 }
 
-/// The counterparty and the matches that the audit chain has for a decision. A reviewer can
-/// clear only what was put before them.
-fn matches_of(view: &ReviewView) -> Result<(String, Vec<ScreeningHit>), Error> {
-    let at = |pointer| view.evidence.as_ref()?.pointer(pointer);
-    let gates = at("/compliance/gates").and_then(Value::as_array);
+/// The counterparty and sanctions matches in a decision's audit evidence. A reviewer can clear only
+/// these, which are the ones shown in the review.
+fn recorded_matches(view: &ReviewView) -> Result<(String, Vec<ScreeningHit>), Error> {
+    let evidence_at = |pointer| view.evidence.as_ref()?.pointer(pointer);
+    let gates = evidence_at("/compliance/gates").and_then(Value::as_array);
     let matches = gates
         .into_iter()
         .flatten()
         .find_map(|gate| gate.get("matches"));
     let matches = matches.map(Vec::<ScreeningHit>::deserialize).transpose();
-    let counterparty = at("/compliance/query/counterparty").and_then(Value::as_str);
+    let counterparty = evidence_at("/compliance/query/counterparty").and_then(Value::as_str);
     match (counterparty, matches.map_err(Error::internal)?) {
         (Some(counterparty), Some(matches)) if !matches.is_empty() => {
             Ok((counterparty.to_owned(), matches))
@@ -169,25 +175,29 @@ fn matches_of(view: &ReviewView) -> Result<(String, Vec<ScreeningHit>), Error> {
     }
 }
 
-fn choose(
+fn select_matches(
     matches: &[ScreeningHit],
-    chosen: Option<Vec<ListEntry>>,
+    selected: Option<Vec<ListEntry>>,
 ) -> Result<Vec<ScreeningHit>, Error> {
-    let Some(chosen) = chosen else {
+    let Some(selected) = selected else {
         return Ok(matches.to_vec());
     };
-    let is = |hit: &ScreeningHit, entry: &ListEntry| hit.list == entry.list && hit.id == entry.id;
-    if let Some(stranger) = chosen
+    let is_same_entry =
+        |hit: &ScreeningHit, entry: &ListEntry| hit.list == entry.list && hit.id == entry.id;
+    if let Some(unmatched) = selected
         .iter()
-        .find(|it| !matches.iter().any(|hit| is(hit, it)))
+        .find(|it| !matches.iter().any(|hit| is_same_entry(hit, it)))
     {
-        let (list, id) = (printable(&stranger.list, 100), printable(&stranger.id, 100));
+        let (list, id) = (
+            printable(&unmatched.list, 100),
+            printable(&unmatched.id, 100),
+        );
         return Err(Error::invalid(format!(
             "matches: the action did not match entry '{id}' of the list '{list}'"
         )));
     }
     let hits = matches
         .iter()
-        .filter(|hit| chosen.iter().any(|it| is(hit, it)));
+        .filter(|hit| selected.iter().any(|it| is_same_entry(hit, it)));
     Ok(hits.cloned().collect())
 }

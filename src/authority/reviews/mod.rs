@@ -1,7 +1,8 @@
-//! Review by a person: of held actions, anomalies and sanctions matches.
+//! Human review of held actions, anomalies and sanctions matches.
 
 mod clearances;
 mod queue;
+mod rulings;
 
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use crate::txn::Transactions;
 pub use clearances::{ClearancePage, ListEntry};
 pub use queue::{ReviewPage, ReviewQuery, ReviewView};
 
-/// Lists the decisions that wait for a person, and applies that person's rulings.
+/// Lists the decisions that await review, and applies reviewers' rulings.
 pub struct ReviewService {
     policy: Arc<Policy>,
     clock: Clock,

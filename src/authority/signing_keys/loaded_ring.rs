@@ -1,4 +1,4 @@
-//! The ring as one replica holds it: parsed, checked and opened, for requests to use.
+//! A replica's in-memory copy of the key ring, with public keys verified and private keys loaded.
 
 use std::sync::Arc;
 
@@ -10,19 +10,21 @@ use crate::crypto::{self, Algorithm, CryptoError, KeyStorage, KeyVault, PublicKe
 use crate::error::{Error, ErrorKind};
 use crate::model::key_ring::{KeyRing, KeyRingEntry};
 
-pub struct LoadedRing {
+/// A [`KeyRing`] that is ready to sign and verify with.
+pub struct LoadedKeyRing {
     pub ring: KeyRing,
-    /// Differs for each ring, so that what was verified under another is verified again.
-    pub edition: [u8; 8],
-    /// In the ring's order.
+    /// A random value that changes whenever the ring does. It is part of the key of the cache of
+    /// verified tokens, so a token is verified again after any change to the ring.
+    pub version: [u8; 8],
+    /// In the same order as `ring.keys`.
     keys: Vec<LoadedKey>,
-    /// How long after its last signature a key's tokens may still be alive.
-    afterlife_ms: i64,
+    /// How long after a key stops signing its tokens may still be valid.
+    token_grace_ms: i64,
 }
 
 struct LoadedKey {
     public: PublicKey,
-    /// Absent for a key that will never sign again.
+    /// The private key, or why it could not be loaded. `None` for a key that will never sign again.
     signer: Option<Result<Arc<dyn Signer>, CryptoError>>,
 }
 
@@ -31,7 +33,8 @@ struct LoadedKey {
 pub struct SigningKey {
     pub kid: String,
     pub state: KeyState,
-    /// `configured`, `sealed` or `pkcs11:` and a label. Absent once it signs no more.
+    /// Where the private key is kept: `configured`, `sealed`, or `pkcs11:` followed by a label.
+    /// Absent once the key no longer signs.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub private_key: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -51,22 +54,23 @@ pub enum KeyState {
     /// Published, and not yet signing.
     Next,
     Active,
-    /// Its last tokens may still be alive.
+    /// No longer signing, but its last tokens may still be valid.
     Retiring,
-    /// Kept for what it signed.
+    /// Published only so that its past signatures can be verified.
     Retired,
     Revoked,
 }
 
-impl LoadedRing {
-    /// Private keys that `before` had opened are not opened again.
-    pub fn open(
+impl LoadedKeyRing {
+    /// Checks that this authority endorsed every key in `ring`, and loads the private keys. Those
+    /// that `previous` had already loaded are reused.
+    pub fn load(
         ring: KeyRing,
         vault: &KeyVault,
-        before: Option<&Self>,
-        afterlife_ms: i64,
+        previous: Option<&Self>,
+        token_grace_ms: i64,
     ) -> Result<Self, Error> {
-        let open = |entry: &KeyRingEntry| {
+        let load_key = |entry: &KeyRingEntry| {
             let public = crypto::from_base64url(&entry.public_key)
                 .and_then(|der| PublicKey::from_der(&der).ok())
                 .filter(|key| key.thumbprint() == entry.kid)
@@ -78,52 +82,65 @@ impl LoadedRing {
                     entry.kid
                 ))
             })?;
-            let known = before.and_then(|held| held.find(&entry.kid)?.1.signer.clone()?.ok());
+            let cached =
+                previous.and_then(|loaded| loaded.find(&entry.kid)?.1.signer.clone()?.ok());
             let signer = (entry.custody.as_ref())
-                .map(|custody| known.map_or_else(|| vault.load_key(&entry.kid, custody), Ok));
+                .map(|custody| cached.map_or_else(|| vault.load_key(&entry.kid, custody), Ok));
             Ok(LoadedKey { public, signer })
         };
         Ok(Self {
-            keys: ring.keys.iter().map(open).collect::<Result<_, Error>>()?,
-            edition: (before.filter(|held| held.ring == ring))
-                .map_or_else(crypto::random, |held| held.edition),
+            keys: ring
+                .keys
+                .iter()
+                .map(load_key)
+                .collect::<Result<_, Error>>()?,
+            version: (previous.filter(|loaded| loaded.ring == ring))
+                .map_or_else(crypto::random, |loaded| loaded.version),
             ring,
-            afterlife_ms,
+            token_grace_ms,
         })
     }
 
+    /// The key that signs at `now`.
     pub fn signer(&self, now: Time) -> Result<Arc<dyn Signer>, Error> {
-        let live = self.all().find(|(entry, _)| entry.is_live(now));
+        let live = self.entries().find(|(entry, _)| entry.is_live(now));
         match live.and_then(|(entry, key)| Some((entry, key.signer.as_ref()?))) {
             Some((_, Ok(signer))) => Ok(signer.clone()),
             Some((entry, Err(cause))) => Err(Error::new(
                 ErrorKind::Unavailable,
                 "this replica cannot use the signing key; its log has the cause",
             )
-            .with_detail(unusable(entry, cause))),
+            .with_detail(describe_unusable_key(entry, cause))),
             None => Err(Error::internal("the store names no key to sign with")),
         }
     }
 
-    /// Why this replica cannot sign, or will not be able to when the next key takes over.
-    pub fn problem(&self, now: Time) -> Option<String> {
-        let mut live = self.all().filter(|(entry, _)| entry.is_live(now));
-        live.find_map(|(entry, key)| Some(unusable(entry, key.signer.as_ref()?.as_ref().err()?)))
+    /// Why this replica cannot sign now, or will be unable to when the next key takes over.
+    pub fn signing_problem(&self, now: Time) -> Option<String> {
+        let mut live = self.entries().filter(|(entry, _)| entry.is_live(now));
+        live.find_map(|(entry, key)| {
+            Some(describe_unusable_key(
+                entry,
+                key.signer.as_ref()?.as_ref().err()?,
+            ))
+        })
     }
 
-    /// The key that a token names, and the latest that a token of that key can expire. Whoever
-    /// gets hold of an old private key therefore cannot make a token that is still alive.
-    pub fn token_key(&self, kid: &str) -> Option<Result<(&PublicKey, Option<Time>), Error>> {
+    /// The public key for a token's `kid`, and the latest expiry that a token signed with it may
+    /// have. That bound stops anyone who obtains an old private key from making a valid token.
+    ///
+    /// Returns `None` for an unknown key, and an error for a revoked one.
+    pub fn verification_key(&self, kid: &str) -> Option<Result<(&PublicKey, Option<Time>), Error>> {
         let (entry, key) = self.find(kid)?;
         Some(match entry.revoked_at {
             Some(at) => Err(Error::identity(format!(
                 "the key that signed the token was revoked at {at}; get a new token"
             ))),
-            None => Ok((&key.public, self.tokens_until(entry))),
+            None => Ok((&key.public, self.latest_token_expiry(entry))),
         })
     }
 
-    /// Newest first.
+    /// Describes every key, newest first.
     pub fn list(&self, now: Time) -> Vec<SigningKey> {
         let describe = |entry: &KeyRingEntry| SigningKey {
             kid: entry.kid.clone(),
@@ -142,10 +159,10 @@ impl LoadedRing {
         self.ring.keys.iter().rev().map(describe).collect()
     }
 
-    /// The JWKs of the keys in `states`, in that order, and within one the newest first.
+    /// The JWKs of the keys in `states`, grouped in that order, and newest first within each state.
     pub fn jwks(&self, states: &[KeyState], now: Time) -> Vec<Value> {
-        let of = |state| {
-            let keys = self.all().rev();
+        let in_state = |state| {
+            let keys = self.entries().rev();
             keys.filter(move |(entry, _)| self.state(entry, now) == state)
         };
         let jwk = |(entry, key): (&KeyRingEntry, &LoadedKey)| {
@@ -155,7 +172,7 @@ impl LoadedRing {
             }
             jwk
         };
-        states.iter().copied().flat_map(of).map(jwk).collect()
+        states.iter().copied().flat_map(in_state).map(jwk).collect()
     }
 
     fn state(&self, entry: &KeyRingEntry, now: Time) -> KeyState {
@@ -164,25 +181,25 @@ impl LoadedRing {
             Some(_) => KeyState::Revoked,
             None if entry.is_live(now) && is_active() => KeyState::Active,
             None if entry.is_live(now) => KeyState::Next,
-            None if self.tokens_until(entry) > Some(now) => KeyState::Retiring,
+            None if self.latest_token_expiry(entry) > Some(now) => KeyState::Retiring,
             None => KeyState::Retired,
         }
     }
 
-    fn tokens_until(&self, entry: &KeyRingEntry) -> Option<Time> {
+    fn latest_token_expiry(&self, entry: &KeyRingEntry) -> Option<Time> {
         let until = entry.signs_until?;
-        Some(until.plus_ms(self.afterlife_ms))
+        Some(until.plus_ms(self.token_grace_ms))
     }
 
     fn find(&self, kid: &str) -> Option<(&KeyRingEntry, &LoadedKey)> {
-        self.all().rfind(|(entry, _)| entry.kid == kid)
+        self.entries().rfind(|(entry, _)| entry.kid == kid)
     }
 
-    fn all(&self) -> impl DoubleEndedIterator<Item = (&KeyRingEntry, &LoadedKey)> {
+    fn entries(&self) -> impl DoubleEndedIterator<Item = (&KeyRingEntry, &LoadedKey)> {
         self.ring.keys.iter().zip(&self.keys)
     }
 }
 
-fn unusable(entry: &KeyRingEntry, cause: &CryptoError) -> String {
+fn describe_unusable_key(entry: &KeyRingEntry, cause: &CryptoError) -> String {
     format!("cannot use the signing key {}: {cause}", entry.kid)
 }

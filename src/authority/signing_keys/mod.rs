@@ -1,8 +1,8 @@
 //! The authority's signing keys.
 //!
-//! The store holds one [`KeyRing`] of them. Each replica keeps a copy, which it reads again twice a
-//! second, so a request reads no record and takes no lock for a key. A rotation is one commit that
-//! names the time at which the new key takes over, and every replica then follows its own clock.
+//! The store holds one [`KeyRing`]. Each replica keeps a copy and refreshes it twice a second, so a
+//! request needs no store read and no lock to get a key. A rotation is one commit that sets the
+//! time at which the new key takes over, and each replica switches by its own clock.
 
 mod loaded_ring;
 mod rotation;
@@ -25,24 +25,26 @@ use crate::model::key_ring::KeyRing;
 use crate::trust::Policy;
 use crate::txn::Transactions;
 use loaded_ring::KeyState;
-pub use loaded_ring::LoadedRing;
-pub use rotation::{KeyList, PUBLISH_SECONDS};
+pub use loaded_ring::LoadedKeyRing;
+pub use rotation::{KeyList, PUBLISH_SECONDS_RANGE};
 
-const READ_EVERY: Duration = Duration::from_millis(500);
-/// No replica judges a token by a copy older than this, and a revocation is acknowledged only
-/// this long after its commit. So an acknowledged revocation holds on every replica.
-const LEASE: Duration = Duration::from_secs(2);
-/// How far replicas' clocks may differ at a change of keys.
-const SKEW_MS: i64 = MINUTE_MS;
+const REFRESH_INTERVAL: Duration = Duration::from_millis(500);
+/// No replica verifies a token against a copy of the ring older than this, and a revocation is
+/// acknowledged only this long after its commit. So an acknowledged revocation is in force on every
+/// replica.
+const MAX_RING_AGE: Duration = Duration::from_secs(2);
+/// How far replicas' clocks may differ when one key takes over from another.
+const MAX_CLOCK_SKEW_MS: i64 = MINUTE_MS;
 
-pub struct KeySettings {
+pub struct SigningKeySettings {
     /// How long a new key is published before it signs.
     pub publish_seconds: u32,
-    /// A saved key set from before the configured key was replaced.
+    /// Public keys from a key set that was saved before the configured key was replaced.
     pub former: FormerKeys,
 }
 
-/// JWKs that are published for what they signed, and accepted for nothing.
+/// JWKs that are published so that their past signatures can be checked. This authority accepts no
+/// token signed with them.
 #[derive(Default)]
 pub struct FormerKeys {
     pub retired: Vec<Value>,
@@ -52,25 +54,25 @@ pub struct FormerKeys {
 /// Keeps this replica's copy of the key ring current, and rotates and revokes keys.
 pub struct SigningKeyService {
     policy: Arc<Policy>,
-    settings: KeySettings,
+    settings: SigningKeySettings,
     shares_store: bool,
     clock: Clock,
     transactions: Arc<Transactions>,
     vault: KeyVault,
-    /// Empty until the store has answered once.
-    held: ArcSwapOption<LoadedRing>,
+    /// This replica's copy of the ring. Empty until the first successful read from the store.
+    loaded_ring: ArcSwapOption<LoadedKeyRing>,
     started: Instant,
-    /// In milliseconds since `started`.
-    lease_end_ms: AtomicU64,
-    /// Held during a read, so that an older ring never replaces a newer. It keeps the end and the
-    /// error of the last read if that failed.
-    reading: Mutex<Option<(Instant, Error)>>,
+    /// When the copy becomes too old to use, in milliseconds since `started`.
+    fresh_until_ms: AtomicU64,
+    /// Held during a refresh, so that an older ring never replaces a newer one. If the last refresh
+    /// failed, it holds the time of the failure and the error.
+    refresh_lock: Mutex<Option<(Instant, Error)>>,
 }
 
 impl SigningKeyService {
     pub fn new(
         policy: Arc<Policy>,
-        settings: KeySettings,
+        settings: SigningKeySettings,
         shares_store: bool,
         clock: Clock,
         transactions: Arc<Transactions>,
@@ -83,17 +85,18 @@ impl SigningKeyService {
             clock,
             transactions,
             vault,
-            held: ArcSwapOption::empty(),
+            loaded_ring: ArcSwapOption::empty(),
             started: Instant::now(),
-            lease_end_ms: AtomicU64::new(0),
-            reading: Mutex::default(),
+            fresh_until_ms: AtomicU64::new(0),
+            refresh_lock: Mutex::default(),
         })
     }
 
-    /// Before the first read, even the configured key may have been revoked.
-    pub fn with_ring<T>(&self, work: impl FnOnce(&LoadedRing) -> T) -> Result<T, Error> {
-        let held: Guard<_> = self.held.load();
-        held.as_deref().map(work).ok_or_else(|| {
+    /// Runs `work` on this replica's copy of the ring. Fails before the first refresh, because even
+    /// the configured key may have been revoked.
+    pub fn with_ring<T>(&self, work: impl FnOnce(&LoadedKeyRing) -> T) -> Result<T, Error> {
+        let loaded: Guard<_> = self.loaded_ring.load();
+        loaded.as_deref().map(work).ok_or_else(|| {
             Error::new(
                 ErrorKind::Unavailable,
                 "the store has not yet said which keys are in use; try again shortly",
@@ -101,36 +104,30 @@ impl SigningKeyService {
         })
     }
 
-    fn ms_at(&self, instant: Instant) -> u64 {
-        instant.duration_since(self.started).as_millis() as u64
-    }
-
-    fn is_leased_at(&self, instant: Instant) -> bool {
-        self.ms_at(instant) < self.lease_end_ms.load(Ordering::Acquire)
-    }
-
+    /// The key to sign with now.
     pub fn signer(&self) -> Result<Arc<dyn Signer>, Error> {
-        self.with_ring(|held| held.signer(self.clock.now()))?
+        self.with_ring(|loaded| loaded.signer(self.clock.now()))?
     }
 
-    /// Every key that ever signed, or with `for_tokens` only those whose tokens can be alive.
-    /// Revoked keys are set apart, where no JOSE library looks.
+    /// The JWK Set: every key that has signed or is about to, or with `for_tokens` only those whose
+    /// tokens can still be valid. Revoked keys are listed under `revoked`, which JOSE libraries
+    /// ignore.
     pub fn key_set(&self, for_tokens: bool) -> Result<Value, Error> {
         use KeyState::{Active, Next, Retired, Retiring, Revoked};
         let (now, former) = (self.clock.now(), &self.settings.former);
-        self.with_ring(|held| {
-            let mut keys = held.jwks(&[Active, Next, Retiring], now);
+        self.with_ring(|loaded| {
+            let mut keys = loaded.jwks(&[Active, Next, Retiring], now);
             if for_tokens {
                 return json!({"keys": keys});
             }
-            let is_other = |jwk: &&Value| {
+            let is_not_in_ring = |jwk: &&Value| {
                 let kid = jwk.get("kid").and_then(Value::as_str);
-                kid.is_some_and(|kid| held.ring.find(kid).is_none())
+                kid.is_some_and(|kid| loaded.ring.find(kid).is_none())
             };
-            keys.extend(held.jwks(&[Retired], now));
-            keys.extend(former.retired.iter().filter(is_other).cloned());
-            let mut revoked = held.jwks(&[Revoked], now);
-            revoked.extend(former.revoked.iter().filter(is_other).cloned());
+            keys.extend(loaded.jwks(&[Retired], now));
+            keys.extend(former.retired.iter().filter(is_not_in_ring).cloned());
+            let mut revoked = loaded.jwks(&[Revoked], now);
+            revoked.extend(former.revoked.iter().filter(is_not_in_ring).cloned());
             if revoked.is_empty() {
                 json!({"keys": keys})
             } else {
@@ -139,39 +136,41 @@ impl SigningKeyService {
         })
     }
 
-    /// The first read. A shared store may be away for now, but its keys must be ours to use.
+    /// Loads the ring at startup. A shared store may be unavailable for now, but if the ring can be
+    /// read, this replica must be able to use its keys.
     pub async fn load_keys(&self) -> Result<(), Error> {
-        match self.read_keys().await {
+        match self.refresh_keys().await {
             Err(error) if error.kind == ErrorKind::Unavailable && self.shares_store => Ok(()),
-            read => read.and_then(|()| self.check_keys()),
+            result => result.and_then(|()| self.check_keys_usable()),
         }
     }
 
-    /// Comes before a request that may carry one of our tokens. It reads the store only if
-    /// [`follow_keys`](Self::follow_keys) has fallen behind.
-    pub async fn confirm_keys(&self) -> Result<(), Error> {
-        if self.keys_are_confirmed() {
+    /// Ensures that the copy of the ring is recent enough to verify tokens. Call it before handling
+    /// a request that may carry one of this authority's tokens. It reads the store only if
+    /// [`run_key_refresh`](Self::run_key_refresh) has fallen behind.
+    pub async fn ensure_keys_fresh(&self) -> Result<(), Error> {
+        if self.keys_are_fresh() {
             return Ok(());
         }
-        Box::pin(self.catch_up(Instant::now())).await
+        Box::pin(self.refresh_if_stale(Instant::now())).await
     }
 
-    /// Whether [`confirm_keys`](Self::confirm_keys) has nothing to do.
-    pub fn keys_are_confirmed(&self) -> bool {
-        !self.shares_store || self.is_leased_at(Instant::now())
+    /// Whether [`ensure_keys_fresh`](Self::ensure_keys_fresh) would return without a refresh.
+    pub fn keys_are_fresh(&self) -> bool {
+        !self.shares_store || self.is_fresh_at(Instant::now())
     }
 
-    /// Keeps this replica's copy current. It never ends.
-    pub async fn follow_keys(self: Arc<Self>) {
+    /// Refreshes this replica's copy forever, and completes rotations as they fall due.
+    pub async fn run_key_refresh(self: Arc<Self>) {
         let mut logged = None;
         loop {
-            tokio::time::sleep(READ_EVERY).await;
-            let followed = async {
-                self.read_keys().await?;
-                self.check_keys()?;
-                self.settle_keys().await
+            tokio::time::sleep(REFRESH_INTERVAL).await;
+            let refreshed = async {
+                self.refresh_keys().await?;
+                self.check_keys_usable()?;
+                self.complete_due_rotation().await
             };
-            let problem = followed.await.err();
+            let problem = refreshed.await.err();
             if let Some(error) = problem.as_ref().filter(|_| problem != logged) {
                 tracing::error!(%error, "the signing keys cannot be kept up to date");
             }
@@ -179,56 +178,72 @@ impl SigningKeyService {
         }
     }
 
-    fn check_keys(&self) -> Result<(), Error> {
-        let problem = self.with_ring(|held| held.problem(self.clock.now()))?;
+    fn ms_since_start(&self, instant: Instant) -> u64 {
+        instant.duration_since(self.started).as_millis() as u64
+    }
+
+    fn is_fresh_at(&self, instant: Instant) -> bool {
+        self.ms_since_start(instant) < self.fresh_until_ms.load(Ordering::Acquire)
+    }
+
+    fn check_keys_usable(&self) -> Result<(), Error> {
+        let problem = self.with_ring(|loaded| loaded.signing_problem(self.clock.now()))?;
         problem.map_or(Ok(()), |problem| Err(Error::internal(problem)))
     }
 
-    /// Requests that wait together share one read, and its failure too.
-    async fn catch_up(&self, asked: Instant) -> Result<(), Error> {
-        let mut failure = self.reading.lock().await;
-        match &*failure {
-            _ if self.is_leased_at(asked) => Ok(()),
-            Some((at, error)) if *at > asked => Err(error.clone()),
-            _ => self.read_keys_locked(&mut failure).await,
+    /// Refreshes the ring for a request that found it stale at `requested_at`. Requests that wait
+    /// at the same time share one read and its result, even a failure.
+    async fn refresh_if_stale(&self, requested_at: Instant) -> Result<(), Error> {
+        let mut last_failure = self.refresh_lock.lock().await;
+        match &*last_failure {
+            _ if self.is_fresh_at(requested_at) => Ok(()),
+            Some((at, error)) if *at > requested_at => Err(error.clone()),
+            _ => self.refresh_keys_locked(&mut last_failure).await,
         }
     }
 
-    async fn read_keys(&self) -> Result<(), Error> {
-        let mut failure = self.reading.lock().await;
-        self.read_keys_locked(&mut failure).await
+    async fn refresh_keys(&self) -> Result<(), Error> {
+        let mut last_failure = self.refresh_lock.lock().await;
+        self.refresh_keys_locked(&mut last_failure).await
     }
 
-    async fn read_keys_locked(&self, failure: &mut Option<(Instant, Error)>) -> Result<(), Error> {
-        let begun = Instant::now();
+    async fn refresh_keys_locked(
+        &self,
+        last_failure: &mut Option<(Instant, Error)>,
+    ) -> Result<(), Error> {
+        let read_started = Instant::now();
         let root = &**self.vault.root();
         let stored = self
             .transactions
             .get(SYSTEM_CHAIN, &KeyRing::key(root))
             .await;
-        let read =
+        let result =
             stored.and_then(|ring| self.install_ring(ring.unwrap_or_else(|| KeyRing::of(root))));
-        *failure = read.clone().err().map(|error| (Instant::now(), error));
-        read.map(|()| {
-            let end = self.ms_at(begun + LEASE);
-            self.lease_end_ms.store(end, Ordering::Release);
+        *last_failure = result.clone().err().map(|error| (Instant::now(), error));
+        result.map(|()| {
+            let end = self.ms_since_start(read_started + MAX_RING_AGE);
+            self.fresh_until_ms.store(end, Ordering::Release);
         })
     }
 
     fn install_ring(&self, ring: KeyRing) -> Result<(), Error> {
-        let (before, now) = (self.held.load_full(), self.clock.now());
-        let before = before.as_deref();
-        // A key that could not be opened is tried again: a token's copy may come late.
-        if before.is_none_or(|held| held.ring != ring || held.problem(now).is_some()) {
+        let (previous, now) = (self.loaded_ring.load_full(), self.clock.now());
+        let previous = previous.as_deref();
+        // Retry a key that failed to load: it may reach this replica's PKCS#11 token late.
+        if previous
+            .is_none_or(|loaded| loaded.ring != ring || loaded.signing_problem(now).is_some())
+        {
             let lifetime_ms = i64::from(self.policy.token_lifetime_seconds) * SECOND_MS;
-            let held = LoadedRing::open(ring, &self.vault, before, lifetime_ms + SKEW_MS)?;
-            self.held.store(Some(Arc::new(held)));
+            let loaded =
+                LoadedKeyRing::load(ring, &self.vault, previous, lifetime_ms + MAX_CLOCK_SKEW_MS)?;
+            self.loaded_ring.store(Some(Arc::new(loaded)));
         }
         Ok(())
     }
 }
 
-/// For `attp check`: which key signs, if this replica can use it and any that is to follow.
+/// For `attp check`: returns the `kid` of the active key. Fails unless this replica can use both
+/// that key and the next one, if any.
 pub async fn check_stored_keys(
     vault: &KeyVault,
     store: Arc<dyn crate::store::Store>,
@@ -237,9 +252,9 @@ pub async fn check_stored_keys(
     let (root, now) = (&**vault.root(), clock.now());
     let transactions = Transactions::new(store, clock);
     let ring = transactions.get(SYSTEM_CHAIN, &KeyRing::key(root)).await?;
-    let held = LoadedRing::open(ring.unwrap_or_else(|| KeyRing::of(root)), vault, None, 0)?;
-    match held.problem(now) {
+    let loaded = LoadedKeyRing::load(ring.unwrap_or_else(|| KeyRing::of(root)), vault, None, 0)?;
+    match loaded.signing_problem(now) {
         Some(problem) => Err(Error::internal(problem)),
-        None => Ok(held.signer(now)?.kid().to_owned()),
+        None => Ok(loaded.signer(now)?.kid().to_owned()),
     }
 }

@@ -1,4 +1,4 @@
-//! Rotating and revoking signing keys.
+//! Lists, rotates and revokes signing keys.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::loaded_ring::SigningKey;
-use super::{LEASE, SigningKeyService};
+use super::{MAX_RING_AGE, SigningKeyService};
 use crate::audit::{AuditEntryType, SYSTEM_CHAIN};
 use crate::clock::{SECOND_MS, Time};
 use crate::error::{Error, ErrorKind};
@@ -15,8 +15,9 @@ use crate::model::key_ring::{KeyRing, KeyRingEntry};
 use crate::model::manager::Manager;
 use crate::txn::Txn;
 
-/// The least is longer than [`LEASE`], so that every replica knows a key before any signs with it.
-pub const PUBLISH_SECONDS: RangeInclusive<u32> = 3..=30 * 86_400;
+/// The allowed time between publishing a key and signing with it. The minimum is longer than
+/// [`MAX_RING_AGE`], so that every replica knows a key before any replica signs with it.
+pub const PUBLISH_SECONDS_RANGE: RangeInclusive<u32> = 3..=30 * 86_400;
 
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct KeyList {
@@ -26,8 +27,8 @@ pub struct KeyList {
 
 impl SigningKeyService {
     pub async fn list_keys(&self) -> Result<KeyList, Error> {
-        self.read_keys().await?;
-        let keys = self.with_ring(|held| held.list(self.clock.now()))?;
+        self.refresh_keys().await?;
+        let keys = self.with_ring(|loaded| loaded.list(self.clock.now()))?;
         Ok(KeyList { keys })
     }
 
@@ -39,17 +40,18 @@ impl SigningKeyService {
         reason: Option<String>,
     ) -> Result<KeyList, Error> {
         let seconds = publish_seconds.unwrap_or(self.settings.publish_seconds);
-        if !PUBLISH_SECONDS.contains(&seconds) {
+        if !PUBLISH_SECONDS_RANGE.contains(&seconds) {
             return Err(Error::invalid(
                 "publishSeconds: must be from 3 to 2592000 (30 days)",
             ));
         }
-        // Asked first too, so that a refusal leaves no stray key in a token.
-        self.read_keys().await?;
-        self.with_ring(|held| check_none_waits(&held.ring, self.clock.now()))??;
-        let key = self.new_signing_key()?;
-        let rotated = self.change_ring(move |txn, ring| {
-            check_none_waits(ring, txn.now())?;
+        // Check before generating the key too, so that a refused rotation leaves no unused key in a
+        // PKCS#11 token.
+        self.refresh_keys().await?;
+        self.with_ring(|loaded| check_no_pending_key(&loaded.ring, self.clock.now()))??;
+        let key = self.generate_signing_key()?;
+        let rotated = self.update_ring(move |txn, ring| {
+            check_no_pending_key(ring, txn.now())?;
             let signs_from = txn.now().plus_ms(i64::from(seconds) * SECOND_MS);
             ring.add(key.clone(), signs_from);
             let entry = AuditEntryType::KeyPublished.with(json!({
@@ -62,18 +64,21 @@ impl SigningKeyService {
         self.list_keys().await
     }
 
-    /// Ends every token of a key. If it is signing, the next key or a new one takes over at once.
+    /// Revokes a key, which invalidates every token that it signed. If it is the active key, the
+    /// next key or a newly generated one takes over at once.
     pub async fn revoke_signing_key(
         &self,
         by: Manager,
         kid: String,
         reason: Option<String>,
     ) -> Result<KeyList, Error> {
-        self.read_keys().await?;
+        self.refresh_keys().await?;
         let now = self.clock.now();
-        let is_only = self.with_ring(|held| held.ring.depends_on(&kid, now))?;
-        let spare = is_only.then(|| self.new_signing_key()).transpose()?;
-        let revoked = self.change_ring(move |txn, ring| {
+        let is_only_signer = self.with_ring(|loaded| loaded.ring.depends_on(&kid, now))?;
+        let replacement = is_only_signer
+            .then(|| self.generate_signing_key())
+            .transpose()?;
+        let revoked = self.update_ring(move |txn, ring| {
             let (now, key) = (txn.now(), ring.find(&kid));
             let unknown =
                 || Error::new(ErrorKind::NotFound, "there is no signing key with this kid");
@@ -82,7 +87,7 @@ impl SigningKeyService {
             }
             if ring.depends_on(&kid, now) {
                 let raced = || Error::conflict("the keys have just changed; try again");
-                ring.keys.push(spare.clone().ok_or_else(raced)?);
+                ring.keys.push(replacement.clone().ok_or_else(raced)?);
             }
             let entry =
                 AuditEntryType::KeyRevoked.with(json!({"kid": kid, "by": by, "reason": reason}));
@@ -95,27 +100,29 @@ impl SigningKeyService {
         revoked.await?;
         let list = self.list_keys().await?;
         if self.shares_store {
-            tokio::time::sleep(LEASE).await;
+            tokio::time::sleep(MAX_RING_AGE).await;
         }
         Ok(list)
     }
 
-    /// Audits that a new key has taken over, and drops the old private key from the store.
-    pub(super) async fn settle_keys(&self) -> Result<(), Error> {
+    /// Once a new key has taken over, audits that and removes the old private key from the store.
+    pub(super) async fn complete_due_rotation(&self) -> Result<(), Error> {
         let now = self.clock.now();
-        if self.with_ring(|held| held.ring.is_unsettled(now))? {
-            self.change_ring(|_, _| Ok(())).await?;
+        if self.with_ring(|loaded| loaded.ring.is_unsettled(now))? {
+            self.update_ring(|_, _| Ok(())).await?;
         }
         Ok(())
     }
 
-    fn new_signing_key(&self) -> Result<KeyRingEntry, Error> {
+    fn generate_signing_key(&self) -> Result<KeyRingEntry, Error> {
         let (key, custody) = self.vault.generate()?;
         let endorsement = self.vault.endorse(key.public_key())?;
         Ok(KeyRingEntry::new(&*key, custody, endorsement))
     }
 
-    async fn change_ring(
+    /// Applies `change` to the stored ring in one transaction, after completing any rotation that
+    /// is due.
+    async fn update_ring(
         &self,
         change: impl Fn(&mut Txn<'_>, &mut KeyRing) -> Result<(), Error> + Send + 'static,
     ) -> Result<(), Error> {
@@ -138,7 +145,8 @@ impl SigningKeyService {
     }
 }
 
-fn check_none_waits(ring: &KeyRing, now: Time) -> Result<(), Error> {
+/// Fails if a published key is still waiting to take over.
+fn check_no_pending_key(ring: &KeyRing, now: Time) -> Result<(), Error> {
     match ring.live(now).nth(1) {
         None => Ok(()),
         Some(next) => Err(Error::conflict(format!(

@@ -1,7 +1,8 @@
-//! The emergency freeze of every agent, which takes two operators (attp-01 section 7.3).
+//! The emergency freeze of all agents, which requires two operators (attp-01 section 7.3).
 //!
-//! The decision is one commit in the system scope. It is then copied to every partition, where
-//! requests read it atomically with their own records, and only then reported as done.
+//! A freeze or unfreeze is decided by one commit in the system partition. It is then copied to
+//! every partition, where requests read it atomically with their own records. It is reported as
+//! done only after that.
 
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use serde_json::json;
 use tracing::Instrument;
 
 use super::FreezeService;
-use super::kills::wait_out_second_of;
+use super::kills::wait_for_next_second;
 use crate::audit::{AuditEntryType, SYSTEM_CHAIN};
 use crate::clock::{MINUTE_MS, Time};
 use crate::error::{Error, ErrorKind};
@@ -20,7 +21,8 @@ use crate::model::kill_switch::{Stop, StopKind};
 use crate::model::manager::Manager;
 use crate::txn::{Transactions, Txn};
 
-const CONFIRM_WITHIN_MS: i64 = 10 * MINUTE_MS;
+/// How long a vote waits for a second operator.
+const CONFIRMATION_WINDOW_MS: i64 = 10 * MINUTE_MS;
 
 #[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
@@ -34,7 +36,8 @@ pub struct FreezeStatus {
 }
 
 impl FreezeService {
-    /// One operator's vote to freeze, or to unfreeze.
+    /// Records one operator's vote to freeze or unfreeze. A second operator's vote puts it into
+    /// effect.
     pub async fn vote_freeze(
         self: &Arc<Self>,
         by: Manager,
@@ -43,32 +46,34 @@ impl FreezeService {
     ) -> Result<FreezeStatus, Error> {
         by.check_operator()?;
         let service = self.clone();
-        // A task of its own, so that a caller who hangs up does not leave it half spread.
-        let vote_and_spread = async move {
-            let vote = move |txn: &mut Txn<'_>| vote(txn, &by, frozen, &reason);
+        // Run in a separate task, so that a caller who disconnects cannot leave the change in only
+        // some partitions.
+        let vote_and_propagate = async move {
+            let vote = move |txn: &mut Txn<'_>| record_vote(txn, &by, frozen, &reason);
             let keys = vec![FreezeControl::key().into_name()];
             let voted = service
                 .transactions
                 .transact(SYSTEM_CHAIN, keys, vote)
                 .await;
             if voted.is_err() {
-                // It may be decided all the same, and a freeze should not wait for upkeep.
+                // The commit may have succeeded despite the error. Propagate it now, rather than
+                // leaving a freeze to the periodic maintenance task.
                 let service = service.clone();
                 tokio::spawn(async move { service.finish_freeze().await }.in_current_span());
             }
-            let last_thrown_at = voted?;
+            let last_frozen_at = voted?;
             let status = service.finish_freeze().await?;
             if !status.frozen {
-                wait_out_second_of(&service.clock, last_thrown_at).await;
+                wait_for_next_second(&service.clock, last_frozen_at).await;
             }
             Ok(status)
         };
-        let voted = tokio::spawn(vote_and_spread.in_current_span());
+        let voted = tokio::spawn(vote_and_propagate.in_current_span());
         voted.await.map_err(Error::internal)?
     }
 
-    /// Completes a freeze or unfreeze that is decided but not yet in every partition, so the
-    /// status returned holds everywhere.
+    /// Returns the freeze status, after copying any decided change to every partition so that the
+    /// status is true everywhere.
     pub async fn finish_freeze(&self) -> Result<FreezeStatus, Error> {
         let control = self
             .transactions
@@ -80,21 +85,23 @@ impl FreezeService {
             if control.decided.switch.stop.is_none() {
                 self.confirm_unfreeze(epoch).await?;
             }
-            let copies = Transactions::key_of_each_partition()
-                .map(|scope| self.copy_freeze(scope, control.decided.clone()));
-            // A node that is down must not keep the freeze from the others.
+            let copies = Transactions::key_of_each_partition().map(|partition_key| {
+                self.copy_to_partition(partition_key, control.decided.clone())
+            });
+            // Use `join_all`, so that one unavailable node does not keep the freeze from the
+            // others.
             join_all(copies)
                 .await
                 .into_iter()
                 .try_for_each(|copied| copied)?;
             let keys = vec![FreezeControl::key().into_name()];
-            let noted = self.transactions.transact(SYSTEM_CHAIN, keys, move |txn| {
+            let recorded = self.transactions.transact(SYSTEM_CHAIN, keys, move |txn| {
                 let mut control = txn.cloned(&FreezeControl::key())?.unwrap_or_default();
                 control.spread_epoch = control.spread_epoch.max(epoch);
                 txn.put(FreezeControl::key(), control);
                 Ok(())
             });
-            noted.await?;
+            recorded.await?;
         }
         Ok(FreezeStatus {
             frozen: control.decided.switch.stop.is_some(),
@@ -105,8 +112,9 @@ impl FreezeService {
         })
     }
 
-    /// If a failover lost the decision but not its copies, agents would run while the status
-    /// said "frozen". The other way round errs on the safe side, so a freeze is spread at once.
+    /// Waits until an unfreeze is replicated, before it is copied to the partitions. If a failover
+    /// lost the unfreeze but kept its copies, agents would run while the status said "frozen".
+    /// Losing a freeze in that way fails safe, so a freeze is copied without this step.
     async fn confirm_unfreeze(&self, epoch: u64) -> Result<(), Error> {
         let keys = vec![FreezeControl::key().into_name()];
         let confirmed = self.transactions.transact(SYSTEM_CHAIN, keys, move |txn| {
@@ -122,25 +130,32 @@ impl FreezeService {
         confirmed.await
     }
 
-    async fn copy_freeze(&self, scope: String, decided: FreezeState) -> Result<(), Error> {
-        let copied =
-            self.transactions
-                .transact(&scope, vec![FreezeState::key().into_name()], move |txn| {
-                    txn.await_replica();
-                    if txn
-                        .get(&FreezeState::key())?
-                        .is_none_or(|held| held.epoch < decided.epoch)
-                    {
-                        txn.put(FreezeState::key(), decided.clone());
-                    }
-                    Ok(())
-                });
+    async fn copy_to_partition(
+        &self,
+        partition_key: String,
+        decided: FreezeState,
+    ) -> Result<(), Error> {
+        let copied = self.transactions.transact(
+            &partition_key,
+            vec![FreezeState::key().into_name()],
+            move |txn| {
+                txn.await_replica();
+                if txn
+                    .get(&FreezeState::key())?
+                    .is_none_or(|stored| stored.epoch < decided.epoch)
+                {
+                    txn.put(FreezeState::key(), decided.clone());
+                }
+                Ok(())
+            },
+        );
         copied.await
     }
 }
 
-/// Returns when the last freeze began.
-fn vote(
+/// Records a first vote, or applies the change on a second operator's vote. Returns when the most
+/// recent freeze began.
+fn record_vote(
     txn: &mut Txn<'_>,
     by: &Manager,
     frozen: bool,
@@ -183,11 +198,11 @@ fn vote(
             control.pending = Some(PendingFreezeVote {
                 by: by.clone(),
                 reason: reason.clone(),
-                expires_at: now.plus_ms(CONFIRM_WITHIN_MS),
+                expires_at: now.plus_ms(CONFIRMATION_WINDOW_MS),
             });
         }
     }
-    let last_thrown_at = control.decided.switch.last_thrown_at;
+    let last_frozen_at = control.decided.switch.last_thrown_at;
     txn.put(FreezeControl::key(), control);
-    Ok(last_thrown_at)
+    Ok(last_frozen_at)
 }

@@ -37,15 +37,16 @@ impl StopService {
     ) -> Result<StopStatus, Error> {
         self.agents
             .update_even_if_deleted(&by.clone(), id, move |txn, id, agent, policy| {
-                let stop = kill(&by, txn.now(), &reason);
+                let stop = kill_stop(&by, txn.now(), &reason);
                 stop_agent(txn, id, agent, stop, policy)?;
-                Ok(StopStatus::of(id, &agent.switch))
+                Ok(StopStatus::from_switch(id, &agent.switch))
             })
             .await
             .inspect(|_| _ = self.kills.agents.inc())
     }
 
-    /// A kill that also ends the passport, which reactivation does not bring back (section 13.1).
+    /// Kills the agent and revokes its passport. Reactivation does not restore the passport
+    /// (attp-01 section 13.1).
     pub async fn revoke_agent(
         self: &Arc<Self>,
         by: Manager,
@@ -65,11 +66,12 @@ impl StopService {
                     reason: reason.clone(),
                 };
                 stop_agent(txn, id, agent, stop, policy)?;
-                Ok(StopStatus::of(id, &agent.switch))
+                Ok(StopStatus::from_switch(id, &agent.switch))
             })
             .await
     }
 
+    /// Lifts the agent's stop, and any suspensions for failed challenges.
     pub async fn reactivate_agent(
         self: &Arc<Self>,
         by: Manager,
@@ -80,18 +82,18 @@ impl StopService {
         let lifted = self
             .agents
             .update_even_if_deleted(&caller, id, move |txn, id, agent, _| {
-                let suspended = !std::mem::take(&mut agent.challenges)
+                let was_suspended = !std::mem::take(&mut agent.challenges)
                     .suspended_at
                     .is_empty();
-                if lift(txn, Some(id), &mut agent.switch, &by, &reason)? {
+                if lift_stop(txn, Some(id), &mut agent.switch, &by, &reason)? {
                     agent.standing.resume(txn.now());
-                } else if suspended {
+                } else if was_suspended {
                     audit_reactivation(txn, Some(id), &by, &reason)?;
                 }
-                Ok(StopStatus::of(id, &agent.switch))
+                Ok(StopStatus::from_switch(id, &agent.switch))
             });
         let status = lifted.await?;
-        wait_out_second_of(&self.clock, status.last_thrown_at).await;
+        wait_for_next_second(&self.clock, status.last_thrown_at).await;
         Ok(status)
     }
 
@@ -103,9 +105,12 @@ impl StopService {
     ) -> Result<StopStatus, Error> {
         self.principal_records
             .update(&by.clone(), &id, move |txn, principal| {
-                let stop = kill(&by, txn.now(), &reason);
+                let stop = kill_stop(&by, txn.now(), &reason);
                 activate_and_audit(txn, None, &mut principal.switch, stop)?;
-                Ok(StopStatus::of(txn.partition_key(), &principal.switch))
+                Ok(StopStatus::from_switch(
+                    txn.partition_key(),
+                    &principal.switch,
+                ))
             })
             .await
             .inspect(|_| _ = self.kills.principals.inc())
@@ -121,29 +126,35 @@ impl StopService {
         let lifted = self
             .principal_records
             .update(&caller, &id, move |txn, principal| {
-                lift(txn, None, &mut principal.switch, &by, &reason)?;
-                Ok(StopStatus::of(txn.partition_key(), &principal.switch))
+                lift_stop(txn, None, &mut principal.switch, &by, &reason)?;
+                Ok(StopStatus::from_switch(
+                    txn.partition_key(),
+                    &principal.switch,
+                ))
             });
         let status = lifted.await?;
-        wait_out_second_of(&self.clock, status.last_thrown_at).await;
+        wait_for_next_second(&self.clock, status.last_thrown_at).await;
         Ok(status)
     }
 }
 
-/// Another issuer's token from the very second of a stop is dead. Holding back the answer to
-/// a reactivation until that second is over makes every token fetched after it good.
-pub async fn wait_out_second_of(clock: &Clock, stop: Option<Time>) {
-    let over = Time::from_seconds(stop.unwrap_or_default().seconds() + 1);
-    let wait_ms = over.ms_since(clock.now());
+/// Waits until the second that contains `stopped_at` has passed.
+///
+/// `iat` has a resolution of one second, so another issuer's token from the same second as a stop
+/// is refused. Delaying the response to a reactivation ensures that any token fetched after the
+/// response is accepted.
+pub async fn wait_for_next_second(clock: &Clock, stopped_at: Option<Time>) {
+    let next_second = Time::from_seconds(stopped_at.unwrap_or_default().seconds() + 1);
+    let wait_ms = next_second.ms_since(clock.now());
     if wait_ms > 0 {
-        // Issuers read coarser clocks than ours, which can lag by a tick.
+        // Add a margin, because an issuer's clock may be coarser than ours and lag by a tick.
         let wait_ms = wait_ms.min(SECOND_MS) + 20;
         tokio::time::sleep(Duration::from_millis(wait_ms.cast_unsigned())).await;
     }
 }
 
 impl StopStatus {
-    fn of(id: &str, switch: &KillSwitch) -> Self {
+    fn from_switch(id: &str, switch: &KillSwitch) -> Self {
         Self {
             id: id.to_owned(),
             stopped: switch.stop.is_some(),
@@ -153,7 +164,7 @@ impl StopStatus {
     }
 }
 
-fn kill(by: &Manager, at: Time, reason: &Option<String>) -> Stop {
+fn kill_stop(by: &Manager, at: Time, reason: &Option<String>) -> Stop {
     Stop {
         kind: StopKind::Kill,
         by: Some(by.clone()),
@@ -162,8 +173,8 @@ fn kill(by: &Manager, at: Time, reason: &Option<String>) -> Stop {
     }
 }
 
-/// False when there was nothing to lift.
-fn lift(
+/// Lifts and audits the stop, if `by` is allowed to. Returns false if there was no stop.
+fn lift_stop(
     txn: &mut Txn<'_>,
     agent_id: Option<&AgentId>,
     switch: &mut KillSwitch,

@@ -1,4 +1,4 @@
-//! Stopping agents: one at a time, by principal, or all at once.
+//! Kill switches: stopping one agent, all of a principal's agents, or every agent (the freeze).
 
 mod freeze;
 mod kills;
@@ -12,7 +12,7 @@ use crate::authority::principals::PrincipalRepository;
 use crate::clock::Clock;
 use crate::txn::Transactions;
 pub use freeze::FreezeStatus;
-pub use kills::{StopStatus, wait_out_second_of};
+pub use kills::{StopStatus, wait_for_next_second};
 
 /// Kills and reactivates agents and principals.
 pub struct StopService {
@@ -28,16 +28,7 @@ pub struct FreezeService {
     transactions: Arc<Transactions>,
 }
 
-impl FreezeService {
-    pub fn new(clock: Clock, transactions: Arc<Transactions>) -> Arc<Self> {
-        Arc::new(Self {
-            clock,
-            transactions,
-        })
-    }
-}
-
-/// The kills that this process has made, for the metrics.
+/// Metrics: the number of kills made by this process.
 #[derive(Clone, Debug, Default)]
 pub struct KillCounters {
     pub agents: Counter,
@@ -60,5 +51,14 @@ impl StopService {
 
     pub fn kill_counters(&self) -> KillCounters {
         self.kills.clone()
+    }
+}
+
+impl FreezeService {
+    pub fn new(clock: Clock, transactions: Arc<Transactions>) -> Arc<Self> {
+        Arc::new(Self {
+            clock,
+            transactions,
+        })
     }
 }

@@ -18,7 +18,8 @@ use crate::model::track_record::{StoredTrackRecord, imports_key};
 
 #[derive(Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Escrow {
+#[schema(as = Escrow)]
+pub struct EscrowResponse {
     escrow_id: String,
     #[serde(flatten)]
     terms: EscrowTerms,
@@ -30,104 +31,111 @@ pub struct Escrow {
 pub struct SettlementResponse {
     escrow_id: String,
     status: Settlement,
-    /// It had been settled so before, and nothing was counted this time.
+    /// True if the escrow was already settled with this status, so nothing was counted again.
     repeat: bool,
 }
 
 impl TrackRecordService {
-    /// The `provider` of a `negotiation_request`, under the id by which `client` knows the agent.
+    /// Builds the `provider` member of a `negotiation_request`, using the id by which `client`
+    /// knows the agent.
     pub async fn negotiation_provider(
         self: &Arc<Self>,
         client: &Arc<Client>,
         credential: PresentedCredential,
     ) -> Result<Value, Error> {
-        let read = self.transact_for_agent(client, credential, |service, txn, agent| {
-            let book = StoredTrackRecord::open(txn, agent, &service.atep_rules)?;
-            Ok((agent.to_owned(), book))
+        let loaded = self.transact_for_agent(client, credential, |service, txn, agent| {
+            let track_record = StoredTrackRecord::open(txn, agent, &service.atep_rules)?;
+            Ok((agent.to_owned(), track_record))
         });
-        let (agent, mut book) = read.await?;
+        let (agent, mut track_record) = loaded.await?;
         let agent = self.pseudonyms.id_shown_to(client, &agent)?;
-        let passport = book.passport(&agent, &self.atep_rules, self.clock.now());
-        Ok(atep::negotiation_provider(&passport, &self.notary())?)
+        let passport = track_record.passport(&agent, &self.atep_rules, self.clock.now());
+        Ok(atep::negotiation_provider(
+            &passport,
+            &self.passport_signer(),
+        )?)
     }
 
-    /// Ties an escrow to its provider and gives its terms. Asking again gives the first terms.
+    /// Binds an escrow to its provider and returns its terms. A repeated request returns the
+    /// original terms.
     pub async fn hold_escrow(
         self: &Arc<Self>,
         client: &Arc<Client>,
         credential: PresentedCredential,
         escrow_id: String,
         amount_cents: u64,
-    ) -> Result<Escrow, Error> {
+    ) -> Result<EscrowResponse, Error> {
         check_name("escrowId", &escrow_id)?;
         check_cents("amountCents", amount_cents)?;
-        let asked = self.transact_for_agent(client, credential, move |service, txn, agent| {
+        let requested = self.transact_for_agent(client, credential, move |service, txn, agent| {
             let rules = &service.atep_rules;
-            let book = StoredTrackRecord::open(txn, agent, rules)?;
+            let track_record = StoredTrackRecord::open(txn, agent, rules)?;
             let imports = txn.get(&imports_key(agent))?.unwrap_or_default();
-            let tier = imports.effective_tier(&book.record.rank, rules, txn.now());
+            let tier = imports.effective_tier(&track_record.record.rank, rules, txn.now());
             Ok(EscrowRecord {
                 principal: txn.principal_id(),
                 agent: agent.to_owned(),
-                passport_id: book.passport_id,
+                passport_id: track_record.passport_id,
                 terms: EscrowTerms::new(tier, amount_cents, rules),
             })
         });
-        let (asked, name) = (asked.await?, name_of(client, &escrow_id));
-        let book = asked.passport_id.clone();
-        let held = self
+        let (requested, storage_id) = (requested.await?, escrow_storage_id(client, &escrow_id));
+        let passport_id = requested.passport_id.clone();
+        let stored = self
             .transactions
-            .get_or_create(&name, EscrowRecord::key(&name), asked)
+            .get_or_create(&storage_id, EscrowRecord::key(&storage_id), requested)
             .await?;
-        if held.passport_id != book || held.terms.amount_cents != amount_cents {
+        if stored.passport_id != passport_id || stored.terms.amount_cents != amount_cents {
             return Err(Error::conflict(
                 "escrowId: it has been used for another agent or amount",
             ));
         }
-        let terms = held.terms;
-        Ok(Escrow { escrow_id, terms })
+        let terms = stored.terms;
+        Ok(EscrowResponse { escrow_id, terms })
     }
 
-    /// Needs no token, since an escrow outlives one, and is taken for a stopped agent too.
+    /// Records how an escrow was settled. It needs no agent credential, because an escrow can
+    /// outlive a token, and it is accepted even if the agent is stopped.
     pub async fn settle_escrow(
         self: &Arc<Self>,
         client: &Client,
         escrow_id: String,
         status: Settlement,
     ) -> Result<SettlementResponse, Error> {
-        let name = name_of(client, &escrow_id);
-        let hold = self
+        let storage_id = escrow_storage_id(client, &escrow_id);
+        let escrow = self
             .transactions
-            .get(&name, &EscrowRecord::key(&name))
+            .get(&storage_id, &EscrowRecord::key(&storage_id))
             .await?;
-        let hold = hold.ok_or_else(|| {
+        let escrow = escrow.ok_or_else(|| {
             let hint =
                 "escrowId: this client has no such escrow; POST /v1/vcap/escrows comes first";
             Error::new(ErrorKind::NotFound, hint)
         })?;
         let entry = AuditEntryType::Settlement
             .with(json!({"escrowId": escrow_id, "clientId": client.id, "status": status}));
-        let mark = move || Settlement::key(&name);
+        let settlement_key = move || Settlement::key(&storage_id);
         let keys = vec![
-            mark().into_name(),
-            StoredTrackRecord::key(&hold.agent).into_name(),
+            settlement_key().into_name(),
+            StoredTrackRecord::key(&escrow.agent).into_name(),
         ];
-        let (service, principal) = (self.clone(), hold.principal.clone());
+        let (service, principal) = (self.clone(), escrow.principal.clone());
         let settled = self.transactions.transact(&principal, keys, move |txn| {
-            match txn.get(&mark())? {
-                Some(first) if *first == status => return Ok(true),
+            match txn.get(&settlement_key())? {
+                Some(earlier) if *earlier == status => return Ok(true),
                 Some(_) => {
                     return Err(Error::conflict("the escrow has been settled the other way"));
                 }
-                None => txn.put(mark(), status),
+                None => txn.put(settlement_key(), status),
             }
-            let fact = WorkLogEvent::Settled {
+            let event = WorkLogEvent::Settled {
                 released: status == Settlement::Released,
-                cost_cents: hold.terms.amount_cents,
+                cost_cents: escrow.terms.amount_cents,
             };
-            let mut book = StoredTrackRecord::reopen(txn, &hold.agent, &hold.passport_id)?;
-            txn.audit(Some(&hold.agent), &entry)?;
-            book.note(txn, &hold.agent, &fact, &service.atep_rules)?;
+            let mut track_record =
+                StoredTrackRecord::reopen(txn, &escrow.agent, &escrow.passport_id)?;
+            txn.audit(Some(&escrow.agent), &entry)?;
+            track_record.note(txn, &escrow.agent, &event, &service.atep_rules)?;
             Ok(false)
         });
         Ok(SettlementResponse {
@@ -138,7 +146,8 @@ impl TrackRecordService {
     }
 }
 
-/// Each client has its own escrow ids.
-fn name_of(client: &Client, escrow_id: &str) -> String {
+/// The id under which an escrow is stored. It includes the client's id, because each client chooses
+/// its own escrow ids.
+fn escrow_storage_id(client: &Client, escrow_id: &str) -> String {
     hashed_id(&[&client.id, "\n", escrow_id].concat())
 }

@@ -1,4 +1,4 @@
-//! ATEP track records: work that clients report, the passports made of it, and escrows.
+//! ATEP track records: the work that clients report, the passports built from it, and escrows.
 
 mod escrows;
 mod passports;
@@ -20,10 +20,10 @@ use crate::ids::AgentId;
 use crate::limits::MAX_MAGNITUDE;
 use crate::model::track_record::track_record_keys;
 use crate::txn::{Transactions, Txn};
-pub use escrows::{Escrow, SettlementResponse};
-pub use passports::{PassportForm, WorkLog};
+pub use escrows::{EscrowResponse, SettlementResponse};
+pub use passports::{PassportFormat, WorkLogPage};
 pub use sessions::SessionView;
-pub use tiers::{TierRuling, TrackRecordView};
+pub use tiers::{TierDecision, TrackRecordView};
 
 /// Keeps ATEP track records, and makes passports from them.
 pub struct TrackRecordService {
@@ -64,41 +64,43 @@ impl TrackRecordService {
         })
     }
 
-    /// Runs `work` for the running agent that has shown `client` this credential. Knowing an id is
-    /// never enough to read or to spoil a track record.
+    /// Authenticates the agent that presented `credential` to `client`, checks that it is not
+    /// stopped, and runs `work` in a transaction. Knowing an agent's id is never enough to read or
+    /// to damage its track record.
     async fn transact_for_agent<T: Send + 'static>(
         self: &Arc<Self>,
         client: &Arc<Client>,
         credential: PresentedCredential,
         work: impl Fn(&Self, &mut Txn<'_>, &AgentId) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let claimant: AuthenticatedAgent =
+        let authenticated: AuthenticatedAgent =
             self.authenticator.authenticate(client, credential).await?;
-        if claimant.agent_id.as_str() == client.id {
+        if authenticated.agent_id.as_str() == client.id {
             let hint = "the client is the agent, and an agent may not report its own work";
             return Err(Error::new(ErrorKind::Forbidden, hint));
         }
-        let (principal, mut keys) = (claimant.principal.clone(), claimant.keys());
-        keys.extend(track_record_keys(&claimant.agent_id));
+        let (principal, mut keys) = (authenticated.principal.clone(), authenticated.keys());
+        keys.extend(track_record_keys(&authenticated.agent_id));
         let (service, client) = (self.clone(), client.clone());
-        let done = self.transactions.transact(&principal, keys, move |txn| {
-            for live in claimant.load_agents(txn, &client)? {
-                service.sources.entitlement(&live.agent)?;
+        let result = self.transactions.transact(&principal, keys, move |txn| {
+            for state in authenticated.load_agents(txn, &client)? {
+                service.sources.entitlement(&state.agent)?;
             }
-            if let Some(stale) = claimant.stale(txn)? {
-                return Err(Error::identity(stale.refusal.reason));
+            if let Some(rejection) = authenticated.stale(txn)? {
+                return Err(Error::identity(rejection.refusal.reason));
             }
-            claimant.use_up(txn, &client, None);
-            work(&service, txn, &claimant.agent_id)
+            authenticated.use_up(txn, &client, None);
+            work(&service, txn, &authenticated.agent_id)
         });
-        done.await
+        result.await
     }
 }
 
-fn check_cents(member: &str, cents: u64) -> Result<(), Error> {
+/// Rejects an amount that a JSON number cannot hold exactly. `field` names it in the error.
+fn check_cents(field: &str, cents: u64) -> Result<(), Error> {
     if cents > MAX_MAGNITUDE {
         return Err(Error::invalid(format!(
-            "{member}: above the limit of 2^53-1"
+            "{field}: above the limit of 2^53-1"
         )));
     }
     Ok(())

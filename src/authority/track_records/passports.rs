@@ -1,4 +1,4 @@
-//! Showing, exporting and importing passports (atep-01 sections 6, 7 and 9).
+//! Reads, exports and imports passports (atep-01 sections 6, 7 and 9).
 
 use std::sync::Arc;
 
@@ -24,20 +24,25 @@ use crate::model::track_record::{
     StoredTrackRecord, identity_key, imports_key, passport_owner_key, track_record_keys,
 };
 
-const LOG_PAGE: usize = 1_000;
+const WORK_LOG_PAGE_SIZE: usize = 1_000;
 
-/// The forms in which an owner gets a passport.
-pub enum PassportForm {
+/// The formats in which an agent's owner can get its passport.
+pub enum PassportFormat {
+    /// The full document, unsigned.
     Plain,
-    /// With the HMAC for the platform of this name.
+    /// Signed with an HMAC for the `[[atep.platforms]]` entry of this name.
     Partner(String),
+    /// In a signed envelope.
     Envelope(EnvelopeFormat, PassportView),
+    /// As a verifiable credential.
     Credential,
+    /// Combined with the agent's imported passports, unsigned.
     Aggregate,
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
-pub struct WorkLog {
+#[schema(as = WorkLog)]
+pub struct WorkLogPage {
     /// Oldest first.
     #[schema(value_type = Vec<Object>)]
     entries: Vec<Value>,
@@ -45,25 +50,16 @@ pub struct WorkLog {
     next: Option<u64>,
 }
 
-/// All that is stored about one agent's track record, as of one instant.
+/// Everything stored about one agent's track record, read at one instant.
 pub struct TrackRecordSnapshot {
-    pub live: AgentState,
-    pub book: StoredTrackRecord,
+    pub state: AgentState,
+    pub track_record: StoredTrackRecord,
     pub imports: ImportedPassports,
     keys: AgentKeys,
 }
 
 impl TrackRecordService {
-    async fn was_key_released(&self, key: &PublicKey) -> Result<bool, Error> {
-        let hash = key_hash(key.spki());
-        Ok(self
-            .transactions
-            .get(&hash, &released_at_key(&hash))
-            .await?
-            .is_some())
-    }
-
-    pub fn notary(&self) -> PassportSigner<'_> {
+    pub fn passport_signer(&self) -> PassportSigner<'_> {
         PassportSigner {
             publisher: &self.atep_rules.publisher,
             key: &*self.passport_key,
@@ -75,25 +71,30 @@ impl TrackRecordService {
         self: &Arc<Self>,
         by: &Manager,
         agent_id: &str,
-        form: PassportForm,
+        format: PassportFormat,
     ) -> Result<Value, Error> {
-        let (id, home) = &self.agents.find_managed(by, agent_id).await?;
-        let (mut file, rules) = (self.load_enrolled(home, id).await?, &self.atep_rules);
-        let mut passport = file.book.passport(id, rules, self.clock.now());
-        let key = identity_key(&file.keys).map(|key| key.public_key());
+        let (id, owner) = &self.agents.find_managed(by, agent_id).await?;
+        let (mut snapshot, rules) = (
+            self.load_existing_snapshot(owner, id).await?,
+            &self.atep_rules,
+        );
+        let mut passport = snapshot.track_record.passport(id, rules, self.clock.now());
+        let key = identity_key(&snapshot.keys).map(|key| key.public_key());
         passport.public_key = (key.transpose()?).map(|key| pem::encode("PUBLIC KEY", key.spki()));
-        if !matches!(form, PassportForm::Plain | PassportForm::Aggregate) {
-            // A signed passport would vouch elsewhere for an agent that is refused here.
-            file.live.check_running()?;
+        if !matches!(format, PassportFormat::Plain | PassportFormat::Aggregate) {
+            // Sign nothing for a stopped agent: other platforms would trust an agent that is
+            // refused here.
+            snapshot.state.check_running()?;
         }
-        Ok(match form {
-            PassportForm::Plain => passport.document(PassportView::Full),
-            PassportForm::Aggregate => file.imports.aggregate(&passport),
-            PassportForm::Envelope(format, view) => {
-                self.notary().envelope(&passport, format, view)?
+        Ok(match format {
+            PassportFormat::Plain => passport.document(PassportView::Full),
+            PassportFormat::Aggregate => snapshot.imports.aggregate(&passport),
+            PassportFormat::Envelope(envelope_format, view) => {
+                self.passport_signer()
+                    .envelope(&passport, envelope_format, view)?
             }
-            PassportForm::Credential => self.notary().credential(&passport)?,
-            PassportForm::Partner(name) => {
+            PassportFormat::Credential => self.passport_signer().credential(&passport)?,
+            PassportFormat::Partner(name) => {
                 let platform = rules.platforms.iter().find(|it| it.name == name);
                 let secret = platform.and_then(|it| it.secret.as_ref()).ok_or_else(|| {
                     Error::invalid("partner: no [[atep.platforms]] entry of this name has a secret")
@@ -103,50 +104,57 @@ impl TrackRecordService {
         })
     }
 
-    /// An agent that is not public is answered like one that does not exist. So is a pseudonym,
-    /// which the passport's id would tie to the real one.
+    /// The public view of a passport. An agent whose principal is not public gets the same error as
+    /// one that does not exist. So does a pseudonym, because the passport's id would link it to the
+    /// agent's real id.
     pub async fn public_passport(self: &Arc<Self>, agent_id: &str) -> Result<Value, Error> {
-        let none = || Error::new(ErrorKind::NotFound, "no public passport has this agent id");
+        let not_found = || Error::new(ErrorKind::NotFound, "no public passport has this agent id");
         let agent_id = &AgentId::new(agent_id);
-        let home = self.directory.find(agent_id).await?.ok_or_else(none)?;
-        let file = self.load_snapshot(&home.principal, agent_id, true).await?;
-        let mut book = file.ok_or_else(none)?.book;
-        let passport = book.passport(agent_id, &self.atep_rules, self.clock.now());
+        let owner = self.directory.find(agent_id).await?.ok_or_else(not_found)?;
+        let snapshot = self.load_snapshot(&owner.principal, agent_id, true).await?;
+        let mut track_record = snapshot.ok_or_else(not_found)?.track_record;
+        let passport = track_record.passport(agent_id, &self.atep_rules, self.clock.now());
         Ok(passport.document(PassportView::Public))
     }
 
-    /// The lines from which the passport follows. The first is at 1.
+    /// Reads a page of the work log, from which the passport is computed. Positions start at 1.
     pub async fn work_log(
         self: &Arc<Self>,
         by: &Manager,
         agent_id: &str,
         from: u64,
-    ) -> Result<WorkLog, Error> {
-        let (id, home) = &self.agents.find_managed(by, agent_id).await?;
-        let log = self.load_enrolled(home, id).await?.book.log;
+    ) -> Result<WorkLogPage, Error> {
+        let (id, owner) = &self.agents.find_managed(by, agent_id).await?;
+        let log = self
+            .load_existing_snapshot(owner, id)
+            .await?
+            .track_record
+            .log;
         let from = from.clamp(1, MAX_MAGNITUDE);
-        let lines = self.transactions.log(&home.principal, &log, from, LOG_PAGE);
+        let lines = self
+            .transactions
+            .log(&owner.principal, &log, from, WORK_LOG_PAGE_SIZE);
         let lines = lines.await?;
         let entries = lines.iter().map(|(_, line)| serde_json::from_slice(line));
-        Ok(WorkLog {
+        Ok(WorkLogPage {
             entries: entries.collect::<Result<_, _>>().map_err(Error::internal)?,
-            next: (lines.len() == LOG_PAGE).then_some(from + LOG_PAGE as u64),
+            next: (lines.len() == WORK_LOG_PAGE_SIZE).then_some(from + WORK_LOG_PAGE_SIZE as u64),
         })
     }
 
-    /// Gives the aggregate. The agent's own passport does not change, so nothing imported is ever
-    /// exported as ours.
+    /// Imports another platform's passport and returns the aggregate view. The agent's own passport
+    /// does not change, so imported work is never exported as this authority's.
     pub async fn import_passport(
         self: &Arc<Self>,
         by: &Manager,
         agent_id: &str,
         document: Value,
     ) -> Result<Value, Error> {
-        let (id, home) = self.agents.find_managed(by, agent_id).await?;
-        let keys = self.load_enrolled(&home, &id).await?.keys;
+        let (id, owner) = self.agents.find_managed(by, agent_id).await?;
+        let keys = self.load_existing_snapshot(&owner, &id).await?.keys;
         let imported = ImportedPassport::verify(document, &self.atep_rules, self.clock.now());
         let imported = imported.map_err(Error::invalid)?;
-        // Passports are made to be shown, so having one says nothing about whose it is.
+        // Passports are meant to be shared, so possessing one does not prove ownership.
         let named = imported.public_key.as_ref().zip(keys.current());
         let own_key = named.and_then(|(named, own)| own.is(named).then_some(named));
         if !by.is_operator() && own_key.is_none() {
@@ -161,7 +169,7 @@ impl TrackRecordService {
         let keys = vec![Agent::key(&id).into_name(), imports_key(&id).into_name()];
         let saved = self
             .transactions
-            .transact(&home.principal, keys, move |txn| {
+            .transact(&owner.principal, keys, move |txn| {
                 (txn.get(&Agent::key(&id))?).ok_or_else(|| unknown_agent(&id))?;
                 let mut imports = txn.cloned(&imports_key(&id))?.unwrap_or_default();
                 imports.add(imported.clone()).map_err(Error::conflict)?;
@@ -169,20 +177,23 @@ impl TrackRecordService {
                 txn.audit(Some(&id), &entry)
             });
         saved.await?;
-        self.atep_passport(by, agent_id, PassportForm::Aggregate)
+        self.atep_passport(by, agent_id, PassportFormat::Aggregate)
             .await
     }
 
-    pub(super) async fn load_enrolled(
+    /// Loads an agent's track record, and fails if the agent does not exist.
+    pub(super) async fn load_existing_snapshot(
         self: &Arc<Self>,
-        home: &AgentOwner,
+        owner: &AgentOwner,
         id: &AgentId,
     ) -> Result<TrackRecordSnapshot, Error> {
-        let file = self.load_snapshot(&home.principal, id, false).await?;
-        file.ok_or_else(|| unknown_agent(id))
+        let snapshot = self.load_snapshot(&owner.principal, id, false).await?;
+        snapshot.ok_or_else(|| unknown_agent(id))
     }
 
-    /// Only the first look at a passport writes, to fix its id.
+    /// Loads an agent's track record. Returns `None` if the agent does not exist, or if
+    /// `only_public` is set and its principal is not public. Only the first read writes to the
+    /// store, to assign the passport's id.
     async fn load_snapshot(
         self: &Arc<Self>,
         principal: &PrincipalId,
@@ -191,13 +202,13 @@ impl TrackRecordService {
     ) -> Result<Option<TrackRecordSnapshot>, Error> {
         let mut names = [AgentState::keys(principal, id), track_record_keys(id)].concat();
         names.push(AgentKeys::key(id).into_name());
-        let read = self.transactions.read(principal, names.clone()).await?;
-        let live = AgentState::from_snapshot(&read, principal, id)?;
-        let Some(live) = live.filter(|live| live.principal.public || !only_public) else {
+        let stored = self.transactions.read(principal, names.clone()).await?;
+        let state = AgentState::from_snapshot(&stored, principal, id)?;
+        let Some(state) = state.filter(|state| state.principal.public || !only_public) else {
             return Ok(None);
         };
-        let book = match read.get(&StoredTrackRecord::key(id))? {
-            Some(book) => Some(book),
+        let track_record = match stored.get(&StoredTrackRecord::key(id))? {
+            Some(track_record) => Some(track_record),
             None => {
                 let (service, id) = (self.clone(), id.to_owned());
                 let opened = self.transactions.transact(principal, names, move |txn| {
@@ -208,18 +219,29 @@ impl TrackRecordService {
                 opened.await?
             }
         };
-        let imports = read.get(&imports_key(id))?.unwrap_or_default();
-        let keys = read.get(&AgentKeys::key(id))?.unwrap_or_default();
-        Ok(book.map(|book| TrackRecordSnapshot {
-            live,
-            book,
+        let imports = stored.get(&imports_key(id))?.unwrap_or_default();
+        let keys = stored.get(&AgentKeys::key(id))?.unwrap_or_default();
+        Ok(track_record.map(|track_record| TrackRecordSnapshot {
+            state,
+            track_record,
             imports,
             keys,
         }))
     }
 
-    /// One passport speaks for one agent here. Else a whole fleet could share it. `own_key` is the key
-    /// that it names, if that is the agent's: when an operator releases a key, its passport follows.
+    async fn was_key_released(&self, key: &PublicKey) -> Result<bool, Error> {
+        let hash = key_hash(key.spki());
+        Ok(self
+            .transactions
+            .get(&hash, &released_at_key(&hash))
+            .await?
+            .is_some())
+    }
+
+    /// Binds an imported passport to one agent, so that a whole fleet cannot share it.
+    ///
+    /// `own_key` is the key that the passport names, if that is the agent's current key. If an
+    /// operator has released that key, the passport moves to this agent with it.
     async fn claim_passport(
         &self,
         imported: &ImportedPassport,
@@ -227,12 +249,12 @@ impl TrackRecordService {
         own_key: Option<&PublicKey>,
     ) -> Result<(), Error> {
         let name = hashed_id(&[&imported.platform_url, "\n", &imported.passport_id].concat());
-        let (key, claimant) = (passport_owner_key(&name), hashed_id(agent_id));
+        let (key, agent_hash) = (passport_owner_key(&name), hashed_id(agent_id));
         if self
             .transactions
-            .get_or_create(&name, key, claimant.clone())
+            .get_or_create(&name, key, agent_hash.clone())
             .await?
-            == claimant
+            == agent_hash
         {
             return Ok(());
         }
@@ -240,7 +262,7 @@ impl TrackRecordService {
             Some(own_key) if self.was_key_released(own_key).await? => {
                 let claim = name.clone();
                 let taken_over = self.transactions.transact(&name, Vec::new(), move |txn| {
-                    txn.put(passport_owner_key(&claim), claimant.clone());
+                    txn.put(passport_owner_key(&claim), agent_hash.clone());
                     Ok(())
                 });
                 taken_over.await

@@ -1,4 +1,4 @@
-//! Sessions: the units of work that clients report.
+//! Work sessions: the units of an agent's work that clients report.
 
 use std::sync::Arc;
 
@@ -16,8 +16,8 @@ use crate::error::{Error, ErrorKind};
 use crate::model::track_record::StoredTrackRecord;
 use crate::model::work_session::{WorkSessionLocator, work_session_key};
 
-/// How long a session can be written to. Its lines in the log stay.
-const SESSION_MS: i64 = 30 * DAY_MS;
+/// How long a session accepts updates. Its entries in the work log are kept afterwards.
+const SESSION_LIFETIME_MS: i64 = 30 * DAY_MS;
 
 #[derive(Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
@@ -36,43 +36,46 @@ impl TrackRecordService {
         let (id, client_id) = (session_id.clone(), client.id.clone());
         let opened = self.transact_for_agent(client, credential, move |service, txn, agent| {
             let (rules, mut session) = (&service.atep_rules, WorkSession::default());
-            let mut book = StoredTrackRecord::open(txn, agent, rules)?;
-            let (fact, until) = (
-                book.record.next_session_event(),
-                txn.now().plus_ms(SESSION_MS),
+            let mut track_record = StoredTrackRecord::open(txn, agent, rules)?;
+            let (event, until) = (
+                track_record.record.next_session_event(),
+                txn.now().plus_ms(SESSION_LIFETIME_MS),
             );
-            txn.audit(Some(agent), &entry(&id, &client_id, session.status))?;
-            book.note_in(txn, agent, &fact, &mut session, rules)?;
+            txn.audit(
+                Some(agent),
+                &session_audit_event(&id, &client_id, session.status),
+            )?;
+            track_record.note_in(txn, agent, &event, &mut session, rules)?;
             txn.put_until(work_session_key(&id), session, until);
             Ok(WorkSessionLocator {
                 client: client_id.clone(),
                 principal: txn.principal_id(),
                 agent: agent.to_owned(),
-                passport_id: book.passport_id,
+                passport_id: track_record.passport_id,
                 until,
             })
         });
-        let (pointer, key) = (opened.await?, WorkSessionLocator::key(&session_id));
+        let (locator, key) = (opened.await?, WorkSessionLocator::key(&session_id));
         self.transactions
-            .create(&session_id, key, pointer, Some(SESSION_MS))
+            .create(&session_id, key, locator, Some(SESSION_LIFETIME_MS))
             .await?;
         let status = SessionStatus::Idle;
         Ok(SessionView { session_id, status })
     }
 
-    /// Of `url`, only the host is kept.
-    pub async fn add_event(
+    /// Records an event in a session. Only the host of `url` is stored.
+    pub async fn add_session_event(
         self: &Arc<Self>,
         client: &Client,
         id: String,
-        event: String,
+        event_type: String,
         url: Option<&str>,
     ) -> Result<SessionView, Error> {
-        atep::check_event_type(&event).map_err(|why| Error::invalid(why).about("type"))?;
+        atep::check_event_type(&event_type).map_err(|why| Error::invalid(why).about("type"))?;
         let host = url.map_or(Ok(None), atep::parse_host);
         let host = host.map_err(|why| Error::invalid(why).about("url"))?;
-        let fact = move |session: &WorkSession| session.event(&event, host.as_deref());
-        self.write_session(client, id, fact).await
+        let make_event = move |session: &WorkSession| session.event(&event_type, host.as_deref());
+        self.update_session(client, id, make_event).await
     }
 
     pub async fn set_session_status(
@@ -87,17 +90,18 @@ impl TrackRecordService {
         }
         let cost_cents = cost_cents.unwrap_or(0);
         check_cents("costCents", cost_cents)?;
-        let fact = move |session: &WorkSession| session.transition_to(status, cost_cents);
-        self.write_session(client, id, fact).await
+        let make_event = move |session: &WorkSession| session.transition_to(status, cost_cents);
+        self.update_session(client, id, make_event).await
     }
 
-    /// A stopped agent's sessions are written to as well: they tell what has already happened.
-    /// Another client's session is answered like one that does not exist.
-    async fn write_session(
+    /// Applies the event that `make_event` returns to one of `client`'s sessions. This works even
+    /// if the agent is stopped, because a session reports what has already happened. Another
+    /// client's session gets the same error as one that does not exist.
+    async fn update_session(
         self: &Arc<Self>,
         client: &Client,
         id: String,
-        fact_for: impl Fn(&WorkSession) -> Result<WorkLogEvent, String> + Send + 'static,
+        make_event: impl Fn(&WorkSession) -> Result<WorkLogEvent, String> + Send + 'static,
     ) -> Result<SessionView, Error> {
         let unknown = || {
             Error::new(
@@ -105,38 +109,43 @@ impl TrackRecordService {
                 "this client has no session with this id",
             )
         };
-        let pointer = self
+        let locator = self
             .transactions
             .get(&id, &WorkSessionLocator::key(&id))
             .await?;
-        let at = pointer
+        let locator = locator
             .filter(|it| it.client == client.id && self.clock.now() < it.until)
             .ok_or_else(unknown)?;
         let keys = vec![
             work_session_key(&id).into_name(),
-            StoredTrackRecord::key(&at.agent).into_name(),
+            StoredTrackRecord::key(&locator.agent).into_name(),
         ];
-        let (service, principal) = (self.clone(), at.principal.clone());
+        let (service, principal) = (self.clone(), locator.principal.clone());
         let written = self.transactions.transact(&principal, keys, move |txn| {
             let mut session = txn.cloned(&work_session_key(&id))?.ok_or_else(unknown)?;
-            let mut book = StoredTrackRecord::reopen(txn, &at.agent, &at.passport_id)?;
-            let fact = fact_for(&session).map_err(Error::conflict)?;
-            if let WorkLogEvent::Status { status, .. } = fact
+            let mut track_record =
+                StoredTrackRecord::reopen(txn, &locator.agent, &locator.passport_id)?;
+            let event = make_event(&session).map_err(Error::conflict)?;
+            if let WorkLogEvent::Status { status, .. } = event
                 && status.is_final()
             {
-                txn.audit(Some(&at.agent), &entry(&id, &at.client, status))?;
+                txn.audit(
+                    Some(&locator.agent),
+                    &session_audit_event(&id, &locator.client, status),
+                )?;
             }
             let rules = &service.atep_rules;
-            book.note_in(txn, &at.agent, &fact, &mut session, rules)?;
+            track_record.note_in(txn, &locator.agent, &event, &mut session, rules)?;
             let (session_id, status) = (id.clone(), session.status);
-            txn.put_until(work_session_key(&id), session, at.until);
+            txn.put_until(work_session_key(&id), session, locator.until);
             Ok(SessionView { session_id, status })
         });
         written.await
     }
 }
 
-/// The audit chain cannot forget, so it gets no host and no cost.
-fn entry(id: &str, client: &str, status: SessionStatus) -> AuditEvent {
+/// The audit entry for a session's status. It omits hosts and costs, because audit entries cannot
+/// be deleted.
+fn session_audit_event(id: &str, client: &str, status: SessionStatus) -> AuditEvent {
     AuditEntryType::Session.with(json!({"sessionId": id, "clientId": client, "status": status}))
 }

@@ -1,4 +1,5 @@
-//! An agent's tier: as its owner sees it, as decisions go by it, and as operators rule on it.
+//! An agent's tier: the owner's view of it, the tier that gates use, and operators' decisions on
+//! it.
 
 use std::sync::Arc;
 
@@ -19,17 +20,19 @@ use crate::model::track_record::{StoredTrackRecord, imports_key, rank_key};
 pub struct TrackRecordView {
     /// The tier earned here, which may be a custom one.
     pub tier: String,
-    /// What gates and escrows go by: higher than `tier` while an import counts.
+    /// The tier that gates and escrows use. It is higher than `tier` while an imported passport
+    /// raises it.
     pub honoured_tier: String,
     #[schema(value_type = Option<String>, format = DateTime)]
     pub promoted_at: Option<Time>,
-    /// It cannot rise above this until an operator reinstates or approves it.
+    /// The agent cannot rise above this tier until an operator reinstates or approves it.
     pub demoted_to: Option<String>,
     pub statistics: SessionStatistics,
     pub badges: Vec<Badge>,
 }
 
-pub enum TierRuling {
+/// An operator's decision about an agent's tier.
+pub enum TierDecision {
     /// The manual review that TRUSTED needs. A rejection is only audited.
     Review {
         approved: bool,
@@ -46,14 +49,18 @@ impl TrackRecordService {
         by: &Manager,
         agent_id: &str,
     ) -> Result<TrackRecordView, Error> {
-        let (id, home) = &self.agents.find_managed(by, agent_id).await?;
-        let (mut file, rules) = (self.load_enrolled(home, id).await?, &self.atep_rules);
-        let passport = file.book.passport(id, rules, self.clock.now());
+        let (id, owner) = &self.agents.find_managed(by, agent_id).await?;
+        let (mut snapshot, rules) = (
+            self.load_existing_snapshot(owner, id).await?,
+            &self.atep_rules,
+        );
+        let passport = snapshot.track_record.passport(id, rules, self.clock.now());
         let (record, name) = (passport.record, |tier| rules.ladder.name(tier).to_owned());
         Ok(TrackRecordView {
             tier: name(record.rank.tier),
             honoured_tier: name(
-                file.imports
+                snapshot
+                    .imports
                     .effective_tier(&record.rank, rules, passport.now),
             ),
             promoted_at: record.promoted_at,
@@ -63,42 +70,45 @@ impl TrackRecordService {
         })
     }
 
-    /// For an operator.
-    pub async fn rule_on_tier(
+    /// Applies and audits an operator's decision. The caller must check that `by` is an operator.
+    pub async fn decide_tier(
         self: &Arc<Self>,
         by: &Manager,
         agent_id: String,
-        ruling: TierRuling,
+        decision: TierDecision,
         reason: Option<String>,
     ) -> Result<TrackRecordView, Error> {
-        let (service, caller) = (self.clone(), by.clone());
-        let ruled = self
+        let (service, manager) = (self.clone(), by.clone());
+        let updated = self
             .agents
             .update(by, agent_id.clone(), move |txn, id, _, _| {
                 let rules = &service.atep_rules;
-                let mut book = StoredTrackRecord::open(txn, id, rules)?;
+                let mut track_record = StoredTrackRecord::open(txn, id, rules)?;
                 let imports = txn.get(&imports_key(id))?.unwrap_or_default();
-                let held = imports.effective_tier(&book.record.rank, rules, txn.now());
-                let (fact, entry) = match &ruling {
-                    TierRuling::Review { approved } => (
+                let current_tier =
+                    imports.effective_tier(&track_record.record.rank, rules, txn.now());
+                let (event, entry) = match &decision {
+                    TierDecision::Review { approved } => (
                         approved.then_some(WorkLogEvent::Approved),
                         AuditEntryType::TierReview
-                            .with(json!({"approved": approved, "by": caller, "reason": reason})),
+                            .with(json!({"approved": approved, "by": manager, "reason": reason})),
                     ),
-                    TierRuling::Reinstate => (
-                        book.record
+                    TierDecision::Reinstate => (
+                        track_record
+                            .record
                             .rank
                             .demoted_to
                             .map(|_| WorkLogEvent::Reinstated),
                         AuditEntryType::TierReinstated
-                            .with(json!({"by": caller, "reason": reason})),
+                            .with(json!({"by": manager, "reason": reason})),
                     ),
-                    TierRuling::Demote { tier } => {
+                    TierDecision::Demote { tier } => {
                         let to = rules.ladder.find(tier);
                         let to = to.map_err(|why| Error::invalid(why).about("tier"))?;
-                        let from = rules.ladder.name(held);
-                        // At its present tier, a demotion keeps an import on probation from raising it.
-                        if to > held || (to == held && imports.is_empty()) {
+                        let from = rules.ladder.name(current_tier);
+                        // A demotion to the current tier is allowed if the agent has imports: it
+                        // keeps an import that is still on probation from raising the tier later.
+                        if to > current_tier || (to == current_tier && imports.is_empty()) {
                             return Err(Error::conflict(format!(
                                 "tier: must be below the agent's, {from}"
                             )));
@@ -106,19 +116,19 @@ impl TrackRecordService {
                         (
                             Some(WorkLogEvent::Demoted { to }),
                             AuditEntryType::TierDemoted.with(
-                                json!({"from": from, "to": tier, "by": caller, "reason": reason}),
+                                json!({"from": from, "to": tier, "by": manager, "reason": reason}),
                             ),
                         )
                     }
                 };
                 txn.audit(Some(id), &entry)?;
-                fact.map_or(Ok(()), |fact| book.note(txn, id, &fact, rules))
+                event.map_or(Ok(()), |event| track_record.note(txn, id, &event, rules))
             });
-        ruled.await?;
+        updated.await?;
         self.track_record(by, &agent_id).await
     }
 
-    /// The lowest honoured tier among some agents of one principal.
+    /// The lowest effective tier among the given agents of one principal.
     pub async fn lowest_tier(
         &self,
         principal: &PrincipalId,
@@ -127,10 +137,10 @@ impl TrackRecordService {
         let names = (agent_ids.iter())
             .flat_map(|id| [rank_key(id).into_name(), imports_key(id).into_name()])
             .collect();
-        let (read, mut tiers) = (self.transactions.read(principal, names).await?, Vec::new());
+        let (snapshot, mut tiers) = (self.transactions.read(principal, names).await?, Vec::new());
         for id in agent_ids {
-            let rank = read.get(&rank_key(id))?.unwrap_or_default();
-            let imports = read.get(&imports_key(id))?.unwrap_or_default();
+            let rank = snapshot.get(&rank_key(id))?.unwrap_or_default();
+            let imports = snapshot.get(&imports_key(id))?.unwrap_or_default();
             tiers.push(imports.effective_tier(&rank, &self.atep_rules, self.clock.now()));
         }
         Ok(tiers.into_iter().min().unwrap_or_default())

@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 
 use super::agents::search_box;
-use crate::authority::reports::SpendAgainstLimit;
+use crate::authority::reports::{SpendAgainstLimit, Tally};
 use crate::clock::{HOUR_MS, SECOND_MS};
 use crate::console::admin_action::AdminAction;
 use crate::console::format::{self, display_text, group_digits, pluralize, sentence};
@@ -13,14 +13,13 @@ use crate::console::{charts, components, links};
 use crate::error::Error;
 use crate::model::review_queue::ReviewQueue;
 use crate::trust::Level;
-use crate::txn::tally::Tally;
 
 pub async fn page(request: &SessionRequest) -> Result<PageResponse, Error> {
     let (authority, by) = (&request.authority, &request.by);
     let count_waiting = |queue| {
         authority
             .reports
-            .count_waiting(by, queue, components::MAX_QUEUE_COUNT)
+            .count_waiting_reviews(by, queue, components::MAX_QUEUE_COUNT)
     };
     let (overview, freeze, held, anomalies, matches) = tokio::try_join!(
         authority.reports.overview(by),

@@ -61,7 +61,7 @@ pub async fn queue_page(request: &SessionRequest) -> Result<PageResponse, Error>
     let counts = try_join_all(QUEUES.map(|(queue, ..)| {
         authority
             .reports
-            .count_waiting(by, queue, components::MAX_QUEUE_COUNT)
+            .count_waiting_reviews(by, queue, components::MAX_QUEUE_COUNT)
     }))
     .await?;
     let cards = join_all(
