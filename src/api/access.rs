@@ -348,8 +348,8 @@ pub fn authenticate_basic_client(
             let callers = &authority.callers;
             // RFC 6749 section 2.3.1 form-encodes the id and secret, but `curl -u` does not.
             callers
-                .client(id, secret)
-                .or_else(|| callers.client(&form_decode(id), &form_decode(secret)))
+                .authenticate_client(id, secret)
+                .or_else(|| callers.authenticate_client(&form_decode(id), &form_decode(secret)))
         });
     client.map(Some).ok_or_else(invalid_client)
 }

@@ -209,7 +209,7 @@ fn parse_signed_request(
             timestamp,
             message,
             signature,
-            form: "the RFC 8785 form of the request without `signature`",
+            message_format: "the RFC 8785 form of the request without `signature`",
             ..SignedRequest::default()
         }),
         action,

@@ -181,7 +181,7 @@ async fn evaluate(app: &App, client: &Arc<Client>, members: JsonObject) -> Resul
     let request = ActionRequest {
         client: client.clone(),
         address: None,
-        credential: PresentedCredential::Supposed {
+        credential: PresentedCredential::DryRun {
             agent_id: subject.id,
             token: token
                 .map_err(|_| Error::invalid("subject.properties.token: must be a string"))?,

@@ -162,7 +162,7 @@ impl CredentialFields {
                     dpop_thumbprint,
                 },
             ))),
-            (None, Some(proof)) => SignedRequest::relayed(proof, proof_verified)
+            (None, Some(proof)) => SignedRequest::from_relayed_proof(proof, proof_verified)
                 .map(PresentedCredential::Signed)
                 .map(Some),
             (None, None) => Ok(None),

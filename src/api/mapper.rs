@@ -28,7 +28,7 @@ async fn mapper_claims(
 ) -> Result<Json<MappedClaim>, Error> {
     authority
         .mapper
-        .mapped_claim(client, request)
+        .build_claim(client, request)
         .await
         .map(Json)
 }

@@ -14,7 +14,7 @@ use super::Routes;
 use super::extract::{JsonBody, PathId, Query};
 use super::reason::{ReasonBody, checked_reason};
 use crate::authority::Authority;
-use crate::authority::paging::{Page, Paging};
+use crate::authority::paging::{Page, PageRequest};
 use crate::authority::registry::{
     AgentView, ApiKey, AttestationRequest, KeyChange, NewAgent, NewPrincipal, PrincipalChange,
     PrincipalView, RegistrationResponse,
@@ -202,7 +202,7 @@ async fn list_agents(
         limit,
     } = query;
     let (paging, stopped) = (
-        Paging {
+        PageRequest {
             after,
             prefix,
             limit,
@@ -339,8 +339,8 @@ async fn grant(
 }
 
 impl PrincipalListQuery {
-    fn paging(&self) -> Paging {
-        Paging {
+    fn paging(&self) -> PageRequest {
+        PageRequest {
             after: self.after.clone(),
             prefix: self.prefix.clone(),
             limit: self.limit,

@@ -1,4 +1,4 @@
-//! Access to agent records. Every service writes an agent through here.
+//! Access to agent records. Every service writes agents through this module.
 
 use std::sync::Arc;
 
@@ -42,20 +42,23 @@ impl AgentRepository {
         })
     }
 
-    /// The real id and the home of an agent that `by` reaches. `asked` may be a pseudonym. Another
-    /// principal's agent is answered like one that does not exist, and only `asked` is named.
+    /// Returns the real id and the owner of an agent that `by` can access. `requested_id` may be a
+    /// pseudonym.
+    ///
+    /// Another principal's agent gets the same error as one that does not exist, and the error
+    /// names only `requested_id`.
     pub async fn find_managed(
         &self,
         by: &Manager,
-        asked: &str,
+        requested_id: &str,
     ) -> Result<(AgentId, Arc<AgentOwner>), Error> {
-        let id = self.pseudonyms.real_id(asked);
-        let home = self.directory.find(&id).await?;
-        let home = home.filter(|home| by.reaches(&home.principal));
-        Ok((id, home.ok_or_else(|| unknown_agent(asked))?))
+        let id = self.pseudonyms.real_id(requested_id);
+        let owner = self.directory.find(&id).await?;
+        let owner = owner.filter(|owner| by.reaches(&owner.principal));
+        Ok((id, owner.ok_or_else(|| unknown_agent(requested_id))?))
     }
 
-    /// Changes an agent that `by` reaches, in one transaction. `id` may be a pseudonym.
+    /// Updates an agent that `by` can access, in one transaction. `id` may be a pseudonym.
     pub async fn update<T: Send + 'static>(
         self: &Arc<Self>,
         by: &Manager,
@@ -67,7 +70,8 @@ impl AgentRepository {
         self.update_record(by, id, false, change).await
     }
 
-    /// A deleted agent can enrol again, so its switch must stay within reach.
+    /// Like [`update`](Self::update), but also for a deleted agent. Such an agent can enrol again,
+    /// so its kill switch must remain usable.
     pub async fn update_even_if_deleted<T: Send + 'static>(
         self: &Arc<Self>,
         by: &Manager,
@@ -83,34 +87,34 @@ impl AgentRepository {
         self: &Arc<Self>,
         by: &Manager,
         id: String,
-        deleted_too: bool,
+        include_deleted: bool,
         change: impl Fn(&mut Txn<'_>, &AgentId, &mut Agent, &Policy) -> Result<T, Error>
         + Send
         + 'static,
     ) -> Result<T, Error> {
-        let (id, home) = self.find_managed(by, &id).await?;
-        let (service, keys) = (self.clone(), vec![Agent::key(&id).into_name()]);
+        let (id, owner) = self.find_managed(by, &id).await?;
+        let (repository, keys) = (self.clone(), vec![Agent::key(&id).into_name()]);
         let changed = self
             .transactions
-            .transact_first(&home.principal, keys, move |txn| {
-                even_if_deleted(txn, deleted_too.then_some(&id).as_slice(), |txn| {
+            .transact_first(&owner.principal, keys, move |txn| {
+                even_if_deleted(txn, include_deleted.then_some(&id).as_slice(), |txn| {
                     let mut agent = txn
                         .cloned(&Agent::key(&id))?
                         .ok_or_else(|| unknown_agent(&id))?;
-                    let result = change(txn, &id, &mut agent, &service.policy)?;
-                    service.save(txn, &id, agent)?;
+                    let result = change(txn, &id, &mut agent, &repository.policy)?;
+                    repository.save(txn, &id, agent)?;
                     Ok(result)
                 })
             });
         changed.await
     }
 
-    /// The agent's score, and where it belongs.
+    /// The agent's trust score, and the level and stop state under which the search index lists it.
     pub fn search_listing(&self, agent: &Agent, now: Time) -> (u8, SearchListing) {
-        let assessed = agent.standing.assess(now, &self.policy);
-        let level = assessed.level.min(self.sources.max_level(agent));
+        let assessment = agent.standing.assess(now, &self.policy);
+        let level = assessment.level.min(self.sources.max_level(agent));
         (
-            assessed.score,
+            assessment.score,
             SearchListing {
                 level,
                 stopped: agent.switch.stop.is_some(),
@@ -118,7 +122,8 @@ impl AgentRepository {
         )
     }
 
-    /// The one way to write an agent, which keeps its scores, the search index and the counts true.
+    /// Writes an agent. Always use this method, because it also updates the score history, the
+    /// search index and the counts.
     pub fn save(&self, txn: &mut Txn<'_>, id: &AgentId, mut agent: Agent) -> Result<(), Error> {
         let (score, listing) = self.search_listing(&agent, txn.now());
         agent.trail.note_score(score, txn.now());

@@ -1,4 +1,4 @@
-//! Those who call the authority about agents: clients, operators and principals.
+//! The authority's callers (clients, operators and principals) and how they authenticate.
 
 use std::sync::Arc;
 
@@ -18,14 +18,14 @@ pub struct Callers {
     operators: Vec<(String, Sha256)>,
 }
 
-/// A platform or resource server.
+/// A configured OAuth client or resource server.
 #[derive(Debug)]
 pub struct Client {
     pub id: String,
     pub audiences: Vec<String>,
-    /// The name of the issuer on whose behalf it may ask for claims.
+    /// The name of the issuer for which this client may request `attp` claims.
     pub mapper_for: Option<String>,
-    /// It sees agents under ids that no other client shares.
+    /// Whether this client sees agents under pseudonyms that no other client shares.
     pub pseudonymous: bool,
 }
 
@@ -57,29 +57,31 @@ impl Callers {
         self.client_audiences().any(|known| known == audience)
     }
 
-    pub fn client(&self, id: &str, secret: &str) -> Option<Arc<Client>> {
-        let given = crypto::sha256(secret);
+    /// The client with this id, if the secret is correct.
+    pub fn authenticate_client(&self, id: &str, secret: &str) -> Option<Arc<Client>> {
+        let secret_hash = crypto::sha256(secret);
         let (client, hash) = self.clients.iter().find(|(client, _)| client.id == id)?;
-        crypto::constant_time_eq(hash, &given).then(|| client.clone())
+        crypto::constant_time_eq(hash, &secret_hash).then(|| client.clone())
     }
 
-    /// Known without asking the store, unlike a principal's key.
+    /// Whether `token` is an operator's. Unlike checking a principal's API key, this needs no store
+    /// read.
     pub fn is_operator(&self, token: &str) -> bool {
-        self.operator(&crypto::sha256(token)).is_some()
+        self.find_operator(&crypto::sha256(token)).is_some()
     }
 
     pub fn operator_count(&self) -> usize {
         self.operators.len()
     }
 
-    fn operator(&self, token: &Sha256) -> Option<&String> {
+    fn find_operator(&self, token_hash: &Sha256) -> Option<&String> {
         let mut operators = self.operators.iter();
-        operators.find_map(|(id, hash)| crypto::constant_time_eq(hash, token).then_some(id))
+        operators.find_map(|(id, hash)| crypto::constant_time_eq(hash, token_hash).then_some(id))
     }
 }
 
 impl Client {
-    pub fn owns_any(&self, audiences: &[String]) -> bool {
+    pub fn has_any_audience(&self, audiences: &[String]) -> bool {
         audiences
             .iter()
             .any(|audience| self.audiences.contains(audience))
@@ -94,11 +96,13 @@ impl ManagerAuthenticator {
         })
     }
 
-    /// Who holds this operator token or API key.
+    /// Returns the operator or principal that this token or API key belongs to.
     pub async fn authenticate(&self, bearer: &str) -> Result<Manager, Error> {
-        let (given, named) = (crypto::sha256(bearer), principal_of_api_key(bearer));
-        let holder = self.find_by_secret_hash(&given, named.as_ref()).await?;
-        holder.ok_or_else(|| {
+        let (secret_hash, principal) = (crypto::sha256(bearer), principal_of_api_key(bearer));
+        let manager = self
+            .find_by_secret_hash(&secret_hash, principal.as_ref())
+            .await?;
+        manager.ok_or_else(|| {
             Error::new(
                 ErrorKind::Unauthenticated,
                 "the bearer token is neither an operator's token nor a principal's current API key",
@@ -106,24 +110,26 @@ impl ManagerAuthenticator {
         })
     }
 
-    /// The operator whose token has this hash, or else `principal` if its API key has.
+    /// Returns the operator whose token has this hash, or else `principal` if its API key has this
+    /// hash.
     pub async fn find_by_secret_hash(
         &self,
-        given: &Sha256,
+        secret_hash: &Sha256,
         principal: Option<&PrincipalId>,
     ) -> Result<Option<Manager>, Error> {
-        if let Some(id) = self.callers.operator(given) {
+        if let Some(id) = self.callers.find_operator(secret_hash) {
             return Ok(Some(Manager::Operator(id.clone())));
         }
         let Some(id) = principal else { return Ok(None) };
         let stored = self.transactions.get(id, &Principal::key(id)).await?;
         let hash = stored.and_then(|principal| principal.api_key_hash);
-        let holds = hash.is_some_and(|hash| crypto::constant_time_eq(&hash, given));
-        Ok(holds.then(|| Manager::Principal(id.to_owned())))
+        let matches = hash.is_some_and(|hash| crypto::constant_time_eq(&hash, secret_hash));
+        Ok(matches.then(|| Manager::Principal(id.to_owned())))
     }
 }
 
-/// A key names its principal, so that one read finds the hash to compare it with.
+/// Generates an API key. The key contains its principal's id, so that one read finds the stored
+/// hash to compare it with.
 pub fn new_api_key(principal: &PrincipalId) -> String {
     let secret = crypto::base64url(crypto::random::<32>());
     format!(
@@ -132,6 +138,7 @@ pub fn new_api_key(principal: &PrincipalId) -> String {
     )
 }
 
+/// The principal that an API key names. This does not verify the key.
 pub fn principal_of_api_key(key: &str) -> Option<PrincipalId> {
     let (principal, _) = key.strip_prefix(API_KEY_PREFIX)?.split_once('.')?;
     String::from_utf8(crypto::from_base64url(principal)?)
@@ -140,7 +147,7 @@ pub fn principal_of_api_key(key: &str) -> Option<PrincipalId> {
 }
 
 pub fn check_audience(client: &Client, audiences: &[String]) -> Result<(), Error> {
-    if client.owns_any(audiences) {
+    if client.has_any_audience(audiences) {
         Ok(())
     } else {
         Err(Error::identity(

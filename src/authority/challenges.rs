@@ -252,7 +252,7 @@ impl ChallengeService {
         } else {
             state.agent.challenges.in_a_row.remove(&issued.client);
             let (_, trust, _) = self.privileges.summarize(&state, now);
-            let recommendation = Some(Recommendation::of(&state, trust.level));
+            let recommendation = Some(Recommendation::for_agent(&state, trust.level));
             ChallengeResult {
                 verified,
                 trust: Some(trust),

@@ -1,4 +1,4 @@
-//! From a verified identity to an enrolled, running agent with its roles applied.
+//! Enrols the agent of a verified identity, checks that it is not stopped, and applies its roles.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::audit::AuditEntryType;
 use crate::authority::agents::AgentRepository;
-use crate::authority::directory::{Directory, lookalike};
+use crate::authority::directory::{Directory, lookalike_message};
 use crate::authority::principals::PrincipalRepository;
 use crate::authority::privileges::role_claim;
 use crate::authority::sources::{IdentitySource, IdentitySources};
@@ -22,11 +22,13 @@ use crate::model::tombstone::restore_from_tombstone;
 use crate::trust::{Level, Policy, RoleAssignment};
 use crate::txn::{Transactions, Txn};
 
-/// An agent that may have a token now.
-pub struct TokenAllowance {
-    pub live: AgentState,
+/// The result of authorizing a token: the state of the agent and the levels that the token may
+/// have.
+pub struct TokenAuthorization {
+    pub state: AgentState,
     pub level: Level,
-    /// The level whose limits apply; lower than `level` while a promotion cools.
+    /// The level whose limits apply. It is lower than `level` during the cooling period after a
+    /// promotion.
     pub limit_level: Level,
 }
 
@@ -59,24 +61,24 @@ impl EnrolmentService {
         })
     }
 
-    /// Finds the identity's principal, claiming its id on first sight.
+    /// Returns the owner of the identity's agent, and claims the agent id if it is new.
     pub async fn find_or_claim_owner(
         &self,
         identity: &VerifiedIdentity,
     ) -> Result<Arc<AgentOwner>, Error> {
-        let home = match self.directory.find(&identity.agent_id).await? {
-            Some(home) => home,
+        let owner = match self.directory.find(&identity.agent_id).await? {
+            Some(owner) => owner,
             None => {
-                // Boxed, so that the common case above need not allocate room for these.
+                // Boxed, so that the future for the common case above stays small.
                 let wanted = Box::pin(self.owner_for_new_agent(identity)).await?;
-                Box::pin(self.directory.record_spelling(&identity.agent_id)).await?;
+                Box::pin(self.directory.index_by_visible_form(&identity.agent_id)).await?;
                 self.directory.claim(&identity.agent_id, wanted).await?
             }
         };
-        check_home(identity, &home).map(|()| home)
+        check_owner(identity, &owner).map(|()| owner)
     }
 
-    /// Where an identity that has not been seen before would be enrolled.
+    /// The owner that a new identity would be enrolled under. This writes nothing.
     pub async fn owner_for_new_agent(
         &self,
         identity: &VerifiedIdentity,
@@ -87,38 +89,40 @@ impl EnrolmentService {
             .has_lookalike_agent(&identity.agent_id)
             .await?
         {
-            return Err(Error::identity(lookalike("agent id")));
+            return Err(Error::identity(lookalike_message("agent id")));
         }
         Ok(AgentOwner {
-            principal: self.principal_for(identity, source).await?,
+            principal: self.principal_for_new_agent(identity, source).await?,
             source: source.id.clone(),
         })
     }
 
-    /// The home of an enrolled agent whose issuer's token is shown to a client. The id alone is not
-    /// enough: another source, or another tenant of the same issuer, may use it too.
+    /// The owner of an enrolled agent that presented its issuer's token to a client. A matching id
+    /// is not enough, because another source, or another tenant of the same issuer, may use the
+    /// same id.
     pub async fn enrolled_owner_of(
         &self,
         identity: &VerifiedIdentity,
     ) -> Result<Arc<AgentOwner>, Error> {
-        let home = self.directory.find(&identity.agent_id).await?;
-        home.filter(|home| check_home(identity, home).is_ok())
+        let owner = self.directory.find(&identity.agent_id).await?;
+        owner
+            .filter(|owner| check_owner(identity, owner).is_ok())
             .ok_or_else(not_enrolled)
     }
 
-    /// Enrols the agent if need be, refuses it if it is stopped, applies its roles and counts one
-    /// token. It reads [`AgentState::keys`], and saves the agent.
+    /// Enrols the agent if it is new, refuses it if it is stopped, applies its roles and counts one
+    /// token. This reads [`AgentState::keys`] and saves the agent.
     pub fn authorize_token(
         &self,
         txn: &mut Txn<'_>,
         identity: &VerifiedIdentity,
-    ) -> Result<TokenAllowance, Error> {
-        let live = self.load_or_enrol(txn, identity)?;
-        live.check_unstopped(identity.issued_at)?;
-        self.sync_roles_and_count_token(txn, identity, live)
+    ) -> Result<TokenAuthorization, Error> {
+        let state = self.load_or_enrol(txn, identity)?;
+        state.check_unstopped(identity.issued_at)?;
+        self.sync_roles_and_count_token(txn, identity, state)
     }
 
-    /// The identity's agent, which is made now if it is new.
+    /// Loads the identity's agent, or enrols it if it is new. The caller must save the agent.
     pub fn load_or_enrol(
         &self,
         txn: &mut Txn<'_>,
@@ -126,38 +130,38 @@ impl EnrolmentService {
     ) -> Result<AgentState, Error> {
         let (id, source) = (&identity.agent_id, identity.source.as_str());
         match AgentState::load(txn, id)? {
-            Some(live) => Ok(live),
+            Some(state) => Ok(state),
             None => enrol(txn, id, source, identity.principal.as_ref().map(|_| source)),
         }
     }
 
-    /// The rest of [`Self::authorize_token`], for an agent whose stops have been checked.
+    /// The remaining steps of [`Self::authorize_token`], once the caller has checked for stops.
     pub fn sync_roles_and_count_token(
         &self,
         txn: &mut Txn<'_>,
         identity: &VerifiedIdentity,
-        mut live: AgentState,
-    ) -> Result<TokenAllowance, Error> {
+        mut state: AgentState,
+    ) -> Result<TokenAuthorization, Error> {
         let (id, source) = (&identity.agent_id, self.sources.get(&identity.source)?);
-        let newest = live.agent.issued_ahead.max(identity.issued_at);
-        live.agent.issued_ahead = newest.filter(|at| *at > txn.now());
+        let latest_iat = state.agent.issued_ahead.max(identity.issued_at);
+        state.agent.issued_ahead = latest_iat.filter(|at| *at > txn.now());
         if identity.name.is_some() {
-            live.agent.name.clone_from(&identity.name);
+            state.agent.name.clone_from(&identity.name);
         }
-        let admission = RoleAssignment {
+        let assignment = RoleAssignment {
             mode: source.roles,
             initial_level: source.initial_level,
             max_level: source.max_level,
             role: role_claim(identity),
             issued_at: identity.issued_at,
         };
-        let admitted = live
+        let applied = state
             .agent
             .standing
-            .apply_roles(&admission, txn.now(), &self.policy);
-        audit_changes(txn, id, &admitted.changes)?;
-        if live.agent.code_vouched != source.vouches_for_code {
-            let (agent, now, policy) = (&mut live.agent, txn.now(), &self.policy);
+            .apply_roles(&assignment, txn.now(), &self.policy);
+        audit_changes(txn, id, &applied.changes)?;
+        if state.agent.code_vouched != source.vouches_for_code {
+            let (agent, now, policy) = (&mut state.agent, txn.now(), &self.policy);
             agent.code_vouched = source.vouches_for_code;
             let changes = if agent.code_vouched {
                 agent.standing.attest(None, now, policy)
@@ -166,37 +170,39 @@ impl EnrolmentService {
             };
             audit_changes(txn, id, &changes)?;
         }
-        self.count_token(txn, id, live, admitted.level_cap)
+        self.count_token(txn, id, state, applied.level_cap)
     }
 
-    /// Counts a token against the agent's rate and as activity, and saves the agent.
+    /// Counts a token against the agent's rate limit, records it as activity, and saves the agent.
     pub fn count_token(
         &self,
         txn: &mut Txn<'_>,
         agent_id: &AgentId,
-        mut live: AgentState,
-        cap: Level,
-    ) -> Result<TokenAllowance, Error> {
+        mut state: AgentState,
+        level_cap: Level,
+    ) -> Result<TokenAuthorization, Error> {
         let (now, policy) = (txn.now(), &self.policy);
         let limit = policy.tokens_per_minute;
-        live.agent.tokens.admit(1, limit, now).map_err(|retry_after_seconds| {
+        state.agent.tokens.admit(1, limit, now).map_err(|retry_after_seconds| {
             let hint = format!("the limit is {limit} tokens a minute for one agent; reuse a token until it expires");
             Error::new(ErrorKind::RateLimited { retry_after_seconds }, hint)
         })?;
-        // Assessed first: the request that ends dormancy is judged at the dormant level.
-        let assessed = live.agent.standing.assess(now, policy);
-        let changes = live.agent.standing.record_activity(now, policy);
+        // Assess before recording the activity, so that the request that ends dormancy still gets
+        // the dormant level.
+        let assessment = state.agent.standing.assess(now, policy);
+        let changes = state.agent.standing.record_activity(now, policy);
         audit_changes(txn, agent_id, &changes)?;
-        self.agents.save(txn, agent_id, live.agent.clone())?;
-        Ok(TokenAllowance {
-            live,
-            level: assessed.level.min(cap),
-            limit_level: assessed.limit_level.min(cap),
+        self.agents.save(txn, agent_id, state.agent.clone())?;
+        Ok(TokenAuthorization {
+            state,
+            level: assessment.level.min(level_cap),
+            limit_level: assessment.limit_level.min(level_cap),
         })
     }
 
-    /// A claim's value comes from outside, so it may not reach into another source's principal.
-    async fn principal_for(
+    /// The principal for a new agent: the one that its token names, or else the source's default.
+    /// The issuer controls that claim, so it may not name a principal of another source.
+    async fn principal_for_new_agent(
         &self,
         identity: &VerifiedIdentity,
         source: &IdentitySource,
@@ -211,14 +217,14 @@ impl EnrolmentService {
             && *named != source.principal
             && self.principal_records.has_lookalike(named).await?
         {
-            return Err(Error::identity(lookalike("principal id")));
+            return Err(Error::identity(lookalike_message("principal id")));
         }
-        let owner = self
+        let owning_source = self
             .sources
             .find_by_principal(named)
             .map(|source| source.id.clone());
-        let owner = owner.or(existing.and_then(|principal| principal.claimed_by));
-        if owner.is_some_and(|owner| owner != source.id) && *named != source.principal {
+        let owning_source = owning_source.or(existing.and_then(|principal| principal.claimed_by));
+        if owning_source.is_some_and(|id| id != source.id) && *named != source.principal {
             return Err(Error::identity(
                 "the token's principal claim names a principal of another source of identities",
             ));
@@ -227,9 +233,10 @@ impl EnrolmentService {
     }
 }
 
-/// An agent stays with the source and the principal that enrolled it.
-pub fn check_home(identity: &VerifiedIdentity, home: &AgentOwner) -> Result<(), Error> {
-    if home.source != identity.source {
+/// Checks that the identity matches the source and principal that the agent was enrolled under. An
+/// agent cannot move to another.
+pub fn check_owner(identity: &VerifiedIdentity, owner: &AgentOwner) -> Result<(), Error> {
+    if owner.source != identity.source {
         return Err(Error::identity(
             "this agent id belongs to another source of identities; give the agent another \
                  id, set agent_claim to a claim that differs, or have an operator release the id",
@@ -238,7 +245,7 @@ pub fn check_home(identity: &VerifiedIdentity, home: &AgentOwner) -> Result<(), 
     if identity
         .principal
         .as_ref()
-        .is_some_and(|named| named != home.principal.as_str())
+        .is_some_and(|named| named != owner.principal.as_str())
     {
         return Err(Error::identity(
             "the token names another principal than the one that this agent was enrolled \
@@ -248,27 +255,27 @@ pub fn check_home(identity: &VerifiedIdentity, home: &AgentOwner) -> Result<(), 
     Ok(())
 }
 
-/// Makes a new agent, and its principal if that is new too. The caller saves the agent.
-/// One that was deleted comes back with all that its tombstone holds.
+/// Creates an agent, and its principal if that is also new. A deleted agent is restored from its
+/// tombstone. The caller must save the agent.
 pub fn enrol(
     txn: &mut Txn<'_>,
     agent_id: &AgentId,
     source: &str,
     claimed_by: Option<&str>,
 ) -> Result<AgentState, Error> {
-    let (now, scope) = (txn.now(), txn.principal_id());
+    let (now, principal_id) = (txn.now(), txn.principal_id());
     let mut principal = principal_or_new(txn)?;
     if principal.claimed_by.is_none() && claimed_by.is_some() {
         principal.claimed_by = claimed_by.map(str::to_owned);
-        txn.put(Principal::key(&scope), principal);
+        txn.put(Principal::key(&principal_id), principal);
     }
     txn.index(AGENT_INDEX, agent_id, true);
-    txn.index(&Agent::index_of(&scope), agent_id, true);
+    txn.index(&Agent::index_of(&principal_id), agent_id, true);
     txn.audit(
         Some(agent_id),
         &AuditEntryType::Enrol.with(json!({"source": source})),
     )?;
-    // Both are asked for before either error is passed on, so that one read loads them.
+    // Request both records before returning either error, so that one store read loads both.
     let (released, deleted) = (
         txn.get(&ReleasedId::key(agent_id)),
         restore_from_tombstone(txn, agent_id),
@@ -281,7 +288,7 @@ pub fn enrol(
         (Some(deleted), _) => deleted,
         (None, Some(released)) => Agent {
             switch: released.ended.into_switch(),
-            reissued_to: Some(scope),
+            reissued_to: Some(principal_id),
             ..new_agent(source, now)
         },
         (None, None) => new_agent(source, now),

@@ -1,4 +1,4 @@
-//! People's logins to the console. They are kept in the store, so every replica honours them.
+//! Console logins. Sessions are kept in the store, so they are valid on every replica.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -13,22 +13,23 @@ use crate::model::manager::Manager;
 use crate::model::rate_count::{MinuteCount, network_of};
 use crate::txn::Transactions;
 
-const FAILURES_PER_MINUTE: u32 = 10;
+const MAX_FAILURES_PER_MINUTE: u32 = 10;
 
 pub struct ConsoleSettings {
     pub enabled: bool,
     pub session_hours: u32,
     pub oidc: Option<OidcLogin>,
-    /// A link may carry an operator's token. Only the demo sets this.
+    /// Whether a login link may carry an operator's token. Only the demo enables this.
     pub login_links: bool,
 }
 
-/// How somebody shows who they are.
+/// The credential that a person logs in with.
 pub enum LoginCredential<'a> {
     /// An operator's token or a principal's API key.
     Bearer(&'a str),
-    /// What the identity provider sent them back with.
-    Code {
+    /// The parameters of the redirect back from the OIDC provider, and the login attempt that they
+    /// must match.
+    AuthorizationCode {
         attempt: LoginAttempt,
         state: &'a str,
         code: &'a str,
@@ -58,16 +59,21 @@ impl LoginService {
         })
     }
 
-    /// Gives the secret of a new session.
-    pub async fn log_in(&self, proof: LoginCredential<'_>, from: IpAddr) -> Result<String, Error> {
-        // Counted before it is tried, so that guesses sent together cannot pass the limit.
-        self.count_login(from, true).await?;
-        let (who, basis) = match proof {
+    /// Verifies the credential, starts a session and returns the session secret.
+    pub async fn log_in(
+        &self,
+        credential: LoginCredential<'_>,
+        address: IpAddr,
+    ) -> Result<String, Error> {
+        // Count the attempt before verifying it, so that concurrent guesses cannot exceed the
+        // limit.
+        self.update_attempt_count(address, true).await?;
+        let (who, basis) = match credential {
             LoginCredential::Bearer(bearer) => (
                 self.managers.authenticate(bearer).await?,
                 crypto::sha256(bearer),
             ),
-            LoginCredential::Code {
+            LoginCredential::AuthorizationCode {
                 attempt,
                 state,
                 code,
@@ -75,38 +81,41 @@ impl LoginService {
                 let oidc = self.oidc_login()?;
                 let id = oidc.finish(attempt, state, code, self.clock.now()).await;
                 let id = id.map_err(Error::of_client);
-                // While the provider is down, operators need their attempts for logging in by token.
+                // Do not count the attempt if the provider is down: operators then need their
+                // remaining attempts to log in with a token.
                 if id.as_ref().is_err_and(Error::is_fault) {
-                    self.count_login(from, false).await?;
+                    self.update_attempt_count(address, false).await?;
                 }
                 (Manager::Operator(id?), oidc.fingerprint())
             }
         };
-        self.count_login(from, false).await?;
+        self.update_attempt_count(address, false).await?;
         tracing::info!(%who, "logged in to the console");
-        let keep_ms = i64::from(self.settings.session_hours) * HOUR_MS;
+        let ttl_ms = i64::from(self.settings.session_hours) * HOUR_MS;
         let session = LoginSession {
             who,
-            until: self.clock.now().plus_ms(keep_ms),
+            until: self.clock.now().plus_ms(ttl_ms),
             basis,
         };
         let secret = crypto::base64url(crypto::random::<32>());
-        let (scope, key) = session_location(&secret);
+        let (partition_key, key) = session_location(&secret);
         self.transactions
-            .create(&scope, key, session, Some(keep_ms))
+            .create(&partition_key, key, session, Some(ttl_ms))
             .await?;
         Ok(secret)
     }
 
-    /// Where to send the browser, and what it must bring back. Nothing is stored.
+    /// Returns the provider URL to redirect the browser to, and the attempt that the browser must
+    /// present when it returns. Nothing is stored.
     pub async fn begin_oidc_login(&self) -> Result<(String, LoginAttempt), Error> {
         Ok(self.oidc_login()?.begin(self.clock.now()).await?)
     }
 
-    /// Whose session this is, if it still holds.
+    /// Returns the session's manager, unless the session has expired or the token, API key or OIDC
+    /// settings that it was started with have changed.
     pub async fn find_session(&self, secret: &str) -> Result<Option<Manager>, Error> {
-        let (scope, key) = session_location(secret);
-        let session = self.transactions.get(&scope, &key).await?;
+        let (partition_key, key) = session_location(secret);
+        let session = self.transactions.get(&partition_key, &key).await?;
         let Some(LoginSession { who, basis, .. }) =
             session.filter(|it| self.clock.now() < it.until)
         else {
@@ -117,44 +126,47 @@ impl LoginService {
             .oidc
             .as_ref()
             .is_some_and(|it| it.fingerprint() == basis);
-        let holds = by_oidc
+        let is_valid = by_oidc
             || self
                 .managers
                 .find_by_secret_hash(&basis, who.principal())
                 .await?
                 .as_ref()
                 == Some(&who);
-        Ok(holds.then_some(who))
+        Ok(is_valid.then_some(who))
     }
 
     pub async fn log_out(&self, secret: &str) -> Result<(), Error> {
-        let ((scope, _), secret) = (session_location(secret), secret.to_owned());
-        let ended = self.transactions.transact(&scope, Vec::new(), move |txn| {
-            txn.delete(session_location(&secret).1);
-            Ok(())
-        });
-        ended.await
+        let ((partition_key, _), secret) = (session_location(secret), secret.to_owned());
+        let deleted = self
+            .transactions
+            .transact(&partition_key, Vec::new(), move |txn| {
+                txn.delete(session_location(&secret).1);
+                Ok(())
+            });
+        deleted.await
     }
 
     fn oidc_login(&self) -> Result<&OidcLogin, Error> {
-        let none = || {
+        let not_configured = || {
             Error::new(
                 ErrorKind::NotFound,
                 "no identity provider is set up in [console.oidc]",
             )
         };
-        self.settings.oidc.as_ref().ok_or_else(none)
+        self.settings.oidc.as_ref().ok_or_else(not_configured)
     }
 
-    /// Counts an attempt, or takes back one that has succeeded.
-    async fn count_login(&self, from: IpAddr, attempt: bool) -> Result<(), Error> {
-        let network = network_of(from);
-        let scope = format!("\nlogins {network}");
+    /// Counts a login attempt against the limit for the address's network. If `increment` is false,
+    /// it takes one back instead, so that only failed logins count.
+    async fn update_attempt_count(&self, address: IpAddr, increment: bool) -> Result<(), Error> {
+        let network = network_of(address);
+        let partition_key = format!("\nlogins {network}");
         let key = move || MinuteCount::logins_key(&network);
-        let counted = self.transactions.transact(&scope, vec![key().into_name()], move |txn| {
+        let counted = self.transactions.transact(&partition_key, vec![key().into_name()], move |txn| {
             let (mut count, now) = (txn.cloned(&key())?.unwrap_or_default(), txn.now());
-            if attempt {
-                count.admit(1, FAILURES_PER_MINUTE, now).map_err(|retry_after_seconds| {
+            if increment {
+                count.admit(1, MAX_FAILURES_PER_MINUTE, now).map_err(|retry_after_seconds| {
                     let hint = format!("too many logins from this address have failed; try again in {retry_after_seconds} s");
                     Error::new(ErrorKind::RateLimited { retry_after_seconds }, hint)
                 })?;

@@ -57,7 +57,7 @@ use public_trust::PublicTrustService;
 use registry::{PrincipalService, RegistryService};
 use reports::ReportService;
 use reviews::ReviewService;
-pub use settings::Settings;
+pub use settings::AuthoritySettings;
 use signing_keys::SigningKeyService;
 use stops::{FreezeService, StopService};
 use tokens::{

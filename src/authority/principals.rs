@@ -26,7 +26,7 @@ impl PrincipalRepository {
         })
     }
 
-    /// A principal that the configuration names exists even before it has a record.
+    /// Whether the principal has a record or is named in the configuration.
     pub async fn exists(&self, id: &PrincipalId) -> Result<bool, Error> {
         Ok(self.sources.find_by_principal(id).is_some()
             || self
@@ -36,13 +36,13 @@ impl PrincipalRepository {
                 .is_some())
     }
 
-    /// Whether `id` is that of a principal with invisible characters added.
+    /// Whether `id` is an existing principal's id with invisible characters added.
     pub async fn has_lookalike(&self, id: &PrincipalId) -> Result<bool, Error> {
         let visible = PrincipalId::new(visible_form(id));
         Ok(visible != *id && self.exists(&visible).await?)
     }
 
-    /// The head of a chain that `by` reaches.
+    /// The head of an audit chain that `by` can access.
     pub async fn chain_head(&self, by: &Manager, chain: &str) -> Result<ChainHead, Error> {
         let exists = chain == SYSTEM_CHAIN || self.exists(&PrincipalId::new(chain)).await?;
         if !exists || !by.reaches(chain) {
@@ -52,8 +52,8 @@ impl PrincipalRepository {
         Ok(head.unwrap_or_default())
     }
 
-    /// Changes a principal that `by` reaches. One that the configuration names exists even before
-    /// its first agent, so that it can be stopped in advance.
+    /// Updates a principal that `by` can access. A principal named in the configuration exists even
+    /// before its first agent enrols, so that it can be stopped in advance.
     pub async fn update<T: Send + 'static>(
         &self,
         by: &Manager,

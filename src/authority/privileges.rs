@@ -1,4 +1,5 @@
-//! What one of our tokens is worth now: the least of what it says and what each of its agents has.
+//! Computes a token's effective privileges: the lowest of what the token states and what each of
+//! its agents currently has.
 
 use std::sync::Arc;
 
@@ -15,14 +16,16 @@ use crate::trust::{Level, Policy, RoleClaim, RoleMode, TrustAssessment};
 
 pub const PROTOCOL_VERSION: &str = "1.0";
 
+/// The trust level and scopes that apply to a credential at this moment.
 pub struct EffectivePrivileges {
     pub level: Level,
-    /// The level whose limits apply; lower than `level` while a promotion cools.
+    /// The level whose limits apply. It is lower than `level` during the cooling period after a
+    /// promotion.
     pub limit_level: Level,
     pub scopes: Vec<String>,
 }
 
-/// Works out what an agent may do now, from its record, its source and the policy.
+/// Computes what an agent may currently do, from its record, its source and the policy.
 pub struct PrivilegeEvaluator {
     policy: Arc<Policy>,
     sources: Arc<IdentitySources>,
@@ -45,7 +48,7 @@ pub struct AttpClaim {
     pub payment_enabled: bool,
     pub tx_limit: u64,
     pub day_limit: u64,
-    /// Separated by commas.
+    /// The scopes, separated by commas.
     pub scopes: String,
     pub protocol_version: String,
 }
@@ -67,6 +70,7 @@ pub struct SpendLimits {
 }
 
 impl EffectivePrivileges {
+    /// The upper bound to start from. Privileges are only ever lowered from it.
     pub fn at_most(level: Level, scopes: Vec<String>) -> Self {
         Self {
             level,
@@ -75,12 +79,12 @@ impl EffectivePrivileges {
         }
     }
 
-    pub fn lower(&mut self, level: Level, limit_level: Level) {
+    pub fn lower_to(&mut self, level: Level, limit_level: Level) {
         self.level = self.level.min(level);
         self.limit_level = self.limit_level.min(limit_level).min(level);
     }
 
-    pub fn claim(&self, policy: &Policy) -> AttpClaim {
+    pub fn to_claim(&self, policy: &Policy) -> AttpClaim {
         AttpClaim::new(self.level, self.limit_level, &self.scopes, policy)
     }
 }
@@ -90,23 +94,27 @@ impl PrivilegeEvaluator {
         Arc::new(Self { policy, sources })
     }
 
-    /// Gives the agent's score.
-    pub fn cap_at_agent(
+    /// Lowers `privileges` to the agent's current level and scopes. Returns the agent's trust
+    /// score.
+    pub fn restrict_to_agent(
         &self,
-        worth: &mut EffectivePrivileges,
+        privileges: &mut EffectivePrivileges,
         agent: &Agent,
         now: Time,
     ) -> Result<u8, Error> {
-        let entitled = self.sources.entitlement(agent)?;
-        let assessed = agent.standing.assess(now, &self.policy);
-        worth.lower(assessed.level.min(entitled.max_level), assessed.limit_level);
-        worth.scopes = scope::intersect(&worth.scopes, entitled.scopes);
-        Ok(assessed.score)
+        let entitlement = self.sources.entitlement(agent)?;
+        let assessment = agent.standing.assess(now, &self.policy);
+        privileges.lower_to(
+            assessment.level.min(entitlement.max_level),
+            assessment.limit_level,
+        );
+        privileges.scopes = scope::intersect(&privileges.scopes, entitlement.scopes);
+        Ok(assessment.score)
     }
 
-    /// The most that another issuer's token stands for.
-    pub fn level_stated_by(&self, identity: &VerifiedIdentity) -> Result<Level, Error> {
-        let stated = identity
+    /// The highest level that another issuer's token allows, from its roles and its `attp` claim.
+    pub fn foreign_token_level_cap(&self, identity: &VerifiedIdentity) -> Result<Level, Error> {
+        let claimed = identity
             .claimed_level
             .map(|level| Level::from_number(level).unwrap_or(Level::L0));
         let by_role = match (
@@ -116,27 +124,27 @@ impl PrivilegeEvaluator {
             (RoleMode::Ignore, _) => Level::L4,
             (_, RoleClaim::Present(level)) => level.unwrap_or(Level::L0),
             // Keycloak's lightweight tokens have the `attp` claim and no roles.
-            (_, RoleClaim::Absent) => stated.unwrap_or(Level::L0),
+            (_, RoleClaim::Absent) => claimed.unwrap_or(Level::L0),
         };
-        Ok(by_role.min(stated.unwrap_or(Level::L4)))
+        Ok(by_role.min(claimed.unwrap_or(Level::L4)))
     }
 
-    /// The agent's trust and limits under today's configuration, whether or not it is stopped.
+    /// The agent's trust and limits under the current configuration, whether or not it is stopped.
     pub fn summarize(
         &self,
-        live: &AgentState,
+        state: &AgentState,
         now: Time,
     ) -> (TrustAssessment, TrustSummary, SpendLimits) {
         let policy = &self.policy;
-        let max_level = self.sources.max_level(&live.agent);
-        let mut assessed = live.agent.standing.assess(now, policy);
-        assessed.ceiling = assessed.ceiling.min(max_level);
-        let level = assessed.level.min(max_level);
-        let limits = policy.limits(assessed.limit_level.min(level));
+        let max_level = self.sources.max_level(&state.agent);
+        let mut assessment = state.agent.standing.assess(now, policy);
+        assessment.ceiling = assessment.ceiling.min(max_level);
+        let level = assessment.level.min(max_level);
+        let limits = policy.limits(assessment.limit_level.min(level));
         (
-            assessed,
+            assessment,
             TrustSummary {
-                score: assessed.score,
+                score: assessment.score,
                 level,
                 label: level.label(),
             },
@@ -149,9 +157,9 @@ impl PrivilegeEvaluator {
 }
 
 impl Recommendation {
-    pub fn of(live: &AgentState, level: Level) -> Self {
+    pub fn for_agent(state: &AgentState, level: Level) -> Self {
         match level {
-            _ if live.check_running().is_err() => Self::Deny,
+            _ if state.check_running().is_err() => Self::Deny,
             Level::L0 => Self::Deny,
             Level::L1 => Self::AllowWithLimits,
             _ => Self::Allow,
@@ -174,6 +182,7 @@ impl AttpClaim {
     }
 }
 
+/// Whether the identity has a roles claim, and if so the highest trust level among its roles.
 pub fn role_claim(identity: &VerifiedIdentity) -> RoleClaim {
     let roles = identity.roles.as_deref();
     roles.map_or(RoleClaim::Absent, |roles| {

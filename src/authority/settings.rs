@@ -1,4 +1,4 @@
-//! What the operator has configured, as the services take it.
+//! The authority's configuration, in the form that its services use.
 
 use std::sync::Arc;
 
@@ -12,15 +12,15 @@ use crate::authority::signing_keys::SigningKeySettings;
 use crate::authority::sources::IdentitySource;
 use crate::trust::Policy;
 
-/// What the operator decided.
-pub struct Settings {
-    /// Our public URL, and the `iss` of all we sign.
+/// All the settings that the authority is built from.
+pub struct AuthoritySettings {
+    /// Our public URL, and the `iss` of everything that we sign.
     pub issuer: String,
     pub policy: Policy,
     pub sources: Vec<IdentitySource>,
     pub callers: Callers,
     pub registry: RegistrySettings,
-    /// Present whenever a client is pseudonymous.
+    /// Set if any client is pseudonymous.
     pub pseudonyms: Option<PseudonymCipher>,
     pub gates: crate::gates::GateChain,
     pub atep: crate::atep::AtepSettings,

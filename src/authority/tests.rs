@@ -75,7 +75,11 @@ impl TestAuthority {
     /// Answers a new challenge after `delay_ms`. Returns the refusal code, or null if the answer is
     /// verified.
     async fn answer_challenge(&self, key: &SoftwareKey, delay_ms: i64) -> Value {
-        let shop = self.authority.callers.client("shop", "s").unwrap();
+        let shop = self
+            .authority
+            .callers
+            .authenticate_client("shop", "s")
+            .unwrap();
         let challenge = json!(
             self.authority
                 .challenges

@@ -32,7 +32,7 @@ use super::tokens::{
 };
 use super::track_records::TrackRecordService;
 use super::upkeep::Upkeep;
-use super::{Authority, Settings};
+use super::{Authority, AuthoritySettings};
 use crate::clock::Clock;
 use crate::crypto::{KeyVault, Signer};
 use crate::identity::IdentityVerifier;
@@ -41,7 +41,7 @@ use crate::txn::Transactions;
 
 impl Authority {
     pub fn new(
-        settings: Settings,
+        settings: AuthoritySettings,
         verifier: IdentityVerifier,
         vault: KeyVault,
         passport_key: Arc<dyn Signer>,

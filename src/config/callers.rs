@@ -61,7 +61,7 @@ pub fn build(
             )));
         }
         let shares_pseudonymous_audience = |other: &Client| {
-            (client.pseudonymous || other.pseudonymous) && other.owns_any(&client.audiences)
+            (client.pseudonymous || other.pseudonymous) && other.has_any_audience(&client.audiences)
         };
         if callers
             .clients()

@@ -27,7 +27,7 @@ pub fn parse_rules(entries: &[Value]) -> Result<Vec<DelegateRule>, InvalidSettin
 
 fn parse_rule(entry: &Value) -> Result<DelegateRule, String> {
     let table = match entry {
-        Value::String(agents) => return Ok(DelegateRule::for_agents(agents.clone())),
+        Value::String(agents) => return Ok(DelegateRule::with_default_principal(agents.clone())),
         Value::Object(_) => DelegateTable::deserialize(entry).map_err(|it| it.to_string())?,
         _ => return Err("is neither text nor a table".into()),
     };
@@ -37,7 +37,7 @@ fn parse_rule(entry: &Value) -> Result<DelegateRule, String> {
         _ => DelegatePrincipal::Named(table.principal),
     };
     Ok(DelegateRule {
-        agents: table.agents,
+        agent_pattern: table.agents,
         principal,
     })
 }

@@ -29,7 +29,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use crate::authority::Settings;
+use crate::authority::AuthoritySettings;
 use crate::authority::archive::ArchiveFolder;
 use crate::identity::{ClientCa, OidcIssuer, TrustDomain};
 use crate::server::{HttpLimits, ServerTls, TrustedProxies};
@@ -70,7 +70,7 @@ pub struct Config {
     pub x509: Vec<ClientCa>,
     /// `wiring` loads the sanctions lists and then adds the gate to `settings`.
     pub sanctions: Option<crate::gates::sanctions::SanctionsSettings>,
-    pub settings: Settings,
+    pub settings: AuthoritySettings,
     /// Warnings about settings that are valid but probably unintended.
     pub warnings: Vec<String>,
 }
@@ -329,7 +329,7 @@ impl RawConfig {
             spiffe,
             x509,
             sanctions,
-            settings: Settings {
+            settings: AuthoritySettings {
                 console: self.console.build(&issuer, directory)?,
                 issuer,
                 policy: self.policy,

@@ -179,7 +179,7 @@ fn files_saved_on_windows_load() {
             config
                 .settings
                 .callers
-                .client("caf\u{e9}", "s\u{e9}cret")
+                .authenticate_client("caf\u{e9}", "s\u{e9}cret")
                 .is_some()
         );
     }

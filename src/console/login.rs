@@ -119,7 +119,7 @@ impl LoginRequest<'_> {
         let attempt = LoginAttempt(secret.to_owned());
         let mut response = self
             .start_session(
-                LoginCredential::Code {
+                LoginCredential::AuthorizationCode {
                     attempt,
                     state,
                     code,

@@ -65,7 +65,7 @@ impl OAuthRequest {
             (basic, _, None) => Ok(basic),
             (None, id, Some(secret)) => {
                 let callers = &app.authority().callers;
-                id.and_then(|id| callers.client(id, secret))
+                id.and_then(|id| callers.authenticate_client(id, secret))
                     .map(Some)
                     .ok_or_else(access::invalid_client)
             }

@@ -12,7 +12,7 @@ use super::form::OAuthRequest;
 use super::{NO_STORE, json_response};
 use crate::api::Routes;
 use crate::authority::Authority;
-use crate::authority::tokens::Introspection;
+use crate::authority::tokens::IntrospectionResponse;
 use crate::error::{Error, ErrorKind};
 
 pub fn routes() -> Routes {
@@ -24,7 +24,7 @@ pub fn routes() -> Routes {
 /// Returns a token's current privileges (RFC 7662), or `{"active": false}` if it is not active.
 #[utoipa::path(post, path = "/oauth/introspect",
     request_body(content = Object, content_type = "application/x-www-form-urlencoded", description = "`token`"),
-    responses((status = 200, body = Introspection), (status = "default", body = OAuthErrorBody)))]
+    responses((status = 200, body = IntrospectionResponse), (status = "default", body = OAuthErrorBody)))]
 async fn introspect(
     State(authority): State<Arc<Authority>>,
     request: OAuthRequest,

@@ -10,7 +10,7 @@ use super::form::OAuthRequest;
 use super::json_response;
 use crate::api::proxies::client_certificate;
 use crate::api::{App, Routes};
-use crate::authority::tokens::{ClientAssertion, Grant, TokenRequest};
+use crate::authority::tokens::{ClientAssertion, TokenGrant, TokenRequest};
 use crate::error::{Error, ErrorKind};
 
 pub const GRANT_TYPES: [&str; 2] = [TOKEN_EXCHANGE, CLIENT_CREDENTIALS];
@@ -80,13 +80,13 @@ fn parse_token_request<'a>(
     request: &'a OAuthRequest,
 ) -> Result<TokenRequest<'a>, Error> {
     let grant = match request.required("grant_type")? {
-        TOKEN_EXCHANGE => Grant::Exchange {
+        TOKEN_EXCHANGE => TokenGrant::Exchange {
             subject_token: typed_token(request, "subject_token", "subject_token_type")?,
             actor_token: (request.has("actor_token") || request.has("actor_token_type"))
                 .then(|| typed_token(request, "actor_token", "actor_token_type"))
                 .transpose()?,
         },
-        CLIENT_CREDENTIALS => Grant::ClientCredentials,
+        CLIENT_CREDENTIALS => TokenGrant::ClientCredentials,
         _ => {
             let hint = format!("grant_type must be {TOKEN_EXCHANGE} or {CLIENT_CREDENTIALS}");
             return Err(Error::new(ErrorKind::UnsupportedGrant, hint));

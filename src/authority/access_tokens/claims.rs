@@ -1,4 +1,5 @@
-//! Our access token (RFC 9068) and its nested `attp` claim (attp-01 section 12.6).
+//! The claims of our access tokens (RFC 9068), which include the nested `attp` claim (attp-01
+//! section 12.6).
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -12,29 +13,15 @@ use crate::model::agent_state::{AgentState, StopCounts};
 use crate::model::replay::revocation_key;
 use crate::txn::{Snapshot, Txn};
 
-/// The `act` claim. The outermost actor holds the token; those within came before it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Actor {
-    pub sub: String,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub act: Option<Box<Actor>>,
-}
-
-/// RFC 9493 section 3.2.3.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(tag = "format", rename_all = "snake_case")]
-pub enum SubjectId {
-    IssSub { iss: String, sub: String },
-}
-
+/// The claims of an access token that this authority issued.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct AccessToken {
     pub iss: String,
-    /// In a delegated token this may be a person. The agent is [`AccessToken::agent_id`].
+    /// In a delegated token this may be a person. Use [`AccessToken::agent_id`] for the agent.
     pub sub: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sub_id: Option<SubjectId>,
-    pub aud: Audiences,
+    pub aud: AudienceClaim,
     pub exp: i64,
     pub iat: i64,
     pub jti: String,
@@ -44,69 +31,92 @@ pub struct AccessToken {
     #[serde(default, skip_serializing_if = "KeyBinding::is_empty")]
     pub cnf: KeyBinding,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub act: Option<Actor>,
+    pub act: Option<ActorClaim>,
     pub attp: AttpClaim,
+    /// The holder's stop counts when the token was issued. Any later stop invalidates the token.
     pub attp_stops: StopCounts,
-    /// The other agents of a delegation, latest first.
+    /// The other agents in the delegation chain with their stop counts, most recent first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub attp_delegators: Vec<(String, StopCounts)>,
-    /// The `jti` of each of our tokens that this one descends from.
+    /// The `jti` of each of our tokens that this one was exchanged from, directly or indirectly.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub attp_from: Vec<String>,
-    /// Its ids are pseudonyms. Only the signed form has them: they are resolved on verification.
+    /// Whether the ids in this token are pseudonyms. Verification resolves them to real ids and
+    /// clears this flag.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub attp_pseudonymous: bool,
 }
 
-/// A string when there is one, else an array.
+/// The `act` claim (RFC 8693 section 4.1). The outermost actor holds the token, and the nested ones
+/// are earlier actors in the delegation chain.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ActorClaim {
+    pub sub: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub act: Option<Box<ActorClaim>>,
+}
+
+/// The `sub_id` claim: a subject together with its issuer (RFC 9493 section 3.2.3).
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "format", rename_all = "snake_case")]
+pub enum SubjectId {
+    IssSub { iss: String, sub: String },
+}
+
+/// The `aud` claim. It serializes as a string if there is one audience, and otherwise as an array.
 #[derive(Clone, Debug)]
-pub struct Audiences(pub Vec<String>);
+pub struct AudienceClaim(pub Vec<String>);
 
 impl AccessToken {
-    /// What `load_agents` and `read_agents` read.
-    pub fn keys(&self, principal: &PrincipalId) -> Vec<String> {
+    /// The store keys that `load_agents` and `agents_from_snapshot` read.
+    pub fn store_keys(&self, principal: &PrincipalId) -> Vec<String> {
         let mut keys = AgentState::keys(principal, &self.agent_id());
         keys.extend(
             self.agents()
                 .skip(1)
                 .map(|(id, _)| Agent::key(&id).into_name()),
         );
-        keys.extend(self.lineage().map(|jti| revocation_key(jti).into_name()));
+        keys.extend(
+            self.jti_and_ancestors()
+                .map(|jti| revocation_key(jti).into_name()),
+        );
         keys
     }
 
-    /// The token's agents, in the order of [`agents`](Self::agents). It is an error if the token or
-    /// one that it came from is revoked, or if any of them has been stopped since.
+    /// Loads the state of the token's agents, in the order of [`agents`](Self::agents).
+    ///
+    /// Fails if the token or one of its ancestors is revoked, or if any of the agents is stopped or
+    /// has been stopped since the token was issued.
     pub fn load_agents(&self, txn: &mut Txn<'_>) -> Result<Vec<AgentState>, Error> {
-        for jti in self.lineage() {
-            check_unrevoked(txn.get(&revocation_key(jti))?)?;
+        for jti in self.jti_and_ancestors() {
+            check_not_revoked(txn.get(&revocation_key(jti))?)?;
         }
-        self.running_agents(|id| AgentState::load(txn, id))
+        self.load_running_agents(|id| AgentState::load(txn, id))
     }
 
-    /// As [`load_agents`](Self::load_agents), outside a transaction.
-    pub fn read_agents(
+    /// Like [`load_agents`](Self::load_agents), but reads from a snapshot instead of a transaction.
+    pub fn agents_from_snapshot(
         &self,
-        read: &Snapshot,
+        snapshot: &Snapshot,
         principal: &PrincipalId,
     ) -> Result<Vec<AgentState>, Error> {
-        for jti in self.lineage() {
-            check_unrevoked(read.get(&revocation_key(jti))?)?;
+        for jti in self.jti_and_ancestors() {
+            check_not_revoked(snapshot.get(&revocation_key(jti))?)?;
         }
-        self.running_agents(|id| AgentState::from_snapshot(read, principal, id))
+        self.load_running_agents(|id| AgentState::from_snapshot(snapshot, principal, id))
     }
 
-    fn running_agents(
+    fn load_running_agents(
         &self,
         mut load: impl FnMut(&AgentId) -> Result<Option<AgentState>, Error>,
     ) -> Result<Vec<AgentState>, Error> {
         let running = self.agents().map(|(id, counts)| {
-            let live = load(&id)?.ok_or_else(not_enrolled)?;
-            match live.check_minted_under(counts) {
+            let state = load(&id)?.ok_or_else(not_enrolled)?;
+            match state.check_minted_under(counts) {
                 Err(stop) if id != self.agent_id() => {
                     Err(stop.about("an agent in the delegation chain"))
                 }
-                checked => checked.map(|()| live),
+                checked => checked.map(|()| state),
             }
         });
         running.collect()
@@ -122,7 +132,7 @@ impl AccessToken {
         )
     }
 
-    /// Every agent that answers for the token, its holder first, with its counts at minting.
+    /// The holder and then its delegators, each with its stop counts when the token was issued.
     pub fn agents(&self) -> impl Iterator<Item = (AgentId, StopCounts)> {
         let delegators = self
             .attp_delegators
@@ -131,8 +141,8 @@ impl AccessToken {
         std::iter::once((self.agent_id(), self.attp_stops)).chain(delegators)
     }
 
-    /// Its own `jti`, and those whose revocation ends it too.
-    pub fn lineage(&self) -> impl Iterator<Item = &String> {
+    /// The `jti` of this token and of each ancestor. Revoking any of them invalidates this token.
+    pub fn jti_and_ancestors(&self) -> impl Iterator<Item = &String> {
         std::iter::once(&self.jti).chain(&self.attp_from)
     }
 
@@ -145,7 +155,7 @@ impl AccessToken {
     }
 }
 
-impl Serialize for Audiences {
+impl Serialize for AudienceClaim {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match self.0.as_slice() {
             [one] => one.serialize(serializer),
@@ -154,21 +164,21 @@ impl Serialize for Audiences {
     }
 }
 
-impl<'de> Deserialize<'de> for Audiences {
+impl<'de> Deserialize<'de> for AudienceClaim {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         #[derive(Deserialize)]
         #[serde(untagged)]
-        enum Written {
+        enum OneOrMany {
             One(String),
             Many(Vec<String>),
         }
-        Ok(Self(match Written::deserialize(deserializer)? {
-            Written::One(one) => vec![one],
-            Written::Many(many) => many,
+        Ok(Self(match OneOrMany::deserialize(deserializer)? {
+            OneOrMany::One(one) => vec![one],
+            OneOrMany::Many(many) => many,
         }))
     }
 }
 
-fn check_unrevoked<T>(revocation: Option<T>) -> Result<(), Error> {
+fn check_not_revoked<T>(revocation: Option<T>) -> Result<(), Error> {
     revocation.map_or(Ok(()), |_| Err(Error::identity("the token was revoked")))
 }

@@ -14,10 +14,10 @@ use crate::crypto::jws::{self, Jws, MAX_TOKEN_BYTES};
 use crate::crypto::{self, PublicKey, Sha256};
 use crate::error::Error;
 use crate::ids::AgentId;
-pub use claims::{AccessToken, Actor, Audiences, SubjectId};
+pub use claims::{AccessToken, ActorClaim, AudienceClaim, SubjectId};
 
 const TOKEN_TYPE: &str = "at+jwt";
-const CACHED_TOKENS: usize = 20_000;
+const MAX_CACHED_TOKENS: usize = 20_000;
 
 /// Signs our access tokens and verifies their signatures. It reads nothing from the store.
 pub struct AccessTokenCodec {
@@ -26,7 +26,8 @@ pub struct AccessTokenCodec {
     clock: Clock,
     pseudonyms: Arc<Pseudonyms>,
     signing_keys: Arc<SigningKeyService>,
-    /// Tokens whose signature has been verified. Their state is still read for every request.
+    /// Tokens whose signature has been verified, by a hash of the key ring version and the token.
+    /// Revocation and kill switches are still read from the store for every request.
     verified: Cache<Sha256, Arc<AccessToken>>,
 }
 
@@ -44,42 +45,18 @@ impl AccessTokenCodec {
             clock,
             pseudonyms,
             signing_keys,
-            verified: Cache::new(CACHED_TOKENS),
+            verified: Cache::new(MAX_CACHED_TOKENS),
         })
-    }
-
-    /// The token as `client` may see it.
-    pub fn hide_ids(&self, client: &Client, token: &AccessToken) -> Result<AccessToken, Error> {
-        let mut hidden = token.clone();
-        if !self
-            .callers
-            .clients()
-            .any(|known| known.id == token.client_id)
-        {
-            // An agent's OAuth client id names it as well as its own id does.
-            hidden.client_id = self.pseudonyms.id_shown_to(client, &token.agent_id())?;
-        }
-        map_ids(&mut hidden, |id| {
-            self.pseudonyms.id_shown_to(client, &AgentId::new(id))
-        })?;
-        hidden.attp_pseudonymous = true;
-        Ok(hidden)
-    }
-
-    fn reveal_ids(&self, token: &mut AccessToken) -> Result<(), Error> {
-        if !std::mem::take(&mut token.attp_pseudonymous) {
-            return Ok(());
-        }
-        token.client_id = self.pseudonyms.real_id(&token.client_id).to_string();
-        map_ids(token, |id| Ok(self.pseudonyms.real_id(id).to_string()))
     }
 
     pub fn sign(&self, token: &AccessToken) -> Result<String, Error> {
         Ok(jws::sign(&*self.signing_keys.signer()?, TOKEN_TYPE, token)?)
     }
 
-    /// Checks the signature and lifetime of one of our tokens, and nothing in the store.
-    /// `None` for a token that does not even claim to be ours.
+    /// Verifies the signature and expiry of one of our tokens, without reading the store.
+    ///
+    /// Returns `None` if the text is not a JWS that names one of our signing keys, so that the
+    /// caller can try other issuers.
     pub fn verify(&self, text: &str) -> Option<Result<Arc<AccessToken>, Error>> {
         Some(self.verify_ignoring_expiry(text)?.and_then(|token| {
             if self.clock.now() < token.expires_at() {
@@ -92,29 +69,56 @@ impl AccessTokenCodec {
         }))
     }
 
-    /// As [`verify`](Self::verify), whether or not it has expired.
+    /// Like [`verify`](Self::verify), but accepts an expired token.
     pub fn verify_ignoring_expiry(&self, text: &str) -> Option<Result<Arc<AccessToken>, Error>> {
         if text.len() > MAX_TOKEN_BYTES {
             return None;
         }
-        let genuine = self
+        let verified = self
             .signing_keys
-            .with_ring(|keys| self.verify_with_ring(keys, text));
-        genuine.unwrap_or_else(|error| Some(Err(error)))
+            .with_ring(|ring| self.verify_with_ring(ring, text));
+        verified.unwrap_or_else(|error| Some(Err(error)))
+    }
+
+    /// Returns a copy of the token with its ids replaced by the pseudonyms that `client` sees.
+    pub fn pseudonymize(&self, client: &Client, token: &AccessToken) -> Result<AccessToken, Error> {
+        let mut pseudonymized = token.clone();
+        if !self
+            .callers
+            .clients()
+            .any(|known| known.id == token.client_id)
+        {
+            // A `client_id` that is not a configured client's would identify the agent.
+            pseudonymized.client_id = self.pseudonyms.id_shown_to(client, &token.agent_id())?;
+        }
+        map_ids(&mut pseudonymized, |id| {
+            self.pseudonyms.id_shown_to(client, &AgentId::new(id))
+        })?;
+        pseudonymized.attp_pseudonymous = true;
+        Ok(pseudonymized)
+    }
+
+    fn resolve_pseudonyms(&self, token: &mut AccessToken) -> Result<(), Error> {
+        if !std::mem::take(&mut token.attp_pseudonymous) {
+            return Ok(());
+        }
+        token.client_id = self.pseudonyms.real_id(&token.client_id).to_string();
+        map_ids(token, |id| Ok(self.pseudonyms.real_id(id).to_string()))
     }
 
     fn verify_with_ring(
         &self,
-        keys: &LoadedKeyRing,
+        ring: &LoadedKeyRing,
         text: &str,
     ) -> Option<Result<Arc<AccessToken>, Error>> {
-        let hash = crypto::sha256_of_parts(&[&keys.version, text.as_bytes()]);
+        let hash = crypto::sha256_of_parts(&[&ring.version, text.as_bytes()]);
         if let Some(token) = self.verified.get(&hash) {
             return Some(Ok(token));
         }
         let jws = Jws::parse(text).ok()?;
-        let key = keys.verification_key(jws.header.kid.as_deref()?)?;
-        let verified = key.and_then(|(key, latest)| self.verify_with_key(&jws, key, latest));
+        let key = ring.verification_key(jws.header.kid.as_deref()?)?;
+        let verified =
+            key.and_then(|(key, latest_expiry)| self.verify_with_key(&jws, key, latest_expiry));
         Some(verified.inspect(|token| self.verified.insert(hash, token.clone())))
     }
 
@@ -137,26 +141,28 @@ impl AccessTokenCodec {
                 "the key that signed the token had been retired",
             ));
         }
-        self.reveal_ids(&mut token)?;
+        self.resolve_pseudonyms(&mut token)?;
         Ok(Arc::new(token))
     }
 }
 
+/// Applies `map` to the ids in `sub`, `sub_id`, `attp_delegators` and `act`.
 fn map_ids(
     token: &mut AccessToken,
-    renamed: impl Fn(&str) -> Result<String, Error>,
+    map: impl Fn(&str) -> Result<String, Error>,
 ) -> Result<(), Error> {
-    token.sub = renamed(&token.sub)?;
-    // It still tells a person from an agent, or from another issuer's person, with the same `sub`.
+    token.sub = map(&token.sub)?;
+    // Once mapped, `sub_id` still distinguishes a person from an agent with the same `sub`, and
+    // from a person of another issuer.
     if let Some(SubjectId::IssSub { iss, sub }) = &mut token.sub_id {
-        (*iss, *sub) = (renamed(iss)?, renamed(sub)?);
+        (*iss, *sub) = (map(iss)?, map(sub)?);
     }
     for (id, _) in &mut token.attp_delegators {
-        *id = renamed(id)?;
+        *id = map(id)?;
     }
-    let mut actor: Option<&mut Actor> = token.act.as_mut();
-    while let Some(Actor { sub, act, .. }) = actor {
-        *sub = renamed(sub)?;
+    let mut actor: Option<&mut ActorClaim> = token.act.as_mut();
+    while let Some(ActorClaim { sub, act, .. }) = actor {
+        *sub = map(sub)?;
         actor = act.as_deref_mut();
     }
     Ok(())

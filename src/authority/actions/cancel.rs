@@ -8,7 +8,7 @@ use serde_json::json;
 use super::OutcomeService;
 use crate::audit::AuditEntryType;
 use crate::authority::callers::Client;
-use crate::authority::validation::check_name;
+use crate::authority::validation::check_identifier;
 use crate::clock::HOUR_MS;
 use crate::error::Error;
 use crate::ids::{AgentId, PrincipalId};
@@ -49,8 +49,8 @@ impl OutcomeService {
         attempt_id: String,
         cancellation: Cancellation,
     ) -> Result<CancellationResult, Error> {
-        check_name("attempt", &attempt_id)?;
-        check_name("actionId", &cancellation.action_id)?;
+        check_identifier("attempt", &attempt_id)?;
+        check_identifier("actionId", &cancellation.action_id)?;
         let Some((principal, agent_id)) = self.resolve_agent(client, &cancellation).await? else {
             return Ok(CancellationResult { released: false });
         };

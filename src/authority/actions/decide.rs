@@ -13,7 +13,7 @@ use super::request::{Action, ActionRequest};
 use super::response::DecisionResponse;
 use crate::authority::callers::Client;
 use crate::authority::credentials::AuthenticatedAgent;
-use crate::authority::validation::check_name;
+use crate::authority::validation::check_identifier;
 use crate::crypto::Sha256;
 use crate::error::Error;
 use crate::gates::GateEvaluation;
@@ -71,7 +71,7 @@ impl ActionService {
         let cents = action.validate(policy)?;
         let details = ActionDetails::parse(action.details.as_ref())?;
         if let Some(attempt) = &attempt {
-            check_name("attempt.id", &attempt.id)?;
+            check_identifier("attempt.id", &attempt.id)?;
         }
 
         // Authenticate the agent. An invalid credential gets a denial that is not stored.
@@ -160,7 +160,7 @@ impl DecisionContext {
     /// The records that the transaction reads, named in advance so that they load in one round
     /// trip.
     fn prefetch_keys(&self) -> Vec<String> {
-        let mut keys = self.agent.keys();
+        let mut keys = self.agent.store_keys();
         keys.extend(account_keys(
             &self.agent.principal,
             &self.agent.agent_id,

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::idempotency::ClientAttempt;
 use crate::authority::callers::Client;
 use crate::authority::credentials::PresentedCredential;
-use crate::authority::validation::check_name;
+use crate::authority::validation::check_identifier;
 use crate::crypto::{self, Sha256};
 use crate::error::Error;
 use crate::gates::Country;
@@ -64,8 +64,8 @@ pub struct Action {
 impl Action {
     /// Validates the fields, and returns the amount in minor units of the base currency.
     pub(super) fn validate(&self, policy: &Policy) -> Result<u64, Error> {
-        check_name("actionId", &self.action_id)?;
-        check_name("action", &self.action)?;
+        check_identifier("actionId", &self.action_id)?;
+        check_identifier("action", &self.action)?;
         if self
             .action
             .contains(|c: char| c == '*' || c.is_whitespace())
@@ -90,7 +90,7 @@ impl Action {
             ));
         }
         if let Some(intent) = &self.intent {
-            check_name("intent", intent)?;
+            check_identifier("intent", intent)?;
         }
         policy
             .action_cents(&self.action, self.magnitude, self.currency.as_deref())

@@ -61,7 +61,7 @@ impl ActionService {
 
         // Refuse an expired or replayed nonce. The client that first presented the nonce is told
         // the id of the decision that it got then.
-        if let Some(rejection) = context.agent.stale(txn)? {
+        if let Some(rejection) = context.agent.nonce_rejection(txn)? {
             let mut response = DecisionResponse::unrecorded_denial(rejection.refusal, now);
             if let Some(first_use) = rejection
                 .first_use
@@ -108,10 +108,12 @@ impl ActionService {
             .as_ref()
             .is_some_and(|it| it.earlier.is_some());
         let decision_id = Some(&response.decision_id).filter(|_| !has_competing_attempt);
-        context.agent.use_up(txn, &context.client, decision_id);
+        context
+            .agent
+            .consume_nonce(txn, &context.client, decision_id);
 
         // A dry run keeps nothing.
-        if context.agent.supposed {
+        if context.agent.dry_run {
             txn.discard();
         }
         Ok(response)
@@ -264,14 +266,14 @@ impl ActionService {
         let mut agents = authenticated.load_agents(txn, &context.client)?.into_iter();
         let state = agents.next().ok_or_else(not_enrolled)?;
         let entitlement = self.sources.entitlement(&state.agent)?;
-        let mut level_cap = authenticated.cap.min(entitlement.max_level);
+        let mut level_cap = authenticated.level_cap.min(entitlement.max_level);
         let mut in_scope =
-            authenticated.allows(action) && scope::covers(entitlement.scopes, action);
+            authenticated.allows_action(action) && scope::covers(entitlement.scopes, action);
         let mut delegators = Vec::new();
         for (id, delegator) in authenticated.delegators.iter().zip(agents) {
             let mut privileges = EffectivePrivileges::at_most(Level::L4, vec![action.clone()]);
             self.privileges
-                .cap_at_agent(&mut privileges, &delegator.agent, txn.now())?;
+                .restrict_to_agent(&mut privileges, &delegator.agent, txn.now())?;
             level_cap = level_cap.min(privileges.level);
             in_scope &= !privileges.scopes.is_empty();
             delegators.push((id, privileges.limit_level));
@@ -301,7 +303,7 @@ impl ActionService {
                 .standing
                 .assess(now, policy)
                 .level
-                .min(context.agent.cap),
+                .min(context.agent.level_cap),
             refusal: Some(ActionRefusal::new(RefusalCode::KillSwitchActive, reason)),
             ..context.new_record(now, policy)
         };

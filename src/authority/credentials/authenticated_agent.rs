@@ -16,48 +16,51 @@ use crate::scope;
 use crate::trust::{ActionRefusal, Level, RefusalCode};
 use crate::txn::{Key, Txn};
 
-/// An agent whose credential is genuine.
+/// An agent whose credential has been verified. Its stops and nonce are still to be checked.
 pub struct AuthenticatedAgent {
     pub principal: PrincipalId,
     pub agent_id: AgentId,
-    /// The other agents of a delegation chain.
+    /// The other agents in the delegation chain.
     pub delegators: Vec<AgentId>,
-    /// The most that the credential stands for.
-    pub cap: Level,
-    /// Nothing that is decided for it is kept.
-    pub supposed: bool,
-    pub(super) proof: VerifiedCredential,
-    pub(super) nonce: Option<Nonce>,
+    /// The highest trust level that the credential allows.
+    pub level_cap: Level,
+    /// Whether the transaction is discarded, so that no decision is stored.
+    pub dry_run: bool,
+    pub(super) credential: VerifiedCredential,
+    pub(super) nonce: Option<RequestNonce>,
 }
 
+/// How the agent was authenticated.
 pub(super) enum VerifiedCredential {
-    Own(Arc<AccessToken>),
-    Foreign {
+    /// An access token that this authority issued.
+    OwnToken(Arc<AccessToken>),
+    /// Another issuer's token.
+    ForeignToken {
         issued_at: Time,
         scopes: Option<Vec<String>>,
     },
-    Signed {
-        key_hash: String,
-        issued_at: Time,
-    },
-    Certified {
-        issued_at: Time,
-    },
-    Named,
+    /// A request signed with one of the agent's registered keys.
+    KeySignature { key_hash: String, issued_at: Time },
+    /// A request signed with the key of a certificate.
+    CertificateSignature { issued_at: Time },
+    /// No credential: the client only named the agent.
+    IdOnly,
 }
 
-/// What makes a signed request or a DPoP proof good only once, and only for a while.
-pub(super) struct Nonce {
-    pub(super) text: String,
-    pub(super) from: Time,
-    pub(super) until: Time,
-    /// The client that says it has had the signature verified, and may still ask for one action.
+/// The single-use value and validity window of a signed request or DPoP proof.
+pub(super) struct RequestNonce {
+    pub(super) value: String,
+    pub(super) valid_from: Time,
+    pub(super) valid_until: Time,
+    /// The client that says it already had this signature verified. That client may reuse the nonce
+    /// for one action.
     pub(super) verified_by: Option<String>,
 }
 
-/// Why a nonce counts for nothing now.
+/// Why a nonce was rejected: it is outside its validity window, or is a replay.
 pub struct NonceRejection {
     pub refusal: ActionRefusal,
+    /// For a replay, the record of the earlier use.
     pub first_use: Option<Arc<UsedNonce>>,
 }
 
@@ -65,55 +68,57 @@ impl AuthenticatedAgent {
     pub(super) fn new(
         principal: &PrincipalId,
         agent_id: AgentId,
-        proof: VerifiedCredential,
+        credential: VerifiedCredential,
     ) -> Self {
         Self {
             principal: principal.to_owned(),
             agent_id,
             delegators: Vec::new(),
-            cap: Level::L4,
-            supposed: false,
-            proof,
+            level_cap: Level::L4,
+            dry_run: false,
+            credential,
             nonce: None,
         }
     }
 
-    pub fn keys(&self) -> Vec<String> {
-        let mut keys = match &self.proof {
-            VerifiedCredential::Own(token) => token.keys(&self.principal),
+    /// The store keys that `load_agents` and `nonce_rejection` read.
+    pub fn store_keys(&self) -> Vec<String> {
+        let mut keys = match &self.credential {
+            VerifiedCredential::OwnToken(token) => token.store_keys(&self.principal),
             _ => AgentState::keys(&self.principal, &self.agent_id),
         };
-        if let VerifiedCredential::Signed { .. } = self.proof {
+        if let VerifiedCredential::KeySignature { .. } = self.credential {
             keys.push(AgentKeys::key(&self.agent_id).into_name());
         }
         keys.extend(
             self.nonce
                 .iter()
-                .map(|nonce| self.key_of(nonce).into_name()),
+                .map(|nonce| self.replay_key(nonce).into_name()),
         );
         keys
     }
 
-    /// The acting agent and then its delegators. It is an error if the credential has been
-    /// revoked, or if any of them is stopped or has been since the credential was made, or is
-    /// suspended at this client.
+    /// Loads the state of the acting agent, followed by its delegators.
+    ///
+    /// Fails if the credential is revoked, or if any of the agents is stopped, has been stopped
+    /// since the credential was issued, or is suspended at this client.
     pub fn load_agents(
         &self,
         txn: &mut Txn<'_>,
         client: &Client,
     ) -> Result<Vec<AgentState>, Error> {
-        let agents = self.running_agents(txn)?;
+        let agents = self.load_running_agents(txn)?;
         agents
             .iter()
-            .try_for_each(|live| live.check_welcome_at(&client.id))?;
+            .try_for_each(|state| state.check_welcome_at(&client.id))?;
         Ok(agents)
     }
 
-    fn running_agents(&self, txn: &mut Txn<'_>) -> Result<Vec<AgentState>, Error> {
-        if let VerifiedCredential::Own(token) = &self.proof {
+    fn load_running_agents(&self, txn: &mut Txn<'_>) -> Result<Vec<AgentState>, Error> {
+        if let VerifiedCredential::OwnToken(token) = &self.credential {
             return token.load_agents(txn);
         }
-        if let VerifiedCredential::Signed { key_hash, .. } = &self.proof {
+        if let VerifiedCredential::KeySignature { key_hash, .. } = &self.credential {
             let keys = txn
                 .get(&AgentKeys::key(&self.agent_id))?
                 .ok_or_else(no_key)?;
@@ -122,24 +127,27 @@ impl AuthenticatedAgent {
                 return Err(Error::identity("the key has just been replaced"));
             }
         }
-        let live = AgentState::load(txn, &self.agent_id)?.ok_or_else(not_enrolled)?;
-        match self.proof {
-            VerifiedCredential::Foreign { issued_at, .. }
-            | VerifiedCredential::Signed { issued_at, .. }
-            | VerifiedCredential::Certified { issued_at } => live.check_issued_at(issued_at)?,
-            _ => live.check_running()?,
+        let state = AgentState::load(txn, &self.agent_id)?.ok_or_else(not_enrolled)?;
+        match self.credential {
+            VerifiedCredential::ForeignToken { issued_at, .. }
+            | VerifiedCredential::KeySignature { issued_at, .. }
+            | VerifiedCredential::CertificateSignature { issued_at } => {
+                state.check_issued_at(issued_at)?
+            }
+            _ => state.check_running()?,
         }
-        Ok(vec![live])
+        Ok(vec![state])
     }
 
-    pub fn stale(&self, txn: &mut Txn<'_>) -> Result<Option<NonceRejection>, Error> {
+    /// Checks the nonce without consuming it. Returns `None` if it is acceptable or there is none.
+    pub fn nonce_rejection(&self, txn: &mut Txn<'_>) -> Result<Option<NonceRejection>, Error> {
         let (Some(nonce), now) = (&self.nonce, txn.now()) else {
             return Ok(None);
         };
-        if !(nonce.from..=nonce.until).contains(&now) {
+        if !(nonce.valid_from..=nonce.valid_until).contains(&now) {
             let reason = format!(
                 "the request is good from {} to {}, and it is now {now}",
-                nonce.from, nonce.until
+                nonce.valid_from, nonce.valid_until
             );
             return Ok(Some(NonceRejection {
                 refusal: ActionRefusal::new(RefusalCode::TimestampExpired, reason),
@@ -147,58 +155,59 @@ impl AuthenticatedAgent {
             }));
         }
         let reason = "the nonce or DPoP proof has been used; each request needs a new one";
-        let used = txn.get(&self.key_of(nonce))?;
-        let follows = |used: &UsedNonce| {
+        let used = txn.get(&self.replay_key(nonce))?;
+        let follows_verification = |used: &UsedNonce| {
             used.decision.is_none() && nonce.verified_by.as_ref() == Some(&used.client)
         };
         Ok(used
-            .filter(|used| !follows(used))
+            .filter(|used| !follows_verification(used))
             .map(|used| NonceRejection {
                 refusal: ActionRefusal::new(RefusalCode::NonceReplay, reason),
                 first_use: Some(used),
             }))
     }
 
-    /// Uses up the nonce, if the credential has one.
-    pub fn use_up(&self, txn: &mut Txn<'_>, client: &Client, decision: Option<&DecisionId>) {
+    /// Marks the nonce as used, if the credential has one.
+    pub fn consume_nonce(&self, txn: &mut Txn<'_>, client: &Client, decision: Option<&DecisionId>) {
         if let Some(nonce) = &self.nonce {
             let used = UsedNonce {
                 client: client.id.clone(),
                 decision: decision.cloned(),
             };
             txn.put_until(
-                self.key_of(nonce),
+                self.replay_key(nonce),
                 used,
-                nonce.until.plus_ms(REPLAY_MARGIN_MS),
+                nonce.valid_until.plus_ms(REPLAY_MARGIN_MS),
             );
         }
     }
 
-    pub fn allows(&self, action: &str) -> bool {
-        match &self.proof {
-            VerifiedCredential::Own(token) => scope::covers(&token.scopes(), action),
-            VerifiedCredential::Foreign {
-                scopes: Some(stated),
+    /// Whether the credential's scopes cover `action`. One that states no scopes covers any action.
+    pub fn allows_action(&self, action: &str) -> bool {
+        match &self.credential {
+            VerifiedCredential::OwnToken(token) => scope::covers(&token.scopes(), action),
+            VerifiedCredential::ForeignToken {
+                scopes: Some(claimed),
                 ..
-            } => scope::covers(stated, action),
+            } => scope::covers(claimed, action),
             _ => true,
         }
     }
 
-    /// The most that the credential shows. An id alone shows nothing.
+    /// The scopes that the credential allows: all if it states none, and none for a bare id.
     pub fn scopes(&self) -> Vec<String> {
-        match &self.proof {
-            VerifiedCredential::Own(token) => token.scopes(),
-            VerifiedCredential::Foreign {
-                scopes: Some(stated),
+        match &self.credential {
+            VerifiedCredential::OwnToken(token) => token.scopes(),
+            VerifiedCredential::ForeignToken {
+                scopes: Some(claimed),
                 ..
-            } => stated.clone(),
-            VerifiedCredential::Named => Vec::new(),
+            } => claimed.clone(),
+            VerifiedCredential::IdOnly => Vec::new(),
             _ => vec!["*".into()],
         }
     }
 
-    fn key_of(&self, nonce: &Nonce) -> Key<UsedNonce> {
-        nonce_key(&self.agent_id, &nonce.text)
+    fn replay_key(&self, nonce: &RequestNonce) -> Key<UsedNonce> {
+        nonce_key(&self.agent_id, &nonce.value)
     }
 }

@@ -22,26 +22,29 @@ pub use authenticated_agent::AuthenticatedAgent;
 pub use signed_request::SignedRequest;
 pub use verification::CredentialCheck;
 
-/// What proves the agent.
+/// The credential that an agent presented to a client, as the client relays it.
 pub enum PresentedCredential {
     Token(String, ProofOfPossession),
     Signed(SignedRequest),
-    /// The client only asks what would be decided, so nothing is kept and no key need be proved.
-    Supposed {
+    /// The client only asks what the decision would be. Nothing is stored, and no proof of
+    /// possession is needed.
+    DryRun {
         agent_id: String,
         token: Option<String>,
     },
 }
 
-/// What the platform saw of the key that a token may be bound to.
+/// The client's evidence that the agent holds the key that its token may be bound to.
 pub struct ProofOfPossession {
+    /// The audience that the token must name. `None` accepts any audience of the client.
     pub audience: Option<String>,
     pub certificate_thumbprint: Option<String>,
     pub dpop: Option<Dpop>,
+    /// The `jkt` of a proof that was already accepted for the same request, in place of `dpop`.
     pub dpop_thumbprint: Option<String>,
 }
 
-/// The agent's `DPoP` header, and the request to the platform that it came with.
+/// The agent's `DPoP` header, with the method and URL of the request that carried it to the client.
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Dpop {
@@ -72,24 +75,6 @@ pub struct CredentialService {
     authenticator: Arc<AgentAuthenticator>,
 }
 
-impl CredentialService {
-    pub fn new(
-        transactions: Arc<Transactions>,
-        pseudonyms: Arc<Pseudonyms>,
-        privileges: Arc<PrivilegeEvaluator>,
-        access_tokens: Arc<AccessTokenCodec>,
-        authenticator: Arc<AgentAuthenticator>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            transactions,
-            pseudonyms,
-            privileges,
-            access_tokens,
-            authenticator,
-        })
-    }
-}
-
 impl AgentAuthenticator {
     #[expect(clippy::too_many_arguments, reason = "one for each collaborator")]
     pub fn new(
@@ -113,6 +98,24 @@ impl AgentAuthenticator {
             directory,
             enrolment,
             access_tokens,
+        })
+    }
+}
+
+impl CredentialService {
+    pub fn new(
+        transactions: Arc<Transactions>,
+        pseudonyms: Arc<Pseudonyms>,
+        privileges: Arc<PrivilegeEvaluator>,
+        access_tokens: Arc<AccessTokenCodec>,
+        authenticator: Arc<AgentAuthenticator>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            transactions,
+            pseudonyms,
+            privileges,
+            access_tokens,
+            authenticator,
         })
     }
 }

@@ -1,13 +1,13 @@
-//! Signatures that an agent made for a platform's own protocol, which the platform relays.
+//! Requests that an agent signed for a client's own protocol, which the client relays to us.
 
-use crate::authority::validation::check_name;
+use crate::authority::validation::check_identifier;
 use crate::clock::Time;
 use crate::crypto::{PublicKey, signed_json};
 use crate::error::Error;
 use crate::limits::MAX_AGENT_ID_BYTES;
 use crate::proof::Proof;
 
-/// An agent's signature over `message`, which holds the action and the other members here.
+/// An agent's signature over `message`. The message covers the action and the other fields here.
 #[derive(Default)]
 pub struct SignedRequest {
     pub agent_id: String,
@@ -15,22 +15,25 @@ pub struct SignedRequest {
     pub timestamp: Time,
     pub message: Vec<u8>,
     pub signature: String,
-    /// What `message` is, in words, for a signer who got it wrong.
-    pub form: &'static str,
+    /// Describes how `message` is built, for the error about a wrong signature.
+    pub message_format: &'static str,
     pub expires: Option<Time>,
-    /// A chain in base64 DER, whose first key signed. With none, a registered key did.
+    /// A certificate chain in base64 DER, whose leaf key made the signature. If it is empty, one of
+    /// the agent's registered keys must have made it.
     pub certificates: Vec<String>,
-    /// The client has had it verified already, and now asks for its one action.
-    pub verified: bool,
+    /// The client already had this request verified, and is asking for the one action that it
+    /// allows.
+    pub already_verified: bool,
 }
 
 impl SignedRequest {
-    /// `verified` says that the client has had this proof verified, and now asks for its one action.
-    pub fn relayed(proof: Proof, verified: bool) -> Result<Self, Error> {
+    /// Rebuilds the signed message from a relayed proof. See the field for `already_verified`.
+    pub fn from_relayed_proof(proof: Proof, already_verified: bool) -> Result<Self, Error> {
         let invalid = |fault: &str| Error::invalid(format!("proof: {fault}"));
         let request = match proof {
             Proof::Rest(rest) => {
-                // Else the five lines could be cut in another place, and read with another nonce.
+                // Otherwise the five signed lines could be split differently, and read with another
+                // nonce.
                 if [&rest.method, &rest.path, &rest.body_hash]
                     .iter()
                     .any(|line| line.contains('\n'))
@@ -39,7 +42,7 @@ impl SignedRequest {
                 }
                 Self {
                     message: rest.message().into(),
-                    form: "five lines: the method, the path with its query, the body's SHA-256 in hex, the nonce and the timestamp",
+                    message_format: "five lines: the method, the path with its query, the body's SHA-256 in hex, the nonce and the timestamp",
                     agent_id: rest.agent_id,
                     nonce: rest.nonce,
                     timestamp: Time::from_ms(rest.timestamp),
@@ -52,7 +55,7 @@ impl SignedRequest {
                 let parameters = signed.parameters().map_err(invalid)?;
                 Self {
                     message: signed.base.into(),
-                    form: "the RFC 9421 signature base, with the service's public URL",
+                    message_format: "the RFC 9421 signature base, with the service's public URL",
                     agent_id: parameters.key_id,
                     nonce: parameters.nonce,
                     timestamp: Time::from_seconds(parameters.created),
@@ -64,7 +67,7 @@ impl SignedRequest {
             }
             Proof::Mcps(envelope) => Self {
                 message: signed_json::canonical(&envelope.signed_object())?,
-                form: "the RFC 8785 form of message_hash, nonce, passport_id and timestamp",
+                message_format: "the RFC 8785 form of message_hash, nonce, passport_id and timestamp",
                 timestamp: envelope
                     .timestamp
                     .parse()
@@ -76,30 +79,29 @@ impl SignedRequest {
             },
         };
         Ok(Self {
-            verified,
+            already_verified,
             ..request
         })
+    }
+
+    /// Checks the agent id's length and the nonce's format.
+    pub fn validate(&self) -> Result<(), Error> {
+        if self.agent_id.len() > MAX_AGENT_ID_BYTES {
+            return Err(Error::invalid(
+                "agentId: longer than the limit of 2,048 bytes",
+            ));
+        }
+        check_identifier("nonce", &self.nonce)
     }
 
     pub fn is_signed_by(&self, key: &PublicKey) -> bool {
         signed_json::verifies(key, &self.message, &self.signature)
     }
 
-    pub(super) fn wrong_signature(&self, key: &str) -> Error {
+    pub(super) fn wrong_signature_error(&self, key: &str) -> Error {
         Error::identity(format!(
             "the signature is wrong: it must be by {key}, over {}",
-            self.form
+            self.message_format
         ))
-    }
-}
-
-impl SignedRequest {
-    pub fn check(&self) -> Result<(), Error> {
-        if self.agent_id.len() > MAX_AGENT_ID_BYTES {
-            return Err(Error::invalid(
-                "agentId: longer than the limit of 2,048 bytes",
-            ));
-        }
-        check_name("nonce", &self.nonce)
     }
 }

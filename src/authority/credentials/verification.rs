@@ -1,4 +1,5 @@
-//! Judging a credential with no action: for calls that spend nothing, and for open streams.
+//! Checks a credential without deciding an action, for calls that spend nothing and for open
+//! streams.
 
 use std::sync::Arc;
 
@@ -20,11 +21,13 @@ pub enum CredentialCheck {
     Verified {
         verified: bool,
         agent_id: String,
-        /// The lesser of the credential's and the live one, as `scopes` is.
+        /// The lower of the credential's level and the agent's current level. `scopes` is limited
+        /// in the same way.
         #[schema(value_type = u8, maximum = 4)]
         trust_level: Level,
         scopes: Vec<String>,
-        /// If asked for: what to pass to a recheck, so that it notices a stop that has been lifted.
+        /// Present on request. Pass it to a recheck, so that the recheck also detects a stop that
+        /// has since been lifted.
         #[serde(skip_serializing_if = "Option::is_none")]
         stop_count: Option<u64>,
     },
@@ -36,19 +39,21 @@ pub enum CredentialCheck {
 }
 
 impl CredentialService {
-    /// Uses up the credential's nonce or DPoP proof, and writes nothing else.
+    /// Verifies a credential and consumes its nonce or DPoP proof. Nothing else is written.
     pub async fn verify_credential(
         self: &Arc<Self>,
         client: Arc<Client>,
         credential: PresentedCredential,
     ) -> Result<CredentialCheck, Error> {
-        let claimant = self.authenticator.authenticate(&client, credential).await;
-        self.check_authenticated(client, claimant).await
+        let authenticated = self.authenticator.authenticate(&client, credential).await;
+        self.check_authenticated(client, authenticated).await
     }
 
-    /// Whether an agent that the client admitted earlier is still running. Its token may have expired
-    /// since: a reply that is under way must not be cut off for that. With the `stop_count` of its
-    /// admission, it must also not have been stopped in between, nor had a key revoked.
+    /// Checks that an agent that the client admitted earlier is still running.
+    ///
+    /// The token may have expired since then, because expiry must not cut off a response in
+    /// progress. If `stop_count` from the admission is given, the check also fails if the agent was
+    /// stopped or had a key revoked in the meantime.
     pub async fn recheck(
         self: &Arc<Self>,
         client: Arc<Client>,
@@ -57,67 +62,69 @@ impl CredentialService {
         stop_count: Option<u64>,
     ) -> Result<CredentialCheck, Error> {
         let token = token.unwrap_or_default();
-        let named_holder = |(holder, _)| {
+        let check_holder = |(holder, _)| {
             self.authenticator
-                .check_is_named(&client, holder, &agent_id)
+                .check_holder_id(&client, holder, &agent_id)
         };
-        let claimant = match self.access_tokens.verify_ignoring_expiry(&token) {
-            Some(Ok(own)) => self
+        let authenticated = match self.access_tokens.verify_ignoring_expiry(&token) {
+            Some(Ok(own_token)) => self
                 .authenticator
-                .authenticate_own_token(&client, own)
+                .authenticate_own_token(&client, own_token)
                 .await
-                .and_then(named_holder),
+                .and_then(check_holder),
             Some(Err(error)) => Err(error),
             None => match self
                 .authenticator
                 .authenticate_token(&client, &token, None)
                 .await
             {
-                Ok(bearer) => named_holder(bearer),
+                Ok(holder) => check_holder(holder),
                 Err(_) => self.authenticator.find_by_id(&client, &agent_id).await,
             },
         };
-        let mut check = self.check_authenticated(client, claimant).await?;
-        // The id comes back as it was asked. Else a client could have any real id turned into its
-        // pseudonym, and so learn who is behind that.
+        let mut check = self.check_authenticated(client, authenticated).await?;
+        // Echo the id that the client sent. Otherwise a client could have any real id converted to
+        // its pseudonym, and so learn which agent is behind a pseudonym.
         if let CredentialCheck::Verified {
-            agent_id: shown,
-            stop_count: present,
+            agent_id: returned_id,
+            stop_count: current_count,
             ..
         } = &mut check
         {
-            if stop_count.is_some_and(|admitted| Some(admitted) != *present) {
+            if stop_count.is_some_and(|at_admission| Some(at_admission) != *current_count) {
                 let reason = "the agent was stopped, or its key revoked, after this call began";
                 return Ok(ActionRefusal::new(RefusalCode::KillSwitchActive, reason).into());
             }
-            *present = None;
-            *shown = agent_id;
+            *current_count = None;
+            *returned_id = agent_id;
         }
         Ok(check)
     }
 
+    /// Runs the checks that need the store. A stopped agent or an invalid credential becomes a
+    /// refusal instead of an error.
     async fn check_authenticated(
         self: &Arc<Self>,
         client: Arc<Client>,
-        claimant: Result<AuthenticatedAgent, Error>,
+        authenticated: Result<AuthenticatedAgent, Error>,
     ) -> Result<CredentialCheck, Error> {
         let service = self.clone();
-        let judged = async move {
-            let claimant = claimant?;
-            let (principal, keys) = (claimant.principal.clone(), claimant.keys());
+        let checked = async move {
+            let authenticated = authenticated?;
+            let (principal, keys) = (authenticated.principal.clone(), authenticated.store_keys());
             service
                 .transactions
                 .check_writable(Some(&principal))
                 .await?;
-            let judging = service.clone();
+            let txn_service = service.clone();
             service
                 .transactions
                 .transact(&principal, keys, move |txn| {
-                    judging.check_in_txn(txn, &client, &claimant)
+                    txn_service.check_in_txn(txn, &client, &authenticated)
                 })
                 .await
         };
-        judged.await.or_else(|error| {
+        checked.await.or_else(|error| {
             let refusal = match error.kind {
                 ErrorKind::Stopped => ActionRefusal::new(RefusalCode::KillSwitchActive, error.hint),
                 _ if error.is_invalid_identity() => {
@@ -133,33 +140,36 @@ impl CredentialService {
         &self,
         txn: &mut Txn<'_>,
         client: &Client,
-        claimant: &AuthenticatedAgent,
+        authenticated: &AuthenticatedAgent,
     ) -> Result<CredentialCheck, Error> {
-        let agents = match claimant.load_agents(txn, client) {
+        let agents = match authenticated.load_agents(txn, client) {
             Err(error) if error.kind != ErrorKind::Stopped => return Err(error),
             running_or_stopped => running_or_stopped,
         };
-        if let Some(stale) = claimant.stale(txn)? {
-            return Ok(stale.refusal.into());
+        if let Some(rejection) = authenticated.nonce_rejection(txn)? {
+            return Ok(rejection.refusal.into());
         }
-        claimant.use_up(txn, client, None);
+        authenticated.consume_nonce(txn, client, None);
         let agents = match agents {
             Ok(agents) => agents,
             Err(stop) => {
                 return Ok(ActionRefusal::new(RefusalCode::KillSwitchActive, stop.hint).into());
             }
         };
-        let mut worth = EffectivePrivileges::at_most(claimant.cap, claimant.scopes());
+        let mut privileges =
+            EffectivePrivileges::at_most(authenticated.level_cap, authenticated.scopes());
         let stop_count = agents.first().map(AgentState::stop_count);
-        for live in agents {
+        for state in agents {
             self.privileges
-                .cap_at_agent(&mut worth, &live.agent, txn.now())?;
+                .restrict_to_agent(&mut privileges, &state.agent, txn.now())?;
         }
         Ok(CredentialCheck::Verified {
             verified: true,
-            agent_id: self.pseudonyms.id_shown_to(client, &claimant.agent_id)?,
-            trust_level: worth.level,
-            scopes: worth.scopes,
+            agent_id: self
+                .pseudonyms
+                .id_shown_to(client, &authenticated.agent_id)?,
+            trust_level: privileges.level,
+            scopes: privileges.scopes,
             stop_count,
         })
     }

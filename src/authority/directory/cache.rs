@@ -1,7 +1,9 @@
-//! The homes that this replica remembers, and how a release makes every replica forget them.
+//! This replica's cache of agent owners, which is invalidated on all replicas when an id is
+//! released.
 //!
-//! The store holds one *epoch*, which each release of an id replaces. A cached home counts only under
-//! the epoch in which it was read, and a replica trusts its copy of the epoch only for a short lease.
+//! The store holds one *epoch*, which changes with each release. A cached owner is valid only in
+//! the epoch in which it was read, and a replica trusts its copy of the epoch only for a short
+//! lease.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -16,17 +18,18 @@ use crate::ids::AgentId;
 use crate::model::directory::{AgentOwner, epoch_key};
 use crate::txn::Transactions;
 
-const CACHED_HOMES: usize = 100_000;
+const MAX_CACHED_OWNERS: usize = 100_000;
 const LEASE_MS: u64 = 2_000;
 
 #[derive(Clone, Copy, PartialEq)]
-pub struct Epoch(u64);
+pub struct CacheEpoch(u64);
 
 pub struct OwnerCache {
     transactions: Arc<Transactions>,
-    /// Without other replicas, no release happens unseen, and no lease is needed.
+    /// Whether other replicas use the store. If not, this one sees every release and needs no
+    /// lease.
     shares_store: bool,
-    homes: Cache<AgentId, (Epoch, Arc<AgentOwner>)>,
+    owners: Cache<AgentId, (CacheEpoch, Arc<AgentOwner>)>,
     epoch: AtomicU64,
     started: Instant,
     /// In milliseconds since `started`.
@@ -39,7 +42,7 @@ impl OwnerCache {
         Arc::new(Self {
             transactions,
             shares_store,
-            homes: Cache::new(CACHED_HOMES),
+            owners: Cache::new(MAX_CACHED_OWNERS),
             epoch: AtomicU64::new(0),
             started: Instant::now(),
             lease_end_ms: AtomicU64::new(0),
@@ -51,20 +54,20 @@ impl OwnerCache {
         if self.shares_store && !self.holds_lease() {
             return None;
         }
-        let (epoch, home) = self.homes.get(agent_id)?;
-        (epoch == self.epoch()).then_some(home)
+        let (epoch, owner) = self.owners.get(agent_id)?;
+        (epoch == self.epoch()).then_some(owner)
     }
 
-    pub fn epoch(&self) -> Epoch {
-        Epoch(self.epoch.load(Ordering::Acquire))
+    pub fn epoch(&self) -> CacheEpoch {
+        CacheEpoch(self.epoch.load(Ordering::Acquire))
     }
 
-    /// `epoch` must have been taken before `home` was read from the store.
-    pub fn insert(&self, agent_id: &AgentId, home: Arc<AgentOwner>, epoch: Epoch) {
-        self.homes.insert(agent_id.to_owned(), (epoch, home));
+    /// The caller must get `epoch` before it reads `owner` from the store.
+    pub fn insert(&self, agent_id: &AgentId, owner: Arc<AgentOwner>, epoch: CacheEpoch) {
+        self.owners.insert(agent_id.to_owned(), (epoch, owner));
     }
 
-    /// Returns once no replica uses a home that it read before this call.
+    /// Starts a new epoch, and returns once no replica can use an owner cached before this call.
     pub async fn invalidate_everywhere(&self) -> Result<(), Error> {
         let epoch = u64::from_le_bytes(crypto::random());
         if !self.shares_store {
@@ -83,23 +86,24 @@ impl OwnerCache {
         Ok(())
     }
 
-    /// The lease is renewed in the background from halfway through, so no request waits for it.
+    /// Whether the lease is still valid. Once half of it has passed, this starts a renewal in the
+    /// background, so that no request waits for one.
     fn holds_lease(self: &Arc<Self>) -> bool {
         let end_ms = self.lease_end_ms.load(Ordering::Acquire);
-        let left_ms = end_ms.saturating_sub(self.elapsed_ms());
-        if left_ms < LEASE_MS / 2 && !self.is_renewing.swap(true, Ordering::AcqRel) {
+        let remaining_ms = end_ms.saturating_sub(self.elapsed_ms());
+        if remaining_ms < LEASE_MS / 2 && !self.is_renewing.swap(true, Ordering::AcqRel) {
             tokio::spawn(self.clone().renew_lease());
         }
-        left_ms > 0
+        remaining_ms > 0
     }
 
-    /// If this fails, the lease runs out, and each request reads its home from the store.
+    /// Reads the epoch again. If that fails, the lease expires and every lookup goes to the store.
     async fn renew_lease(self: Arc<Self>) {
-        let asked_ms = self.elapsed_ms();
+        let requested_at_ms = self.elapsed_ms();
         if let Ok(epoch) = self.transactions.get(SYSTEM_CHAIN, &epoch_key()).await {
             self.epoch.store(epoch.unwrap_or(0), Ordering::Release);
             self.lease_end_ms
-                .store(asked_ms + LEASE_MS, Ordering::Release);
+                .store(requested_at_ms + LEASE_MS, Ordering::Release);
         }
         self.is_renewing.store(false, Ordering::Release);
     }

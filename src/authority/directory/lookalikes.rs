@@ -1,8 +1,9 @@
-//! Refusing new ids that read like another one because some of their characters cannot be seen.
+//! Rejects new ids that look like existing ones because they contain invisible characters.
 //!
-//! Whoever registers an id can choose another, so that id may have no such character at all. An
-//! issuer's ids are given, so one is refused only if it reads like an id that is taken. Stored ids
-//! are never checked: their agents go on working, and can be stopped.
+//! A caller that registers an id can choose another, so such an id may contain no invisible
+//! character at all. Ids from an issuer cannot be chosen, so one is rejected only if it looks like
+//! an id that is taken. Existing ids are never checked, so their agents keep working and can still
+//! be stopped.
 
 use super::Directory;
 use crate::error::Error;
@@ -27,27 +28,31 @@ impl Directory {
         }
     }
 
-    /// Files an id that has invisible characters under its visible form, for its lookalikes to find.
-    pub async fn record_spelling(&self, id: &AgentId) -> Result<(), Error> {
+    /// If `id` has invisible characters, indexes it by its visible form so that
+    /// `has_lookalike_agent` finds it.
+    pub async fn index_by_visible_form(&self, id: &AgentId) -> Result<(), Error> {
         let visible = AgentId::new(visible_form(id));
         if visible == *id {
             return Ok(());
         }
-        let (scope, id) = (visible.clone(), id.to_owned());
-        let noted = self.transactions.transact(&scope, Vec::new(), move |txn| {
-            txn.put(spelling_key(&visible), id.clone());
-            Ok(())
-        });
-        noted.await
+        let (partition_key, id) = (visible.clone(), id.to_owned());
+        let indexed = self
+            .transactions
+            .transact(&partition_key, Vec::new(), move |txn| {
+                txn.put(spelling_key(&visible), id.clone());
+                Ok(())
+            });
+        indexed.await
     }
 }
 
-pub fn lookalike(what: &str) -> String {
+pub fn lookalike_message(what: &str) -> String {
     format!("the {what} differs from another only by invisible characters or spaces at its ends")
 }
 
-/// For an id that its owner chooses.
-pub fn check_visible(what: &str, id: &str) -> Result<(), String> {
+/// Rejects an id that has invisible characters or a space at either end. This applies to ids that
+/// their owner chooses.
+pub fn check_no_invisible_chars(what: &str, id: &str) -> Result<(), String> {
     if let Some(hidden) = id.chars().find(|c| is_invisible(*c)) {
         return Err(format!(
             "a new {what} may not hold the invisible character U+{:04X}, since it would read like another",
@@ -62,14 +67,16 @@ pub fn check_visible(what: &str, id: &str) -> Result<(), String> {
     Ok(())
 }
 
+/// The id as it appears: whitespace becomes plain spaces, invisible characters are removed, and the
+/// ends are trimmed.
 pub fn visible_form(id: &str) -> String {
     let spaced = id.chars().map(|c| if c.is_whitespace() { ' ' } else { c });
     let visible: String = spaced.filter(|c| !is_invisible(*c)).collect();
     visible.trim().to_owned()
 }
 
-/// Unicode's Default_Ignorable_Code_Point, every space but the plain one, the blank Braille pattern
-/// and the annotation marks.
+/// Matches Unicode's Default_Ignorable_Code_Point, all whitespace except the plain space, the blank
+/// Braille pattern and the interlinear annotation marks.
 fn is_invisible(c: char) -> bool {
     (c.is_whitespace() && c != ' ')
         || matches!(c,
@@ -85,7 +92,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_list_agrees_with_the_unicode_tables() {
+    fn is_invisible_matches_the_unicode_tables() {
         let class = r"[\p{Default_Ignorable_Code_Point}\s\u{2800}\u{fff9}-\u{fffb}--\x20]";
         let all: String = (char::MIN..=char::MAX).collect();
         let pattern = regex::Regex::new(class).unwrap();

@@ -1,4 +1,5 @@
-//! Which principal an agent id belongs to. An entry changes only when an operator releases the id.
+//! Maps each agent id to its owner: a principal and an identity source. An entry changes only when
+//! an operator releases the id.
 
 mod cache;
 mod lookalikes;
@@ -15,8 +16,9 @@ use crate::model::directory::{
 use crate::model::released_id::{EndedTokens, ReleasedId};
 use crate::txn::{Transactions, Txn};
 use cache::OwnerCache;
-pub use lookalikes::{check_visible, lookalike, visible_form};
+pub use lookalikes::{check_no_invisible_chars, lookalike_message, visible_form};
 
+/// Looks up, claims and releases agent ids.
 pub struct Directory {
     transactions: Arc<Transactions>,
     cache: Arc<OwnerCache>,
@@ -31,9 +33,10 @@ impl Directory {
         })
     }
 
+    /// The agent's owner, or `None` if the id is unclaimed or has been released.
     pub async fn find(&self, agent_id: &AgentId) -> Result<Option<Arc<AgentOwner>>, Error> {
-        if let Some(home) = self.cache.get(agent_id) {
-            return Ok(Some(home));
+        if let Some(owner) = self.cache.get(agent_id) {
+            return Ok(Some(owner));
         }
         let epoch = self.cache.epoch();
         let Some(entry) = self
@@ -43,21 +46,23 @@ impl Directory {
         else {
             return Ok(None);
         };
-        let home = Arc::new(entry.home());
+        let owner = Arc::new(entry.home());
         match entry.release {
-            None => self.cache.insert(agent_id, home.clone(), epoch),
+            None => self.cache.insert(agent_id, owner.clone(), epoch),
             Some(ReleaseState::Begun) => {}
             Some(ReleaseState::Finished(_)) => return Ok(None),
         }
-        Ok(Some(home))
+        Ok(Some(owner))
     }
 
-    /// As [`find`](Self::find), for an agent that a credential names: an unknown id refuses it.
+    /// Like [`find`](Self::find), but an unknown id is a "not enrolled" error. Use it for an id
+    /// that comes from a credential.
     pub async fn find_enrolled(&self, agent_id: &AgentId) -> Result<Arc<AgentOwner>, Error> {
         self.find(agent_id).await?.ok_or_else(not_enrolled)
     }
 
-    /// The agent's home: `wanted`, unless the id was claimed before.
+    /// Claims the id for `wanted`. Returns the actual owner, which differs if someone else has
+    /// already claimed the id.
     pub async fn claim(
         &self,
         agent_id: &AgentId,
@@ -69,9 +74,9 @@ impl Directory {
             .create(agent_id, entry_key(agent_id), entry, None)
             .await?
         {
-            let home = Arc::new(wanted);
-            self.cache.insert(agent_id, home.clone(), epoch);
-            return Ok(home);
+            let owner = Arc::new(wanted);
+            self.cache.insert(agent_id, owner.clone(), epoch);
+            return Ok(owner);
         }
         let entry = self
             .transactions
@@ -91,39 +96,41 @@ impl Directory {
         })
     }
 
-    /// Returns once every replica reads this id's entry from the store for each request.
-    pub async fn begin_release(&self, agent_id: &AgentId, home: &AgentOwner) -> Result<(), Error> {
-        let begun = DirectoryEntry::of(home, Some(ReleaseState::Begun));
-        let owned = DirectoryEntry::of(home, None);
+    /// Marks the id as being released. Returns once every replica has stopped caching its entry.
+    pub async fn begin_release(&self, agent_id: &AgentId, owner: &AgentOwner) -> Result<(), Error> {
+        let begun = DirectoryEntry::of(owner, Some(ReleaseState::Begun));
+        let owned = DirectoryEntry::of(owner, None);
         self.replace_if(agent_id, move |entry| *entry == owned, begun)
             .await?;
         self.cache.invalidate_everywhere().await
     }
 
+    /// Frees the id, and records which tokens must stay invalid under its next owner.
     pub async fn finish_release(
         &self,
         agent_id: &AgentId,
-        home: &AgentOwner,
+        owner: &AgentOwner,
         ended: EndedTokens,
     ) -> Result<(), Error> {
-        let begun = DirectoryEntry::of(home, Some(ReleaseState::Begun));
-        let finished = DirectoryEntry::of(home, Some(ReleaseState::Finished(ended)));
+        let begun = DirectoryEntry::of(owner, Some(ReleaseState::Begun));
+        let finished = DirectoryEntry::of(owner, Some(ReleaseState::Finished(ended)));
         self.replace_if(agent_id, move |entry| *entry == begun, finished)
             .await
     }
 
-    /// Before a released id is claimed, the partition that will enrol it learns which tokens are dead.
+    /// Before a released id is claimed, records in the new owner's partition which of the id's
+    /// earlier tokens are invalid.
     async fn prepare_next_owner(
         &self,
         agent_id: &AgentId,
-        home: &AgentOwner,
+        owner: &AgentOwner,
         ended: EndedTokens,
     ) -> Result<(), Error> {
-        let (id, source) = (agent_id.to_owned(), home.source.clone());
+        let (id, source) = (agent_id.to_owned(), owner.source.clone());
         let keys = vec![ReleasedId::key(&id).into_name()];
         let prepared = self
             .transactions
-            .transact(&home.principal, keys, move |txn| {
+            .transact(&owner.principal, keys, move |txn| {
                 let mut released = txn.cloned(&ReleasedId::key(&id))?.unwrap_or_default();
                 released.check_may_enrol(txn, &source)?;
                 released.ended.extend(ended);
@@ -134,6 +141,7 @@ impl Directory {
         prepared.await
     }
 
+    /// Replaces the id's entry with `new` if the current entry satisfies `is_expected`.
     async fn replace_if(
         &self,
         agent_id: &AgentId,

@@ -245,7 +245,7 @@ impl PublicTrustService {
         let verified = has_passport || state.agent.registered_scopes.is_none();
         Ok(PublicTrust {
             recommendation: if verified {
-                Recommendation::of(&state, trust.level)
+                Recommendation::for_agent(&state, trust.level)
             } else {
                 Recommendation::Deny
             },

@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::RegistryService;
-use crate::authority::paging::{Page, Paging, page_of_ids};
+use crate::authority::paging::{Page, PageRequest, read_id_page};
 use crate::authority::privileges::{SpendLimits, TrustSummary};
 use crate::clock::Time;
 use crate::error::{Error, ErrorKind};
@@ -145,12 +145,12 @@ impl RegistryService {
         &self,
         by: &Manager,
         principal: Option<&str>,
-        paging: &Paging,
+        paging: &PageRequest,
     ) -> Result<Page<AgentView>, Error> {
         let principal = by.listed_principal(principal)?;
         let index = principal.map_or(AGENT_INDEX.to_owned(), Agent::index_of);
         let Page { items, next } =
-            page_of_ids(&self.transactions, principal, &index, paging).await?;
+            read_id_page(&self.transactions, principal, &index, paging).await?;
         let views = items
             .iter()
             .map(async |id| match self.agent_view(by, id).await {

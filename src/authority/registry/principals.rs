@@ -7,8 +7,8 @@ use serde_json::json;
 use super::{PrincipalService, parse_jurisdiction};
 use crate::audit::AuditEntryType;
 use crate::authority::callers::new_api_key;
-use crate::authority::directory::check_visible;
-use crate::authority::paging::{Page, Paging, page_of_ids};
+use crate::authority::directory::check_no_invisible_chars;
+use crate::authority::paging::{Page, PageRequest, read_id_page};
 use crate::clock::Time;
 use crate::crypto;
 use crate::error::{Error, ErrorKind};
@@ -98,7 +98,7 @@ impl PrincipalService {
         let is_configured = self.sources.find_by_principal(&request.id).is_some();
         let created = self.transactions.transact(&request.id, keys, move |txn| {
             if !is_configured && txn.get(&Principal::key(&txn.principal_id()))?.is_none() {
-                check_visible("principal id", txn.partition_key())
+                check_no_invisible_chars("principal id", txn.partition_key())
                     .map_err(|problem| Error::invalid(problem).about("id"))?;
             }
             let mut principal = principal_or_new(txn)?;
@@ -177,10 +177,10 @@ impl PrincipalService {
     pub async fn list_principals(
         &self,
         by: &Manager,
-        paging: &Paging,
+        paging: &PageRequest,
     ) -> Result<Page<PrincipalView>, Error> {
         let Page { items, next } =
-            page_of_ids(&self.transactions, None, PRINCIPAL_INDEX, paging).await?;
+            read_id_page(&self.transactions, None, PRINCIPAL_INDEX, paging).await?;
         let ids: Vec<_> = items.into_iter().map(PrincipalId::new).collect();
         let items = try_join_all(ids.iter().map(|id| self.find_principal(by, id))).await?;
         Ok(Page { items, next })

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::keys::{Curve, NewAgentKey, key_taken_error};
 use super::{REGISTRY_SOURCE, RegistryService, parse_jurisdiction};
-use crate::authority::directory::{check_visible, lookalike};
+use crate::authority::directory::{check_no_invisible_chars, lookalike_message};
 use crate::authority::enrolment::enrol;
 use crate::authority::sources::check_scopes;
 use crate::crypto;
@@ -194,10 +194,10 @@ impl RegistryService {
     }
 
     async fn check_new_id(&self, by: &Manager, id: &AgentId) -> Result<(), Error> {
-        check_visible("agent id", id)
+        check_no_invisible_chars("agent id", id)
             .map_err(|problem| Error::invalid(problem).about("agentId"))?;
         if self.directory.has_lookalike_agent(id).await? {
-            return Err(Error::conflict(lookalike("id")).about("agentId"));
+            return Err(Error::conflict(lookalike_message("id")).about("agentId"));
         }
         // The agent's id is the `client_id` of its tokens, so it could be mistaken for that client.
         if !by.is_operator() && self.callers.clients().any(|it| it.id == id.as_str()) {

@@ -47,7 +47,11 @@ impl TestAuthority {
             ..SignedRequest::default()
         };
         let request = ActionRequest {
-            client: self.authority.callers.client("shop", "s").unwrap(),
+            client: self
+                .authority
+                .callers
+                .authenticate_client("shop", "s")
+                .unwrap(),
             address: None,
             credential: PresentedCredential::Signed(signed),
             action: from_json(

@@ -2,14 +2,15 @@
 
 use crate::scope;
 
+/// One entry of `delegates`.
 #[derive(Clone, Debug)]
 pub struct DelegateRule {
-    /// An agent id. A trailing `*` matches any ending.
-    pub agents: String,
+    /// An agent id. A trailing `*` matches any suffix.
+    pub agent_pattern: String,
     pub principal: DelegatePrincipal,
 }
 
-/// Whose agents a rule names.
+/// Which principal an agent must belong to for a rule to match it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum DelegatePrincipal {
     SameAsSubject,
@@ -18,25 +19,31 @@ pub enum DelegatePrincipal {
 }
 
 impl DelegateRule {
-    /// A rule that names no principal. Any principal can make an agent whose id fits a wildcard, so
-    /// a wildcard stays within the subject's. Only its trust domain can vouch for a SPIFFE ID.
-    pub fn for_agents(agents: String) -> Self {
-        let principal = if agents.ends_with('*') && !agents.starts_with("spiffe://") {
+    /// Builds a rule whose configuration names no principal.
+    ///
+    /// Any principal can create an agent whose id matches a wildcard, so a wildcard matches only
+    /// agents of the subject's own principal. SPIFFE IDs are exempt, because only their trust
+    /// domain can issue them.
+    pub fn with_default_principal(agent_pattern: String) -> Self {
+        let principal = if agent_pattern.ends_with('*') && !agent_pattern.starts_with("spiffe://") {
             DelegatePrincipal::SameAsSubject
         } else {
             DelegatePrincipal::Any
         };
-        Self { agents, principal }
+        Self {
+            agent_pattern,
+            principal,
+        }
     }
 
     pub fn matches_id(&self, agent_id: &str) -> bool {
-        scope::covers(std::slice::from_ref(&self.agents), agent_id)
+        scope::covers(std::slice::from_ref(&self.agent_pattern), agent_id)
     }
 
-    pub fn matches_principal(&self, of_actor: &str, of_subject: &str) -> bool {
+    pub fn matches_principal(&self, actor_principal: &str, subject_principal: &str) -> bool {
         match &self.principal {
-            DelegatePrincipal::SameAsSubject => of_actor == of_subject,
-            DelegatePrincipal::Named(named) => of_actor == named,
+            DelegatePrincipal::SameAsSubject => actor_principal == subject_principal,
+            DelegatePrincipal::Named(named) => actor_principal == named,
             DelegatePrincipal::Any => true,
         }
     }

@@ -1,4 +1,5 @@
-//! What the operator allows the agents of each source of identities.
+//! The configured sources of identities, and the scopes and trust levels that their agents may
+//! have.
 
 mod delegates;
 
@@ -11,25 +12,27 @@ use crate::model::principal::Principal;
 use crate::trust::{Level, RoleMode};
 pub use delegates::{DelegatePrincipal, DelegateRule};
 
+/// The settings that apply to all agents of one source.
 #[derive(Clone, Debug)]
 pub struct IdentitySource {
-    /// As in [`crate::identity::VerifiedIdentity::source`].
+    /// Matches [`crate::identity::VerifiedIdentity::source`].
     pub id: String,
     pub roles: RoleMode,
     pub scopes: Vec<String>,
-    /// The agents that may act for its subjects.
+    /// The agents that may act for this source's subjects.
     pub delegates: Vec<DelegateRule>,
-    /// For agents whose credential names no principal.
+    /// The principal of agents whose credential does not name one.
     pub principal: PrincipalId,
     pub principal_daily_limit_cents: Option<u64>,
     pub initial_level: Level,
-    /// Its agents count as attested, because it attests their code before it names them.
+    /// The source attests an agent's code before issuing its identity, so its agents count as
+    /// attested.
     pub vouches_for_code: bool,
     pub max_level: Level,
 }
 
-/// The most that an agent may have under today's configuration.
-pub struct Entitlement<'a> {
+/// The scopes and highest level that the current configuration allows an agent.
+pub struct AgentEntitlement<'a> {
     pub scopes: &'a [String],
     pub max_level: Level,
 }
@@ -49,13 +52,14 @@ impl IdentitySources {
         found.ok_or_else(|| Error::identity(format!("the source {id} is not configured")))
     }
 
-    /// An agent whose source has left the configuration is entitled to nothing.
-    pub fn entitlement<'a>(&'a self, agent: &'a Agent) -> Result<Entitlement<'a>, Error> {
+    /// Uses the agent's registered scopes if it has any, and otherwise its source's settings. Fails
+    /// if that source is no longer configured.
+    pub fn entitlement<'a>(&'a self, agent: &'a Agent) -> Result<AgentEntitlement<'a>, Error> {
         if let Some(scopes) = &agent.registered_scopes {
             let max_level = Level::L4;
-            return Ok(Entitlement { scopes, max_level });
+            return Ok(AgentEntitlement { scopes, max_level });
         }
-        self.get(&agent.source).map(|source| Entitlement {
+        self.get(&agent.source).map(|source| AgentEntitlement {
             scopes: &source.scopes,
             max_level: source.max_level,
         })
@@ -66,18 +70,19 @@ impl IdentitySources {
             .map_or(Level::L0, |entitled| entitled.max_level)
     }
 
-    /// The principal's own limit, or else the one that the configuration gives it.
+    /// The principal's daily limit: its own if one is set, or else that of the source that
+    /// configures or claimed it.
     pub fn principal_daily_cents(&self, id: &PrincipalId, principal: &Principal) -> Option<u64> {
-        let claiming = || self.get(principal.claimed_by.as_ref()?).ok();
+        let claiming_source = || self.get(principal.claimed_by.as_ref()?).ok();
         let configured = || {
             self.find_by_principal(id)
-                .or_else(claiming)?
+                .or_else(claiming_source)?
                 .principal_daily_limit_cents
         };
         principal.daily_limit_cents.or_else(configured)
     }
 
-    /// The source that names this principal in the configuration.
+    /// The source whose configuration names this principal.
     pub fn find_by_principal(&self, principal: &str) -> Option<&IdentitySource> {
         self.sources
             .iter()
@@ -85,16 +90,17 @@ impl IdentitySources {
     }
 }
 
-/// Scopes are joined by spaces in `scope` and by commas in the `attp` claim.
+/// Validates a list of scopes. A scope may not contain a space or a comma, because those separate
+/// scopes in the `scope` and `attp` claims.
 pub fn check_scopes(scopes: &[String]) -> Result<(), String> {
-    let fits = |scope: &str| {
+    let is_valid = |scope: &str| {
         let stem = scope.strip_suffix('*').unwrap_or(scope);
         (1..=255).contains(&scope.len())
             && stem
                 .bytes()
                 .all(|byte| byte.is_ascii_graphic() && !b"\"\\,*".contains(&byte))
     };
-    match scopes.iter().find(|scope| !fits(scope)) {
+    match scopes.iter().find(|scope| !is_valid(scope)) {
         None if scopes.len() > 100 => Err("the limit is 100 scopes".into()),
         None => Ok(()),
         Some(scope) => Err(format!(

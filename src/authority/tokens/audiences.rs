@@ -1,10 +1,10 @@
-//! Which audiences a new token may have.
+//! Chooses the audiences of a new token.
 //!
-//! A client sees every token that names one of its audiences. If it could exchange such a token for
-//! another client's audience, it could spend the agent's money there. So a token that names any
-//! client's audience yields only the audiences that it names.
+//! A client receives every token that names one of its audiences. If it could exchange such a token
+//! for another client's audience, it could spend the agent's money there. So a token that names any
+//! client's audience can be exchanged only for audiences that it already names.
 
-use super::exchange::without_repeats;
+use super::exchange::deduplicate;
 use super::grants::{GrantCredential, VerifiedGrant};
 use super::{GrantVerifier, TokenService};
 use crate::authority::callers::Client;
@@ -12,25 +12,29 @@ use crate::error::{Error, ErrorKind};
 use crate::text::printable;
 
 impl TokenService {
-    /// `asked` holds the `audience` and `resource` parameters, and is empty for the default.
+    /// `requested` holds the `audience` and `resource` parameters. If it is empty, a default
+    /// applies.
     pub(super) fn choose_audiences(
         &self,
-        asked: Vec<String>,
-        claimants: &VerifiedGrant,
+        requested: Vec<String>,
+        grant: &VerifiedGrant,
     ) -> Result<Vec<String>, Error> {
-        if let Some(unknown) = asked.iter().find(|it| !self.callers.is_client_audience(it)) {
+        if let Some(unknown) = requested
+            .iter()
+            .find(|it| !self.callers.is_client_audience(it))
+        {
             return Err(invalid_target(format!(
                 "no client has the audience '{}'; add it to `audiences` of a [[clients]] entry",
                 printable(unknown, 200)
             )));
         }
-        let permitted = self.grants.permitted_audiences(claimants.credentials())?;
+        let permitted = self.grants.permitted_audiences(grant.credentials())?;
         let audiences = match permitted {
-            None if asked.is_empty() => vec![self.only_audience()?],
-            None => asked,
-            Some(permitted) if asked.is_empty() => permitted,
-            Some(permitted) => match asked.iter().find(|it| !permitted.contains(it)) {
-                None => asked,
+            None if requested.is_empty() => vec![self.default_audience()?],
+            None => requested,
+            Some(permitted) if requested.is_empty() => permitted,
+            Some(permitted) => match requested.iter().find(|it| !permitted.contains(it)) {
+                None => requested,
                 Some(other) => {
                     return Err(invalid_target(format!(
                         "a token that names a client's audience can be exchanged only for audiences \
@@ -41,10 +45,11 @@ impl TokenService {
                 }
             },
         };
-        Ok(without_repeats(audiences))
+        Ok(deduplicate(audiences))
     }
 
-    fn only_audience(&self) -> Result<String, Error> {
+    /// The default audience, which exists only if exactly one audience is configured.
+    fn default_audience(&self) -> Result<String, Error> {
         let mut known = self.callers.client_audiences();
         match known.next() {
             Some(only) if known.all(|other| other == only) => Ok(only.clone()),
@@ -57,13 +62,14 @@ impl TokenService {
         }
     }
 
-    /// The client that is to see only pseudonyms in a token for these audiences, if there is one.
-    pub(super) fn pseudonymous_audience(
+    /// The pseudonymous client that has one of these audiences, if any. Fails if they also include
+    /// another client's audience.
+    pub(super) fn pseudonymous_client_for(
         &self,
         audiences: &[String],
     ) -> Result<Option<&Client>, Error> {
         let mut clients = self.callers.clients();
-        match clients.find(|client| client.pseudonymous && client.owns_any(audiences)) {
+        match clients.find(|client| client.pseudonymous && client.has_any_audience(audiences)) {
             Some(client)
                 if !audiences
                     .iter()
@@ -83,16 +89,16 @@ impl TokenService {
 }
 
 impl GrantVerifier {
-    /// The audiences that all the credentials permit, or `None` if none of them sets a bound.
+    /// The audiences that all the credentials permit, or `None` if no credential restricts them.
     pub(super) fn permitted_audiences<'a>(
         &self,
         credentials: impl IntoIterator<Item = &'a GrantCredential>,
     ) -> Result<Option<Vec<String>>, Error> {
-        let bounds = credentials
+        let restrictions = credentials
             .into_iter()
-            .filter_map(|it| self.audience_bound_of(it));
-        let common = bounds.reduce(|mut common, bound| {
-            common.retain(|audience| bound.contains(audience));
+            .filter_map(|it| self.audience_restriction(it));
+        let common = restrictions.reduce(|mut common, restriction| {
+            common.retain(|audience| restriction.contains(audience));
             common
         });
         match common {
@@ -103,20 +109,21 @@ impl GrantVerifier {
         }
     }
 
-    /// The clients' audiences that a credential names. Our own tokens are always bound by theirs.
-    fn audience_bound_of(&self, credential: &GrantCredential) -> Option<Vec<String>> {
-        let of_clients = |named: &[String]| -> Vec<String> {
+    /// The client audiences that a credential is restricted to, or `None` if it is unrestricted.
+    /// Our own tokens are always restricted.
+    fn audience_restriction(&self, credential: &GrantCredential) -> Option<Vec<String>> {
+        let client_audiences_in = |named: &[String]| -> Vec<String> {
             let known = named
                 .iter()
                 .filter(|it| self.callers.is_client_audience(it));
             known.cloned().collect()
         };
         match credential {
-            GrantCredential::Token(token) => Some(of_clients(&token.aud.0)),
+            GrantCredential::OwnToken(token) => Some(client_audiences_in(&token.aud.0)),
             GrantCredential::Identity(identity) => {
-                Some(of_clients(&identity.audiences)).filter(|named| !named.is_empty())
+                Some(client_audiences_in(&identity.audiences)).filter(|named| !named.is_empty())
             }
-            GrantCredential::Asserted(_) => None,
+            GrantCredential::Assertion(_) => None,
         }
     }
 }

@@ -1,7 +1,8 @@
-//! A registered agent's own word on who it is: an RFC 7523 assertion signed with its key.
+//! Client authentication with an RFC 7523 assertion that a registered agent signed with its own
+//! key.
 
 use super::{GrantVerifier, TokenService};
-use crate::authority::enrolment::TokenAllowance;
+use crate::authority::enrolment::TokenAuthorization;
 use crate::clock::Time;
 use crate::crypto::PublicKey;
 use crate::error::{Error, ErrorCode, ErrorKind};
@@ -13,23 +14,27 @@ use crate::model::agent_state::AgentState;
 use crate::model::replay::{REPLAY_MARGIN_MS, assertion_key};
 use crate::txn::{Key, Txn};
 
-/// An agent whose assertion has been verified, and not yet used up.
+/// A client assertion that has been verified but not yet consumed.
 pub struct VerifiedAssertion {
     pub agent_id: AgentId,
     pub principal: PrincipalId,
     pub scopes: Vec<String>,
-    /// When its passport expires. The assertion itself is too brief to bound a token.
+    /// When the agent's passport expires. The assertion itself is too short-lived to limit the
+    /// lifetime of a token.
     pub expires_at: Time,
-    /// Always empty: the assertion binds nothing by itself.
+    /// Always empty: an assertion does not bind the token to a key.
     pub binding: KeyBinding,
     signer: AssertionSigner,
-    id: String,
+    jti: String,
     issued_at: Option<Time>,
     usable_until: Time,
 }
 
+/// The key that verified an assertion, kept so that the transaction can check that it is still the
+/// agent's.
 enum AssertionSigner {
     Key(PublicKey),
+    /// A key in the agent's published key set, identified by the URL of the set.
     KeySet(String),
 }
 
@@ -45,34 +50,34 @@ impl GrantVerifier {
         ];
         let assertion = self.verifier.read_agent_assertion(text, &audiences)?;
         let id = &AgentId::new(assertion.agent_id.as_str());
-        let home = self.directory.find_enrolled(id).await?;
-        let mut names = AgentState::keys(&home.principal, id);
-        names.push(AgentKeys::key(id).into_name());
-        let read = self.transactions.read(&home.principal, names).await?;
-        let live =
-            AgentState::from_snapshot(&read, &home.principal, id)?.ok_or_else(not_enrolled)?;
-        let keys = read.get(&AgentKeys::key(id))?.ok_or_else(no_key)?;
+        let owner = self.directory.find_enrolled(id).await?;
+        let mut store_keys = AgentState::keys(&owner.principal, id);
+        store_keys.push(AgentKeys::key(id).into_name());
+        let snapshot = self.transactions.read(&owner.principal, store_keys).await?;
+        let state =
+            AgentState::from_snapshot(&snapshot, &owner.principal, id)?.ok_or_else(not_enrolled)?;
+        let keys = snapshot.get(&AgentKeys::key(id))?.ok_or_else(no_key)?;
         Ok(VerifiedAssertion {
-            signer: self.signer_of(&assertion, &keys, now).await?,
+            signer: self.find_signer(&assertion, &keys, now).await?,
             expires_at: keys.passport_ends(now)?,
-            principal: home.principal.clone(),
-            scopes: self.sources.entitlement(&live.agent)?.scopes.to_vec(),
+            principal: owner.principal.clone(),
+            scopes: self.sources.entitlement(&state.agent)?.scopes.to_vec(),
             binding: KeyBinding::default(),
             agent_id: id.clone(),
-            id: assertion.id,
+            jti: assertion.id,
             issued_at: assertion.issued_at,
             usable_until: assertion.usable_until,
         })
     }
 
-    async fn signer_of(
+    async fn find_signer(
         &self,
         assertion: &AgentAssertion<'_>,
         keys: &AgentKeys,
         now: Time,
     ) -> Result<AssertionSigner, Error> {
-        for held in keys.held(now) {
-            let key = held.public_key()?;
+        for registered in keys.held(now) {
+            let key = registered.public_key()?;
             if assertion.is_signed_by(&key) {
                 return Ok(AssertionSigner::Key(key));
             }
@@ -94,60 +99,63 @@ impl GrantVerifier {
 }
 
 impl TokenService {
-    /// Uses up the assertion and counts one token.
+    /// Consumes the assertion and counts one token against the agent's rate limit.
     pub(super) fn authorize_assertion(
         &self,
         txn: &mut Txn<'_>,
-        asserted: &VerifiedAssertion,
-    ) -> Result<TokenAllowance, Error> {
-        let live = asserted.use_up(txn)?;
-        let cap = self.sources.entitlement(&live.agent)?.max_level;
+        assertion: &VerifiedAssertion,
+    ) -> Result<TokenAuthorization, Error> {
+        let state = assertion.consume(txn)?;
+        let level_cap = self.sources.entitlement(&state.agent)?.max_level;
         self.enrolment
-            .count_token(txn, &asserted.agent_id, live, cap)
+            .count_token(txn, &assertion.agent_id, state, level_cap)
     }
 }
 
 impl VerifiedAssertion {
-    /// Gives the agent, if it is running and the assertion still proves it. It reads [`Self::keys`].
-    pub fn use_up(&self, txn: &mut Txn<'_>) -> Result<AgentState, Error> {
+    /// Marks the assertion as used and returns the agent's state. It reads [`Self::store_keys`].
+    ///
+    /// Fails if the assertion is a replay, the passport or signing key is no longer valid, or the
+    /// agent is stopped or has been since the assertion was made.
+    pub fn consume(&self, txn: &mut Txn<'_>) -> Result<AgentState, Error> {
         let (id, now) = (&self.agent_id, txn.now());
         let keys = txn.get(&AgentKeys::key(id))?.unwrap_or_default();
         keys.passport_ends(now).map_err(Error::of_client)?;
-        let still_its_own = match &self.signer {
-            AssertionSigner::Key(key) => keys.held(now).any(|held| held.is(key)),
+        let key_is_current = match &self.signer {
+            AssertionSigner::Key(key) => keys.held(now).any(|registered| registered.is(key)),
             AssertionSigner::KeySet(url) => keys.key_set_url.as_ref() == Some(url),
         };
-        if !still_its_own {
+        if !key_is_current {
             return Err(Error::of_client(Error::identity(
                 "the key has just been replaced",
             )));
         }
-        if txn.get(&self.use_key())?.is_some() {
+        if txn.get(&self.replay_key())?.is_some() {
             let hint = "the client assertion has been used; sign a new one, with a new jti";
             return Err(
                 Error::new(ErrorKind::Unauthenticated, hint).with_code(ErrorCode::NonceReplay)
             );
         }
         txn.put_until(
-            self.use_key(),
+            self.replay_key(),
             (),
             self.usable_until.plus_ms(REPLAY_MARGIN_MS),
         );
-        let live = AgentState::load(txn, id)?.ok_or_else(not_enrolled)?;
-        live.check_unstopped(self.issued_at)?;
-        Ok(live)
+        let state = AgentState::load(txn, id)?.ok_or_else(not_enrolled)?;
+        state.check_unstopped(self.issued_at)?;
+        Ok(state)
     }
 
-    pub fn keys(&self) -> Vec<String> {
+    pub fn store_keys(&self) -> Vec<String> {
         let mut keys = AgentState::keys(&self.principal, &self.agent_id);
         keys.extend([
             AgentKeys::key(&self.agent_id).into_name(),
-            self.use_key().into_name(),
+            self.replay_key().into_name(),
         ]);
         keys
     }
 
-    fn use_key(&self) -> Key<()> {
-        assertion_key(&self.agent_id, &self.id)
+    fn replay_key(&self) -> Key<()> {
+        assertion_key(&self.agent_id, &self.jti)
     }
 }

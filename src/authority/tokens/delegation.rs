@@ -1,11 +1,11 @@
-//! Delegation (RFC 8693 section 4): who may act for whom, and the `act` claim that says so.
+//! Delegation (RFC 8693 section 4): checks who may act for whom, and builds the `act` claim.
 
 use std::sync::Arc;
 
 use super::GrantVerifier;
 use super::grants::GrantCredential;
-use crate::authority::access_tokens::{Actor, SubjectId};
-use crate::authority::enrolment::check_home;
+use crate::authority::access_tokens::{ActorClaim, SubjectId};
+use crate::authority::enrolment::check_owner;
 use crate::authority::privileges::role_claim;
 use crate::error::Error;
 use crate::identity::{ActorNames, VerifiedIdentity, VerifiedSubject};
@@ -15,16 +15,17 @@ use crate::model::directory::AgentOwner;
 use crate::text::printable;
 use crate::trust::{RoleClaim, RoleMode};
 
-const MAX_DEPTH: usize = 5;
+const MAX_DELEGATION_DEPTH: usize = 5;
 
-/// The subject of a delegation, which has allowed it.
+/// The subject of a delegation: the agent or person on whose behalf the actor acts.
 pub(super) struct Delegator {
-    pub party: GrantCredential,
-    /// A person is not enrolled, and sets no bound on trust.
+    pub credential: GrantCredential,
+    /// False for a person, who is not enrolled and does not limit the trust level.
     is_agent: bool,
 }
 
 impl GrantVerifier {
+    /// Verifies `subject_token`, and checks that `actor` may act for its subject.
     pub(super) async fn verify_delegation(
         &self,
         subject_token: &str,
@@ -34,16 +35,17 @@ impl GrantVerifier {
             .verify_delegation_subject(subject_token)
             .await
             .map_err(|error| error.about("subject_token"))?;
-        // First, or the refusals below would tell two clients whether their pseudonyms are one agent.
-        self.permitted_audiences([actor, &delegator.party])?;
+        // Check the audiences first. Otherwise the errors below would reveal to two clients whether
+        // their pseudonyms belong to the same agent.
+        self.permitted_audiences([actor, &delegator.credential])?;
         if actor.own_token().is_some_and(|token| token.act.is_some()) {
             return Err(Error::invalid(
                 "actor_token is itself delegated; send the actor's own token",
             ));
         }
-        let earlier =
-            std::iter::successors(delegator.earlier_actor(), |actor| actor.act.as_deref());
-        let chain: Vec<&str> = earlier
+        let previous_actors =
+            std::iter::successors(delegator.previous_actor(), |actor| actor.act.as_deref());
+        let chain: Vec<&str> = previous_actors
             .map(|actor| actor.sub.as_str())
             .chain([delegator.sub()])
             .collect();
@@ -52,9 +54,9 @@ impl GrantVerifier {
                 "the actor is already in this delegation chain",
             ));
         }
-        if chain.len() > MAX_DEPTH {
+        if chain.len() > MAX_DELEGATION_DEPTH {
             return Err(Error::invalid(format!(
-                "the delegation would be deeper than the limit of {MAX_DEPTH}"
+                "the delegation would be deeper than the limit of {MAX_DELEGATION_DEPTH}"
             )));
         }
         self.check_may_act(&delegator, actor).await?;
@@ -62,9 +64,9 @@ impl GrantVerifier {
     }
 
     async fn verify_delegation_subject(&self, token: &str) -> Result<Delegator, Error> {
-        if let Some(own) = self.access_tokens.verify(token) {
+        if let Some(own_token) = self.access_tokens.verify(token) {
             return Ok(Delegator {
-                party: GrantCredential::Token(own?),
+                credential: GrantCredential::OwnToken(own_token?),
                 is_agent: true,
             });
         }
@@ -73,10 +75,11 @@ impl GrantVerifier {
             may_be_agent,
         } = self.verifier.verify_subject(token).await?;
         let is_agent = may_be_agent && self.is_agent(&identity).await?;
-        // Otherwise an agent's token that lacks a claim could pass for a person's, and escape a kill.
+        // Without this check, an agent's token that lacks a claim could be taken for a person's and
+        // so bypass the agent's kill switch.
         if !is_agent
             && self
-                .has_enrolled(&identity.source, &AgentId::new(identity.subject.as_str()))
+                .is_enrolled_by(&identity.source, &AgentId::new(identity.subject.as_str()))
                 .await?
         {
             return Err(Error::identity(
@@ -84,34 +87,38 @@ impl GrantVerifier {
             ));
         }
         Ok(Delegator {
-            party: GrantCredential::Identity(identity),
+            credential: GrantCredential::Identity(identity),
             is_agent,
         })
     }
 
-    /// Nothing in a token says "person", so a subject is one unless something marks an agent.
+    /// No claim marks a token as a person's, so a subject counts as a person unless it has a
+    /// trust-level role, has a SPIFFE ID or is enrolled.
     async fn is_agent(&self, identity: &Arc<VerifiedIdentity>) -> Result<bool, Error> {
         let has_role = self.sources.get(&identity.source)?.roles != RoleMode::Ignore
             && matches!(role_claim(identity), RoleClaim::Present(Some(_)));
         Ok(has_role
             || identity.is_spiffe()
             || self
-                .has_enrolled(&identity.source, &identity.agent_id)
+                .is_enrolled_by(&identity.source, &identity.agent_id)
                 .await?)
     }
 
-    /// An agent of another source says nothing about this one's subjects, whatever its id.
-    async fn has_enrolled(&self, source: &str, agent_id: &AgentId) -> Result<bool, Error> {
-        let home = self.directory.find(agent_id).await?;
-        Ok(home.is_some_and(|home| home.source == source))
+    /// Whether `source` has enrolled an agent with this id. An agent of another source with the
+    /// same id is unrelated, and does not count.
+    async fn is_enrolled_by(&self, source: &str, agent_id: &AgentId) -> Result<bool, Error> {
+        let owner = self.directory.find(agent_id).await?;
+        Ok(owner.is_some_and(|owner| owner.source == source))
     }
 
+    /// Allows the actor if the subject token's `may_act` claim names it, or if a `delegates` rule
+    /// of the subject's source matches it.
     async fn check_may_act(
         &self,
         subject: &Delegator,
         actor: &GrantCredential,
     ) -> Result<(), Error> {
-        if let GrantCredential::Identity(identity) = &subject.party
+        if let GrantCredential::Identity(identity) = &subject.credential
             && identity
                 .may_act
                 .allows(&self.actor_names(actor, &actor.agent_id(), identity))
@@ -119,29 +126,30 @@ impl GrantVerifier {
             return Ok(());
         }
         let refuse = |why: &str| {
-            // Whoever sent one of our tokens may know its agent only by a pseudonym.
+            // The sender of one of our tokens may know the agent only by a pseudonym, so the error
+            // must not reveal the real id.
             let who = match actor {
-                GrantCredential::Token(_) => "the agent of actor_token".into(),
+                GrantCredential::OwnToken(_) => "the agent of actor_token".into(),
                 _ => format!("'{}'", printable(&actor.agent_id(), 200)),
             };
             let hint = format!("{who} may not act for this subject; {why}");
             Err(Error::invalid(hint))
         };
-        let home = self.subject_owner(subject).await?;
-        let source = self.sources.get(&home.source).ok();
+        let owner = self.subject_owner(subject).await?;
+        let source = self.sources.get(&owner.source).ok();
         let rules = source.iter().flat_map(|source| &source.delegates);
         let rules: Vec<_> = rules
-            .filter(|it| it.matches_id(&actor.agent_id()))
+            .filter(|rule| rule.matches_id(&actor.agent_id()))
             .collect();
         if rules.is_empty() {
             return refuse(
                 "name it in the subject token's may_act claim, or in `delegates` of the subject's source",
             );
         }
-        let of_actor = &self.expected_owner_of(actor).await?.principal;
+        let actor_principal = &self.expected_owner_of(actor).await?.principal;
         if rules
             .iter()
-            .any(|rule| rule.matches_principal(of_actor, &home.principal))
+            .any(|rule| rule.matches_principal(actor_principal, &owner.principal))
         {
             return Ok(());
         }
@@ -151,9 +159,10 @@ impl GrantVerifier {
         )
     }
 
-    /// A person is not enrolled, and counts under the principal that an agent with that token would.
+    /// The subject's owner. A person is not enrolled, and is given the principal that an agent with
+    /// the same token would have.
     async fn subject_owner(&self, subject: &Delegator) -> Result<Arc<AgentOwner>, Error> {
-        match &subject.party {
+        match &subject.credential {
             GrantCredential::Identity(person) if !subject.is_agent => {
                 let source = self.sources.get(&person.source)?;
                 Ok(Arc::new(AgentOwner {
@@ -166,13 +175,14 @@ impl GrantVerifier {
         }
     }
 
-    /// Where an agent is enrolled, or would be. It claims no id, since the request may yet be refused.
+    /// The agent's owner, or the owner that it would get on enrolment. This does not claim the id,
+    /// because the request may still be refused.
     async fn expected_owner_of(&self, agent: &GrantCredential) -> Result<Arc<AgentOwner>, Error> {
         match (self.directory.find(&agent.agent_id()).await?, agent) {
-            (Some(home), GrantCredential::Identity(identity)) => {
-                check_home(identity, &home).map(|()| home)
+            (Some(owner), GrantCredential::Identity(identity)) => {
+                check_owner(identity, &owner).map(|()| owner)
             }
-            (Some(home), _) => Ok(home),
+            (Some(owner), _) => Ok(owner),
             (None, GrantCredential::Identity(identity)) => self
                 .enrolment
                 .owner_for_new_agent(identity)
@@ -182,7 +192,9 @@ impl GrantVerifier {
         }
     }
 
-    /// An agent id is unique here. A `sub` or a client id is so only within its issuer.
+    /// The names by which a `may_act` claim can refer to the actor. An agent id is unique across
+    /// sources. A `sub` or client id is unique only within its issuer, so it counts only if the
+    /// actor and the subject have the same source.
     fn actor_names<'a>(
         &'a self,
         actor: &'a GrantCredential,
@@ -206,24 +218,26 @@ impl GrantVerifier {
 }
 
 impl Delegator {
+    /// The delegator's credential, unless the delegator is a person.
     pub fn agent(&self) -> Option<&GrantCredential> {
-        self.is_agent.then_some(&self.party)
+        self.is_agent.then_some(&self.credential)
     }
 
     /// The `sub` of the new token.
     pub fn sub(&self) -> &str {
-        match &self.party {
-            GrantCredential::Token(token) => &token.sub,
-            GrantCredential::Asserted(asserted) => &asserted.agent_id,
+        match &self.credential {
+            GrantCredential::OwnToken(token) => &token.sub,
+            GrantCredential::Assertion(assertion) => &assertion.agent_id,
             GrantCredential::Identity(identity) if self.is_agent => &identity.agent_id,
             GrantCredential::Identity(person) => &person.subject,
         }
     }
 
-    /// Whose `sub` that is, if it is a person's. Only agents' ids are unique across issuers.
+    /// The `sub_id` of the new token, if the subject is a person. Unlike an agent id, a person's
+    /// `sub` is not unique across issuers.
     pub fn sub_id(&self) -> Option<SubjectId> {
-        match &self.party {
-            GrantCredential::Token(token) => token.sub_id.clone(),
+        match &self.credential {
+            GrantCredential::OwnToken(token) => token.sub_id.clone(),
             GrantCredential::Identity(person) if !self.is_agent => Some(SubjectId::IssSub {
                 iss: person.issuer.clone()?,
                 sub: person.subject.clone(),
@@ -233,14 +247,14 @@ impl Delegator {
     }
 
     /// The `act` of the new token.
-    pub fn act(&self, actor_id: &str) -> Actor {
-        Actor {
+    pub fn act(&self, actor_id: &str) -> ActorClaim {
+        ActorClaim {
             sub: actor_id.to_owned(),
-            act: self.earlier_actor().cloned().map(Box::new),
+            act: self.previous_actor().cloned().map(Box::new),
         }
     }
 
-    fn earlier_actor(&self) -> Option<&Actor> {
-        self.party.own_token()?.act.as_ref()
+    fn previous_actor(&self) -> Option<&ActorClaim> {
+        self.credential.own_token()?.act.as_ref()
     }
 }

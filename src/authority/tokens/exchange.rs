@@ -1,4 +1,4 @@
-//! Issuing a token: another's word on who an agent is, for ours on what it may do.
+//! Issues access tokens, for RFC 8693 token exchange and for the client credentials grant.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::TokenService;
 use super::grants::{GrantCredential, TokenRequest, VerifiedGrant};
 use crate::audit::AuditEntryType;
-use crate::authority::access_tokens::{AccessToken, Actor, Audiences, SubjectId};
+use crate::authority::access_tokens::{AccessToken, ActorClaim, AudienceClaim, SubjectId};
 use crate::authority::privileges::EffectivePrivileges;
 use crate::authority::sources::check_scopes;
 use crate::clock::Time;
@@ -23,7 +23,8 @@ use crate::text::printable;
 use crate::trust::Level;
 use crate::txn::Txn;
 
-/// Each is looked up whenever the token is used. The deepest delegation needs 10.
+/// Limits a token's ancestors, because each is checked for revocation whenever the token is used.
+/// The deepest delegation chain needs 10.
 const MAX_ANCESTORS: usize = 16;
 
 pub struct IssuedToken {
@@ -33,9 +34,9 @@ pub struct IssuedToken {
     pub scope: String,
 }
 
-/// All of a token that is settled before the store is asked.
+/// The parts of a token that are decided before the transaction starts.
 struct TokenDraft {
-    claimants: VerifiedGrant,
+    grant: VerifiedGrant,
     jti: String,
     audiences: Vec<String>,
     scopes: Vec<String>,
@@ -44,6 +45,7 @@ struct TokenDraft {
     origin: Option<OriginHash>,
 }
 
+/// The body of the audit entry for an issued token.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 struct IssuanceEntry<'a> {
@@ -58,7 +60,7 @@ struct IssuanceEntry<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     sub_id: Option<&'a SubjectId>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    act: Option<&'a Actor>,
+    act: Option<&'a ActorClaim>,
     #[serde(skip_serializing_if = "KeyBinding::is_empty")]
     cnf: &'a KeyBinding,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
@@ -66,39 +68,41 @@ struct IssuanceEntry<'a> {
 }
 
 impl TokenService {
+    /// Verifies the grant, commits the issuance with its audit entry, and signs the token.
     pub async fn issue_token(
         self: &Arc<Self>,
         request: TokenRequest<'_>,
     ) -> Result<IssuedToken, Error> {
-        let claimants = self.grants.verify_grant(&request).await?;
-        let (cnf, proof) = self.binding_for(&request, &claimants)?;
+        let grant = self.grants.verify_grant(&request).await?;
+        let (cnf, proof) = self.verify_key_binding(&request, &grant)?;
         let draft = TokenDraft {
             jti: crypto::base64url(crypto::random::<16>()),
-            audiences: self.choose_audiences(request.audiences, &claimants)?,
-            scopes: narrow(self.allowed_scopes(&claimants)?, request.scopes)?,
-            ancestors: ancestors(&claimants)?,
+            audiences: self.choose_audiences(request.audiences, &grant)?,
+            scopes: select_scopes(self.allowed_scopes(&grant)?, request.scopes)?,
+            ancestors: ancestor_ids(&grant)?,
             origin: match request.address {
                 Some(address) => Some(self.origins.hash(address).await?),
                 None => None,
             },
             cnf,
-            claimants,
+            grant,
         };
-        let pseudonymous = self.pseudonymous_audience(&draft.audiences)?;
-        let (principal, keys) = self.principal_and_keys(&draft.claimants).await?;
+        let pseudonymous_client = self.pseudonymous_client_for(&draft.audiences)?;
+        let (principal, keys) = self.principal_and_keys(&draft.grant).await?;
         if let Some(proof) = proof {
             Box::pin(self.consume_dpop_proof(&proof)).await?;
         }
         let service = self.clone();
-        let decided = self.transactions.transact(&principal, keys, move |txn| {
+        let committed = self.transactions.transact(&principal, keys, move |txn| {
             service.build_token(txn, &draft)
         });
-        // Signed after the commit and outside the queue, so that one principal uses every core.
-        let token = decided.await?;
-        let access_token = match pseudonymous {
+        // Sign after the commit, outside the principal's queue, so that one principal's tokens can
+        // be signed on all cores.
+        let token = committed.await?;
+        let access_token = match pseudonymous_client {
             Some(client) => self
                 .access_tokens
-                .sign(&self.access_tokens.hide_ids(client, &token)?)?,
+                .sign(&self.access_tokens.pseudonymize(client, &token)?)?,
             None => self.access_tokens.sign(&token)?,
         };
         if access_token.len() > MAX_TOKEN_BYTES {
@@ -114,81 +118,82 @@ impl TokenService {
         })
     }
 
-    /// The one principal of all the agents, and the records that minting will read.
+    /// Returns the principal that all the grant's agents must share, and the store keys that
+    /// `build_token` reads.
     async fn principal_and_keys(
         &self,
-        claimants: &VerifiedGrant,
+        grant: &VerifiedGrant,
     ) -> Result<(PrincipalId, Vec<String>), Error> {
         let (mut principal, mut keys) = (None, Vec::new());
-        for party in claimants.agents() {
-            let home = match party {
+        for credential in grant.agents() {
+            let owner = match credential {
                 GrantCredential::Identity(identity) => {
                     self.enrolment.find_or_claim_owner(identity).await?
                 }
-                GrantCredential::Token(token) => {
+                GrantCredential::OwnToken(token) => {
                     self.directory.find_enrolled(&token.agent_id()).await?
                 }
-                GrantCredential::Asserted(asserted) => {
-                    self.directory.find_enrolled(&asserted.agent_id).await?
+                GrantCredential::Assertion(assertion) => {
+                    self.directory.find_enrolled(&assertion.agent_id).await?
                 }
             };
-            if *principal.get_or_insert_with(|| home.principal.clone()) != home.principal {
+            if *principal.get_or_insert_with(|| owner.principal.clone()) != owner.principal {
                 return Err(Error::invalid(
                     "the subject is an agent of another principal; agents delegate only within one",
                 ));
             }
-            keys.extend(match party {
+            keys.extend(match credential {
                 GrantCredential::Identity(identity) => {
-                    AgentState::keys(&home.principal, &identity.agent_id)
+                    AgentState::keys(&owner.principal, &identity.agent_id)
                 }
-                GrantCredential::Token(token) => token.keys(&home.principal),
-                GrantCredential::Asserted(asserted) => asserted.keys(),
+                GrantCredential::OwnToken(token) => token.store_keys(&owner.principal),
+                GrantCredential::Assertion(assertion) => assertion.store_keys(),
             });
         }
         Ok((principal.unwrap_or_default(), keys))
     }
 
     fn build_token(&self, txn: &mut Txn<'_>, draft: &TokenDraft) -> Result<AccessToken, Error> {
-        let (claimants, policy) = (&draft.claimants, &self.policy);
-        let (mut worth, mut agents) = (
+        let (grant, policy) = (&draft.grant, &self.policy);
+        let (mut privileges, mut agents) = (
             EffectivePrivileges::at_most(Level::L4, draft.scopes.clone()),
             Vec::new(),
         );
-        for party in claimants.agents() {
-            self.authorize_credential(txn, party, &mut worth, &mut agents)?;
+        for credential in grant.agents() {
+            self.authorize_credential(txn, credential, &mut privileges, &mut agents)?;
         }
         let mut agents = agents.into_iter();
         let (holder, attp_stops) = agents
             .next()
             .ok_or_else(|| Error::internal("no agent was admitted"))?;
-        let (sub, act) = match (&claimants.delegator, &claimants.holder) {
+        let (sub, act) = match (&grant.delegator, &grant.holder) {
             (Some(delegator), _) => (delegator.sub().to_owned(), Some(delegator.act(&holder))),
-            (None, GrantCredential::Token(token)) => (token.sub.clone(), token.act.clone()),
-            (None, GrantCredential::Identity(_) | GrantCredential::Asserted(_)) => (holder, None),
+            (None, GrantCredential::OwnToken(token)) => (token.sub.clone(), token.act.clone()),
+            (None, GrantCredential::Identity(_) | GrantCredential::Assertion(_)) => (holder, None),
         };
         let iat = txn.now().seconds();
-        let ends = claimants
+        let expiries = grant
             .credentials()
-            .map(|party| party.expires_at().seconds());
+            .map(|credential| credential.expires_at().seconds());
         let token = AccessToken {
             iss: self.issuer.to_string(),
             sub,
-            sub_id: match &claimants.delegator {
+            sub_id: match &grant.delegator {
                 Some(delegator) => delegator.sub_id(),
-                None => claimants
+                None => grant
                     .holder
                     .own_token()
                     .and_then(|token| token.sub_id.clone()),
             },
-            aud: Audiences(draft.audiences.clone()),
-            exp: ends.fold(iat + i64::from(policy.token_lifetime_seconds), i64::min),
+            aud: AudienceClaim(draft.audiences.clone()),
+            exp: expiries.fold(iat + i64::from(policy.token_lifetime_seconds), i64::min),
             iat,
             jti: draft.jti.clone(),
-            client_id: claimants.client_id.clone(),
-            scope: worth.scopes.join(" "),
+            client_id: grant.client_id.clone(),
+            scope: privileges.scopes.join(" "),
             cnf: draft.cnf.clone(),
             act,
-            attp: worth.claim(policy),
+            attp: privileges.to_claim(policy),
             attp_stops,
             attp_delegators: agents.collect(),
             attp_from: draft.ancestors.clone(),
@@ -199,38 +204,45 @@ impl TokenService {
         }
         txn.audit(
             Some(&token.agent_id()),
-            &AuditEntryType::Token.with(IssuanceEntry::of(&token)),
+            &AuditEntryType::Token.with(IssuanceEntry::from_token(&token)),
         )?;
         Ok(token)
     }
 
-    /// Lowers `worth` to what the party has now, and adds the agents that it stands for.
+    /// Checks that the credential's agent may get a token, and lowers `privileges` to what it
+    /// currently has. Appends that agent to `agents`, followed by any delegators in its token.
     fn authorize_credential(
         &self,
         txn: &mut Txn<'_>,
-        party: &GrantCredential,
-        worth: &mut EffectivePrivileges,
+        credential: &GrantCredential,
+        privileges: &mut EffectivePrivileges,
         agents: &mut Vec<(String, StopCounts)>,
     ) -> Result<(), Error> {
-        let admitted = match party {
-            GrantCredential::Asserted(asserted) => {
-                let admitted = self.authorize_assertion(txn, asserted)?;
-                agents.push((asserted.agent_id.to_string(), admitted.live.stop_counts()));
-                admitted
+        let authorized = match credential {
+            GrantCredential::Assertion(assertion) => {
+                let authorized = self.authorize_assertion(txn, assertion)?;
+                agents.push((
+                    assertion.agent_id.to_string(),
+                    authorized.state.stop_counts(),
+                ));
+                authorized
             }
             GrantCredential::Identity(identity) => {
-                let admitted = self.enrolment.authorize_token(txn, identity)?;
-                agents.push((identity.agent_id.to_string(), admitted.live.stop_counts()));
-                admitted
+                let authorized = self.enrolment.authorize_token(txn, identity)?;
+                agents.push((
+                    identity.agent_id.to_string(),
+                    authorized.state.stop_counts(),
+                ));
+                authorized
             }
-            GrantCredential::Token(token) => {
-                let lives = token.load_agents(txn)?;
-                for live in &lives {
+            GrantCredential::OwnToken(token) => {
+                let states = token.load_agents(txn)?;
+                for state in &states {
                     self.privileges
-                        .cap_at_agent(worth, &live.agent, txn.now())?;
+                        .restrict_to_agent(privileges, &state.agent, txn.now())?;
                 }
                 agents.extend(token.agents().map(|(id, counts)| (id.to_string(), counts)));
-                let holder = lives
+                let holder = states
                     .into_iter()
                     .next()
                     .ok_or_else(|| Error::internal("a token has no agent"))?;
@@ -242,28 +254,29 @@ impl TokenService {
                 )?
             }
         };
-        worth.lower(admitted.level, admitted.limit_level);
+        privileges.lower_to(authorized.level, authorized.limit_level);
         Ok(())
     }
 
-    fn allowed_scopes(&self, claimants: &VerifiedGrant) -> Result<Vec<String>, Error> {
-        let of = |party: &GrantCredential| match party {
+    /// The scopes that every agent in the grant may have.
+    fn allowed_scopes(&self, grant: &VerifiedGrant) -> Result<Vec<String>, Error> {
+        let scopes_of = |credential: &GrantCredential| match credential {
             GrantCredential::Identity(identity) => self
                 .sources
                 .get(&identity.source)
                 .map(|source| source.scopes.clone()),
-            GrantCredential::Token(token) => Ok(token.scopes()),
-            GrantCredential::Asserted(asserted) => Ok(asserted.scopes.clone()),
+            GrantCredential::OwnToken(token) => Ok(token.scopes()),
+            GrantCredential::Assertion(assertion) => Ok(assertion.scopes.clone()),
         };
-        let mut others = claimants.agents().skip(1);
-        others.try_fold(of(&claimants.holder)?, |allowed, party| {
-            Ok(scope::intersect(&allowed, &of(party)?))
+        let mut delegators = grant.agents().skip(1);
+        delegators.try_fold(scopes_of(&grant.holder)?, |allowed, credential| {
+            Ok(scope::intersect(&allowed, &scopes_of(credential)?))
         })
     }
 }
 
 impl<'a> IssuanceEntry<'a> {
-    fn of(token: &'a AccessToken) -> Self {
+    fn from_token(token: &'a AccessToken) -> Self {
         Self {
             jti: &token.jti,
             client_id: &token.client_id,
@@ -280,12 +293,13 @@ impl<'a> IssuanceEntry<'a> {
     }
 }
 
-/// Revoking a token must end what was got with it, or a thief would only have to exchange it.
-fn ancestors(claimants: &VerifiedGrant) -> Result<Vec<String>, Error> {
-    let ancestors = without_repeats(
-        claimants
+/// The `jti` of each token that the new one descends from. Revoking a token must also invalidate
+/// the tokens obtained with it, or a thief could escape revocation by exchanging it.
+fn ancestor_ids(grant: &VerifiedGrant) -> Result<Vec<String>, Error> {
+    let ancestors = deduplicate(
+        grant
             .own_tokens()
-            .flat_map(AccessToken::lineage)
+            .flat_map(AccessToken::jti_and_ancestors)
             .cloned()
             .collect(),
     );
@@ -297,18 +311,25 @@ fn ancestors(claimants: &VerifiedGrant) -> Result<Vec<String>, Error> {
     Ok(ancestors)
 }
 
-fn narrow(allowed: Vec<String>, asked: Option<Vec<String>>) -> Result<Vec<String>, Error> {
-    let Some(asked) = asked else {
+/// Returns the requested scopes if `allowed` covers them all, or `allowed` if none were requested.
+fn select_scopes(
+    allowed: Vec<String>,
+    requested: Option<Vec<String>>,
+) -> Result<Vec<String>, Error> {
+    let Some(requested) = requested else {
         return Ok(allowed);
     };
-    check_scopes(&asked).map_err(|hint| Error::new(ErrorKind::InvalidScope, hint))?;
-    match asked.iter().find(|wanted| !scope::covers(&allowed, wanted)) {
-        None => Ok(without_repeats(asked)),
-        Some(wanted) => Err(Error::new(
+    check_scopes(&requested).map_err(|hint| Error::new(ErrorKind::InvalidScope, hint))?;
+    match requested
+        .iter()
+        .find(|scope| !scope::covers(&allowed, scope))
+    {
+        None => Ok(deduplicate(requested)),
+        Some(scope) => Err(Error::new(
             ErrorKind::InvalidScope,
             format!(
                 "this agent may not have the scope '{}'; it may have: {}",
-                printable(wanted, 200),
+                printable(scope, 200),
                 if allowed.is_empty() {
                     "none".into()
                 } else {
@@ -319,7 +340,7 @@ fn narrow(allowed: Vec<String>, asked: Option<Vec<String>>) -> Result<Vec<String
     }
 }
 
-pub(super) fn without_repeats(mut items: Vec<String>) -> Vec<String> {
+pub(super) fn deduplicate(mut items: Vec<String>) -> Vec<String> {
     let mut seen = std::collections::HashSet::new();
     items.retain(|item| seen.insert(item.clone()));
     items

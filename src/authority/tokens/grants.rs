@@ -1,4 +1,4 @@
-//! A request for a token, and who its credentials show to be behind it.
+//! Token requests, and verification of the credentials in them.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -16,47 +16,54 @@ use crate::text::printable;
 use crate::txn::Txn;
 
 pub struct TokenRequest<'a> {
-    pub grant: Grant<'a>,
-    /// Present only if it has authenticated with its secret.
+    pub grant: TokenGrant<'a>,
+    /// The configured client, only if it authenticated with its secret.
     pub client: Option<&'a Client>,
-    /// What the caller calls itself.
+    /// The `client_id` that the caller sent, which is not yet verified.
     pub client_id: Option<&'a str>,
     pub assertion: Option<ClientAssertion<'a>>,
-    /// The caller has proved its key; nothing else about it is checked.
+    /// The caller's TLS client certificate. Possession of its key is proved, but the chain is not
+    /// yet validated.
     pub certificate: Option<CertificateChain>,
-    /// A proof, and the public URL of the token endpoint.
+    /// A DPoP proof, and the public URL of the token endpoint.
     pub dpop: Option<(&'a str, String)>,
-    /// Empty to take the default.
+    /// The requested audiences. Empty selects the default.
     pub audiences: Vec<String>,
-    /// `None` for all that the agent may have.
+    /// The requested scopes. `None` selects all that the agent may have.
     pub scopes: Option<Vec<String>>,
     pub address: Option<IpAddr>,
 }
 
-pub enum Grant<'a> {
+pub enum TokenGrant<'a> {
+    /// Token exchange (RFC 8693). With an `actor_token`, it asks for delegation.
     Exchange {
         subject_token: &'a str,
         actor_token: Option<&'a str>,
     },
-    /// The agent is the client, proved by the assertion or else the certificate.
+    /// The agent is the OAuth client. It authenticates with the client assertion, or else with its
+    /// certificate.
     ClientCredentials,
 }
 
 pub enum ClientAssertion<'a> {
+    /// A JWT-SVID.
     Spiffe(&'a str),
-    /// RFC 7523, signed with a key of a registered agent.
+    /// An RFC 7523 assertion, signed with a registered agent's key.
     AgentKey(&'a str),
 }
 
-/// A verified credential of an agent. The store has not been asked about it yet.
+/// A credential whose signature has been verified. Revocation and kill switches are checked later,
+/// in the transaction.
 pub(super) enum GrantCredential {
+    /// Another issuer's token, or a certificate.
     Identity(Arc<VerifiedIdentity>),
-    /// One of our own tokens, which can only be exchanged for the same or less.
-    Token(Arc<AccessToken>),
-    /// An agent that signed with its registered key.
-    Asserted(Arc<VerifiedAssertion>),
+    /// One of our own tokens. It can be exchanged only for equal or lower privileges.
+    OwnToken(Arc<AccessToken>),
+    /// A client assertion signed with the agent's registered key.
+    Assertion(Arc<VerifiedAssertion>),
 }
 
+/// The verified credentials of a token request.
 pub(super) struct VerifiedGrant {
     /// The agent that will hold the token.
     pub holder: GrantCredential,
@@ -69,22 +76,23 @@ impl GrantVerifier {
         &self,
         request: &TokenRequest<'_>,
     ) -> Result<VerifiedGrant, Error> {
-        let asserted = match &request.assertion {
+        let client_credential = match &request.assertion {
             Some(assertion) => Some(self.verify_client_assertion(assertion, request).await?),
             None => None,
         };
         let client_id = request.client.map(|client| client.id.clone());
-        let client_id = client_id.or_else(|| Some(asserted.as_ref()?.agent_id().to_string()));
-        let (holder, delegator) = match (&request.grant, asserted) {
+        let client_id =
+            client_id.or_else(|| Some(client_credential.as_ref()?.agent_id().to_string()));
+        let (holder, delegator) = match (&request.grant, client_credential) {
             (
-                Grant::Exchange {
+                TokenGrant::Exchange {
                     subject_token,
                     actor_token: None,
                 },
                 _,
             ) => (self.verify_grant_token(subject_token).await?, None),
             (
-                Grant::Exchange {
+                TokenGrant::Exchange {
                     subject_token,
                     actor_token: Some(actor_token),
                 },
@@ -97,20 +105,21 @@ impl GrantVerifier {
                 let delegator = Box::pin(self.verify_delegation(subject_token, &actor)).await?;
                 (actor, Some(delegator))
             }
-            (Grant::ClientCredentials, Some(asserted)) => (asserted, None),
-            (Grant::ClientCredentials, None) => (
+            (TokenGrant::ClientCredentials, Some(credential)) => (credential, None),
+            (TokenGrant::ClientCredentials, None) => (
                 Box::pin(self.verify_client_certificate(request)).await?,
                 None,
             ),
         };
         let client_id = client_id.unwrap_or_else(|| {
-            // Another issuer's word must not read as if one of our clients had authenticated.
-            let named = holder.client_id();
-            let ours = self.callers.clients().any(|client| client.id == named);
-            if ours && holder.own_token().is_none() {
+            // A client id from another issuer's token must not make it look as if one of our
+            // configured clients had authenticated.
+            let claimed_id = holder.client_id();
+            let is_configured_client = self.callers.clients().any(|client| client.id == claimed_id);
+            if is_configured_client && holder.own_token().is_none() {
                 holder.agent_id().to_string()
             } else {
-                named.to_owned()
+                claimed_id.to_owned()
             }
         });
         Ok(VerifiedGrant {
@@ -122,7 +131,7 @@ impl GrantVerifier {
 
     async fn verify_grant_token(&self, token: &str) -> Result<GrantCredential, Error> {
         match self.access_tokens.verify(token) {
-            Some(own) => own.map(GrantCredential::Token),
+            Some(own_token) => own_token.map(GrantCredential::OwnToken),
             None => Ok(GrantCredential::Identity(
                 self.verifier.verify(token).await?,
             )),
@@ -134,26 +143,27 @@ impl GrantVerifier {
         assertion: &ClientAssertion<'_>,
         request: &TokenRequest<'_>,
     ) -> Result<GrantCredential, Error> {
-        let party = match assertion {
+        let credential = match assertion {
             ClientAssertion::Spiffe(svid) => {
                 let identity = self.verifier.verify_spiffe_assertion(svid, &self.issuer);
                 GrantCredential::Identity(identity.await.map_err(Error::of_client)?)
             }
             ClientAssertion::AgentKey(text) => {
-                let asserted = Box::pin(self.verify_agent_assertion(text)).await;
-                let asserted = Arc::new(asserted.map_err(Error::of_client)?);
-                // In an exchange it only names the client, so the token's commit does not use it up.
-                if let Grant::Exchange { .. } = request.grant {
-                    let once = asserted.clone();
-                    let use_up = move |txn: &mut Txn<'_>| once.use_up(txn).map(drop);
+                let verified = Box::pin(self.verify_agent_assertion(text)).await;
+                let verified = Arc::new(verified.map_err(Error::of_client)?);
+                // In an exchange the assertion only authenticates the client, so the transaction
+                // that issues the token does not consume it. Consume it here.
+                if let TokenGrant::Exchange { .. } = request.grant {
+                    let to_consume = verified.clone();
+                    let consume = move |txn: &mut Txn<'_>| to_consume.consume(txn).map(drop);
                     self.transactions
-                        .transact(&asserted.principal, asserted.keys(), use_up)
+                        .transact(&verified.principal, verified.store_keys(), consume)
                         .await?;
                 }
-                GrantCredential::Asserted(asserted)
+                GrantCredential::Assertion(verified)
             }
         };
-        check_client_id(request, party)
+        check_client_id(request, credential)
     }
 
     async fn verify_client_certificate(
@@ -189,53 +199,56 @@ impl GrantCredential {
     pub fn agent_id(&self) -> AgentId {
         match self {
             Self::Identity(identity) => identity.agent_id.clone(),
-            Self::Token(token) => token.agent_id(),
-            Self::Asserted(asserted) => asserted.agent_id.clone(),
+            Self::OwnToken(token) => token.agent_id(),
+            Self::Assertion(assertion) => assertion.agent_id.clone(),
         }
     }
 
     pub fn own_token(&self) -> Option<&AccessToken> {
         match self {
-            Self::Identity(_) | Self::Asserted(_) => None,
-            Self::Token(token) => Some(token),
+            Self::Identity(_) | Self::Assertion(_) => None,
+            Self::OwnToken(token) => Some(token),
         }
     }
 
     pub fn binding(&self) -> &KeyBinding {
         match self {
             Self::Identity(identity) => &identity.binding,
-            Self::Token(token) => &token.cnf,
-            Self::Asserted(asserted) => &asserted.binding,
+            Self::OwnToken(token) => &token.cnf,
+            Self::Assertion(assertion) => &assertion.binding,
         }
     }
 
     pub fn expires_at(&self) -> Time {
         match self {
             Self::Identity(identity) => identity.expires_at,
-            Self::Token(token) => token.expires_at(),
-            Self::Asserted(asserted) => asserted.expires_at,
+            Self::OwnToken(token) => token.expires_at(),
+            Self::Assertion(assertion) => assertion.expires_at,
         }
     }
 
     fn client_id(&self) -> &str {
         match self {
             Self::Identity(identity) => identity.client_id.as_deref().unwrap_or(&identity.agent_id),
-            Self::Token(token) => &token.client_id,
-            Self::Asserted(asserted) => &asserted.agent_id,
+            Self::OwnToken(token) => &token.client_id,
+            Self::Assertion(assertion) => &assertion.agent_id,
         }
     }
 }
 
 impl VerifiedGrant {
-    /// The holder first.
+    /// The credentials of the agents in the grant, starting with the holder's.
     pub fn agents(&self) -> impl Iterator<Item = &GrantCredential> {
         std::iter::once(&self.holder).chain(self.delegator.as_ref().and_then(Delegator::agent))
     }
 
-    /// Every credential, a person's too.
+    /// Every credential in the grant, including that of a person who delegates.
     pub fn credentials(&self) -> impl Iterator<Item = &GrantCredential> {
-        std::iter::once(&self.holder)
-            .chain(self.delegator.as_ref().map(|delegator| &delegator.party))
+        std::iter::once(&self.holder).chain(
+            self.delegator
+                .as_ref()
+                .map(|delegator| &delegator.credential),
+        )
     }
 
     pub fn own_tokens(&self) -> impl Iterator<Item = &AccessToken> {
@@ -243,18 +256,19 @@ impl VerifiedGrant {
     }
 }
 
+/// Checks that a `client_id` sent without a secret is the id of the credential's agent.
 fn check_client_id(
     request: &TokenRequest<'_>,
-    party: GrantCredential,
+    credential: GrantCredential,
 ) -> Result<GrantCredential, Error> {
     match request.client_id {
-        Some(id) if request.client.is_none() && id != party.agent_id().as_str() => {
+        Some(id) if request.client.is_none() && id != credential.agent_id().as_str() => {
             let hint = format!(
                 "client_id must be '{}', which the credential names",
-                printable(&party.agent_id(), 200)
+                printable(&credential.agent_id(), 200)
             );
             Err(Error::new(ErrorKind::Unauthenticated, hint))
         }
-        _ => Ok(party),
+        _ => Ok(credential),
     }
 }

@@ -1,8 +1,10 @@
-//! A dress rehearsal of a token exchange: every check is made, and nothing is kept or signed.
+//! A dry run of a token exchange: it runs every check, but stores and signs nothing.
+
+use std::sync::Arc;
 
 use super::TokenInspector;
 use crate::authority::access_tokens::AccessToken;
-use crate::authority::enrolment::check_home;
+use crate::authority::enrolment::check_owner;
 use crate::authority::privileges::{AttpClaim, EffectivePrivileges};
 use crate::error::{Error, ErrorKind};
 use crate::identity::{TokenCheck, VerifiedIdentity};
@@ -12,33 +14,36 @@ use crate::model::manager::Manager;
 use crate::trust::Level;
 use crate::txn::Txn;
 
+/// The result of inspecting a token.
 #[derive(Default)]
-pub struct Inspection {
-    /// In order. Those that a failed one makes pointless are left out.
+pub struct TokenInspection {
+    /// The checks in the order that they ran. Checks that depend on a failed one are left out.
     pub checks: Vec<TokenCheck>,
-    /// The agent, if it is enrolled already.
+    /// The agent's id, if it is already enrolled.
     pub agent_id: Option<String>,
-    /// What a token for it would say.
+    /// The `attp` claim that a token for the agent would carry.
     pub claim: Option<AttpClaim>,
 }
 
 impl TokenInspector {
-    pub async fn inspect(&self, by: &Manager, token: &str) -> Result<Inspection, Error> {
-        let mut seen = Inspection::default();
-        let ended = match self.access_tokens.verify(token) {
-            Some(own) => self.inspect_own(by, own, &mut seen).await,
+    /// Inspects a token of any issuer. A failed check is part of the result; this returns an error
+    /// only if the authority itself could not run the checks.
+    pub async fn inspect(&self, by: &Manager, token: &str) -> Result<TokenInspection, Error> {
+        let mut inspection = TokenInspection::default();
+        let result = match self.access_tokens.verify(token) {
+            Some(own_token) => self.inspect_own_token(by, own_token, &mut inspection).await,
             None => {
                 let (checks, identity) = self.verifier.diagnose_token(token).await;
-                seen.checks = checks;
+                inspection.checks = checks;
                 match identity {
-                    Some(identity) => self.inspect_identity(by, &identity, &mut seen).await,
+                    Some(identity) => self.inspect_identity(by, &identity, &mut inspection).await,
                     None => Ok(()),
                 }
             }
         };
-        match ended {
+        match result {
             Err(error) if error.is_fault() => Err(error),
-            _ => Ok(seen),
+            _ => Ok(inspection),
         }
     }
 
@@ -46,95 +51,105 @@ impl TokenInspector {
         &self,
         by: &Manager,
         identity: &VerifiedIdentity,
-        seen: &mut Inspection,
+        inspection: &mut TokenInspection,
     ) -> Result<(), Error> {
         let (id, source) = (&identity.agent_id, self.sources.get(&identity.source)?);
-        let home = match self.directory.find(id).await? {
-            Some(home) => check_home(identity, &home).map(|()| (home.principal.clone(), true)),
+        let principal = match self.directory.find(id).await? {
+            Some(owner) => check_owner(identity, &owner).map(|()| (owner.principal.clone(), true)),
             None => self
                 .enrolment
                 .owner_for_new_agent(identity)
                 .await
-                .map(|it| (it.principal, false)),
+                .map(|owner| (owner.principal, false)),
         };
-        let home = home.and_then(|(principal, known)| Ok((within_reach(by, principal)?, known)));
-        let (principal, known) =
-            seen.check("Enrolment", home, |(principal, known)| match known {
-                true => format!("the agent is enrolled under {principal}"),
-                false => format!("the agent is new, and would be enrolled under {principal}"),
+        let principal = principal
+            .and_then(|(principal, is_enrolled)| Ok((check_access(by, principal)?, is_enrolled)));
+        let (principal, is_enrolled) =
+            inspection.record_check("Enrolment", principal, |(principal, is_enrolled)| {
+                match is_enrolled {
+                    true => format!("the agent is enrolled under {principal}"),
+                    false => format!("the agent is new, and would be enrolled under {principal}"),
+                }
             })?;
-        seen.agent_id = known.then(|| id.to_string());
-        let admit = |txn: &mut Txn<'_>| self.enrolment.authorize_token(txn, identity);
-        let admitted = self
+        inspection.agent_id = is_enrolled.then(|| id.to_string());
+        let authorize = |txn: &mut Txn<'_>| self.enrolment.authorize_token(txn, identity);
+        let authorized = self
             .transactions
-            .dry_run(&principal, AgentState::keys(&principal, id), admit)
+            .dry_run(&principal, AgentState::keys(&principal, id), authorize)
             .await;
-        let admitted = seen.check("Stops and rate", admitted, |_| {
+        let authorized = inspection.record_check("Stops and rate", authorized, |_| {
             "nothing stops the agent".into()
         })?;
-        let mut worth = EffectivePrivileges::at_most(Level::L4, source.scopes.clone());
-        worth.lower(admitted.level, admitted.limit_level);
-        seen.claim = Some(worth.claim(&self.policy));
+        let mut privileges = EffectivePrivileges::at_most(Level::L4, source.scopes.clone());
+        privileges.lower_to(authorized.level, authorized.limit_level);
+        inspection.claim = Some(privileges.to_claim(&self.policy));
         Ok(())
     }
 
-    async fn inspect_own(
+    async fn inspect_own_token(
         &self,
         by: &Manager,
-        token: Result<std::sync::Arc<AccessToken>, Error>,
-        seen: &mut Inspection,
+        token: Result<Arc<AccessToken>, Error>,
+        inspection: &mut TokenInspection,
     ) -> Result<(), Error> {
-        let token = seen.check("Signature and lifetime", token, |token| {
+        let token = inspection.record_check("Signature and lifetime", token, |token| {
             format!(
                 "this authority issued it, and it holds until {}",
                 token.expires_at()
             )
         })?;
-        let home = self.directory.find_enrolled(&token.agent_id()).await;
-        let principal = home.and_then(|home| within_reach(by, home.principal.clone()));
-        let principal = seen.check("Enrolment", principal, |it| {
-            format!("the agent is enrolled under {it}")
+        let owner = self.directory.find_enrolled(&token.agent_id()).await;
+        let principal = owner.and_then(|owner| check_access(by, owner.principal.clone()));
+        let principal = inspection.record_check("Enrolment", principal, |principal| {
+            format!("the agent is enrolled under {principal}")
         })?;
-        seen.agent_id = Some(token.agent_id().to_string());
-        let read = self
+        inspection.agent_id = Some(token.agent_id().to_string());
+        let snapshot = self
             .transactions
-            .read(&principal, token.keys(&principal))
+            .read(&principal, token.store_keys(&principal))
             .await?;
-        let worth = token.read_agents(&read, &principal).and_then(|agents| {
-            let mut worth = EffectivePrivileges::at_most(token.attp.trust_level, token.scopes());
-            for live in agents {
-                self.privileges
-                    .cap_at_agent(&mut worth, &live.agent, self.clock.now())?;
-            }
-            Ok(worth)
-        });
-        let worth = seen.check("Stops and revocation", worth, |_| {
+        let privileges = token
+            .agents_from_snapshot(&snapshot, &principal)
+            .and_then(|agents| {
+                let mut privileges =
+                    EffectivePrivileges::at_most(token.attp.trust_level, token.scopes());
+                for state in agents {
+                    self.privileges.restrict_to_agent(
+                        &mut privileges,
+                        &state.agent,
+                        self.clock.now(),
+                    )?;
+                }
+                Ok(privileges)
+            });
+        let privileges = inspection.record_check("Stops and revocation", privileges, |_| {
             "nothing has ended the token".into()
         })?;
-        seen.claim = Some(worth.claim(&self.policy));
+        inspection.claim = Some(privileges.to_claim(&self.policy));
         Ok(())
     }
 }
 
-impl Inspection {
-    fn check<T>(
+impl TokenInspection {
+    /// Records `result` as the check called `name`, and returns it unchanged.
+    fn record_check<T>(
         &mut self,
         name: &'static str,
         result: Result<T, Error>,
-        passed: impl FnOnce(&T) -> String,
+        describe_success: impl FnOnce(&T) -> String,
     ) -> Result<T, Error> {
         let outcome = result
             .as_ref()
-            .map(passed)
+            .map(describe_success)
             .map_err(|error| error.hint.clone());
         self.checks.push(TokenCheck { name, outcome });
         result
     }
 }
 
-fn within_reach(by: &Manager, principal: PrincipalId) -> Result<PrincipalId, Error> {
-    let foreign = || Error::new(ErrorKind::Forbidden, "the agent is another principal's");
+fn check_access(by: &Manager, principal: PrincipalId) -> Result<PrincipalId, Error> {
+    let forbidden = || Error::new(ErrorKind::Forbidden, "the agent is another principal's");
     by.reaches(&principal)
         .then_some(principal)
-        .ok_or_else(foreign)
+        .ok_or_else(forbidden)
 }

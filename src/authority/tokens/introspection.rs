@@ -1,9 +1,11 @@
-//! Introspection (RFC 7662): what a token is worth at this moment.
+//! Token introspection (RFC 7662): whether a token is active, and the privileges that it has now.
+
+use std::sync::Arc;
 
 use serde::Serialize;
 
 use super::IntrospectionService;
-use crate::authority::access_tokens::{AccessToken, Actor, Audiences, SubjectId};
+use crate::authority::access_tokens::{AccessToken, ActorClaim, AudienceClaim, SubjectId};
 use crate::authority::callers::{Client, check_audience};
 use crate::authority::privileges::{AttpClaim, EffectivePrivileges};
 use crate::error::Error;
@@ -14,9 +16,10 @@ use crate::model::agent_state::AgentState;
 use crate::trust::Level;
 use crate::txn::Snapshot;
 
-/// The answer for an active token.
+/// The response for an active token.
 #[derive(Serialize, utoipa::ToSchema)]
-pub struct Introspection {
+#[schema(as = Introspection)]
+pub struct IntrospectionResponse {
     active: bool,
     token_type: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -26,7 +29,7 @@ pub struct Introspection {
     #[schema(value_type = Option<Object>)]
     sub_id: Option<SubjectId>,
     #[schema(value_type = Value)]
-    aud: Audiences,
+    aud: AudienceClaim,
     exp: i64,
     #[serde(skip_serializing_if = "Option::is_none")]
     iat: Option<i64>,
@@ -35,18 +38,20 @@ pub struct Introspection {
     #[serde(skip_serializing_if = "Option::is_none")]
     client_id: Option<String>,
     scope: String,
-    /// The keys whose proof the resource server must demand with the token.
+    /// The keys that the token is bound to. The resource server must require proof of their
+    /// possession.
     #[serde(skip_serializing_if = "KeyBinding::is_empty")]
     #[schema(value_type = Option<Object>)]
     cnf: KeyBinding,
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
-    act: Option<Actor>,
-    attp: LiveClaim,
+    act: Option<ActorClaim>,
+    attp: CurrentAttpClaim,
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
-struct LiveClaim {
+#[schema(as = LiveClaim)]
+struct CurrentAttpClaim {
     #[serde(flatten)]
     claim: AttpClaim,
     trust_score: u8,
@@ -54,19 +59,19 @@ struct LiveClaim {
 }
 
 impl IntrospectionService {
-    /// `None` for a token that is not active for this client, whatever the cause.
+    /// Returns `None` if the token is not active for this client, whatever the reason.
     pub async fn introspect(
         &self,
         client: &Client,
         token: &str,
-    ) -> Result<Option<Introspection>, Error> {
-        let judged = match self.access_tokens.verify(token) {
-            Some(Ok(token)) => self.introspect_own(client, &token).await,
+    ) -> Result<Option<IntrospectionResponse>, Error> {
+        let result = match self.access_tokens.verify(token) {
+            Some(Ok(token)) => self.introspect_own_token(client, &token).await,
             Some(Err(error)) => Err(error),
-            // Boxed, so that the common case need not allocate room for fetching keys.
-            None => Box::pin(self.introspect_foreign(client, token)).await,
+            // Boxed, so that the future for our own tokens need not be large enough to fetch keys.
+            None => Box::pin(self.introspect_foreign_token(client, token)).await,
         };
-        match judged {
+        match result {
             Ok(active) => Ok(Some(active)),
             Err(error) if error.is_fault() => Err(error),
             Err(error) => {
@@ -76,11 +81,11 @@ impl IntrospectionService {
         }
     }
 
-    async fn introspect_own(
+    async fn introspect_own_token(
         &self,
         client: &Client,
         token: &AccessToken,
-    ) -> Result<Introspection, Error> {
+    ) -> Result<IntrospectionResponse, Error> {
         check_audience(client, &token.aud.0)?;
         let principal = &self
             .directory
@@ -88,18 +93,20 @@ impl IntrospectionService {
             .await?
             .principal;
         let ids: Vec<AgentId> = token.agents().map(|(id, _)| id).collect();
-        let read = self
-            .read_with_spend(principal, token.keys(principal), &ids)
+        let snapshot = self
+            .read_with_spend(principal, token.store_keys(principal), &ids)
             .await?;
-        let agents = ids.into_iter().zip(token.read_agents(&read, principal)?);
-        let worth = EffectivePrivileges::at_most(token.attp.trust_level, token.scopes());
-        let (attp, scope) = self.live_claim(client, &read, agents, worth)?;
-        let hidden = client
+        let agents = ids
+            .into_iter()
+            .zip(token.agents_from_snapshot(&snapshot, principal)?);
+        let privileges = EffectivePrivileges::at_most(token.attp.trust_level, token.scopes());
+        let (attp, scope) = self.current_claim(client, &snapshot, agents, privileges)?;
+        let pseudonymized = client
             .pseudonymous
-            .then(|| self.access_tokens.hide_ids(client, token))
+            .then(|| self.access_tokens.pseudonymize(client, token))
             .transpose()?;
-        let token = hidden.as_ref().unwrap_or(token);
-        Ok(Introspection {
+        let token = pseudonymized.as_ref().unwrap_or(token);
+        Ok(IntrospectionResponse {
             active: true,
             token_type: token.cnf.token_type(),
             cnf: token.cnf.clone(),
@@ -117,34 +124,38 @@ impl IntrospectionService {
         })
     }
 
-    async fn introspect_foreign(
+    async fn introspect_foreign_token(
         &self,
         client: &Client,
         token: &str,
-    ) -> Result<Introspection, Error> {
+    ) -> Result<IntrospectionResponse, Error> {
         let identity = self.verifier.verify_for_any_audience(token).await?;
         check_audience(client, &identity.audiences)?;
         let id = &identity.agent_id;
         let principal = &self.enrolment.enrolled_owner_of(&identity).await?.principal;
-        let read = self
+        let snapshot = self
             .read_with_spend(
                 principal,
                 AgentState::keys(principal, id),
                 std::slice::from_ref(id),
             )
             .await?;
-        let live = AgentState::from_snapshot(&read, principal, id)?.ok_or_else(not_enrolled)?;
-        // With no `iat`, a token cannot show that it came after a stop.
-        live.check_issued_at(identity.issued_at.unwrap_or_default())?;
+        let state =
+            AgentState::from_snapshot(&snapshot, principal, id)?.ok_or_else(not_enrolled)?;
+        // A token without `iat` is treated as issued before any stop.
+        state.check_issued_at(identity.issued_at.unwrap_or_default())?;
         let scopes = identity
             .claimed_scopes
             .as_deref()
-            .unwrap_or(self.sources.entitlement(&live.agent)?.scopes)
+            .unwrap_or(self.sources.entitlement(&state.agent)?.scopes)
             .to_vec();
-        let worth =
-            EffectivePrivileges::at_most(self.privileges.level_stated_by(&identity)?, scopes);
-        let (attp, scope) = self.live_claim(client, &read, [(id.clone(), live)], worth)?;
-        Ok(Introspection {
+        let privileges = EffectivePrivileges::at_most(
+            self.privileges.foreign_token_level_cap(&identity)?,
+            scopes,
+        );
+        let (attp, scope) =
+            self.current_claim(client, &snapshot, [(id.clone(), state)], privileges)?;
+        Ok(IntrospectionResponse {
             active: true,
             token_type: identity.binding.token_type(),
             cnf: identity.binding.clone(),
@@ -152,7 +163,7 @@ impl IntrospectionService {
             iss: identity.issuer.clone(),
             sub: identity.agent_id.to_string(),
             sub_id: None,
-            aud: Audiences(identity.audiences.clone()),
+            aud: AudienceClaim(identity.audiences.clone()),
             exp: identity.expires_at.seconds(),
             iat: identity.issued_at.map(|at| at.seconds()),
             jti: None,
@@ -162,53 +173,59 @@ impl IntrospectionService {
         })
     }
 
+    /// Reads `keys` and each agent's spend. Fails if the store is not writable, because a kill
+    /// might then have gone unrecorded.
     async fn read_with_spend(
         &self,
         principal: &PrincipalId,
         mut keys: Vec<String>,
         agent_ids: &[AgentId],
-    ) -> Result<std::sync::Arc<Snapshot>, Error> {
+    ) -> Result<Arc<Snapshot>, Error> {
         self.transactions.check_writable(Some(principal)).await?;
         keys.extend(agent_ids.iter().map(|id| Agent::spend_key(id).into_name()));
         self.transactions.read_shared(principal, keys).await
     }
 
-    /// The least of what the token says and what holds now for any of its agents, with the scopes
-    /// in OAuth's form.
-    fn live_claim(
+    /// Lowers the token's `privileges` to what each of its agents currently has. Returns the
+    /// resulting claim and the space-separated scopes.
+    fn current_claim(
         &self,
         client: &Client,
-        read: &Snapshot,
+        snapshot: &Snapshot,
         agents: impl IntoIterator<Item = (AgentId, AgentState)>,
-        mut worth: EffectivePrivileges,
-    ) -> Result<(LiveClaim, String), Error> {
-        let (now, mut trust_score, mut own_spend) = (self.clock.now(), u8::MAX, None);
+        mut privileges: EffectivePrivileges,
+    ) -> Result<(CurrentAttpClaim, String), Error> {
+        let (now, mut trust_score, mut holder_spend) = (self.clock.now(), u8::MAX, None);
         let mut remaining = u64::MAX;
-        for (id, live) in agents {
-            live.check_welcome_at(&client.id)?;
-            let mut own =
-                EffectivePrivileges::at_most(Level::L4, std::mem::take(&mut worth.scopes));
-            trust_score =
-                trust_score.min(self.privileges.cap_at_agent(&mut own, &live.agent, now)?);
-            worth.lower(own.level, own.limit_level);
-            worth.scopes = own.scopes;
-            let window = read.get(&Agent::spend_key(&id))?;
+        for (id, state) in agents {
+            state.check_welcome_at(&client.id)?;
+            let mut agent_privileges =
+                EffectivePrivileges::at_most(Level::L4, std::mem::take(&mut privileges.scopes));
+            trust_score = trust_score.min(self.privileges.restrict_to_agent(
+                &mut agent_privileges,
+                &state.agent,
+                now,
+            )?);
+            privileges.lower_to(agent_privileges.level, agent_privileges.limit_level);
+            privileges.scopes = agent_privileges.scopes;
+            let window = snapshot.get(&Agent::spend_key(&id))?;
             let spent = window.map_or(0, |window| window.spent(now));
-            // As for an action: a delegator's spend meets its own limit, not the chain's lowest.
+            // As when deciding an action, a delegator's spend counts against its own limit, not
+            // against the lowest limit in the chain.
             remaining = remaining.min(
                 self.policy
-                    .limits(own.limit_level)
+                    .limits(agent_privileges.limit_level)
                     .daily_cents
                     .saturating_sub(spent),
             );
-            own_spend.get_or_insert(spent);
+            holder_spend.get_or_insert(spent);
         }
-        let claim = worth.claim(&self.policy);
-        let live = LiveClaim {
+        let claim = privileges.to_claim(&self.policy);
+        let current = CurrentAttpClaim {
             trust_score,
-            day_remaining: remaining.min(claim.day_limit.saturating_sub(own_spend.unwrap_or(0))),
+            day_remaining: remaining.min(claim.day_limit.saturating_sub(holder_spend.unwrap_or(0))),
             claim,
         };
-        Ok((live, worth.scopes.join(" ")))
+        Ok((current, privileges.scopes.join(" ")))
     }
 }

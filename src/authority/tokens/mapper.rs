@@ -1,4 +1,5 @@
-//! The `attp` claim for a token that another issuer signs, such as Keycloak with our mapper.
+//! Builds the `attp` claim for a token that another issuer signs, such as Keycloak with our
+//! protocol mapper.
 
 use std::sync::Arc;
 
@@ -14,7 +15,7 @@ use crate::error::{Error, ErrorKind};
 use crate::identity::VerifiedIdentity;
 use crate::model::agent_state::AgentState;
 
-/// What an issuer says about the subject of one of its tokens.
+/// An issuer's description of the subject of one of its tokens.
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(as = Vouched)]
@@ -25,11 +26,12 @@ pub struct MapperRequest {
     roles: Vec<String>,
     /// For display only.
     name: Option<String>,
-    /// The token's other claims, for the issuer's `agent_claim`, `principal_claim`, `roles_claim`
-    /// and `require`.
+    /// The token's other claims. The issuer's `agent_claim`, `principal_claim`, `roles_claim` and
+    /// `require` settings are applied to them.
     #[schema(value_type = Option<Object>)]
     claims: Option<Value>,
-    /// False to describe a token that exists already, which is neither audited nor counted.
+    /// Set to false to describe a token that already exists. Such a request is neither audited nor
+    /// counted against the rate limit.
     #[schema(default = true)]
     issuing: Option<bool>,
 }
@@ -42,45 +44,47 @@ pub struct MappedClaim {
 }
 
 impl MapperService {
-    pub async fn mapped_claim(
+    /// Returns the `attp` claim for the request's subject, and enrols the agent if it is new.
+    pub async fn build_claim(
         self: &Arc<Self>,
         client: Arc<Client>,
-        vouched: MapperRequest,
+        request: MapperRequest,
     ) -> Result<MappedClaim, Error> {
         let Some(issuer) = &client.mapper_for else {
             let hint = "this client speaks for no issuer; set mapper_for in its [[clients]] entry";
             return Err(Error::new(ErrorKind::Forbidden, hint));
         };
-        if vouched.subject.is_empty() {
+        if request.subject.is_empty() {
             return Err(Error::invalid("subject: must not be empty"));
         }
-        let (name, claims) = (vouched.name.as_deref(), vouched.claims.as_ref());
+        let (name, claims) = (request.name.as_deref(), request.claims.as_ref());
         let identity = self.verifier.identity_from_mapper(
             issuer,
-            &vouched.subject,
+            &request.subject,
             name,
-            vouched.roles,
+            request.roles,
             claims,
         )?;
-        let (agent_id, home) = (
+        let (agent_id, owner) = (
             identity.agent_id.clone(),
             self.enrolment.find_or_claim_owner(&identity).await?,
         );
-        let keys = AgentState::keys(&home.principal, &agent_id);
+        let keys = AgentState::keys(&owner.principal, &agent_id);
 
-        let describing = vouched.issuing == Some(false);
+        let describe_only = request.issuing == Some(false);
         let iat = claims.and_then(|claims| claims.get("iat")?.as_u64());
         let iat = iat
             .and_then(|iat| u32::try_from(iat).ok())
-            .filter(|_| describing);
+            .filter(|_| describe_only);
         let issued_at = iat.map(|iat| Time::from_seconds(iat.into()));
-        if describing {
-            let read = self
+        if describe_only {
+            let snapshot = self
                 .transactions
-                .read(&home.principal, keys.clone())
+                .read(&owner.principal, keys.clone())
                 .await?;
-            if let Some(live) = AgentState::from_snapshot(&read, &home.principal, &agent_id)? {
-                let attp = self.describe_existing_token(&identity, &live, issued_at)?;
+            if let Some(state) = AgentState::from_snapshot(&snapshot, &owner.principal, &agent_id)?
+            {
+                let attp = self.describe_existing_token(&identity, &state, issued_at)?;
                 return Ok(MappedClaim {
                     agent_id: agent_id.to_string(),
                     attp,
@@ -89,35 +93,37 @@ impl MapperService {
         }
 
         let service = self.clone();
-        let decided = self.transactions.transact(&home.principal, keys, move |txn| {
-            let live = service.enrolment.load_or_enrol(txn, &identity)?;
-            live.check_unstopped(issued_at)?;
-            let admitted = service.enrolment.sync_roles_and_count_token(txn, &identity, live)?;
+        let committed = self.transactions.transact(&owner.principal, keys, move |txn| {
+            let state = service.enrolment.load_or_enrol(txn, &identity)?;
+            state.check_unstopped(issued_at)?;
+            let authorized = service.enrolment.sync_roles_and_count_token(txn, &identity, state)?;
             let (scopes, policy) = (&service.sources.get(&identity.source)?.scopes, &service.policy);
-            let entry = AuditEntryType::Claim.with(json!({"clientId": client.id, "scope": scopes.join(" "), "trustLevel": admitted.level}));
+            let entry = AuditEntryType::Claim.with(json!({"clientId": client.id, "scope": scopes.join(" "), "trustLevel": authorized.level}));
             txn.audit(Some(&identity.agent_id), &entry)?;
-            Ok(AttpClaim::new(admitted.level, admitted.limit_level, scopes, policy))
+            Ok(AttpClaim::new(authorized.level, authorized.limit_level, scopes, policy))
         });
-        let attp = decided.await?;
+        let attp = committed.await?;
         Ok(MappedClaim {
             agent_id: agent_id.to_string(),
             attp,
         })
     }
 
-    /// What a token that was issued at `issued_at` is worth now.
+    /// The claim that currently applies to a token issued at `issued_at`.
     fn describe_existing_token(
         &self,
         identity: &VerifiedIdentity,
-        live: &AgentState,
+        state: &AgentState,
         issued_at: Option<Time>,
     ) -> Result<AttpClaim, Error> {
-        live.check_unstopped(issued_at)?;
-        let scopes = self.sources.entitlement(&live.agent)?.scopes.to_vec();
-        let mut worth =
-            EffectivePrivileges::at_most(self.privileges.level_stated_by(identity)?, scopes);
+        state.check_unstopped(issued_at)?;
+        let scopes = self.sources.entitlement(&state.agent)?.scopes.to_vec();
+        let mut privileges = EffectivePrivileges::at_most(
+            self.privileges.foreign_token_level_cap(identity)?,
+            scopes,
+        );
         self.privileges
-            .cap_at_agent(&mut worth, &live.agent, self.clock.now())?;
-        Ok(worth.claim(&self.policy))
+            .restrict_to_agent(&mut privileges, &state.agent, self.clock.now())?;
+        Ok(privileges.to_claim(&self.policy))
     }
 }

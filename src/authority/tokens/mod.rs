@@ -1,4 +1,4 @@
-//! The OAuth side of the authority: issuing, introspecting and revoking tokens.
+//! The authority's OAuth services: issuing, introspecting and revoking tokens.
 
 mod audiences;
 mod client_assertion;
@@ -24,12 +24,12 @@ use crate::clock::Clock;
 use crate::identity::IdentityVerifier;
 use crate::trust::Policy;
 use crate::txn::Transactions;
-pub use grants::{ClientAssertion, Grant, TokenRequest};
-pub use inspection::Inspection;
-pub use introspection::Introspection;
+pub use grants::{ClientAssertion, TokenGrant, TokenRequest};
+pub use inspection::TokenInspection;
+pub use introspection::IntrospectionResponse;
 pub use mapper::{MappedClaim, MapperRequest};
 
-/// Verifies the credentials in a token request, and the delegation that they ask for.
+/// Verifies the credentials in a token request, and any delegation that it asks for.
 pub struct GrantVerifier {
     issuer: Arc<str>,
     callers: Arc<Callers>,
@@ -58,7 +58,7 @@ pub struct TokenService {
     grants: Arc<GrantVerifier>,
 }
 
-/// Answers whether a token is active (RFC 7662).
+/// Reports whether a token is active (RFC 7662).
 pub struct IntrospectionService {
     policy: Arc<Policy>,
     sources: Arc<IdentitySources>,
@@ -71,7 +71,7 @@ pub struct IntrospectionService {
     directory: Arc<Directory>,
 }
 
-/// Revokes single tokens (RFC 7009).
+/// Revokes individual tokens (RFC 7009).
 pub struct RevocationService {
     callers: Arc<Callers>,
     verifier: Arc<IdentityVerifier>,
@@ -80,7 +80,7 @@ pub struct RevocationService {
     access_tokens: Arc<AccessTokenCodec>,
 }
 
-/// Gives another issuer the `attp` claim to put in its own token.
+/// Builds the `attp` claim for another issuer to put in its own token.
 pub struct MapperService {
     policy: Arc<Policy>,
     sources: Arc<IdentitySources>,
@@ -91,7 +91,7 @@ pub struct MapperService {
     enrolment: Arc<EnrolmentService>,
 }
 
-/// Explains what an exchange of a token would do, without doing it.
+/// Dry-runs a token exchange and reports the result of each check.
 pub struct TokenInspector {
     policy: Arc<Policy>,
     sources: Arc<IdentitySources>,
@@ -104,96 +104,29 @@ pub struct TokenInspector {
     access_tokens: Arc<AccessTokenCodec>,
 }
 
-impl TokenInspector {
+impl GrantVerifier {
     #[expect(clippy::too_many_arguments, reason = "one for each collaborator")]
     pub fn new(
-        policy: Arc<Policy>,
-        sources: Arc<IdentitySources>,
-        verifier: Arc<IdentityVerifier>,
-        clock: Clock,
-        transactions: Arc<Transactions>,
-        privileges: Arc<PrivilegeEvaluator>,
-        directory: Arc<Directory>,
-        enrolment: Arc<EnrolmentService>,
-        access_tokens: Arc<AccessTokenCodec>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            policy,
-            sources,
-            verifier,
-            clock,
-            transactions,
-            privileges,
-            directory,
-            enrolment,
-            access_tokens,
-        })
-    }
-}
-
-impl MapperService {
-    pub fn new(
-        policy: Arc<Policy>,
-        sources: Arc<IdentitySources>,
-        verifier: Arc<IdentityVerifier>,
-        clock: Clock,
-        transactions: Arc<Transactions>,
-        privileges: Arc<PrivilegeEvaluator>,
-        enrolment: Arc<EnrolmentService>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            policy,
-            sources,
-            verifier,
-            clock,
-            transactions,
-            privileges,
-            enrolment,
-        })
-    }
-}
-
-impl RevocationService {
-    pub fn new(
+        issuer: Arc<str>,
         callers: Arc<Callers>,
-        verifier: Arc<IdentityVerifier>,
-        transactions: Arc<Transactions>,
-        directory: Arc<Directory>,
-        access_tokens: Arc<AccessTokenCodec>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            callers,
-            verifier,
-            transactions,
-            directory,
-            access_tokens,
-        })
-    }
-}
-
-impl IntrospectionService {
-    #[expect(clippy::too_many_arguments, reason = "one for each collaborator")]
-    pub fn new(
-        policy: Arc<Policy>,
         sources: Arc<IdentitySources>,
         verifier: Arc<IdentityVerifier>,
         clock: Clock,
         transactions: Arc<Transactions>,
-        privileges: Arc<PrivilegeEvaluator>,
+        directory: Arc<Directory>,
         enrolment: Arc<EnrolmentService>,
         access_tokens: Arc<AccessTokenCodec>,
-        directory: Arc<Directory>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            policy,
+            issuer,
+            callers,
             sources,
             verifier,
             clock,
             transactions,
-            privileges,
+            directory,
             enrolment,
             access_tokens,
-            directory,
         })
     }
 }
@@ -231,26 +164,93 @@ impl TokenService {
     }
 }
 
-impl GrantVerifier {
+impl IntrospectionService {
     #[expect(clippy::too_many_arguments, reason = "one for each collaborator")]
     pub fn new(
-        issuer: Arc<str>,
-        callers: Arc<Callers>,
+        policy: Arc<Policy>,
         sources: Arc<IdentitySources>,
         verifier: Arc<IdentityVerifier>,
         clock: Clock,
         transactions: Arc<Transactions>,
+        privileges: Arc<PrivilegeEvaluator>,
+        enrolment: Arc<EnrolmentService>,
+        access_tokens: Arc<AccessTokenCodec>,
+        directory: Arc<Directory>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            policy,
+            sources,
+            verifier,
+            clock,
+            transactions,
+            privileges,
+            enrolment,
+            access_tokens,
+            directory,
+        })
+    }
+}
+
+impl RevocationService {
+    pub fn new(
+        callers: Arc<Callers>,
+        verifier: Arc<IdentityVerifier>,
+        transactions: Arc<Transactions>,
+        directory: Arc<Directory>,
+        access_tokens: Arc<AccessTokenCodec>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            callers,
+            verifier,
+            transactions,
+            directory,
+            access_tokens,
+        })
+    }
+}
+
+impl MapperService {
+    pub fn new(
+        policy: Arc<Policy>,
+        sources: Arc<IdentitySources>,
+        verifier: Arc<IdentityVerifier>,
+        clock: Clock,
+        transactions: Arc<Transactions>,
+        privileges: Arc<PrivilegeEvaluator>,
+        enrolment: Arc<EnrolmentService>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            policy,
+            sources,
+            verifier,
+            clock,
+            transactions,
+            privileges,
+            enrolment,
+        })
+    }
+}
+
+impl TokenInspector {
+    #[expect(clippy::too_many_arguments, reason = "one for each collaborator")]
+    pub fn new(
+        policy: Arc<Policy>,
+        sources: Arc<IdentitySources>,
+        verifier: Arc<IdentityVerifier>,
+        clock: Clock,
+        transactions: Arc<Transactions>,
+        privileges: Arc<PrivilegeEvaluator>,
         directory: Arc<Directory>,
         enrolment: Arc<EnrolmentService>,
         access_tokens: Arc<AccessTokenCodec>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            issuer,
-            callers,
+            policy,
             sources,
             verifier,
             clock,
             transactions,
+            privileges,
             directory,
             enrolment,
             access_tokens,

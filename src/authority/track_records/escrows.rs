@@ -10,7 +10,7 @@ use crate::atep::{self, EscrowTerms, WorkLogEvent};
 use crate::audit::AuditEntryType;
 use crate::authority::callers::Client;
 use crate::authority::credentials::PresentedCredential;
-use crate::authority::validation::check_name;
+use crate::authority::validation::check_identifier;
 use crate::error::{Error, ErrorKind};
 use crate::model::escrow::{EscrowRecord, Settlement};
 use crate::model::hashed_id;
@@ -65,7 +65,7 @@ impl TrackRecordService {
         escrow_id: String,
         amount_cents: u64,
     ) -> Result<EscrowResponse, Error> {
-        check_name("escrowId", &escrow_id)?;
+        check_identifier("escrowId", &escrow_id)?;
         check_cents("amountCents", amount_cents)?;
         let requested = self.transact_for_agent(client, credential, move |service, txn, agent| {
             let rules = &service.atep_rules;

@@ -79,17 +79,17 @@ impl TrackRecordService {
             let hint = "the client is the agent, and an agent may not report its own work";
             return Err(Error::new(ErrorKind::Forbidden, hint));
         }
-        let (principal, mut keys) = (authenticated.principal.clone(), authenticated.keys());
+        let (principal, mut keys) = (authenticated.principal.clone(), authenticated.store_keys());
         keys.extend(track_record_keys(&authenticated.agent_id));
         let (service, client) = (self.clone(), client.clone());
         let result = self.transactions.transact(&principal, keys, move |txn| {
             for state in authenticated.load_agents(txn, &client)? {
                 service.sources.entitlement(&state.agent)?;
             }
-            if let Some(rejection) = authenticated.stale(txn)? {
+            if let Some(rejection) = authenticated.nonce_rejection(txn)? {
                 return Err(Error::identity(rejection.refusal.reason));
             }
-            authenticated.use_up(txn, &client, None);
+            authenticated.consume_nonce(txn, &client, None);
             work(&service, txn, &authenticated.agent_id)
         });
         result.await

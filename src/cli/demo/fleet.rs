@@ -13,7 +13,7 @@ use crate::authority::Authority;
 use crate::authority::actions::ActionRequest;
 use crate::authority::callers::Client;
 use crate::authority::credentials::{PresentedCredential, SignedRequest};
-use crate::authority::tokens::{ClientAssertion, Grant, TokenRequest};
+use crate::authority::tokens::{ClientAssertion, TokenGrant, TokenRequest};
 use crate::clock::{Clock, HOUR_MS, MINUTE_MS, SECOND_MS};
 use crate::crypto::{self, Signer, SoftwareKey, jws};
 use crate::error::Error;
@@ -216,7 +216,7 @@ impl FleetSimulation<'_> {
         let claims = json!({"iss": id, "sub": id, "aud": self.authority.issuer, "exp": now + 60, "jti": random_id()});
         let assertion = jws::sign(key, "JWT", &claims)?;
         let request = TokenRequest {
-            grant: Grant::ClientCredentials,
+            grant: TokenGrant::ClientCredentials,
             client: None,
             client_id: None,
             assertion: Some(ClientAssertion::AgentKey(&assertion)),

@@ -3,7 +3,7 @@
 use axum::response::Redirect;
 use maud::{Markup, html};
 
-use crate::authority::paging::Paging;
+use crate::authority::paging::PageRequest;
 use crate::authority::registry::AgentView;
 use crate::authority::reports::AgentFilter;
 use crate::console::admin_action::AdminAction;
@@ -100,7 +100,7 @@ pub async fn principal_datalist(
     let page = request
         .authority
         .principals
-        .list_principals(&request.by, &Paging::default())
+        .list_principals(&request.by, &PageRequest::default())
         .await?;
     let ids = first
         .into_iter()

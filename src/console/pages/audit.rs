@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::agents::principal_datalist;
 use crate::audit::{AuditEntryType, SYSTEM_CHAIN};
 use crate::authority::audit_log::ChainEntry;
-use crate::authority::paging::Paging;
+use crate::authority::paging::PageRequest;
 use crate::console::format::{date, display_text, group_digits, pluralize, sentence};
 use crate::console::layout::PageResponse;
 use crate::console::session::SessionRequest;
@@ -48,9 +48,9 @@ pub async fn selected_chain(request: &SessionRequest) -> Result<String, Error> {
     {
         return Ok(chain.to_owned());
     }
-    let first_only = Paging {
+    let first_only = PageRequest {
         limit: Some(1),
-        ..Paging::default()
+        ..PageRequest::default()
     };
     let first = request
         .authority

@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use crate::authority::tokens::Inspection;
+use crate::authority::tokens::TokenInspection;
 use crate::console::components;
 use crate::console::format::{display_text, sentence};
 use crate::console::layout::PageResponse;
@@ -48,7 +48,7 @@ fn extract_token(pasted: &str) -> String {
     token.trim_matches(['"', '\'']).split_whitespace().collect()
 }
 
-async fn inspection_report(request: &SessionRequest, inspection: &Inspection) -> Markup {
+async fn inspection_report(request: &SessionRequest, inspection: &TokenInspection) -> Markup {
     html! {
         div.columns {
             section.card {
