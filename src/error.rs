@@ -1,5 +1,5 @@
-//! The one error of every use case. It keeps apart what programs match on (kind and code), the
-//! hint for the caller, and the detail that only the log may see.
+//! The error type that all services return. It separates what programs match on (the kind and the
+//! code), the hint for the caller, and the detail that only the log may show.
 
 use crate::crypto::CryptoError;
 use crate::identity::IdentityError;
@@ -9,14 +9,17 @@ use crate::store::StoreError;
 #[error("{}", detail.as_deref().unwrap_or(hint))]
 pub struct Error {
     pub kind: ErrorKind,
-    /// Sent in place of the kind's own code.
+    /// If set, sent instead of the default code for `kind`.
     pub code: Option<ErrorCode>,
+    /// The message for the caller.
     pub hint: String,
+    /// The cause, for the log. It is never sent to the caller.
     pub detail: Option<String>,
-    /// The store did not answer, as against one that answered and refused.
+    /// True if the store did not respond, as opposed to responding with an error.
     pub store_unreachable: bool,
 }
 
+/// The class of an error, which determines its HTTP status and its OAuth error code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ErrorKind {
     Invalid,
@@ -27,7 +30,7 @@ pub enum ErrorKind {
     UnsupportedToken,
     Unauthenticated,
     Forbidden,
-    /// The agent, its principal or everything is stopped.
+    /// A kill switch is active: the agent's, its principal's or the global freeze.
     Stopped,
     NotFound,
     MethodNotAllowed,
@@ -40,7 +43,7 @@ pub enum ErrorKind {
     Internal,
 }
 
-/// The `ATTP-…` codes that say more than an error's kind does.
+/// The `ATTP-…` codes that are more specific than an [`ErrorKind`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ErrorCode {
     IdentityInvalid,
@@ -79,15 +82,16 @@ impl Error {
         Self::new(ErrorKind::Conflict, hint)
     }
 
-    /// A credential that proves nothing.
-    pub fn identity(hint: impl Into<String>) -> Self {
+    /// The agent's credential is not valid.
+    pub fn invalid_identity(hint: impl Into<String>) -> Self {
         Self::invalid(hint).with_code(ErrorCode::IdentityInvalid)
     }
 
-    /// The same refusal, of a credential with which a client authenticates.
-    pub fn of_client(error: impl Into<Self>) -> Self {
+    /// Converts the refusal of a credential into a failure of client authentication. A server error
+    /// keeps its kind.
+    pub fn client_auth_failure(error: impl Into<Self>) -> Self {
         let error = error.into();
-        let kind = if error.is_fault() {
+        let kind = if error.is_server_error() {
             error.kind
         } else {
             ErrorKind::Unauthenticated
@@ -95,12 +99,13 @@ impl Error {
         Self { kind, ..error }
     }
 
-    /// Says which of several things in a request was refused.
-    pub fn about(mut self, what: &str) -> Self {
+    /// Prefixes the hint with the part of the request that was refused.
+    pub fn with_hint_prefix(mut self, what: &str) -> Self {
         self.hint = format!("{what}: {}", self.hint);
         self
     }
 
+    /// An unexpected failure. The caller gets a generic hint, and `detail` goes to the log.
     pub fn internal(detail: impl ToString) -> Self {
         Self::new(
             ErrorKind::Internal,
@@ -119,13 +124,13 @@ impl Error {
         self
     }
 
-    /// True when the agent's credential proved nothing.
+    /// Whether the agent's credential was not valid.
     pub fn is_invalid_identity(&self) -> bool {
         self.code == Some(ErrorCode::IdentityInvalid)
     }
 
-    /// True when the authority could not decide, as opposed to having refused.
-    pub fn is_fault(&self) -> bool {
+    /// Whether the authority failed to decide, as opposed to refusing the request.
+    pub fn is_server_error(&self) -> bool {
         matches!(self.kind, ErrorKind::Unavailable | ErrorKind::Internal)
     }
 }
@@ -150,7 +155,7 @@ impl From<StoreError> for Error {
 impl From<IdentityError> for Error {
     fn from(error: IdentityError) -> Self {
         match error {
-            IdentityError::Refused(hint) => Self::identity(hint),
+            IdentityError::Refused(hint) => Self::invalid_identity(hint),
             IdentityError::Unavailable(hint) => Self::new(ErrorKind::Unavailable, hint),
         }
     }

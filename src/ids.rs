@@ -1,5 +1,5 @@
-//! The ids of agents and principals, as types that cannot be mixed up with each other or with
-//! text that a caller sent.
+//! Newtypes for agent and principal ids, so that they cannot be confused with each other or with
+//! unchecked text from a caller.
 //!
 //! Wrapping an id does not validate it. A new id is checked where it is first claimed, and an id
 //! that an earlier release stored must stay usable even if it would be refused today.

@@ -141,7 +141,7 @@ async fn evaluate_batch(
         let mut members = batch.defaults.clone();
         members.extend(overrides);
         let response = match evaluate(app, client, members).await {
-            Err(error) if !error.is_fault() => {
+            Err(error) if !error.is_server_error() => {
                 json!({"decision": false, "context": {"error": {"status": 400, "message": error.hint}}})
             }
             response => response?,

@@ -14,7 +14,7 @@ use crate::authority::Authority;
 use crate::authority::reviews::{ClearancePage, ListEntry, ReviewView};
 use crate::error::Error;
 use crate::ids::PrincipalId;
-use crate::model::clearance::Clearance;
+use crate::model::clearance::SanctionsClearance;
 use crate::model::manager::Manager;
 
 #[derive(Deserialize, utoipa::ToSchema)]
@@ -84,12 +84,12 @@ async fn list_clearances(
 }
 
 /// Withdraws a clearance, so that the counterparty's matches block actions again.
-#[utoipa::path(post, path = "/v1/clearances/withdraw", request_body = WithdrawClearanceBody, responses((status = 200, body = Clearance)))]
+#[utoipa::path(post, path = "/v1/clearances/withdraw", request_body = WithdrawClearanceBody, responses((status = 200, body = SanctionsClearance)))]
 async fn withdraw_clearance(
     State(authority): State<Arc<Authority>>,
     Extension(by): Extension<Manager>,
     JsonBody(body): JsonBody<WithdrawClearanceBody>,
-) -> Result<Json<Clearance>, Error> {
+) -> Result<Json<SanctionsClearance>, Error> {
     let reason = checked_reason(body.reason)?;
     let principal = PrincipalId::new(body.principal_id);
     let withdrawn =

@@ -249,7 +249,7 @@ impl RequestSummary {
             return;
         };
         // The body of a 4xx has no id, so that callers can compare one refusal with another.
-        if error.is_fault() {
+        if error.is_server_error() {
             problem::add_request_id(response, &error, self.id.to_str().unwrap_or_default());
         }
         if self.is_head {
@@ -258,7 +258,7 @@ impl RequestSummary {
         let (route, status) = (self.route.label, status.as_u16());
         if error.code == Some(ErrorCode::Overloaded) {
             // The server logs the number of shed requests once a second.
-        } else if error.is_fault() {
+        } else if error.is_server_error() {
             tracing::error!(route, status, cause = %error, "request failed");
         } else if matches!(self.route.target, RouteTarget::Api(_))
             && error.kind != ErrorKind::NotFound

@@ -12,7 +12,7 @@ use crate::model::agent::{Agent, unknown_agent};
 use crate::model::directory::AgentOwner;
 use crate::model::manager::Manager;
 use crate::model::search_index::{SearchListing, update_search_index};
-use crate::model::tombstone::even_if_deleted;
+use crate::model::tombstone::with_deleted_agents_restored;
 use crate::trust::Policy;
 use crate::txn::{Transactions, Txn};
 
@@ -54,7 +54,7 @@ impl AgentRepository {
     ) -> Result<(AgentId, Arc<AgentOwner>), Error> {
         let id = self.pseudonyms.real_id(requested_id);
         let owner = self.directory.find(&id).await?;
-        let owner = owner.filter(|owner| by.reaches(&owner.principal));
+        let owner = owner.filter(|owner| by.can_access(&owner.principal));
         Ok((id, owner.ok_or_else(|| unknown_agent(requested_id))?))
     }
 
@@ -96,15 +96,19 @@ impl AgentRepository {
         let (repository, keys) = (self.clone(), vec![Agent::key(&id).into_name()]);
         let changed = self
             .transactions
-            .transact_first(&owner.principal, keys, move |txn| {
-                even_if_deleted(txn, include_deleted.then_some(&id).as_slice(), |txn| {
-                    let mut agent = txn
-                        .cloned(&Agent::key(&id))?
-                        .ok_or_else(|| unknown_agent(&id))?;
-                    let result = change(txn, &id, &mut agent, &repository.policy)?;
-                    repository.save(txn, &id, agent)?;
-                    Ok(result)
-                })
+            .transact_urgent(&owner.principal, keys, move |txn| {
+                with_deleted_agents_restored(
+                    txn,
+                    include_deleted.then_some(&id).as_slice(),
+                    |txn| {
+                        let mut agent = txn
+                            .get_cloned(&Agent::key(&id))?
+                            .ok_or_else(|| unknown_agent(&id))?;
+                        let result = change(txn, &id, &mut agent, &repository.policy)?;
+                        repository.save(txn, &id, agent)?;
+                        Ok(result)
+                    },
+                )
             });
         changed.await
     }
@@ -126,7 +130,7 @@ impl AgentRepository {
     /// search index and the counts.
     pub fn save(&self, txn: &mut Txn<'_>, id: &AgentId, mut agent: Agent) -> Result<(), Error> {
         let (score, listing) = self.search_listing(&agent, txn.now());
-        agent.trail.note_score(score, txn.now());
+        agent.trail.record_score(score, txn.now());
         update_search_index(txn, id, &mut agent, Some(listing))?;
         txn.put(Agent::key(id), agent);
         Ok(())

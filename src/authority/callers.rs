@@ -150,7 +150,7 @@ pub fn check_audience(client: &Client, audiences: &[String]) -> Result<(), Error
     if client.has_any_audience(audiences) {
         Ok(())
     } else {
-        Err(Error::identity(
+        Err(Error::invalid_identity(
             "the token is for none of this client's audiences",
         ))
     }

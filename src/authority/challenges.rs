@@ -16,7 +16,7 @@ use crate::clock::{Clock, MINUTE_MS, SECOND_MS};
 use crate::crypto::{self, signed_json};
 use crate::error::{Error, ErrorCode};
 use crate::ids::AgentId;
-use crate::model::agent::{Agent, apply_effects, stop_agent, unknown_agent};
+use crate::model::agent::{Agent, apply_trust_effects, stop_agent, unknown_agent};
 use crate::model::agent_keys::AgentKeys;
 use crate::model::agent_state::AgentState;
 use crate::model::challenge::{Challenge, IssuedChallenge};
@@ -102,7 +102,7 @@ impl ChallengeService {
                 .await?,
             self.clock.now(),
         );
-        if keys.is_none_or(|keys| keys.held(now).next().is_none()) {
+        if keys.is_none_or(|keys| keys.unretired_keys(now).next().is_none()) {
             return Err(Error::conflict(
                 "only an agent with a registered key can be challenged",
             ));
@@ -166,7 +166,7 @@ impl ChallengeService {
                 let mut keys = AgentState::keys(&owner.principal, &id);
                 keys.extend([
                     AgentKeys::key(&id).into_name(),
-                    issued.use_key().into_name(),
+                    issued.consumed_key().into_name(),
                 ]);
                 let service = self.clone();
                 let verify = move |txn: &mut Txn<'_>| {
@@ -197,7 +197,7 @@ impl ChallengeService {
         signature: &str,
     ) -> Result<ChallengeResult, Error> {
         let (now, challenge) = (txn.now(), &issued.challenge);
-        if txn.get(&issued.use_key())?.is_some() {
+        if txn.get(&issued.consumed_key())?.is_some() {
             return Ok(ChallengeResult::failed(
                 "CHALLENGE_REPLAYED",
                 "the challenge has been answered before",
@@ -210,7 +210,7 @@ impl ChallengeService {
             ));
         }
         txn.put_until(
-            issued.use_key(),
+            issued.consumed_key(),
             (),
             challenge.expires_at.plus_ms(RETENTION_MS),
         );
@@ -219,7 +219,7 @@ impl ChallengeService {
         let keys = match txn
             .get(&AgentKeys::key(id))?
             .unwrap_or_default()
-            .usable(now)
+            .usable_keys(now)
         {
             Ok(keys) => keys,
             Err(error) => {
@@ -247,7 +247,7 @@ impl ChallengeService {
                     "the signature is not by the agent's registered key",
                 )
             }
-        } else if let Err(suspended) = state.check_welcome_at(&issued.client) {
+        } else if let Err(suspended) = state.check_not_suspended_at(&issued.client) {
             ChallengeResult::failed(ErrorCode::KillSwitchActive.as_str(), &suspended.hint)
         } else {
             state.agent.challenges.in_a_row.remove(&issued.client);
@@ -275,7 +275,7 @@ impl ChallengeService {
     ) -> Result<(), Error> {
         let (now, policy) = (txn.now(), &self.policy);
         let effects = agent.standing.charge_failed_challenge(now, policy);
-        apply_effects(txn, id, agent, &effects, policy)?;
+        apply_trust_effects(txn, id, agent, &effects, policy)?;
         let failures = &mut agent.challenges;
         let count = failures.in_a_row.entry(client.to_owned()).or_default();
         *count = count.saturating_add(1);

@@ -13,10 +13,10 @@ use crate::authority::sources::{IdentitySource, IdentitySources};
 use crate::error::{Error, ErrorKind};
 use crate::identity::VerifiedIdentity;
 use crate::ids::{AgentId, PrincipalId};
-use crate::model::agent::{AGENT_INDEX, Agent, audit_changes, new_agent, not_enrolled};
+use crate::model::agent::{AGENT_INDEX, Agent, audit_trust_changes, new_agent, not_enrolled};
 use crate::model::agent_state::AgentState;
 use crate::model::directory::AgentOwner;
-use crate::model::principal::{Principal, check_principal_id, principal_or_new};
+use crate::model::principal::{Principal, check_principal_id, load_or_create_principal};
 use crate::model::released_id::ReleasedId;
 use crate::model::tombstone::restore_from_tombstone;
 use crate::trust::{Level, Policy, RoleAssignment};
@@ -89,7 +89,7 @@ impl EnrolmentService {
             .has_lookalike_agent(&identity.agent_id)
             .await?
         {
-            return Err(Error::identity(lookalike_message("agent id")));
+            return Err(Error::invalid_identity(lookalike_message("agent id")));
         }
         Ok(AgentOwner {
             principal: self.principal_for_new_agent(identity, source).await?,
@@ -118,7 +118,7 @@ impl EnrolmentService {
         identity: &VerifiedIdentity,
     ) -> Result<TokenAuthorization, Error> {
         let state = self.load_or_enrol(txn, identity)?;
-        state.check_unstopped(identity.issued_at)?;
+        state.check_not_stopped(identity.issued_at)?;
         self.sync_roles_and_count_token(txn, identity, state)
     }
 
@@ -159,7 +159,7 @@ impl EnrolmentService {
             .agent
             .standing
             .apply_roles(&assignment, txn.now(), &self.policy);
-        audit_changes(txn, id, &applied.changes)?;
+        audit_trust_changes(txn, id, &applied.changes)?;
         if state.agent.code_vouched != source.vouches_for_code {
             let (agent, now, policy) = (&mut state.agent, txn.now(), &self.policy);
             agent.code_vouched = source.vouches_for_code;
@@ -168,7 +168,7 @@ impl EnrolmentService {
             } else {
                 agent.standing.withdraw_attestation(now, policy)
             };
-            audit_changes(txn, id, &changes)?;
+            audit_trust_changes(txn, id, &changes)?;
         }
         self.count_token(txn, id, state, applied.level_cap)
     }
@@ -183,7 +183,7 @@ impl EnrolmentService {
     ) -> Result<TokenAuthorization, Error> {
         let (now, policy) = (txn.now(), &self.policy);
         let limit = policy.tokens_per_minute;
-        state.agent.tokens.admit(1, limit, now).map_err(|retry_after_seconds| {
+        state.agent.tokens.try_acquire(1, limit, now).map_err(|retry_after_seconds| {
             let hint = format!("the limit is {limit} tokens a minute for one agent; reuse a token until it expires");
             Error::new(ErrorKind::RateLimited { retry_after_seconds }, hint)
         })?;
@@ -191,7 +191,7 @@ impl EnrolmentService {
         // the dormant level.
         let assessment = state.agent.standing.assess(now, policy);
         let changes = state.agent.standing.record_activity(now, policy);
-        audit_changes(txn, agent_id, &changes)?;
+        audit_trust_changes(txn, agent_id, &changes)?;
         self.agents.save(txn, agent_id, state.agent.clone())?;
         Ok(TokenAuthorization {
             state,
@@ -210,14 +210,14 @@ impl EnrolmentService {
         let Some(named) = &identity.principal else {
             return Ok(source.principal.clone());
         };
-        check_principal_id(named).map_err(Error::identity)?;
+        check_principal_id(named).map_err(Error::invalid_identity)?;
         let named = &PrincipalId::new(named.as_str());
         let existing = self.transactions.get(named, &Principal::key(named)).await?;
         if existing.is_none()
             && *named != source.principal
             && self.principal_records.has_lookalike(named).await?
         {
-            return Err(Error::identity(lookalike_message("principal id")));
+            return Err(Error::invalid_identity(lookalike_message("principal id")));
         }
         let owning_source = self
             .sources
@@ -225,7 +225,7 @@ impl EnrolmentService {
             .map(|source| source.id.clone());
         let owning_source = owning_source.or(existing.and_then(|principal| principal.claimed_by));
         if owning_source.is_some_and(|id| id != source.id) && *named != source.principal {
-            return Err(Error::identity(
+            return Err(Error::invalid_identity(
                 "the token's principal claim names a principal of another source of identities",
             ));
         }
@@ -237,7 +237,7 @@ impl EnrolmentService {
 /// agent cannot move to another.
 pub fn check_owner(identity: &VerifiedIdentity, owner: &AgentOwner) -> Result<(), Error> {
     if owner.source != identity.source {
-        return Err(Error::identity(
+        return Err(Error::invalid_identity(
             "this agent id belongs to another source of identities; give the agent another \
                  id, set agent_claim to a claim that differs, or have an operator release the id",
         ));
@@ -247,7 +247,7 @@ pub fn check_owner(identity: &VerifiedIdentity, owner: &AgentOwner) -> Result<()
         .as_ref()
         .is_some_and(|named| named != owner.principal.as_str())
     {
-        return Err(Error::identity(
+        return Err(Error::invalid_identity(
             "the token names another principal than the one that this agent was enrolled \
                  under; an agent cannot move, so give it a new id",
         ));
@@ -264,13 +264,13 @@ pub fn enrol(
     claimed_by: Option<&str>,
 ) -> Result<AgentState, Error> {
     let (now, principal_id) = (txn.now(), txn.principal_id());
-    let mut principal = principal_or_new(txn)?;
+    let mut principal = load_or_create_principal(txn)?;
     if principal.claimed_by.is_none() && claimed_by.is_some() {
         principal.claimed_by = claimed_by.map(str::to_owned);
         txn.put(Principal::key(&principal_id), principal);
     }
-    txn.index(AGENT_INDEX, agent_id, true);
-    txn.index(&Agent::index_of(&principal_id), agent_id, true);
+    txn.set_index_member(AGENT_INDEX, agent_id, true);
+    txn.set_index_member(&Agent::principal_index_name(&principal_id), agent_id, true);
     txn.audit(
         Some(agent_id),
         &AuditEntryType::Enrol.with(json!({"source": source})),
@@ -293,7 +293,7 @@ pub fn enrol(
         },
         (None, None) => new_agent(source, now),
     };
-    AgentState::around(
+    AgentState::load_with_agent(
         txn,
         Agent {
             enrolled_at: now,

@@ -28,5 +28,5 @@ pub fn decision_id(text: &str) {
     let id = DecisionId::new(text, NOW);
     let expected = check_principal_id(text).is_ok().then_some(text);
     assert_eq!(id.principal().ok().as_deref(), expected);
-    assert_eq!(id.made_at(), NOW);
+    assert_eq!(id.created_at(), NOW);
 }

@@ -80,10 +80,10 @@ impl LoginService {
             } => {
                 let oidc = self.oidc_login()?;
                 let id = oidc.finish(attempt, state, code, self.clock.now()).await;
-                let id = id.map_err(Error::of_client);
+                let id = id.map_err(Error::client_auth_failure);
                 // Do not count the attempt if the provider is down: operators then need their
                 // remaining attempts to log in with a token.
-                if id.as_ref().is_err_and(Error::is_fault) {
+                if id.as_ref().is_err_and(Error::is_server_error) {
                     self.update_attempt_count(address, false).await?;
                 }
                 (Manager::Operator(id?), oidc.fingerprint())
@@ -164,14 +164,14 @@ impl LoginService {
         let partition_key = format!("\nlogins {network}");
         let key = move || MinuteCount::logins_key(&network);
         let counted = self.transactions.transact(&partition_key, vec![key().into_name()], move |txn| {
-            let (mut count, now) = (txn.cloned(&key())?.unwrap_or_default(), txn.now());
+            let (mut count, now) = (txn.get_cloned(&key())?.unwrap_or_default(), txn.now());
             if increment {
-                count.admit(1, MAX_FAILURES_PER_MINUTE, now).map_err(|retry_after_seconds| {
+                count.try_acquire(1, MAX_FAILURES_PER_MINUTE, now).map_err(|retry_after_seconds| {
                     let hint = format!("too many logins from this address have failed; try again in {retry_after_seconds} s");
                     Error::new(ErrorKind::RateLimited { retry_after_seconds }, hint)
                 })?;
             } else {
-                count.take_back();
+                count.release_one();
             }
             txn.put_until(key(), count, now.plus_ms(MINUTE_MS));
             Ok(())

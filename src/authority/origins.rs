@@ -10,7 +10,7 @@ use crate::audit::SYSTEM_CHAIN;
 use crate::crypto;
 use crate::error::Error;
 use crate::model::rate_count::network_of;
-use crate::model::sybil_signals::{OriginHash, origin_secret_key, shortened};
+use crate::model::sybil_signals::{OriginHash, origin_secret_key, truncate_hash};
 use crate::txn::Transactions;
 
 /// Hashes callers' addresses with a secret that all replicas share.
@@ -33,7 +33,7 @@ impl OriginHasher {
             Some(key) => key,
             None => Box::pin(self.key.get_or_try_init(|| self.load_shared_key())).await?,
         };
-        Ok(OriginHash(shortened(
+        Ok(OriginHash(truncate_hash(
             hmac::sign(key, network_of(address).as_bytes()).as_ref(),
         )))
     }

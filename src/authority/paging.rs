@@ -48,7 +48,7 @@ pub async fn read_id_page(
         .map(|after| format!("{after}\0"))
         .unwrap_or_default();
     let mut items = transactions
-        .index(partition_key, index, (&from).max(&prefix), limit + 1)
+        .read_index(partition_key, index, (&from).max(&prefix), limit + 1)
         .await?;
     items.retain(|id| id.starts_with(&prefix));
     let has_more = items.len() > limit;

@@ -8,7 +8,7 @@ use crate::authority::sources::IdentitySources;
 use crate::error::Error;
 use crate::ids::PrincipalId;
 use crate::model::manager::Manager;
-use crate::model::principal::{Principal, principal_or_new, unknown_principal};
+use crate::model::principal::{Principal, load_or_create_principal, unknown_principal};
 use crate::txn::chain::ChainHead;
 use crate::txn::{Transactions, Txn};
 
@@ -45,7 +45,7 @@ impl PrincipalRepository {
     /// The head of an audit chain that `by` can access.
     pub async fn chain_head(&self, by: &Manager, chain: &str) -> Result<ChainHead, Error> {
         let exists = chain == SYSTEM_CHAIN || self.exists(&PrincipalId::new(chain)).await?;
-        if !exists || !by.reaches(chain) {
+        if !exists || !by.can_access(chain) {
             return Err(unknown_principal(chain));
         }
         let head = self.transactions.get(chain, &ChainHead::key(chain)).await?;
@@ -60,11 +60,11 @@ impl PrincipalRepository {
         id: &PrincipalId,
         change: impl Fn(&mut Txn<'_>, &mut Principal) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        if !by.reaches(id) {
+        if !by.can_access(id) {
             return Err(unknown_principal(id));
         }
         let configured = self.sources.find_by_principal(id).is_some();
-        let changed = self.transactions.transact_first(
+        let changed = self.transactions.transact_urgent(
             id,
             vec![Principal::key(id).into_name()],
             move |txn| {
@@ -72,7 +72,7 @@ impl PrincipalRepository {
                 if !configured && txn.get(&key)?.is_none() {
                     return Err(unknown_principal(txn.partition_key()));
                 }
-                let mut principal = principal_or_new(txn)?;
+                let mut principal = load_or_create_principal(txn)?;
                 let result = change(txn, &mut principal)?;
                 txn.put(key, principal);
                 Ok(result)

@@ -11,7 +11,7 @@ use crate::clock::HOUR_MS;
 use crate::crypto;
 use crate::model::principal::check_principal_id;
 use crate::outgoing::{is_loopback, read_ca_file};
-use crate::txn::outbox::{EventTopic, Subscription};
+use crate::txn::outbox::{EventSubscription, EventTopic};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -102,7 +102,7 @@ impl ReceiverTable {
         .map_err(|problem| InvalidSetting::new("url", problem))
     }
 
-    fn subscription(&self) -> Result<Subscription, InvalidSetting> {
+    fn subscription(&self) -> Result<EventSubscription, InvalidSetting> {
         // The name is used as a metric label and in store keys.
         let is_plain = |b: u8| b.is_ascii_alphanumeric() || b"-_.".contains(&b);
         if !(1..=64).contains(&self.name.len()) || !self.name.bytes().all(is_plain) {
@@ -127,7 +127,7 @@ impl ReceiverTable {
         for principal in self.principals.iter().flatten() {
             check_principal_id(principal).map_err(|it| InvalidSetting::new("principals", it))?;
         }
-        Ok(Subscription {
+        Ok(EventSubscription {
             receiver: self.name.clone(),
             topics: self
                 .events

@@ -8,7 +8,7 @@ use super::{Config, ConfigError, store_kind};
 use crate::backup::{BackupError, BackupHeader, BackupReader, BackupWriter};
 use crate::clock::{Clock, Time};
 use crate::crypto::Signer;
-use crate::model::SPANNING_RECORDS;
+use crate::model::CROSS_PARTITION_KEY_PREFIXES;
 use crate::store::{DumpItem, EmbeddedRestore, EmbeddedStore, StoreError};
 
 /// The losses that the operator has accepted for a restore.
@@ -40,7 +40,11 @@ pub async fn back_up(config: &Config, clock: &Clock, out: impl Write) -> Result<
     let mut file = BackupWriter::begin(out, &header).map_err(unwritable)?;
     let mut sink = |item: &DumpItem| file.write_item(item).map_err(unwritable);
     match wiring::open_redis(config, &*signer)? {
-        Some(redis) => redis.dump(SPANNING_RECORDS, clock, &mut sink).await?,
+        Some(redis) => {
+            redis
+                .dump(CROSS_PARTITION_KEY_PREFIXES, clock, &mut sink)
+                .await?
+        }
         None => EmbeddedStore::dump(&config.data_dir, &mut sink)?,
     }
     Ok(file.finish(&*signer).map_err(unwritable)?)

@@ -208,7 +208,7 @@ fn error_heading(error: &Error) -> &'static str {
     match error.kind {
         ErrorKind::NotFound => "Not found",
         ErrorKind::Forbidden => "Not allowed",
-        _ if error.is_fault() => "The authority cannot answer",
+        _ if error.is_server_error() => "The authority cannot answer",
         _ => "That did not work",
     }
 }

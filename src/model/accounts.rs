@@ -1,7 +1,7 @@
-//! The stored history and spend that an action or its outcome changes.
+//! The behaviour history and spend records that an action or its outcome changes.
 
 use super::agent::{Agent, history_key};
-use super::principal::shared_key;
+use super::principal::shared_spend_key;
 use crate::error::Error;
 use crate::ids::{AgentId, PrincipalId};
 use crate::trust::{
@@ -9,7 +9,8 @@ use crate::trust::{
 };
 use crate::txn::Txn;
 
-/// Copies, which count once they are saved.
+/// Working copies of an agent's history and of every spend record that its actions count against:
+/// its own, its principal's and its delegators'. Changes take effect on [`save`](Self::save).
 pub struct SpendAccounts<'a> {
     agent_id: &'a AgentId,
     history: BehaviourHistory,
@@ -18,31 +19,15 @@ pub struct SpendAccounts<'a> {
     delegators: Vec<(&'a AgentId, Level, SpendWindow)>,
 }
 
-/// What [`SpendAccounts::load`] reads.
-pub fn account_keys(
-    principal: &PrincipalId,
-    agent_id: &AgentId,
-    delegators: &[AgentId],
-) -> Vec<String> {
-    let spenders = delegators.iter().chain([agent_id]);
-    let spend = spenders.map(|id| Agent::spend_key(id).into_name());
-    spend
-        .chain([
-            history_key(agent_id).into_name(),
-            shared_key(principal).into_name(),
-        ])
-        .collect()
-}
-
 impl<'a> SpendAccounts<'a> {
-    /// Each delegator comes with the level whose limits bind it.
+    /// Loads the records. Each delegator is paired with the level whose limits apply to it.
     pub fn load(
         txn: &mut Txn<'_>,
         agent_id: &'a AgentId,
         delegators: impl IntoIterator<Item = (&'a AgentId, Level)>,
     ) -> Result<Self, Error> {
         let mut spend = |id| {
-            txn.cloned(&Agent::spend_key(id))
+            txn.get_cloned(&Agent::spend_key(id))
                 .map(Option::unwrap_or_default)
         };
         let delegators = delegators
@@ -52,14 +37,14 @@ impl<'a> SpendAccounts<'a> {
             agent_id,
             delegators: delegators.collect::<Result<_, Error>>()?,
             spend: spend(agent_id)?,
-            history: txn.cloned(&history_key(agent_id))?.unwrap_or_default(),
+            history: txn.get_cloned(&history_key(agent_id))?.unwrap_or_default(),
             shared: txn
-                .cloned(&shared_key(&txn.principal_id()))?
+                .get_cloned(&shared_spend_key(&txn.principal_id()))?
                 .unwrap_or_default(),
         })
     }
 
-    /// A refund meets no limit, so the delegators' levels do not matter.
+    /// A refund is not checked against any limit, so the delegators' levels are not needed.
     pub fn load_for_refund(
         txn: &mut Txn<'_>,
         agent_id: &'a AgentId,
@@ -69,7 +54,8 @@ impl<'a> SpendAccounts<'a> {
         Self::load(txn, agent_id, delegators)
     }
 
-    pub fn actor<'b>(
+    /// Borrows the records in the form that the trust rules take.
+    pub fn acting_agent<'b>(
         &'b mut self,
         standing: &'b mut TrustStanding,
         principal_daily_cents: Option<u64>,
@@ -90,14 +76,31 @@ impl<'a> SpendAccounts<'a> {
         }
     }
 
+    /// Saves the history, and the spend records too if `money_moved`.
     pub fn save(self, txn: &mut Txn<'_>, money_moved: bool) {
         txn.put(history_key(self.agent_id), self.history);
         if money_moved {
             txn.put(Agent::spend_key(self.agent_id), self.spend);
-            txn.put(shared_key(&txn.principal_id()), self.shared);
+            txn.put(shared_spend_key(&txn.principal_id()), self.shared);
             for (id, _, spend) in self.delegators {
                 txn.put(Agent::spend_key(id), spend);
             }
         }
     }
+}
+
+/// The keys that [`SpendAccounts::load`] reads.
+pub fn account_keys(
+    principal: &PrincipalId,
+    agent_id: &AgentId,
+    delegators: &[AgentId],
+) -> Vec<String> {
+    let spenders = delegators.iter().chain([agent_id]);
+    let spend = spenders.map(|id| Agent::spend_key(id).into_name());
+    spend
+        .chain([
+            history_key(agent_id).into_name(),
+            shared_spend_key(principal).into_name(),
+        ])
+        .collect()
 }

@@ -16,36 +16,41 @@ use crate::trust::{
 };
 use crate::txn::{Key, Txn};
 
-/// Per partition: every agent id, and every principal id.
+/// The index of all agent ids in a partition.
 pub const AGENT_INDEX: &str = "agents";
 
-/// What every request about an agent needs. It is rewritten for each token, so it stays small.
-/// `Authority::save_agent` writes it.
+/// The state that every request about an agent needs. It is rewritten for each token issued, so
+/// keep it small. Save it with `AgentRepository::save`, which also updates the search index.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Agent {
+    /// The name of the identity source that enrolled the agent.
     pub source: String,
     pub name: Option<String>,
     pub enrolled_at: Time,
-    /// Only a registered agent has scopes of its own. Others have those of their source.
+    /// The OAuth scopes of a registered agent. `None` for other agents, which get their source's.
     pub registered_scopes: Option<Vec<String>>,
     pub switch: KillSwitch,
+    /// The state from which the trust score and level are computed.
     pub standing: TrustStanding,
+    /// The rate-limit counter for tokens issued to the agent.
     pub tokens: MinuteCount,
-    /// The latest `iat` that was still in our future, as its issuer's clock is ahead. A stop must
-    /// end that token too.
+    /// The latest `iat` among the agent's credentials, if it was in the future when we saw it
+    /// because the issuer's clock is ahead. A stop must invalidate that credential too.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub issued_ahead: Option<Time>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub jurisdiction: Option<String>,
-    /// Its attestation comes from its source's `vouches_for_code`.
+    /// Whether the agent's code attestation comes from its source's `vouches_for_code` setting.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub code_vouched: bool,
     #[serde(default, skip_serializing_if = "ChallengeFailures::is_empty")]
     pub challenges: ChallengeFailures,
+    /// Recent scores and decisions, for reports.
     #[serde(default)]
     pub trail: AgentActivity,
-    /// Its principal, if its id was released by an earlier agent. That one's principal may share the
-    /// partition, and has decisions there that name the id.
+    /// The agent's principal, set only if the id belonged to an earlier agent and was released. The
+    /// earlier principal may share this partition and still has decisions that name the id, so this
+    /// tells the two apart.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reissued_to: Option<PrincipalId>,
 }
@@ -59,51 +64,10 @@ impl Agent {
         Key::new("spend", id)
     }
 
-    /// The index of one principal's agents.
-    pub fn index_of(principal: &str) -> String {
+    /// The name of the index of one principal's agent ids.
+    pub fn principal_index_name(principal: &str) -> String {
         format!("{AGENT_INDEX}:{principal}")
     }
-}
-
-pub fn not_enrolled() -> Error {
-    Error::identity("the agent is not enrolled")
-}
-
-pub fn unknown_agent(agent_id: &str) -> Error {
-    Error::new(
-        ErrorKind::NotFound,
-        format!("no agent has the id '{}'", printable(agent_id, 200)),
-    )
-}
-
-pub fn audit_changes(
-    txn: &mut Txn<'_>,
-    agent_id: &AgentId,
-    changes: &[TrustChange],
-) -> Result<(), Error> {
-    changes.iter().try_for_each(|change| {
-        txn.audit(Some(agent_id), &audit_event_of(change)?)
-            .map(drop)
-    })
-}
-
-/// A change serializes with its own `type`, which `attp simulate` prints.
-fn audit_event_of(change: &TrustChange) -> Result<AuditEvent, Error> {
-    let entry_type = match change {
-        TrustChange::Grant { .. } => AuditEntryType::Grant,
-        TrustChange::Ceiling { .. } => AuditEntryType::Ceiling,
-        TrustChange::Level { .. } => AuditEntryType::Level,
-        TrustChange::Attestation { .. } => AuditEntryType::Attestation,
-        TrustChange::Approval => AuditEntryType::Approval,
-        TrustChange::Penalty { .. } => AuditEntryType::Penalty,
-        TrustChange::Anomaly(_) => AuditEntryType::Anomaly,
-        TrustChange::Dismissal { .. } => AuditEntryType::Dismissal,
-    };
-    let mut fields = serde_json::to_value(change).map_err(Error::internal)?;
-    if let Some(members) = fields.as_object_mut() {
-        members.remove("type");
-    }
-    Ok(entry_type.with(fields))
 }
 
 pub fn new_agent(source: &str, now: Time) -> Agent {
@@ -124,15 +88,43 @@ pub fn new_agent(source: &str, now: Time) -> Agent {
     }
 }
 
-/// Audits what a penalty changed, and quarantines the agent if it calls for that.
-pub fn apply_effects(
+pub fn history_key(agent_id: &AgentId) -> Key<BehaviourHistory> {
+    Key::new("history", agent_id)
+}
+
+pub fn not_enrolled() -> Error {
+    Error::invalid_identity("the agent is not enrolled")
+}
+
+pub fn unknown_agent(agent_id: &str) -> Error {
+    Error::new(
+        ErrorKind::NotFound,
+        format!("no agent has the id '{}'", printable(agent_id, 200)),
+    )
+}
+
+/// Appends one audit entry for each change.
+pub fn audit_trust_changes(
+    txn: &mut Txn<'_>,
+    agent_id: &AgentId,
+    changes: &[TrustChange],
+) -> Result<(), Error> {
+    changes.iter().try_for_each(|change| {
+        txn.audit(Some(agent_id), &to_audit_event(change)?)
+            .map(drop)
+    })
+}
+
+/// Audits the changes in `effects`, and quarantines the agent if they require it. The caller saves
+/// the agent.
+pub fn apply_trust_effects(
     txn: &mut Txn<'_>,
     id: &AgentId,
     agent: &mut Agent,
     effects: &TrustEffects,
     policy: &Policy,
 ) -> Result<(), Error> {
-    audit_changes(txn, id, &effects.changes)?;
+    audit_trust_changes(txn, id, &effects.changes)?;
     if effects.quarantine {
         let reason = Some(format!("its score fell below {}", policy.quarantine_below));
         let stop = Stop {
@@ -146,7 +138,8 @@ pub fn apply_effects(
     Ok(())
 }
 
-/// Stops an agent for any cause, freezes its score and audits that. The caller saves the agent.
+/// Activates the agent's kill switch, freezes its score, and audits both. The caller saves the
+/// agent.
 pub fn stop_agent(
     txn: &mut Txn<'_>,
     id: &AgentId,
@@ -155,12 +148,28 @@ pub fn stop_agent(
     policy: &Policy,
 ) -> Result<(), Error> {
     let changes = agent.standing.pause(txn.now(), policy);
-    audit_changes(txn, id, &changes)?;
+    audit_trust_changes(txn, id, &changes)?;
     activate_and_audit(txn, Some(id), &mut agent.switch, stop)?;
     agent.switch.last_thrown_at = agent.switch.last_thrown_at.max(agent.issued_ahead);
     Ok(())
 }
 
-pub fn history_key(agent_id: &AgentId) -> Key<BehaviourHistory> {
-    Key::new("history", agent_id)
+/// Converts a change to an audit event. A change serializes with a `type` member, for `attp
+/// simulate`. That member is removed here, because the audit entry adds its own.
+fn to_audit_event(change: &TrustChange) -> Result<AuditEvent, Error> {
+    let entry_type = match change {
+        TrustChange::Grant { .. } => AuditEntryType::Grant,
+        TrustChange::Ceiling { .. } => AuditEntryType::Ceiling,
+        TrustChange::Level { .. } => AuditEntryType::Level,
+        TrustChange::Attestation { .. } => AuditEntryType::Attestation,
+        TrustChange::Approval => AuditEntryType::Approval,
+        TrustChange::Penalty { .. } => AuditEntryType::Penalty,
+        TrustChange::Anomaly(_) => AuditEntryType::Anomaly,
+        TrustChange::Dismissal { .. } => AuditEntryType::Dismissal,
+    };
+    let mut fields = serde_json::to_value(change).map_err(Error::internal)?;
+    if let Some(members) = fields.as_object_mut() {
+        members.remove("type");
+    }
+    Ok(entry_type.with(fields))
 }

@@ -1,4 +1,5 @@
-//! An agent with all three kill switches above it, as read for one request and never cached.
+//! An agent together with the three kill switches that apply to it: its own, its principal's and
+//! the global freeze. This state is read for each request and never cached.
 
 use std::sync::Arc;
 
@@ -11,18 +12,18 @@ use crate::error::{Error, ErrorCode, ErrorKind};
 use crate::ids::{AgentId, PrincipalId};
 use crate::txn::{Snapshot, Txn};
 
-/// How often the agent, its principal and everything had been stopped at some moment.
+/// The [`KillSwitch::count`] of the agent, of its principal and of the freeze, in that order.
 pub type StopCounts = [u64; 3];
 
 pub struct AgentState {
-    /// A copy: a use case that changes it puts it back.
+    /// A copy. A caller that changes it must save it.
     pub agent: Agent,
     pub principal: Arc<Principal>,
     pub freeze: Arc<FreezeState>,
 }
 
 impl AgentState {
-    /// What `load` and `from_snapshot` read.
+    /// The keys that [`load`](Self::load) and [`from_snapshot`](Self::from_snapshot) read.
     pub fn keys(principal: &PrincipalId, agent_id: &AgentId) -> Vec<String> {
         vec![
             Agent::key(agent_id).into_name(),
@@ -31,13 +32,16 @@ impl AgentState {
         ]
     }
 
-    /// `None` for an agent that is not enrolled.
+    /// Returns `None` if the agent is not enrolled.
     pub fn load(txn: &mut Txn<'_>, agent_id: &AgentId) -> Result<Option<Self>, Error> {
-        let agent = txn.cloned(&Agent::key(agent_id))?;
-        agent.map(|agent| Self::around(txn, agent)).transpose()
+        let agent = txn.get_cloned(&Agent::key(agent_id))?;
+        agent
+            .map(|agent| Self::load_with_agent(txn, agent))
+            .transpose()
     }
 
-    pub fn around(txn: &mut Txn<'_>, agent: Agent) -> Result<Self, Error> {
+    /// Loads the principal and the freeze for an agent that the caller already has.
+    pub fn load_with_agent(txn: &mut Txn<'_>, agent: Agent) -> Result<Self, Error> {
         Ok(Self {
             agent,
             principal: txn
@@ -48,24 +52,29 @@ impl AgentState {
     }
 
     pub fn from_snapshot(
-        read: &Snapshot,
+        snapshot: &Snapshot,
         principal: &PrincipalId,
         agent_id: &AgentId,
     ) -> Result<Option<Self>, Error> {
-        let Some(agent) = read.get(&Agent::key(agent_id))? else {
+        let Some(agent) = snapshot.get(&Agent::key(agent_id))? else {
             return Ok(None);
         };
         Ok(Some(Self {
             agent,
-            principal: Arc::new(read.get(&Principal::key(principal))?.unwrap_or_default()),
-            freeze: Arc::new(read.get(&FreezeState::key())?.unwrap_or_default()),
+            principal: Arc::new(
+                snapshot
+                    .get(&Principal::key(principal))?
+                    .unwrap_or_default(),
+            ),
+            freeze: Arc::new(snapshot.get(&FreezeState::key())?.unwrap_or_default()),
         }))
     }
 
-    /// The stop's own reason is for its owner and the audit chain, not for the agent.
+    /// Fails if any of the three kill switches is active. The error omits the stop's `reason`,
+    /// which is meant for the agent's owner and the audit chain, not for the agent.
     pub fn check_running(&self) -> Result<(), Error> {
-        let whose = ["the agent", "the agent's principal", "every agent"];
-        for (who, switch) in whose.into_iter().zip(self.switches()) {
+        let subjects = ["the agent", "the agent's principal", "every agent"];
+        for (who, switch) in subjects.into_iter().zip(self.switches()) {
             if let Some(stop) = &switch.stop {
                 let (what, remedy) = match stop.kind {
                     StopKind::Kill => ("killed", "a person must reactivate it"),
@@ -82,14 +91,15 @@ impl AgentState {
         Ok(())
     }
 
-    /// A suspension for failed challenges holds only at the client where they failed.
-    pub fn check_welcome_at(&self, client_id: &str) -> Result<(), Error> {
+    /// Fails if the agent is suspended at this client. A suspension for failed challenges applies
+    /// only at the client where they failed.
+    pub fn check_not_suspended_at(&self, client_id: &str) -> Result<(), Error> {
         if self
             .agent
             .challenges
             .suspended_at
             .iter()
-            .any(|at| at == client_id)
+            .any(|client| client == client_id)
         {
             return Err(stopped("the agent failed too many challenges at this client, and is suspended here until its principal reactivates it".into()));
         }
@@ -100,13 +110,15 @@ impl AgentState {
         self.switches().map(|switch| switch.count)
     }
 
-    /// Rises with every stop of any of the three, and whenever their tokens are ended.
-    pub fn stop_count(&self) -> u64 {
+    /// The sum of the three counts. It rises whenever one of the switches is activated or
+    /// invalidates its tokens.
+    pub fn total_stop_count(&self) -> u64 {
         self.stop_counts().iter().sum()
     }
 
-    /// For one of our tokens, which carries the counts that it was minted under.
-    pub fn check_minted_under(&self, counts: StopCounts) -> Result<(), Error> {
+    /// Checks one of our own tokens, which carries the stop counts from when it was issued. Fails
+    /// if the agent is stopped, or has been since then.
+    pub fn check_stop_counts(&self, counts: StopCounts) -> Result<(), Error> {
         self.check_running()?;
         if counts == self.stop_counts() {
             Ok(())
@@ -115,22 +127,27 @@ impl AgentState {
         }
     }
 
-    /// For another issuer's token. `iat` counts whole seconds, so a tie goes to the stop.
-    pub fn check_issued_at(&self, issued_at: Time) -> Result<(), Error> {
+    /// Checks another issuer's token. Fails if the agent is stopped, or has been since `issued_at`.
+    /// `iat` has whole seconds, so a token from the same second as a stop is refused.
+    pub fn check_not_stopped_since(&self, issued_at: Time) -> Result<(), Error> {
         self.check_running()?;
-        let mut thrown = self
+        let mut activations = self
             .switches()
             .into_iter()
             .filter_map(|switch| switch.last_thrown_at);
-        if thrown.any(|at| issued_at.seconds() <= at.seconds()) {
+        if activations.any(|at| issued_at.seconds() <= at.seconds()) {
             return Err(predates_stop());
         }
         Ok(())
     }
 
-    /// A credential with no time, or one that is yet to be made, is judged by the present stops alone.
-    pub fn check_unstopped(&self, issued_at: Option<Time>) -> Result<(), Error> {
-        issued_at.map_or_else(|| self.check_running(), |at| self.check_issued_at(at))
+    /// Checks a credential that may have no issue time, or may not be issued yet. With `None`, only
+    /// the stops that are active now are checked.
+    pub fn check_not_stopped(&self, issued_at: Option<Time>) -> Result<(), Error> {
+        issued_at.map_or_else(
+            || self.check_running(),
+            |at| self.check_not_stopped_since(at),
+        )
     }
 
     fn switches(&self) -> [&KillSwitch; 3] {

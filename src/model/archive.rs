@@ -9,18 +9,22 @@ use crate::txn::Key;
 /// How far a chain has been archived.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ArchiveProgress {
+    /// The last archived entry's position and hash.
     pub end: ChainLink,
-    /// How many of its stored checkpoints.
+    /// How many of the chain's stored checkpoints have been archived.
     pub checkpoints: u64,
-    /// The length of the log of segments.
+    /// The number of entries in the chain's [`segment_log`].
     pub segments: u64,
 }
 
+/// One archive file, which holds a range of a chain's entries.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ArchiveSegment {
+    /// The position of the file's first entry.
     pub first: u64,
+    /// The position of the file's last entry.
     pub last: u64,
-    /// Within the archive's folder.
+    /// The file's path, relative to the archive folder.
     pub file: String,
     pub bytes: u64,
     #[serde(with = "hex")]
@@ -33,6 +37,7 @@ impl ArchiveProgress {
     }
 }
 
+/// The name of the log that lists a chain's [`ArchiveSegment`]s.
 pub fn segment_log(chain: &str) -> String {
     format!("segments:{chain}")
 }

@@ -6,7 +6,7 @@ use crate::clock::Time;
 use crate::ids::AgentId;
 use crate::txn::Key;
 
-/// What an agent has declared, and who vouched for it.
+/// The code digest that an agent has declared, and who attested it.
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 #[schema(as = Attested)]

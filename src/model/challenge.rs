@@ -17,16 +17,21 @@ pub struct Challenge {
     pub expires_at: Time,
 }
 
-/// An agent's wrong answers. A client relays strangers' attempts, so each counts only its own.
+/// An agent's failed challenge responses. A client relays attempts that anyone can make, so
+/// failures are counted separately for each client.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ChallengeFailures {
+    /// The number of consecutive failures, by client id.
     pub in_a_row: BTreeMap<String, u32>,
+    /// The ids of the clients at which the agent is suspended.
     pub suspended_at: Vec<String>,
 }
 
+/// A challenge that is waiting for its response.
 #[derive(Serialize, Deserialize)]
 pub struct IssuedChallenge {
+    /// The id of the client that requested the challenge.
     pub client: String,
     pub challenge: Challenge,
 }
@@ -42,8 +47,9 @@ impl IssuedChallenge {
         Key::new("challenge", challenge)
     }
 
-    /// In the agent's partition, so that it is used up in the commit that judges it.
-    pub fn use_key(&self) -> Key<()> {
+    /// The key of the marker that this challenge has been answered. It is in the agent's partition,
+    /// so the challenge is consumed in the same commit that records the result.
+    pub fn consumed_key(&self) -> Key<()> {
         Key::new("answered", &self.challenge.challenge)
     }
 }

@@ -2,51 +2,56 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::decision::Ruling;
+use super::decision::ReviewerRuling;
 use crate::crypto;
 use crate::gates::sanctions::ScreeningHit;
 use crate::ids::PrincipalId;
 use crate::txn::Key;
 
-/// All that is cleared for one counterparty.
+/// The sanctions list entries that have been cleared for one counterparty.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(default)]
-pub struct Clearance {
+#[schema(as = Clearance)]
+pub struct SanctionsClearance {
     pub counterparty: String,
     pub entries: Vec<ClearedEntry>,
 }
 
+/// A sanctions list entry that a reviewer found not to be the counterparty.
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct ClearedEntry {
     pub list: String,
     pub id: String,
     pub name: String,
-    pub ruling: Ruling,
+    pub ruling: ReviewerRuling,
 }
 
-impl Clearance {
+impl SanctionsClearance {
     pub fn key(principal: &PrincipalId, counterparty: &str) -> Key<Self> {
-        Self::key_of(&Self::id(principal, counterparty))
+        Self::key_for_id(&Self::id(principal, counterparty))
     }
 
-    /// An id may be given to another party later, so the name must be the one that was reviewed.
+    /// Whether `hit` has been cleared. A list may later reuse an id for another party, so the name
+    /// must also be the one that was reviewed.
     pub fn covers(&self, hit: &ScreeningHit) -> bool {
         let mut entries = self.entries.iter();
         entries.any(|it| it.list == hit.list && it.id == hit.id && it.name == hit.name)
     }
 
-    /// Case and spacing do not make another counterparty. Any other difference does.
+    /// The id of a principal's clearance for a counterparty. It ignores case and spacing in the
+    /// name, and nothing else.
     pub fn id(principal: &PrincipalId, counterparty: &str) -> String {
         let words: Vec<_> = counterparty.split_whitespace().collect();
         let name = words.join(" ").to_lowercase();
         crypto::base64url(crypto::sha256(format!("{principal}\n{name}")))
     }
 
-    pub fn key_of(id: &str) -> Key<Self> {
+    pub fn key_for_id(id: &str) -> Key<Self> {
         Key::new("clearance", id)
     }
 
-    pub fn index(principal: &PrincipalId) -> String {
+    /// The name of the index of a principal's clearances.
+    pub fn index_name(principal: &PrincipalId) -> String {
         format!("clearances:{principal}")
     }
 }
@@ -62,13 +67,13 @@ mod tests {
             list: "own.csv".into(),
             id: "7".into(),
             name: "Zoe Vorpal".into(),
-            ruling: Ruling {
+            ruling: ReviewerRuling {
                 by: Manager::Operator("ops".into()),
                 at: crate::clock::Time::default(),
                 reason: None,
             },
         };
-        let clearance = Clearance {
+        let clearance = SanctionsClearance {
             counterparty: "Z. Vorpal".into(),
             entries: vec![cleared],
         };

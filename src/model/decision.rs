@@ -1,4 +1,4 @@
-//! A decision as it is answered and as it is kept.
+//! The stored record of a decision on an action, with its id and status.
 
 use std::sync::Arc;
 
@@ -16,13 +16,15 @@ use crate::trust::{
 };
 use crate::txn::{Key, Transactions, Txn};
 
+/// The number of hex digits of the timestamp that starts a [`DecisionId`].
 const TIME_DIGITS: usize = 12;
 
-/// It begins with its time, so ids sort by age, and ends with its principal, so one read finds
-/// its record.
+/// A decision's id. It starts with the time, so ids sort by age, and ends with the encoded
+/// principal, so the decision can be found with one read.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct DecisionId(pub String);
 
+/// The result of compliance screening.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "SCREAMING_SNAKE_CASE")]
 #[schema(as = Compliance)]
@@ -34,7 +36,7 @@ pub enum ComplianceResult {
     NotScreened,
 }
 
-/// Where an action stands. An allowed one is `pending` until its outcome is reported.
+/// The status of an action. An allowed action is `pending` until its outcome is reported.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 #[schema(as = Status)]
@@ -51,69 +53,81 @@ pub enum ActionStatus {
     Reversed,
 }
 
-/// What was asked is in the envelope at `position`, and is not stored twice.
+/// A decision and what has happened to it since. The request itself is stored only in the audit
+/// envelope at `position`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ActionRecord {
+    /// The id of the client that asked for the decision.
     pub client: String,
     pub agent: AgentId,
+    /// The agents on whose behalf `agent` acted. The spend counts against them too.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub delegators: Vec<AgentId>,
+    /// The request's `actionId`, which is its idempotency key.
     pub action_id: String,
-    /// The id of the client's attempt, by which it may cancel.
+    /// The id of the client's attempt, which the client uses to cancel it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub attempt: Option<String>,
+    /// When the action was last decided.
     pub at: Time,
-    /// When the record may be forgotten.
+    /// When the record expires.
     pub until: Time,
+    /// The position of the decision's envelope in the principal's audit chain.
     pub position: u64,
+    /// The level at which the action was decided.
     pub level: Level,
+    /// What was left of the daily limit after the decision, in cents.
     pub remaining: u64,
     pub compliance: ComplianceResult,
+    /// Why the action was denied or held. `None` if it was allowed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub refusal: Option<ActionRefusal>,
+    /// What an allowed action was counted as, and its outcome once that is reported.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub booking: Option<BookedAction>,
+    /// Present if the action is or was held for review.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub review: Option<ReviewHold>,
+    /// The anomaly that the action raised, if any.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub flag: Option<AnomalyFlag>,
+    /// Present once a reviewer has dismissed `flag`.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub dismissal: Option<Ruling>,
-    /// A reviewer has cleared every sanctions match that denied it.
+    pub dismissal: Option<ReviewerRuling>,
+    /// Whether a reviewer has cleared every sanctions match that denied the action.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub cleared: bool,
 }
 
-/// The hold on an action.
+/// The review state of a held action.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ReviewHold {
-    /// For a ruling, and after an approval for the repeat.
+    /// The deadline for a ruling. After an approval, the deadline for sending the action again.
     pub deadline: Time,
     pub approved: bool,
-    pub ruling: Option<Ruling>,
+    /// Present once a reviewer has approved or rejected the action.
+    pub ruling: Option<ReviewerRuling>,
+    /// Whether the hold's expiry has been written to the audit chain.
     pub expiry_audited: bool,
     /// The action's `details`, as JSON.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub details: Option<String>,
-    /// Why gates asked for this review. An approval lifts no other request of theirs, unless this
-    /// is `None`, as in a hold from before it was noted.
+    /// The reasons for which gates asked for this review. An approval overrides only these. `None`
+    /// in holds stored without this field, whose approval overrides any gate's request for review.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub gate_reasons: Option<Vec<String>>,
 }
 
+/// Who decided a review, when and why.
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
-pub struct Ruling {
+#[schema(as = Ruling)]
+pub struct ReviewerRuling {
     pub by: Manager,
     #[schema(value_type = String, format = DateTime)]
     pub at: Time,
     pub reason: Option<String>,
-}
-
-/// Whose chain holds the envelope of the decision with this id.
-pub fn principal_of_decision(id: &str) -> Result<PrincipalId, Error> {
-    DecisionId(id.to_owned()).principal()
 }
 
 impl DecisionId {
@@ -125,7 +139,7 @@ impl DecisionId {
         Self(format!("{:0TIME_DIGITS$x}{random}-{principal}", now.ms()))
     }
 
-    /// An id that no decision can have is not found, like any other unknown one.
+    /// Decodes the principal. A malformed id gives the same not-found error as an unknown one.
     pub fn principal(&self) -> Result<PrincipalId, Error> {
         let parts = self
             .0
@@ -136,10 +150,10 @@ impl DecisionId {
         principal
             .filter(|id| check_principal_id(id).is_ok())
             .map(PrincipalId::new)
-            .ok_or_else(|| self.unknown())
+            .ok_or_else(|| self.not_found())
     }
 
-    pub fn made_at(&self) -> Time {
+    pub fn created_at(&self) -> Time {
         let digits = self.0.get(..TIME_DIGITS).unwrap_or_default();
         Time::from_ms(i64::from_str_radix(digits, 16).unwrap_or(0))
     }
@@ -148,7 +162,7 @@ impl DecisionId {
         Key::new("action", &self.0)
     }
 
-    pub fn unknown(&self) -> Error {
+    pub fn not_found(&self) -> Error {
         Error::new(
             ErrorKind::NotFound,
             format!("no decision has the id '{}'", printable(&self.0, 200)),
@@ -157,14 +171,14 @@ impl DecisionId {
 }
 
 impl ActionRecord {
-    /// `None` once its time is up, whether or not the store has dropped it yet.
+    /// Returns `None` for an expired record, even if the store has not dropped it yet.
     pub fn load(txn: &mut Txn<'_>, id: &DecisionId) -> Result<Option<Self>, Error> {
         Ok(txn
-            .cloned(&id.key())?
+            .get_cloned(&id.key())?
             .filter(|record| txn.now() < record.until))
     }
 
-    /// As [`load`](Self::load), outside a transaction.
+    /// Like [`load`](Self::load), but outside a transaction.
     pub async fn read(
         transactions: &Arc<Transactions>,
         id: &DecisionId,
@@ -180,18 +194,19 @@ impl ActionRecord {
         txn.put_until(id.key(), self, until);
     }
 
-    pub fn has_open_match(&self) -> bool {
+    /// Whether the action was denied for a sanctions match that has not been cleared.
+    pub fn has_uncleared_match(&self) -> bool {
         let code = self.refusal.as_ref().map(|refusal| refusal.code);
         code == Some(RefusalCode::SanctionsMatch) && !self.cleared
     }
 
-    /// It was allowed, and has not been reported as failed.
+    /// Whether the action was allowed and has not been reported as failed.
     pub fn may_have_run(&self) -> bool {
         let booking = self.booking.as_ref();
         booking.is_some_and(|booking| booking.outcome() != Some(ActionOutcome::Failed))
     }
 
-    /// An approval is used up only by an action that may have run.
+    /// Whether an approval is still valid. Only an action that may have run consumes its approval.
     pub fn has_unused_approval(&self, now: Time) -> bool {
         let review = self.review.as_ref();
         matches!(
@@ -224,6 +239,11 @@ impl ActionRecord {
     }
 }
 
+/// The principal whose audit chain holds the envelope of the decision with this id.
+pub fn principal_of_decision(id: &str) -> Result<PrincipalId, Error> {
+    DecisionId(id.to_owned()).principal()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -233,7 +253,7 @@ mod tests {
         let at = Time::from_ms(1_800_000_000_123);
         let id = DecisionId::new("Zoë & co/>>>", at);
         assert_eq!(
-            (id.principal().unwrap().as_str(), id.made_at()),
+            (id.principal().unwrap().as_str(), id.created_at()),
             ("Zoë & co/>>>", at)
         );
         for bad in ["", "x", "00-", "\0-cA", &DecisionId::new("system", at).0] {

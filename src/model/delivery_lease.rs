@@ -4,12 +4,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::txn::Key;
 
-/// Names the one replica that sends to a receiver, until the store drops it. Were two to send at
-/// once, events would only be repeated.
+/// Names the replica that delivers to a receiver, until the record expires. If two replicas ever
+/// deliver at once, the only effect is duplicate events.
 #[derive(Serialize, Deserialize)]
 pub struct DeliveryLease {
+    /// The random id of the replica that holds the lease.
     pub holder: [u8; 8],
-    /// For the other replicas' metrics.
+    /// The number of undelivered events, which the other replicas report in their metrics.
     pub backlog: u64,
 }
 

@@ -7,14 +7,16 @@ use super::manager::Manager;
 use crate::clock::Time;
 use crate::txn::Key;
 
-/// The global freeze, as each partition holds a copy of it.
+/// The global freeze. Each partition holds a copy, so a request reads it with its other records.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct FreezeState {
-    /// Rises with each freeze and unfreeze, so that a late copy never undoes a newer one.
+    /// Incremented by each freeze and unfreeze, so that a delayed copy never overwrites a newer
+    /// one.
     pub epoch: u64,
     pub switch: KillSwitch,
 }
 
+/// One operator's request to change the freeze, which is waiting for a second operator.
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 #[schema(as = Pending)]
@@ -25,10 +27,12 @@ pub struct PendingFreezeVote {
     pub expires_at: Time,
 }
 
+/// The authoritative freeze record, from which the partitions' copies are made.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct FreezeControl {
+    /// The state that every partition should have.
     pub decided: FreezeState,
-    /// The newest epoch that every partition is known to have.
+    /// The newest epoch that is known to have been copied to every partition.
     pub spread_epoch: u64,
     pub pending: Option<PendingFreezeVote>,
 }

@@ -1,7 +1,7 @@
-//! An agent's recent holds and rejections, which also bind other actions that are like them.
+//! An agent's recent holds and rejections, which also apply to similar actions.
 //!
-//! An approval fits one exact call. A hold or a rejection matches more widely, so that a new
-//! `actionId` or a changed memo does not get round it.
+//! An approval covers one exact call. A hold or a rejection also covers similar actions, so that a
+//! new `actionId` or a changed memo cannot bypass it.
 
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
@@ -16,33 +16,34 @@ use crate::trust::PriorReview;
 use crate::txn::{Key, Txn};
 
 pub const MAX_OPEN_HOLDS: usize = 100;
-/// How long a hold or a rejection binds like actions.
-const PRECEDENT_MS: i64 = DAY_MS;
+/// How long a hold or a rejection applies to similar actions.
+const SIMILAR_ACTION_WINDOW_MS: i64 = DAY_MS;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct AgentHolds {
-    /// In the order in which they were first held.
+    /// In the order in which the actions were first held.
     entries: Vec<HeldAction>,
 }
 
-/// A hash of what makes two actions alike: their name, counterparty and amount.
+/// A hash of an action's name, counterparty and amount. Actions with equal keys are similar.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct SimilarityKey(String);
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 struct HeldAction {
-    /// `None` if it could not be held.
+    /// `None` if the action needed a review but could not be held.
     decision: Option<DecisionId>,
     client: String,
     action_id: String,
+    /// Identifies the similar actions that this entry applies to.
     likeness: SimilarityKey,
-    /// A hash of the exact call.
+    /// A hash of the exact call, without its `actionId`.
     call: String,
     state: HoldState,
-    /// When the hold or its approval runs out.
+    /// When the hold or its approval expires.
     deadline: Time,
-    /// Until when like actions are held or denied.
+    /// Similar actions are held or denied until this time.
     binds_until: Time,
 }
 
@@ -55,9 +56,9 @@ enum HoldState {
 }
 
 impl SimilarityKey {
-    /// A message's `receiver` stands in for its counterparty. Case, spacing and punctuation make
-    /// no other party.
-    pub fn of(
+    /// An action with no counterparty and no amount uses its `receiver` instead. Case, spacing and
+    /// punctuation in the party's name are ignored.
+    pub fn new(
         action: &str,
         counterparty: Option<&str>,
         receiver: Option<&str>,
@@ -75,21 +76,22 @@ impl SimilarityKey {
 }
 
 impl AgentHolds {
-    /// It outlives a deleted agent, so the key does not name the agent.
+    /// The record remains after the agent is deleted, so the key has only a hash of its id.
     pub fn key(principal: &PrincipalId, agent_id: &AgentId) -> Key<Self> {
         Key::new("holds", &hashed_id(&format!("{principal}\n{agent_id}")))
     }
 
+    /// Loads the agent's holds, without those that have expired.
     pub fn load(txn: &mut Txn<'_>, agent_id: &AgentId) -> Result<Self, Error> {
         let mut holds = txn
-            .cloned(&Self::key(&txn.principal_id(), agent_id))?
+            .get_cloned(&Self::key(&txn.principal_id(), agent_id))?
             .unwrap_or_default();
-        holds.entries.retain(|held| txn.now() < held.kept_until());
+        holds.entries.retain(|held| txn.now() < held.expires_at());
         Ok(holds)
     }
 
     pub fn save(self, txn: &mut Txn<'_>, agent_id: &AgentId) {
-        match self.entries.iter().map(HeldAction::kept_until).max() {
+        match self.entries.iter().map(HeldAction::expires_at).max() {
             Some(until) => txn.put_until(Self::key(&txn.principal_id(), agent_id), self, until),
             None => txn.delete(Self::key(&txn.principal_id(), agent_id)),
         }
@@ -99,23 +101,26 @@ impl AgentHolds {
         self.entries.is_empty()
     }
 
+    /// Whether the agent has [`MAX_OPEN_HOLDS`] actions waiting for review.
     pub fn is_full(&self, now: Time) -> bool {
         let is_open = |held: &&HeldAction| held.state == HoldState::Open && now < held.deadline;
         self.entries.iter().filter(is_open).count() >= MAX_OPEN_HOLDS
     }
 
-    pub fn precedent(&self, likeness: &SimilarityKey, now: Time) -> PriorReview {
-        let binding = self.entries.iter();
-        let binding = binding.filter(|held| held.likeness == *likeness && now < held.binds_until);
-        let precedents = binding.map(|held| match held.state {
+    /// The strictest hold or rejection that applies to actions with this key.
+    pub fn prior_review(&self, likeness: &SimilarityKey, now: Time) -> PriorReview {
+        let applicable = self.entries.iter();
+        let applicable =
+            applicable.filter(|held| held.likeness == *likeness && now < held.binds_until);
+        let reviews = applicable.map(|held| match held.state {
             HoldState::Rejected => PriorReview::Rejected,
             HoldState::Open | HoldState::Approved => PriorReview::Held,
         });
-        precedents.max().unwrap_or_default()
+        reviews.max().unwrap_or_default()
     }
 
-    /// The ids under which this exact call is approved or held, the approved first.
-    pub fn action_ids_of(&self, call: &str, now: Time) -> Vec<&str> {
+    /// The `actionId`s under which this exact call is approved or held, approved ones first.
+    pub fn action_ids_for_call(&self, call: &str, now: Time) -> Vec<&str> {
         let same = self.entries.iter();
         let mut same: Vec<_> = same
             .filter(|held| {
@@ -126,26 +131,26 @@ impl AgentHolds {
         same.iter().map(|held| held.action_id.as_str()).collect()
     }
 
-    /// Notes an action that needs a person. One that is held only for its likeness to another
-    /// starts no new 24 hours, or a recurring payment would be held for ever.
-    pub fn open(
+    /// Records an action that needs a review. If a similar action is already held, this does not
+    /// start a new 24-hour window, because a recurring payment would then be held forever.
+    pub fn record_hold(
         &mut self,
         (id, record): (&DecisionId, &ActionRecord),
         likeness: SimilarityKey,
         call: String,
     ) {
-        let is_first = self.precedent(&likeness, record.at) == PriorReview::None;
+        let is_first = self.prior_review(&likeness, record.at) == PriorReview::None;
         match &record.review {
             Some(review) => {
-                let held = self.entry(record, likeness);
+                let held = self.find_or_insert(record, likeness);
                 (held.call, held.state, held.deadline) = (call, HoldState::Open, review.deadline);
                 held.decision = Some(id.clone());
                 if is_first {
-                    held.binds_until = record.at.plus_ms(PRECEDENT_MS);
+                    held.binds_until = record.at.plus_ms(SIMILAR_ACTION_WINDOW_MS);
                 }
             }
-            // It could not be held. Sending it again must not let it through either, as long as
-            // there is room to remember it.
+            // The action could not be held. Record it anyway, so that resending it does not get it
+            // allowed. Such entries are bounded, and the oldest is dropped first.
             None if is_first => {
                 let unheld = || {
                     self.entries
@@ -159,54 +164,61 @@ impl AgentHolds {
                 {
                     self.entries.remove(oldest);
                 }
-                self.entry(record, likeness).binds_until = record.at.plus_ms(PRECEDENT_MS);
+                self.find_or_insert(record, likeness).binds_until =
+                    record.at.plus_ms(SIMILAR_ACTION_WINDOW_MS);
             }
             None => {}
         }
     }
 
     pub fn approve(&mut self, record: &ActionRecord, deadline: Time) {
-        if let Some(held) = self.entries.iter_mut().rfind(|held| held.is_of(record)) {
+        if let Some(held) = self.entries.iter_mut().rfind(|held| held.is_for(record)) {
             (held.state, held.deadline) = (HoldState::Approved, deadline);
         }
     }
 
-    /// Gives the open holds on like actions that came after it, which fall with it. `likeness`
-    /// serves for a hold from before holds were noted here.
+    /// Marks the action as rejected, along with the open holds on similar actions that came after
+    /// it, and returns the ids of those. `likeness` is used only if the action has no entry here,
+    /// as with a hold that an earlier release stored.
     pub fn reject(
         &mut self,
         record: &ActionRecord,
         likeness: SimilarityKey,
         now: Time,
     ) -> Vec<DecisionId> {
-        let noted = self.entries.iter().rfind(|held| held.is_of(record));
-        let likeness = noted.map_or(likeness, |held| held.likeness.clone());
-        self.entry(record, likeness.clone());
-        let alike = self
+        let existing = self.entries.iter().rfind(|held| held.is_for(record));
+        let likeness = existing.map_or(likeness, |held| held.likeness.clone());
+        self.find_or_insert(record, likeness.clone());
+        let similar = self
             .entries
             .iter_mut()
             .filter(|held| held.likeness == likeness);
         let mut later = Vec::new();
-        for held in alike.skip_while(|held| !held.is_of(record)) {
-            let follows =
-                !held.is_of(record) && held.state == HoldState::Open && now < held.deadline;
-            later.extend(held.decision.clone().filter(|_| follows));
-            if follows || held.is_of(record) {
-                (held.state, held.binds_until) = (HoldState::Rejected, now.plus_ms(PRECEDENT_MS));
+        for held in similar.skip_while(|held| !held.is_for(record)) {
+            let is_later_hold =
+                !held.is_for(record) && held.state == HoldState::Open && now < held.deadline;
+            later.extend(held.decision.clone().filter(|_| is_later_hold));
+            if is_later_hold || held.is_for(record) {
+                (held.state, held.binds_until) =
+                    (HoldState::Rejected, now.plus_ms(SIMILAR_ACTION_WINDOW_MS));
             }
         }
         later
     }
 
-    /// Lets actions that are like this approved one be judged on their own again.
-    pub fn unbind(&mut self, record: &ActionRecord) {
-        for held in self.entries.iter_mut().filter(|held| held.is_of(record)) {
+    /// Stops this approved action's hold from applying to similar actions.
+    pub fn release_similar(&mut self, record: &ActionRecord) {
+        for held in self.entries.iter_mut().filter(|held| held.is_for(record)) {
             held.binds_until = Time::default();
         }
     }
 
-    fn entry(&mut self, record: &ActionRecord, likeness: SimilarityKey) -> &mut HeldAction {
-        let known = |held: &HeldAction| held.is_of(record) && held.likeness == likeness;
+    fn find_or_insert(
+        &mut self,
+        record: &ActionRecord,
+        likeness: SimilarityKey,
+    ) -> &mut HeldAction {
+        let known = |held: &HeldAction| held.is_for(record) && held.likeness == likeness;
         let found = self.entries.iter().position(known);
         let at = found.unwrap_or(self.entries.len());
         let held = found
@@ -222,11 +234,11 @@ impl AgentHolds {
 }
 
 impl HeldAction {
-    fn is_of(&self, record: &ActionRecord) -> bool {
+    fn is_for(&self, record: &ActionRecord) -> bool {
         self.client == record.client && self.action_id == record.action_id
     }
 
-    fn kept_until(&self) -> Time {
+    fn expires_at(&self) -> Time {
         self.deadline.max(self.binds_until)
     }
 }

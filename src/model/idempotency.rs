@@ -9,21 +9,25 @@ use crate::error::Error;
 use crate::ids::AgentId;
 use crate::txn::{Key, Txn};
 
-/// A request that arrives after this many later cancellations is decided, and stays counted.
+/// How many cancelled attempts are remembered. If an attempt's request arrives after this many
+/// later cancellations, it is decided as usual and its spend stays counted.
 const MAX_CANCELLED: usize = 64;
 
 /// The latest decision on an `actionId`.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct IdempotencyRecord {
-    /// `None` if an attempt was cancelled before any was decided.
+    /// `None` if an attempt was cancelled before any attempt was decided.
     pub decision: Option<DecisionId>,
+    /// A hash of the request's content, to detect an `actionId` that is reused for another action.
     #[serde(with = "hex")]
     pub fingerprint: Sha256,
-    /// `None` in a record from before actions had details, which fits any.
+    /// Identifies the request's `details`, and is empty if it had none. `None` in records stored
+    /// without this field, which match any details.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub details: Option<String>,
+    /// When the record expires.
     pub until: Time,
-    /// Attempts whose requests may still be on their way here.
+    /// The ids of cancelled attempts whose requests may still arrive, newest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub cancelled: Vec<String>,
 }
@@ -37,14 +41,18 @@ impl IdempotencyRecord {
         Key::new("repeat", &crypto::base64url(hash))
     }
 
-    /// An empty one once its time is up, whether or not the store has dropped it yet.
+    /// Returns an empty record if there is none or it has expired, even if the store has not
+    /// dropped it yet.
     pub fn load(txn: &mut Txn<'_>, key: &Key<Self>) -> Result<Self, Error> {
-        let record = txn.cloned(key)?.filter(|record| txn.now() < record.until);
+        let record = txn
+            .get_cloned(key)?
+            .filter(|record| txn.now() < record.until);
         Ok(record.unwrap_or_default())
     }
 
-    pub fn decided(&self, txn: &mut Txn<'_>) -> Result<Option<StoredDecision>, Error> {
-        // An agent id that was released may now be another principal's.
+    /// Loads the decision that this record points to.
+    pub fn load_decision(&self, txn: &mut Txn<'_>) -> Result<Option<StoredDecision>, Error> {
+        // If the agent id was released and claimed again, the decision may be another principal's.
         let is_own = |id: &&DecisionId| id.principal().is_ok_and(|it| it == txn.principal_id());
         let Some(id) = self.decision.as_ref().filter(is_own) else {
             return Ok(None);
@@ -52,8 +60,8 @@ impl IdempotencyRecord {
         Ok(ActionRecord::load(txn, id)?.map(|record| (id.clone(), record)))
     }
 
-    /// Keeps an attempt from being decided, should its request arrive after all.
-    pub fn bar(mut self, txn: &mut Txn<'_>, key: Key<Self>, attempt: &str, until: Time) {
+    /// Records `attempt` as cancelled, so that its request is refused if it arrives later.
+    pub fn cancel_attempt(mut self, txn: &mut Txn<'_>, key: Key<Self>, attempt: &str, until: Time) {
         if !self.cancelled.iter().any(|known| known == attempt) {
             self.cancelled.insert(0, attempt.to_owned());
             self.cancelled.truncate(MAX_CANCELLED);
@@ -64,7 +72,8 @@ impl IdempotencyRecord {
     }
 }
 
-/// False once a retry has taken over from this decision, with its approval.
+/// Whether `id` is still the latest decision on its `actionId`. It is not once a retry has replaced
+/// it and taken over its approval.
 pub fn is_latest_decision(
     txn: &mut Txn<'_>,
     id: &DecisionId,

@@ -1,4 +1,4 @@
-//! The stored list of signing keys, and the rules by which one follows another.
+//! The stored list of signing keys, and the rules for rotating and revoking them.
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -8,7 +8,8 @@ use crate::clock::Time;
 use crate::crypto::{KeyStorage, Signer, base64url};
 use crate::txn::Key;
 
-/// Oldest first. It is in the system scope, and is stored only from the first change.
+/// The signing keys, oldest first. The record is in the system partition, and is not stored until
+/// the keys first change.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KeyRing {
     pub keys: Vec<KeyRingEntry>,
@@ -19,22 +20,27 @@ pub struct KeyRingEntry {
     pub kid: String,
     /// The SubjectPublicKeyInfo, in base64url.
     pub public_key: String,
+    /// The configured key's signature over this public key, in base64url. Empty for the configured
+    /// key itself.
     pub endorsement: String,
-    /// Dropped once the key will never sign again.
+    /// Where or how the private key is kept. `None` once the key will never sign again.
     pub custody: Option<KeyStorage>,
-    /// Absent for the configured key.
+    /// When the key starts signing. `None` for the configured key, and for a key that was revoked
+    /// before it started.
     pub signs_from: Option<Time>,
+    /// When the key stops signing. `None` while it has no successor.
     pub signs_until: Option<Time>,
     pub revoked_at: Option<Time>,
 }
 
 impl KeyRing {
-    /// Each configured key has a ring of its own, so replacing that key starts afresh.
+    /// Each configured key has its own ring, so replacing the configured key starts a new ring.
     pub fn key(root: &dyn Signer) -> Key<Self> {
         Key::new("signing-keys", root.kid())
     }
 
-    pub fn of(root: &dyn Signer) -> Self {
+    /// A ring that has only the configured key.
+    pub fn from_configured_key(root: &dyn Signer) -> Self {
         Self {
             keys: vec![KeyRingEntry::new(
                 root,
@@ -48,54 +54,68 @@ impl KeyRing {
         self.keys.iter().find(|key| key.kid == kid)
     }
 
-    /// The key that signs at `now`, and then the one that is to follow it, if any.
-    pub fn live(&self, now: Time) -> impl Iterator<Item = &KeyRingEntry> {
-        self.keys.iter().filter(move |key| key.is_live(now))
+    /// The key that signs at `now`, followed by its successor if there is one.
+    pub fn current_and_next(&self, now: Time) -> impl Iterator<Item = &KeyRingEntry> {
+        self.keys
+            .iter()
+            .filter(move |key| key.is_current_or_next(now))
     }
 
     /// Whether revoking `kid` would leave no key to sign with.
-    pub fn depends_on(&self, kid: &str, now: Time) -> bool {
-        self.live(now).all(|key| key.kid == kid)
+    pub fn is_last_usable_key(&self, kid: &str, now: Time) -> bool {
+        self.current_and_next(now).all(|key| key.kid == kid)
     }
 
-    pub fn is_unsettled(&self, now: Time) -> bool {
-        let is_over = |key: &KeyRingEntry| key.custody.is_some() && !key.is_live(now);
-        self.keys.iter().any(is_over)
+    /// Whether a key's signing period has ended while its private key is still stored.
+    pub fn has_expired_private_key(&self, now: Time) -> bool {
+        let is_expired = |key: &KeyRingEntry| key.custody.is_some() && !key.is_current_or_next(now);
+        self.keys.iter().any(is_expired)
     }
 
-    /// Forgets the private key whose time is over. Gives the audit entry if there was one.
-    pub fn settle(&mut self, now: Time) -> Option<AuditEvent> {
-        let successor = self.live(now).next()?.kid.clone();
-        let mut held = self.keys.iter_mut().filter(|key| key.custody.is_some());
-        let over = held.find(|key| !key.is_live(now))?;
-        over.custody = None;
-        Some(activated(&successor, &over.kid, over.signs_until))
+    /// Drops the private key whose signing period has ended, if there is one, and returns the audit
+    /// event for its successor's activation.
+    pub fn drop_expired_private_key(&mut self, now: Time) -> Option<AuditEvent> {
+        let successor = self.current_and_next(now).next()?.kid.clone();
+        let mut with_private_key = self.keys.iter_mut().filter(|key| key.custody.is_some());
+        let expired = with_private_key.find(|key| !key.is_current_or_next(now))?;
+        expired.custody = None;
+        Some(key_activated_event(
+            &successor,
+            &expired.kid,
+            expired.signs_until,
+        ))
     }
 
+    /// Adds a key that takes over from the newest one at `signs_from`.
     pub fn add(&mut self, mut key: KeyRingEntry, signs_from: Time) {
-        self.end_last_at(Some(signs_from));
+        self.set_newest_signs_until(Some(signs_from));
         key.signs_from = Some(signs_from);
         self.keys.push(key);
     }
 
-    /// If the key was signing, the next takes over now, and this gives the audit entry for that.
+    /// Revokes a key. If it was the one signing, its successor takes over at once, and the audit
+    /// event for that activation is returned.
     pub fn revoke(&mut self, kid: &str, now: Time) -> Option<AuditEvent> {
-        let was_signing = self.live(now).next()?.kid == kid;
+        let was_signing = self.current_and_next(now).next()?.kid == kid;
         let key = self.keys.iter_mut().find(|key| key.kid == kid)?;
         key.revoked_at = Some(now);
         key.custody.take()?;
         if !was_signing {
             key.signs_from = None;
-            self.end_last_at(None);
+            self.set_newest_signs_until(None);
             return None;
         }
         key.signs_until = Some(now);
-        let next = self.keys.iter_mut().find(|key| key.is_live(now))?;
+        let next = self
+            .keys
+            .iter_mut()
+            .find(|key| key.is_current_or_next(now))?;
         next.signs_from = Some(now);
-        Some(activated(&next.kid, kid, Some(now)))
+        Some(key_activated_event(&next.kid, kid, Some(now)))
     }
 
-    fn end_last_at(&mut self, until: Option<Time>) {
+    /// Sets `signs_until` on the newest key that still has its private key.
+    fn set_newest_signs_until(&mut self, until: Option<Time>) {
         if let Some(last) = self.keys.iter_mut().rfind(|key| key.custody.is_some()) {
             last.signs_until = until;
         }
@@ -115,11 +135,12 @@ impl KeyRingEntry {
         }
     }
 
-    pub fn is_live(&self, now: Time) -> bool {
+    /// Whether the key signs at `now` or is scheduled to.
+    pub fn is_current_or_next(&self, now: Time) -> bool {
         self.custody.is_some() && self.signs_until.is_none_or(|until| now < until)
     }
 }
 
-fn activated(kid: &str, replaces: &str, at: Option<Time>) -> AuditEvent {
+fn key_activated_event(kid: &str, replaces: &str, at: Option<Time>) -> AuditEvent {
     AuditEntryType::KeyActivated.with(json!({"kid": kid, "replaces": replaces, "at": at}))
 }

@@ -12,17 +12,21 @@ use crate::ids::AgentId;
 use crate::txn::Txn;
 
 array_form! {
-    /// A kill switch.
+    /// Stops agents while it is active, and keeps their earlier tokens invalid afterwards.
     #[derive(Clone, Debug, Default, Deserialize)]
     pub struct KillSwitch {
+        /// The stop in force. `None` if the switch was never activated or has been lifted.
         pub stop: Option<Stop>,
-        /// How often it has been thrown. Our tokens carry this, and end when it changes.
+        /// How many times the switch has been activated or has invalidated tokens. Our tokens carry
+        /// this number, and become invalid when it changes.
         pub count: u64,
-        /// When it was last thrown. Other issuers' tokens from before then stay dead.
+        /// When `count` last rose. Other issuers' tokens issued up to then stay invalid, even after
+        /// the stop is lifted.
         pub last_thrown_at: Option<Time>,
     }
 }
 
+/// Who activated a kill switch, when and why.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Stop {
     pub kind: StopKind,
@@ -43,14 +47,15 @@ pub enum StopKind {
 }
 
 impl KillSwitch {
-    /// A switch that is already thrown takes the newer stop, but an operator's hold stays theirs,
-    /// and a revocation stays one.
-    pub fn throw(&mut self, mut stop: Stop) {
-        self.end_tokens(stop.at);
-        if let Some(held) = &self.stop {
-            let revoked = [held.kind, stop.kind].contains(&StopKind::Revoke);
-            if held.is_by_operator() && !stop.is_by_operator() {
-                stop = held.clone();
+    /// Activates the switch and invalidates earlier tokens. If it is already active, the new stop
+    /// replaces the old one, with two exceptions: only an operator's stop replaces an operator's,
+    /// and the kind is `Revoke` if either stop's is.
+    pub fn activate(&mut self, mut stop: Stop) {
+        self.invalidate_tokens(stop.at);
+        if let Some(existing) = &self.stop {
+            let revoked = [existing.kind, stop.kind].contains(&StopKind::Revoke);
+            if existing.is_by_operator() && !stop.is_by_operator() {
+                stop = existing.clone();
             }
             if revoked {
                 stop.kind = StopKind::Revoke;
@@ -59,8 +64,8 @@ impl KillSwitch {
         self.stop = Some(stop);
     }
 
-    /// Ends every token issued until `at`, ours and other issuers'.
-    pub fn end_tokens(&mut self, at: Time) {
+    /// Invalidates every token issued up to `at`, both ours and other issuers'.
+    pub fn invalidate_tokens(&mut self, at: Time) {
         self.count += 1;
         self.last_thrown_at = self.last_thrown_at.max(Some(at));
     }
@@ -78,21 +83,24 @@ impl StopKind {
 }
 
 impl Stop {
-    /// Whether `by` may lift it.
-    pub fn yields_to(&self, by: &Manager) -> bool {
+    /// Only an operator may lift an operator's stop.
+    pub fn can_be_lifted_by(&self, by: &Manager) -> bool {
         by.is_operator() || !self.is_by_operator()
     }
 
-    /// Whether a kill by `by` would add something: an operator's keeps the principal from lifting it.
+    /// Whether a kill by `by` would strengthen this stop. An operator's kill does, because the
+    /// principal cannot lift it.
     pub fn is_outranked_by(&self, by: &Manager) -> bool {
         by.is_operator() && !self.is_by_operator()
     }
+
     pub fn is_by_operator(&self) -> bool {
         self.by.as_ref().is_some_and(Manager::is_operator)
     }
 }
 
-/// An entry with no agent is about the chain's own principal.
+/// Activates `switch`, audits the stop, and makes the commit wait for a replica of the store. With
+/// no `agent_id`, the audit entry is about the chain's own principal.
 pub fn activate_and_audit(
     txn: &mut Txn<'_>,
     agent_id: Option<&AgentId>,
@@ -106,7 +114,7 @@ pub fn activate_and_audit(
             .audit_entry_type()
             .with(json!({"by": stop.by, "reason": stop.reason})),
     )?;
-    switch.throw(stop);
+    switch.activate(stop);
     txn.await_replica();
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! A console session.
+//! The stored record of a console login session.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,14 +9,18 @@ use crate::txn::Key;
 
 #[derive(Serialize, Deserialize)]
 pub struct LoginSession {
+    /// The operator or principal who logged in.
     pub who: Manager,
+    /// When the session expires.
     pub until: Time,
-    /// The hash of the token or key, or of the OIDC settings. The session ends when that changes.
+    /// The hash of the token or API key used to log in, or of the OIDC settings. The session ends
+    /// when that credential or those settings change.
     #[serde(with = "hex")]
     pub basis: Sha256,
 }
 
-/// The store holds only a hash of the secret.
+/// The partition key and the record key of the session with this secret. The store holds only a
+/// hash of the secret.
 pub fn session_location(secret: &str) -> (String, Key<LoginSession>) {
     let hash = crypto::base64url(crypto::sha256(secret));
     (format!("\nsession {hash}"), Key::new("session", &hash))

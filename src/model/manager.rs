@@ -1,4 +1,4 @@
-//! An operator or a principal, as the author of a change.
+//! The operator or principal who makes a management call.
 
 use std::fmt;
 
@@ -8,7 +8,7 @@ use super::principal::unknown_principal;
 use crate::error::{Error, ErrorKind};
 use crate::ids::PrincipalId;
 
-/// Whoever holds a bearer token for the management routes.
+/// An operator or a principal: a caller of the management routes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(tag = "role", content = "id", rename_all = "camelCase")]
 pub enum Manager {
@@ -18,14 +18,15 @@ pub enum Manager {
 }
 
 impl Manager {
-    pub fn reaches(&self, principal: &str) -> bool {
+    /// An operator can access every principal, and a principal only itself.
+    pub fn can_access(&self, principal: &str) -> bool {
         match self {
             Self::Operator(_) => true,
             Self::Principal(own) => own.as_str() == principal,
         }
     }
 
-    /// The one principal that it reaches; `None` for an operator.
+    /// The only principal that this manager can access. `None` for an operator.
     pub fn principal(&self) -> Option<&PrincipalId> {
         match self {
             Self::Operator(_) => None,
@@ -47,15 +48,18 @@ impl Manager {
         ))
     }
 
-    /// The one principal that a list is to be of, if any: a principal sees only its own.
-    pub fn listed_principal<'a>(
+    /// The principal to filter a list by, or `None` for all. A principal is always limited to
+    /// itself, and asking for another gives a not-found error.
+    pub fn principal_filter<'a>(
         &'a self,
-        asked: Option<&'a str>,
+        requested: Option<&'a str>,
     ) -> Result<Option<&'a str>, Error> {
-        match (asked, self) {
-            (Some(asked), _) if !self.reaches(asked) => Err(unknown_principal(asked)),
+        match (requested, self) {
+            (Some(requested), _) if !self.can_access(requested) => {
+                Err(unknown_principal(requested))
+            }
             (None, Self::Principal(own)) => Ok(Some(own.as_str())),
-            (asked, _) => Ok(asked),
+            (requested, _) => Ok(requested),
         }
     }
 }

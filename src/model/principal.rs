@@ -13,17 +13,23 @@ use crate::trust::SharedSpend;
 use crate::txn::{Key, Txn};
 
 const MAX_PRINCIPAL_ID_BYTES: usize = 255;
+/// The index of all principal ids in a partition.
 pub const PRINCIPAL_INDEX: &str = "principals";
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Principal {
     pub created_at: Time,
-    /// The source whose `principal_claim` first named it. No other source's may.
+    /// The identity source whose `principal_claim` first named this principal. No other source's
+    /// `principal_claim` may name it.
     pub claimed_by: Option<String>,
     pub api_key_hash: Option<Sha256>,
+    /// A two-letter country code.
     pub jurisdiction: Option<String>,
+    /// What all of the principal's agents together may spend in 24 hours.
     pub daily_limit_cents: Option<u64>,
+    /// Whether the public trust query shows the principal's id and jurisdiction, and its agents'
+    /// history.
     pub public: bool,
     pub switch: KillSwitch,
 }
@@ -53,10 +59,10 @@ pub fn unknown_principal(id: &str) -> Error {
     )
 }
 
-/// The transaction's principal, saved now if it is new.
-pub fn principal_or_new(txn: &mut Txn<'_>) -> Result<Principal, Error> {
+/// Loads the transaction's principal, or creates and saves it if it does not exist.
+pub fn load_or_create_principal(txn: &mut Txn<'_>) -> Result<Principal, Error> {
     let id = txn.principal_id();
-    if let Some(principal) = txn.cloned(&Principal::key(&id))? {
+    if let Some(principal) = txn.get_cloned(&Principal::key(&id))? {
         return Ok(principal);
     }
     let principal = Principal {
@@ -64,10 +70,11 @@ pub fn principal_or_new(txn: &mut Txn<'_>) -> Result<Principal, Error> {
         ..Principal::default()
     };
     txn.put(Principal::key(&id), principal.clone());
-    txn.index(PRINCIPAL_INDEX, &id, true);
+    txn.set_index_member(PRINCIPAL_INDEX, &id, true);
     Ok(principal)
 }
 
-pub fn shared_key(principal: &PrincipalId) -> Key<SharedSpend> {
+/// Holds the combined spend of all of a principal's agents.
+pub fn shared_spend_key(principal: &PrincipalId) -> Key<SharedSpend> {
     Key::new("shared-spend", principal)
 }

@@ -1,7 +1,7 @@
-//! What is remembered of an agent id once an operator has released it.
+//! What is kept about an agent id after an operator has released it.
 //!
-//! Our tokens name an agent by its id alone. So the next agent with the id starts with a kill switch
-//! under which every token of the earlier ones has ended.
+//! Our tokens identify an agent only by its id. The next agent with the same id therefore starts
+//! with a kill switch state that invalidates every token of the earlier agents.
 
 use serde::{Deserialize, Serialize};
 
@@ -13,31 +13,36 @@ use crate::error::Error;
 use crate::ids::AgentId;
 use crate::txn::{Key, Txn};
 
-/// The part of a [`KillSwitch`] that ends tokens, without its stop.
+/// The part of a [`KillSwitch`] that invalidates tokens, without the stop itself.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct EndedTokens {
+pub struct TokenCutoff {
+    /// See [`KillSwitch::count`].
     count: u64,
+    /// See [`KillSwitch::last_thrown_at`].
     issued_until: Option<Time>,
 }
 
-/// Kept in the partition of the principal that lost the id, and in that of the one that claims it.
+/// Stored in the partition of the principal that lost the id, and in the partition of the principal
+/// that claims it next.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct ReleasedId {
-    pub ended: EndedTokens,
-    /// The former home, and until when it may not enrol the id. A request that looked up that home
-    /// before the release may still be in a queue.
+    /// Invalidates the tokens of the earlier agents with this id.
+    pub ended: TokenCutoff,
+    /// The former owner, and the time until which it may not enrol the id again. A request that
+    /// looked up that owner before the release may still be queued.
     pub fence: Option<(AgentOwner, Time)>,
 }
 
-impl EndedTokens {
-    pub fn by(switch: &KillSwitch) -> Self {
+impl TokenCutoff {
+    pub fn from_switch(switch: &KillSwitch) -> Self {
         Self {
             count: switch.count,
             issued_until: switch.last_thrown_at,
         }
     }
 
-    pub fn extend(&mut self, other: Self) {
+    /// Also invalidates the tokens that `other` does.
+    pub fn merge(&mut self, other: Self) {
         self.count = self.count.max(other.count);
         self.issued_until = self.issued_until.max(other.issued_until);
     }
@@ -56,6 +61,8 @@ impl ReleasedId {
         Key::new("released-id", &hashed_id(agent_id))
     }
 
+    /// Fails if the transaction's principal and `source` are the former owner, and `fence` has not
+    /// expired.
     pub fn check_may_enrol(&self, txn: &Txn<'_>, source: &str) -> Result<(), Error> {
         match &self.fence {
             Some((former, until))

@@ -20,13 +20,18 @@ pub enum ReviewQueue {
 }
 
 impl ReviewQueue {
-    pub fn set(self, txn: &mut Txn<'_>, id: &DecisionId, present: bool) {
-        for index in [self.index(None), self.index(Some(txn.partition_key()))] {
-            txn.index(&index, &id.0, present);
+    /// Adds the decision to this queue or removes it, in both the global index and the principal's.
+    pub fn set_membership(self, txn: &mut Txn<'_>, id: &DecisionId, present: bool) {
+        for index in [
+            self.index_name(None),
+            self.index_name(Some(txn.partition_key())),
+        ] {
+            txn.set_index_member(&index, &id.0, present);
         }
     }
 
-    pub fn index(self, principal: Option<&str>) -> String {
+    /// The name of this queue's index for one principal, or for all with `None`.
+    pub fn index_name(self, principal: Option<&str>) -> String {
         let name = match self {
             Self::Held => "held",
             Self::Anomalies => "anomalies",
@@ -38,11 +43,12 @@ impl ReviewQueue {
         )
     }
 
-    pub fn holds(self, record: &ActionRecord, now: Time) -> bool {
+    /// Whether `record` belongs in this queue at `now`.
+    pub fn includes(self, record: &ActionRecord, now: Time) -> bool {
         match self {
             Self::Held => record.status(now) == ActionStatus::Held,
             Self::Anomalies => record.flag.is_some() && record.dismissal.is_none(),
-            Self::Matches => record.has_open_match(),
+            Self::Matches => record.has_uncleared_match(),
         }
     }
 }

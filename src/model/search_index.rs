@@ -1,7 +1,7 @@
-//! The index by which agents are found by word, level or stop.
+//! The index for finding agents by word, level or stop state.
 //!
-//! Its members are a term, a line feed and an agent's id. They change only with the agent's name,
-//! level or stop.
+//! Each member is a term, a line feed and an agent id. An agent's members change only when its
+//! name, level or stop state does. Filter terms start with a tab, which no word term contains.
 
 use std::collections::BTreeSet;
 
@@ -15,12 +15,14 @@ use crate::trust::Level;
 use crate::txn::Txn;
 
 pub const SEARCH_INDEX: &str = "find";
-pub const TERM_CHARS: usize = 64;
-/// How many of a text's last words a search may begin at, besides its first.
-const LATER_WORDS: usize = 4;
-pub const STOPPED: &str = "\tstopped";
+pub const MAX_TERM_CHARS: usize = 64;
+/// A search matches from the start of a name or id, or from one of this many of its last words.
+const MAX_WORD_SUFFIXES: usize = 4;
+/// The filter term for stopped agents.
+pub const STOPPED_TERM: &str = "\tstopped";
 
 array_form! {
+    /// The level and stop state under which an agent is indexed and counted.
     #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
     pub struct SearchListing {
         pub level: Level,
@@ -32,12 +34,13 @@ impl SearchListing {
     fn terms(self, id: &str, name: Option<&str>) -> BTreeSet<String> {
         let mut terms = word_terms(id, name);
         terms.insert(format!("\t{}", self.level));
-        terms.extend(self.stopped.then(|| STOPPED.to_owned()));
+        terms.extend(self.stopped.then(|| STOPPED_TERM.to_owned()));
         terms
     }
 }
 
-/// Brings the index and the counts in line with `agent`, which the caller then saves.
+/// Updates the search index and the overview counts to match `agent` and `listing`. `None` removes
+/// the agent from both. The caller saves the agent afterwards.
 pub fn update_search_index(
     txn: &mut Txn<'_>,
     id: &AgentId,
@@ -57,15 +60,17 @@ pub fn update_search_index(
         it.map(|(listing, name)| listing.terms(id, name))
             .unwrap_or_default()
     });
-    let own_index = search_index_of(txn.partition_key());
+    let own_index = principal_search_index(txn.partition_key());
     for term in old.symmetric_difference(&new) {
         for index in [SEARCH_INDEX, &own_index] {
-            txn.index(index, &format!("{term}\n{id}"), new.contains(term));
+            txn.set_index_member(index, &format!("{term}\n{id}"), new.contains(term));
         }
     }
-    txn.tally(|tally| {
-        for (filed, step) in [(before, -1), (after, 1)] {
-            let Some((listing, _)) = filed else { continue };
+    txn.update_tally(|tally| {
+        for (indexed, step) in [(before, -1), (after, 1)] {
+            let Some((listing, _)) = indexed else {
+                continue;
+            };
             if let Some(count) = tally.levels.get_mut(usize::from(listing.level.number())) {
                 *count += step;
             }
@@ -74,32 +79,41 @@ pub fn update_search_index(
     })
 }
 
-pub fn search_index_of(principal: &str) -> String {
+/// The name of the search index that has only this principal's agents.
+pub fn principal_search_index(principal: &str) -> String {
     format!("{SEARCH_INDEX}:{principal}")
 }
 
-/// Each text from its start, and from each of its last words on.
+/// The word terms of an agent: its name and its id, and the suffixes of each that start at one of
+/// the last words.
 pub fn word_terms(id: &str, name: Option<&str>) -> BTreeSet<String> {
     let mut terms = BTreeSet::new();
     for text in name.into_iter().chain([id]) {
-        // Nobody searches by the middle of a UUID, and most ids are one.
+        // Most ids are UUIDs, and nobody searches for the middle of one.
         let is_random = text.len() >= 32 && text.chars().all(|c| c.is_ascii_hexdigit() || c == '-');
-        let gaps = text
+        let separators = text
             .char_indices()
             .rev()
             .filter(|(_, c)| !is_random && !c.is_alphanumeric());
-        let rests = gaps.filter_map(|(at, gap)| text.get(at + gap.len_utf8()..));
-        let words = rests.filter(|rest| rest.starts_with(char::is_alphanumeric));
-        terms.extend(words.take(LATER_WORDS).chain([text]).map(term_of));
+        let suffixes =
+            separators.filter_map(|(at, separator)| text.get(at + separator.len_utf8()..));
+        let words = suffixes.filter(|suffix| suffix.starts_with(char::is_alphanumeric));
+        terms.extend(
+            words
+                .take(MAX_WORD_SUFFIXES)
+                .chain([text])
+                .map(normalize_term),
+        );
     }
     terms
 }
 
-/// It holds no control character, so it is neither a filter's term nor the end of one.
-pub fn term_of(text: &str) -> String {
+/// Lowercases and truncates `text`. Control characters become spaces, so the result cannot be
+/// mistaken for a filter term or contain the separator.
+pub fn normalize_term(text: &str) -> String {
     let plain = text.chars().map(|c| if c.is_control() { ' ' } else { c });
     plain
         .flat_map(char::to_lowercase)
-        .take(TERM_CHARS)
+        .take(MAX_TERM_CHARS)
         .collect()
 }

@@ -1,7 +1,8 @@
-//! Hints that agents of different principals have one owner (attp-01 section 14.3).
+//! Hints that agents of different principals have the same owner (attp-01 section 14.3).
 //!
-//! An agent has up to two marks, for its address and for its rhythm, in an ordered index. Upkeep
-//! walks that index for marks that principals share. A hint costs the agents nothing.
+//! An agent has up to two fingerprints in an ordered index: one for its network address and one for
+//! the timing of its actions. Background upkeep scans the index for fingerprints that several
+//! principals share. A hint is only shown to operators, and does not penalise the agents.
 
 use serde::{Deserialize, Serialize};
 
@@ -13,39 +14,48 @@ use crate::error::Error;
 use crate::ids::AgentId;
 use crate::txn::{Key, Txn};
 
-/// Its members are a mark, a principal and an agent, with line feeds between them.
+/// Each member is a fingerprint, a principal id and an agent id, separated by line feeds.
 pub const FINGERPRINT_INDEX: &str = "marks";
-/// A day's rhythm is how this many bursts of actions began.
-const BURSTS: u8 = 5;
-/// The quiet before a burst. Without it, all agents that never rest would be in step.
+/// The timing fingerprint covers the first action of each of a day's first this many bursts.
+const BURSTS_PER_FINGERPRINT: u8 = 5;
+/// An action starts a burst only after this long with no action. Otherwise all agents that are
+/// constantly active would appear to be in lockstep.
 const QUIET_MINUTES: i64 = 3;
 const MAX_PRINCIPALS: usize = 6;
-const MAX_AGENTS_EACH: usize = 3;
+const MAX_AGENTS_PER_PRINCIPAL: usize = 3;
 
+/// A fingerprint that agents of several principals share.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SybilHint {
+    /// The fingerprint, as it appears in [`FINGERPRINT_INDEX`].
     pub mark: String,
     pub signal: SybilSignal,
-    /// The start of the last day on which it was found to hold.
+    /// The start of the last day on which the agents were seen to share it.
     pub seen: Time,
-    /// Some of the principals, each with some of its agents.
+    /// A bounded sample of the principals, each with a sample of its agents.
     pub parties: Vec<(String, Vec<String>)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum SybilSignal {
+    /// The agents got tokens from the same network address.
     Address,
+    /// The agents started the same actions in the same minutes of a day.
     Lockstep,
 }
 
+/// One agent's fingerprints.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct SybilFingerprints {
+    /// The indexed fingerprint of the agent's network address.
     #[serde(skip_serializing_if = "Option::is_none")]
     address: Option<IndexedFingerprint>,
+    /// The indexed timing fingerprint, from the last day that had enough bursts.
     #[serde(skip_serializing_if = "Option::is_none")]
     rhythm: Option<IndexedFingerprint>,
+    /// The timing fingerprint that is being built for the current day.
     #[serde(skip_serializing_if = "Option::is_none")]
     today: Option<ActivityPattern>,
 }
@@ -54,6 +64,7 @@ array_form! {
     #[derive(Clone, Copy, Debug, Deserialize)]
     pub struct IndexedFingerprint {
         hash: u64,
+        /// When the fingerprint was indexed.
         at: Time,
     }
 }
@@ -61,27 +72,30 @@ array_form! {
 array_form! {
     #[derive(Clone, Copy, Debug, Deserialize)]
     struct ActivityPattern {
-        /// Of the last action, since the epoch.
+        /// The time of the last action, in minutes since the Unix epoch.
         minute: i64,
+        /// How many of the day's bursts `hash` covers.
         bursts: u8,
+        /// A running hash of the minute, action and counterparty that started each burst.
         hash: u64,
     }
 }
 
-/// A keyed hash of where a request came from. The address itself is never stored.
+/// A keyed hash of a request's source address. The address itself is never stored.
 #[derive(Clone, Copy)]
 pub struct OriginHash(pub u64);
 
 impl OriginHash {
-    /// Marks an agent that has just been saved. At most once an hour, so that an agent with many
-    /// addresses does not keep the index busy.
-    pub fn note(self, txn: &mut Txn<'_>, agent_id: &AgentId) -> Result<(), Error> {
+    /// Sets the address fingerprint of an agent that has just been saved. It changes at most once
+    /// an hour, so that an agent with many addresses does not cause constant index writes.
+    pub fn record_for_agent(self, txn: &mut Txn<'_>, agent_id: &AgentId) -> Result<(), Error> {
         let (key, now) = (Agent::key(agent_id), txn.now());
-        let due =
-            |filed: IndexedFingerprint| filed.hash != self.0 && now.ms_since(filed.at) >= HOUR_MS;
+        let should_replace = |indexed: IndexedFingerprint| {
+            indexed.hash != self.0 && now.ms_since(indexed.at) >= HOUR_MS
+        };
         if let Some(agent) = txn
             .get(&key)?
-            .filter(|it| it.trail.marks.address.is_none_or(due))
+            .filter(|it| it.trail.marks.address.is_none_or(should_replace))
         {
             let mut agent = Agent::clone(&agent);
             index_fingerprint(
@@ -98,19 +112,20 @@ impl OriginHash {
 }
 
 impl SybilFingerprints {
-    pub(super) fn withdraw(self, txn: &mut Txn<'_>, agent_id: &AgentId) {
-        for (filed, signal) in [
+    pub(super) fn remove_from_index(self, txn: &mut Txn<'_>, agent_id: &AgentId) {
+        for (indexed, signal) in [
             (self.address, SybilSignal::Address),
             (self.rhythm, SybilSignal::Lockstep),
         ] {
-            if let Some(filed) = filed {
-                filed.set(txn, agent_id, signal, false);
+            if let Some(indexed) = indexed {
+                indexed.set_indexed(txn, agent_id, signal, false);
             }
         }
     }
 
-    /// Two agents get one mark if a UTC day's first bursts began alike, in the same minutes.
-    pub fn note_action(
+    /// Adds an action to the timing fingerprint. Two agents get the same fingerprint if their first
+    /// bursts of a UTC day started in the same minutes, with the same actions and counterparties.
+    pub fn record_action(
         &mut self,
         txn: &mut Txn<'_>,
         agent_id: &AgentId,
@@ -119,44 +134,47 @@ impl SybilFingerprints {
     ) {
         let minute = txn.now().ms().div_euclid(MINUTE_MS);
         let day_of = |minute: i64| minute.div_euclid(DAY_MS / MINUTE_MS);
-        let rhythm = self.today.get_or_insert(ActivityPattern {
+        let pattern = self.today.get_or_insert(ActivityPattern {
             minute: 0,
             bursts: 0,
             hash: 0,
         });
-        if day_of(minute) > day_of(rhythm.minute) {
-            (rhythm.bursts, rhythm.hash) = (0, 0);
+        if day_of(minute) > day_of(pattern.minute) {
+            (pattern.bursts, pattern.hash) = (0, 0);
         }
-        if rhythm.bursts < BURSTS && minute - rhythm.minute >= QUIET_MINUTES {
+        if pattern.bursts < BURSTS_PER_FINGERPRINT && minute - pattern.minute >= QUIET_MINUTES {
             let burst = format!(
                 "{} {minute} {action} {}",
-                rhythm.hash,
+                pattern.hash,
                 counterparty.unwrap_or_default()
             );
-            (rhythm.bursts, rhythm.hash) = (rhythm.bursts + 1, shortened(&crypto::sha256(burst)));
-            if rhythm.bursts == BURSTS {
+            (pattern.bursts, pattern.hash) =
+                (pattern.bursts + 1, truncate_hash(&crypto::sha256(burst)));
+            if pattern.bursts == BURSTS_PER_FINGERPRINT {
                 index_fingerprint(
                     txn,
                     agent_id,
                     &mut self.rhythm,
                     SybilSignal::Lockstep,
-                    rhythm.hash,
+                    pattern.hash,
                 );
             }
         }
-        rhythm.minute = minute.max(rhythm.minute);
+        pattern.minute = minute.max(pattern.minute);
     }
 }
 
 impl SybilHint {
-    pub fn names(&self, agent_id: &str) -> bool {
+    pub fn includes_agent(&self, agent_id: &str) -> bool {
         self.parties
             .iter()
             .flat_map(|(_, agents)| agents)
             .any(|id| id == agent_id)
     }
 
-    pub fn of_mark(mark: &str, now: Time) -> Option<Self> {
+    /// A hint with no parties yet. A timing fingerprint starts with its day and a space, and an
+    /// address fingerprint has no space. Returns `None` if the day cannot be parsed.
+    pub fn from_fingerprint(mark: &str, now: Time) -> Option<Self> {
         let (signal, day) = match mark.split_once(' ') {
             None => (SybilSignal::Address, now.ms().div_euclid(DAY_MS)),
             Some((day, _)) => (SybilSignal::Lockstep, day.parse().ok()?),
@@ -169,19 +187,23 @@ impl SybilHint {
         })
     }
 
-    /// A rhythm has a new mark each day, and the same agents are still one hint.
+    /// Whether this hint supersedes `older`. A timing fingerprint changes daily, so hints with the
+    /// same signal and the same agents count as one.
     pub fn replaces(&self, older: &Self) -> bool {
         self.mark == older.mark || (self.signal, &self.parties) == (older.signal, &older.parties)
     }
 
-    pub fn add(&mut self, principal: &str, agent: &str) {
+    /// Adds an agent to the sample, if there is room. Calls must be grouped by principal.
+    pub fn add_agent(&mut self, principal: &str, agent: &str) {
         let has_room = self.parties.len() < MAX_PRINCIPALS;
         match self
             .parties
             .last_mut()
             .filter(|(last, _)| last == principal)
         {
-            Some((_, agents)) if agents.len() < MAX_AGENTS_EACH => agents.push(agent.to_owned()),
+            Some((_, agents)) if agents.len() < MAX_AGENTS_PER_PRINCIPAL => {
+                agents.push(agent.to_owned());
+            }
             None if has_room => self
                 .parties
                 .push((principal.to_owned(), vec![agent.to_owned()])),
@@ -190,31 +212,20 @@ impl SybilHint {
     }
 }
 
-pub fn index_fingerprint(
-    txn: &mut Txn<'_>,
-    agent_id: &AgentId,
-    filed: &mut Option<IndexedFingerprint>,
-    signal: SybilSignal,
-    hash: u64,
-) {
-    let new = IndexedFingerprint {
-        hash,
-        at: txn.now(),
-    };
-    if let Some(old) = filed.replace(new) {
-        old.set(txn, agent_id, signal, false);
-    }
-    new.set(txn, agent_id, signal, true);
-}
-
 impl IndexedFingerprint {
-    fn set(self, txn: &mut Txn<'_>, agent_id: &AgentId, signal: SybilSignal, present: bool) {
+    fn set_indexed(
+        self,
+        txn: &mut Txn<'_>,
+        agent_id: &AgentId,
+        signal: SybilSignal,
+        present: bool,
+    ) {
         let Self { hash, at } = self;
         let mark = match signal {
             SybilSignal::Address => format!("{hash:016x}"),
             SybilSignal::Lockstep => format!("{} {hash:016x}", at.ms().div_euclid(DAY_MS)),
         };
-        txn.index(
+        txn.set_index_member(
             FINGERPRINT_INDEX,
             &format!("{mark}\n{}\n{agent_id}", txn.partition_key()),
             present,
@@ -222,20 +233,41 @@ impl IndexedFingerprint {
     }
 }
 
+/// Replaces the fingerprint in `indexed`, and updates the index to match.
+pub fn index_fingerprint(
+    txn: &mut Txn<'_>,
+    agent_id: &AgentId,
+    indexed: &mut Option<IndexedFingerprint>,
+    signal: SybilSignal,
+    hash: u64,
+) {
+    let new = IndexedFingerprint {
+        hash,
+        at: txn.now(),
+    };
+    if let Some(old) = indexed.replace(new) {
+        old.set_indexed(txn, agent_id, signal, false);
+    }
+    new.set_indexed(txn, agent_id, signal, true);
+}
+
+/// Splits a member of [`FINGERPRINT_INDEX`] into `(fingerprint, (principal, agent))`.
 pub fn split_index_member(member: &str) -> Option<(&str, (&str, &str))> {
     let (mark, rest) = member.split_once('\n')?;
     Some((mark, rest.split_once('\n')?))
 }
 
-pub fn shortened(hash: &[u8]) -> u64 {
+/// The first 8 bytes of a hash, as a number.
+pub fn truncate_hash(hash: &[u8]) -> u64 {
     u64::from_be_bytes(hash.first_chunk().copied().unwrap_or_default())
 }
 
-pub fn hints_key() -> Key<Vec<SybilHint>> {
+/// Holds the hints found so far, newest first. It is in the system partition.
+pub fn sybil_hints_key() -> Key<Vec<SybilHint>> {
     Key::new("hints", "")
 }
 
-/// The secret with which every replica hashes callers' addresses.
+/// Holds the secret that all replicas use to compute an [`OriginHash`].
 pub fn origin_secret_key() -> Key<[u8; 32]> {
     Key::new("origin-key", "")
 }

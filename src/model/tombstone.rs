@@ -1,7 +1,9 @@
-//! Deleting an agent (atep-01 section 7.3), in such a way that enrolling it again washes nothing.
+//! Deleting an agent (atep-01 section 7.3), so that enrolling it again does not reset its penalties
+//! or its spend.
 //!
-//! Its directory entry stays, as do the claims on its keys, until an operator releases them. The entry
-//! keeps the id from coming back under another principal, where no tombstone would meet it.
+//! The agent's directory entry and the claims on its keys remain until an operator releases them.
+//! The entry stops the id from being enrolled under another principal, where the tombstone would
+//! not be found.
 
 use serde::{Deserialize, Serialize};
 
@@ -14,8 +16,8 @@ use crate::ids::AgentId;
 use crate::trust::{BehaviourHistory, SpendWindow};
 use crate::txn::{Key, Txn};
 
-/// What a deleted agent's successor under the same id takes over. The whole standing is kept,
-/// since a demotion or a poor record is as much a penalty as lost points are.
+/// The state that a deleted agent gets back if it enrols again. The whole standing is kept, because
+/// a demotion or a poor record is as much a penalty as lost points.
 #[derive(Clone, Serialize, Deserialize)]
 struct Tombstone {
     agent: Agent,
@@ -23,9 +25,33 @@ struct Tombstone {
     history: Option<BehaviourHistory>,
 }
 
-/// Puts a deleted agent's records back in their places, and gives the agent.
+impl Tombstone {
+    pub fn key(agent_id: &AgentId) -> Key<Self> {
+        Key::new("tombstone", &hashed_id(agent_id))
+    }
+}
+
+/// Moves the agent's record, spend and history into a tombstone, and removes it from the search and
+/// fingerprint indexes.
+pub fn soft_delete(txn: &mut Txn<'_>, id: &AgentId) -> Result<(), Error> {
+    let agent = txn.get_cloned(&Agent::key(id))?;
+    let mut agent = agent.ok_or_else(|| unknown_agent(id))?;
+    remove_from_indexes(txn, id, &mut agent)?;
+    let tombstone = Tombstone {
+        agent,
+        spend: txn.get_cloned(&Agent::spend_key(id))?,
+        history: txn.get_cloned(&history_key(id))?,
+    };
+    txn.delete(Agent::key(id));
+    txn.delete(Agent::spend_key(id));
+    txn.delete(history_key(id));
+    txn.put(Tombstone::key(id), tombstone);
+    Ok(())
+}
+
+/// Restores a deleted agent's records and returns the agent. Returns `None` if it has no tombstone.
 pub fn restore_from_tombstone(txn: &mut Txn<'_>, id: &AgentId) -> Result<Option<Agent>, Error> {
-    let Some(tombstone) = txn.cloned(&Tombstone::key(id))? else {
+    let Some(tombstone) = txn.get_cloned(&Tombstone::key(id))? else {
         return Ok(None);
     };
     txn.delete(Tombstone::key(id));
@@ -39,9 +65,9 @@ pub fn restore_from_tombstone(txn: &mut Txn<'_>, id: &AgentId) -> Result<Option<
     Ok(Some(tombstone.agent))
 }
 
-/// Runs `work` as if none of these agents had been deleted, and leaves its effects in their
-/// tombstones. So a late refund, dispute or kill still reaches a deleted agent.
-pub fn even_if_deleted<T>(
+/// Restores any deleted agents among `ids`, runs `work`, and deletes them again. A late refund,
+/// dispute or kill therefore still takes effect, in the agent's tombstone.
+pub fn with_deleted_agents_restored<T>(
     txn: &mut Txn<'_>,
     ids: &[&AgentId],
     work: impl FnOnce(&mut Txn<'_>) -> Result<T, Error>,
@@ -53,15 +79,15 @@ pub fn even_if_deleted<T>(
         }
         check_not_released(txn, id)?;
     }
-    let done = work(txn)?;
+    let result = work(txn)?;
     deleted
         .into_iter()
         .try_for_each(|id| soft_delete(txn, id))?;
-    Ok(done)
+    Ok(result)
 }
 
-/// The agent as it was deleted, if it has not come back.
-pub fn deleted_agent(txn: &mut Txn<'_>, id: &AgentId) -> Result<Option<Agent>, Error> {
+/// The agent as stored in its tombstone. `None` if it is not currently deleted.
+pub fn load_deleted_agent(txn: &mut Txn<'_>, id: &AgentId) -> Result<Option<Agent>, Error> {
     Ok(txn.get(&Tombstone::key(id))?.map(|it| it.agent.clone()))
 }
 
@@ -69,7 +95,8 @@ pub fn discard_tombstone(txn: &mut Txn<'_>, id: &AgentId) {
     txn.delete(Tombstone::key(id));
 }
 
-/// What comes late for the former holder of a released id must not reach the next one.
+/// Fails if the id has been released from this principal, so that a late request about the former
+/// agent cannot affect the next agent with the id.
 fn check_not_released(txn: &mut Txn<'_>, id: &AgentId) -> Result<(), Error> {
     let is_released = match txn.get(&Agent::key(id))? {
         Some(agent) => agent
@@ -83,26 +110,4 @@ fn check_not_released(txn: &mut Txn<'_>, id: &AgentId) -> Result<(), Error> {
         return Err(Error::conflict(hint));
     }
     Ok(())
-}
-
-pub fn soft_delete(txn: &mut Txn<'_>, id: &AgentId) -> Result<(), Error> {
-    let agent = txn.cloned(&Agent::key(id))?;
-    let mut agent = agent.ok_or_else(|| unknown_agent(id))?;
-    remove_from_indexes(txn, id, &mut agent)?;
-    let tombstone = Tombstone {
-        agent,
-        spend: txn.cloned(&Agent::spend_key(id))?,
-        history: txn.cloned(&history_key(id))?,
-    };
-    txn.delete(Agent::key(id));
-    txn.delete(Agent::spend_key(id));
-    txn.delete(history_key(id));
-    txn.put(Tombstone::key(id), tombstone);
-    Ok(())
-}
-
-impl Tombstone {
-    pub fn key(agent_id: &AgentId) -> Key<Self> {
-        Key::new("tombstone", &hashed_id(agent_id))
-    }
 }

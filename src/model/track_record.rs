@@ -1,4 +1,5 @@
-//! Where an agent's track record is kept, and the one way to change it.
+//! An agent's stored ATEP track record. Every change to it goes through its work log. Section
+//! numbers refer to atep-01.
 
 use serde::{Deserialize, Serialize};
 
@@ -17,9 +18,10 @@ use crate::txn::{Key, Txn};
 #[derive(Clone, Serialize, Deserialize)]
 pub struct StoredTrackRecord {
     pub passport_id: String,
-    /// The name of its work log. It is random and never shown, so deleting this record leaves
+    /// The name of the work log. It is random and never disclosed, so deleting this record leaves
     /// the log anonymous.
     pub log: String,
+    /// The number of entries in the work log.
     length: u64,
     pub record: TrackRecord,
 }
@@ -29,69 +31,80 @@ impl StoredTrackRecord {
         Key::new("track-record", agent_id)
     }
 
-    /// The book of an enrolled agent, which is saved now if it is new.
-    pub fn open(
+    /// Loads an enrolled agent's track record, or creates and saves one. A new record inherits a
+    /// demotion from before the agent was deleted.
+    pub fn load_or_create(
         txn: &mut Txn<'_>,
         agent_id: &AgentId,
         rules: &AtepSettings,
     ) -> Result<Self, Error> {
-        if let Some(book) = txn.cloned(&Self::key(agent_id))? {
-            return Ok(book);
+        if let Some(stored) = txn.get_cloned(&Self::key(agent_id))? {
+            return Ok(stored);
         }
-        let mut book = Self {
+        let mut stored = Self {
             passport_id: crypto::random_uuid(),
             log: format!("work:{}", hex::encode(crypto::random::<16>())),
             length: 0,
             record: TrackRecord::default(),
         };
-        match txn.get(&rank_key(agent_id))?.and_then(|it| it.demoted_to) {
-            Some(to) => book.note(txn, agent_id, &WorkLogEvent::Demoted { to }, rules)?,
-            None => txn.put(Self::key(agent_id), book.clone()),
+        match txn
+            .get(&tier_state_key(agent_id))?
+            .and_then(|it| it.demoted_to)
+        {
+            Some(to) => stored.record_event(txn, agent_id, &WorkLogEvent::Demoted { to }, rules)?,
+            None => txn.put(Self::key(agent_id), stored.clone()),
         }
-        Ok(book)
+        Ok(stored)
     }
 
-    /// The book in which some work began. An agent that was enrolled again has another.
-    /// Work remembers the passport's id and not the log's name, which would outlive a deletion.
-    pub fn reopen(txn: &mut Txn<'_>, agent_id: &AgentId, passport_id: &str) -> Result<Self, Error> {
-        let book = txn.cloned(&Self::key(agent_id))?;
-        book.filter(|book| book.passport_id == passport_id)
+    /// Loads the track record under which a session or an escrow began. Fails if the agent has been
+    /// deleted since, even if it has enrolled again and has a new record. Those callers store the
+    /// passport id because the log's name, if stored, would identify the log after a deletion.
+    pub fn load_for_passport(
+        txn: &mut Txn<'_>,
+        agent_id: &AgentId,
+        passport_id: &str,
+    ) -> Result<Self, Error> {
+        let stored = txn.get_cloned(&Self::key(agent_id))?;
+        stored
+            .filter(|stored| stored.passport_id == passport_id)
             .ok_or_else(|| {
                 Error::conflict("the agent has been deleted, and its track record with it")
             })
     }
 
-    /// [`Self::note_in`], for a fact that names no session.
-    pub fn note(
+    /// [`Self::record_session_event`] for an event that belongs to no session.
+    pub fn record_event(
         &mut self,
         txn: &mut Txn<'_>,
         agent_id: &AgentId,
-        fact: &WorkLogEvent,
+        event: &WorkLogEvent,
         rules: &AtepSettings,
     ) -> Result<(), Error> {
-        self.note_in(txn, agent_id, fact, &mut WorkSession::default(), rules)
+        self.record_session_event(txn, agent_id, event, &mut WorkSession::default(), rules)
     }
 
-    /// Logs and applies a fact, audits a promotion that it brings, and saves the book.
-    pub fn note_in(
+    /// Appends `event` to the work log, applies it, audits any promotion that results, and saves
+    /// the track record.
+    pub fn record_session_event(
         &mut self,
         txn: &mut Txn<'_>,
         agent_id: &AgentId,
-        fact: &WorkLogEvent,
+        event: &WorkLogEvent,
         session: &mut WorkSession,
         rules: &AtepSettings,
     ) -> Result<(), Error> {
         #[derive(Serialize)]
-        struct Line<'a> {
+        struct WorkLogEntry<'a> {
             at: Time,
             #[serde(flatten)]
-            fact: &'a WorkLogEvent,
+            event: &'a WorkLogEvent,
         }
         let (at, before) = (txn.now(), self.record.rank);
-        let line = serde_json::to_vec(&Line { at, fact }).map_err(Error::internal)?;
-        txn.append(self.log.clone(), self.length, line);
+        let log_entry = serde_json::to_vec(&WorkLogEntry { at, event }).map_err(Error::internal)?;
+        txn.append_log(self.log.clone(), self.length, log_entry);
         self.length += 1;
-        self.record.apply(fact, session, at, rules);
+        self.record.apply(event, session, at, rules);
         let rank = self.record.rank;
         if rank.tier > before.tier {
             let [from, to] = [before.tier, rank.tier].map(|tier| rules.ladder.name(tier));
@@ -99,13 +112,13 @@ impl StoredTrackRecord {
             txn.audit(Some(agent_id), &entry)?;
         }
         if rank != before {
-            txn.put(rank_key(agent_id), rank);
+            txn.put(tier_state_key(agent_id), rank);
         }
         txn.put(Self::key(agent_id), self.clone());
         Ok(())
     }
 
-    /// With its badges brought up to `now`. It shows no key.
+    /// The passport at `now`, without expired badges and without a public key.
     pub fn passport<'a>(
         &'a mut self,
         agent_id: &'a str,
@@ -124,18 +137,18 @@ impl StoredTrackRecord {
     }
 }
 
-/// What [`StoredTrackRecord::open`] reads.
+/// The keys of an agent's track record, tier state and imported passports.
 pub fn track_record_keys(agent_id: &AgentId) -> Vec<String> {
     vec![
         StoredTrackRecord::key(agent_id).into_name(),
-        rank_key(agent_id).into_name(),
+        tier_state_key(agent_id).into_name(),
         imports_key(agent_id).into_name(),
     ]
 }
 
-/// A copy of the record's rank, so that a decision need not read the rest. It is under the
-/// hashed id, because a demotion outlives the agent.
-pub fn rank_key(agent_id: &AgentId) -> Key<TierState> {
+/// Holds a copy of the track record's tier state, so that a decision need not read the whole
+/// record. The key has the hashed id, because a demotion remains after the agent is deleted.
+pub fn tier_state_key(agent_id: &AgentId) -> Key<TierState> {
     Key::new("rank", &hashed_id(agent_id))
 }
 
@@ -143,28 +156,31 @@ pub fn imports_key(agent_id: &AgentId) -> Key<ImportedPassports> {
     Key::new("imports", agent_id)
 }
 
-/// Removes the passport of an agent that is being deleted (section 7.3).
+/// Deletes the track record and imported passports of an agent that is being deleted (section 7.3).
+/// Only a demotion is kept.
 pub fn delete_track_record(txn: &mut Txn<'_>, agent_id: &AgentId) -> Result<(), Error> {
     txn.delete(StoredTrackRecord::key(agent_id));
     txn.delete(imports_key(agent_id));
-    let demoted_to = txn.get(&rank_key(agent_id))?.and_then(|it| it.demoted_to);
+    let demoted_to = txn
+        .get(&tier_state_key(agent_id))?
+        .and_then(|it| it.demoted_to);
     let rank = TierState {
         demoted_to,
         ..TierState::default()
     };
     match demoted_to {
-        Some(_) => txn.put(rank_key(agent_id), rank),
-        None => txn.delete(rank_key(agent_id)),
+        Some(_) => txn.put(tier_state_key(agent_id), rank),
+        None => txn.delete(tier_state_key(agent_id)),
     }
     Ok(())
 }
 
-/// Removes what [`forget`] left, when the id is released.
+/// Deletes the demotion that [`delete_track_record`] kept. Called when the id is released.
 pub fn delete_demotion(txn: &mut Txn<'_>, agent_id: &AgentId) {
-    txn.delete(rank_key(agent_id));
+    txn.delete(tier_state_key(agent_id));
 }
 
-/// Brings the track record in step with the agent's keys (section 5.3).
+/// Updates the track record if the agent's identity key has changed (section 5.3).
 pub fn record_key_change(
     txn: &mut Txn<'_>,
     agent_id: &AgentId,
@@ -172,12 +188,12 @@ pub fn record_key_change(
     rules: &AtepSettings,
 ) -> Result<(), Error> {
     let added_at = identity_key(keys).map(|key| key.added_at);
-    let book = txn.get(&StoredTrackRecord::key(agent_id))?;
-    if added_at == book.and_then(|book| book.record.key_at) {
+    let stored = txn.get(&StoredTrackRecord::key(agent_id))?;
+    if added_at == stored.and_then(|stored| stored.record.key_at) {
         return Ok(());
     }
     let ed25519 = added_at.is_some();
-    StoredTrackRecord::open(txn, agent_id, rules)?.note(
+    StoredTrackRecord::load_or_create(txn, agent_id, rules)?.record_event(
         txn,
         agent_id,
         &WorkLogEvent::Key { ed25519 },
@@ -185,12 +201,16 @@ pub fn record_key_change(
     )
 }
 
-/// The draft counts only an Ed25519 key as a cryptographic identity.
+/// The agent's current key, if it is Ed25519. The draft accepts no other type as a cryptographic
+/// identity.
 pub fn identity_key(keys: &AgentKeys) -> Option<&RegisteredKey> {
-    keys.current()
-        .filter(|held| (held.public_key()).is_ok_and(|key| key.key_type() == KeyType::Ed25519))
+    keys.current_key().filter(|current| {
+        (current.public_key()).is_ok_and(|key| key.key_type() == KeyType::Ed25519)
+    })
 }
 
+/// Maps an imported passport to the hashed id of the agent that imported it, so that no other agent
+/// can.
 pub fn passport_owner_key(passport: &str) -> Key<String> {
     Key::new("passport-owner", passport)
 }

@@ -1,4 +1,4 @@
-//! ATEP work sessions.
+//! The stored records of ATEP work sessions.
 
 use serde::{Deserialize, Serialize};
 
@@ -7,13 +7,17 @@ use crate::clock::Time;
 use crate::ids::{AgentId, PrincipalId};
 use crate::txn::Key;
 
-/// Leads from a session's id to its partition, so that the id itself can say nothing.
+/// Maps a session id to its agent and principal, and so to its partition. The id itself can then be
+/// opaque.
 #[derive(Serialize, Deserialize)]
 pub struct WorkSessionLocator {
+    /// The id of the client that opened the session.
     pub client: String,
     pub principal: PrincipalId,
     pub agent: AgentId,
+    /// Identifies the track record that the session counts toward.
     pub passport_id: String,
+    /// When the session's records expire.
     pub until: Time,
 }
 

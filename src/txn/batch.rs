@@ -1,4 +1,5 @@
-//! What a use case sees of the store while it decides.
+//! [`Txn`], the view of the store that a transaction's closure gets, and the batch that collects
+//! the effects of several transactions into one commit.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -6,7 +7,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::chain::{ChainHead, UNSEALED_INDEX, entry_log};
-use super::outbox::Subscription;
+use super::outbox::EventSubscription;
 use super::record::{AnyRecord, Key, Record, decode};
 use super::tally::Tally;
 use crate::audit::{AuditEntryType, AuditEvent, ChainLink};
@@ -20,26 +21,28 @@ use crate::store::{
 
 type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
 
-/// One request's view of its principal's records, with the effects of the requests before it in
-/// the batch. Its own effects count only if it returns `Ok`.
+/// One transaction's view of its partition's records, including the writes of earlier transactions
+/// in the batch. Its own effects are kept only if it returns `Ok`.
 pub struct Txn<'a> {
     batch: &'a mut Batch,
     effects: TxnEffects,
+    /// The keys that this run asked for and the batch has not loaded.
     unloaded: Vec<String>,
 }
 
-/// The records that a batch has read, and what its requests have done so far.
+/// The records that a batch has read, and the effects of its transactions so far.
 pub struct Batch {
     partition_key: Arc<str>,
     now: Time,
-    /// Absent when no receiver of events is configured.
-    pub subscriptions: Option<Arc<[Subscription]>>,
+    /// `None` when no event receiver is configured.
+    pub subscriptions: Option<Arc<[EventSubscription]>>,
     loaded: HashMap<String, LoadedRecord>,
     effects: TxnEffects,
 }
 
 struct LoadedRecord {
     stored: Option<StoredRecord>,
+    /// Filled on first use, so that a batch decodes each record once.
     decoded: Option<Arc<dyn AnyRecord>>,
 }
 
@@ -52,32 +55,33 @@ struct TxnEffects {
 }
 
 struct PendingWrite {
+    /// `None` deletes the record.
     record: Option<Arc<dyn AnyRecord>>,
-    keep_ms: Option<u64>,
+    ttl_ms: Option<u64>,
 }
 
 impl Txn<'_> {
-    /// Later than the read that was made for this request.
+    /// The batch's time. In a queued transaction, it is taken after the batch's first read.
     pub fn now(&self) -> Time {
         self.batch.now
     }
 
-    /// The principal, which also names the audit chain.
+    /// The partition key, which is usually a principal id. It is also the audit chain's name.
     pub fn partition_key(&self) -> &str {
         &self.batch.partition_key
     }
 
-    /// The partition key, in a transaction on a principal's records.
+    /// The partition key as a principal id. Use it only in a transaction on a principal's records.
     pub fn principal_id(&self) -> PrincipalId {
         PrincipalId::new(self.batch.partition_key.clone())
     }
 
-    pub(super) fn subscriptions(&self) -> Option<Arc<[Subscription]>> {
+    pub(super) fn subscriptions(&self) -> Option<Arc<[EventSubscription]>> {
         self.batch.subscriptions.clone()
     }
 
-    /// A key that was not named in advance ends this run with an error. The ledger then loads
-    /// it and runs the request again, so pass the error on with `?`.
+    /// Reads a record. If the key has not been loaded, this returns an error, and the transaction
+    /// runs again once it has been. So always propagate the error with `?`.
     pub fn get<T: Record>(&mut self, key: &Key<T>) -> Result<Option<Arc<T>>, Error> {
         let name = key.name();
         let written = self
@@ -102,41 +106,42 @@ impl Txn<'_> {
             .map_err(|_| Error::internal(format!("two types share the key {name:?}")))
     }
 
-    /// A copy to change and [`put`](Self::put) back.
-    pub fn cloned<T: Record + Clone>(&mut self, key: &Key<T>) -> Result<Option<T>, Error> {
+    /// Like [`get`](Self::get), but returns a copy to change and [`put`](Self::put) back.
+    pub fn get_cloned<T: Record + Clone>(&mut self, key: &Key<T>) -> Result<Option<T>, Error> {
         Ok(self.get(key)?.map(Arc::unwrap_or_clone))
     }
 
-    /// Without an earlier `get` of the key, this overwrites whatever is there.
+    /// Writes a record. If the batch has not read the key, no version is checked, and any stored
+    /// value is overwritten.
     pub fn put<T: Record>(&mut self, key: Key<T>, record: T) {
         self.write(key, Some(Arc::new(record)), None);
     }
 
-    /// The store may drop the record after `until`. A rule that depends on that time checks it
-    /// itself, since the store's clock is not ours.
+    /// Writes a record that the store may drop after `until`. The store has its own clock, so a
+    /// rule that depends on the expiry must check the time itself.
     pub fn put_until<T: Record>(&mut self, key: Key<T>, record: T, until: Time) {
-        let keep_ms = until.ms_since(self.now()).max(1).cast_unsigned();
-        self.write(key, Some(Arc::new(record)), Some(keep_ms));
+        let ttl_ms = until.ms_since(self.now()).max(1).cast_unsigned();
+        self.write(key, Some(Arc::new(record)), Some(ttl_ms));
     }
 
     pub fn delete<T: Record>(&mut self, key: Key<T>) {
         self.write(key, None, None);
     }
 
-    /// For a stop, which must outlive a failover: the answer waits for a replica of the store, if
-    /// it has one. Call it also when the stop is found in place, since an earlier request may have
-    /// written it and then waited in vain.
+    /// Makes the commit wait for a replica of the store, if it has one. Use it for a stop, which
+    /// must survive a failover. Call it even when the stop is already stored, because an earlier
+    /// request may have written it without getting a replica's confirmation.
     pub fn await_replica(&mut self) {
         self.effects.await_replica = true;
     }
 
-    /// Forgets all that this request has written so far.
-    pub fn discard(&mut self) {
+    /// Discards everything that this transaction has written so far.
+    pub fn discard_effects(&mut self) {
         self.effects = TxnEffects::default();
     }
 
-    /// Adds to or removes from an ordered index of this partition.
-    pub fn index(&mut self, index: &str, member: &str, present: bool) {
+    /// Adds a member to an ordered index of this partition, or removes it if `present` is false.
+    pub fn set_index_member(&mut self, index: &str, member: &str, present: bool) {
         self.effects.index_changes.push(IndexChange {
             index: index.to_owned(),
             member: member.to_owned(),
@@ -144,8 +149,9 @@ impl Txn<'_> {
         });
     }
 
-    /// Appends to a log of `length` entries. Keep the length in a record written alongside.
-    pub fn append(&mut self, log: String, length: u64, entry: Vec<u8>) {
+    /// Appends to a log that currently has `length` entries. Keep the length in a record that is
+    /// written in the same transaction.
+    pub fn append_log(&mut self, log: String, length: u64, entry: Vec<u8>) {
         self.effects.appends.push(LogAppend {
             log,
             last_position: length,
@@ -154,17 +160,18 @@ impl Txn<'_> {
         });
     }
 
-    /// The end of this principal's audit chain.
+    /// The position and hash of the last entry in this principal's audit chain.
     pub fn audit_head(&mut self) -> Result<ChainLink, Error> {
         let head = self.get(&ChainHead::key(self.partition_key()))?;
         Ok(head.map_or_else(ChainLink::default, |head| head.link))
     }
 
-    /// Changes nothing, but commits only if an audit entry could.
-    pub(super) fn probe(&mut self) -> Result<(), Error> {
+    /// Tests that the store is writable: the commit succeeds only if an audit entry could be
+    /// appended. It adds no entry.
+    pub(super) fn probe_write(&mut self) -> Result<(), Error> {
         let end = self.audit_head()?;
         self.extend_chain(end, Vec::new());
-        // A real write, which a full disk refuses.
+        // Include a real write, so that a full disk fails the commit.
         self.put_until(Key::new("probe", ""), (), self.now().plus_ms(1_000));
         Ok(())
     }
@@ -173,14 +180,14 @@ impl Txn<'_> {
         self.effects.appends.push(LogAppend {
             log: entry_log(self.partition_key()),
             last_position: end.position,
-            // Section 11.2: integrity is verified on every append.
+            // attp-01 section 11.2: integrity is verified on every append.
             last_entry_prefix: end.hash.to_vec(),
             entries,
         });
     }
 
-    /// Appends `entry` to this principal's audit chain exactly as it is. Its `type` member must be
-    /// `entry_type`.
+    /// Appends `entry` unchanged to this principal's audit chain, and queues it for any event
+    /// receivers. Its `type` member must be `entry_type`.
     pub fn audit_entry(
         &mut self,
         entry_type: AuditEntryType,
@@ -191,13 +198,13 @@ impl Txn<'_> {
         let canonical = signed_json::canonical(entry)?;
         let link = head.link.next(&canonical);
         self.extend_chain(head.link, vec![link.to_stored_entry(&canonical)]);
-        self.announce(entry_type, link, &canonical)?;
+        self.enqueue_event(entry_type, link, &canonical)?;
         head.link = link;
         self.put(ChainHead::key(&chain), head);
         Ok(link)
     }
 
-    /// Audits an event, adding the time and the agent if there is one.
+    /// Appends an event to the audit chain, with the time and, if given, the agent id.
     pub fn audit(
         &mut self,
         agent_id: Option<&AgentId>,
@@ -225,7 +232,7 @@ impl Txn<'_> {
     }
 
     /// Changes this principal's counts for the overview.
-    pub fn tally(&mut self, change: impl FnOnce(&mut Tally)) -> Result<(), Error> {
+    pub fn update_tally(&mut self, change: impl FnOnce(&mut Tally)) -> Result<(), Error> {
         let chain = self.partition_key().to_owned();
         let mut head = self.unsealed_head(&chain)?;
         change(&mut head.tally);
@@ -233,19 +240,20 @@ impl Txn<'_> {
         Ok(())
     }
 
-    /// A copy of the head, for a change that upkeep will have to seal.
+    /// Returns a copy of the chain's head for changing, and lists the chain in [`UNSEALED_INDEX`]
+    /// so that background upkeep seals it.
     fn unsealed_head(&mut self, chain: &str) -> Result<ChainHead, Error> {
-        let head = self.cloned(&ChainHead::key(chain))?.unwrap_or_default();
+        let head = self.get_cloned(&ChainHead::key(chain))?.unwrap_or_default();
         if head.is_sealed() {
-            self.index(UNSEALED_INDEX, chain, true);
+            self.set_index_member(UNSEALED_INDEX, chain, true);
         }
         Ok(head)
     }
 
-    fn write<T>(&mut self, key: Key<T>, record: Option<Arc<dyn AnyRecord>>, keep_ms: Option<u64>) {
+    fn write<T>(&mut self, key: Key<T>, record: Option<Arc<dyn AnyRecord>>, ttl_ms: Option<u64>) {
         self.effects
             .writes
-            .insert(key.into_name(), PendingWrite { record, keep_ms });
+            .insert(key.into_name(), PendingWrite { record, ttl_ms });
     }
 }
 
@@ -260,6 +268,7 @@ impl Batch {
         }
     }
 
+    /// Adds records to the batch. A key that is already loaded keeps the value that was read first.
     pub fn load(&mut self, names: Vec<String>, records: Vec<Option<StoredRecord>>) {
         self.loaded.reserve(names.len());
         for (name, stored) in names.into_iter().zip(records) {
@@ -270,17 +279,18 @@ impl Batch {
         }
     }
 
-    /// Runs one request, which says whether its effects count. Returns the keys that it lacked.
-    pub fn run(&mut self, request: impl FnOnce(&mut Txn<'_>) -> bool) -> Vec<String> {
+    /// Runs one transaction, and keeps its effects if it returns true and needed no unloaded key.
+    /// Returns the keys that must be loaded before it runs again.
+    pub fn run(&mut self, transaction: impl FnOnce(&mut Txn<'_>) -> bool) -> Vec<String> {
         let mut txn = Txn {
             batch: self,
             effects: TxnEffects::default(),
             unloaded: Vec::new(),
         };
-        let succeeded = request(&mut txn);
+        let succeeded = transaction(&mut txn);
         let (effects, unloaded) = (txn.effects, txn.unloaded);
         if succeeded && unloaded.is_empty() {
-            self.effects.absorb(effects);
+            self.effects.merge(effects);
         }
         unloaded
     }
@@ -293,7 +303,8 @@ impl Batch {
             || effects.await_replica
     }
 
-    /// Expects every record that was read to be unchanged, the kill switches among them.
+    /// Builds the commit. It requires every record that was read to be unchanged, including the
+    /// kill switches.
     pub fn into_commit(self, partition: Partition) -> Result<Commit, Error> {
         let mut commit = Commit::new(partition, RecordVersion(crypto::random()));
         for (name, loaded) in self.loaded {
@@ -301,15 +312,11 @@ impl Batch {
                 .expected_versions
                 .push((name, loaded.stored.map(|stored| stored.version)));
         }
-        for (key, PendingWrite { record, keep_ms }) in self.effects.writes {
+        for (key, PendingWrite { record, ttl_ms }) in self.effects.writes {
             let value = record
                 .map(|record| AnyRecord::encode(&*record))
                 .transpose()?;
-            commit.writes.push(RecordWrite {
-                key,
-                value,
-                ttl_ms: keep_ms,
-            });
+            commit.writes.push(RecordWrite { key, value, ttl_ms });
         }
         commit.appends = self.effects.appends;
         commit.index_changes = self.effects.index_changes;
@@ -319,7 +326,7 @@ impl Batch {
 }
 
 impl TxnEffects {
-    fn absorb(&mut self, later: Self) {
+    fn merge(&mut self, later: Self) {
         self.writes.extend(later.writes);
         self.index_changes.extend(later.index_changes);
         self.await_replica |= later.await_replica;

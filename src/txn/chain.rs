@@ -1,4 +1,6 @@
-//! Where an audit chain is kept.
+//! How an audit chain is stored: a head record, a log of entries and a log of signed checkpoints.
+//! To *seal* a chain is to store a checkpoint for its newest entry and move its tally to the
+//! totals.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,17 +12,18 @@ use crate::crypto;
 use crate::error::Error;
 use crate::store::{Commit, CommitOutcome, Partition, RecordVersion};
 
-/// Per partition: the chains whose newest entries no stored checkpoint covers.
+/// The index of a partition's chains that have changed since they were last sealed.
 pub const UNSEALED_INDEX: &str = "unsealed";
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ChainHead {
+    /// The position and hash of the chain's last entry.
     pub link: ChainLink,
     /// The position that the newest stored checkpoint covers.
     pub sealed: u64,
-    /// The length of the log of checkpoints.
+    /// The number of entries in the chain's [`checkpoint_log`].
     pub checkpoints: u64,
-    /// What has been counted since the chain was last sealed.
+    /// The overview counts since the chain was last sealed.
     #[serde(default, skip_serializing_if = "Tally::is_empty")]
     pub tally: Tally,
 }
@@ -37,25 +40,26 @@ impl ChainHead {
 }
 
 impl Transactions {
-    /// Drops the entries of each log that are before the position given with it, but only from data
-    /// in which `key` holds `warrant`: a failover may have lost that. False if it does not.
-    pub async fn trim<T: Record + PartialEq>(
+    /// Trims each log in `trims` to start at the position given with it, provided that `key` still
+    /// holds `expected`. That record justifies the trim, and a failover may have lost it. Returns
+    /// whether the logs were trimmed.
+    pub async fn trim_logs<T: Record + PartialEq>(
         &self,
         partition_key: &str,
-        (key, warrant): (Key<T>, T),
+        (key, expected): (Key<T>, T),
         trims: Vec<(String, u64)>,
     ) -> Result<bool, Error> {
-        let read = self
+        let snapshot = self
             .read(partition_key, vec![key.name().to_owned()])
             .await?;
-        if read.get(&key)? != Some(warrant) {
+        if snapshot.get(&key)? != Some(expected) {
             return Ok(false);
         }
         let mut commit = Commit::new(
             Partition::for_key(partition_key),
             RecordVersion(crypto::random()),
         );
-        let version = read
+        let version = snapshot
             .records
             .first()
             .and_then(|it| Some(it.as_ref()?.version));

@@ -1,4 +1,5 @@
-//! The store as the transaction layer calls it: each failure is counted for the metrics.
+//! A wrapper around the store that counts each failure for the metrics, and converts it to an
+//! [`Error`].
 
 use std::sync::Arc;
 
@@ -30,7 +31,7 @@ impl CountedStore {
         self.count_failure(self.store.commit(commit).await)
     }
 
-    pub async fn log(
+    pub async fn read_log(
         &self,
         partition: Partition,
         log: &str,
@@ -40,7 +41,7 @@ impl CountedStore {
         self.count_failure(self.store.read_log(partition, log, from, limit).await)
     }
 
-    pub async fn index(
+    pub async fn read_index(
         &self,
         partition: Partition,
         index: &str,

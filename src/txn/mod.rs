@@ -1,8 +1,23 @@
 //! Typed reads and transactions on the store.
 //!
-//! A *scope*, usually a principal, picks the partition and the queue. Requests that wait in one
-//! queue are decided in order and committed once, so one principal can carry full load and
-//! version conflicts arise only between replicas.
+//! # How a transaction works
+//!
+//! 1. A service calls [`Transactions::transact`] with a *partition key* (usually a principal id),
+//!    the record keys that it expects to read, and a closure. The partition key selects the store
+//!    partition and an in-process queue.
+//! 2. One task drains each queue. It takes the waiting transactions as a batch, and loads their
+//!    records with one read.
+//! 3. Each closure runs in turn against a [`Txn`], and sees the writes of those before it. Its own
+//!    writes are buffered, and dropped if it returns `Err`. If it reads a record that was not
+//!    loaded, the record is loaded and the closure runs again.
+//! 4. The batch's records, audit entries and index changes are committed atomically, provided that
+//!    no record it read has changed. If another replica changed one, the whole batch runs again
+//!    from a fresh read.
+//! 5. Each caller gets its closure's result only after the commit.
+//!
+//! A closure can therefore run several times, and must have no side effects outside its `Txn`.
+//! Batching lets a single principal carry the full load, and the queue means that its transactions
+//! conflict only between replicas.
 
 mod batch;
 pub mod chain;
@@ -32,42 +47,48 @@ use crate::store::{Commit, CommitOutcome, Partition, RecordVersion, RecordWrite,
 use batch::Batch;
 pub use batch::Txn;
 use counted_store::CountedStore;
-use outbox::Subscription;
+use outbox::EventSubscription;
 use record::AnyRecord;
 pub use record::{Key, Record, Snapshot};
-use retry::{Job, Jobs};
+use retry::{TransactionJob, TransactionJobs};
 use shared_reads::PendingReads;
 
+/// The most transactions in one commit, and the most readers in one shared read.
 const MAX_BATCH: usize = 128;
+/// The most transactions that may wait for one partition key. Urgent ones may double that.
 const MAX_QUEUE: usize = 8_192;
+/// The most partition keys tracked as unwritable. At this limit, all keys are treated as such.
 const MAX_UNWRITABLE: usize = 100_000;
 
-type Queues = HashMap<String, VecDeque<Box<dyn Job>>>;
+type Queues = HashMap<String, VecDeque<Box<dyn TransactionJob>>>;
 
+/// The services' access to the store: transactions, and reads outside a transaction.
 pub struct Transactions {
     store: CountedStore,
     clock: Clock,
+    /// A random id for this process.
     replica: u64,
-    /// A scope is present exactly while a task is draining its queue.
+    /// A partition key has an entry exactly while a task is draining its queue.
     queues: Mutex<Queues>,
     readers: PendingReads,
-    /// The scopes whose last commit failed.
+    /// The partition keys for which a commit has failed, with no successful log append since.
     unwritable: Mutex<HashSet<String>>,
-    subscriptions: OnceLock<Arc<[Subscription]>>,
+    subscriptions: OnceLock<Arc<[EventSubscription]>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Priority {
-    Last,
-    First,
+enum QueuePriority {
+    Normal,
+    Urgent,
 }
 
 struct QueuedTransaction<T, F> {
-    place: Priority,
+    priority: QueuePriority,
     keys: Vec<String>,
     decide: F,
-    /// Of the request, since `decide` runs in the queue's task.
+    /// The request's tracing span. `decide` runs in the queue's task, which would not have it.
     span: Span,
+    /// The result of the latest run of `decide`.
     result: Option<Result<T, Error>>,
     reply: oneshot::Sender<Result<T, Error>>,
 }
@@ -89,16 +110,17 @@ impl Transactions {
         self.clock.now()
     }
 
-    /// Counts the reads and commits that the store has failed.
+    /// The metric that counts failed store reads and commits.
     pub fn store_failures(&self) -> Counter {
         self.store.failures.clone()
     }
 
-    /// Runs `decide` on the scope's records and answers once its effects are durable.
+    /// Runs `decide` on the records of `partition_key`, and returns its result once its effects are
+    /// durable.
     ///
-    /// `decide` may run several times, so it must have no effect outside its [`Txn`]. An `Err`
-    /// discards what it wrote: a refusal that is to be recorded is an `Ok`. Naming its `keys`
-    /// here saves a round trip for each.
+    /// `decide` may run several times, so it must have no side effects outside its [`Txn`]. An
+    /// `Err` discards its writes, so return a refusal that must be recorded as an `Ok`. Each key
+    /// listed in `keys` is loaded in advance, which saves a round trip.
     pub async fn transact<T, F>(
         self: &Arc<Self>,
         partition_key: &str,
@@ -109,13 +131,14 @@ impl Transactions {
         T: Send + 'static,
         F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send + 'static,
     {
-        self.queue(partition_key, Priority::Last, keys, decide)
+        self.submit(partition_key, QueuePriority::Normal, keys, decide)
             .await
     }
 
-    /// As [`transact`](Self::transact), but ahead of all that waits, and with room kept for it: a
-    /// kill must not be held up or turned away by the load that it is meant to stop.
-    pub async fn transact_first<T, F>(
+    /// Like [`transact`](Self::transact), but goes ahead of all normal transactions in the queue
+    /// and has reserved capacity. A kill must not be delayed or refused because of the load that it
+    /// is meant to stop.
+    pub async fn transact_urgent<T, F>(
         self: &Arc<Self>,
         partition_key: &str,
         keys: Vec<String>,
@@ -125,22 +148,21 @@ impl Transactions {
         T: Send + 'static,
         F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send + 'static,
     {
-        self.queue(partition_key, Priority::First, keys, decide)
+        self.submit(partition_key, QueuePriority::Urgent, keys, decide)
             .await
     }
 
-    /// A store that answers reads but takes no writes cannot take a kill either. So once a commit
-    /// has failed, an answer that only reads must not vouch for the scope until one succeeds.
-    /// With no scope, this asks about the store as a whole.
+    /// Fails if a commit for `partition_key` has failed and the store still refuses writes. With
+    /// `None`, a failed commit for any key triggers the check.
+    ///
+    /// A store that serves reads but refuses writes cannot record a kill. So after a failed commit,
+    /// a read-only request must not report an agent as running until a write succeeds.
     pub async fn check_writable(
         self: &Arc<Self>,
         partition_key: Option<&str>,
     ) -> Result<(), Error> {
-        let in_doubt = {
-            let unwritable = self
-                .unwritable
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner);
+        let needs_probe = {
+            let unwritable = self.unwritable();
             match partition_key {
                 _ if unwritable.is_empty() => false,
                 Some(partition_key) if unwritable.len() < MAX_UNWRITABLE => {
@@ -149,43 +171,14 @@ impl Transactions {
                 _ => true,
             }
         };
-        if !in_doubt {
+        if !needs_probe {
             return Ok(());
         }
         let partition_key = partition_key.unwrap_or(crate::audit::SYSTEM_CHAIN);
-        Box::pin(self.transact(partition_key, Vec::new(), |txn| txn.probe())).await
+        Box::pin(self.transact(partition_key, Vec::new(), |txn| txn.probe_write())).await
     }
 
-    async fn queue<T, F>(
-        self: &Arc<Self>,
-        partition_key: &str,
-        place: Priority,
-        keys: Vec<String>,
-        decide: F,
-    ) -> Result<T, Error>
-    where
-        T: Send + 'static,
-        F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send + 'static,
-    {
-        let (reply, answer) = oneshot::channel();
-        let result = None;
-        self.enqueue(
-            partition_key,
-            Box::new(QueuedTransaction {
-                place,
-                keys,
-                decide,
-                span: Span::current(),
-                result,
-                reply,
-            }),
-        )?;
-        answer
-            .await
-            .map_err(|_| Error::internal("a queued request was dropped"))?
-    }
-
-    /// Runs `decide` as [`Self::transact`] would, and throws its effects away.
+    /// Runs `decide` as [`Self::transact`] would, but without queueing, and discards its effects.
     pub async fn dry_run<T>(
         &self,
         partition_key: &str,
@@ -194,8 +187,8 @@ impl Transactions {
     ) -> Result<T, Error> {
         let (mut batch, mut result) = (Batch::new(partition_key, self.clock.now()), None);
         loop {
-            let read = self.read(partition_key, keys).await?;
-            batch.load(read.names, read.records);
+            let snapshot = self.read(partition_key, keys).await?;
+            batch.load(snapshot.names, snapshot.records);
             keys = batch.run(|txn| {
                 result = Some(decide(txn));
                 false
@@ -206,7 +199,7 @@ impl Transactions {
         }
     }
 
-    /// Reads several records at one instant, without queueing.
+    /// Reads several records from one consistent snapshot, without queueing.
     pub async fn read(
         &self,
         partition_key: &str,
@@ -214,21 +207,10 @@ impl Transactions {
     ) -> Result<Snapshot, Error> {
         names.sort_unstable();
         names.dedup();
-        self.read_in_order(partition_key, names).await
+        self.read_sorted(partition_key, names).await
     }
 
-    async fn read_in_order(
-        &self,
-        partition_key: &str,
-        names: Vec<String>,
-    ) -> Result<Snapshot, Error> {
-        let records = self
-            .store
-            .read(Partition::for_key(partition_key), &names)
-            .await?;
-        Ok(Snapshot { names, records })
-    }
-
+    /// Reads one record, without queueing.
     pub async fn get<T: Record>(
         &self,
         partition_key: &str,
@@ -239,13 +221,13 @@ impl Transactions {
             .get(key)
     }
 
-    /// Writes a record only if there is none under its key. False when there was.
+    /// Writes a record only if its key is absent, and returns whether it did.
     pub async fn create<T: Record>(
         &self,
         partition_key: &str,
         key: Key<T>,
         record: T,
-        keep_ms: Option<i64>,
+        ttl_ms: Option<i64>,
     ) -> Result<bool, Error> {
         let mut commit = Commit::new(
             Partition::for_key(partition_key),
@@ -255,12 +237,13 @@ impl Transactions {
         commit.writes.push(RecordWrite {
             key: key.into_name(),
             value: Some(record.encode()?),
-            ttl_ms: keep_ms.map(|ms| ms.max(1).cast_unsigned()),
+            ttl_ms: ttl_ms.map(|ms| ms.max(1).cast_unsigned()),
         });
         Ok(self.store.commit(commit).await? == CommitOutcome::Committed)
     }
 
-    /// Claims `key` for `record`, and returns the record that holds it: this one, or an earlier one.
+    /// Writes `record` if `key` is absent, and returns the stored record: this one or an earlier
+    /// one.
     pub async fn get_or_create<T: Record>(
         &self,
         partition_key: &str,
@@ -273,7 +256,8 @@ impl Transactions {
         stored.ok_or_else(|| Error::internal(format!("the record {:?} has vanished", key.name())))
     }
 
-    pub async fn log(
+    /// Reads up to `limit` log entries with their positions, starting at position `from`.
+    pub async fn read_log(
         &self,
         partition_key: &str,
         log: &str,
@@ -281,13 +265,13 @@ impl Transactions {
         limit: usize,
     ) -> Result<Vec<(u64, Vec<u8>)>, Error> {
         self.store
-            .log(Partition::for_key(partition_key), log, from, limit)
+            .read_log(Partition::for_key(partition_key), log, from, limit)
             .await
     }
 
-    /// The first members, not less than `from`, of an index in the scope's partition, or with no
-    /// scope in all partitions together.
-    pub async fn index(
+    /// Reads up to `limit` index members in order, starting at `from` (inclusive). With no
+    /// `partition_key`, merges the index of all partitions.
+    pub async fn read_index(
         &self,
         partition_key: Option<&str>,
         index: &str,
@@ -296,13 +280,14 @@ impl Transactions {
     ) -> Result<Vec<String>, Error> {
         let only = partition_key.map(Partition::for_key);
         let partitions = Partition::all().filter(|partition| only.is_none_or(|p| p == *partition));
-        let pages = partitions.map(|partition| self.store.index(partition, index, from, limit));
+        let pages =
+            partitions.map(|partition| self.store.read_index(partition, index, from, limit));
         Ok(first_members(try_join_all(pages).await?, limit))
     }
 
-    /// As [`index`](Self::index) over all partitions, but reading one after another. Upkeep uses
-    /// this, because 64 reads at once would delay requests.
-    pub async fn index_sequentially(
+    /// Like [`read_index`](Self::read_index) over all partitions, but reads one partition at a
+    /// time. Background upkeep uses this, because 64 concurrent reads would delay requests.
+    pub async fn read_index_sequentially(
         &self,
         index: &str,
         from: &str,
@@ -310,15 +295,15 @@ impl Transactions {
     ) -> Result<Vec<String>, Error> {
         let mut members = Vec::new();
         for partition in Partition::all() {
-            let page = self.store.index(partition, index, from, limit).await?;
+            let page = self.store.read_index(partition, index, from, limit).await?;
             members = first_members([members, page], limit);
-            // The embedded store answers without ever yielding.
+            // The embedded store's reads never yield, so let other tasks run.
             tokio::task::yield_now().await;
         }
         Ok(members)
     }
 
-    /// One scope in each partition, for what must be written to all of them.
+    /// One partition key for each partition, for records that must be written to all of them.
     pub fn key_of_each_partition() -> impl Iterator<Item = String> {
         Partition::all().filter_map(|partition| {
             let mut names = (0_u32..).map(|n| format!("\npartition {n}"));
@@ -326,11 +311,58 @@ impl Transactions {
         })
     }
 
-    fn enqueue(self: &Arc<Self>, partition_key: &str, job: Box<dyn Job>) -> Result<(), Error> {
-        let room = MAX_QUEUE * if job.is_urgent() { 2 } else { 1 };
+    async fn submit<T, F>(
+        self: &Arc<Self>,
+        partition_key: &str,
+        priority: QueuePriority,
+        keys: Vec<String>,
+        decide: F,
+    ) -> Result<T, Error>
+    where
+        T: Send + 'static,
+        F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send + 'static,
+    {
+        let (reply, receiver) = oneshot::channel();
+        let result = None;
+        self.enqueue(
+            partition_key,
+            Box::new(QueuedTransaction {
+                priority,
+                keys,
+                decide,
+                span: Span::current(),
+                result,
+                reply,
+            }),
+        )?;
+        receiver
+            .await
+            .map_err(|_| Error::internal("a queued request was dropped"))?
+    }
+
+    /// `names` must be sorted, because [`Snapshot::get`] uses binary search.
+    async fn read_sorted(
+        &self,
+        partition_key: &str,
+        names: Vec<String>,
+    ) -> Result<Snapshot, Error> {
+        let records = self
+            .store
+            .read(Partition::for_key(partition_key), &names)
+            .await?;
+        Ok(Snapshot { names, records })
+    }
+
+    /// Adds `job` to its queue, and starts a task to drain the queue if it has none.
+    fn enqueue(
+        self: &Arc<Self>,
+        partition_key: &str,
+        job: Box<dyn TransactionJob>,
+    ) -> Result<(), Error> {
+        let capacity = MAX_QUEUE * if job.is_urgent() { 2 } else { 1 };
         let mut queues = self.queues();
         match queues.get_mut(partition_key) {
-            Some(queue) if queue.len() >= room => {
+            Some(queue) if queue.len() >= capacity => {
                 return Err(Error::new(
                     ErrorKind::Unavailable,
                     "too many requests are waiting for this principal; try again shortly",
@@ -342,34 +374,36 @@ impl Transactions {
             Some(queue) => queue.push_back(job),
             None => {
                 queues.insert(partition_key.to_owned(), VecDeque::from([job]));
-                tokio::spawn(self.clone().drain(partition_key.to_owned()));
+                tokio::spawn(self.clone().drain_queue(partition_key.to_owned()));
             }
         }
         Ok(())
     }
 
-    async fn drain(self: Arc<Self>, partition_key: String) {
+    async fn drain_queue(self: Arc<Self>, partition_key: String) {
         while let Some(mut jobs) = self.next_batch(&partition_key) {
             jobs.retain(|job| !job.is_abandoned());
             if jobs.is_empty() {
                 continue;
             }
-            // A panic must not leave the queue without a task for ever.
-            let work = AssertUnwindSafe(self.settle(&partition_key, &mut jobs));
-            let settled = work.catch_unwind().await;
-            let settled = settled.unwrap_or_else(|_| Err(Error::internal("a decision panicked")));
-            if let Err(error) = &settled {
-                self.turn_away(&partition_key, error);
+            // Catch panics, or the queue would be left with no task to drain it.
+            let work = AssertUnwindSafe(self.commit_with_retry(&partition_key, &mut jobs));
+            let committed = work.catch_unwind().await;
+            let committed =
+                committed.unwrap_or_else(|_| Err(Error::internal("a decision panicked")));
+            if let Err(error) = &committed {
+                self.fail_queued_jobs(&partition_key, error);
             }
             for job in jobs {
-                job.answer(settled.clone());
+                job.complete(committed.clone());
             }
         }
     }
 
-    /// After a failure, all that wait behind it would each wait out a timeout of their own. So they
-    /// get its `error`. If the store did answer, a kill stays: it may be written where spend is not.
-    fn turn_away(&self, partition_key: &str, error: &Error) {
+    /// Fails the queued jobs with the `error` of a failed batch, so that they do not each wait for
+    /// their own timeout. If the store was reachable, urgent jobs stay queued, because it may
+    /// accept a kill although it refused the batch.
+    fn fail_queued_jobs(&self, partition_key: &str, error: &Error) {
         let mut queues = self.queues();
         let Some(queue) = queues.get_mut(partition_key) else {
             return;
@@ -380,15 +414,12 @@ impl Transactions {
         *queue = urgent;
         drop(queues);
         for job in others {
-            job.answer(Err(error.clone()));
+            job.complete(Err(error.clone()));
         }
     }
 
-    fn note_commit(&self, partition_key: &str, failed: bool) {
-        let mut unwritable = self
-            .unwritable
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
+    fn record_commit_result(&self, partition_key: &str, failed: bool) {
+        let mut unwritable = self.unwritable();
         if !failed {
             unwritable.remove(partition_key);
         } else if unwritable.len() < MAX_UNWRITABLE {
@@ -396,8 +427,9 @@ impl Transactions {
         }
     }
 
-    /// If nothing waits, the queue is gone, and its task must end.
-    fn next_batch(&self, partition_key: &str) -> Option<Jobs> {
+    /// Takes the next batch. If the queue is empty, removes it and returns `None`, and the draining
+    /// task must then end.
+    fn next_batch(&self, partition_key: &str) -> Option<TransactionJobs> {
         let mut queues = self.queues();
         let Some(queue) = queues
             .get_mut(partition_key)
@@ -412,9 +444,17 @@ impl Transactions {
     fn queues(&self) -> MutexGuard<'_, Queues> {
         self.queues.lock().unwrap_or_else(PoisonError::into_inner)
     }
+
+    fn unwritable(&self) -> MutexGuard<'_, HashSet<String>> {
+        self.unwritable
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
-impl<T: Send, F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send> Job for QueuedTransaction<T, F> {
+impl<T: Send, F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send> TransactionJob
+    for QueuedTransaction<T, F>
+{
     fn keys(&self) -> &[String] {
         &self.keys
     }
@@ -424,7 +464,7 @@ impl<T: Send, F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send> Job for QueuedT
     }
 
     fn is_urgent(&self) -> bool {
-        self.place == Priority::First
+        self.priority == QueuePriority::Urgent
     }
 
     fn run(&mut self, txn: &mut Txn<'_>) -> bool {
@@ -432,14 +472,14 @@ impl<T: Send, F: FnMut(&mut Txn<'_>) -> Result<T, Error> + Send> Job for QueuedT
         self.result.insert((self.decide)(txn)).is_ok()
     }
 
-    fn answer(self: Box<Self>, committed: Result<(), Error>) {
+    fn complete(self: Box<Self>, committed: Result<(), Error>) {
         let never_ran = || Err(Error::internal("a queued request never ran"));
         let Self { reply, result, .. } = *self;
         let _ = reply.send(committed.and_then(|()| result.unwrap_or_else(never_ran)));
     }
 }
 
-/// Merges pages of an index from several partitions.
+/// Merges index pages from several partitions, and keeps the first `limit` members.
 fn first_members(pages: impl IntoIterator<Item = Vec<String>>, limit: usize) -> Vec<String> {
     let mut members: Vec<_> = pages.into_iter().flatten().collect();
     members.sort();

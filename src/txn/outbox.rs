@@ -1,7 +1,8 @@
-//! Events that wait to be sent.
+//! The transactional outbox: events that are waiting to be delivered.
 //!
-//! An event is made from an audit entry, in that entry's commit, so no use case can forget one. Each
-//! receiver gets a copy of its own in the entry's partition, and a line in an index ordered by time.
+//! An event is created from an audit entry, in the same commit, so no service can forget to emit
+//! one. Each receiver gets its own copy in the entry's partition, and a member in an index that is
+//! ordered by due time.
 
 use std::sync::Arc;
 
@@ -18,7 +19,7 @@ use crate::crypto;
 use crate::error::Error;
 use crate::store::Partition;
 
-const COUNT_AT_ONCE: usize = 1_000;
+const COUNT_PAGE_SIZE: usize = 1_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -30,30 +31,33 @@ pub enum EventTopic {
     Keys,
 }
 
-/// What one receiver is to be told.
+/// The events that one receiver wants.
 #[derive(Clone)]
-pub struct Subscription {
+pub struct EventSubscription {
     pub receiver: String,
     pub topics: Vec<EventTopic>,
-    /// `None` for all. What is on the system chain concerns every principal.
+    /// `None` for all principals. Events on the system chain concern every principal, so they
+    /// always pass this filter.
     pub principals: Option<Vec<String>>,
+    /// How long an undelivered event is kept.
     pub keep_ms: i64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct OutboxEvent {
-    /// The same for every attempt and every receiver.
+    /// The same for every delivery attempt and every receiver.
     pub id: String,
     pub at: Time,
-    /// A JSON object: the audit entry, and where it stands.
+    /// A JSON object: the audit entry, with its `chain` and `position` added.
     pub data: String,
+    /// How many times the receiver has refused the event, which sets the retry backoff.
     #[serde(default)]
     pub refusals: u32,
 }
 
-/// An event's line in a receiver's index.
+/// A member of a receiver's outbox index: when an event is due, and which audit entry it is for.
 #[derive(Clone, Debug)]
-pub struct OutboxSlot {
+pub struct OutboxEntry {
     pub due: Time,
     position: u64,
     pub chain: String,
@@ -68,8 +72,9 @@ impl EventTopic {
         Self::Keys,
     ];
 
-    /// `None` for an entry that is not sent as an event. A new type has to be listed here.
-    fn of(entry_type: AuditEntryType) -> Option<Self> {
+    /// `None` for an entry type that is not sent as an event. The match is exhaustive, so that each
+    /// new type has to be classified.
+    fn for_entry_type(entry_type: AuditEntryType) -> Option<Self> {
         use AuditEntryType::*;
         match entry_type {
             Kill | Revoke | Quarantine | Suspend | Delete | Reactivate | FreezeRequested
@@ -87,37 +92,37 @@ impl EventTopic {
     }
 }
 
-impl Subscription {
+impl EventSubscription {
     fn wants(&self, topic: EventTopic, chain: &str) -> bool {
         let is_named = |names: &Vec<String>| names.iter().any(|name| name == chain);
         self.topics.contains(&topic)
             && (chain == SYSTEM_CHAIN || self.principals.as_ref().is_none_or(is_named))
     }
 
-    fn index(&self) -> String {
+    fn index_name(&self) -> String {
         format!("events:{}", self.receiver)
     }
 
-    fn key(&self, slot: &OutboxSlot) -> Key<OutboxEvent> {
-        let id = format!("{}\n{}\n{}", self.receiver, slot.position, slot.chain);
+    fn key(&self, entry: &OutboxEntry) -> Key<OutboxEvent> {
+        let id = format!("{}\n{}\n{}", self.receiver, entry.position, entry.chain);
         Key::new("event", &id)
     }
 
-    fn file(&self, txn: &mut Txn<'_>, slot: &OutboxSlot, event: OutboxEvent) {
+    fn enqueue(&self, txn: &mut Txn<'_>, entry: &OutboxEntry, event: OutboxEvent) {
         let until = event.at.plus_ms(self.keep_ms);
-        txn.put_until(self.key(slot), event, until);
-        txn.index(&self.index(), &slot.line(), true);
+        txn.put_until(self.key(entry), event, until);
+        txn.set_index_member(&self.index_name(), &entry.index_member(), true);
     }
 }
 
-impl OutboxSlot {
-    fn line(&self) -> String {
+impl OutboxEntry {
+    fn index_member(&self) -> String {
         let (due, position) = (self.due.ms(), self.position);
         format!("{due:015}\n{position:020}\n{}", self.chain)
     }
 
-    fn parse(line: &str) -> Option<Self> {
-        let mut parts = line.splitn(3, '\n');
+    fn parse(member: &str) -> Option<Self> {
+        let mut parts = member.splitn(3, '\n');
         Some(Self {
             due: Time::from_ms(parts.next()?.parse().ok()?),
             position: parts.next()?.parse().ok()?,
@@ -127,19 +132,21 @@ impl OutboxSlot {
 }
 
 impl Txn<'_> {
-    /// Files `entry`, which stands at `link`, for each receiver that wants its `type`.
-    pub fn announce(
+    /// Puts `audit_entry`, at `link`, in the outbox of each receiver that subscribes to it.
+    pub fn enqueue_event(
         &mut self,
         entry_type: AuditEntryType,
         link: ChainLink,
-        entry: &[u8],
+        audit_entry: &[u8],
     ) -> Result<(), Error> {
-        let (Some(topic), Some(subscriptions)) = (EventTopic::of(entry_type), self.subscriptions())
+        let (Some(topic), Some(subscriptions)) =
+            (EventTopic::for_entry_type(entry_type), self.subscriptions())
         else {
             return Ok(());
         };
         let (chain, at) = (self.partition_key().to_owned(), self.now());
-        let mut data: Map<_, Value> = serde_json::from_slice(entry).map_err(Error::internal)?;
+        let mut data: Map<_, Value> =
+            serde_json::from_slice(audit_entry).map_err(Error::internal)?;
         data.insert("chain".into(), chain.as_str().into());
         data.insert("position".into(), link.position.into());
         let event = OutboxEvent {
@@ -148,14 +155,14 @@ impl Txn<'_> {
             data: Value::Object(data).to_string(),
             refusals: 0,
         };
-        let slot = OutboxSlot {
+        let entry = OutboxEntry {
             due: at,
             position: link.position,
             chain,
         };
         for subscription in subscriptions.iter() {
-            if subscription.wants(topic, &slot.chain) {
-                subscription.file(self, &slot, event.clone());
+            if subscription.wants(topic, &entry.chain) {
+                subscription.enqueue(self, &entry, event.clone());
             }
         }
         Ok(())
@@ -163,67 +170,81 @@ impl Txn<'_> {
 }
 
 impl Transactions {
-    /// Before the first transaction. Without it, no event is written.
-    pub fn subscribe(&self, subscriptions: Arc<[Subscription]>) {
+    /// Sets the subscriptions. Call it before the first transaction: until then, no event is
+    /// written.
+    pub fn subscribe(&self, subscriptions: Arc<[EventSubscription]>) {
         if !subscriptions.is_empty() {
             let _ = self.subscriptions.set(subscriptions);
         }
     }
 
-    /// Those that are due first, of all or of those due `after` a time.
-    pub async fn slots(
+    /// Lists up to `limit` of a receiver's events, earliest due first. With `after`, lists only
+    /// those that are due later than that.
+    pub async fn list_outbox(
         &self,
-        of: &Subscription,
+        subscription: &EventSubscription,
         after: Option<Time>,
         limit: usize,
-    ) -> Result<Vec<OutboxSlot>, Error> {
+    ) -> Result<Vec<OutboxEntry>, Error> {
         let from = after.map(|at| format!("{:015}", at.ms() + 1));
-        let lines = self
-            .index(None, &of.index(), &from.unwrap_or_default(), limit)
+        let members = self
+            .read_index(
+                None,
+                &subscription.index_name(),
+                &from.unwrap_or_default(),
+                limit,
+            )
             .await?;
         let unreadable = || Error::internal("the index of events has an unreadable line");
-        let slots = lines.iter().map(|line| OutboxSlot::parse(line));
-        slots.collect::<Option<_>>().ok_or_else(unreadable)
+        let entries = members.iter().map(|member| OutboxEntry::parse(member));
+        entries.collect::<Option<_>>().ok_or_else(unreadable)
     }
 
-    pub async fn count_slots(&self, of: &Subscription) -> Result<u64, Error> {
-        let (index, mut count) = (of.index(), 0);
+    /// Counts a receiver's undelivered events in all partitions.
+    pub async fn count_outbox(&self, subscription: &EventSubscription) -> Result<u64, Error> {
+        let (index, mut count) = (subscription.index_name(), 0);
         for partition in Partition::all() {
             let mut from = String::new();
             loop {
-                let lines = self.store.index(partition, &index, &from, COUNT_AT_ONCE);
-                let lines = lines.await?;
-                count += lines.len() as u64;
-                match lines.last().filter(|_| lines.len() == COUNT_AT_ONCE) {
+                let members = self
+                    .store
+                    .read_index(partition, &index, &from, COUNT_PAGE_SIZE);
+                let members = members.await?;
+                count += members.len() as u64;
+                match members.last().filter(|_| members.len() == COUNT_PAGE_SIZE) {
                     Some(last) => from = format!("{last}\0"),
                     None => break,
                 }
-                // The embedded store answers without ever yielding.
+                // The embedded store's reads never yield, so let other tasks run.
                 tokio::task::yield_now().await;
             }
         }
         Ok(count)
     }
 
-    /// `None` once the store has dropped it for its age.
-    pub async fn event(
+    /// Returns `None` if the event has expired from the store.
+    pub async fn read_event(
         &self,
-        of: &Subscription,
-        slot: &OutboxSlot,
+        subscription: &EventSubscription,
+        entry: &OutboxEntry,
     ) -> Result<Option<OutboxEvent>, Error> {
-        self.get(&slot.chain, &of.key(slot)).await
+        self.get(&entry.chain, &subscription.key(entry)).await
     }
 
-    /// Takes events off the list for good.
-    pub async fn strike(&self, of: &Subscription, slots: &[OutboxSlot]) -> Result<(), Error> {
-        let mut slots: Vec<_> = slots.iter().collect();
-        slots.sort_by_key(|slot| &slot.chain);
-        let chains = slots.chunk_by(|a, b| a.chain == b.chain);
-        let commits = chains.filter_map(|slots| {
-            Some(self.write_aside(&slots.first()?.chain, move |txn| {
-                for slot in slots {
-                    txn.delete(of.key(slot));
-                    txn.index(&of.index(), &slot.line(), false);
+    /// Removes events from a receiver's outbox permanently.
+    pub async fn remove_events(
+        &self,
+        subscription: &EventSubscription,
+        entries: &[OutboxEntry],
+    ) -> Result<(), Error> {
+        let mut entries: Vec<_> = entries.iter().collect();
+        entries.sort_by_key(|entry| &entry.chain);
+        let chains = entries.chunk_by(|a, b| a.chain == b.chain);
+        let commits = chains.filter_map(|entries| {
+            Some(self.commit_unqueued(&entries.first()?.chain, move |txn| {
+                for entry in entries {
+                    txn.delete(subscription.key(entry));
+                    txn.set_index_member(&subscription.index_name(), &entry.index_member(), false);
                 }
             }))
         });
@@ -231,26 +252,27 @@ impl Transactions {
         try_join_all(commits).await.map(drop)
     }
 
-    pub async fn postpone(
+    /// Stores `event` again with a new due time.
+    pub async fn postpone_event(
         &self,
-        of: &Subscription,
-        (slot, event): (OutboxSlot, OutboxEvent),
+        subscription: &EventSubscription,
+        (entry, event): (OutboxEntry, OutboxEvent),
         due: Time,
     ) -> Result<(), Error> {
-        let moved = self.write_aside(&slot.chain, |txn| {
-            txn.index(&of.index(), &slot.line(), false);
-            let later = OutboxSlot {
+        let moved = self.commit_unqueued(&entry.chain, |txn| {
+            txn.set_index_member(&subscription.index_name(), &entry.index_member(), false);
+            let later = OutboxEntry {
                 due,
-                ..slot.clone()
+                ..entry.clone()
             };
-            of.file(txn, &later, event);
+            subscription.enqueue(txn, &later, event);
         });
         moved.await
     }
 
-    /// Commits outside the principal's queue and expects no version, so that it can neither hold up
-    /// a request nor conflict with one.
-    async fn write_aside(
+    /// Commits outside the principal's queue and checks no version, so it can neither delay a
+    /// request nor conflict with one.
+    async fn commit_unqueued(
         &self,
         partition_key: &str,
         write: impl FnOnce(&mut Txn<'_>),

@@ -1,4 +1,4 @@
-//! Typed keys, and the stored form of a record: MessagePack with field names, but for the structs
+//! Typed record keys, and the encoding of records: MessagePack with field names, except for structs
 //! in [array form](crate::array_form).
 
 use std::any::Any;
@@ -10,24 +10,25 @@ use serde::de::DeserializeOwned;
 use crate::error::Error;
 use crate::store::StoredRecord;
 
-/// Anything that can be stored. A field added later needs `#[serde(default)]`.
+/// Any type that can be stored. A field added later needs `#[serde(default)]`.
 pub trait Record: Serialize + DeserializeOwned + Send + Sync + 'static {}
 
 impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Record for T {}
 
-/// Where a `T` is kept within a partition.
+/// The key of a record of type `T` within a partition.
 pub struct Key<T> {
     name: String,
-    holds: PhantomData<fn() -> T>,
+    record_type: PhantomData<fn() -> T>,
 }
 
 impl<T> Key<T> {
-    /// `kind` belongs to one type. Principals share partitions, so `id` must be unique among all
-    /// of them; join several parts with a line feed, which no id contains.
+    /// Each `kind` should be used for only one type. Principals share partitions, so `id` must be
+    /// unique across principals. Join the parts of a compound id with a line feed, which no id
+    /// contains.
     pub fn new(kind: &str, id: &str) -> Self {
         Self {
             name: [kind, ":", id].concat(),
-            holds: PhantomData,
+            record_type: PhantomData,
         }
     }
 
@@ -44,12 +45,12 @@ impl<T> Clone for Key<T> {
     fn clone(&self) -> Self {
         Self {
             name: self.name.clone(),
-            holds: PhantomData,
+            record_type: PhantomData,
         }
     }
 }
 
-/// A record of any type, as a batch holds it between decoding and encoding.
+/// A type-erased record, which a batch holds between decoding and encoding.
 pub trait AnyRecord: Any + Send + Sync {
     fn encode(&self) -> Result<Vec<u8>, Error>;
 }
@@ -67,19 +68,19 @@ pub fn decode<T: Record>(name: &str, bytes: &[u8]) -> Result<T, Error> {
         .map_err(|error| Error::internal(format!("the record {name:?} is unreadable: {error}")))
 }
 
-/// Records read at one instant, outside any transaction.
+/// Records from one consistent read, outside any transaction.
 pub struct Snapshot {
-    /// In order.
+    /// Sorted, and parallel to `records`.
     pub(super) names: Vec<String>,
     pub(super) records: Vec<Option<StoredRecord>>,
 }
 
 impl Snapshot {
-    /// An error, never `None`, for a key that was not asked for.
+    /// Returns an error, not `None`, for a key that was not part of the read.
     pub fn get<T: Record>(&self, key: &Key<T>) -> Result<Option<T>, Error> {
-        let (name, place) = (&key.name, self.names.binary_search(&key.name).ok());
-        let record = place
-            .and_then(|place| self.records.get(place))
+        let (name, position) = (&key.name, self.names.binary_search(&key.name).ok());
+        let record = position
+            .and_then(|position| self.records.get(position))
             .ok_or_else(|| Error::internal(format!("{:?} was not read", key.name)))?;
         record
             .as_ref()

@@ -1,4 +1,5 @@
-//! One principal's queue: its waiting requests are loaded, decided and committed as a batch.
+//! Loading, running and committing one batch of transactions, with optimistic retry when another
+//! replica commits first.
 
 use std::time::Duration;
 
@@ -13,70 +14,77 @@ use crate::crypto;
 use crate::error::{Error, ErrorKind};
 use crate::store::{Commit, CommitOutcome, Partition};
 
-/// Both must be spent before a batch gives up, so that a slow machine still gets its tries.
+/// A batch fails only after both this time and `GIVE_UP_AFTER_CONFLICTS` conflicts, so that a slow
+/// machine still gets enough attempts.
 const GIVE_UP_AFTER: Duration = Duration::from_millis(1_500);
 const GIVE_UP_AFTER_CONFLICTS: u32 = 20;
 const CLAIM_TURN_AFTER_CONFLICTS: u32 = 2;
+/// How long a [`CommitTurn`] lasts if its replica does not commit.
 const TURN_MS: i64 = 250;
 
-pub type Jobs = Vec<Box<dyn Job>>;
+pub type TransactionJobs = Vec<Box<dyn TransactionJob>>;
 
-/// A request in the queue. It may run several times; only its last run is answered.
-pub trait Job: Send {
+/// A queued transaction, with its result type erased. It may run several times, and the caller gets
+/// the result of the last run.
+pub trait TransactionJob: Send {
+    /// The keys to load before the first run.
     fn keys(&self) -> &[String];
 
+    /// Whether the caller has stopped waiting for the result.
     fn is_abandoned(&self) -> bool;
 
-    /// It goes ahead of the others, and gets a try of its own when the store refuses theirs.
+    /// An urgent job goes ahead of the others, and stays queued when the store refuses an earlier
+    /// batch.
     fn is_urgent(&self) -> bool;
 
-    /// True when its effects are to be committed.
+    /// Runs the transaction, and returns whether its effects should be committed.
     fn run(&mut self, txn: &mut Txn<'_>) -> bool;
 
-    fn answer(self: Box<Self>, committed: Result<(), Error>);
+    /// Sends the caller the last run's result, or the error if the commit failed.
+    fn complete(self: Box<Self>, committed: Result<(), Error>);
 }
 
-/// Left by a replica that keeps losing to another, which then stands back until the loser has
-/// committed. Backoff alone would let a busy replica starve a kill sent to a quiet one. This is
-/// only courtesy: versions, not turns, keep commits correct.
+/// An advisory lock, taken by a replica whose commits keep conflicting. Other replicas wait until
+/// it has committed. With backoff alone, a busy replica could starve a kill that was sent to a
+/// quiet one. The lock is only for fairness: correctness comes from the version checks.
 #[derive(Serialize, Deserialize)]
-struct Turn {
+struct CommitTurn {
     replica: u64,
 }
 
-impl Turn {
+impl CommitTurn {
     fn key(partition_key: &str) -> Key<Self> {
         Key::new("turn", partition_key)
     }
 }
 
 impl Transactions {
-    /// Decides and commits `jobs`, again from a fresh read whenever another replica came first.
-    pub async fn settle(
+    /// Runs and commits `jobs`. After a version conflict, starts again from a fresh read.
+    pub async fn commit_with_retry(
         &self,
         partition_key: &str,
-        jobs: &mut [Box<dyn Job>],
+        jobs: &mut [Box<dyn TransactionJob>],
     ) -> Result<(), Error> {
         let (started, mut conflicts) = (Instant::now(), 0);
         loop {
-            let read = self.read_for_jobs(partition_key, jobs).await?;
-            let turn = read
-                .get(&Turn::key(partition_key))?
+            let snapshot = self.read_for_jobs(partition_key, jobs).await?;
+            let turn = snapshot
+                .get(&CommitTurn::key(partition_key))?
                 .map(|turn| turn.replica);
-            let patient = started.elapsed() < GIVE_UP_AFTER;
-            if turn.is_some_and(|replica| replica != self.replica) && patient {
+            let within_deadline = started.elapsed() < GIVE_UP_AFTER;
+            if turn.is_some_and(|replica| replica != self.replica) && within_deadline {
                 tokio::time::sleep(Duration::from_millis(1)).await;
                 continue;
             }
             if self
-                .attempt(partition_key, read, turn.is_some(), jobs)
+                .try_batch(partition_key, snapshot, turn.is_some(), jobs)
                 .await?
                 == CommitOutcome::Committed
             {
                 return Ok(());
             }
             conflicts += 1;
-            if conflicts >= GIVE_UP_AFTER_CONFLICTS && !patient {
+            if conflicts >= GIVE_UP_AFTER_CONFLICTS && !within_deadline {
                 return Err(Error::new(
                     ErrorKind::Unavailable,
                     "replicas are contending for this principal; try again shortly",
@@ -93,23 +101,26 @@ impl Transactions {
         }
     }
 
-    async fn attempt(
+    /// Runs `jobs` on `snapshot` and commits once. With `end_turn`, also deletes the
+    /// [`CommitTurn`].
+    async fn try_batch(
         &self,
         partition_key: &str,
-        read: Snapshot,
+        snapshot: Snapshot,
         end_turn: bool,
-        jobs: &mut [Box<dyn Job>],
+        jobs: &mut [Box<dyn TransactionJob>],
     ) -> Result<CommitOutcome, Error> {
         let mut batch = Batch::new(partition_key, self.clock.now());
         batch.subscriptions = self.subscriptions.get().cloned();
-        batch.load(read.names, read.records);
+        batch.load(snapshot.names, snapshot.records);
         if end_turn {
             batch.run(|txn| {
-                txn.delete(Turn::key(partition_key));
+                txn.delete(CommitTurn::key(partition_key));
                 true
             });
         }
-        let one_snapshot = self.decide(partition_key, &mut batch, jobs).await?;
+        let one_snapshot = self.run_jobs(partition_key, &mut batch, jobs).await?;
+        // A read-only batch needs no commit if its reads were consistent and are known to be durable.
         if one_snapshot && !batch.has_effects() && !self.store.awaits_replicas() {
             return Ok(CommitOutcome::Committed);
         }
@@ -117,62 +128,67 @@ impl Transactions {
         self.commit(partition_key, commit).await
     }
 
-    /// Reads the records that `jobs` are known to need, each once.
+    /// Reads the keys that `jobs` declared, plus the chain's head and the turn, each once.
     fn read_for_jobs<'a>(
         &'a self,
         partition_key: &'a str,
-        jobs: &[Box<dyn Job>],
+        jobs: &[Box<dyn TransactionJob>],
     ) -> impl Future<Output = Result<Snapshot, Error>> + use<'a> {
-        let (head, turn) = (ChainHead::key(partition_key), Turn::key(partition_key));
-        let asked = jobs.iter().flat_map(|job| job.keys()).map(String::as_str);
-        let mut names: Vec<_> = asked.chain([head.name(), turn.name()]).collect();
+        let (head, turn) = (
+            ChainHead::key(partition_key),
+            CommitTurn::key(partition_key),
+        );
+        let declared = jobs.iter().flat_map(|job| job.keys()).map(String::as_str);
+        let mut names: Vec<_> = declared.chain([head.name(), turn.name()]).collect();
         names.sort_unstable();
         names.dedup();
-        self.read_in_order(
+        self.read_sorted(
             partition_key,
             names.into_iter().map(str::to_owned).collect(),
         )
     }
 
-    /// Runs each job once it has all its records. True if none had to be read for that.
-    async fn decide(
+    /// Runs every job, loading missing records and running it again as needed. Returns true if no
+    /// further read was needed, so that all records came from one snapshot.
+    async fn run_jobs(
         &self,
         partition_key: &str,
         batch: &mut Batch,
-        jobs: &mut [Box<dyn Job>],
+        jobs: &mut [Box<dyn TransactionJob>],
     ) -> Result<bool, Error> {
         let mut waiting: Vec<_> = jobs.iter_mut().collect();
         let mut one_snapshot = true;
         loop {
-            let mut lacking = Vec::new();
+            let mut missing = Vec::new();
             waiting.retain_mut(|job| {
                 let unloaded = batch.run(|txn| job.run(txn));
                 let again = !unloaded.is_empty();
-                lacking.extend(unloaded);
+                missing.extend(unloaded);
                 again
             });
             if waiting.is_empty() {
                 return Ok(one_snapshot);
             }
-            let more = self.read(partition_key, lacking).await?;
+            let more = self.read(partition_key, missing).await?;
             batch.load(more.names, more.records);
             one_snapshot = false;
         }
     }
 
     async fn commit(&self, partition_key: &str, commit: Commit) -> Result<CommitOutcome, Error> {
-        // One that adds to no log may pass where a kill would not.
-        let is_proof = !commit.appends.is_empty();
+        // Only a commit with a log append proves that the store is writable: one without may
+        // succeed where a kill would fail.
+        let proves_writable = !commit.appends.is_empty();
         let outcome = self.store.commit(commit).await;
-        if outcome.is_err() || (is_proof && outcome == Ok(CommitOutcome::Committed)) {
-            self.note_commit(partition_key, outcome.is_err());
+        if outcome.is_err() || (proves_writable && outcome == Ok(CommitOutcome::Committed)) {
+            self.record_commit_result(partition_key, outcome.is_err());
         }
         outcome
     }
 
     async fn claim_turn(&self, partition_key: &str) -> Result<(), Error> {
-        let (key, replica) = (Turn::key(partition_key), self.replica);
-        self.create(partition_key, key, Turn { replica }, Some(TURN_MS))
+        let (key, replica) = (CommitTurn::key(partition_key), self.replica);
+        self.create(partition_key, key, CommitTurn { replica }, Some(TURN_MS))
             .await
             .map(drop)
     }

@@ -1,7 +1,7 @@
-//! Reads of one scope that arrive together share one trip to the store.
+//! Read coalescing: concurrent reads for one partition key share one round trip to the store.
 //!
-//! This is no cache: the trip starts after the last of its readers has arrived, so each sees every
-//! commit that was acknowledged before it asked.
+//! This is not a cache. The round trip starts after the last of its readers has arrived, so each
+//! reader sees every commit that was acknowledged before it asked.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -12,63 +12,65 @@ use super::record::Snapshot;
 use super::{MAX_BATCH, Transactions};
 use crate::error::Error;
 
-type Reader = (Vec<String>, oneshot::Sender<Result<Arc<Snapshot>, Error>>);
+/// The keys that one caller wants, and the channel for its result.
+type PendingReader = (Vec<String>, oneshot::Sender<Result<Arc<Snapshot>, Error>>);
 
-/// A scope is present while a task is about to read for it.
+/// The waiting readers, by partition key. A key has an entry while a task is about to read for it.
 #[derive(Default)]
-pub struct PendingReads(Mutex<HashMap<String, Vec<Reader>>>);
+pub struct PendingReads(Mutex<HashMap<String, Vec<PendingReader>>>);
 
 impl Transactions {
-    /// As [`read`](Self::read), for the requests that come in floods.
+    /// Like [`read`](Self::read), but shares a round trip with concurrent callers. Use it for
+    /// high-volume requests.
     pub async fn read_shared(
         self: &Arc<Self>,
         partition_key: &str,
         names: Vec<String>,
     ) -> Result<Arc<Snapshot>, Error> {
-        let (reply, answer) = oneshot::channel();
+        let (reply, receiver) = oneshot::channel();
         {
             let mut waiting = self.readers.lock();
             if let Some(readers) = waiting.get_mut(partition_key) {
                 readers.push((names, reply));
             } else {
                 waiting.insert(partition_key.to_owned(), vec![(names, reply)]);
-                tokio::spawn(self.clone().read_for_all(partition_key.to_owned()));
+                tokio::spawn(self.clone().flush_pending_reads(partition_key.to_owned()));
             }
         }
-        answer
+        receiver
             .await
             .map_err(|_| Error::internal("a read was dropped"))?
     }
 
-    async fn read_for_all(self: Arc<Self>, partition_key: String) {
-        // Requests that are ready to run get here first.
+    async fn flush_pending_reads(self: Arc<Self>, partition_key: String) {
+        // Let other tasks that are ready to run join this read first.
         tokio::task::yield_now().await;
         let mut readers = self
             .readers
             .lock()
             .remove(&partition_key)
             .unwrap_or_default();
-        let trips = std::iter::from_fn(|| {
+        let reads = std::iter::from_fn(|| {
             let group = readers.split_off(readers.len().saturating_sub(MAX_BATCH));
-            (!group.is_empty()).then(|| self.read_for(&partition_key, group))
+            (!group.is_empty()).then(|| self.read_for_group(&partition_key, group))
         });
-        futures_util::future::join_all(trips).await;
+        futures_util::future::join_all(reads).await;
     }
 
-    async fn read_for(&self, partition_key: &str, readers: Vec<Reader>) {
+    async fn read_for_group(&self, partition_key: &str, readers: Vec<PendingReader>) {
         let (names, replies): (Vec<_>, Vec<_>) = readers.into_iter().unzip();
-        let read = self
+        let snapshot = self
             .read(partition_key, names.into_iter().flatten().collect())
             .await
             .map(Arc::new);
         for reply in replies {
-            let _ = reply.send(read.clone());
+            let _ = reply.send(snapshot.clone());
         }
     }
 }
 
 impl PendingReads {
-    fn lock(&self) -> MutexGuard<'_, HashMap<String, Vec<Reader>>> {
+    fn lock(&self) -> MutexGuard<'_, HashMap<String, Vec<PendingReader>>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -1,7 +1,7 @@
-//! Counts for the overview.
+//! The counts that the overview shows.
 //!
-//! A request adds to the tally in its chain's head, which it writes anyway. Sealing the chain
-//! moves that into the totals of the principal and of its partition.
+//! A request adds to the tally in its audit chain's head, a record that it writes anyway. Sealing
+//! the chain moves those counts into the totals of the principal and of its partition.
 
 use serde::{Deserialize, Serialize};
 
@@ -11,37 +11,41 @@ use crate::clock::{HOUR_MS, Time};
 pub const KEPT_HOURS: i64 = 7 * 24;
 const KEPT_DENIALS: usize = 6;
 
-/// Totals, or what is yet to be added to them, in which a number of agents may be negative.
+/// Either totals, or a delta that has yet to be added to them. In a delta, the agent counts can be
+/// negative.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Tally {
-    /// Agents at L0 to L4.
+    /// The number of agents at each level, L0 to L4.
     pub levels: [i64; 5],
+    /// The number of stopped agents.
     pub stopped: i64,
-    /// Only hours with a decision, oldest first.
+    /// The hours that had a decision, oldest first.
     pub hours: Vec<HourlyCounts>,
-    /// The latest, newest first.
+    /// The latest denials, newest first.
     pub denials: Vec<RecentDenial>,
 }
 
 array_form! {
+    /// The decisions made in one hour.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
     #[serde(default)]
     pub struct HourlyCounts {
-        /// Since the epoch.
+        /// Hours since the Unix epoch.
         pub hour: i64,
         pub allowed: u64,
         pub held: u64,
         pub denied: u64,
-        /// What the allowed ones were for.
+        /// The total amount of the allowed actions.
         pub cents: u64,
     }
 }
 
+/// Locates a denial's envelope in an audit chain.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RecentDenial {
     pub at: Time,
-    /// Empty in a chain's own head.
+    /// The chain's name. Empty while the denial is in that chain's own head.
     pub chain: String,
     pub position: u64,
 }
@@ -51,14 +55,14 @@ impl Tally {
         *self == Self::default()
     }
 
-    /// Adds `more`, whose denials are in `chain` unless they name another.
-    pub fn add(&mut self, more: &Self, chain: &str) {
-        for (count, more) in self.levels.iter_mut().zip(more.levels) {
-            *count += more;
+    /// Adds `other`. Its denials that name no chain are attributed to `chain`.
+    pub fn add(&mut self, other: &Self, chain: &str) {
+        for (count, other) in self.levels.iter_mut().zip(other.levels) {
+            *count += other;
         }
-        self.stopped += more.stopped;
-        more.hours.iter().for_each(|hour| self.add_hour(*hour));
-        for mut denial in more.denials.iter().rev().cloned() {
+        self.stopped += other.stopped;
+        other.hours.iter().for_each(|hour| self.add_hour(*hour));
+        for mut denial in other.denials.iter().rev().cloned() {
             if denial.chain.is_empty() {
                 chain.clone_into(&mut denial.chain);
             }
@@ -66,30 +70,35 @@ impl Tally {
         }
     }
 
-    pub fn add_hour(&mut self, more: HourlyCounts) {
-        let place = self.hours.partition_point(|held| held.hour < more.hour);
+    pub fn add_hour(&mut self, other: HourlyCounts) {
+        let position = self
+            .hours
+            .partition_point(|existing| existing.hour < other.hour);
         match self
             .hours
-            .get_mut(place)
-            .filter(|held| held.hour == more.hour)
+            .get_mut(position)
+            .filter(|existing| existing.hour == other.hour)
         {
-            Some(held) => held.add(&more),
+            Some(existing) => existing.add(&other),
             None => {
-                self.hours.insert(place, more);
-                self.hours.retain(|held| held.hour > more.hour - KEPT_HOURS);
+                self.hours.insert(position, other);
+                self.hours
+                    .retain(|existing| existing.hour > other.hour - KEPT_HOURS);
             }
         }
     }
 
     pub fn add_denial(&mut self, denial: RecentDenial) {
-        let place = self.denials.partition_point(|held| held.at > denial.at);
-        self.denials.insert(place, denial);
+        let position = self
+            .denials
+            .partition_point(|existing| existing.at > denial.at);
+        self.denials.insert(position, denial);
         self.denials.truncate(KEPT_DENIALS);
     }
 
-    /// The sum of `count` hours that end with the one that holds `last`.
-    pub fn sum(&self, count: i64, last: Time) -> HourlyCounts {
-        let end = HourlyCounts::of(last).hour;
+    /// Sums `count` consecutive hours, ending with the hour that contains `last`.
+    pub fn sum_hours(&self, count: i64, last: Time) -> HourlyCounts {
+        let end = HourlyCounts::empty_at(last).hour;
         let mut sum = HourlyCounts {
             hour: end + 1 - count,
             ..HourlyCounts::default()
@@ -102,7 +111,8 @@ impl Tally {
 }
 
 impl HourlyCounts {
-    pub fn of(at: Time) -> Self {
+    /// Zero counts for the hour that contains `at`.
+    pub fn empty_at(at: Time) -> Self {
         Self {
             hour: at.ms().div_euclid(HOUR_MS),
             ..Self::default()
@@ -117,10 +127,10 @@ impl HourlyCounts {
         self.allowed + self.held + self.denied
     }
 
-    fn add(&mut self, more: &Self) {
-        self.allowed += more.allowed;
-        self.held += more.held;
-        self.denied += more.denied;
-        self.cents = self.cents.saturating_add(more.cents);
+    fn add(&mut self, other: &Self) {
+        self.allowed += other.allowed;
+        self.held += other.held;
+        self.denied += other.denied;
+        self.cents = self.cents.saturating_add(other.cents);
     }
 }

@@ -1,3 +1,5 @@
+//! Tests of batching, retry, priority and shared reads, on the embedded store.
+
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
@@ -15,8 +17,8 @@ use crate::store::{
     Commit, CommitOutcome, EmbeddedStore, Partition, Store, StoreError, StoreFuture, StoredRecord,
 };
 
-/// Two ledgers on one store conflict just as two replicas do.
-fn replicas() -> (tempfile::TempDir, [Arc<Transactions>; 2]) {
+/// Two `Transactions` on one store, which conflict just as two replicas do.
+fn two_replicas() -> (tempfile::TempDir, [Arc<Transactions>; 2]) {
     let directory = tempfile::tempdir().unwrap();
     let store = Arc::new(EmbeddedStore::open(directory.path(), Clock::system()).unwrap());
     (
@@ -29,10 +31,11 @@ fn counter() -> Key<u32> {
     Key::new("counter", "p")
 }
 
-/// Names no key in advance, so that loading on demand is covered too.
-async fn count(transactions: &Arc<Transactions>, refuse: bool) -> Result<u32, Error> {
+/// Increments the counter and audits that. It declares no keys, so that loading on demand is tested
+/// too.
+async fn increment(transactions: &Arc<Transactions>, refuse: bool) -> Result<u32, Error> {
     let counted = transactions.transact("p", Vec::new(), move |txn| {
-        let next = txn.cloned(&counter())?.unwrap_or(0) + 1;
+        let next = txn.get_cloned(&counter())?.unwrap_or(0) + 1;
         txn.put(counter(), next);
         txn.audit(
             None,
@@ -49,22 +52,25 @@ async fn count(transactions: &Arc<Transactions>, refuse: bool) -> Result<u32, Er
 
 #[tokio::test(flavor = "multi_thread")]
 async fn replicas_count_as_one_and_a_refusal_leaves_no_trace() {
-    let (_directory, ledgers) = replicas();
-    let requests = (0..600).map(|n| count(&ledgers[n % 2], n % 3 == 0));
+    let (_directory, replicas) = two_replicas();
+    let requests = (0..600).map(|n| increment(&replicas[n % 2], n % 3 == 0));
     let mut counts: Vec<u32> = join_all(requests).await.into_iter().flatten().collect();
     counts.sort_unstable();
     assert_eq!(counts, (1..=400).collect::<Vec<_>>());
-    let entries = ledgers[0].log("p", &entry_log("p"), 1, 1000).await.unwrap();
+    let entries = replicas[0]
+        .read_log("p", &entry_log("p"), 1, 1000)
+        .await
+        .unwrap();
     assert_eq!(entries.len(), 400);
 }
 
-/// Its commits are slow. Of every five, one fails and one is said to conflict.
-struct Unreliable {
+/// A store with slow commits. Of every five, one fails and one reports a conflict.
+struct UnreliableStore {
     store: EmbeddedStore,
-    begun: AtomicUsize,
+    commits_started: AtomicUsize,
 }
 
-impl Store for Unreliable {
+impl Store for UnreliableStore {
     fn read<'a>(
         &'a self,
         at: Partition,
@@ -75,7 +81,7 @@ impl Store for Unreliable {
 
     fn commit(&self, commit: Commit) -> StoreFuture<'_, CommitOutcome> {
         Box::pin(async move {
-            let number = self.begun.fetch_add(1, SeqCst);
+            let number = self.commits_started.fetch_add(1, SeqCst);
             tokio::time::sleep(Duration::from_millis(10)).await;
             match number % 5 {
                 1 => Ok(CommitOutcome::Conflict),
@@ -106,11 +112,13 @@ impl Store for Unreliable {
     }
 }
 
-fn unreliable(commits_so_far: usize) -> (tempfile::TempDir, Arc<Unreliable>, Arc<Transactions>) {
+fn unreliable(
+    commits_so_far: usize,
+) -> (tempfile::TempDir, Arc<UnreliableStore>, Arc<Transactions>) {
     let directory = tempfile::tempdir().unwrap();
-    let store = Arc::new(Unreliable {
+    let store = Arc::new(UnreliableStore {
         store: EmbeddedStore::open(directory.path(), Clock::system()).unwrap(),
-        begun: commits_so_far.into(),
+        commits_started: commits_so_far.into(),
     });
     (
         directory,
@@ -124,16 +132,16 @@ async fn urgent_requests_keep_their_order_and_outlast_the_failure_of_others() {
     for others in [1, 10] {
         let (_directory, store, transactions) = unreliable(4);
         let urgent = (0..3).map(|_| {
-            transactions.transact_first("p", Vec::new(), |txn| {
-                let next = txn.cloned(&counter())?.unwrap_or(0) + 1;
+            transactions.transact_urgent("p", Vec::new(), |txn| {
+                let next = txn.get_cloned(&counter())?.unwrap_or(0) + 1;
                 txn.put(counter(), next);
                 Ok(next)
             })
         });
         let (failed, urgent) = tokio::join!(
-            join_all((0..others).map(|_| count(&transactions, false))),
+            join_all((0..others).map(|_| increment(&transactions, false))),
             async {
-                while store.begun.load(SeqCst) == 4 {
+                while store.commits_started.load(SeqCst) == 4 {
                     tokio::task::yield_now().await;
                 }
                 join_all(urgent).await
@@ -145,32 +153,32 @@ async fn urgent_requests_keep_their_order_and_outlast_the_failure_of_others() {
 }
 
 #[tokio::test]
-async fn nothing_decided_in_a_lost_commit_counts() {
+async fn a_failed_commit_leaves_no_effect() {
     let (_directory, _, transactions) = unreliable(0);
     let callers = (0..40).map(async |caller| {
-        let mut answers = Vec::new();
+        let mut results = Vec::new();
         for round in 0..15 {
-            answers.push(count(&transactions, false).await);
+            results.push(increment(&transactions, false).await);
             tokio::time::sleep(Duration::from_millis((caller * round) % 17)).await;
         }
-        answers
+        results
     });
-    let answers = join_all(callers).await.concat();
-    let mut counts: Vec<u32> = answers.iter().flatten().copied().collect();
+    let results = join_all(callers).await.concat();
+    let mut counts: Vec<u32> = results.iter().flatten().copied().collect();
     counts.sort_unstable();
     let stored = transactions.get("p", &counter()).await.unwrap().unwrap();
     assert_eq!(counts, (1..=stored).collect::<Vec<_>>());
-    let entries = transactions.log("p", &entry_log("p"), 1, 1000).await;
+    let entries = transactions.read_log("p", &entry_log("p"), 1, 1000).await;
     assert_eq!(entries.unwrap().len(), counts.len());
-    let mut refusals = answers.iter().filter_map(|answer| answer.as_ref().err());
+    let mut refusals = results.iter().filter_map(|result| result.as_ref().err());
     assert!(counts.len() < 600 && refusals.all(|error| error.kind == ErrorKind::Unavailable));
 }
 
 #[tokio::test]
 async fn an_urgent_request_passes_a_full_queue() {
-    let (_directory, [transactions, _]) = replicas();
+    let (_directory, [transactions, _]) = two_replicas();
     let mut waiting: Vec<_> = (0..=MAX_QUEUE)
-        .map(|_| Box::pin(count(&transactions, false)))
+        .map(|_| Box::pin(increment(&transactions, false)))
         .collect();
     let polled = waiting
         .iter_mut()
@@ -181,17 +189,17 @@ async fn an_urgent_request_passes_a_full_queue() {
             .collect::<Vec<_>>(),
         [ErrorKind::Unavailable]
     );
-    let seen = transactions.transact_first("p", vec![counter().into_name()], |txn| {
-        txn.cloned(&counter())
+    let seen = transactions.transact_urgent("p", vec![counter().into_name()], |txn| {
+        txn.get_cloned(&counter())
     });
     assert_eq!(seen.await, Ok(None));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_shared_read_sees_every_commit_before_it() {
-    let (_directory, [transactions, _]) = replicas();
+    let (_directory, [transactions, _]) = two_replicas();
     let rounds = (0..300).map(async |_| {
-        let counted = count(&transactions, false).await.unwrap();
+        let counted = increment(&transactions, false).await.unwrap();
         let read = transactions
             .read_shared("p", vec![counter().into_name()])
             .await;
@@ -202,38 +210,41 @@ async fn a_shared_read_sees_every_commit_before_it() {
 
 #[tokio::test]
 async fn a_panic_fails_its_batch_and_not_the_next() {
-    let (_directory, [transactions, _]) = replicas();
+    let (_directory, [transactions, _]) = two_replicas();
     let panicked = transactions
         .transact::<(), _>("p", Vec::new(), |_| panic!("a fault"))
         .await;
     assert_eq!(panicked.unwrap_err().kind, ErrorKind::Internal);
-    assert_eq!(count(&transactions, false).await, Ok(1));
+    assert_eq!(increment(&transactions, false).await, Ok(1));
 }
 
 #[tokio::test]
-async fn an_index_reads_the_same_gently() {
-    let (_directory, [transactions, _]) = replicas();
+async fn sequential_and_concurrent_index_reads_agree() {
+    let (_directory, [transactions, _]) = two_replicas();
     for n in 0..100 {
         let partition_key = format!("p{n}");
-        let filed = transactions.transact(&partition_key, Vec::new(), move |txn| {
-            txn.index("i", &format!("{n:02}"), true);
+        let indexed = transactions.transact(&partition_key, Vec::new(), move |txn| {
+            txn.set_index_member("i", &format!("{n:02}"), true);
             Ok(())
         });
-        filed.await.unwrap();
+        indexed.await.unwrap();
     }
     let wanted = ["41", "42", "43"];
     assert_eq!(
-        transactions.index(None, "i", "41", 3).await.unwrap(),
+        transactions.read_index(None, "i", "41", 3).await.unwrap(),
         wanted
     );
     assert_eq!(
-        transactions.index_sequentially("i", "41", 3).await.unwrap(),
+        transactions
+            .read_index_sequentially("i", "41", 3)
+            .await
+            .unwrap(),
         wanted
     );
 }
 
 #[test]
-fn every_partition_has_a_scope() {
+fn every_partition_has_a_partition_key() {
     let partitions = Transactions::key_of_each_partition()
         .map(|partition_key| Partition::for_key(&partition_key));
     assert!(partitions.eq(Partition::all()));

@@ -100,7 +100,7 @@ fn parse_token_request<'a>(
         client: request.client.as_deref(),
         client_id: request.optional("client_id")?,
         assertion: client_assertion(request)?,
-        certificate: certificate.map_err(Error::of_client)?,
+        certificate: certificate.map_err(Error::client_auth_failure)?,
         dpop: dpop_proof(request)?.map(|proof| (proof, app.url("/oauth/token"))),
         audiences: request
             .all("audience")

@@ -112,9 +112,9 @@ impl AccessToken {
     ) -> Result<Vec<AgentState>, Error> {
         let running = self.agents().map(|(id, counts)| {
             let state = load(&id)?.ok_or_else(not_enrolled)?;
-            match state.check_minted_under(counts) {
+            match state.check_stop_counts(counts) {
                 Err(stop) if id != self.agent_id() => {
-                    Err(stop.about("an agent in the delegation chain"))
+                    Err(stop.with_hint_prefix("an agent in the delegation chain"))
                 }
                 checked => checked.map(|()| state),
             }
@@ -180,5 +180,7 @@ impl<'de> Deserialize<'de> for AudienceClaim {
 }
 
 fn check_not_revoked<T>(revocation: Option<T>) -> Result<(), Error> {
-    revocation.map_or(Ok(()), |_| Err(Error::identity("the token was revoked")))
+    revocation.map_or(Ok(()), |_| {
+        Err(Error::invalid_identity("the token was revoked"))
+    })
 }

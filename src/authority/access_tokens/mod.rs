@@ -62,7 +62,7 @@ impl AccessTokenCodec {
             if self.clock.now() < token.expires_at() {
                 return Ok(token);
             }
-            Err(Error::identity(format!(
+            Err(Error::invalid_identity(format!(
                 "the token expired at {}; get a new one",
                 token.expires_at()
             )))
@@ -129,15 +129,17 @@ impl AccessTokenCodec {
         latest_expiry: Option<Time>,
     ) -> Result<Arc<AccessToken>, Error> {
         if !jws.is_signed_by(key) {
-            return Err(Error::identity("the token's signature is wrong"));
+            return Err(Error::invalid_identity("the token's signature is wrong"));
         }
         let token = serde_json::from_slice::<AccessToken>(&jws.payload).ok();
         let mut token = token
             .filter(|token| token.iss == *self.issuer)
             .filter(|_| jws.header.typ.as_deref() == Some(TOKEN_TYPE))
-            .ok_or_else(|| Error::identity("this is not an access token of this authority"))?;
+            .ok_or_else(|| {
+                Error::invalid_identity("this is not an access token of this authority")
+            })?;
         if latest_expiry.is_some_and(|latest| token.expires_at() > latest) {
-            return Err(Error::identity(
+            return Err(Error::invalid_identity(
                 "the key that signed the token had been retired",
             ));
         }

@@ -16,7 +16,7 @@ use crate::model::accounts::SpendAccounts;
 use crate::model::agent::Agent;
 use crate::model::decision::{ActionRecord, ActionStatus, DecisionId};
 use crate::model::idempotency::IdempotencyRecord;
-use crate::model::tombstone::even_if_deleted;
+use crate::model::tombstone::with_deleted_agents_restored;
 use crate::trust::ActionOutcome;
 use crate::txn::Txn;
 
@@ -59,19 +59,24 @@ impl OutcomeService {
         let (service, keys) = (self.clone(), vec![key().into_name()]);
         let cancelled = self.transactions.transact(&principal, keys, move |txn| {
             let idempotency_record = IdempotencyRecord::load(txn, &key())?;
-            let latest = idempotency_record.decided(txn)?;
+            let latest = idempotency_record.load_decision(txn)?;
             let Some((id, record)) =
                 latest.filter(|(_, it)| it.attempt.as_ref() == Some(&attempt_id))
             else {
                 let hours = i64::from(service.policy.repeat_hours);
-                idempotency_record.bar(txn, key(), &attempt_id, txn.now().plus_ms(hours * HOUR_MS));
+                idempotency_record.cancel_attempt(
+                    txn,
+                    key(),
+                    &attempt_id,
+                    txn.now().plus_ms(hours * HOUR_MS),
+                );
                 return Ok(false);
             };
             if record.status(txn.now()) != ActionStatus::Pending {
                 return Ok(false);
             }
             let agents: Vec<_> = record.delegators.iter().chain([&record.agent]).collect();
-            even_if_deleted(txn, &agents, |txn| {
+            with_deleted_agents_restored(txn, &agents, |txn| {
                 refund_cancelled(txn, &id, record.clone())
             })?;
             Ok(true)
@@ -95,7 +100,7 @@ impl OutcomeService {
                 .await
             {
                 Ok((agent, _)) => return Ok(Some((agent.principal, agent.agent_id))),
-                Err(error) if error.is_fault() => return Err(error),
+                Err(error) if error.is_server_error() => return Err(error),
                 Err(_) => {}
             }
         }
@@ -111,12 +116,14 @@ fn refund_cancelled(
     id: &DecisionId,
     mut record: ActionRecord,
 ) -> Result<(), Error> {
-    let agent = txn.cloned(&Agent::key(&record.agent))?;
+    let agent = txn.get_cloned(&Agent::key(&record.agent))?;
     let (Some(mut agent), Some(booking)) = (agent, &mut record.booking) else {
         return Err(Error::internal("a pending action's agent has vanished"));
     };
     let mut accounts = SpendAccounts::load_for_refund(txn, &record.agent, &record.delegators)?;
-    accounts.actor(&mut agent.standing, None).cancel(booking);
+    accounts
+        .acting_agent(&mut agent.standing, None)
+        .cancel(booking);
     accounts.save(txn, true);
     let entry = AuditEntryType::Outcome
         .with(json!({"decisionId": id, "status": ActionOutcome::Failed, "cancelled": true}));

@@ -116,7 +116,7 @@ impl ActionService {
             &signed_json::sign_object(&*self.signing_keys.signer()?, &envelope)?,
         )?;
         let is_held = envelope.decision == Verdict::Review;
-        if is_held || record.has_open_match() {
+        if is_held || record.has_uncleared_match() {
             // Publish a separate event, because the envelope may name the agent only by a
             // pseudonym.
             let event = serde_json::json!({
@@ -126,7 +126,7 @@ impl ActionService {
                 "currency": envelope.currency, "counterparty": envelope.counterparty,
                 "reason": envelope.reason, "timestamp": txn.now(),
             });
-            txn.announce(
+            txn.enqueue_event(
                 AuditEntryType::ReviewRequested,
                 link,
                 event.to_string().as_bytes(),

@@ -111,8 +111,10 @@ impl DecisionContext {
             return Ok(IdempotencyOutcome::New);
         }
         let now = txn.now();
-        for action_id in holds.action_ids_of(&self.call_hash(), now) {
-            match IdempotencyRecord::load(txn, &self.idempotency_key(action_id))?.decided(txn)? {
+        for action_id in holds.action_ids_for_call(&self.call_hash(), now) {
+            match IdempotencyRecord::load(txn, &self.idempotency_key(action_id))?
+                .load_decision(txn)?
+            {
                 Some(held) if held.1.has_unused_approval(now) => {
                     return Ok(IdempotencyOutcome::Approved(held));
                 }
@@ -149,7 +151,7 @@ impl DecisionContext {
         txn: &mut Txn<'_>,
         record: IdempotencyRecord,
     ) -> Result<Option<(IdempotencyRecord, StoredDecision)>, Error> {
-        let record = match record.decided(txn)? {
+        let record = match record.load_decision(txn)? {
             None => return Ok(None),
             Some(decided) if decided.1.action_id == self.action.action_id => {
                 return Ok(Some((record, decided)));
@@ -158,7 +160,7 @@ impl DecisionContext {
                 IdempotencyRecord::load(txn, &self.idempotency_key(&held.action_id))?
             }
         };
-        Ok(record.decided(txn)?.map(|decided| (record, decided)))
+        Ok(record.load_decision(txn)?.map(|decided| (record, decided)))
     }
 
     /// Makes `id` the action's latest decision, under both its original `actionId` and the

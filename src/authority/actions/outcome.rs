@@ -13,9 +13,9 @@ use crate::authority::callers::Client;
 use crate::crypto::signed_json;
 use crate::error::Error;
 use crate::model::accounts::{SpendAccounts, account_keys};
-use crate::model::agent::{Agent, audit_changes};
+use crate::model::agent::{Agent, audit_trust_changes};
 use crate::model::decision::{ActionRecord, ActionStatus, DecisionId};
-use crate::model::tombstone::even_if_deleted;
+use crate::model::tombstone::with_deleted_agents_restored;
 use crate::trust::ActionOutcome;
 use crate::txn::Txn;
 
@@ -63,7 +63,7 @@ impl OutcomeService {
         let (service, decision_id) = (self.clone(), id.clone());
         let applied = self.transactions.transact(&principal, keys, move |txn| {
             let agents: Vec<_> = record.delegators.iter().chain([&record.agent]).collect();
-            even_if_deleted(txn, &agents, |txn| {
+            with_deleted_agents_restored(txn, &agents, |txn| {
                 service.apply_outcome(txn, &decision_id, outcome)
             })
         });
@@ -90,7 +90,7 @@ impl OutcomeService {
         let record = ActionRecord::read(&self.transactions, id)
             .await?
             .filter(|record| record.client == client.id);
-        record.ok_or_else(|| id.unknown())
+        record.ok_or_else(|| id.not_found())
     }
 
     /// Applies the outcome to the agent's standing and, for a failure, refunds the spend. Reporting
@@ -101,7 +101,7 @@ impl OutcomeService {
         id: &DecisionId,
         outcome: ActionOutcome,
     ) -> Result<ActionRecord, Error> {
-        let mut record = ActionRecord::load(txn, id)?.ok_or_else(|| id.unknown())?;
+        let mut record = ActionRecord::load(txn, id)?.ok_or_else(|| id.not_found())?;
         let Some(booking) = &mut record.booking else {
             return Err(Error::conflict(
                 "the action was not allowed, so it has no outcome",
@@ -110,15 +110,12 @@ impl OutcomeService {
         if booking.outcome() == Some(outcome) {
             return Ok(record);
         }
-        let agent = txn.cloned(&Agent::key(&record.agent))?;
+        let agent = txn.get_cloned(&Agent::key(&record.agent))?;
         let mut agent = agent.ok_or_else(|| Error::internal("an action's agent has vanished"))?;
         let mut accounts = SpendAccounts::load_for_refund(txn, &record.agent, &record.delegators)?;
-        let reported = accounts.actor(&mut agent.standing, None).report_outcome(
-            booking,
-            outcome,
-            txn.now(),
-            &self.policy,
-        );
+        let reported = accounts
+            .acting_agent(&mut agent.standing, None)
+            .report_outcome(booking, outcome, txn.now(), &self.policy);
         let changes = reported.map_err(Error::conflict)?;
         accounts.save(txn, outcome == ActionOutcome::Failed);
         self.agents.save(txn, &record.agent, agent)?;
@@ -126,7 +123,7 @@ impl OutcomeService {
             Some(&record.agent),
             &AuditEntryType::Outcome.with(json!({"decisionId": id, "status": outcome})),
         )?;
-        audit_changes(txn, &record.agent, &changes)?;
+        audit_trust_changes(txn, &record.agent, &changes)?;
         record.clone().save(txn, id);
         Ok(record)
     }

@@ -76,7 +76,7 @@ impl DecisionContext {
                 ..ReviewHold::default()
             });
         }
-        if record.booking.is_some() || record.flag.is_some() || record.has_open_match() {
+        if record.booking.is_some() || record.flag.is_some() || record.has_uncleared_match() {
             record.until = now.plus_ms(i64::from(policy.outcome_days) * DAY_MS);
         }
         record

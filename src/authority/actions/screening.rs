@@ -10,7 +10,7 @@ use crate::authority::credentials::AuthenticatedAgent;
 use crate::error::Error;
 use crate::gates::{GateEvaluation, GateInput};
 use crate::model::agent::Agent;
-use crate::model::clearance::Clearance;
+use crate::model::clearance::SanctionsClearance;
 use crate::model::principal::Principal;
 use crate::txn::{Key, Txn};
 
@@ -73,10 +73,10 @@ impl GateScreening {
 
 impl DecisionContext {
     /// The key of the counterparty's clearance, or `None` if there is no sanctions match to clear.
-    pub(super) fn clearance_key(&self) -> Option<Key<Clearance>> {
+    pub(super) fn clearance_key(&self) -> Option<Key<SanctionsClearance>> {
         self.evaluation.matches().next()?;
         let counterparty = self.action.counterparty.as_deref()?;
-        Some(Clearance::key(&self.agent.principal, counterparty))
+        Some(SanctionsClearance::key(&self.agent.principal, counterparty))
     }
 
     /// The gates' evaluation without the matches that a reviewer has cleared.

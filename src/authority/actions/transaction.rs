@@ -14,7 +14,7 @@ use crate::error::{Error, ErrorKind};
 use crate::gates::GateEvaluation;
 use crate::ids::AgentId;
 use crate::model::accounts::SpendAccounts;
-use crate::model::agent::{Agent, apply_effects, not_enrolled};
+use crate::model::agent::{Agent, apply_trust_effects, not_enrolled};
 use crate::model::agent_state::AgentState;
 use crate::model::decision::ActionRecord;
 use crate::model::holds::{AgentHolds, MAX_OPEN_HOLDS, SimilarityKey};
@@ -77,7 +77,7 @@ impl ActionService {
         let mut response = match acting {
             Err(stop) => self.deny_stopped(txn, context, stop.hint)?,
             Ok(acting) => {
-                let stop_count = acting.state.stop_count();
+                let stop_count = acting.state.total_stop_count();
                 let holds = AgentHolds::load(txn, &context.agent.agent_id)?;
                 let mut response = match context.check_idempotency(txn, &holds)? {
                     IdempotencyOutcome::Repeat(earlier) => {
@@ -114,7 +114,7 @@ impl ActionService {
 
         // A dry run keeps nothing.
         if context.agent.dry_run {
-            txn.discard();
+            txn.discard_effects();
         }
         Ok(response)
     }
@@ -157,7 +157,7 @@ impl ActionService {
             },
             prior_review: match holds.is_empty() {
                 true => PriorReview::None,
-                false => holds.precedent(&context.similarity_key(), now),
+                false => holds.prior_review(&context.similarity_key(), now),
             },
         };
         let principal_daily_cents = self
@@ -167,7 +167,7 @@ impl ActionService {
 
         // 2. Decide. An allowed action is booked against `accounts`, so far only in memory.
         let mut decision = accounts
-            .actor(&mut state.agent.standing, principal_daily_cents)
+            .acting_agent(&mut state.agent.standing, principal_daily_cents)
             .decide(&input, now, policy);
         let needs_review = Verdict::from_refusal(decision.refusal.as_ref()) == Verdict::Review;
         if needs_review && let Some(refusal) = context.refusal_if_unreviewable(&holds, now) {
@@ -200,19 +200,19 @@ impl ActionService {
         let chain_link =
             self.audit_decision(txn, context, &id, &record, &decision.anomalies, dimensions)?;
         record.position = chain_link.position;
-        apply_effects(txn, agent_id, &mut state.agent, &decision.effects, policy)?;
+        apply_trust_effects(txn, agent_id, &mut state.agent, &decision.effects, policy)?;
         let trail = &mut state.agent.trail;
-        trail.note_decision(txn, (verdict, context.cents), record.position)?;
+        trail.record_decision(txn, (verdict, context.cents), record.position)?;
         trail
             .marks
-            .note_action(txn, agent_id, input.action, input.counterparty);
+            .record_action(txn, agent_id, input.action, input.counterparty);
         self.agents.save(txn, agent_id, state.agent)?;
 
         // 5. Update the agent's holds, which also hold similar actions for review. Using an
         //    approval lifts that effect, unless it is for a payment whose anomaly has not been
         //    dismissed.
         if needs_review {
-            holds.open(
+            holds.record_hold(
                 (&id, &record),
                 context.similarity_key(),
                 context.call_hash(),
@@ -220,21 +220,21 @@ impl ActionService {
             holds.save(txn, agent_id);
         } else if is_approved && verdict == Verdict::Allow && !input.is_approved_anomalous_payment()
         {
-            holds.unbind(&record);
+            holds.release_similar(&record);
             holds.save(txn, agent_id);
         }
 
         // 6. Add the decision to the review queues that it belongs in.
         let mut keep_until = now.plus_ms(i64::from(policy.repeat_hours) * HOUR_MS);
         if verdict == Verdict::Review {
-            ReviewQueue::Held.set(txn, &id, true);
+            ReviewQueue::Held.set_membership(txn, &id, true);
             keep_until = keep_until.max(now.plus_ms(2 * policy.review_ms()));
         }
-        if record.has_open_match() {
-            ReviewQueue::Matches.set(txn, &id, true);
+        if record.has_uncleared_match() {
+            ReviewQueue::Matches.set_membership(txn, &id, true);
         }
         if decision.flag.is_some() {
-            ReviewQueue::Anomalies.set(txn, &id, true);
+            ReviewQueue::Anomalies.set_membership(txn, &id, true);
         }
 
         let response = DecisionResponse {
@@ -296,7 +296,7 @@ impl ActionService {
     ) -> Result<DecisionResponse, Error> {
         let (now, policy) = (txn.now(), &self.policy);
         let mut agent = txn
-            .cloned(&Agent::key(&context.agent.agent_id))?
+            .get_cloned(&Agent::key(&context.agent.agent_id))?
             .ok_or_else(not_enrolled)?;
         let mut record = ActionRecord {
             level: agent
@@ -312,7 +312,7 @@ impl ActionService {
             .position;
         agent
             .trail
-            .note_decision(txn, (Verdict::Deny, context.cents), record.position)?;
+            .record_decision(txn, (Verdict::Deny, context.cents), record.position)?;
         self.agents.save(txn, &context.agent.agent_id, agent)?;
         let mut response = DecisionResponse::from_record(&record, &context.id, now, policy.preset);
         record.save(txn, &context.id);
@@ -333,7 +333,7 @@ impl DecisionContext {
     fn similarity_key(&self) -> SimilarityKey {
         let action = &self.action;
         let (counterparty, receiver) = (action.counterparty.as_deref(), action.receiver.as_deref());
-        SimilarityKey::of(&action.action, counterparty, receiver, self.cents)
+        SimilarityKey::new(&action.action, counterparty, receiver, self.cents)
     }
 
     /// The denial for an action that needs a review but cannot be held for one.

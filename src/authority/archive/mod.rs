@@ -66,7 +66,7 @@ impl ArchiveService {
         limit: usize,
     ) -> Result<Vec<ArchiveSegment>, Error> {
         let log = segment_log(chain);
-        let stored = self.transactions.log(chain, &log, from, limit).await?;
+        let stored = self.transactions.read_log(chain, &log, from, limit).await?;
         if stored.first().is_none_or(|(number, _)| *number != from) {
             return Err(Error::internal(format!("{log:?} lacks its entry {from}")));
         }

@@ -21,7 +21,10 @@ impl ArchiveService {
         let (log, mut entries) = (entry_log(chain), Vec::new());
         loop {
             let (next, wanted) = (from + entries.len() as u64, count - entries.len());
-            let page = self.transactions.log(chain, &log, next, wanted).await?;
+            let page = self
+                .transactions
+                .read_log(chain, &log, next, wanted)
+                .await?;
             let (found, before) = (page.len(), entries.len());
             let consecutive = page.into_iter().zip(next..);
             let consecutive = consecutive.take_while(|((position, _), wanted)| position == wanted);

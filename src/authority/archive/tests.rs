@@ -70,7 +70,7 @@ impl TestAuthority {
         let entries = self
             .authority
             .transactions
-            .log("p", log, 1, 9_999)
+            .read_log("p", log, 1, 9_999)
             .await
             .unwrap();
         entries.into_iter().map(|(position, _)| position).collect()
@@ -166,7 +166,7 @@ async fn a_step_that_fails_trims_nothing() {
     std::fs::remove_file(&folder.path).unwrap();
     let transactions = &fixture.authority.transactions;
     let key = || Key::new("warrant", "p");
-    let trim = || transactions.trim("p", (key(), 1_u8), vec![(log.clone(), 2)]);
+    let trim = || transactions.trim_logs("p", (key(), 1_u8), vec![(log.clone(), 2)]);
     assert_eq!(trim().await, Ok(false));
     assert_eq!(fixture.positions_in(&log).await, before);
     transactions.create("p", key(), 1, None).await.unwrap();

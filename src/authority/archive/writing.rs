@@ -108,7 +108,7 @@ impl ArchiveService {
             let from = progress.checkpoints + 1;
             let checkpoints = self
                 .transactions
-                .log(chain, &checkpoint_log, from, PAGE_SIZE)
+                .read_log(chain, &checkpoint_log, from, PAGE_SIZE)
                 .await?;
             if checkpoints.is_empty() {
                 return Ok((lines, progress));
@@ -127,7 +127,7 @@ impl ArchiveService {
                     if entries.is_empty() {
                         entries.extend(
                             self.transactions
-                                .log(chain, &entry_log, position, PAGE_SIZE)
+                                .read_log(chain, &entry_log, position, PAGE_SIZE)
                                 .await?,
                         );
                     }
@@ -159,13 +159,13 @@ impl ArchiveService {
         let recorded = self.transactions.transact(chain, keys, move |txn| {
             let chain = txn.partition_key().to_owned();
             if txn
-                .cloned(&ArchiveProgress::key(&chain))?
+                .get_cloned(&ArchiveProgress::key(&chain))?
                 .unwrap_or_default()
                 != before
             {
                 return Err(concurrent_archiving_error());
             }
-            txn.append(segment_log(&chain), before.segments, entry.clone());
+            txn.append_log(segment_log(&chain), before.segments, entry.clone());
             txn.put(ArchiveProgress::key(&chain), after);
             Ok(())
         });
@@ -180,7 +180,7 @@ impl ArchiveService {
             (checkpoint_log(chain), archived.checkpoints),
         ];
         let expected = (ArchiveProgress::key(chain), archived);
-        let trimmed = self.transactions.trim(chain, expected, trims).await?;
+        let trimmed = self.transactions.trim_logs(chain, expected, trims).await?;
         trimmed.then_some(()).ok_or_else(concurrent_archiving_error)
     }
 }

@@ -106,7 +106,7 @@ impl ChainExport {
         let mut entries = self
             .service
             .transactions
-            .log(&self.chain, &log, self.next_position, PAGE_SIZE)
+            .read_log(&self.chain, &log, self.next_position, PAGE_SIZE)
             .await?;
         entries.retain(|(position, _)| *position <= end.position);
         for (position, stored) in entries {
@@ -127,7 +127,7 @@ impl ChainExport {
                 let page = self
                     .service
                     .transactions
-                    .log(&self.chain, &log, self.next_checkpoint, PAGE_SIZE)
+                    .read_log(&self.chain, &log, self.next_checkpoint, PAGE_SIZE)
                     .await?;
                 self.next_checkpoint = page.last().map_or(u64::MAX, |(last, _)| last + 1);
                 for (_, stored) in page {

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 use super::AuditLogService;
 use super::export::PAGE_SIZE;
 use crate::error::Error;
-use crate::model::totals::{settle_tally, tally_keys};
+use crate::model::totals::{add_to_totals, tally_keys};
 use crate::txn::chain::{ChainHead, UNSEALED_INDEX, checkpoint_log};
 
 const MAX_CONCURRENT_SEALS: usize = 16;
@@ -30,7 +30,7 @@ impl AuditLogService {
         loop {
             let chains = self
                 .transactions
-                .index_sequentially(UNSEALED_INDEX, &from, PAGE_SIZE)
+                .read_index_sequentially(UNSEALED_INDEX, &from, PAGE_SIZE)
                 .await?;
             let Some(last) = chains.last() else {
                 return result;
@@ -51,10 +51,10 @@ impl AuditLogService {
             .transactions
             .transact(&chain, tally_keys(&chain), move |txn| {
                 let chain = txn.partition_key().to_owned();
-                let mut head = txn.cloned(&ChainHead::key(&chain))?.unwrap_or_default();
+                let mut head = txn.get_cloned(&ChainHead::key(&chain))?.unwrap_or_default();
                 if head.sealed < head.link.position {
                     let checkpoint = head.link.sign_checkpoint(&chain, txn.now(), &*signer)?;
-                    txn.append(
+                    txn.append_log(
                         checkpoint_log(&chain),
                         head.checkpoints,
                         checkpoint.to_string().into(),
@@ -62,8 +62,8 @@ impl AuditLogService {
                     head.sealed = head.link.position;
                     head.checkpoints += 1;
                 }
-                settle_tally(txn, &std::mem::take(&mut head.tally))?;
-                txn.index(UNSEALED_INDEX, &chain, false);
+                add_to_totals(txn, &std::mem::take(&mut head.tally))?;
+                txn.set_index_member(UNSEALED_INDEX, &chain, false);
                 txn.put(ChainHead::key(&chain), head);
                 Ok(())
             });

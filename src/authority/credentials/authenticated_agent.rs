@@ -8,7 +8,7 @@ use crate::clock::Time;
 use crate::error::Error;
 use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::not_enrolled;
-use crate::model::agent_keys::{AgentKeys, no_key};
+use crate::model::agent_keys::{AgentKeys, no_registered_key};
 use crate::model::agent_state::AgentState;
 use crate::model::decision::DecisionId;
 use crate::model::replay::{REPLAY_MARGIN_MS, UsedNonce, nonce_key};
@@ -110,7 +110,7 @@ impl AuthenticatedAgent {
         let agents = self.load_running_agents(txn)?;
         agents
             .iter()
-            .try_for_each(|state| state.check_welcome_at(&client.id))?;
+            .try_for_each(|state| state.check_not_suspended_at(&client.id))?;
         Ok(agents)
     }
 
@@ -121,10 +121,13 @@ impl AuthenticatedAgent {
         if let VerifiedCredential::KeySignature { key_hash, .. } = &self.credential {
             let keys = txn
                 .get(&AgentKeys::key(&self.agent_id))?
-                .ok_or_else(no_key)?;
-            keys.passport_ends(txn.now())?;
-            if keys.held(txn.now()).all(|key| key.hash() != *key_hash) {
-                return Err(Error::identity("the key has just been replaced"));
+                .ok_or_else(no_registered_key)?;
+            keys.check_passport(txn.now())?;
+            if keys
+                .unretired_keys(txn.now())
+                .all(|key| key.hash() != *key_hash)
+            {
+                return Err(Error::invalid_identity("the key has just been replaced"));
             }
         }
         let state = AgentState::load(txn, &self.agent_id)?.ok_or_else(not_enrolled)?;
@@ -132,7 +135,7 @@ impl AuthenticatedAgent {
             VerifiedCredential::ForeignToken { issued_at, .. }
             | VerifiedCredential::KeySignature { issued_at, .. }
             | VerifiedCredential::CertificateSignature { issued_at } => {
-                state.check_issued_at(issued_at)?
+                state.check_not_stopped_since(issued_at)?
             }
             _ => state.check_running()?,
         }

@@ -16,7 +16,7 @@ use crate::error::Error;
 use crate::identity::{CertificateChain, DpopProof, DpopTarget, KeyBinding};
 use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::Agent;
-use crate::model::agent_keys::{AgentKeys, key_hash, no_key};
+use crate::model::agent_keys::{AgentKeys, key_hash, no_registered_key};
 use crate::model::agent_state::AgentState;
 use crate::text::printable;
 
@@ -66,7 +66,7 @@ impl AgentAuthenticator {
     ) -> Result<(AuthenticatedAgent, KeyBinding), Error> {
         let check_required_audience =
             |audiences: &[String]| match audience.filter(|wanted| !audiences.contains(wanted)) {
-                Some(wanted) => Err(Error::identity(format!(
+                Some(wanted) => Err(Error::invalid_identity(format!(
                     "the token is not for the audience {}",
                     printable(wanted, 200)
                 ))),
@@ -149,7 +149,7 @@ impl AgentAuthenticator {
         if id_matches {
             Ok(holder)
         } else {
-            Err(Error::identity("the token is another agent's"))
+            Err(Error::invalid_identity("the token is another agent's"))
         }
     }
 
@@ -201,7 +201,9 @@ impl AgentAuthenticator {
                 .transactions
                 .get(&owner.principal, &AgentKeys::key(&agent_id))
                 .await?;
-            let usable = keys.ok_or_else(no_key)?.usable(self.clock.now())?;
+            let usable = keys
+                .ok_or_else(no_registered_key)?
+                .usable_keys(self.clock.now())?;
             let key = usable.into_iter().find(|key| request.is_signed_by(key));
             let key =
                 key.ok_or_else(|| request.wrong_signature_error("the agent's registered key"))?;
@@ -243,7 +245,7 @@ impl AgentAuthenticator {
         request: &SignedRequest,
         agent_id: &AgentId,
     ) -> Result<PrincipalId, Error> {
-        let malformed = || Error::identity("a certificate is not base64 DER");
+        let malformed = || Error::invalid_identity("a certificate is not base64 DER");
         let ders = request
             .certificates
             .iter()
@@ -252,7 +254,9 @@ impl AgentAuthenticator {
             .ok_or_else(malformed)?;
         let identity = self.verifier.verify_certificate(&chain).await?;
         if identity.agent_id != *agent_id {
-            return Err(Error::identity("the certificate is another agent's"));
+            return Err(Error::invalid_identity(
+                "the certificate is another agent's",
+            ));
         }
         if !request.is_signed_by(&chain.public_key()?) {
             return Err(request

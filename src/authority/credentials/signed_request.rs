@@ -99,7 +99,7 @@ impl SignedRequest {
     }
 
     pub(super) fn wrong_signature_error(&self, key: &str) -> Error {
-        Error::identity(format!(
+        Error::invalid_identity(format!(
             "the signature is wrong: it must be by {key}, over {}",
             self.message_format
         ))

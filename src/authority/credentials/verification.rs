@@ -158,7 +158,7 @@ impl CredentialService {
         };
         let mut privileges =
             EffectivePrivileges::at_most(authenticated.level_cap, authenticated.scopes());
-        let stop_count = agents.first().map(AgentState::stop_count);
+        let stop_count = agents.first().map(AgentState::total_stop_count);
         for state in agents {
             self.privileges
                 .restrict_to_agent(&mut privileges, &state.agent, txn.now())?;

@@ -15,7 +15,7 @@ use crate::audit::SYSTEM_CHAIN;
 use crate::crypto;
 use crate::error::Error;
 use crate::ids::AgentId;
-use crate::model::directory::{AgentOwner, epoch_key};
+use crate::model::directory::{AgentOwner, directory_epoch_key};
 use crate::txn::Transactions;
 
 const MAX_CACHED_OWNERS: usize = 100_000;
@@ -77,7 +77,7 @@ impl OwnerCache {
         let replaced = self
             .transactions
             .transact(SYSTEM_CHAIN, Vec::new(), move |txn| {
-                txn.put(epoch_key(), epoch);
+                txn.put(directory_epoch_key(), epoch);
                 txn.await_replica();
                 Ok(())
             });
@@ -100,7 +100,11 @@ impl OwnerCache {
     /// Reads the epoch again. If that fails, the lease expires and every lookup goes to the store.
     async fn renew_lease(self: Arc<Self>) {
         let requested_at_ms = self.elapsed_ms();
-        if let Ok(epoch) = self.transactions.get(SYSTEM_CHAIN, &epoch_key()).await {
+        if let Ok(epoch) = self
+            .transactions
+            .get(SYSTEM_CHAIN, &directory_epoch_key())
+            .await
+        {
             self.epoch.store(epoch.unwrap_or(0), Ordering::Release);
             self.lease_end_ms
                 .store(requested_at_ms + LEASE_MS, Ordering::Release);

@@ -11,9 +11,9 @@ use crate::error::{Error, ErrorKind};
 use crate::ids::AgentId;
 use crate::model::agent::not_enrolled;
 use crate::model::directory::{
-    AgentOwner, DirectoryEntry, ReleaseState, change_marker_key, entry_key,
+    AgentOwner, DirectoryEntry, ReleaseState, change_marker_key, directory_entry_key,
 };
-use crate::model::released_id::{EndedTokens, ReleasedId};
+use crate::model::released_id::{ReleasedId, TokenCutoff};
 use crate::txn::{Transactions, Txn};
 use cache::OwnerCache;
 pub use lookalikes::{check_no_invisible_chars, lookalike_message, visible_form};
@@ -41,12 +41,12 @@ impl Directory {
         let epoch = self.cache.epoch();
         let Some(entry) = self
             .transactions
-            .get(agent_id, &entry_key(agent_id))
+            .get(agent_id, &directory_entry_key(agent_id))
             .await?
         else {
             return Ok(None);
         };
-        let owner = Arc::new(entry.home());
+        let owner = Arc::new(entry.owner());
         match entry.release {
             None => self.cache.insert(agent_id, owner.clone(), epoch),
             Some(ReleaseState::Begun) => {}
@@ -68,10 +68,10 @@ impl Directory {
         agent_id: &AgentId,
         wanted: AgentOwner,
     ) -> Result<Arc<AgentOwner>, Error> {
-        let (epoch, entry) = (self.cache.epoch(), DirectoryEntry::of(&wanted, None));
+        let (epoch, entry) = (self.cache.epoch(), DirectoryEntry::new(&wanted, None));
         if self
             .transactions
-            .create(agent_id, entry_key(agent_id), entry, None)
+            .create(agent_id, directory_entry_key(agent_id), entry, None)
             .await?
         {
             let owner = Arc::new(wanted);
@@ -80,12 +80,12 @@ impl Directory {
         }
         let entry = self
             .transactions
-            .get(agent_id, &entry_key(agent_id))
+            .get(agent_id, &directory_entry_key(agent_id))
             .await?;
         if let Some(released @ ReleaseState::Finished(ended)) = entry.and_then(|it| it.release) {
             Box::pin(self.prepare_next_owner(agent_id, &wanted, ended)).await?;
             let is_unchanged = move |entry: &DirectoryEntry| entry.release == Some(released);
-            let claimed = DirectoryEntry::of(&wanted, None);
+            let claimed = DirectoryEntry::new(&wanted, None);
             Box::pin(self.replace_if(agent_id, is_unchanged, claimed)).await?;
         }
         self.find(agent_id).await?.ok_or_else(|| {
@@ -98,8 +98,8 @@ impl Directory {
 
     /// Marks the id as being released. Returns once every replica has stopped caching its entry.
     pub async fn begin_release(&self, agent_id: &AgentId, owner: &AgentOwner) -> Result<(), Error> {
-        let begun = DirectoryEntry::of(owner, Some(ReleaseState::Begun));
-        let owned = DirectoryEntry::of(owner, None);
+        let begun = DirectoryEntry::new(owner, Some(ReleaseState::Begun));
+        let owned = DirectoryEntry::new(owner, None);
         self.replace_if(agent_id, move |entry| *entry == owned, begun)
             .await?;
         self.cache.invalidate_everywhere().await
@@ -110,10 +110,10 @@ impl Directory {
         &self,
         agent_id: &AgentId,
         owner: &AgentOwner,
-        ended: EndedTokens,
+        ended: TokenCutoff,
     ) -> Result<(), Error> {
-        let begun = DirectoryEntry::of(owner, Some(ReleaseState::Begun));
-        let finished = DirectoryEntry::of(owner, Some(ReleaseState::Finished(ended)));
+        let begun = DirectoryEntry::new(owner, Some(ReleaseState::Begun));
+        let finished = DirectoryEntry::new(owner, Some(ReleaseState::Finished(ended)));
         self.replace_if(agent_id, move |entry| *entry == begun, finished)
             .await
     }
@@ -124,16 +124,16 @@ impl Directory {
         &self,
         agent_id: &AgentId,
         owner: &AgentOwner,
-        ended: EndedTokens,
+        ended: TokenCutoff,
     ) -> Result<(), Error> {
         let (id, source) = (agent_id.to_owned(), owner.source.clone());
         let keys = vec![ReleasedId::key(&id).into_name()];
         let prepared = self
             .transactions
             .transact(&owner.principal, keys, move |txn| {
-                let mut released = txn.cloned(&ReleasedId::key(&id))?.unwrap_or_default();
+                let mut released = txn.get_cloned(&ReleasedId::key(&id))?.unwrap_or_default();
                 released.check_may_enrol(txn, &source)?;
-                released.ended.extend(ended);
+                released.ended.merge(ended);
                 txn.put(ReleasedId::key(&id), released);
                 txn.await_replica();
                 Ok(())
@@ -151,17 +151,17 @@ impl Directory {
         let id = agent_id.to_owned();
         let replace = move |txn: &mut Txn<'_>| {
             if txn
-                .get(&entry_key(&id))?
+                .get(&directory_entry_key(&id))?
                 .is_some_and(|entry| is_expected(&entry))
             {
-                txn.put(entry_key(&id), new.clone());
+                txn.put(directory_entry_key(&id), new.clone());
                 let until = txn.now().plus_ms(MINUTE_MS);
                 txn.put_until(change_marker_key(), (), until);
             }
             txn.await_replica();
             Ok(())
         };
-        let keys = vec![entry_key(agent_id).into_name()];
+        let keys = vec![directory_entry_key(agent_id).into_name()];
         self.transactions.transact(agent_id, keys, replace).await
     }
 }

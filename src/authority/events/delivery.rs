@@ -13,7 +13,7 @@ use super::receiver::{DeliveryError, DeliveryOutcome, EventReceiver};
 use crate::audit::SYSTEM_CHAIN;
 use crate::clock::{MINUTE_MS, SECOND_MS};
 use crate::error::Error;
-use crate::txn::outbox::{OutboxEvent, OutboxSlot};
+use crate::txn::outbox::{OutboxEntry, OutboxEvent};
 
 const PAGE_SIZE: usize = 128;
 const MAX_CONCURRENT_SENDS: usize = 8;
@@ -41,8 +41,8 @@ pub struct DeliveryWorker<'a> {
 /// The results of sending one subject's events.
 #[derive(Default)]
 struct SendResults {
-    delivered: Vec<OutboxSlot>,
-    refused: Vec<(OutboxSlot, OutboxEvent)>,
+    delivered: Vec<OutboxEntry>,
+    refused: Vec<(OutboxEntry, OutboxEvent)>,
 }
 
 impl<'a> DeliveryWorker<'a> {
@@ -83,7 +83,7 @@ impl<'a> DeliveryWorker<'a> {
         let mut slots = self
             .service
             .transactions
-            .slots(subscription, None, PAGE_SIZE)
+            .list_outbox(subscription, None, PAGE_SIZE)
             .await?;
         if self.trim_backlog(&slots).await? {
             return Ok(Duration::ZERO);
@@ -109,12 +109,12 @@ impl<'a> DeliveryWorker<'a> {
 
     /// Measures the backlog, and drops up to a page of events that are too old or exceed
     /// `max_backlog`. `first_page` is the front of the backlog. Returns whether any were dropped.
-    async fn trim_backlog(&mut self, first_page: &[OutboxSlot]) -> Result<bool, Error> {
+    async fn trim_backlog(&mut self, first_page: &[OutboxEntry]) -> Result<bool, Error> {
         let (receiver, transactions) = (self.receiver, &self.service.transactions);
         if first_page.len() < PAGE_SIZE {
             receiver.set_backlog(first_page.len() as u64);
         } else if Instant::now() >= self.next_count_at {
-            receiver.set_backlog(transactions.count_slots(&receiver.subscription).await?);
+            receiver.set_backlog(transactions.count_outbox(&receiver.subscription).await?);
             self.next_count_at = Instant::now() + BACKLOG_COUNT_INTERVAL;
         }
         let excess = receiver.backlog().saturating_sub(receiver.max_backlog);
@@ -124,7 +124,7 @@ impl<'a> DeliveryWorker<'a> {
             // front would lose an event, such as a kill, that has not been tried at all.
             let limit = usize::try_from(excess).map_or(PAGE_SIZE, |excess| excess.min(PAGE_SIZE));
             let refused = transactions
-                .slots(&receiver.subscription, Some(now), limit)
+                .list_outbox(&receiver.subscription, Some(now), limit)
                 .await?;
             if !refused.is_empty() {
                 return self.drop_undelivered(&refused).await.map(|()| true);
@@ -139,7 +139,7 @@ impl<'a> DeliveryWorker<'a> {
         Ok(!to_drop.is_empty())
     }
 
-    async fn drop_undelivered(&self, slots: &[OutboxSlot]) -> Result<(), Error> {
+    async fn drop_undelivered(&self, slots: &[OutboxEntry]) -> Result<(), Error> {
         if !slots.is_empty() {
             self.remove_from_outbox(slots).await?;
             self.receiver
@@ -150,9 +150,11 @@ impl<'a> DeliveryWorker<'a> {
         Ok(())
     }
 
-    async fn remove_from_outbox(&self, slots: &[OutboxSlot]) -> Result<(), Error> {
+    async fn remove_from_outbox(&self, slots: &[OutboxEntry]) -> Result<(), Error> {
         let (receiver, transactions) = (self.receiver, &self.service.transactions);
-        transactions.strike(&receiver.subscription, slots).await?;
+        transactions
+            .remove_events(&receiver.subscription, slots)
+            .await?;
         receiver.set_backlog(receiver.backlog().saturating_sub(slots.len() as u64));
         Ok(())
     }
@@ -160,7 +162,7 @@ impl<'a> DeliveryWorker<'a> {
     /// Sends the events of `slots`: in order for each subject (a chain and an agent), and
     /// concurrently across subjects. Refused events are postponed. Returns false if the receiver is
     /// down or appears to refuse everything.
-    async fn deliver(&self, slots: Vec<OutboxSlot>) -> Result<bool, Error> {
+    async fn deliver(&self, slots: Vec<OutboxEntry>) -> Result<bool, Error> {
         let (transactions, subscription) =
             (&self.service.transactions, &self.receiver.subscription);
         if slots.iter().any(|slot| slot.chain == SYSTEM_CHAIN) {
@@ -169,7 +171,7 @@ impl<'a> DeliveryWorker<'a> {
         }
         let reads = slots
             .iter()
-            .map(|slot| transactions.event(subscription, slot));
+            .map(|slot| transactions.read_event(subscription, slot));
         let events = try_join_all(reads.collect::<Vec<_>>()).await?;
         let (mut subjects, mut subject_indexes, mut expired) =
             (Vec::new(), HashMap::new(), Vec::new());
@@ -204,7 +206,7 @@ impl<'a> DeliveryWorker<'a> {
             event.refusals = event.refusals.saturating_add(1);
             let due = self.service.clock.now().plus_ms(wait_ms);
             transactions
-                .postpone(subscription, (slot, event), due)
+                .postpone_event(subscription, (slot, event), due)
                 .await?;
         }
         Ok(is_up.into_inner() && !refuses_all)
@@ -213,7 +215,7 @@ impl<'a> DeliveryWorker<'a> {
     /// Sends one subject's events. Stops early if the receiver is down or the lease is lost.
     async fn send_in_order(
         &self,
-        events: Vec<(OutboxSlot, OutboxEvent)>,
+        events: Vec<(OutboxEntry, OutboxEvent)>,
         is_up: &AtomicBool,
     ) -> SendResults {
         let (mut sent, receiver) = (SendResults::default(), self.receiver.name());
@@ -254,7 +256,7 @@ mod tests {
     use super::*;
     use crate::authority::tests::{TestAuthority, operator};
     use crate::clock::HOUR_MS;
-    use crate::txn::outbox::{EventTopic, Subscription};
+    use crate::txn::outbox::{EventSubscription, EventTopic};
 
     #[test]
     fn the_wait_doubles_up_to_its_limit() {
@@ -265,7 +267,7 @@ mod tests {
     #[tokio::test]
     async fn a_backlog_of_many_pages_is_cut_to_its_limit_and_then_by_age() {
         let (fixture, _) = TestAuthority::new().await;
-        let subscription = Subscription {
+        let subscription = EventSubscription {
             receiver: "r".into(),
             topics: vec![EventTopic::Stops],
             principals: None,
@@ -275,21 +277,21 @@ mod tests {
         transactions.subscribe([subscription.clone()].into());
         let kills = (0..1_100).map(|_| authority.stops.kill_agent(operator(1), "a".into(), None));
         try_join_all(kills).await.unwrap();
-        assert_eq!(transactions.count_slots(&subscription).await, Ok(1_100));
+        assert_eq!(transactions.count_outbox(&subscription).await, Ok(1_100));
 
         let refused = transactions
-            .slots(&subscription, None, 1_100)
+            .list_outbox(&subscription, None, 1_100)
             .await
             .unwrap()
             .pop()
             .unwrap();
         let event = transactions
-            .event(&subscription, &refused)
+            .read_event(&subscription, &refused)
             .await
             .unwrap()
             .unwrap();
         let later = fixture.clock.now().plus_ms(MINUTE_MS);
-        let postponed = transactions.postpone(&subscription, (refused.clone(), event), later);
+        let postponed = transactions.postpone_event(&subscription, (refused.clone(), event), later);
         postponed.await.unwrap();
 
         let format = EventFormat::Set {
@@ -303,10 +305,13 @@ mod tests {
         worker.resume_at += Duration::from_secs(3_600);
         for remaining in [200, 0] {
             while worker.run_once().await.unwrap().is_zero() {}
-            assert_eq!(transactions.count_slots(&subscription).await, Ok(remaining));
+            assert_eq!(
+                transactions.count_outbox(&subscription).await,
+                Ok(remaining)
+            );
             assert!(
                 transactions
-                    .event(&subscription, &refused)
+                    .read_event(&subscription, &refused)
                     .await
                     .unwrap()
                     .is_none()

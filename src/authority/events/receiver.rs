@@ -11,13 +11,13 @@ use url::Url;
 use super::EventService;
 use super::formats::EventFormat;
 use crate::outgoing;
-use crate::txn::outbox::{OutboxEvent, Subscription};
+use crate::txn::outbox::{EventSubscription, OutboxEvent};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A configured endpoint to which events are pushed.
 pub struct EventReceiver {
-    pub subscription: Subscription,
+    pub subscription: EventSubscription,
     pub max_backlog: u64,
     format: EventFormat,
     url: Url,
@@ -56,7 +56,7 @@ impl DeliveryOutcome {
 impl EventReceiver {
     /// If `roots` is not empty, it replaces the system's trusted root certificates.
     pub fn new(
-        subscription: Subscription,
+        subscription: EventSubscription,
         format: EventFormat,
         url: Url,
         authorization: Option<HeaderValue>,

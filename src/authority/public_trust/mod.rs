@@ -241,7 +241,7 @@ impl PublicTrustService {
         };
         let has_passport = snapshot
             .get(&AgentKeys::key(&id))?
-            .is_some_and(|keys| keys.passport_ends(now).is_ok());
+            .is_some_and(|keys| keys.check_passport(now).is_ok());
         let verified = has_passport || state.agent.registered_scopes.is_none();
         Ok(PublicTrust {
             recommendation: if verified {

@@ -37,18 +37,20 @@ impl PublicTrustService {
         let counted =
             self.transactions
                 .transact(&partition_key, vec![key().into_name()], move |txn| {
-                    let (mut count, now) = (txn.cloned(&key())?.unwrap_or_default(), txn.now());
-                    count.admit(1, limit, now).map_err(|retry_after_seconds| {
-                        let hint = format!(
-                            "the limit is {limit} trust queries a minute for {caller_kind}"
-                        );
-                        Error::new(
-                            ErrorKind::RateLimited {
-                                retry_after_seconds,
-                            },
-                            hint,
-                        )
-                    })?;
+                    let (mut count, now) = (txn.get_cloned(&key())?.unwrap_or_default(), txn.now());
+                    count
+                        .try_acquire(1, limit, now)
+                        .map_err(|retry_after_seconds| {
+                            let hint = format!(
+                                "the limit is {limit} trust queries a minute for {caller_kind}"
+                            );
+                            Error::new(
+                                ErrorKind::RateLimited {
+                                    retry_after_seconds,
+                                },
+                                hint,
+                            )
+                        })?;
                     txn.put_until(key(), count, now.plus_ms(MINUTE_MS));
                     Ok(())
                 });

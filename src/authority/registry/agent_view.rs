@@ -104,7 +104,7 @@ impl RegistryService {
             .get(&spend_key)?
             .map_or(0, |window| window.spent(now));
         let keys = snapshot.get(&keys_key)?.unwrap_or_default();
-        let key_views = keys.held(now).map(|key| {
+        let key_views = keys.unretired_keys(now).map(|key| {
             Ok(KeyView {
                 public_key_hash: key.hash(),
                 jwk: key.public_key()?.to_jwk(),
@@ -147,8 +147,8 @@ impl RegistryService {
         principal: Option<&str>,
         paging: &PageRequest,
     ) -> Result<Page<AgentView>, Error> {
-        let principal = by.listed_principal(principal)?;
-        let index = principal.map_or(AGENT_INDEX.to_owned(), Agent::index_of);
+        let principal = by.principal_filter(principal)?;
+        let index = principal.map_or(AGENT_INDEX.to_owned(), Agent::principal_index_name);
         let Page { items, next } =
             read_id_page(&self.transactions, principal, &index, paging).await?;
         let views = items

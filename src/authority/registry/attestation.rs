@@ -12,7 +12,7 @@ use crate::clock::Time;
 use crate::crypto::{PublicKey, signed_json};
 use crate::error::Error;
 use crate::ids::AgentId;
-use crate::model::agent::audit_changes;
+use crate::model::agent::audit_trust_changes;
 use crate::model::attestation::AttestationRecord;
 use crate::model::manager::Manager;
 
@@ -69,7 +69,7 @@ impl RegistryService {
                         .attest(attestation.expires_at, txn.now(), policy),
                     None => agent.standing.withdraw_attestation(txn.now(), policy),
                 };
-                audit_changes(txn, id, &changes)
+                audit_trust_changes(txn, id, &changes)
             });
         recorded.await?;
         self.agent_view(by, &id).await

@@ -8,7 +8,7 @@ use super::RegistryService;
 use crate::audit::AuditEntryType;
 use crate::authority::stops::wait_for_next_second;
 use crate::error::Error;
-use crate::model::agent::{AGENT_INDEX, Agent, audit_changes, unknown_agent};
+use crate::model::agent::{AGENT_INDEX, Agent, audit_trust_changes, unknown_agent};
 use crate::model::agent_keys::AgentKeys;
 use crate::model::attestation::AttestationRecord;
 use crate::model::manager::Manager;
@@ -31,24 +31,28 @@ impl RegistryService {
             .transactions
             .transact(&owner.principal, keys, move |txn| {
                 let (now, policy) = (txn.now(), &service.policy);
-                let agent = txn.cloned(&Agent::key(&id))?;
+                let agent = txn.get_cloned(&Agent::key(&id))?;
                 let mut agent = agent.ok_or_else(|| unknown_agent(&id))?;
                 if !agent.code_vouched {
                     let changes = agent.standing.withdraw_attestation(now, policy);
-                    audit_changes(txn, &id, &changes)?;
+                    audit_trust_changes(txn, &id, &changes)?;
                 }
                 agent.name = None;
                 agent
                     .switch
-                    .end_tokens(agent.issued_ahead.unwrap_or(now).max(now));
+                    .invalidate_tokens(agent.issued_ahead.unwrap_or(now).max(now));
                 service.agents.save(txn, &id, agent)?;
                 soft_delete(txn, &id)?;
 
                 txn.delete(AgentKeys::key(&id));
                 txn.delete(AttestationRecord::key(&id));
                 delete_track_record(txn, &id)?;
-                txn.index(AGENT_INDEX, &id, false);
-                txn.index(&Agent::index_of(txn.partition_key()), &id, false);
+                txn.set_index_member(AGENT_INDEX, &id, false);
+                txn.set_index_member(
+                    &Agent::principal_index_name(txn.partition_key()),
+                    &id,
+                    false,
+                );
                 txn.audit(Some(&id), &entry)?;
                 Ok(now)
             });

@@ -72,13 +72,13 @@ impl RegistryService {
             self.agents
                 .update(by, agent_id.to_string(), move |txn, id, agent, policy| {
                     let (mut keys, now) = (
-                        txn.cloned(&AgentKeys::key(id))?.unwrap_or_default(),
+                        txn.get_cloned(&AgentKeys::key(id))?.unwrap_or_default(),
                         txn.now(),
                     );
                     // No grace period if the old passport is expired or revoked, because the new
                     // passport would make the old key valid again.
-                    let has_grace_period = !change.revoke_old && keys.passport_ends(now).is_ok();
-                    keys.retire(now.plus_ms(
+                    let has_grace_period = !change.revoke_old && keys.check_passport(now).is_ok();
+                    keys.retire_all(now.plus_ms(
                         i64::from(policy.key_grace_hours) * HOUR_MS * i64::from(has_grace_period),
                     ));
                     key.install(&mut keys, now);
@@ -103,7 +103,7 @@ impl RegistryService {
         let renewed = self
             .agents
             .update(by, agent_id.clone(), move |txn, id, agent, _| {
-                let keys = txn.cloned(&AgentKeys::key(id))?;
+                let keys = txn.get_cloned(&AgentKeys::key(id))?;
                 let keys = keys.ok_or_else(|| {
                     Error::conflict("the agent has no key for a passport to name")
                 })?;
@@ -195,7 +195,7 @@ impl NewAgentKey {
     pub(super) fn install(&self, keys: &mut AgentKeys, now: Time) {
         keys.key_set_url = None;
         match self {
-            Self::Single(key) => keys.add(key, now),
+            Self::Single(key) => keys.add_key(key, now),
             Self::JwksUri(url) => keys.key_set_url = Some(url.clone()),
         }
     }

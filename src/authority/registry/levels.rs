@@ -8,7 +8,7 @@ use super::RegistryService;
 use super::agent_view::AgentView;
 use crate::audit::AuditEntryType;
 use crate::error::Error;
-use crate::model::agent::audit_changes;
+use crate::model::agent::audit_trust_changes;
 use crate::model::manager::Manager;
 use crate::trust::Level;
 
@@ -29,7 +29,7 @@ impl RegistryService {
             .update(by, id.clone(), move |txn, id, agent, policy| {
                 txn.audit(Some(id), &event)?;
                 let changes = agent.standing.grant(level, txn.now(), policy);
-                audit_changes(txn, id, &changes)
+                audit_trust_changes(txn, id, &changes)
             });
         granted.await?;
         self.agent_view(by, &id).await
@@ -48,7 +48,7 @@ impl RegistryService {
             .update(by, id.clone(), move |txn, id, agent, policy| {
                 txn.audit(Some(id), &event)?;
                 let changes = agent.standing.approve_l4(txn.now(), policy);
-                audit_changes(txn, id, &changes.map_err(Error::conflict)?)
+                audit_trust_changes(txn, id, &changes.map_err(Error::conflict)?)
             });
         approved.await?;
         self.agent_view(by, &id).await

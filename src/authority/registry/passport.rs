@@ -63,7 +63,7 @@ impl RegistryService {
         let expires_at = now.plus_ms(i64::from(policy.rules(trust_level).passport_days) * DAY_MS);
         let passport = AgentPassport {
             agent_id: id,
-            public_key_hash: keys.current().map(RegisteredKey::hash),
+            public_key_hash: keys.current_key().map(RegisteredKey::hash),
             jwks_uri: keys.key_set_url.as_deref(),
             principal_id: txn.principal_id(),
             scope: entitlement.scopes,

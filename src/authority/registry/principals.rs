@@ -17,7 +17,7 @@ use crate::limits::MAX_MAGNITUDE;
 use crate::model::kill_switch::Stop;
 use crate::model::manager::Manager;
 use crate::model::principal::{
-    PRINCIPAL_INDEX, Principal, check_principal_id, principal_or_new, unknown_principal,
+    PRINCIPAL_INDEX, Principal, check_principal_id, load_or_create_principal, unknown_principal,
 };
 use crate::txn::Txn;
 
@@ -99,9 +99,9 @@ impl PrincipalService {
         let created = self.transactions.transact(&request.id, keys, move |txn| {
             if !is_configured && txn.get(&Principal::key(&txn.principal_id()))?.is_none() {
                 check_no_invisible_chars("principal id", txn.partition_key())
-                    .map_err(|problem| Error::invalid(problem).about("id"))?;
+                    .map_err(|problem| Error::invalid(problem).with_hint_prefix("id"))?;
             }
-            let mut principal = principal_or_new(txn)?;
+            let mut principal = load_or_create_principal(txn)?;
             if principal.api_key_hash.replace(hash).is_some() {
                 let hint =
                     "this principal exists; POST /v1/principals/{id}/keys gives it a new API key";
@@ -169,7 +169,7 @@ impl PrincipalService {
             .transactions
             .get(id, &Principal::key(id))
             .await?
-            .filter(|_| by.reaches(id));
+            .filter(|_| by.can_access(id));
         Ok(self.principal_view(id, found.ok_or_else(|| unknown_principal(id))?))
     }
 

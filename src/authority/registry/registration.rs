@@ -14,7 +14,7 @@ use crate::crypto;
 use crate::error::{Error, ErrorKind};
 use crate::identity::check_agent_id;
 use crate::ids::{AgentId, PrincipalId};
-use crate::model::agent::{Agent, audit_changes};
+use crate::model::agent::{Agent, audit_trust_changes};
 use crate::model::agent_keys::AgentKeys;
 use crate::model::directory::AgentOwner;
 use crate::model::manager::Manager;
@@ -111,7 +111,7 @@ impl RegistryService {
                     agent.registered_scopes = Some(request.scope.clone());
                     if let Some(level) = request.level {
                         let changes = agent.standing.grant(level, txn.now(), &service.policy);
-                        audit_changes(txn, &id, &changes)?;
+                        audit_trust_changes(txn, &id, &changes)?;
                     }
                     let mut keys = AgentKeys::default();
                     key.install(&mut keys, txn.now());
@@ -136,7 +136,7 @@ impl RegistryService {
             (None, Manager::Principal(own)) => own.clone(),
             (None, Manager::Operator(_)) => return Err(Error::invalid("principalId is missing")),
         };
-        if self.principal_records.exists(&id).await? && by.reaches(&id) {
+        if self.principal_records.exists(&id).await? && by.can_access(&id) {
             Ok(id)
         } else {
             Err(unknown_principal(&id))
@@ -195,9 +195,9 @@ impl RegistryService {
 
     async fn check_new_id(&self, by: &Manager, id: &AgentId) -> Result<(), Error> {
         check_no_invisible_chars("agent id", id)
-            .map_err(|problem| Error::invalid(problem).about("agentId"))?;
+            .map_err(|problem| Error::invalid(problem).with_hint_prefix("agentId"))?;
         if self.directory.has_lookalike_agent(id).await? {
-            return Err(Error::conflict(lookalike_message("id")).about("agentId"));
+            return Err(Error::conflict(lookalike_message("id")).with_hint_prefix("agentId"));
         }
         // The agent's id is the `client_id` of its tokens, so it could be mistaken for that client.
         if !by.is_operator() && self.callers.clients().any(|it| it.id == id.as_str()) {

@@ -17,8 +17,8 @@ use crate::model::agent_state::AgentState;
 use crate::model::directory::AgentOwner;
 use crate::model::manager::Manager;
 use crate::model::principal::Principal;
-use crate::model::released_id::{EndedTokens, ReleasedId};
-use crate::model::tombstone::{deleted_agent, discard_tombstone};
+use crate::model::released_id::{ReleasedId, TokenCutoff};
+use crate::model::tombstone::{discard_tombstone, load_deleted_agent};
 use crate::model::track_record::delete_demotion;
 use crate::text::printable;
 use crate::txn::Txn;
@@ -158,11 +158,13 @@ fn purge_deleted_agent(
     id: &AgentId,
     former_owner: &AgentOwner,
     request: &ReleaseRequest,
-) -> Result<EndedTokens, Error> {
+) -> Result<TokenCutoff, Error> {
     check_id_releasable(txn, id, request)?;
-    let mut released = txn.cloned(&ReleasedId::key(id))?.unwrap_or_default();
-    if let Some(agent) = deleted_agent(txn, id)? {
-        released.ended.extend(EndedTokens::by(&agent.switch));
+    let mut released = txn.get_cloned(&ReleasedId::key(id))?.unwrap_or_default();
+    if let Some(agent) = load_deleted_agent(txn, id)? {
+        released
+            .ended
+            .merge(TokenCutoff::from_switch(&agent.switch));
     }
     released.fence = Some((former_owner.clone(), txn.now().plus_ms(FENCE_MS)));
     let ended = released.ended;
@@ -196,7 +198,7 @@ fn check_key_releasable(
     request: &ReleaseRequest,
 ) -> Result<(), Error> {
     let keys = txn.get(&AgentKeys::key(id))?.unwrap_or_default();
-    if keys.held(txn.now()).any(|held| held.is(key)) {
+    if keys.unretired_keys(txn.now()).any(|held| held.matches(key)) {
         let hint = format!(
             "the key still proves the agent '{}' of the principal '{}'; delete that agent first, or \
              give it another key with revokeOld",
@@ -215,9 +217,9 @@ fn check_no_stop_is_lost(
     id: &AgentId,
     request: &ReleaseRequest,
 ) -> Result<(), Error> {
-    let agent = match txn.cloned(&Agent::key(id))? {
+    let agent = match txn.get_cloned(&Agent::key(id))? {
         Some(agent) => Some(agent),
-        None => deleted_agent(txn, id)?,
+        None => load_deleted_agent(txn, id)?,
     };
     let principal = txn
         .get(&Principal::key(&txn.principal_id()))?

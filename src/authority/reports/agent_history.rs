@@ -23,12 +23,12 @@ impl ReportService {
         let agent = self.transactions.get(chain, &Agent::key(id)).await?;
         let trail = agent.ok_or_else(|| unknown_agent(id))?.trail;
         let entries = trail
-            .decisions()
+            .recent_decision_positions()
             .into_iter()
             .map(|position| self.audit_log.find_entry(chain, position));
         let decisions = try_join_all(entries).await?.into_iter().flatten().collect();
         Ok(AgentHistory {
-            scores: trail.scores(),
+            scores: trail.daily_scores(),
             decisions,
         })
     }

@@ -8,9 +8,9 @@ use crate::authority::audit_log::ChainEntry;
 use crate::error::Error;
 use crate::ids::PrincipalId;
 use crate::model::manager::Manager;
-use crate::model::principal::{Principal, shared_key};
+use crate::model::principal::{Principal, shared_spend_key};
 use crate::model::review_queue::ReviewQueue;
-use crate::model::totals::{PartitionTotals, SPENDERS, principal_tally_key};
+use crate::model::totals::{MAX_TOP_SPENDERS, PartitionTotals, principal_tally_key};
 use crate::trust::Level;
 use crate::txn::Transactions;
 use crate::txn::chain::{ChainHead, UNSEALED_INDEX};
@@ -52,7 +52,7 @@ impl ReportService {
                 totals
                     .tally
                     .add(&snapshot.get(&head)?.unwrap_or_default().tally, principal);
-                totals.note_spender(principal, totals.tally.sum(25, now).cents, now);
+                totals.record_spender(principal, totals.tally.sum_hours(25, now).cents, now);
             }
             Manager::Operator(_) => {
                 let partitions = Transactions::key_of_each_partition()
@@ -61,7 +61,7 @@ impl ReportService {
                     totals.tally.add(&partition.tally, "");
                     totals.spenders.extend(partition.spenders);
                 }
-                totals.rank(now);
+                totals.rank_spenders(now);
             }
         }
         let denials = (totals.tally.denials.iter())
@@ -73,7 +73,7 @@ impl ReportService {
             .map(|it| self.principal_spend(&it.principal));
         let mut spend: Vec<_> = try_join_all(spend).await?.into_iter().flatten().collect();
         spend.sort_by(|a, b| b.fraction_used().total_cmp(&a.fraction_used()));
-        spend.truncate(SPENDERS);
+        spend.truncate(MAX_TOP_SPENDERS);
         Ok(FleetOverview {
             tally: totals.tally,
             denials,
@@ -91,7 +91,7 @@ impl ReportService {
         let principal = by.principal().map(PrincipalId::as_str);
         Ok(self
             .transactions
-            .index(principal, &queue.index(principal), "", limit)
+            .read_index(principal, &queue.index_name(principal), "", limit)
             .await?
             .len())
     }
@@ -101,7 +101,7 @@ impl ReportService {
     async fn partition_totals(&self, partition_key: String) -> Result<PartitionTotals, Error> {
         let chains = self
             .transactions
-            .index(
+            .read_index(
                 Some(&partition_key),
                 UNSEALED_INDEX,
                 "",
@@ -131,9 +131,9 @@ impl ReportService {
                 .iter()
                 .all(|it| it.principal.as_str() != chain)
             {
-                totals.note_spender(
+                totals.record_spender(
                     &PrincipalId::new(chain.as_str()),
-                    pending.sum(25, now).cents,
+                    pending.sum_hours(25, now).cents,
                     now,
                 );
             }
@@ -144,7 +144,7 @@ impl ReportService {
     /// A principal's spend against its own daily limit, or else against each level's shared limit.
     /// Limits with no spend are left out.
     async fn principal_spend(&self, id: &PrincipalId) -> Result<Vec<SpendAgainstLimit>, Error> {
-        let (key, shared, now) = (Principal::key(id), shared_key(id), self.clock.now());
+        let (key, shared, now) = (Principal::key(id), shared_spend_key(id), self.clock.now());
         let snapshot = self
             .transactions
             .read(id, vec![key.name().into(), shared.name().into()])

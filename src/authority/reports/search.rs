@@ -13,7 +13,8 @@ use crate::ids::AgentId;
 use crate::model::agent::{AGENT_INDEX, Agent};
 use crate::model::manager::Manager;
 use crate::model::search_index::{
-    SEARCH_INDEX, STOPPED, TERM_CHARS, search_index_of, term_of, update_search_index, word_terms,
+    MAX_TERM_CHARS, SEARCH_INDEX, STOPPED_TERM, normalize_term, principal_search_index,
+    update_search_index, word_terms,
 };
 use crate::trust::Level;
 
@@ -41,12 +42,12 @@ impl ReportService {
         mut after: Option<String>,
         limit: usize,
     ) -> Result<Page<AgentView>, Error> {
-        let principal = by.listed_principal(filter.principal.as_deref())?;
+        let principal = by.principal_filter(filter.principal.as_deref())?;
         let prefix = filter.index_prefix();
         let index = match (&prefix, principal) {
-            (Some(_), Some(principal)) => search_index_of(principal),
+            (Some(_), Some(principal)) => principal_search_index(principal),
             (Some(_), None) => SEARCH_INDEX.to_owned(),
-            (None, Some(principal)) => Agent::index_of(principal),
+            (None, Some(principal)) => Agent::principal_index_name(principal),
             (None, None) => AGENT_INDEX.to_owned(),
         };
         let (prefix, mut items) = (prefix.unwrap_or_default(), Vec::new());
@@ -57,7 +58,7 @@ impl ReportService {
                 .unwrap_or_default();
             let members =
                 self.transactions
-                    .index(principal, &index, (&from).max(&prefix), limit + 1);
+                    .read_index(principal, &index, (&from).max(&prefix), limit + 1);
             let mut members = members.await?;
             members.retain(|member| member.starts_with(&prefix));
             let is_last_batch = members.len() <= limit;
@@ -84,7 +85,7 @@ impl ReportService {
     pub(super) async fn reindex_agents(&self, from: &mut String) -> Result<(), Error> {
         let ids = self
             .transactions
-            .index_sequentially(AGENT_INDEX, from, REINDEX_BATCH_SIZE)
+            .read_index_sequentially(AGENT_INDEX, from, REINDEX_BATCH_SIZE)
             .await?;
         let last = ids.last().filter(|_| ids.len() == REINDEX_BATCH_SIZE);
         *from = last.map(|last| format!("{last}\0")).unwrap_or_default();
@@ -109,7 +110,7 @@ impl ReportService {
         let reindexed =
             self.transactions
                 .transact(&owner.principal, vec![key.into_name()], move |txn| {
-                    let agent = txn.cloned(&Agent::key(&id))?;
+                    let agent = txn.get_cloned(&Agent::key(&id))?;
                     // If a request has changed the agent since it was read, that request has
                     // already indexed it from newer data.
                     let unchanged = |it: &Agent| {
@@ -138,13 +139,13 @@ impl ReportService {
         };
         let matches_text = |text: &String| {
             // Several of an agent's terms may match. List the agent only at the first.
-            let (prefix, full_text) = (term_of(text), text.to_lowercase());
+            let (prefix, full_text) = (normalize_term(text), text.to_lowercase());
             let terms = word_terms(id, view.name.as_deref());
             terms
                 .iter()
                 .find(|it| it.starts_with(&prefix))
                 .is_some_and(|first| first == term)
-                && (full_text.chars().count() <= TERM_CHARS
+                && (full_text.chars().count() <= MAX_TERM_CHARS
                     || (view.name.iter().map(String::as_str).chain([id]))
                         .any(|it| it.to_lowercase().contains(&full_text)))
         };
@@ -159,8 +160,12 @@ impl AgentFilter {
     /// The prefix of the index members to scan, taken from the criterion that is likely to be the
     /// most selective.
     fn index_prefix(&self) -> Option<String> {
-        let stopped = self.stopped.then(|| format!("{STOPPED}\n"));
+        let stopped = self.stopped.then(|| format!("{STOPPED_TERM}\n"));
         let level = self.level.map(|level| format!("\t{level}\n"));
-        self.text.as_deref().map(term_of).or(stopped).or(level)
+        self.text
+            .as_deref()
+            .map(normalize_term)
+            .or(stopped)
+            .or(level)
     }
 }

@@ -5,7 +5,9 @@ use crate::audit::SYSTEM_CHAIN;
 use crate::clock::DAY_MS;
 use crate::error::Error;
 use crate::model::manager::Manager;
-use crate::model::sybil_signals::{FINGERPRINT_INDEX, SybilHint, hints_key, split_index_member};
+use crate::model::sybil_signals::{
+    FINGERPRINT_INDEX, SybilHint, split_index_member, sybil_hints_key,
+};
 
 const SCAN_BATCH_SIZE: usize = 500;
 const HINT_RETENTION_MS: i64 = 7 * DAY_MS;
@@ -29,7 +31,7 @@ impl ReportService {
         }
         let mut hints = self
             .transactions
-            .get(SYSTEM_CHAIN, &hints_key())
+            .get(SYSTEM_CHAIN, &sybil_hints_key())
             .await?
             .unwrap_or_default();
         hints.retain(|hint| self.clock.now().ms_since(hint.seen) < HINT_RETENTION_MS);
@@ -41,7 +43,7 @@ impl ReportService {
     pub(super) async fn scan_for_sybil_hints(&self, scan: &mut SybilScan) -> Result<(), Error> {
         let members = self
             .transactions
-            .index_sequentially(FINGERPRINT_INDEX, &scan.from, SCAN_BATCH_SIZE)
+            .read_index_sequentially(FINGERPRINT_INDEX, &scan.from, SCAN_BATCH_SIZE)
             .await?;
         let (now, mut found) = (self.clock.now(), Vec::from_iter(scan.partial_hint.take()));
         for member in &members {
@@ -49,10 +51,10 @@ impl ReportService {
                 continue;
             };
             if found.last().is_none_or(|hint| hint.mark != mark) {
-                found.extend(SybilHint::of_mark(mark, now));
+                found.extend(SybilHint::from_fingerprint(mark, now));
             }
             if let Some(hint) = found.last_mut().filter(|hint| hint.mark == mark) {
-                hint.add(principal, agent);
+                hint.add_agent(principal, agent);
             }
         }
         *scan = match members.last().and_then(|last| split_index_member(last)) {
@@ -68,21 +70,23 @@ impl ReportService {
         if found.is_empty() {
             return Ok(());
         }
-        let saved =
-            self.transactions
-                .transact(SYSTEM_CHAIN, vec![hints_key().into_name()], move |txn| {
-                    let before = txn.get(&hints_key())?.unwrap_or_default();
-                    let others = before
-                        .iter()
-                        .filter(|old| found.iter().all(|new| !new.replaces(old)));
-                    let mut hints: Vec<_> = others.chain(&found).cloned().collect();
-                    hints.sort_by(|a, b| (b.seen, &a.mark).cmp(&(a.seen, &b.mark)));
-                    hints.truncate(MAX_HINTS);
-                    if hints != *before {
-                        txn.put(hints_key(), hints);
-                    }
-                    Ok(())
-                });
+        let saved = self.transactions.transact(
+            SYSTEM_CHAIN,
+            vec![sybil_hints_key().into_name()],
+            move |txn| {
+                let before = txn.get(&sybil_hints_key())?.unwrap_or_default();
+                let others = before
+                    .iter()
+                    .filter(|old| found.iter().all(|new| !new.replaces(old)));
+                let mut hints: Vec<_> = others.chain(&found).cloned().collect();
+                hints.sort_by(|a, b| (b.seen, &a.mark).cmp(&(a.seen, &b.mark)));
+                hints.truncate(MAX_HINTS);
+                if hints != *before {
+                    txn.put(sybil_hints_key(), hints);
+                }
+                Ok(())
+            },
+        );
         saved.await
     }
 }

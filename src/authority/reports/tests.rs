@@ -105,7 +105,7 @@ async fn counts_are_the_same_before_and_after_sealing_and_last_a_week() {
     );
     assert_eq!((before.0.levels, before.0.stopped), ([0, 0, 2, 0, 0], 1));
     assert_eq!((before.1.levels, before.1.stopped), ([0, 0, 1, 0, 0], 0));
-    let day = before.0.sum(24, fixture.clock.now());
+    let day = before.0.sum_hours(24, fixture.clock.now());
     assert_eq!((day.allowed, day.denied, day.cents), (2, 1, 300));
     for _ in 0..2 {
         let later = Instant::now() + std::time::Duration::from_secs(60);
@@ -367,7 +367,7 @@ async fn a_deleted_agent_leaves_the_counts_and_comes_back_once() {
     assert!(
         authority
             .transactions
-            .index(None, "find", "", 1)
+            .read_index(None, "find", "", 1)
             .await
             .unwrap()
             .is_empty()

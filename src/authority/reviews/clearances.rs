@@ -15,8 +15,8 @@ use crate::audit::AuditEntryType;
 use crate::error::{Error, ErrorKind};
 use crate::gates::sanctions::ScreeningHit;
 use crate::ids::PrincipalId;
-use crate::model::clearance::{Clearance, ClearedEntry};
-use crate::model::decision::{ActionRecord, DecisionId, Ruling};
+use crate::model::clearance::{ClearedEntry, SanctionsClearance};
+use crate::model::decision::{ActionRecord, DecisionId, ReviewerRuling};
 use crate::model::manager::Manager;
 use crate::model::principal::{check_principal_id, unknown_principal};
 use crate::model::review_queue::ReviewQueue;
@@ -33,7 +33,7 @@ pub struct ListEntry {
 
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct ClearancePage {
-    pub clearances: Vec<Clearance>,
+    pub clearances: Vec<SanctionsClearance>,
     pub next: Option<String>,
 }
 
@@ -52,7 +52,7 @@ impl ReviewService {
             let clearance = add_clearance(txn, (id, record), &counterparty, &selected, &ruling)?;
             if matches.iter().all(|hit| clearance.covers(hit)) {
                 record.cleared = true;
-                ReviewQueue::Matches.set(txn, id, false);
+                ReviewQueue::Matches.set_membership(txn, id, false);
             }
             Ok(())
         })
@@ -65,17 +65,17 @@ impl ReviewService {
         principal: &PrincipalId,
         after: Option<String>,
     ) -> Result<ClearancePage, Error> {
-        if !by.reaches(principal) || check_principal_id(principal).is_err() {
+        if !by.can_access(principal) || check_principal_id(principal).is_err() {
             return Err(unknown_principal(principal));
         }
         let from = after.map(|after| after + "\0").unwrap_or_default();
-        let index = Clearance::index(principal);
+        let index = SanctionsClearance::index_name(principal);
         let ids = (self.transactions)
-            .index(Some(principal), &index, &from, MAX_PAGE_SIZE)
+            .read_index(Some(principal), &index, &from, MAX_PAGE_SIZE)
             .await?;
         let load = async |id: &String| {
             self.transactions
-                .get(principal, &Clearance::key_of(id))
+                .get(principal, &SanctionsClearance::key_for_id(id))
                 .await
         };
         let found = try_join_all(ids.iter().map(load)).await?;
@@ -93,10 +93,10 @@ impl ReviewService {
         principal: &PrincipalId,
         counterparty: &str,
         reason: Option<String>,
-    ) -> Result<Clearance, Error> {
+    ) -> Result<SanctionsClearance, Error> {
         check_principal_id(principal).map_err(|_| unknown_principal(principal))?;
-        let id = Clearance::id(principal, counterparty);
-        let keys = vec![Clearance::key_of(&id).into_name()];
+        let id = SanctionsClearance::id(principal, counterparty);
+        let keys = vec![SanctionsClearance::key_for_id(&id).into_name()];
         let withdrawn = self.transactions.transact(principal, keys, move |txn| {
             let not_found = || {
                 Error::new(
@@ -104,14 +104,20 @@ impl ReviewService {
                     "nothing is cleared for this counterparty",
                 )
             };
-            let clearance = txn.cloned(&Clearance::key_of(&id))?.ok_or_else(not_found)?;
+            let clearance = txn
+                .get_cloned(&SanctionsClearance::key_for_id(&id))?
+                .ok_or_else(not_found)?;
             let entry = AuditEntryType::Clearance.with(json!({
                 "status": "withdrawn", "counterparty": clearance.counterparty,
                 "by": by, "reason": reason,
             }));
             txn.audit(None, &entry)?;
-            txn.delete(Clearance::key_of(&id));
-            txn.index(&Clearance::index(&txn.principal_id()), &id, false);
+            txn.delete(SanctionsClearance::key_for_id(&id));
+            txn.set_index_member(
+                &SanctionsClearance::index_name(&txn.principal_id()),
+                &id,
+                false,
+            );
             Ok(clearance)
         });
         withdrawn.await
@@ -124,10 +130,12 @@ fn add_clearance(
     (decision, record): (&DecisionId, &ActionRecord),
     counterparty: &str,
     selected: &[ScreeningHit],
-    ruling: &Ruling,
-) -> Result<Clearance, Error> {
-    let id = Clearance::id(&txn.principal_id(), counterparty);
-    let mut clearance = txn.cloned(&Clearance::key_of(&id))?.unwrap_or_default();
+    ruling: &ReviewerRuling,
+) -> Result<SanctionsClearance, Error> {
+    let id = SanctionsClearance::id(&txn.principal_id(), counterparty);
+    let mut clearance = txn
+        .get_cloned(&SanctionsClearance::key_for_id(&id))?
+        .unwrap_or_default();
     let uncleared: Vec<_> = selected
         .iter()
         .filter(|hit| !clearance.covers(hit))
@@ -149,8 +157,12 @@ fn add_clearance(
             name: hit.name.clone(),
             ruling: ruling.clone(),
         }));
-    txn.index(&Clearance::index(&txn.principal_id()), &id, true);
-    txn.put(Clearance::key_of(&id), clearance.clone());
+    txn.set_index_member(
+        &SanctionsClearance::index_name(&txn.principal_id()),
+        &id,
+        true,
+    );
+    txn.put(SanctionsClearance::key_for_id(&id), clearance.clone());
     Ok(clearance)
 }
 

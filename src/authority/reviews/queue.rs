@@ -9,7 +9,7 @@ use crate::audit::AuditEntryType;
 use crate::authority::actions::ActionState;
 use crate::clock::Time;
 use crate::error::Error;
-use crate::model::decision::{ActionRecord, ActionStatus, DecisionId, Ruling};
+use crate::model::decision::{ActionRecord, ActionStatus, DecisionId, ReviewerRuling};
 use crate::model::manager::Manager;
 use crate::model::review_queue::ReviewQueue;
 use crate::trust::Anomaly;
@@ -59,9 +59,9 @@ pub struct ReviewView {
     #[schema(value_type = Option<String>, format = DateTime)]
     pub expires_at: Option<Time>,
     /// Who approved or rejected the action.
-    pub ruling: Option<Ruling>,
+    pub ruling: Option<ReviewerRuling>,
     /// Who dismissed the action's anomaly.
-    pub dismissal: Option<Ruling>,
+    pub dismissal: Option<ReviewerRuling>,
     /// The action was denied for a sanctions match that has not been cleared.
     pub open_match: bool,
 }
@@ -76,11 +76,16 @@ impl ReviewService {
         if !(1..=MAX_PAGE_SIZE).contains(&limit) {
             return Err(Error::invalid("limit: must be from 1 to 100"));
         }
-        let principal = by.listed_principal(query.principal.as_deref())?;
+        let principal = by.principal_filter(query.principal.as_deref())?;
         let from = query.after.map(|after| after + "\0").unwrap_or_default();
         let mut ids = self
             .transactions
-            .index(principal, &query.queue.index(principal), &from, limit + 1)
+            .read_index(
+                principal,
+                &query.queue.index_name(principal),
+                &from,
+                limit + 1,
+            )
             .await?;
         let has_more = ids.len() > limit;
         ids.truncate(limit);
@@ -88,7 +93,7 @@ impl ReviewService {
         let views = ids.into_iter().map(DecisionId).map(async |id| {
             match ActionRecord::read(&self.transactions, &id)
                 .await?
-                .filter(|record| query.queue.holds(record, self.clock.now()))
+                .filter(|record| query.queue.includes(record, self.clock.now()))
             {
                 Some(record) => self.review_view(&id, record).await.map(Some),
                 None => Ok(None),
@@ -103,11 +108,11 @@ impl ReviewService {
     /// Finds any decision of a principal that `by` can access, whether or not it is in a queue.
     pub async fn find_review(&self, by: &Manager, id: String) -> Result<ReviewView, Error> {
         let id = DecisionId(id);
-        let can_access = by.reaches(&id.principal()?);
+        let can_access = by.can_access(&id.principal()?);
         let record = ActionRecord::read(&self.transactions, &id)
             .await?
             .filter(|_| can_access);
-        self.review_view(&id, record.ok_or_else(|| id.unknown())?)
+        self.review_view(&id, record.ok_or_else(|| id.not_found())?)
             .await
     }
 
@@ -131,7 +136,7 @@ impl ReviewService {
         );
         Ok(ReviewView {
             state,
-            open_match: record.has_open_match(),
+            open_match: record.has_uncleared_match(),
             principal_id: principal_id.to_string(),
             envelope: entries.next(),
             details: (record.review.as_ref())

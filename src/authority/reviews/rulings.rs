@@ -10,13 +10,13 @@ use super::queue::{MAX_PAGE_SIZE, ReviewView};
 use crate::audit::AuditEntryType;
 use crate::clock::{DAY_MS, Time};
 use crate::error::{Error, ErrorKind};
-use crate::model::agent::{Agent, audit_changes, history_key, unknown_agent};
-use crate::model::decision::{ActionRecord, ActionStatus, DecisionId, Ruling};
+use crate::model::agent::{Agent, audit_trust_changes, history_key, unknown_agent};
+use crate::model::decision::{ActionRecord, ActionStatus, DecisionId, ReviewerRuling};
 use crate::model::holds::{AgentHolds, SimilarityKey};
 use crate::model::idempotency::is_latest_decision;
 use crate::model::manager::Manager;
 use crate::model::review_queue::ReviewQueue;
-use crate::model::tombstone::even_if_deleted;
+use crate::model::tombstone::with_deleted_agents_restored;
 use crate::txn::Txn;
 
 impl ReviewService {
@@ -83,7 +83,7 @@ impl ReviewService {
     ) -> Result<ReviewView, Error> {
         self.apply_ruling(by, id, reason, |service, txn, id, record, ruling| {
             let agent = record.agent.clone();
-            even_if_deleted(txn, &[&agent], |txn| {
+            with_deleted_agents_restored(txn, &[&agent], |txn| {
                 service.apply_dismissal(txn, id, record, ruling)
             })
         })
@@ -108,12 +108,12 @@ impl ReviewService {
             loop {
                 let ids = self
                     .transactions
-                    .index(None, &queue.index(None), &from, MAX_PAGE_SIZE)
+                    .read_index(None, &queue.index_name(None), &from, MAX_PAGE_SIZE)
                     .await?;
                 let due: Vec<_> = ids
                     .into_iter()
                     .map(DecisionId)
-                    .filter(|id| id.made_at() <= cutoff)
+                    .filter(|id| id.created_at() <= cutoff)
                     .collect();
                 let Some(last) = due.last() else { break };
                 from = format!("{}\0", last.0);
@@ -130,7 +130,13 @@ impl ReviewService {
         by: Manager,
         id: String,
         reason: Option<String>,
-        apply: impl Fn(&Self, &mut Txn<'_>, &DecisionId, &mut ActionRecord, Ruling) -> Result<(), Error>
+        apply: impl Fn(
+            &Self,
+            &mut Txn<'_>,
+            &DecisionId,
+            &mut ActionRecord,
+            ReviewerRuling,
+        ) -> Result<(), Error>
         + Send
         + 'static,
     ) -> Result<ReviewView, Error> {
@@ -146,8 +152,8 @@ impl ReviewService {
             self.transactions
                 .transact(&principal, vec![id.key().into_name()], move |txn| {
                     let mut record = ActionRecord::load(txn, &decision_id)?
-                        .ok_or_else(|| decision_id.unknown())?;
-                    let ruling = Ruling {
+                        .ok_or_else(|| decision_id.not_found())?;
+                    let ruling = ReviewerRuling {
                         by: by.clone(),
                         at: txn.now(),
                         reason: reason.clone(),
@@ -166,7 +172,7 @@ impl ReviewService {
         txn: &mut Txn<'_>,
         id: &DecisionId,
         record: &mut ActionRecord,
-        ruling: Ruling,
+        ruling: ReviewerRuling,
         approved: bool,
     ) -> Result<Time, Error> {
         let status = match record.has_unused_approval(txn.now()) {
@@ -194,7 +200,7 @@ impl ReviewService {
         txn.audit(Some(&record.agent), &entry)?;
         review.deadline = ruling.at.plus_ms(self.policy.review_ms());
         (review.approved, review.ruling) = (approved, Some(ruling));
-        ReviewQueue::Held.set(txn, id, false);
+        ReviewQueue::Held.set_membership(txn, id, false);
         Ok(review.deadline)
     }
 
@@ -203,7 +209,7 @@ impl ReviewService {
         txn: &mut Txn<'_>,
         id: &DecisionId,
         record: &mut ActionRecord,
-        ruling: Ruling,
+        ruling: ReviewerRuling,
     ) -> Result<(), Error> {
         let flag = record
             .flag
@@ -214,16 +220,16 @@ impl ReviewService {
         }
         let agent_id = &record.agent;
         let mut agent = txn
-            .cloned(&Agent::key(agent_id))?
+            .get_cloned(&Agent::key(agent_id))?
             .ok_or_else(|| unknown_agent(agent_id))?;
-        let mut history = txn.cloned(&history_key(agent_id))?.unwrap_or_default();
+        let mut history = txn.get_cloned(&history_key(agent_id))?.unwrap_or_default();
         let changes = flag.dismiss(&mut agent.standing, &mut history, txn.now(), &self.policy);
         let entry = AuditEntryType::Review.with(json!({"decisionId": id, "status": "dismissed", "by": ruling.by, "reason": ruling.reason}));
         txn.audit(Some(agent_id), &entry)?;
-        audit_changes(txn, agent_id, &changes)?;
+        audit_trust_changes(txn, agent_id, &changes)?;
         self.agents.save(txn, agent_id, agent)?;
         txn.put(history_key(agent_id), history);
-        ReviewQueue::Anomalies.set(txn, id, false);
+        ReviewQueue::Anomalies.set_membership(txn, id, false);
         record.dismissal = Some(ruling);
         Ok(())
     }
@@ -234,11 +240,11 @@ impl ReviewService {
             let record = ActionRecord::load(txn, &id)?;
             if record
                 .as_ref()
-                .is_some_and(|record| queue.holds(record, txn.now()))
+                .is_some_and(|record| queue.includes(record, txn.now()))
             {
                 return Ok(());
             }
-            queue.set(txn, &id, false);
+            queue.set_membership(txn, &id, false);
             // `expiry_audited` keeps another replica from auditing the same expiry.
             if let Some(mut record) =
                 record.filter(|record| record.status(txn.now()) == ActionStatus::Expired)
@@ -267,7 +273,7 @@ impl ReviewView {
         let field = |name| self.envelope.as_ref()?.get(name);
         let text = |name| field(name).and_then(Value::as_str);
         let evidence = self.evidence.as_ref();
-        SimilarityKey::of(
+        SimilarityKey::new(
             text("action").unwrap_or_default(),
             text("counterparty"),
             evidence.and_then(|it| it.pointer("/compliance/query/receiver")?.as_str()),

@@ -103,7 +103,9 @@ impl LoadedKeyRing {
 
     /// The key that signs at `now`.
     pub fn signer(&self, now: Time) -> Result<Arc<dyn Signer>, Error> {
-        let live = self.entries().find(|(entry, _)| entry.is_live(now));
+        let live = self
+            .entries()
+            .find(|(entry, _)| entry.is_current_or_next(now));
         match live.and_then(|(entry, key)| Some((entry, key.signer.as_ref()?))) {
             Some((_, Ok(signer))) => Ok(signer.clone()),
             Some((entry, Err(cause))) => Err(Error::new(
@@ -117,7 +119,9 @@ impl LoadedKeyRing {
 
     /// Why this replica cannot sign now, or will be unable to when the next key takes over.
     pub fn signing_problem(&self, now: Time) -> Option<String> {
-        let mut live = self.entries().filter(|(entry, _)| entry.is_live(now));
+        let mut live = self
+            .entries()
+            .filter(|(entry, _)| entry.is_current_or_next(now));
         live.find_map(|(entry, key)| {
             Some(describe_unusable_key(
                 entry,
@@ -133,7 +137,7 @@ impl LoadedKeyRing {
     pub fn verification_key(&self, kid: &str) -> Option<Result<(&PublicKey, Option<Time>), Error>> {
         let (entry, key) = self.find(kid)?;
         Some(match entry.revoked_at {
-            Some(at) => Err(Error::identity(format!(
+            Some(at) => Err(Error::invalid_identity(format!(
                 "the key that signed the token was revoked at {at}; get a new token"
             ))),
             None => Ok((&key.public, self.latest_token_expiry(entry))),
@@ -145,12 +149,14 @@ impl LoadedKeyRing {
         let describe = |entry: &KeyRingEntry| SigningKey {
             kid: entry.kid.clone(),
             state: self.state(entry, now),
-            private_key: (entry.custody.as_ref().filter(|_| entry.is_live(now))).map(|custody| {
-                match custody {
-                    KeyStorage::Configured => "configured".into(),
-                    KeyStorage::Sealed { .. } => "sealed".into(),
-                    KeyStorage::Pkcs11 { label } => format!("pkcs11:{label}"),
-                }
+            private_key: (entry
+                .custody
+                .as_ref()
+                .filter(|_| entry.is_current_or_next(now)))
+            .map(|custody| match custody {
+                KeyStorage::Configured => "configured".into(),
+                KeyStorage::Sealed { .. } => "sealed".into(),
+                KeyStorage::Pkcs11 { label } => format!("pkcs11:{label}"),
             }),
             signs_from: entry.signs_from,
             signs_until: entry.signs_until,
@@ -176,11 +182,11 @@ impl LoadedKeyRing {
     }
 
     fn state(&self, entry: &KeyRingEntry, now: Time) -> KeyState {
-        let is_active = || self.ring.live(now).next() == Some(entry);
+        let is_active = || self.ring.current_and_next(now).next() == Some(entry);
         match entry.revoked_at {
             Some(_) => KeyState::Revoked,
-            None if entry.is_live(now) && is_active() => KeyState::Active,
-            None if entry.is_live(now) => KeyState::Next,
+            None if entry.is_current_or_next(now) && is_active() => KeyState::Active,
+            None if entry.is_current_or_next(now) => KeyState::Next,
             None if self.latest_token_expiry(entry) > Some(now) => KeyState::Retiring,
             None => KeyState::Retired,
         }

@@ -217,8 +217,9 @@ impl SigningKeyService {
             .transactions
             .get(SYSTEM_CHAIN, &KeyRing::key(root))
             .await;
-        let result =
-            stored.and_then(|ring| self.install_ring(ring.unwrap_or_else(|| KeyRing::of(root))));
+        let result = stored.and_then(|ring| {
+            self.install_ring(ring.unwrap_or_else(|| KeyRing::from_configured_key(root)))
+        });
         *last_failure = result.clone().err().map(|error| (Instant::now(), error));
         result.map(|()| {
             let end = self.ms_since_start(read_started + MAX_RING_AGE);
@@ -252,7 +253,12 @@ pub async fn check_stored_keys(
     let (root, now) = (&**vault.root(), clock.now());
     let transactions = Transactions::new(store, clock);
     let ring = transactions.get(SYSTEM_CHAIN, &KeyRing::key(root)).await?;
-    let loaded = LoadedKeyRing::load(ring.unwrap_or_else(|| KeyRing::of(root)), vault, None, 0)?;
+    let loaded = LoadedKeyRing::load(
+        ring.unwrap_or_else(|| KeyRing::from_configured_key(root)),
+        vault,
+        None,
+        0,
+    )?;
     match loaded.signing_problem(now) {
         Some(problem) => Err(Error::internal(problem)),
         None => Ok(loaded.signer(now)?.kid().to_owned()),

@@ -74,7 +74,7 @@ impl SigningKeyService {
     ) -> Result<KeyList, Error> {
         self.refresh_keys().await?;
         let now = self.clock.now();
-        let is_only_signer = self.with_ring(|loaded| loaded.ring.depends_on(&kid, now))?;
+        let is_only_signer = self.with_ring(|loaded| loaded.ring.is_last_usable_key(&kid, now))?;
         let replacement = is_only_signer
             .then(|| self.generate_signing_key())
             .transpose()?;
@@ -85,7 +85,7 @@ impl SigningKeyService {
             if key.ok_or_else(unknown)?.revoked_at.is_some() {
                 return Ok(());
             }
-            if ring.depends_on(&kid, now) {
+            if ring.is_last_usable_key(&kid, now) {
                 let raced = || Error::conflict("the keys have just changed; try again");
                 ring.keys.push(replacement.clone().ok_or_else(raced)?);
             }
@@ -108,7 +108,7 @@ impl SigningKeyService {
     /// Once a new key has taken over, audits that and removes the old private key from the store.
     pub(super) async fn complete_due_rotation(&self) -> Result<(), Error> {
         let now = self.clock.now();
-        if self.with_ring(|loaded| loaded.ring.is_unsettled(now))? {
+        if self.with_ring(|loaded| loaded.ring.has_expired_private_key(now))? {
             self.update_ring(|_, _| Ok(())).await?;
         }
         Ok(())
@@ -130,11 +130,11 @@ impl SigningKeyService {
         let names = vec![KeyRing::key(&*root).into_name()];
         let changed = self
             .transactions
-            .transact_first(SYSTEM_CHAIN, names, move |txn| {
+            .transact_urgent(SYSTEM_CHAIN, names, move |txn| {
                 txn.await_replica();
-                let stored = txn.cloned(&KeyRing::key(&*root))?;
-                let mut ring = stored.unwrap_or_else(|| KeyRing::of(&*root));
-                if let Some(activated) = ring.settle(txn.now()) {
+                let stored = txn.get_cloned(&KeyRing::key(&*root))?;
+                let mut ring = stored.unwrap_or_else(|| KeyRing::from_configured_key(&*root));
+                if let Some(activated) = ring.drop_expired_private_key(txn.now()) {
                     txn.audit(None, &activated)?;
                 }
                 change(txn, &mut ring)?;
@@ -147,7 +147,7 @@ impl SigningKeyService {
 
 /// Fails if a published key is still waiting to take over.
 fn check_no_pending_key(ring: &KeyRing, now: Time) -> Result<(), Error> {
-    match ring.live(now).nth(1) {
+    match ring.current_and_next(now).nth(1) {
         None => Ok(()),
         Some(next) => Err(Error::conflict(format!(
             "the key {} is already published, and takes over at {}; wait for that, or revoke it",

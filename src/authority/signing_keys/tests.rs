@@ -134,7 +134,7 @@ async fn an_unendorsed_key_in_the_store_is_rejected() {
     let (fixture, _) = TestAuthority::new().await;
     let (authority, foreign_key) = (&fixture.authority, SoftwareKey::generate_p256().unwrap());
     let root = &**authority.signing_keys.vault.root();
-    let mut ring = KeyRing::of(root);
+    let mut ring = KeyRing::from_configured_key(root);
     let entry = KeyRingEntry::new(&foreign_key, KeyStorage::Configured, String::new());
     ring.add(entry, fixture.clock.now());
     let written = (authority.transactions).create(SYSTEM_CHAIN, KeyRing::key(root), ring, None);

@@ -49,7 +49,7 @@ impl IdentitySources {
 
     pub fn get(&self, id: &str) -> Result<&IdentitySource, Error> {
         let found = self.sources.iter().find(|source| source.id == id);
-        found.ok_or_else(|| Error::identity(format!("the source {id} is not configured")))
+        found.ok_or_else(|| Error::invalid_identity(format!("the source {id} is not configured")))
     }
 
     /// Uses the agent's registered scopes if it has any, and otherwise its source's settings. Fails

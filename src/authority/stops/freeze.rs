@@ -96,7 +96,7 @@ impl FreezeService {
                 .try_for_each(|copied| copied)?;
             let keys = vec![FreezeControl::key().into_name()];
             let recorded = self.transactions.transact(SYSTEM_CHAIN, keys, move |txn| {
-                let mut control = txn.cloned(&FreezeControl::key())?.unwrap_or_default();
+                let mut control = txn.get_cloned(&FreezeControl::key())?.unwrap_or_default();
                 control.spread_epoch = control.spread_epoch.max(epoch);
                 txn.put(FreezeControl::key(), control);
                 Ok(())
@@ -163,7 +163,7 @@ fn record_vote(
 ) -> Result<Option<Time>, Error> {
     txn.await_replica();
     let now = txn.now();
-    let mut control = txn.cloned(&FreezeControl::key())?.unwrap_or_default();
+    let mut control = txn.get_cloned(&FreezeControl::key())?.unwrap_or_default();
     let switch = &mut control.decided.switch;
     let pending = control
         .pending
@@ -183,7 +183,7 @@ fn record_vote(
             )?;
             control.decided.epoch += 1;
             if frozen {
-                switch.throw(Stop {
+                switch.activate(Stop {
                     kind: StopKind::Freeze,
                     by: Some(by.clone()),
                     at: now,

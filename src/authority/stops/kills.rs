@@ -55,7 +55,7 @@ impl StopService {
     ) -> Result<StopStatus, Error> {
         self.agents
             .update_even_if_deleted(&by.clone(), id, move |txn, id, agent, policy| {
-                if let Some(mut keys) = txn.cloned(&AgentKeys::key(id))? {
+                if let Some(mut keys) = txn.get_cloned(&AgentKeys::key(id))? {
                     keys.passport = None;
                     txn.put(AgentKeys::key(id), keys);
                 }
@@ -184,7 +184,7 @@ fn lift_stop(
     let Some(stop) = switch.stop.take() else {
         return Ok(false);
     };
-    if !stop.yields_to(by) {
+    if !stop.can_be_lifted_by(by) {
         return Err(Error::new(
             ErrorKind::Forbidden,
             "an operator made this stop, and only an operator can lift it",

@@ -9,7 +9,7 @@ use crate::error::{Error, ErrorCode, ErrorKind};
 use crate::identity::{AgentAssertion, KeyBinding};
 use crate::ids::{AgentId, PrincipalId};
 use crate::model::agent::not_enrolled;
-use crate::model::agent_keys::{AgentKeys, no_key};
+use crate::model::agent_keys::{AgentKeys, no_registered_key};
 use crate::model::agent_state::AgentState;
 use crate::model::replay::{REPLAY_MARGIN_MS, assertion_key};
 use crate::txn::{Key, Txn};
@@ -56,10 +56,12 @@ impl GrantVerifier {
         let snapshot = self.transactions.read(&owner.principal, store_keys).await?;
         let state =
             AgentState::from_snapshot(&snapshot, &owner.principal, id)?.ok_or_else(not_enrolled)?;
-        let keys = snapshot.get(&AgentKeys::key(id))?.ok_or_else(no_key)?;
+        let keys = snapshot
+            .get(&AgentKeys::key(id))?
+            .ok_or_else(no_registered_key)?;
         Ok(VerifiedAssertion {
             signer: self.find_signer(&assertion, &keys, now).await?,
-            expires_at: keys.passport_ends(now)?,
+            expires_at: keys.check_passport(now)?,
             principal: owner.principal.clone(),
             scopes: self.sources.entitlement(&state.agent)?.scopes.to_vec(),
             binding: KeyBinding::default(),
@@ -76,7 +78,7 @@ impl GrantVerifier {
         keys: &AgentKeys,
         now: Time,
     ) -> Result<AssertionSigner, Error> {
-        for registered in keys.held(now) {
+        for registered in keys.unretired_keys(now) {
             let key = registered.public_key()?;
             if assertion.is_signed_by(&key) {
                 return Ok(AssertionSigner::Key(key));
@@ -91,7 +93,7 @@ impl GrantVerifier {
             {
                 Ok(AssertionSigner::KeySet(url.clone()))
             }
-            _ => Err(Error::identity(
+            _ => Err(Error::invalid_identity(
                 "the client assertion is not signed by a key of the agent",
             )),
         }
@@ -120,13 +122,16 @@ impl VerifiedAssertion {
     pub fn consume(&self, txn: &mut Txn<'_>) -> Result<AgentState, Error> {
         let (id, now) = (&self.agent_id, txn.now());
         let keys = txn.get(&AgentKeys::key(id))?.unwrap_or_default();
-        keys.passport_ends(now).map_err(Error::of_client)?;
+        keys.check_passport(now)
+            .map_err(Error::client_auth_failure)?;
         let key_is_current = match &self.signer {
-            AssertionSigner::Key(key) => keys.held(now).any(|registered| registered.is(key)),
+            AssertionSigner::Key(key) => keys
+                .unretired_keys(now)
+                .any(|registered| registered.matches(key)),
             AssertionSigner::KeySet(url) => keys.key_set_url.as_ref() == Some(url),
         };
         if !key_is_current {
-            return Err(Error::of_client(Error::identity(
+            return Err(Error::client_auth_failure(Error::invalid_identity(
                 "the key has just been replaced",
             )));
         }
@@ -142,7 +147,7 @@ impl VerifiedAssertion {
             self.usable_until.plus_ms(REPLAY_MARGIN_MS),
         );
         let state = AgentState::load(txn, id)?.ok_or_else(not_enrolled)?;
-        state.check_unstopped(self.issued_at)?;
+        state.check_not_stopped(self.issued_at)?;
         Ok(state)
     }
 

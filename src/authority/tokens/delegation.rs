@@ -34,7 +34,7 @@ impl GrantVerifier {
         let delegator = self
             .verify_delegation_subject(subject_token)
             .await
-            .map_err(|error| error.about("subject_token"))?;
+            .map_err(|error| error.with_hint_prefix("subject_token"))?;
         // Check the audiences first. Otherwise the errors below would reveal to two clients whether
         // their pseudonyms belong to the same agent.
         self.permitted_audiences([actor, &delegator.credential])?;
@@ -82,7 +82,7 @@ impl GrantVerifier {
                 .is_enrolled_by(&identity.source, &AgentId::new(identity.subject.as_str()))
                 .await?
         {
-            return Err(Error::identity(
+            return Err(Error::invalid_identity(
                 "its sub is the id of an agent, but the token is not that agent's",
             ));
         }

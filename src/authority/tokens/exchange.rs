@@ -200,7 +200,7 @@ impl TokenService {
             attp_pseudonymous: false,
         };
         if let Some(origin) = draft.origin {
-            origin.note(txn, &token.agent_id())?;
+            origin.record_for_agent(txn, &token.agent_id())?;
         }
         txn.audit(
             Some(&token.agent_id()),

@@ -101,7 +101,7 @@ impl GrantVerifier {
                 let actor = self
                     .verify_grant_token(actor_token)
                     .await
-                    .map_err(|error| error.about("actor_token"))?;
+                    .map_err(|error| error.with_hint_prefix("actor_token"))?;
                 let delegator = Box::pin(self.verify_delegation(subject_token, &actor)).await?;
                 (actor, Some(delegator))
             }
@@ -146,11 +146,11 @@ impl GrantVerifier {
         let credential = match assertion {
             ClientAssertion::Spiffe(svid) => {
                 let identity = self.verifier.verify_spiffe_assertion(svid, &self.issuer);
-                GrantCredential::Identity(identity.await.map_err(Error::of_client)?)
+                GrantCredential::Identity(identity.await.map_err(Error::client_auth_failure)?)
             }
             ClientAssertion::AgentKey(text) => {
                 let verified = Box::pin(self.verify_agent_assertion(text)).await;
-                let verified = Arc::new(verified.map_err(Error::of_client)?);
+                let verified = Arc::new(verified.map_err(Error::client_auth_failure)?);
                 // In an exchange the assertion only authenticates the client, so the transaction
                 // that issues the token does not consume it. Consume it here.
                 if let TokenGrant::Exchange { .. } = request.grant {
@@ -190,7 +190,7 @@ impl GrantVerifier {
             .verifier
             .verify_certificate(chain)
             .await
-            .map_err(Error::of_client)?;
+            .map_err(Error::client_auth_failure)?;
         check_client_id(request, GrantCredential::Identity(Arc::new(identity)))
     }
 }

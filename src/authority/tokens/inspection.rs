@@ -42,7 +42,7 @@ impl TokenInspector {
             }
         };
         match result {
-            Err(error) if error.is_fault() => Err(error),
+            Err(error) if error.is_server_error() => Err(error),
             _ => Ok(inspection),
         }
     }
@@ -149,7 +149,7 @@ impl TokenInspection {
 
 fn check_access(by: &Manager, principal: PrincipalId) -> Result<PrincipalId, Error> {
     let forbidden = || Error::new(ErrorKind::Forbidden, "the agent is another principal's");
-    by.reaches(&principal)
+    by.can_access(&principal)
         .then_some(principal)
         .ok_or_else(forbidden)
 }

@@ -73,7 +73,7 @@ impl IntrospectionService {
         };
         match result {
             Ok(active) => Ok(Some(active)),
-            Err(error) if error.is_fault() => Err(error),
+            Err(error) if error.is_server_error() => Err(error),
             Err(error) => {
                 tracing::debug!(client = client.id, cause = %error, "inactive token");
                 Ok(None)
@@ -143,7 +143,7 @@ impl IntrospectionService {
         let state =
             AgentState::from_snapshot(&snapshot, principal, id)?.ok_or_else(not_enrolled)?;
         // A token without `iat` is treated as issued before any stop.
-        state.check_issued_at(identity.issued_at.unwrap_or_default())?;
+        state.check_not_stopped_since(identity.issued_at.unwrap_or_default())?;
         let scopes = identity
             .claimed_scopes
             .as_deref()
@@ -198,7 +198,7 @@ impl IntrospectionService {
         let (now, mut trust_score, mut holder_spend) = (self.clock.now(), u8::MAX, None);
         let mut remaining = u64::MAX;
         for (id, state) in agents {
-            state.check_welcome_at(&client.id)?;
+            state.check_not_suspended_at(&client.id)?;
             let mut agent_privileges =
                 EffectivePrivileges::at_most(Level::L4, std::mem::take(&mut privileges.scopes));
             trust_score = trust_score.min(self.privileges.restrict_to_agent(

@@ -95,7 +95,7 @@ impl MapperService {
         let service = self.clone();
         let committed = self.transactions.transact(&owner.principal, keys, move |txn| {
             let state = service.enrolment.load_or_enrol(txn, &identity)?;
-            state.check_unstopped(issued_at)?;
+            state.check_not_stopped(issued_at)?;
             let authorized = service.enrolment.sync_roles_and_count_token(txn, &identity, state)?;
             let (scopes, policy) = (&service.sources.get(&identity.source)?.scopes, &service.policy);
             let entry = AuditEntryType::Claim.with(json!({"clientId": client.id, "scope": scopes.join(" "), "trustLevel": authorized.level}));
@@ -116,7 +116,7 @@ impl MapperService {
         state: &AgentState,
         issued_at: Option<Time>,
     ) -> Result<AttpClaim, Error> {
-        state.check_unstopped(issued_at)?;
+        state.check_not_stopped(issued_at)?;
         let scopes = self.sources.entitlement(&state.agent)?.scopes.to_vec();
         let mut privileges = EffectivePrivileges::at_most(
             self.privileges.foreign_token_level_cap(identity)?,

@@ -44,7 +44,7 @@ impl TrackRecordService {
         credential: PresentedCredential,
     ) -> Result<Value, Error> {
         let loaded = self.transact_for_agent(client, credential, |service, txn, agent| {
-            let track_record = StoredTrackRecord::open(txn, agent, &service.atep_rules)?;
+            let track_record = StoredTrackRecord::load_or_create(txn, agent, &service.atep_rules)?;
             Ok((agent.to_owned(), track_record))
         });
         let (agent, mut track_record) = loaded.await?;
@@ -69,7 +69,7 @@ impl TrackRecordService {
         check_cents("amountCents", amount_cents)?;
         let requested = self.transact_for_agent(client, credential, move |service, txn, agent| {
             let rules = &service.atep_rules;
-            let track_record = StoredTrackRecord::open(txn, agent, rules)?;
+            let track_record = StoredTrackRecord::load_or_create(txn, agent, rules)?;
             let imports = txn.get(&imports_key(agent))?.unwrap_or_default();
             let tier = imports.effective_tier(&track_record.record.rank, rules, txn.now());
             Ok(EscrowRecord {
@@ -133,9 +133,9 @@ impl TrackRecordService {
                 cost_cents: escrow.terms.amount_cents,
             };
             let mut track_record =
-                StoredTrackRecord::reopen(txn, &escrow.agent, &escrow.passport_id)?;
+                StoredTrackRecord::load_for_passport(txn, &escrow.agent, &escrow.passport_id)?;
             txn.audit(Some(&escrow.agent), &entry)?;
-            track_record.note(txn, &escrow.agent, &event, &service.atep_rules)?;
+            track_record.record_event(txn, &escrow.agent, &event, &service.atep_rules)?;
             Ok(false)
         });
         Ok(SettlementResponse {

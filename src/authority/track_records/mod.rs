@@ -87,7 +87,7 @@ impl TrackRecordService {
                 service.sources.entitlement(&state.agent)?;
             }
             if let Some(rejection) = authenticated.nonce_rejection(txn)? {
-                return Err(Error::identity(rejection.refusal.reason));
+                return Err(Error::invalid_identity(rejection.refusal.reason));
             }
             authenticated.consume_nonce(txn, &client, None);
             work(&service, txn, &authenticated.agent_id)

@@ -133,7 +133,7 @@ impl TrackRecordService {
         let from = from.clamp(1, MAX_MAGNITUDE);
         let lines = self
             .transactions
-            .log(&owner.principal, &log, from, WORK_LOG_PAGE_SIZE);
+            .read_log(&owner.principal, &log, from, WORK_LOG_PAGE_SIZE);
         let lines = lines.await?;
         let entries = lines.iter().map(|(_, line)| serde_json::from_slice(line));
         Ok(WorkLogPage {
@@ -155,8 +155,8 @@ impl TrackRecordService {
         let imported = ImportedPassport::verify(document, &self.atep_rules, self.clock.now());
         let imported = imported.map_err(Error::invalid)?;
         // Passports are meant to be shared, so possessing one does not prove ownership.
-        let named = imported.public_key.as_ref().zip(keys.current());
-        let own_key = named.and_then(|(named, own)| own.is(named).then_some(named));
+        let named = imported.public_key.as_ref().zip(keys.current_key());
+        let own_key = named.and_then(|(named, own)| own.matches(named).then_some(named));
         if !by.is_operator() && own_key.is_none() {
             let hint = "the passport does not name this agent's current key, so only an operator may import it";
             return Err(Error::new(ErrorKind::Forbidden, hint));
@@ -171,7 +171,7 @@ impl TrackRecordService {
             .transactions
             .transact(&owner.principal, keys, move |txn| {
                 (txn.get(&Agent::key(&id))?).ok_or_else(|| unknown_agent(&id))?;
-                let mut imports = txn.cloned(&imports_key(&id))?.unwrap_or_default();
+                let mut imports = txn.get_cloned(&imports_key(&id))?.unwrap_or_default();
                 imports.add(imported.clone()).map_err(Error::conflict)?;
                 txn.put(imports_key(&id), imports);
                 txn.audit(Some(&id), &entry)
@@ -213,8 +213,9 @@ impl TrackRecordService {
                 let (service, id) = (self.clone(), id.to_owned());
                 let opened = self.transactions.transact(principal, names, move |txn| {
                     let agent = txn.get(&Agent::key(&id))?;
-                    (agent.map(|_| StoredTrackRecord::open(txn, &id, &service.atep_rules)))
-                        .transpose()
+                    (agent
+                        .map(|_| StoredTrackRecord::load_or_create(txn, &id, &service.atep_rules)))
+                    .transpose()
                 });
                 opened.await?
             }

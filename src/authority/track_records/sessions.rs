@@ -36,7 +36,7 @@ impl TrackRecordService {
         let (id, client_id) = (session_id.clone(), client.id.clone());
         let opened = self.transact_for_agent(client, credential, move |service, txn, agent| {
             let (rules, mut session) = (&service.atep_rules, WorkSession::default());
-            let mut track_record = StoredTrackRecord::open(txn, agent, rules)?;
+            let mut track_record = StoredTrackRecord::load_or_create(txn, agent, rules)?;
             let (event, until) = (
                 track_record.record.next_session_event(),
                 txn.now().plus_ms(SESSION_LIFETIME_MS),
@@ -45,7 +45,7 @@ impl TrackRecordService {
                 Some(agent),
                 &session_audit_event(&id, &client_id, session.status),
             )?;
-            track_record.note_in(txn, agent, &event, &mut session, rules)?;
+            track_record.record_session_event(txn, agent, &event, &mut session, rules)?;
             txn.put_until(work_session_key(&id), session, until);
             Ok(WorkSessionLocator {
                 client: client_id.clone(),
@@ -71,9 +71,10 @@ impl TrackRecordService {
         event_type: String,
         url: Option<&str>,
     ) -> Result<SessionView, Error> {
-        atep::check_event_type(&event_type).map_err(|why| Error::invalid(why).about("type"))?;
+        atep::check_event_type(&event_type)
+            .map_err(|why| Error::invalid(why).with_hint_prefix("type"))?;
         let host = url.map_or(Ok(None), atep::parse_host);
-        let host = host.map_err(|why| Error::invalid(why).about("url"))?;
+        let host = host.map_err(|why| Error::invalid(why).with_hint_prefix("url"))?;
         let make_event = move |session: &WorkSession| session.event(&event_type, host.as_deref());
         self.update_session(client, id, make_event).await
     }
@@ -122,9 +123,11 @@ impl TrackRecordService {
         ];
         let (service, principal) = (self.clone(), locator.principal.clone());
         let written = self.transactions.transact(&principal, keys, move |txn| {
-            let mut session = txn.cloned(&work_session_key(&id))?.ok_or_else(unknown)?;
+            let mut session = txn
+                .get_cloned(&work_session_key(&id))?
+                .ok_or_else(unknown)?;
             let mut track_record =
-                StoredTrackRecord::reopen(txn, &locator.agent, &locator.passport_id)?;
+                StoredTrackRecord::load_for_passport(txn, &locator.agent, &locator.passport_id)?;
             let event = make_event(&session).map_err(Error::conflict)?;
             if let WorkLogEvent::Status { status, .. } = event
                 && status.is_final()
@@ -135,7 +138,7 @@ impl TrackRecordService {
                 )?;
             }
             let rules = &service.atep_rules;
-            track_record.note_in(txn, &locator.agent, &event, &mut session, rules)?;
+            track_record.record_session_event(txn, &locator.agent, &event, &mut session, rules)?;
             let (session_id, status) = (id.clone(), session.status);
             txn.put_until(work_session_key(&id), session, locator.until);
             Ok(SessionView { session_id, status })

@@ -13,7 +13,7 @@ use crate::clock::Time;
 use crate::error::Error;
 use crate::ids::{AgentId, PrincipalId};
 use crate::model::manager::Manager;
-use crate::model::track_record::{StoredTrackRecord, imports_key, rank_key};
+use crate::model::track_record::{StoredTrackRecord, imports_key, tier_state_key};
 
 #[derive(Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
@@ -83,7 +83,7 @@ impl TrackRecordService {
             .agents
             .update(by, agent_id.clone(), move |txn, id, _, _| {
                 let rules = &service.atep_rules;
-                let mut track_record = StoredTrackRecord::open(txn, id, rules)?;
+                let mut track_record = StoredTrackRecord::load_or_create(txn, id, rules)?;
                 let imports = txn.get(&imports_key(id))?.unwrap_or_default();
                 let current_tier =
                     imports.effective_tier(&track_record.record.rank, rules, txn.now());
@@ -104,7 +104,7 @@ impl TrackRecordService {
                     ),
                     TierDecision::Demote { tier } => {
                         let to = rules.ladder.find(tier);
-                        let to = to.map_err(|why| Error::invalid(why).about("tier"))?;
+                        let to = to.map_err(|why| Error::invalid(why).with_hint_prefix("tier"))?;
                         let from = rules.ladder.name(current_tier);
                         // A demotion to the current tier is allowed if the agent has imports: it
                         // keeps an import that is still on probation from raising the tier later.
@@ -122,7 +122,9 @@ impl TrackRecordService {
                     }
                 };
                 txn.audit(Some(id), &entry)?;
-                event.map_or(Ok(()), |event| track_record.note(txn, id, &event, rules))
+                event.map_or(Ok(()), |event| {
+                    track_record.record_event(txn, id, &event, rules)
+                })
             });
         updated.await?;
         self.track_record(by, &agent_id).await
@@ -135,11 +137,11 @@ impl TrackRecordService {
         agent_ids: &[&AgentId],
     ) -> Result<Tier, Error> {
         let names = (agent_ids.iter())
-            .flat_map(|id| [rank_key(id).into_name(), imports_key(id).into_name()])
+            .flat_map(|id| [tier_state_key(id).into_name(), imports_key(id).into_name()])
             .collect();
         let (snapshot, mut tiers) = (self.transactions.read(principal, names).await?, Vec::new());
         for id in agent_ids {
-            let rank = snapshot.get(&rank_key(id))?.unwrap_or_default();
+            let rank = snapshot.get(&tier_state_key(id))?.unwrap_or_default();
             let imports = snapshot.get(&imports_key(id))?.unwrap_or_default();
             tiers.push(imports.effective_tier(&rank, &self.atep_rules, self.clock.now()));
         }

@@ -35,7 +35,7 @@ pub async fn page(request: &SessionRequest) -> Result<PageResponse, Error> {
             (action_buttons(request, &agent))
         }
         (stop_notices(request, &agent))
-        @if hints.iter().any(|hint| hint.names(id)) {
+        @if hints.iter().any(|hint| hint.includes_agent(id)) {
             p.notice { span { "It may have the same owner as agents of another principal. " a href="/console/hints" { "See the hints" } } }
         }
         div.tiles {
@@ -96,7 +96,7 @@ fn action_buttons(request: &SessionRequest, agent: &AgentView) -> Markup {
         div.buttons {
             @if agent.trust.level == Level::L3 && agent.promotion.is_some_and(|it| it.approval) { (AdminAction::Promote.button(id)) }
             @if request.by.is_operator() { (AdminAction::Grant.button(id)) }
-            @if agent.stop.as_ref().map_or(!agent.suspended_at.is_empty(), |stop| stop.yields_to(&request.by)) { (AdminAction::Reactivate.button(id)) }
+            @if agent.stop.as_ref().map_or(!agent.suspended_at.is_empty(), |stop| stop.can_be_lifted_by(&request.by)) { (AdminAction::Reactivate.button(id)) }
             @if agent.stop.as_ref().is_none_or(|stop| stop.is_outranked_by(&request.by)) { (AdminAction::Kill.button(id)) }
         }
     }

@@ -145,7 +145,7 @@ async fn principal_notice(request: &SessionRequest, id: &str) -> Markup {
                 }
                 div.buttons {
                     a.button href=(links::audit_chain(id, None)) { "Audit chain" }
-                    @if principal.stop.as_ref().is_some_and(|stop| stop.yields_to(&request.by)) { (AdminAction::ReactivatePrincipal.button(id)) }
+                    @if principal.stop.as_ref().is_some_and(|stop| stop.can_be_lifted_by(&request.by)) { (AdminAction::ReactivatePrincipal.button(id)) }
                     @if principal.stop.as_ref().is_none_or(|stop| stop.is_outranked_by(&request.by)) { (AdminAction::KillPrincipal.button(id)) }
                 }
             }

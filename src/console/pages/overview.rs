@@ -28,7 +28,7 @@ pub async fn page(request: &SessionRequest) -> Result<PageResponse, Error> {
         count_waiting(ReviewQueue::Anomalies),
         count_waiting(ReviewQueue::Matches),
     )?;
-    let (tally, day) = (&overview.tally, overview.tally.sum(24, request.now));
+    let (tally, day) = (&overview.tally, overview.tally.sum_hours(24, request.now));
     let agents: i64 = tally.levels.iter().sum();
     let body = html! {
         div.heading {
@@ -84,7 +84,7 @@ fn decisions_card(request: &SessionRequest, tally: &Tally) -> Markup {
     };
     let bars: Vec<_> = (0..count)
         .rev()
-        .map(|n| tally.sum(hours, request.now.plus_ms(-n * hours * HOUR_MS)))
+        .map(|n| tally.sum_hours(hours, request.now.plus_ms(-n * hours * HOUR_MS)))
         .collect();
     html! {
         section.card {
