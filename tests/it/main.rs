@@ -7,6 +7,7 @@ mod support;
 
 mod access;
 mod actions;
+mod architecture;
 mod archive;
 mod atep;
 mod attestation;
