@@ -192,8 +192,8 @@ impl ConnectionContext {
     }
 
     /// During overload, takes a permit from the priority pool, or sheds the request. The connection
-    /// of an operator or a principal is also protected from eviction, from before the lookup of
-    /// the credential.
+    /// of an operator or a principal is also protected from eviction, starting before its
+    /// credential is looked up.
     async fn acquire_priority(
         &self,
         priority: OverloadPriority,

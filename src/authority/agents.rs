@@ -59,6 +59,9 @@ impl AgentRepository {
     }
 
     /// Updates an agent that `by` can access, in one transaction. `id` may be a pseudonym.
+    ///
+    /// Like a kill, it goes ahead of the principal's other requests, so it is only for occasional
+    /// changes by a manager.
     pub async fn update<T: Send + 'static>(
         self: &Arc<Self>,
         by: &Manager,

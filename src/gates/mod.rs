@@ -75,7 +75,7 @@ pub struct GateInput<'a> {
     #[serde(skip)]
     pub content: Option<&'a str>,
     pub auto_approve: bool,
-    /// The platform's description of the exact call.
+    /// The client's description of the exact call.
     pub details: Option<&'a serde_json::Value>,
     /// The lowest ATEP tier among the agent and its delegators.
     #[serde(skip)]

@@ -14,7 +14,7 @@ use super::Gateway;
 use super::authorize::AuthorizedCall;
 use super::call::IncomingCall;
 use super::json::LosslessJson;
-use super::kill_watch::KillWatch;
+use super::kill_watch::CallEndSignal;
 use super::path::UrlPath;
 use super::protocols::ForwardPlan;
 use super::settlement::PendingActions;
@@ -28,7 +28,7 @@ pub struct ForwardedCall {
     pub gateway: Arc<Gateway>,
     pub plan: ForwardPlan,
     pub actions: PendingActions,
-    pub watch: KillWatch,
+    pub watch: CallEndSignal,
     pub task_scope: TaskScope,
     /// The path that the caller requested, not the upstream's.
     pub path: UrlPath,
@@ -165,7 +165,7 @@ pub async fn refusal_without_reply(
 
 /// Wraps a request body so that it fails when the agent is stopped. Trailers are dropped, because
 /// they were not checked. `sent` is dropped when the body ends.
-fn watch_upload(body: Body, watch: KillWatch, sent: oneshot::Sender<()>) -> Body {
+fn watch_upload(body: Body, watch: CallEndSignal, sent: oneshot::Sender<()>) -> Body {
     Body::from_stream(stream::unfold(
         (body.into_data_stream(), watch, sent),
         |(mut data, mut watch, sent)| async move {

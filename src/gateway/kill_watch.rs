@@ -18,7 +18,7 @@ const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
 pub struct KillWatcher {
     new_calls: Arc<Mutex<Vec<WatchedCall>>>,
     /// The longest outage of the authority that a call can survive.
-    longest_outage: Duration,
+    max_outage: Duration,
 }
 
 struct WatchedCall {
@@ -32,21 +32,21 @@ struct WatchedCall {
 /// Signals that a call must end. The request and the response share it, and the rechecks stop when
 /// the last clone is dropped.
 #[derive(Clone)]
-pub struct KillWatch {
+pub struct CallEndSignal {
     end_signal: watch::Sender<Option<Refusal>>,
     ended: watch::Receiver<Option<Refusal>>,
     tolerates_outages: Arc<AtomicBool>,
 }
 
 impl KillWatcher {
-    pub fn new(longest_outage: Duration) -> Self {
+    pub fn new(max_outage: Duration) -> Self {
         Self {
             new_calls: Arc::default(),
-            longest_outage,
+            max_outage,
         }
     }
 
-    pub fn start(&self, agent: Option<Arc<CallingAgent>>) -> KillWatch {
+    pub fn start(&self, agent: Option<Arc<CallingAgent>>) -> CallEndSignal {
         let (end_signal, ended) = watch::channel(None);
         let tolerates_outages = Arc::<AtomicBool>::default();
         if let Some(agent) = agent {
@@ -57,7 +57,7 @@ impl KillWatcher {
             if new_calls.is_empty() {
                 tokio::spawn(spawn_rechecks_for_open_calls(
                     self.new_calls.clone(),
-                    self.longest_outage,
+                    self.max_outage,
                 ));
             }
             new_calls.push(WatchedCall {
@@ -68,7 +68,7 @@ impl KillWatcher {
                 tolerates_outages: tolerates_outages.clone(),
             });
         }
-        KillWatch {
+        CallEndSignal {
             end_signal,
             ended,
             tolerates_outages,
@@ -77,35 +77,35 @@ impl KillWatcher {
 }
 
 impl WatchedCall {
-    async fn run_rechecks(self, longest_outage: Duration) {
+    async fn run_rechecks(self, max_outage: Duration) {
         tokio::select! {
             () = self.end_signal.closed() => {}
-            refusal = self.recheck_until_refused(longest_outage) => {
+            refusal = self.recheck_until_refused(max_outage) => {
                 tracing::info!(agent = self.agent.agent_id, code = refusal.code(), cause = refusal.reason(), "stream ended");
                 set_once(&self.end_signal, refusal);
             }
         }
     }
 
-    async fn recheck_until_refused(&self, longest_outage: Duration) -> Refusal {
+    async fn recheck_until_refused(&self, max_outage: Duration) -> Refusal {
         let (agent, mut last_check, mut last_success) = (&self.agent, self.started, self.started);
         loop {
             sleep_until(last_check + RECHECK_INTERVAL).await;
-            let standing = agent.caller.recheck(&agent.agent_id).await;
+            let status = agent.caller.recheck(&agent.agent_id).await;
             last_check = Instant::now();
-            match standing.and_then(|standing| standing.require(agent.min_level, None)) {
+            match status.and_then(|status| status.require(agent.min_level, None)) {
                 Ok(()) => last_success = last_check,
                 Err(refusal)
                     if refusal.status().is_server_error()
                         && self.tolerates_outages.load(Ordering::Relaxed)
-                        && last_success.elapsed() < longest_outage + RECHECK_INTERVAL => {}
+                        && last_success.elapsed() < max_outage + RECHECK_INTERVAL => {}
                 Err(refusal) => return refusal,
             }
         }
     }
 }
 
-impl KillWatch {
+impl CallEndSignal {
     /// Sets whether the call continues while the authority is unreachable. Aborting a payment that
     /// the upstream has already received would not stop it, and would hide its outcome.
     pub fn set_tolerates_outages(&self, tolerates: bool) {
@@ -132,7 +132,7 @@ impl KillWatch {
 
 async fn spawn_rechecks_for_open_calls(
     new_calls: Arc<Mutex<Vec<WatchedCall>>>,
-    longest_outage: Duration,
+    max_outage: Duration,
 ) {
     sleep(RECHECK_INTERVAL / 2).await;
     let new_calls = std::mem::take(&mut *new_calls.lock().unwrap_or_else(PoisonError::into_inner));
@@ -141,7 +141,7 @@ async fn spawn_rechecks_for_open_calls(
         .filter(|call| !call.end_signal.is_closed())
     {
         let span = call.request_span.clone();
-        tokio::spawn(call.run_rechecks(longest_outage).instrument(span));
+        tokio::spawn(call.run_rechecks(max_outage).instrument(span));
     }
 }
 

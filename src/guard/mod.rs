@@ -16,13 +16,9 @@
 //! With `default-features = false`, the crate builds only this module. It needs a Tokio runtime
 //! with timers and I/O enabled.
 //!
-//! # If your program also uses jsonwebtoken 12
-//!
-//! This crate enables jsonwebtoken's `aws_lc_rs` feature. If you enable `rust_crypto` too,
-//! jsonwebtoken cannot choose a provider, and panics when it is used before one is installed.
-//! [`Builder::build`] therefore installs the aws-lc-rs provider unless there is one already. To use
-//! another provider, or to use jsonwebtoken before you build a guard, call
-//! `CryptoProvider::install_default` at the start of `main`.
+//! An offline guard checks tokens with jsonwebtoken 12, through your program's `CryptoProvider`. If
+//! your program has none when the first token arrives, the guard installs one that only verifies
+//! ES256.
 
 #![warn(missing_docs)]
 

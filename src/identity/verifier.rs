@@ -21,11 +21,11 @@ const REFRESH_POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// Verifies credentials against the configured sources. The methods for each kind of credential are
 /// in `tokens`, `certificates` and `agent_assertion`.
 pub struct IdentityVerifier {
-    pub(super) issuers: Vec<IdentitySource<OidcIssuer>>,
+    pub(super) issuers: Vec<SourceWithKeys<OidcIssuer>>,
     /// Maps each accepted `iss` to its index in `issuers`.
     pub(super) issuer_index: HashMap<String, usize>,
-    trust_domains: Vec<IdentitySource<TrustDomain>>,
-    pub(super) client_cas: Vec<IdentitySource<ClientCa>>,
+    trust_domains: Vec<SourceWithKeys<TrustDomain>>,
+    pub(super) client_cas: Vec<SourceWithKeys<ClientCa>>,
     pub(super) token_cache: VerifiedTokenCache,
     pub(super) agent_key_sets: AgentKeySets,
     pub(super) leeway_ms: i64,
@@ -33,7 +33,7 @@ pub struct IdentityVerifier {
 }
 
 /// One OIDC issuer, SPIFFE trust domain or client CA, with its keys.
-pub(super) struct IdentitySource<Settings> {
+pub(super) struct SourceWithKeys<Settings> {
     pub settings: Settings,
     pub keys: Arc<KeyCache>,
     pub intermediates: Option<Arc<KeyCache>>,
@@ -63,7 +63,7 @@ impl IdentityVerifier {
                 KeyLoader::for_issuer(&settings),
                 &clock,
             )?;
-            issuers.push(IdentitySource {
+            issuers.push(SourceWithKeys {
                 settings,
                 keys,
                 intermediates: None,
@@ -78,7 +78,7 @@ impl IdentityVerifier {
                     &clock,
                 )
             });
-            trust_domains.push(IdentitySource {
+            trust_domains.push(SourceWithKeys {
                 keys: KeyCache::new(source, KeyLoader::for_trust_domain(&settings), &clock)?,
                 intermediates: intermediates.transpose()?,
                 settings,
@@ -102,7 +102,7 @@ impl IdentityVerifier {
         for settings in cas {
             let loader = Ok(KeyLoader::File(settings.ca_file.clone()));
             let keys = KeyCache::new(format!("x509:{}", settings.name), loader, &self.clock)?;
-            self.client_cas.push(IdentitySource {
+            self.client_cas.push(SourceWithKeys {
                 settings,
                 keys,
                 intermediates: None,
@@ -217,7 +217,7 @@ impl IdentityVerifier {
     pub(super) fn trust_domain(
         &self,
         name: &str,
-    ) -> Result<&IdentitySource<TrustDomain>, IdentityError> {
+    ) -> Result<&SourceWithKeys<TrustDomain>, IdentityError> {
         match self
             .trust_domains
             .iter()

@@ -11,7 +11,7 @@ use crate::txn::Txn;
 
 /// Working copies of an agent's history and of every spend record that its actions count against:
 /// its own, its principal's and its delegators'. Changes take effect on [`save`](Self::save).
-pub struct SpendAccounts<'a> {
+pub struct SpendAndHistory<'a> {
     agent_id: &'a AgentId,
     history: BehaviourHistory,
     spend: SpendWindow,
@@ -19,7 +19,7 @@ pub struct SpendAccounts<'a> {
     delegators: Vec<(&'a AgentId, Level, SpendWindow)>,
 }
 
-impl<'a> SpendAccounts<'a> {
+impl<'a> SpendAndHistory<'a> {
     /// Loads the records. Each delegator is paired with the level whose limits apply to it.
     pub fn load(
         txn: &mut Txn<'_>,
@@ -89,7 +89,7 @@ impl<'a> SpendAccounts<'a> {
     }
 }
 
-/// The keys that [`SpendAccounts::load`] reads.
+/// The keys that [`SpendAndHistory::load`] reads.
 pub fn account_keys(
     principal: &PrincipalId,
     agent_id: &AgentId,

@@ -21,8 +21,8 @@ const MAX_CONSECUTIVE_POLLS: usize = 4;
 const POLLING: u8 = 1;
 const WOKEN: u8 = 2;
 
-/// The waker of one task. A wake during a poll causes another poll, and any other is passed on to
-/// the runtime.
+/// The waker of one task. A wake during a poll causes another poll, and any other wake is passed
+/// on to the runtime.
 #[derive(Default)]
 pub struct RepollWaker {
     /// A bit set of [`POLLING`] and [`WOKEN`].

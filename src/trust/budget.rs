@@ -41,10 +41,12 @@ impl SpendBudget<'_> {
         let limits = policy.limits(level);
         limits.per_action_cents.checked_sub(cents)?;
         let mut fits_at = match self.principal_daily_cents {
-            Some(limit) => self.shared.falls_to(limit.checked_sub(cents)?, now),
+            Some(limit) => self
+                .shared
+                .time_when_at_most(limit.checked_sub(cents)?, now),
             None => {
                 let room = limits.shared_daily_cents.checked_sub(cents)?;
-                self.shared.window_mut(level).falls_to(room, now)
+                self.shared.window_mut(level).time_when_at_most(room, now)
             }
         };
         let delegators = self
@@ -53,7 +55,7 @@ impl SpendBudget<'_> {
             .map(|(level, spend)| (*level, &**spend));
         for (level, spend) in delegators.chain([(level, &*self.own)]) {
             let room = policy.limits(level).daily_cents.checked_sub(cents)?;
-            fits_at = fits_at.max(spend.falls_to(room, now));
+            fits_at = fits_at.max(spend.time_when_at_most(room, now));
         }
         Some(fits_at)
     }

@@ -20,7 +20,7 @@ pub struct ActingAgent<'a> {
 
 /// An action that an agent asks to take, with the facts that the caller has looked up.
 #[derive(Clone, Debug)]
-pub struct ActionAttempt<'a> {
+pub struct ActionInput<'a> {
     pub action: &'a str,
     pub in_scope: bool,
     /// The amount in the base currency. Zero for an action that is not financial.
@@ -28,7 +28,7 @@ pub struct ActionAttempt<'a> {
     pub counterparty: Option<&'a str>,
     /// The counterparty is an agent of the same principal.
     pub self_dealing: bool,
-    /// The minimum level that the platform requires.
+    /// The minimum level that the client requires.
     pub min_level: Level,
     /// The highest level at which the agent may act: the lowest of its token's and its delegators'.
     pub level_cap: Level,
@@ -94,7 +94,7 @@ pub struct TrustDecision {
     pub effects: TrustEffects,
 }
 
-impl ActionAttempt<'_> {
+impl ActionInput<'_> {
     /// Whether this is an approved payment whose anomaly is not dismissed. Matching payments stay
     /// held even after the approval is used: a gate would flag a repeat again, but a detector fires
     /// only once.
@@ -109,7 +109,7 @@ impl ActionAttempt<'_> {
 
 impl ActingAgent<'_> {
     /// Decides the action, and applies its spend, penalties and effect on the baseline.
-    pub fn decide(&mut self, attempt: &ActionAttempt, now: Time, policy: &Policy) -> TrustDecision {
+    pub fn decide(&mut self, attempt: &ActionInput, now: Time, policy: &Policy) -> TrustDecision {
         let assessment = self.standing.assess(now, policy);
         let delegators = self.budget.delegators.iter().map(|(level, _)| *level);
         let limit_level =
@@ -149,7 +149,7 @@ impl ActingAgent<'_> {
 
     fn check_gate(
         &mut self,
-        attempt: &ActionAttempt,
+        attempt: &ActionInput,
         decision: &mut TrustDecision,
         now: Time,
         policy: &Policy,
@@ -172,7 +172,7 @@ impl ActingAgent<'_> {
 
     fn check_limits(
         &mut self,
-        attempt: &ActionAttempt,
+        attempt: &ActionInput,
         level: Level,
         decision: &mut TrustDecision,
         now: Time,
@@ -182,7 +182,7 @@ impl ActingAgent<'_> {
             && let Err(refusal) = self.budget.check_limits(attempt.cents, level, now, policy)
         {
             if self.exceeds_own_limits(attempt, now, policy)
-                && self.history.try_count_fine(now, policy)
+                && self.history.try_count_penalty(now, policy)
             {
                 let cost = policy.over_limit_cost;
                 decision.effects.merge(self.standing.charge_capped(
@@ -200,7 +200,7 @@ impl ActingAgent<'_> {
             let reason =
                 format!("the agent has made the {rate} calls a minute that {level} allows");
             let max_calls = u64::from(rate).checked_sub(1);
-            let fits_at = max_calls.map(|max| self.history.calls.falls_to(max, now));
+            let fits_at = max_calls.map(|max| self.history.calls.time_when_at_most(max, now));
             return Err(
                 ActionRefusal::over_limit(LimitKind::Rate, reason).with_retry_at(fits_at, now)
             );
@@ -216,10 +216,10 @@ impl ActingAgent<'_> {
         Ok(())
     }
 
-    /// Whether the amount exceeds the agent's own limits, which is what it can be fined for. It is
-    /// not fined for a narrower token, another agent's limit, or an action that a reviewer
-    /// approved.
-    fn exceeds_own_limits(&self, attempt: &ActionAttempt, now: Time, policy: &Policy) -> bool {
+    /// Whether the amount exceeds the agent's own limits, which costs it points. There is no
+    /// penalty for exceeding a narrower token or another agent's limit, or for an action that a
+    /// reviewer approved.
+    fn exceeds_own_limits(&self, attempt: &ActionInput, now: Time, policy: &Policy) -> bool {
         let limits = policy.limits(self.standing.assess(now, policy).limit_level);
         let left = limits
             .daily_cents
@@ -232,7 +232,7 @@ impl ActingAgent<'_> {
     /// books its spend and adds it to the baseline.
     fn allow_or_hold(
         &mut self,
-        attempt: &ActionAttempt,
+        attempt: &ActionInput,
         level: Level,
         decision: &mut TrustDecision,
         now: Time,
@@ -290,7 +290,7 @@ impl ActingAgent<'_> {
 }
 
 fn check_scope_and_level(
-    attempt: &ActionAttempt,
+    attempt: &ActionInput,
     assessment: &TrustAssessment,
     limit_level: Level,
 ) -> Result<(), ActionRefusal> {
@@ -320,7 +320,7 @@ fn check_scope_and_level(
 
 /// Refuses an action that needs review, matches a rejected one, or has caused a quarantine.
 fn check_review_needed(
-    attempt: &ActionAttempt,
+    attempt: &ActionInput,
     decision: &TrustDecision,
 ) -> Result<(), ActionRefusal> {
     let reason = if attempt.prior_review == PriorReview::Rejected {

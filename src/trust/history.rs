@@ -11,7 +11,7 @@ use super::detectors::{
     ActiveHours, AmountHistory, KnownCounterparties, ProbingRun, VelocityWindow,
 };
 use super::window::CallWindow;
-use super::{ActionAttempt, AnomalyKind, Policy};
+use super::{ActionInput, AnomalyKind, Policy};
 use crate::clock::Time;
 
 /// An agent's baseline and the state of its detectors. It is needed only for actions and their
@@ -22,17 +22,19 @@ pub struct BehaviourHistory {
     amounts: AmountHistory,
     counterparties: KnownCounterparties,
     hours: ActiveHours,
+    /// The recent attempts, for the velocity detector.
     burst: VelocityWindow,
     pub(super) probes: ProbingRun,
     /// For each recent allowed action, whether it was with an agent of the same principal.
     self_dealing: BitHistory,
-    /// When the recent fines for exceeding a limit were charged.
+    /// When the recent penalties for exceeding a limit were charged.
     fined_at: VecDeque<Time>,
     /// For each recent allowed action, whether it had a usual amount and no anomaly.
     pub(super) usual: BitHistory,
     /// For each recent outcome, whether it was a success of an action with no anomaly.
     pub(super) good: BitHistory,
     pub(super) calls: CallWindow,
+    /// The recent anomalies, and the points that they cost.
     pub(super) ledger: AnomalyLog,
 }
 
@@ -92,7 +94,7 @@ impl BehaviourHistory {
     /// limits.
     pub(super) fn compare_with_baseline(
         &self,
-        attempt: &ActionAttempt,
+        attempt: &ActionInput,
         now: Time,
         policy: &Policy,
     ) -> BaselineComparison {
@@ -122,7 +124,7 @@ impl BehaviourHistory {
     /// Adds an allowed action to the baseline. Returns whether to flag it as self-dealing.
     pub(super) fn add_to_baseline(
         &mut self,
-        attempt: &ActionAttempt,
+        attempt: &ActionInput,
         comparison: &BaselineComparison,
         flagged: bool,
         now: Time,
@@ -146,8 +148,8 @@ impl BehaviourHistory {
         false
     }
 
-    /// Counts a fine for exceeding a limit. Returns false if the period's maximum has been reached.
-    pub(super) fn try_count_fine(&mut self, now: Time, policy: &Policy) -> bool {
+    /// Counts a penalty for exceeding a limit. Returns false if the period's maximum is reached.
+    pub(super) fn try_count_penalty(&mut self, now: Time, policy: &Policy) -> bool {
         let period_ms = policy.penalty_period_ms();
         self.fined_at.retain(|at| now.ms_since(*at) < period_ms);
         let can_fine = self.fined_at.len() < policy.over_limit_fines.into();

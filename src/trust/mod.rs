@@ -28,7 +28,7 @@ pub use anomaly::{Anomaly, AnomalyFlag, AnomalyKind};
 pub use budget::SpendBudget;
 pub use change::{TrustChange, TrustEffects};
 pub use decision::{
-    ActingAgent, ActionAttempt, ApprovalStatus, GateVerdict, PriorReview, TrustDecision,
+    ActingAgent, ActionInput, ApprovalStatus, GateVerdict, PriorReview, TrustDecision,
 };
 pub use history::{BehaviourHistory, HistorySummary};
 pub use level::Level;

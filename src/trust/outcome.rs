@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::standing::RungEpoch;
-use super::{ActingAgent, ActionAttempt, Level, Policy, TrustChange};
+use super::{ActingAgent, ActionInput, Level, Policy, TrustChange};
 use crate::clock::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -41,7 +41,7 @@ struct SuccessCredit {
 }
 
 impl BookedAction {
-    pub(super) fn new(attempt: &ActionAttempt, flagged: bool, level: Level, at: Time) -> Self {
+    pub(super) fn new(attempt: &ActionInput, flagged: bool, level: Level, at: Time) -> Self {
         let (cents, self_dealing) = (attempt.cents, attempt.self_dealing);
         Self {
             cents,

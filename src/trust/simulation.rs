@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    ActingAgent, ActionAttempt, ActionOutcome, ActionRefusal, AnomalyKind, ApprovalStatus,
+    ActingAgent, ActionInput, ActionOutcome, ActionRefusal, AnomalyKind, ApprovalStatus,
     BehaviourHistory, GateVerdict, Level, LimitKind, Policy, RefusalCode, RoleAssignment,
     RoleClaim, RoleMode, SharedSpend, SpendBudget, SpendWindow, TrustStanding, Verdict,
 };
@@ -206,7 +206,7 @@ impl<'a> Simulation<'a> {
             let refusal = ActionRefusal::new(RefusalCode::KillSwitchActive, "the agent is stopped");
             return Ok((Some(refusal), Vec::new()));
         }
-        let attempt = ActionAttempt {
+        let attempt = ActionInput {
             action,
             in_scope: true,
             cents,

@@ -50,8 +50,8 @@ impl<const BUCKET_MS: i64, const SPAN_MS: i64> RollingWindow<BUCKET_MS, SPAN_MS>
     }
 
     /// When the sum will have fallen to `max`, if nothing is added.
-    pub(super) fn falls_to(&self, max: u64, now: Time) -> Time {
-        falls_to(self.expiries(), max, now)
+    pub(super) fn time_when_at_most(&self, max: u64, now: Time) -> Time {
+        time_when_at_most(self.expiries(), max, now)
     }
 
     /// When each bucket leaves the window, with its amount.
@@ -165,9 +165,9 @@ impl SharedSpend {
     }
 
     /// When the total across levels will have fallen to `max`, if nothing is added.
-    pub(super) fn falls_to(&self, max: u64, now: Time) -> Time {
+    pub(super) fn time_when_at_most(&self, max: u64, now: Time) -> Time {
         let windows = [&self.l1, &self.l2, &self.l3, &self.l4];
-        falls_to(windows.map(RollingWindow::expiries).concat(), max, now)
+        time_when_at_most(windows.map(RollingWindow::expiries).concat(), max, now)
     }
 
     pub fn spent_at_level(&self, level: Level, now: Time) -> u64 {
@@ -191,7 +191,7 @@ impl SharedSpend {
     }
 }
 
-fn falls_to(mut expiries: Vec<(Time, u64)>, max: u64, now: Time) -> Time {
+fn time_when_at_most(mut expiries: Vec<(Time, u64)>, max: u64, now: Time) -> Time {
     expiries.sort_unstable();
     let mut kept = 0_u64;
     let last_to_expire = expiries.into_iter().rev().find(|(_, amount)| {
@@ -290,9 +290,9 @@ mod tests {
             window.add(amount, at.plus_ms(minutes * MINUTE_MS));
         }
         let now = at.plus_ms(100 * MINUTE_MS);
-        assert_eq!(window.falls_to(331, now), now);
+        assert_eq!(window.time_when_at_most(331, now), now);
         for max in [330, 231, 230, 201, 200, 1, 0] {
-            let fallen = window.falls_to(max, now);
+            let fallen = window.time_when_at_most(max, now);
             assert!(window.spent(fallen) <= max, "{max}");
             assert!(window.spent(fallen.plus_ms(-1)) > max, "{max}");
         }

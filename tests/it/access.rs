@@ -5,9 +5,10 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// What each caller gets: `.` is let in, `u` 401, `f` 403, and `n` the 404 of another's thing.
+/// What each caller gets: `.` is let in, `u` 401, `f` 403, and `n` 404, for what is someone else's.
 /// The callers are, in order: nobody, a wrong token, the client that made the decision `{id}`,
 /// another client, the principal of the agent `{id}`, another principal, and an operator.
+/// The rows run in order, so those that delete the agent or replace a key come last.
 #[rustfmt::skip]
 const WHO_MAY: &[(&str, &str)] = &[
     ("GET /.well-known/attp-trust", "......."),

@@ -12,7 +12,7 @@ use crate::authority::validation::check_identifier;
 use crate::clock::HOUR_MS;
 use crate::error::Error;
 use crate::ids::{AgentId, PrincipalId};
-use crate::model::accounts::SpendAccounts;
+use crate::model::accounts::SpendAndHistory;
 use crate::model::agent::Agent;
 use crate::model::decision::{ActionRecord, ActionStatus, DecisionId};
 use crate::model::idempotency::IdempotencyRecord;
@@ -120,7 +120,7 @@ fn refund_cancelled(
     let (Some(mut agent), Some(booking)) = (agent, &mut record.booking) else {
         return Err(Error::internal("a pending action's agent has vanished"));
     };
-    let mut accounts = SpendAccounts::load_for_refund(txn, &record.agent, &record.delegators)?;
+    let mut accounts = SpendAndHistory::load_for_refund(txn, &record.agent, &record.delegators)?;
     accounts
         .acting_agent(&mut agent.standing, None)
         .cancel(booking);

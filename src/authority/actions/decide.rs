@@ -112,7 +112,8 @@ impl ActionService {
             return Ok(response);
         }
 
-        // The counterparty is an agent in the same partition. Look up its principal, and retry.
+        // The counterparty is an agent in the same partition of the store, which several principals
+        // share. Look up its principal, and retry.
         let owner = self
             .directory
             .find(&context.counterparty_agent.clone().unwrap_or_default())

@@ -70,8 +70,8 @@ struct DecisionEvidence<'a> {
 
 impl ActionService {
     /// Appends the envelope and any evidence to the audit chain, and returns the envelope's
-    /// position and hash. `dimensions` is given for an agent at L4, whose actions get the fuller
-    /// audit of attp-01 section 5.4.
+    /// position and hash. `dimensions`, the parts of the trust score, is given for an agent at L4,
+    /// whose actions get the fuller audit of attp-01 section 5.4.
     pub(super) fn audit_decision(
         &self,
         txn: &mut Txn<'_>,

@@ -12,7 +12,7 @@ use crate::audit::AuditEntryType;
 use crate::authority::callers::Client;
 use crate::crypto::signed_json;
 use crate::error::Error;
-use crate::model::accounts::{SpendAccounts, account_keys};
+use crate::model::accounts::{SpendAndHistory, account_keys};
 use crate::model::agent::{Agent, audit_trust_changes};
 use crate::model::decision::{ActionRecord, ActionStatus, DecisionId};
 use crate::model::tombstone::with_deleted_agents_restored;
@@ -112,7 +112,8 @@ impl OutcomeService {
         }
         let agent = txn.get_cloned(&Agent::key(&record.agent))?;
         let mut agent = agent.ok_or_else(|| Error::internal("an action's agent has vanished"))?;
-        let mut accounts = SpendAccounts::load_for_refund(txn, &record.agent, &record.delegators)?;
+        let mut accounts =
+            SpendAndHistory::load_for_refund(txn, &record.agent, &record.delegators)?;
         let reported = accounts
             .acting_agent(&mut agent.standing, None)
             .report_outcome(booking, outcome, txn.now(), &self.policy);

@@ -21,7 +21,7 @@ pub struct DecisionResponse {
     /// With the code `ATTP-ACTION-LIMIT`, the limit that was exceeded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub limit: Option<LimitKind>,
-    /// Under the `payment-trust` preset, that draft's code for the same refusal.
+    /// Under the `payment-trust` preset, the code that payment-trust-00 has for the same refusal.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub payment_trust_code: Option<&'static str>,
     pub reason: String,

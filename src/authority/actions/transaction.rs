@@ -13,7 +13,7 @@ use crate::clock::{HOUR_MS, Time};
 use crate::error::{Error, ErrorKind};
 use crate::gates::GateEvaluation;
 use crate::ids::AgentId;
-use crate::model::accounts::SpendAccounts;
+use crate::model::accounts::SpendAndHistory;
 use crate::model::agent::{Agent, apply_trust_effects, not_enrolled};
 use crate::model::agent_state::AgentState;
 use crate::model::decision::ActionRecord;
@@ -22,7 +22,7 @@ use crate::model::idempotency::IdempotencyRecord;
 use crate::model::review_queue::ReviewQueue;
 use crate::scope;
 use crate::trust::{
-    ActionAttempt, ActionRefusal, ApprovalStatus, BookedAction, Level, PriorReview, RefusalCode,
+    ActionInput, ActionRefusal, ApprovalStatus, BookedAction, Level, PriorReview, RefusalCode,
     TrustDecision, Verdict,
 };
 use crate::txn::Txn;
@@ -140,7 +140,7 @@ impl ActionService {
 
         // 1. Gather the inputs to the trust rules.
         let evaluation = context.evaluation_after_clearances(txn)?;
-        let input = ActionAttempt {
+        let input = ActionInput {
             action: &context.action.action,
             in_scope,
             cents: context.cents,
@@ -163,7 +163,7 @@ impl ActionService {
         let principal_daily_cents = self
             .sources
             .principal_daily_cents(&txn.principal_id(), &state.principal);
-        let mut accounts = SpendAccounts::load(txn, agent_id, delegators)?;
+        let mut accounts = SpendAndHistory::load(txn, agent_id, delegators)?;
 
         // 2. Decide. An allowed action is booked against `accounts`, so far only in memory.
         let mut decision = accounts
@@ -208,9 +208,8 @@ impl ActionService {
             .record_action(txn, agent_id, input.action, input.counterparty);
         self.agents.save(txn, agent_id, state.agent)?;
 
-        // 5. Update the agent's holds, which also hold similar actions for review. Using an
-        //    approval lifts that effect, unless it is for a payment whose anomaly has not been
-        //    dismissed.
+        // 5. While an action is held, similar ones are held too. Using its approval ends that,
+        //    unless it is a payment whose anomaly has not been dismissed.
         if needs_review {
             holds.record_hold(
                 (&id, &record),

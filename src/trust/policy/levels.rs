@@ -18,7 +18,7 @@ settings::declare! {
     /// One of the tables `[policy.l0]` to `[policy.l4]`.
     #[derive(Clone, Debug)]
     pub struct LevelRules, changed by LevelOverrides {
-        /// The bottom of the level's band.
+        /// The lowest score at which an agent has this level.
         min_score: u8 = 0, in 0..=100;
         /// The score floor of an agent that was granted this level.
         grant_floor: u8 = 0, in 0..=100;
@@ -26,9 +26,9 @@ settings::declare! {
         daily_cents: u64 = 0, in 0..=MAX_MAGNITUDE;
         shared_daily_cents: u64 = 0, in 0..=MAX_MAGNITUDE;
         calls_per_minute: u32 = 10;
-        /// The time required on the rung below.
+        /// The time that an agent must spend one level below, before a promotion to this one.
         promotion_hours: u32 = 0;
-        /// The good outcomes required on the rung below.
+        /// The good outcomes that it must have in that time.
         promotion_successes: u32 = 0;
         /// attp-01 section 3.3 sets the upper bound.
         passport_days: u32 = 90, in 1..=365;

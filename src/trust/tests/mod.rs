@@ -114,8 +114,8 @@ impl TestAgent {
     }
 }
 
-fn attempt(cents: u64) -> ActionAttempt<'static> {
-    ActionAttempt {
+fn attempt(cents: u64) -> ActionInput<'static> {
+    ActionInput {
         action: "pay",
         in_scope: true,
         cents,

@@ -206,7 +206,7 @@ impl ReferenceModel {
         let mut actor = self.agents[agent].actor();
         actor.budget.shared = &mut self.shared;
         let decision = actor.decide(
-            &ActionAttempt {
+            &ActionInput {
                 self_dealing,
                 ..attempt(cents)
             },

@@ -332,7 +332,7 @@ fn the_first_code_that_applies_wins() {
         (true, L2, &review, 10_001, RefusalCode::ActionLimit),
         (true, L2, &review, 10_000, RefusalCode::ReviewRequired),
     ] {
-        let attempt = ActionAttempt {
+        let attempt = ActionInput {
             in_scope,
             min_level,
             gate: gate.clone(),
@@ -352,7 +352,7 @@ fn stored_state_stops_growing() {
     let mut sizes = Vec::new();
     for n in 0..8_000 {
         let (now, payee) = (at(0, 0.0).plus_ms(n * 5 * MINUTE_MS), format!("payee {n}"));
-        let attempt = ActionAttempt {
+        let attempt = ActionInput {
             counterparty: Some(&payee),
             ..attempt(1_000)
         };
@@ -412,7 +412,7 @@ fn at_most_two_of_a_hundred_honest_agents_are_demoted_in_180_days() {
                     (random.uniform() * f64::from(payees)) as u32
                 };
                 let (payee, cents) = (payee.to_string(), (2_000.0 * random.normal().exp()).ceil());
-                let attempt = ActionAttempt {
+                let attempt = ActionInput {
                     counterparty: Some(&payee),
                     ..attempt(cents as u64)
                 };

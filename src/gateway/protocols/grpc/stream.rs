@@ -18,7 +18,7 @@ use crate::gateway::authorize::{AuthorizedCall, CallingAgent};
 use crate::gateway::call::IncomingCall;
 use crate::gateway::forward::refusal_without_reply;
 use crate::gateway::headers::strip_reply_headers;
-use crate::gateway::kill_watch::KillWatch;
+use crate::gateway::kill_watch::CallEndSignal;
 use crate::gateway::reply::verdict_from_status;
 use crate::gateway::settlement::{CallVerdict, PendingActions};
 use crate::gateway::upstream::Upstream;
@@ -42,13 +42,13 @@ struct RequestStream {
     call: GrpcCall,
     agent: Option<Arc<CallingAgent>>,
     actions: PendingActions,
-    watch: KillWatch,
+    watch: CallEndSignal,
 }
 
 struct ResponseStream {
     gateway: Arc<Gateway>,
     actions: PendingActions,
-    watch: KillWatch,
+    watch: CallEndSignal,
     client_streams: bool,
     /// The server has sent a message.
     server_has_replied: bool,
@@ -63,7 +63,7 @@ impl GrpcCall {
         call: &IncomingCall,
         upstream: &Upstream,
         authorized: AuthorizedCall,
-        watch: KillWatch,
+        watch: CallEndSignal,
     ) -> Result<Response, Refusal> {
         let actions = &authorized.actions;
         watch.set_tolerates_outages(actions.moves_money());
