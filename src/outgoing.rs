@@ -38,14 +38,27 @@ pub fn client_builder(url: &Url, timeout: Duration, max_redirects: usize) -> Cli
     builder
 }
 
-/// Reads the CA certificates in a PEM file, skipping any other or damaged block. Fails if there is
-/// none, since a client without roots would refuse every server.
-pub fn read_ca_file(path: &Path) -> Result<Vec<Certificate>, String> {
-    let roots: Vec<_> = pem::decode_all("CERTIFICATE", &text::read(path)?)
+/// What to do with a `CERTIFICATE` block that cannot be decoded, beside one that can.
+#[derive(Clone, Copy, PartialEq)]
+pub enum DamagedBlocks {
+    Refuse,
+    /// For a setting that a release has accepted such a file for.
+    Skip,
+}
+
+/// Reads the CA certificates in a PEM file, ignoring blocks of other kinds. Fails if there is none,
+/// since a client without roots would refuse every server.
+pub fn read_ca_file(path: &Path, damaged: DamagedBlocks) -> Result<Vec<Certificate>, String> {
+    let (text, path) = (text::read(path)?, path.display());
+    let roots: Vec<_> = pem::decode_all("CERTIFICATE", &text)
         .filter_map(|der| Certificate::from_der(&der).ok())
         .collect();
     if roots.is_empty() {
-        return Err(format!("{} holds no PEM certificate", path.display()));
+        return Err(format!("{path} holds no PEM certificate"));
+    }
+    let blocks = text.matches("-----BEGIN CERTIFICATE-----").count();
+    if damaged == DamagedBlocks::Refuse && roots.len() < blocks {
+        return Err(format!("{path} holds a damaged PEM certificate"));
     }
     Ok(roots)
 }
@@ -110,7 +123,7 @@ mod tests {
         let file = tempfile::NamedTempFile::new().unwrap();
         let count_roots = |contents: &str| {
             std::fs::write(&file, contents).unwrap();
-            super::read_ca_file(file.path()).map(|roots| roots.len())
+            super::read_ca_file(file.path(), super::DamagedBlocks::Refuse).map(|roots| roots.len())
         };
         let key = pem::encode("PRIVATE KEY", b"key");
         for contents in ["", "not PEM", &key] {
@@ -119,6 +132,16 @@ mod tests {
         }
         let root = pem::encode("CERTIFICATE", b"root");
         assert_eq!(count_roots(&format!("{root}\n{key}\n{root}")), Ok(2));
+
+        let damaged =
+            format!("{root}\n-----BEGIN CERTIFICATE-----\n!!!\n-----END CERTIFICATE-----\n");
+        let error = count_roots(&damaged).unwrap_err();
+        assert!(
+            error.ends_with("holds a damaged PEM certificate"),
+            "{error}"
+        );
+        let skipped = super::read_ca_file(file.path(), super::DamagedBlocks::Skip);
+        assert_eq!(skipped.map(|roots| roots.len()), Ok(1));
     }
 
     #[test]

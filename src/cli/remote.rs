@@ -7,7 +7,7 @@ use reqwest::{Client, Method, RequestBuilder, Response};
 use serde_json::Value;
 
 use super::CommandError;
-use crate::outgoing::{is_https, is_loopback, read_ca_file, root_cause};
+use crate::outgoing::{DamagedBlocks, is_https, is_loopback, read_ca_file, root_cause};
 use crate::text::{self, printable};
 
 /// The options that say how to reach the authority. The token is never an argument, because every
@@ -89,7 +89,9 @@ impl RemoteAuthority {
             client = client.no_proxy();
         }
         if let Some(path) = &self.ca_file {
-            client = client.tls_certs_only(read_ca_file(path).map_err(CommandError::Usage)?);
+            client = client.tls_certs_only(
+                read_ca_file(path, DamagedBlocks::Refuse).map_err(CommandError::Usage)?,
+            );
         } else if !is_https(&self.url) {
             // Loading the system's roots is slow, and fails in an image that has none.
             client = client.tls_certs_only([]);

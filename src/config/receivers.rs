@@ -10,7 +10,7 @@ use crate::authority::events::{EventFormat, EventReceiver};
 use crate::clock::HOUR_MS;
 use crate::crypto;
 use crate::model::principal::check_principal_id;
-use crate::outgoing::{is_loopback, read_ca_file};
+use crate::outgoing::{DamagedBlocks, is_loopback, read_ca_file};
 use crate::txn::outbox::{EventSubscription, EventTopic};
 
 #[derive(Deserialize)]
@@ -86,7 +86,7 @@ impl ReceiverTable {
         let token = secret("token", self.token, self.token_file, self.token_env);
         let authorization = token.optional(directory)?.map(bearer_header).transpose()?;
         let roots = (self.ca_file)
-            .map(|file| read_ca_file(&directory.join(file)))
+            .map(|file| read_ca_file(&directory.join(file), DamagedBlocks::Refuse))
             .transpose()
             .map_err(|problem| InvalidSetting::new("ca_file", problem))?;
         let max_backlog = value_in_range("max_backlog", self.max_backlog, 100_000, 1..=1_000_000)?;

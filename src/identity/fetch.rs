@@ -9,7 +9,7 @@ use rustls::{CertificateError, ClientConfig};
 use url::Url;
 
 use super::FetchOptions;
-use crate::outgoing::{is_loopback, read_ca_file, root_cause};
+use crate::outgoing::{DamagedBlocks, is_loopback, read_ca_file, root_cause};
 use crate::text;
 
 pub const MAX_DOCUMENT_BYTES: usize = 1024 * 1024;
@@ -109,7 +109,7 @@ impl FetchOptions {
         let Some(path) = &self.ca_file else {
             return Ok(Vec::new());
         };
-        read_ca_file(path).map_err(|problem| format!("ca_file {problem}"))
+        read_ca_file(path, DamagedBlocks::Skip).map_err(|problem| format!("ca_file {problem}"))
     }
 
     fn bearer_token(&self) -> Result<Option<String>, String> {
